@@ -1,0 +1,1 @@
+"""Tensor trains. Nothing here knows of control."""
