@@ -20,12 +20,13 @@ from dataclasses import dataclass, field
 from functools import partial, reduce
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .lazy import Applied, Lazy, Operator
 from .linalg import Array, dominant, extend, orthonormal
 from .local import LocalSystem
 from .matrix import Push
-from .train import TT, close, stack
+from .train import TT, absorb, close, stack
 
 
 @dataclass
@@ -62,11 +63,12 @@ def sweep(
     tol: float,
     max_rank: int | None = None,
     reduction: float = 0.1,
+    dtype: DTypeLike = np.float64,
 ) -> Iterate:
     """One sweep for (sum of operators + shift) x = sum of sources.
 
     Each local residual is cut by `reduction`; each bond is truncated to the relative accuracy
-    `tol`, and then enriched.
+    `tol`, and then enriched. The interfaces have the precision `dtype`; x is always double.
     """
     first, d = operators[0], len(iterate.x)
     turned = [a.reverse() for a in operators], [b.reverse() for b in sources]
@@ -75,15 +77,17 @@ def sweep(
     frames = [stack(x, z) for x, z in zip(iterate.x.cores[:-1], iterate.z.cores[:-1], strict=True)]
     terms: list[Lazy] = [*(Applied(a, iterate.x) for a in behind[0]), iterate.x, *behind[1]]
     kept, iterate.kept = iterate.kept, None
+    reusable = kept[1] if kept and kept[0] is first and kept[1][0].dtype == dtype else None
+    del kept
     rights = [
-        kept[1] if i == 0 and kept and kept[0] is first else _interfaces(term, frames)
+        reusable if i == 0 and reusable else _interfaces(term, frames, dtype)
         for i, term in enumerate(terms)
     ]
     operators, sources = ahead
     old, count = iterate.x.reverse(), len(operators)
-    rights[count] = [shift * side for side in rights[count]]
+    rights[count] = [float(shift) * side for side in rights[count]]
 
-    lefts = [np.ones((2, 1)) for _ in terms]
+    lefts = [np.ones((2, 1), dtype) for _ in terms]
     xs, zs, left_stack, steps, unsolved = [], [], [lefts[0]], 0, 0.0
     x = old.cores[0]
     for k in range(d):
@@ -91,10 +95,11 @@ def sweep(
         right = [side.pop() for side in rights]
         pushed = [b.push(k, side) for b, side in zip(sources, lefts[count + 1 :], strict=True)]
         pushes = [a.site(k, side) for a, side in zip(operators, lefts, strict=False)]
-        pushes.append(partial(_overlap, lefts[count]))
+        pushes.append(partial(absorb, lefts[count]))
         residual = sum(map(_join, pushed, right[count + 1 :]), -_apply(pushes, right, x))
         local = LocalSystem(operators, k, lefts, right, shift, x.shape)
-        change, taken, left_over = local.solve(residual[:r, :, :s], reduction)
+        negligible = 1e-2 * tol * shift * np.linalg.norm(x)  # far below what is truncated
+        change, taken, left_over = local.solve(residual[:r, :, :s], reduction, float(negligible))
         x = x + change
         steps, unsolved = steps + taken, max(unsolved, left_over)
         if k == d - 1:
@@ -104,6 +109,7 @@ def sweep(
 
         # What is left of the residual, where the right frames of x cannot see it.
         missed = residual[:, :, s:] - _apply(pushes, [side[s:] for side in right], change)
+        missed = missed.astype(float)
         z = orthonormal(missed[r:].reshape(-1, missed.shape[2]))
         u = dominant(x.reshape(-1, s), tol, max_rank)
         u = extend(u, missed[:r].reshape(r * n, -1))[:, :max_rank]  # eq. (3.17)
@@ -116,9 +122,9 @@ def sweep(
     return Iterate(TT(xs), TT(zs), not iterate.backward, steps / d, unsolved, (first, left_stack))
 
 
-def _interfaces(term: Lazy, frames: Sequence[Array]) -> list[Array]:
+def _interfaces(term: Lazy, frames: Sequence[Array], dtype: DTypeLike) -> list[Array]:
     """The contractions of `term` with the first 0, 1, ... of the stacked cores `frames`."""
-    lefts = [np.ones((2, 1))]
+    lefts: list[Array] = [np.ones((2, 1), dtype)]
     for k, frame in enumerate(frames):
         lefts.append(close(frame, term.push(k, lefts[-1])))
     return lefts
@@ -130,16 +136,12 @@ def _join(pushed: Array, right: Array) -> Array:
 
 
 def _apply(pushes: Sequence[Push], rights: Sequence[Array], x: Array) -> Array:
-    return reduce(np.add, (_join(push(x), side) for push, side in zip(pushes, rights, strict=False)))
+    return reduce(
+        np.add, (_join(push(x), side) for push, side in zip(pushes, rights, strict=False))
+    )
 
 
-def _overlap(left: Array, x: Array) -> Array:
-    return (left @ x.reshape(len(x), -1)).reshape(len(left), *x.shape[1:])
-
-
-def solve(
-    matrix: Operator, b: TT, tol: float, guess: TT | None = None, max_sweeps: int = 50
-) -> TT:
+def solve(matrix: Operator, b: TT, tol: float, guess: TT | None = None, max_sweeps: int = 50) -> TT:
     """Solve matrix x = b by AMEn, until a sweep changes x by less than `tol`."""
     rng = np.random.default_rng(0)
     iterate = Iterate.start(b if guess is None else guess, rng)

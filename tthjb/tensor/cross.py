@@ -141,9 +141,9 @@ def cross(
         scale = max(np.abs(exact).max(), np.abs(miss).max())
         error = 0.0
         if scale > 0:
-            error = np.linalg.norm(miss / scale) / max(np.linalg.norm(exact / scale), 1e-300)
+            error = float(np.linalg.norm(miss / scale) / (np.linalg.norm(exact / scale) or 1e-300))
         if best is None or error < best.error:
-            best = Cross(train, float(error), bool(error <= tol), start)
+            best = Cross(train, error, error <= tol, start)
         capped += max(train.ranks) >= max_rank
         if best.converged or capped >= 2:
             break
@@ -181,10 +181,12 @@ def _sweep(
             known.append(back.grow(j, known[-1], *np.divmod(start.rows[j], len(weights[-1 - j]))))
 
     cores, rows, inverses, growing = [], [], [], start is None
+    mass: Array
+    inverse: Array
     left, values, inverse, mass = sampler.root(), np.ones((1, 1)), np.ones((1, 1)), np.ones(1)
 
     def coefficients(k: int, right: Any) -> Array:
-        samples = sampler.fibres(k, left, right)
+        samples: Array = sampler.fibres(k, left, right)
         if not np.isfinite(samples).all():
             raise FloatingPointError("TT-Cross sampled a value that is not finite")
         samples = (inverse @ samples.reshape(len(samples), -1)).reshape(samples.shape)
@@ -197,7 +199,7 @@ def _sweep(
         else:
             block = coefficients(k, known[j]) @ start.inverses[j - 1].T
             u = dominant(block, cut, max_rank)
-            growing |= u.shape[1] == block.shape[1] and u.shape[1] < min(len(u), n**min(j, 8))
+            growing |= u.shape[1] == block.shape[1] and u.shape[1] < min(len(u), n ** min(j, 8))
             u = extend(u, coefficients(k, extra[j]))[:, :max_rank]
         core = u.reshape(-1, n, u.shape[1]) / root[:, None]
         frame = (values @ core.reshape(len(core), -1)).reshape(-1, u.shape[1])

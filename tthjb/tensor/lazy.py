@@ -73,10 +73,9 @@ class Weighted:
     project: Array
 
     def site(self, k: int, left: Array) -> Push:
-        weight = self.weight.cores[k].astype(left.dtype)
-        project = self.project.astype(left.dtype)
+        weight = self.weight.cores[k]
         inner = self.inner.site(k, left.reshape(len(left) * len(weight), -1))
-        return lambda x: _weigh(inner(x), weight, project)
+        return lambda x: _weigh(inner(x), weight, self.project)
 
     def core(self, k: int) -> Array:
         weight, inner = self.weight.cores[k], self.inner.core(k)
@@ -94,8 +93,8 @@ def _weigh(inner: Array, weight: Array, project: Array) -> Array:
     """inner (t a, q, s), weight (a, q, b) and project (n, q), giving (t, n, b s)."""
     a, q, _ = weight.shape
     inner = inner.reshape(-1, a, q, inner.shape[2]).transpose(0, 2, 1, 3)  # (t, q, a, s)
-    product = np.ascontiguousarray(weight.transpose(1, 2, 0)) @ inner  # (t, q, b, s)
-    return project @ product.reshape(len(product), q, -1)
+    product = np.ascontiguousarray(weight.transpose(1, 2, 0), inner.dtype) @ inner  # (t, q, b, s)
+    return project.astype(inner.dtype) @ product.reshape(len(product), q, -1)
 
 
 def compress(term: Lazy, d: int, tol: float, max_rank: int | None = None) -> TT:

@@ -1,10 +1,12 @@
 """The small dense factorisations that tensor trains are built from."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg as sla
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 Indices = NDArray[np.intp]
 
 # A Gram matrix squares the singular values, so it resolves them only down to about 1e-8.

@@ -33,15 +33,17 @@ class LocalSystem:
             for a, left, right in zip(operators, lefts, rights, strict=False)
         ]
 
-    def solve(self, residual: Array, reduction: float) -> tuple[Array, int, float]:
-        """A correction that cuts `residual` by `reduction`, the steps taken, and the cut reached."""
-        scale = np.abs(residual).max()
+    def solve(
+        self, residual: Array, reduction: float, negligible: float
+    ) -> tuple[Array, int, float]:
+        """A correction that cuts `residual` by `reduction`, the steps taken, the cut reached."""
+        scale = float(np.abs(residual).max())
         if not np.isfinite(scale):
             raise FloatingPointError("the local residual overflowed")
-        if scale == 0:
-            return residual, 0, 0.0
+        if scale == 0 or scale * np.linalg.norm(residual / scale) <= negligible:
+            return np.zeros(self.shape), 0, 0.0
         sides = [
-            (a.site(self.k, left.astype(_SINGLE)), right.astype(_SINGLE).T)
+            (a.site(self.k, left.astype(_SINGLE, copy=False)), right.astype(_SINGLE, copy=False).T)
             for a, left, right in self.terms
         ]
 
@@ -64,9 +66,9 @@ class LocalSystem:
             core, left, right = a.core(self.k), left.reshape(r, -1, r), right.reshape(s, -1, s)
             on_left, on_right = left.trace(0, 0, 2) / r, right.trace(0, 0, 2) / s
             on_site = core.trace(0, 1, 2) / n
-            parts[0] += (on_site @ on_right) @ left
+            parts[0] += (on_site @ on_right).astype(left.dtype) @ left
             parts[1] += (on_left @ (core @ on_right).reshape(-1, n * n)).reshape(n, n)
-            parts[2] += (on_left @ on_site) @ right
+            parts[2] += (on_left @ on_site).astype(right.dtype) @ right
         mean = parts[1].trace() / n
         values, vectors = zip(*(np.linalg.eig(part) for part in parts), strict=True)
         sums = values[0][:, None, None] + values[1][:, None] + values[2] + (self.shift - 2 * mean)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .linalg import Array, dominant
-from .train import TT
+from .train import TT, absorb
 
 Push = Callable[[Array], Array]
 
@@ -70,16 +70,15 @@ class TTMatrix:
         split = self._splits[k]
         if split is None:
             return _dense_site(left, self.cores[k])
-        through, enter, middle, leave = split
-        passing = (through.T @ left).reshape(-1, left.shape[2]).astype(left.dtype)
-        acting = _dense_site((enter.T @ left).astype(left.dtype), middle)
-        spread = leave.T.astype(left.dtype)
+        through, enter, middle, leave = (part.astype(left.dtype, copy=False) for part in split)
+        passing = (through.T @ left).reshape(-1, left.shape[2])
+        acting = _dense_site(enter.T @ left, middle)
 
         def push(x: Array) -> Array:
-            r, n, s = x.shape
-            out = spread @ acting(x).reshape(len(left) * n, -1, s)  # (t i, b, s)
+            _, n, s = x.shape
+            out = leave.T @ acting(x).reshape(len(left) * n, -1, s)  # (t i, b, s)
             out = out.reshape(-1, n, b, s)
-            out += (passing @ x.reshape(r, -1)).reshape(-1, b, n, s).transpose(0, 2, 1, 3)
+            out += absorb(passing, x).reshape(-1, b, n, s).transpose(0, 2, 1, 3)
             return out.reshape(-1, rows, b * s)
 
         return push
@@ -96,7 +95,7 @@ def _dense_site(left: Array, core: Array) -> Push:
     flat = left.reshape(t * a, r)
 
     def push(x: Array) -> Array:
-        joined = (flat @ x.reshape(r, -1)).reshape(t, a * columns, -1)  # (t, a j, s)
+        joined = absorb(flat, x).reshape(t, a * columns, -1)  # (t, a j, s)
         return (matrix @ joined).reshape(t, rows, -1)
 
     return push

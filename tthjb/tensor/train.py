@@ -26,7 +26,9 @@ class TT:
         return cls([np.reshape(v, (1, -1, 1)) for v in vectors])
 
     @classmethod
-    def random(cls, shape: Sequence[int], rank: int | Sequence[int], rng: np.random.Generator) -> TT:
+    def random(
+        cls, shape: Sequence[int], rank: int | Sequence[int], rng: np.random.Generator
+    ) -> TT:
         """Gaussian cores, with the inner ranks cut to what the shape allows."""
         ranks = [1, *np.broadcast_to(rank, len(shape) - 1).tolist(), 1]
         for k, n in enumerate(shape):
@@ -74,9 +76,8 @@ class TT:
         return out[:, 0]
 
     def push(self, k: int, left: Array) -> Array:
-        """left (t, r) times core k (r, n, s), giving (t, n, s)."""
-        r, n, s = self.cores[k].shape
-        return (left @ self.cores[k].reshape(r, n * s)).reshape(-1, n, s)
+        """left (t, r) times core k (r, n, s), giving (t, n, s) in the precision of `left`."""
+        return absorb(left, self.cores[k])
 
     def reverse(self) -> TT:
         """The same tensor with its modes in the opposite order."""
@@ -145,6 +146,12 @@ def stack(a: Array, b: Array) -> Array:
     return out
 
 
+def absorb(left: Array, core: Array) -> Array:
+    r, n, s = core.shape
+    return (left @ core.reshape(r, n * s).astype(left.dtype, copy=False)).reshape(-1, n, s)
+
+
 def close(core: Array, pushed: Array) -> Array:
     """core (t, n, u) with pushed (t, n, s) over t and n: the next interface (u, s)."""
-    return core.reshape(-1, core.shape[2]).T @ pushed.reshape(-1, pushed.shape[2])
+    frame = core.reshape(-1, core.shape[2]).astype(pushed.dtype, copy=False)
+    return frame.T @ pushed.reshape(-1, pushed.shape[2])

@@ -1,0 +1,1 @@
+"""The vocabulary that solvers share: bases, problems, laws and their files."""

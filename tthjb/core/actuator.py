@@ -1,0 +1,64 @@
+"""The input map g, in the simplest form that describes it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..tensor.linalg import Array
+from .callbacks import Batched
+
+_MAX_SLOPE_ENTRIES = 2**23
+
+
+@dataclass(frozen=True)
+class Actuator:
+    """g(x) = offset + x·slope, or any `function`. Only the first form can be stored."""
+
+    offset: Array  # g(0): (d, m)
+    slope: Array | None = None  # (d, d, m): the derivative by x[k] is slope[k]
+    function: Batched | None = None
+
+    @classmethod
+    def recognise(cls, function: Batched, domain: Array) -> Actuator:
+        """Test `function` for being constant or affine, inside the box and far outside it."""
+        d = len(domain)
+        offset = function(np.zeros((1, d)))[0]
+        general = cls(offset, None, function)
+        reach = np.geomspace(1e-3, 100, 256)[:, None]
+        x = np.random.default_rng(0).uniform(-1, 1, (len(reach), d)) * domain * reach
+        try:
+            with np.errstate(all="ignore"):
+                values = function(x)
+        except (ArithmeticError, ValueError):  # not defined so far out
+            return general
+        if (values == offset).all():
+            return cls(offset)
+        if d * offset.size > _MAX_SLOPE_ENTRIES or not np.isfinite(values).all():
+            return general
+        steps = 2.0 ** np.ceil(np.log2(domain))
+        affine = cls(offset, (function(np.diag(steps)) - offset) / steps[:, None, None])
+        size = np.abs(values).max(axis=(1, 2), keepdims=True)
+        return affine if (np.abs(affine(x) - values) <= 1e-12 * size).all() else general
+
+    @property
+    def constant(self) -> bool:
+        return self.slope is None and self.function is None
+
+    def __call__(self, x: Array) -> Array:
+        """(N, d) to (N, d, m)."""
+        if self.function is not None:
+            return self.function(x)
+        if self.slope is None:
+            return np.broadcast_to(self.offset, (len(x), *self.offset.shape))
+        d, m = self.offset.shape
+        return self.offset + (x @ self.slope.reshape(d, -1)).reshape(-1, d, m)
+
+    def apply(self, x: Array, u: Array) -> Array:
+        """g(x) u, row by row."""
+        return u @ self.offset.T if self.constant else np.einsum("pdm,pm->pd", self(x), u)
+
+    def adjoint(self, x: Array, p: Array) -> Array:
+        """g(x)' p, row by row."""
+        return p @ self.offset if self.constant else np.einsum("pdm,pd->pm", self(x), p)

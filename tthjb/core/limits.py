@@ -1,0 +1,9 @@
+"""Sizes past which a request is refused at once. docs/limits.md explains them."""
+
+DIMENSION = 4096  # states of a Problem
+SOLVER_DIMENSION = 1024  # states for solve and open_loop
+DEGREE = 64  # n, polynomials per variable
+RANK = 2048  # max_rank of the Galerkin method
+FIT_UNKNOWNS = 4096  # n·rank² in the trajectory method: one core's least-squares problem
+MEMORY_GB = 8.0  # default of max_memory
+FILE_BYTES = 2**31  # of a controller or checkpoint, unpacked
