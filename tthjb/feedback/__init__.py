@@ -1,0 +1,1 @@
+"""What a law does: simulation, the optimum to judge it by, and export."""

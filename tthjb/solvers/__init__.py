@@ -1,0 +1,1 @@
+"""Solvers. They know problems and tensor trains, and no model."""

@@ -1,0 +1,1 @@
+"""The method of the paper: policy iteration on a Legendre Galerkin space."""
