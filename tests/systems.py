@@ -70,3 +70,73 @@ def van_der_pol(**options):
         return np.column_stack([x[:, 1], (1 - x[:, 0] ** 2) * x[:, 1] - x[:, 0]])
 
     return tthjb.Problem(2, f, [0, 1], squares, **{"gamma": 1.0, "domain": 2.0} | options)
+
+
+def aircraft(**options):
+    """The F-8's pitch dynamics after Garrard and Jordan, without the terms nonlinear in u."""
+
+    def f(x):
+        a, theta, q = x.T
+        lift = -0.877 * a + q - 0.088 * a * q + 0.47 * a**2 - 0.019 * theta**2 - a**2 * q + 3.846 * a**3
+        return np.column_stack([lift, q, -4.208 * a - 0.396 * q - 0.47 * a**2 - 3.564 * a**3])
+
+    def g(x):
+        a2 = x[:, 0] ** 2
+        return np.column_stack([-0.215 + 0.28 * a2, 0 * a2, -20.967 + 6.265 * a2])
+
+    defaults = {"gamma": 0.5, "domain": [0.55, 0.3, 0.3]}
+    return tthjb.Problem(3, f, g, lambda x: squares(x) / 8, **defaults | options)
+
+
+def lorenz(**options):
+    def f(x):
+        a, b, c = x.T
+        return np.column_stack([10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c])
+
+    return tthjb.Problem(3, f, [0, 1, 0], squares, **{"gamma": 1.0, "domain": 15.0} | options)
+
+
+def pendulum(**options):
+    """Upright, on a cart whose acceleration is the input."""
+
+    def f(x):
+        return np.column_stack([x[:, 1], 9.81 * np.sin(x[:, 0]), x[:, 3], 0 * x[:, 0]])
+
+    def g(x):
+        zero = 0 * x[:, 0]
+        return np.column_stack([zero, -np.cos(x[:, 0]), zero, zero + 1])
+
+    return tthjb.Problem(4, f, g, squares, **{"gamma": 0.1, "domain": [0.9, 1, 1, 1]} | options)
+
+
+def flock(agents=5, **options):
+    """Cucker-Smale agents on a line, each with its own input."""
+
+    def f(state):
+        x, v = state[:, :agents], state[:, agents:]
+        pull = (v[:, None] - v[:, :, None]) / (1 + (x[:, None] - x[:, :, None]) ** 2)
+        return np.hstack([v, 3 * pull.mean(axis=2)])
+
+    b = np.eye(2 * agents)[:, agents:]
+    return tthjb.Problem(2 * agents, f, b, squares, **{"gamma": 1.0, "domain": 3.0} | options)
+
+
+def explosive(**options):
+    """dx/dt = x³ + u, from which LQR blows up for |x| > 1. V' = 2x³ + 2x√(x⁴ + 1)."""
+    return tthjb.Problem(1, lambda x: x**3, [1], squares, **{"gamma": 1.0, "domain": 2.5} | options)
+
+
+def burgers(d=24, **options):
+    """A viscous Burgers equation with a reaction, and two heaters."""
+    xi, h = np.arange(1, d + 1) / (d + 1), 1 / (d + 1)
+
+    def f(x):
+        p = np.pad(x, ((0, 0), (1, 1)))
+        return 0.05 * np.diff(p, 2) / h**2 - (p[:, 2:] ** 2 - p[:, :-2] ** 2) / (4 * h) + x + x**2 / 2
+
+    def starts(rng, count):
+        k = np.arange(1, 5)
+        return rng.standard_normal((count, 4)) / k @ np.sin(np.pi * np.outer(k, xi))
+
+    b = np.column_stack([abs(xi - 0.25) < 0.1, abs(xi - 0.7) < 0.1])
+    return tthjb.Problem(d, f, b, lambda x: h * squares(x), initial_states=starts, **options)

@@ -4,6 +4,7 @@ from . import models
 from .core.law import Law, load
 from .core.problem import Problem
 from .core.report import SolverWarning
+from .feedback.optimum import open_loop
 from .feedback.simulate import simulate
 from .solvers.lqr import lqr
 from .solvers.solve import solve

@@ -15,8 +15,9 @@ from ..core.problem import Problem
 from ..core.report import SolverWarning
 from . import driver
 from .galerkin.iteration import Galerkin
+from .trajectory.iteration import Trajectory
 
-_METHODS: dict[str, Any] = {"galerkin": Galerkin}
+_METHODS: dict[str, Any] = {"galerkin": Galerkin, "trajectory": Trajectory}
 
 
 def solve(

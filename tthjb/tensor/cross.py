@@ -190,7 +190,7 @@ def _sweep(
         if not np.isfinite(samples).all():
             raise FloatingPointError("TT-Cross sampled a value that is not finite")
         samples = (inverse @ samples.reshape(len(samples), -1)).reshape(samples.shape)
-        return (samples * np.sqrt(weights[k])[:, None]).reshape(-1, samples.shape[2])
+        return (samples * np.sqrt(weights[k])[:, None]).reshape(-1, samples.shape[2])  # type: ignore[misc]
 
     for k in range(d - 1):
         n, j, root = len(weights[k]), d - 1 - k, np.sqrt(weights[k])

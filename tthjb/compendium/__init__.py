@@ -1,0 +1,1 @@
+"""What regenerates the paper: experiments, their store, figures and the runner."""

@@ -1,0 +1,1 @@
+"""Policy iteration with V fitted where the closed loop goes, not on the whole box."""

@@ -1,0 +1,107 @@
+"""Policy improvement: one sweep of alternating least squares for the correction T."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as sla
+
+from ...core import basis
+from ...core.anchored import Anchored
+from ...core.problem import Problem
+from ...tensor.linalg import Array, orthonormal
+from ...tensor.train import TT
+from .adjoint import Samples
+from .ansatz import E
+
+_ROWS_PER_UNKNOWN = E("RPU",20)
+
+
+def improve(
+    problem: Problem, value: Anchored, samples: Samples, damping: float, rng: np.random.Generator
+) -> tuple[Anchored, float]:
+    """Move V's demand and value the share `damping` of the way to those of `samples`.
+
+    Also returns the residual before the step: the share of the cost that an exact policy
+    improvement would save, to first order.
+    """
+    k, n = len(value.train), value.train.shape[0]
+    wanted = int(np.clip(_ROWS_PER_UNKNOWN * max(c.size for c in value.train.cores), 4000, 12000))
+    x, weight = samples.x, samples.weight
+    now, gradient = value(x)
+    g, penalty = problem._g, problem._penalty
+    w, goal = (g.adjoint(x, p) / (-2 * problem.gamma) for p in (gradient, samples.gradient))
+    u, gap = penalty.control(w), goal - w
+    regret = (penalty.gain(goal) + penalty.cost(u) - 2 * problem.gamma * goal * u).sum(axis=1)
+    # A demand matters as far as it moves the control: little, where both ends saturate.
+    effect = np.abs(penalty.control(goal) - u) / (np.abs(gap) + 1e-300) if problem.u_max is not None else 1.0
+    steer = problem.gamma * weight[:, None] * (effect + E("FL",1e-3)) * np.ones_like(gap)
+    # Near the edge of the basin the gradient is huge, and says more of direction than of size.
+    running = problem.state_cost(x) + penalty.cost(u).sum(axis=1)
+    trust = E("TR",2) * np.sqrt((running + np.median(running / samples.cost) * samples.cost) / problem.gamma + (w * w).sum(axis=1))
+    gap *= np.minimum(1, trust / (np.linalg.norm(gap, axis=1) + 1e-300))[:, None]
+    total = weight @ running
+    residual = float(weight @ np.minimum(regret, problem.gamma * trust**2) / total)
+
+    # Each row of the fit is a·T + b·DT: the demand along one mix of the inputs, or the value.
+    at, share = _thin(steer.sum(axis=1) * trust**2, wanted * min(problem.inputs, 2), problem.inputs, rng)
+    mix = np.sqrt(steer[at] * share[:, None]) * rng.choice([-1.0, 1.0], (len(at), problem.inputs))
+    push = g.apply(x[at], mix) / (-2 * problem.gamma)
+    also, part = _thin(weight * running, wanted // 3, 1, rng)
+    hold = np.sqrt(E("VW",1e-2) * damping * part * weight[also] * running[also]) / np.maximum(samples.cost[also], np.abs(now[also]))
+    points = x[np.concatenate([at, also])]
+    half = points @ value.matrix
+    _, _, envelope, widening = value.radial(np.abs(np.vecdot(half, points)))
+    y, dy = value.squash(points)
+    a = np.concatenate([2 * widening[: len(at)] * np.vecdot(half[: len(at)], push), hold * envelope[len(at) :]])
+    b = envelope[:, None] * dy * np.vstack([push @ value.coordinates.T, np.zeros((len(also), k))])
+    miss = damping * np.concatenate([np.vecdot(mix, gap[at]), hold * (samples.cost - now)[also]])
+    phi = basis.polynomials(y.T, n)
+    train = _sweep(value.train, phi, b.T[:, :, None] * (phi @ basis.derivative(n)), a, miss)
+    return replace(value, train=train), residual
+
+
+def _thin(importance: Array, count: int, repeats: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """About `count` rows, each at most `repeats` times, with factors that undo the bias."""
+    level = np.sqrt(importance)
+    expected = np.minimum(count * level / level.sum(), repeats)
+    rows = np.repeat(np.arange(len(level)), (expected + rng.random(len(level))).astype(int))
+    return rows, 1 / expected[rows]
+
+
+def _sweep(train: TT, phi: Array, dphi: Array, a: Array, miss: Array) -> TT:
+    """Reduce `miss` core by core. Interfaces come in pairs: a value, and the row's derivative."""
+    k, rows = len(train), len(a)
+    cores = train.reverse().orthogonalise().reverse().cores
+    rights = [(np.ones((rows, 1)), np.zeros((rows, 1)))]
+    for j in range(k - 1, 0, -1):
+        rights.append(_advance(*rights[-1], cores[j].transpose(2, 1, 0), phi[j], dphi[j]))
+    left, dleft = np.ones((rows, 1)), a[:, None]
+    for j in range(k):
+        right, dright = (side.astype(np.float32) for side in rights.pop())
+        front = np.stack([_outer(dleft, phi[j]) + _outer(left, dphi[j]), _outer(left, phi[j])], axis=2)
+        scale = np.abs(front).max() or 1.0
+        design = ((front / scale).astype(np.float32) @ np.stack([right, dright], axis=1)).reshape(rows, -1)
+        gram = (design.T @ design).astype(float)
+        # The step is kept short where the data say little, and more so at high degrees.
+        r, n, s = cores[j].shape
+        rough = np.broadcast_to((1 + np.arange(n)[:, None] ** E("RP",2)), (r, n, s)).ravel()
+        ridge = E("RI",1e-5) * (np.trace(gram) / len(gram) or 1) * rough + 3e-6 * np.diag(gram)
+        pull = design.T @ (miss / scale).astype(np.float32) - E("WD",0) * ridge * cores[j].ravel()
+        step = sla.lu_solve(sla.lu_factor(gram + np.diag(ridge)), pull)
+        miss = miss - scale * (design @ step.astype(np.float32))
+        cores[j] = cores[j] + step.reshape(r, n, s)
+        if j < k - 1:
+            u = orthonormal(cores[j].reshape(r * n, s))
+            cores[j + 1] = np.tensordot(u.T @ cores[j].reshape(r * n, s), cores[j + 1], 1)
+            cores[j] = u.reshape(r, n, -1)
+            left, dleft = _advance(left, dleft, cores[j], phi[j], dphi[j])
+    return TT(cores)
+
+
+def _outer(a: Array, b: Array) -> Array:
+    return (a[:, :, None] * b[:, None, :]).reshape(len(a), -1)
+
+
+def _advance(side: Array, dside: Array, core: Array, phi: Array, dphi: Array) -> tuple[Array, Array]:
+    flat = core.reshape(-1, core.shape[2])
+    return _outer(side, phi) @ flat, (_outer(dside, phi) + _outer(side, dphi)) @ flat

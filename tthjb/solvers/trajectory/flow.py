@@ -1,0 +1,183 @@
+"""Many closed-loop trajectories at once, each with its own adaptive steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core import riccati
+from ...core.anchored import Anchored
+from ...core.derivatives import Derivatives
+from ...core.exponential import Exponentials
+from ...core.problem import Problem
+from ...tensor.linalg import Array, Indices
+
+Gradient = Callable[[Array, Indices], Array]  # DV at states, given whose trajectories they are
+
+_TOL = 1e-2  # of the first-order error in one step, relative to the state
+_LEFT_OVER = 3e-4  # share of the cost that the Riccati form may stand in for
+_MAX_STEPS = 600
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Trajectory i has count[i] steps. Arrays are indexed by (step, trajectory)."""
+
+    x: Array
+    levels: Indices  # of the step that leaves each state
+    closed: Array  # whether that step had LQR's feedback in its linear part
+    spent: Array  # the cost of that step, discounted to its start
+    count: Indices
+    cost: Array  # infinite for a lost trajectory, which blew up or did not arrive
+    blew_up: Array
+
+
+class Step:
+    """One ETD2 step for a batch, or its transpose, where each row has its own level.
+
+    The linear part is A, or A + BK in the rows `closed`, where the law acts much like LQR. So
+    neither a stiff plant nor a high gain limits the step. `rest` always means dx/dt - A x.
+    """
+
+    def __init__(self, flow: Flow, levels: Indices, closed: Array, transposed: bool = False) -> None:
+        b, gain, codes = flow.problem._g.offset, flow.gain, 2 * levels + closed
+        self.into, self.out = (b, gain.T) if transposed else (gain, b.T)
+        self.closed, self.groups = closed[:, None], []
+        for code in set(codes.tolist()):
+            matrices = (flow.closed_steps if code % 2 else flow.steps)[code // 2]
+            self.groups.append((np.flatnonzero(codes == code), [m if transposed else m.T for m in matrices]))
+
+    def __call__(self, x: Array, rest: Array, rest_at: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The new states, and their second-order part."""
+        guess, change = np.empty_like(x), np.empty_like(x)
+        rest = rest - (self.closed * (x @ self.into)) @ self.out
+        for rows, (e, p, _) in self.groups:
+            guess[rows] = x.take(rows, 0) @ e + rest.take(rows, 0) @ p
+        rest = rest_at(guess) - (self.closed * (guess @ self.into)) @ self.out - rest
+        for rows, (_, _, r) in self.groups:
+            change[rows] = rest.take(rows, 0) @ r
+        return guess + change, change
+
+
+class Flow:
+    """A problem prepared for fast, rough simulation around its Riccati solution `matrix`."""
+
+    def __init__(
+        self, problem: Problem, typical: Array, horizon: float | None = None, step: float | None = None
+    ) -> None:
+        self.problem, self.derivatives = problem, Derivatives(problem, typical)
+        self.a, b, _ = problem.linearise()
+        self.matrix, self.weight = _anchor(problem, typical)
+        self.gain = self.matrix @ b / -problem.gamma  # LQR's demand is x @ gain
+        closed = self.a + b @ self.gain.T
+        rate = problem.discount / 2 - float(np.linalg.eigvals(closed).real.max())
+        self.horizon, self.fixed = horizon or 60 / rate, step is not None
+        self.steps, self.closed_steps = (Exponentials(m, step or 1 / rate) for m in (self.a, closed))
+        self.max_steps = int(self.horizon / step) + 2 if step else _MAX_STEPS
+
+    def riccati_value(self, x: Array) -> Array:
+        return np.vecdot(x @ self.matrix, x)
+
+    def size(self, x: Array) -> Array:
+        scaled = x / self.problem.domain
+        return np.sqrt(np.vecdot(scaled, scaled))
+
+    def rest(self, x: Array, u: Array) -> Array:
+        return self.problem.drift(x) - x @ self.a.T + self.problem._g.apply(x, u)
+
+    def follow(self, value: Anchored, starts: Array) -> Paths:
+        return self.run(lambda x, rows: value(x)[1], starts)
+
+    def follow_lqr(self, starts: Array) -> Paths:
+        return self.run(lambda x, rows: 2 * x @ self.matrix, starts)
+
+    @np.errstate(all="ignore")
+    def run(self, gradient: Gradient, starts: Array) -> Paths:
+        problem, rho, n = self.problem, self.problem.discount, len(starts)
+        shape = (self.max_steps + 1, n)
+        paths = Paths(
+            np.zeros((*shape, problem.dim)), np.zeros(shape, np.intp), np.zeros(shape, bool), np.zeros(shape),
+            np.zeros(n, np.intp), np.full(n, np.inf), np.zeros(n, bool),
+        )  # fmt: skip
+        paths.x[0] = starts
+        first, far = self.riccati_value(starts), 30 * max(self.size(starts).max(), 1)
+
+        def rest_at(x: Array) -> Array:
+            return self.rest(x, problem._feedback(x, gradient(x, live)))
+
+        def survey(x: Array) -> tuple[Array, Array, Array]:
+            u = problem._feedback(x, gradient(x, live))
+            linear = x @ self.gain
+            running = problem.state_cost(x) + problem._penalty.cost(u).sum(axis=1)
+            return self.rest(x, u), running, np.vecdot(linear, 2 * u - linear) > 0
+
+        # The arrays below hold only the trajectories that are `live`.
+        live, x, t, total = np.arange(n), starts.copy(), np.zeros(n), np.zeros(n)
+        rest, running, closed = survey(x)
+        peak, pace = running.copy(), self.size(rest + x @ self.a.T) / self.size(x) * self.steps.unit
+        level = np.clip(np.nan_to_num(np.log2(0.1 / pace)), -30, 0).astype(np.intp) * (not self.fixed)
+        finest = level.min() - 10
+        for _ in range(2 * self.max_steps):
+            h, size = self.steps.length(level), self.size(x) + 1e-300
+            new, change = Step(self, level, closed)(x, rest, rest_at)
+            new_rest, new_running, new_closed = survey(new)
+            # Follow the dynamics, the state and the running cost closely enough for the adjoint.
+            floor = 1e-3 * peak + 1e-300
+            swing = np.abs(np.log((new_running + floor) / (running + floor)))
+            moved = np.maximum(self.size(new - x) / size / 0.3, swing / 0.6)
+            strain = np.maximum(self.size(change) / size / _TOL, moved**2)
+            good = np.isfinite(strain) if self.fixed else strain <= 2
+
+            piece = h * _log_mean(running, new_running * np.exp(-rho * h))
+            rows = live[good]
+            at = paths.count[rows]
+            paths.x[at + 1, rows], paths.spent[at, rows] = new[good], piece[good]
+            paths.levels[at, rows], paths.closed[at, rows] = level[good], closed[good]
+            paths.count[rows] += 1
+            total, t = total + np.where(good, piece * np.exp(-rho * t), 0), t + good * h
+            x, rest = np.where(good[:, None], new, x), np.where(good[:, None], new_rest, rest)
+            running, closed = np.where(good, new_running, running), np.where(good, new_closed, closed)
+            peak = np.maximum(peak, running)
+            if not self.fixed:
+                level = np.minimum(level + (strain < 0.25) - (strain > 1) * 1 - ~(strain <= 4), 1)
+
+            left = self.riccati_value(x) * np.exp(-rho * t)
+            late = (t >= self.horizon) | (paths.count[live] >= self.max_steps)
+            arrived = left <= _LEFT_OVER * np.where(late, 100, 1) * np.minimum(first[live], total)
+            gone = (size > far) | (level < finest) | (self.fixed & ~good)
+            if (ended := arrived | late | gone).any():
+                paths.cost[live[arrived]] = (total + left)[arrived]
+                paths.blew_up[live[gone & ~arrived]] = True
+                live, x, t, total, rest, running, closed, peak, level = (
+                    a[~ended] for a in (live, x, t, total, rest, running, closed, peak, level)
+                )
+                if not len(live):
+                    break
+        used = slice(paths.count.max() + 1)
+        return Paths(paths.x[used], paths.levels[used], paths.closed[used], paths.spent[used], paths.count, paths.cost, paths.blew_up)
+
+
+def _log_mean(a: Array, b: Array) -> Array:
+    """The mean of an exponential from a to b, or nearly so; the trapezoid rule would be biased."""
+    return (a + b) / 6 + 2 * np.sqrt(np.abs(a * b)) / 3
+
+
+def _anchor(problem: Problem, typical: Array) -> tuple[Array, Array]:
+    """The Riccati solution and its Q, which is made definite if the closed loop needs that."""
+    a, b, q = problem.linearise()
+    a -= problem.discount / 2 * np.eye(len(a))
+    riccati.require_stabilisable(a, b)
+    cost = problem.state_cost(typical).sum()
+    try:
+        p = riccati.solve(a, b, q, problem.gamma)[0]
+        spectrum = np.linalg.eigvals(a - b @ (b.T @ p) / problem.gamma)
+        seen = np.vecdot(typical @ q, typical).sum() > 1e-3 * cost
+        if seen and spectrum.real.max() < -1e-9 * np.abs(spectrum).max():
+            return p, q
+    except ValueError:
+        pass
+    plain = np.diag(problem.domain**-2.0)
+    q = q + 1e-3 * ((cost / np.vecdot(typical @ plain, typical).sum()) or 1) * plain
+    return riccati.solve(a, b, q, problem.gamma)[0], q
