@@ -25,7 +25,9 @@ _SOURCES = {
         *_SHARED,
         "solvers/trajectory/*.py",
         "core/anchored.py",
-        "core/flow.py",
+        "core/derivatives.py",
+        "core/exponential.py",
+        "solvers/ilqr.py",
         "feedback/optimum.py",
     ],
 }

@@ -40,7 +40,7 @@ def _candidates(planner: Planner, x0: Array) -> Iterator[Plan]:
     bases, paths = try_bases(planner.flow, x0[None])
 
     def descend(i: int, steps: int | None = None, rounds: int = 8) -> Plan:
-        plan = planner.from_path(paths, i, bases[i](paths.x[:, i])[1])
+        plan = planner.from_path(paths, i, bases[i])
         levels = plan.levels[:steps]
         return _refine(planner, Plan(levels, plan.x[: len(levels) + 1], plan.w[:steps]), _ROUGH, rounds)
 
@@ -77,7 +77,7 @@ def _by_continuation(planner: Planner, x0: Array) -> list[Plan]:
     flow, shares = planner.flow, 0.7 ** np.arange(1, 25)
     paths = flow.follow_lqr(np.outer(shares, x0))
     i = int(np.isfinite(paths.cost).argmax())
-    plan = _refine(planner, planner.from_path(paths, i, 2 * paths.x[:, i] @ flow.matrix), _ROUGH)
+    plan = _refine(planner, planner.from_path(paths, i), _ROUGH)
     share, stride = shares[i], 0.2
     for _ in range(30):
         target = min(share * (1 + stride), 1.0)

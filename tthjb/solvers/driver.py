@@ -72,7 +72,8 @@ def run(
             stop = "interrupted", "stopped by Ctrl-C; this is the best law so far"
     save()
     value, report = method.finish(state)
-    report.outcome, report.message = (state.outcome, state.message) if state.outcome else stop
+    report.outcome, why = (state.outcome, state.message) if state.outcome else stop
+    report.message = ". ".join(filter(None, [why, report.message]))
     report.history, report.time = state.history, earlier
     report.iterations = sum(step["accepted"] for step in state.history)
     return value, report

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.values import Value
 from ..tensor.linalg import Array, Indices
 from .trajectory.flow import Flow, Paths
 
@@ -33,10 +34,10 @@ class Planner:
     def __init__(self, flow: Flow) -> None:
         self.flow, self.problem, self.steps = flow, flow.problem, flow.steps
 
-    def from_path(self, paths: Paths, i: int, gradient: Array) -> Plan:
-        """Closed-loop trajectory i as a first plan. `gradient` is DV along it."""
+    def from_path(self, paths: Paths, i: int, value: Value | None = None) -> Plan:
+        """Closed-loop trajectory i as a first plan. It followed `value`, or else LQR."""
         x = paths.x[: paths.count[i] + 1, i]
-        w = self.problem._g.adjoint(x, gradient[: len(x)]) / (-2 * self.problem.gamma)
+        w = x @ self.flow.gain if value is None else self.flow.demand(x, value(x)[1])
         return Plan(paths.levels[: len(x) - 1, i], x, (w[1:] + w[:-1]) / 2)
 
     def advance(self, level: int, x: Array, u: Array) -> tuple[Array, Array]:
@@ -165,7 +166,7 @@ class Planner:
         levels, w = (levels - split)[twice], w[twice]
         if short:
             tail = self.flow.follow_lqr(x[-1:])
-            more = self.from_path(tail, 0, 2 * tail.x[:, 0] @ self.flow.matrix)
+            more = self.from_path(tail, 0)
             if np.isfinite(tail.cost[0]):
                 levels, x, w = np.append(levels, more.levels), np.vstack([x, more.x[1:]]), np.vstack([w, more.w])
             elif not split.any():

@@ -9,6 +9,7 @@ from typing import Any
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from ..core import checks, limits, riccati
+from ..core.actuator import Actuator
 from ..core.archive import PathLike
 from ..core.law import Law, eigenvalues
 from ..core.problem import Problem
@@ -82,8 +83,9 @@ def solve(
         chosen = solver(problem, checks.integer("seed", seed, 0), threads, **options)
         path = None if checkpoint is None else Path(checkpoint)
         value, report = driver.run(chosen, chosen.problem, max_iterations, progress, path)
-        law = Law(value, problem._g, problem._penalty, report)
-        if not report.converged:
+        g = Actuator(problem._g.offset) if report.details.get("kept") == "lqr" else problem._g
+        law = Law(value, g, problem._penalty, report)
+        if report.message:
             warnings.warn(f"{report.outcome}: {report.message}", SolverWarning, stacklevel=2)
         _check_origin(problem, law)
     report.time += time.perf_counter() - started

@@ -9,10 +9,11 @@ from ...tensor.linalg import Array, Indices, svd
 from ...tensor.train import TT
 from .adjoint import Samples
 from .flow import Flow, Paths
-import os
-E=lambda k,v: float(os.environ.get(k,v))
 
 _MAX_COORDINATES = 10
+_NEGLIGIBLE = 5e-3  # a direction's importance, relative to the first's
+_SCALE = 1.5  # a coordinate's scale, over the size below which it mostly stays
+_ONSET = 0.15  # the share of the visits that lie nearer the origin than q₁
 # The power p, and q₀ as a share of a typical start's q.
 _PROFILES = [(1, 1), (0, 1), (0, 0.3), (0, 0.1), (0, 0.03), (0, 0.01), (0, 0.003), (0, 0.001)]
 _PROFILES += [(0.5, 1), (0.5, 0.1), (0.5, 0.01), (1.5, 1), (2, 1), (1.5, 0.1), (2, 0.1), (2, 0.01)]
@@ -29,12 +30,12 @@ def try_bases(flow: Flow, starts: Array) -> tuple[list[Anchored], Paths]:
     power, knee = np.array(_PROFILES).T
     knee = knee * (np.median(flow.riccati_value(starts)) or 1.0)
 
-    def gradient(x: Array, rows: Indices) -> Array:
+    def demand(x: Array, rows: Indices) -> Array:
         which, half = rows // len(starts), x @ flow.matrix
         slope = (1 + np.abs(np.vecdot(half, x)) / knee[which]) ** (power[which] - 1)
-        return 2 * slope[:, None] * half
+        return flow.demand(x, 2 * slope[:, None] * half)
 
-    paths = flow.run(gradient, np.tile(starts, (len(power), 1)))
+    paths = flow.run(demand, np.tile(starts, (len(power), 1)))
     return [bare(flow, *pair) for pair in zip(power, knee, strict=True)], paths
 
 
@@ -52,18 +53,14 @@ def choose(
     flow: Flow, base: Anchored, samples: Samples, coordinates: int | Array | None, scales: Array | None
 ) -> Anchored:
     """`base` with coordinates and scales that suit the states it visits."""
-    problem = flow.problem
-    running = problem.state_cost(samples.x) + problem._penalty.cost(problem._feedback(samples.x, samples.gradient)).sum(axis=1) * 0
     mass = samples.weight * samples.cost
-    mass = samples.weight * running if E("MASS",0) else mass
     mass /= mass.sum()
     c = coordinates if isinstance(coordinates, np.ndarray) else _balanced(flow, samples, coordinates)
     if scales is None:
-        scales = E("SC",1.5) * np.array([_quantile(np.abs(z), mass, 0.7) for z in c @ samples.x.T]) + 1e-12
+        scales = _SCALE * np.array([_quantile(np.abs(z), mass, 0.7) for z in c @ samples.x.T]) + 1e-12
     power, knee, _ = base.profile
-    onset = _quantile(flow.riccati_value(samples.x), mass, E("ON",0.15))
+    onset = _quantile(flow.riccati_value(samples.x), mass, _ONSET)
     knee = onset if power == 1 else knee
-    if E("V",0): print("profile",power,knee,onset,scales)
     zero = TT([np.zeros((1, 2, 1))] * len(c))
     return replace(base, profile=np.array([power, knee, onset]), coordinates=c, scales=scales, train=zero)
 
@@ -80,9 +77,8 @@ def _balanced(flow: Flow, samples: Samples, k: int | None) -> Array:
     reach, sense = (_root(m, scale) for m, scale in ((x, flow.problem.domain), (p, 1 / flow.problem.domain)))
     left, values, right = svd(sense.T @ reach)
     if k is None:
-        needed = np.count_nonzero(values > E("KT",5e-3) * values[0])
+        needed = np.count_nonzero(values > _NEGLIGIBLE * values[0])
         k = d if d <= 4 else int(np.clip(needed, 4, _MAX_COORDINATES))
-    if E("V",0): print("hankel",values[:12]/values[0],k)
     lift, project = reach @ right[:k].T, (sense @ left[:, :k] / values[:k]).T
     axes = np.linalg.eigh(lift.T @ flow.matrix @ lift)[1][:, ::-1]
     return axes.T @ project

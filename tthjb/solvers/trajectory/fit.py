@@ -11,9 +11,12 @@ from ...core.problem import Problem
 from ...tensor.linalg import Array, orthonormal
 from ...tensor.train import TT
 from .adjoint import Samples
-from .ansatz import E
 
-_ROWS_PER_UNKNOWN = E("RPU",20)
+_ROWS_PER_UNKNOWN = 20
+_SATURATED = 1e-3  # the weight of a demand that a bound hides
+_TRUST = 2.0  # the longest change of the demand, over its natural size
+_VALUE_WEIGHT = 1e-2  # of the cost-to-go, beside the control
+_RIDGE = 1e-5
 
 
 def improve(
@@ -34,10 +37,10 @@ def improve(
     regret = (penalty.gain(goal) + penalty.cost(u) - 2 * problem.gamma * goal * u).sum(axis=1)
     # A demand matters as far as it moves the control: little, where both ends saturate.
     effect = np.abs(penalty.control(goal) - u) / (np.abs(gap) + 1e-300) if problem.u_max is not None else 1.0
-    steer = problem.gamma * weight[:, None] * (effect + E("FL",1e-3)) * np.ones_like(gap)
+    steer = problem.gamma * weight[:, None] * (effect + _SATURATED) * np.ones_like(gap)
     # Near the edge of the basin the gradient is huge, and says more of direction than of size.
     running = problem.state_cost(x) + penalty.cost(u).sum(axis=1)
-    trust = E("TR",2) * np.sqrt((running + np.median(running / samples.cost) * samples.cost) / problem.gamma + (w * w).sum(axis=1))
+    trust = _TRUST * np.sqrt((running + np.median(running / samples.cost) * samples.cost) / problem.gamma + (w * w).sum(axis=1))
     gap *= np.minimum(1, trust / (np.linalg.norm(gap, axis=1) + 1e-300))[:, None]
     total = weight @ running
     residual = float(weight @ np.minimum(regret, problem.gamma * trust**2) / total)
@@ -47,7 +50,7 @@ def improve(
     mix = np.sqrt(steer[at] * share[:, None]) * rng.choice([-1.0, 1.0], (len(at), problem.inputs))
     push = g.apply(x[at], mix) / (-2 * problem.gamma)
     also, part = _thin(weight * running, wanted // 3, 1, rng)
-    hold = np.sqrt(E("VW",1e-2) * damping * part * weight[also] * running[also]) / np.maximum(samples.cost[also], np.abs(now[also]))
+    hold = np.sqrt(_VALUE_WEIGHT * damping * part * weight[also] * running[also]) / np.maximum(samples.cost[also], np.abs(now[also]))
     points = x[np.concatenate([at, also])]
     half = points @ value.matrix
     _, _, envelope, widening = value.radial(np.abs(np.vecdot(half, points)))
@@ -84,9 +87,9 @@ def _sweep(train: TT, phi: Array, dphi: Array, a: Array, miss: Array) -> TT:
         gram = (design.T @ design).astype(float)
         # The step is kept short where the data say little, and more so at high degrees.
         r, n, s = cores[j].shape
-        rough = np.broadcast_to((1 + np.arange(n)[:, None] ** E("RP",2)), (r, n, s)).ravel()
-        ridge = E("RI",1e-5) * (np.trace(gram) / len(gram) or 1) * rough + 3e-6 * np.diag(gram)
-        pull = design.T @ (miss / scale).astype(np.float32) - E("WD",0) * ridge * cores[j].ravel()
+        rough = np.broadcast_to((1 + np.arange(n)[:, None] ** 2), (r, n, s)).ravel()
+        ridge = _RIDGE * (np.trace(gram) / len(gram) or 1) * rough + 3e-6 * np.diag(gram)
+        pull = design.T @ (miss / scale).astype(np.float32)
         step = sla.lu_solve(sla.lu_factor(gram + np.diag(ridge)), pull)
         miss = miss - scale * (design @ step.astype(np.float32))
         cores[j] = cores[j] + step.reshape(r, n, s)

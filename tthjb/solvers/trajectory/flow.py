@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core import riccati
-from ...core.anchored import Anchored
 from ...core.derivatives import Derivatives
 from ...core.exponential import Exponentials
 from ...core.problem import Problem
+from ...core.values import Value
 from ...tensor.linalg import Array, Indices
 
-Gradient = Callable[[Array, Indices], Array]  # DV at states, given whose trajectories they are
+Demand = Callable[[Array, Indices], Array]  # w at states, given whose trajectories they are
 
 _TOL = 1e-2  # of the first-order error in one step, relative to the state
 _LEFT_OVER = 3e-4  # share of the cost that the Riccati form may stand in for
@@ -87,14 +87,17 @@ class Flow:
     def rest(self, x: Array, u: Array) -> Array:
         return self.problem.drift(x) - x @ self.a.T + self.problem._g.apply(x, u)
 
-    def follow(self, value: Anchored, starts: Array) -> Paths:
-        return self.run(lambda x, rows: value(x)[1], starts)
+    def demand(self, x: Array, gradient: Array) -> Array:
+        return self.problem._g.adjoint(x, gradient) / (-2 * self.problem.gamma)
+
+    def follow(self, value: Value, starts: Array) -> Paths:
+        return self.run(lambda x, rows: self.demand(x, value(x)[1]), starts)
 
     def follow_lqr(self, starts: Array) -> Paths:
-        return self.run(lambda x, rows: 2 * x @ self.matrix, starts)
+        return self.run(lambda x, rows: x @ self.gain, starts)
 
     @np.errstate(all="ignore")
-    def run(self, gradient: Gradient, starts: Array) -> Paths:
+    def run(self, demand: Demand, starts: Array) -> Paths:
         problem, rho, n = self.problem, self.problem.discount, len(starts)
         shape = (self.max_steps + 1, n)
         paths = Paths(
@@ -105,10 +108,10 @@ class Flow:
         first, far = self.riccati_value(starts), 30 * max(self.size(starts).max(), 1)
 
         def rest_at(x: Array) -> Array:
-            return self.rest(x, problem._feedback(x, gradient(x, live)))
+            return self.rest(x, problem._penalty.control(demand(x, live)))
 
         def survey(x: Array) -> tuple[Array, Array, Array]:
-            u = problem._feedback(x, gradient(x, live))
+            u = problem._penalty.control(demand(x, live))
             linear = x @ self.gain
             running = problem.state_cost(x) + problem._penalty.cost(u).sum(axis=1)
             return self.rest(x, u), running, np.vecdot(linear, 2 * u - linear) > 0

@@ -12,16 +12,16 @@ from ...core import checks, limits
 from ...core.anchored import Anchored
 from ...core.problem import Problem, States
 from ...core.report import Report
-from ...core.values import Quadratic
+from ...core.values import Quadratic, Value
 from ...tensor.linalg import Array
 from .. import driver
 from . import adjoint, ansatz, fit
 from .adjoint import Samples
-from .ansatz import E
 from .flow import Flow, Paths
+from .starts import Starts
 
-_HELD_OUT = 128
-_SIZES = eval(ansatz.os.environ.get("SZ","((5, 3), (7, 5), (9, 7))"))  # n and rank: each takes over when the last stops gaining
+_SIZES = ((5, 3), (7, 5), (9, 7))  # n and rank: each takes over when the last stops gaining
+_MAX_DAMPING = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,16 +30,16 @@ class TrajectoryState(driver.State):
     costs: Array  # of the held-out states
     samples: Samples
     hard: Array  # training starts that were lost, to be tried again
+    gains: list[float]  # of the steps at this stage
     stage: int = 0
     damping: float = 0.5
-    gains: list[float]  # of the steps at this stage
 
 
 class Trajectory:
     """`tthjb.solve` documents the options."""
 
     name = "trajectory"
-    classes: tuple[type, ...] = (TrajectoryState, Anchored, Samples)
+    classes: tuple[type, ...] = (driver.State, TrajectoryState, Anchored, Samples)
     shown: tuple[str, ...] = ("cost", "lost", "rank")
 
     def __init__(
@@ -57,24 +57,47 @@ class Trajectory:
         time_step: float | None = None,
         trajectories: int = 128,
     ) -> None:
-        self.problem = problem if initial_states is None else problem.replace(initial_states=initial_states)
-        self.seed, self.tol, self.trajectories = seed, tol, trajectories
-        self.coordinates, self.scales = coordinates, scales
-        self.sizes = _SIZES
-        self.options = {}
-        self.held_out = self.problem._draw(np.random.default_rng([seed, 0]), _HELD_OUT)
-        self.flow = Flow(self.problem, self.held_out, horizon, time_step)
+        if initial_states is not None:
+            problem = problem.replace(initial_states=initial_states)
+        self.problem, self.seed = problem, seed
+        self.tol = checks.positive("tol", tol, below=1)
+        self.trajectories = checks.integer("trajectories", trajectories, 8, limits.TRAJECTORIES)
+        self.sizes = _sizes(n, rank)
+        self.coordinates, self.scales = _axes(problem.dim, coordinates, scales)
+        horizon = None if horizon is None else checks.positive("horizon", horizon)
+        time_step = None if time_step is None else checks.positive("time_step", time_step)
+        given = {"sizes": self.sizes, "coordinates": self.coordinates, "scales": self.scales}
+        self.options: dict[str, Any] = {k: np.asarray(v).tolist() for k, v in given.items()}
+        self.options |= {"tol": self.tol, "seed": seed, "trajectories": self.trajectories}
+        self.options |= {"horizon": horizon, "time_step": time_step}
+        self.starts = Starts(problem, np.random.default_rng([seed, 0]))
+        self.flow = Flow(problem, self.starts.held_out, horizon, time_step)
+        batch = len(self.starts.held_out) + self.trajectories
+        if (needed := 24e-9 * self.flow.max_steps * batch * problem.dim) > limits.MEMORY_GB:
+            raise ValueError(
+                f"the trajectories would need {needed:.3g} GB, past the limit of "
+                f"{limits.MEMORY_GB:g}. Use fewer trajectories, a longer time_step or a "
+                "shorter horizon"
+            )
+        self.exact = self._riccati_is_exact()
 
-    def _draw(self, rng, count):
-        return self.problem._draw(rng, count)
+    def _riccati_is_exact(self) -> bool:
+        """Whether x'Px solves the HJB equation, at the starts, nearer in and in the box."""
+        problem, held = self.problem, self.starts.held_out
+        x = np.vstack([held, 0.3 * held, problem._uniform(np.random.default_rng(0), 64)])
+        value, gradient = Quadratic(self.flow.matrix)(x)
+        gain = problem._penalty.gain(self.flow.demand(x, gradient)).sum(axis=1)
+        drift = np.vecdot(problem.drift(x), gradient)
+        terms = np.array([drift, problem.state_cost(x), -gain, -problem.discount * value])
+        return bool((np.abs(terms.sum(axis=0)) <= 1e-6 * np.abs(terms).sum(axis=0)).all())
 
-    def start(self) -> TrajectoryState:
+    def start(self) -> TrajectoryState | driver.State:
+        if self.exact:
+            return driver.State(outcome="converged")
         flow, rng = self.flow, np.random.default_rng([self.seed, 1])
-        starts = self._draw(rng, 24)
+        starts = self.starts.draw(rng, 24)
         candidates, paths = ansatz.try_bases(flow, starts)
-        costs = paths.cost.reshape(len(candidates), -1)
-        if E("V",0): print(np.round(ansatz.scores(costs),2))
-        base = candidates[int(ansatz.scores(costs).argmin())]
+        base = candidates[int(ansatz.scores(paths.cost.reshape(len(candidates), -1)).argmin())]
         costs, paths = self._trial(base, starts[:0], rng)
         samples, hard = self._learn(base, paths)
         value = ansatz.choose(flow, base, samples, self.coordinates, self.scales)
@@ -83,9 +106,9 @@ class Trajectory:
 
     def _trial(self, value: Anchored, hard: Array, rng: np.random.Generator) -> tuple[Array, Paths]:
         """Simulate the held-out states and, in the same batch, the next training states."""
-        starts = np.vstack([self.held_out, self._draw(rng, self.trajectories - len(hard)), hard])
-        paths = self.flow.follow(value, starts)
-        return paths.cost[: len(self.held_out)], paths
+        held, fresh = self.starts.held_out, self.starts.draw(rng, self.trajectories - len(hard))
+        paths = self.flow.follow(value, np.vstack([held, fresh, hard]))
+        return paths.cost[: len(held)], paths
 
     def _learn(self, value: Anchored, paths: Paths) -> tuple[Samples, Array]:
         """Samples from the training trajectories, and their starts that were lost.
@@ -93,8 +116,8 @@ class Trajectory:
         A lost start is drawn towards the origin until it is saved. The fit then sees the edge of
         the basin, and pushes it outward.
         """
-        rows = np.arange(len(self.held_out), len(paths.cost))
-        hard = starts = paths.x[0, rows[np.isinf(paths.cost[rows])]]
+        rows = np.arange(len(self.starts.held_out), len(paths.cost))
+        hard = paths.x[0, rows[np.isinf(paths.cost[rows])]]
         parts = []
         for attempt in range(40):
             saved = rows[np.isfinite(paths.cost[rows]) & (paths.cost[rows] > 0)]
@@ -105,6 +128,11 @@ class Trajectory:
                 break
             paths = self.flow.follow(value, starts * (0.85 if attempt == 0 else 0.7))
             rows = np.arange(len(starts))
+        if not parts:
+            raise ValueError(
+                "no trajectory reached the origin at a positive cost, not even from very near "
+                "it. Check state_cost, and any horizon or time_step that you gave"
+            )
         fields = zip(*((s.x, s.cost, s.gradient, s.weight) for s in parts), strict=True)
         return Samples(*map(np.concatenate, fields)), hard[: self.trajectories // 8]
 
@@ -113,23 +141,79 @@ class Trajectory:
         value, residual = fit.improve(self.problem, state.value, state.samples, state.damping, rng)
         costs, paths = self._trial(value, state.hard, rng)
         before, after = ansatz.scores(np.array([state.costs, costs]))
-        gain, saved = float(before - after), np.isfinite(costs)
-        record = {"cost": float(costs[saved].mean()) if saved.any() else np.inf, "lost": int((~saved).sum()), "gain": gain}
-        record |= {"residual": residual, "damping": state.damping, "rank": max(value.train.ranks), "accepted": gain > 0, "M":len(state.samples.x), "T":len(paths.x)}
+        gain = float(before - after)
+        record = {"cost": _mean(costs), "lost": int(np.isinf(costs).sum()), "gain": gain}
+        record |= {"residual": residual, "damping": state.damping, "accepted": gain > 0}
+        record |= {"rank": max(value.train.ranks)}
         state = replace(state, history=[*state.history, record], gains=[*state.gains, max(gain, 0)])
         if gain > 0:
             samples, hard = self._learn(value, paths)
-            state = replace(state, value=value, costs=costs, samples=samples, hard=hard, damping=min(1.5 * state.damping, E("DM",.8)))
-        else:
-            state = replace(state, damping=state.damping / 2)
+            state = replace(state, value=value, costs=costs, samples=samples, hard=hard)
+        damping = min(1.5 * state.damping, _MAX_DAMPING) if gain > 0 else state.damping / 2
         last = state.stage + 1 == len(self.sizes)
-        patience = 4 if last else 3
-        if len(state.gains) < patience or sum(state.gains[-patience:]) > self.tol * (1 if last else 10):
-            return state
+        patience, enough = (4, self.tol) if last else (3, 10 * self.tol)
+        if len(state.gains) < patience or sum(state.gains[-patience:]) > enough:
+            return replace(state, damping=damping)
         if last:
             return replace(state, outcome="converged")
         value = ansatz.enlarge(state.value, *self.sizes[state.stage + 1], rng)
-        return replace(state, value=value, stage=state.stage + 1, gains=[], damping=max(state.damping, .3))
+        return replace(
+            state, value=value, stage=state.stage + 1, gains=[], damping=max(damping, 0.3)
+        )
 
-    def finish(self, state: TrajectoryState) -> tuple[Anchored | Quadratic, Report]:
-        return state.value, Report(self.name, ranks=state.value.train.ranks[1:-1] or (1,))
+    def finish(self, state: TrajectoryState) -> tuple[Value, Report]:
+        linear, held = Quadratic(self.flow.matrix), self.starts.held_out
+        details: dict[str, Any] = {"tol": self.tol, "seed": self.seed}
+        if self.exact:
+            return linear, Report(self.name, details=details | {"kept": "exact Riccati solution"})
+        value: Value = state.value
+        costs, baseline = state.costs, self.flow.follow_lqr(held).cost
+        report = Report(self.name, ranks=state.value.train.ranks[1:-1] or (1,), details=details)
+        report.residual = state.history[-1]["residual"] if state.history else 1.0
+        details |= {"n": state.value.train.shape[0], "coordinates": len(state.value.train)}
+        if _no_worse(baseline, costs):
+            value, costs, details["kept"] = linear, baseline, "lqr"
+        lost = np.isinf(costs)
+        details |= {"held_out_cost": _mean(costs), "held_out_stabilised": float(1 - lost.mean())}
+        details |= {"lqr_cost": _mean(baseline), "lost_states": held[lost]}
+        details |= {"lqr_stabilised": float(np.isfinite(baseline).mean())}
+        if lost.any():
+            report.message = (
+                f"{lost.sum()} of {len(lost)} held-out initial states are not brought to the "
+                'origin. They are in report.details["lost_states"]; tthjb.open_loop tells '
+                "whether any control saves them"
+            )
+        return value, report
+
+
+def _mean(costs: Array) -> float:
+    """Over the trajectories that arrived."""
+    return float(costs[np.isfinite(costs)].mean()) if np.isfinite(costs).any() else np.inf
+
+
+def _no_worse(first: Array, second: Array) -> bool:
+    """Whether the `first` costs win or tie, by their score or by their plain mean."""
+    scores, both = ansatz.scores(np.array([first, second])), np.isfinite(first + second)
+    as_safe = np.isinf(first).sum() <= np.isinf(second).sum()
+    return bool(as_safe and (scores[0] <= scores[1] or first[both].sum() <= second[both].sum()))
+
+
+def _sizes(n: int | None, rank: int | None) -> list[tuple[int, int]]:
+    """The stages that lead up to the degree and rank asked for."""
+    n = _SIZES[-1][0] if n is None else checks.integer("n", n, 3, limits.FIT_DEGREE)
+    rank = _SIZES[-1][1] if rank is None else checks.integer("rank", rank, 1)
+    checks.integer("n·rank²", n * rank**2, 1, limits.FIT_UNKNOWNS)
+    return list(dict.fromkeys([*((min(m, n), min(r, rank)) for m, r in _SIZES), (n, rank)]))
+
+
+def _axes(d: int, coordinates: Any, scales: Any) -> tuple[int | Array | None, Array | None]:
+    if coordinates is None:
+        if scales is not None:
+            raise ValueError("scales belong to coordinates: give those too, or their number")
+        return None, None
+    if np.ndim(coordinates) == 0:
+        coordinates = k = checks.integer("coordinates", coordinates, 1, d)
+    else:
+        coordinates = checks.states("coordinates", coordinates, d)
+        k = checks.integer("the number of coordinates", len(coordinates), 1, d)
+    return coordinates, None if scales is None else checks.positives("scales", scales, k, "axis")
