@@ -77,7 +77,15 @@ def aircraft(**options):
 
     def f(x):
         a, theta, q = x.T
-        lift = -0.877 * a + q - 0.088 * a * q + 0.47 * a**2 - 0.019 * theta**2 - a**2 * q + 3.846 * a**3
+        lift = (
+            -0.877 * a
+            + q
+            - 0.088 * a * q
+            + 0.47 * a**2
+            - 0.019 * theta**2
+            - a**2 * q
+            + 3.846 * a**3
+        )
         return np.column_stack([lift, q, -4.208 * a - 0.396 * q - 0.47 * a**2 - 3.564 * a**3])
 
     def g(x):
@@ -132,7 +140,9 @@ def burgers(d=24, **options):
 
     def f(x):
         p = np.pad(x, ((0, 0), (1, 1)))
-        return 0.05 * np.diff(p, 2) / h**2 - (p[:, 2:] ** 2 - p[:, :-2] ** 2) / (4 * h) + x + x**2 / 2
+        return (
+            0.05 * np.diff(p, 2) / h**2 - (p[:, 2:] ** 2 - p[:, :-2] ** 2) / (4 * h) + x + x**2 / 2
+        )
 
     def starts(rng, count):
         k = np.arange(1, 5)

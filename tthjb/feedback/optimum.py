@@ -31,7 +31,9 @@ def open_loop(problem: Problem, x0: ArrayLike) -> Run:
         planner = Planner(Flow(problem, np.vstack([x0, problem.sample(8)])))
         if not planner.flow.riccati_value(x0) > 0:
             return _unaided(problem, x0)
-        runs = (_replay(planner, _refine(planner, plan, _FINE)) for plan in _candidates(planner, x0))
+        runs = (
+            _replay(planner, _refine(planner, plan, _FINE)) for plan in _candidates(planner, x0)
+        )
         return next((run for run in runs if run.stabilised), None) or _unaided(problem, x0)
 
 
@@ -42,7 +44,9 @@ def _candidates(planner: Planner, x0: Array) -> Iterator[Plan]:
     def descend(i: int, steps: int | None = None, rounds: int = 8) -> Plan:
         plan = planner.from_path(paths, i, bases[i])
         levels = plan.levels[:steps]
-        return _refine(planner, Plan(levels, plan.x[: len(levels) + 1], plan.w[:steps]), _ROUGH, rounds)
+        return _refine(
+            planner, Plan(levels, plan.x[: len(levels) + 1], plan.w[:steps]), _ROUGH, rounds
+        )
 
     # The cheapest of the simple laws that save x0, and the median one if it goes another way.
     saved = np.argsort(paths.cost)[: np.isfinite(paths.cost).sum()]
@@ -103,7 +107,11 @@ def _replay(planner: Planner, plan: Plan) -> Run:
     x, u = np.vstack(states), np.repeat(np.vstack(controls), count, axis=0)
     h = np.repeat(planner.steps.length(plan.levels - _SUBSTEPS), count)
     t = np.append(0, np.cumsum(h))
-    fade, own, price = np.exp(-problem.discount * t), problem.state_cost(x), problem._penalty.cost(u).sum(axis=1)
+    fade, own, price = (
+        np.exp(-problem.discount * t),
+        problem.state_cost(x),
+        problem._penalty.cost(u).sum(axis=1),
+    )
 
     def simpson(f: Array) -> Array:
         return h[::2] * (f[:-1:2] + 4 * f[1::2] + f[2::2]) / 3
@@ -112,7 +120,9 @@ def _replay(planner: Planner, plan: Plan) -> Run:
     cost = float(simpson(fade * own).sum() + simpson(fade) @ price[::2] + left)
     outcome = "converged" if left <= 1e-3 * cost < np.inf else "unsettled"
     outside = bool((np.abs(x) > problem.domain).any())
-    return Run(t, x, np.vstack([u, u[-1:]]), own + np.append(price, price[-1]), cost, outcome, outside)
+    return Run(
+        t, x, np.vstack([u, u[-1:]]), own + np.append(price, price[-1]), cost, outcome, outside
+    )
 
 
 def _unaided(problem: Problem, x0: Array) -> Run:

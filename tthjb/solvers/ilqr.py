@@ -61,7 +61,9 @@ class Planner:
         slow = 0
         for _ in range(40):
             try:
-                new = self._forward(plan, *self._backward(plan), plan.x[0] if start is None else start)
+                new = self._forward(
+                    plan, *self._backward(plan), plan.x[0] if start is None else start
+                )
             except np.linalg.LinAlgError:
                 break
             if not new.cost < plan.cost:
@@ -88,7 +90,8 @@ class Planner:
             vb = value @ b
             mixed = vb.T @ a
             change = np.linalg.solve(
-                price[j] + b.T @ vb * slope[j], -np.column_stack([price[j] @ plan.w[j] + p @ b, mixed])
+                price[j] + b.T @ vb * slope[j],
+                -np.column_stack([price[j] @ plan.w[j] + p @ b, mixed]),
             )
             step[j], gains[j] = change[:, 0], change[:, 1:]
             moved = mixed.T * slope[j] @ change
@@ -105,7 +108,9 @@ class Planner:
         for stop in range(len(u), 0, -chunk):
             at = np.arange(max(stop - chunk, 0), stop)
             x, v = plan.x[at], u[at]
-            e, p, r = map(np.array, zip(*(self.steps[j] for j in plan.levels[at].tolist()), strict=True))
+            e, p, r = map(
+                np.array, zip(*(self.steps[j] for j in plan.levels[at].tolist()), strict=True)
+            )
             guess = (e @ x[..., None] + p @ self.flow.rest(x, v)[..., None])[..., 0]
             here, there = (self.flow.derivatives.dense(y, v) for y in (x, guess))
             g = self.problem._g(x)
@@ -136,7 +141,9 @@ class Planner:
 
     def arrived(self, plan: Plan) -> bool:
         left = self.weights(plan.levels)[2] * self.flow.riccati_value(plan.x[-1])
-        return np.isfinite(plan.cost) and bool(left <= 3e-4 * min(plan.cost, self.flow.riccati_value(plan.x[0])))
+        return np.isfinite(plan.cost) and bool(
+            left <= 3e-4 * min(plan.cost, self.flow.riccati_value(plan.x[0]))
+        )
 
     def regrid(self, plan: Plan, tol: float) -> Plan | None:
         """Halve the intervals that are too long for `tol`, and lengthen a plan that ends early."""
@@ -168,7 +175,11 @@ class Planner:
             tail = self.flow.follow_lqr(x[-1:])
             more = self.from_path(tail, 0)
             if np.isfinite(tail.cost[0]):
-                levels, x, w = np.append(levels, more.levels), np.vstack([x, more.x[1:]]), np.vstack([w, more.w])
+                levels, x, w = (
+                    np.append(levels, more.levels),
+                    np.vstack([x, more.x[1:]]),
+                    np.vstack([w, more.w]),
+                )
             elif not split.any():
                 return None
         return Plan(levels, x, w)

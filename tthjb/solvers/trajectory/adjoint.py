@@ -18,13 +18,22 @@ class Samples:
     cost: Array
     gradient: Array
     weight: Array  # discounted time spent near x, over its trajectory's cost
+    fold: Array  # whether its trajectory is among the quarter that validates a fit
+
+    @classmethod
+    def join(cls, parts: "list[Samples]") -> "Samples":
+        return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+    def __getitem__(self, rows: Array) -> "Samples":
+        return Samples(*(column[rows] for column in vars(self).values()))
 
 
 @np.errstate(all="ignore")
-def evaluate(flow: Flow, value: Anchored, paths: Paths, chosen: Indices) -> Samples:
+def evaluate(flow: Flow, value: Anchored | None, paths: Paths, chosen: Indices) -> Samples:
     """Integrate -dλ/dt = (∂F/∂x - ρ)'λ + ∂L/∂x back along the `chosen` trajectories.
 
     F and L are the closed loop's dynamics and running cost, so λ is the gradient of the cost.
+    The policy is that of `value`, or else LQR.
     """
     rho, count = flow.problem.discount, paths.count[chosen]
     order = np.argsort(-count, kind="stable")
@@ -44,28 +53,29 @@ def evaluate(flow: Flow, value: Anchored, paths: Paths, chosen: Indices) -> Samp
         here = _source(flow, value, x)
         p = step(p * fade[:, None], source * fade[:, None], here)[0]
         source, cost = here(p), paths.spent[at, rows] + fade * cost[:n]
-        parts.append((x, cost, p, dwell[at, np.arange(n)] / paths.cost[rows]))
-    x, cost, p, weight = map(np.concatenate, zip(*parts, strict=True))
-    usable = np.isfinite(p).all(axis=1) & (cost > 0)
-    return Samples(x[usable], cost[usable], p[usable], weight[usable])
+        weight = dwell[at, np.arange(n)] / paths.cost[rows]
+        parts.append(Samples(x, cost, p, weight, rows % 4 == 0))
+    samples = Samples.join(parts)
+    return samples[np.isfinite(samples.gradient).all(axis=1) & (samples.cost > 0)]
 
 
-def _source(flow: Flow, value: Anchored, x: Array) -> Callable[[Array], Array]:
+def _source(flow: Flow, value: Anchored | None, x: Array) -> Callable[[Array], Array]:
     """λ -> the right side of the adjoint equation at x, less A'λ."""
     problem, derivatives, gamma = flow.problem, flow.derivatives, flow.problem.gamma
-    g, gradient = problem._g, value(x)[1]
-    w = g.adjoint(x, gradient) / (-2 * gamma)
+    g, gradient = problem._g, x if value is None else value(x)[1]
+    w = x @ flow.gain if value is None else flow.demand(x, gradient)
     u, slope = problem._penalty.control(w), problem._penalty.slope(w)
     drift, actuator = derivatives.drift_pullback(x), derivatives.actuator_pullback(x)
     own, reach = derivatives.cost_gradient(x), 1e-6 * flow.size(x) + 1e-300
 
     def source(p: Array) -> Array:
         # The Hamiltonian's sensitivity to w, over -2γ. It vanishes for an optimal policy.
-        e = slope * (g.adjoint(x, p) / (-2 * gamma) - w)
+        e, direct = slope * (flow.demand(x, p) - w), own + drift(p) + actuator(p, u)
+        if value is None:
+            return direct - 2 * gamma * e @ flow.gain.T
         direction = g.apply(x, e)
         step = (reach / (flow.size(direction) + 1e-300 + reach * 1e-12))[:, None]
         curvature = (value(x + step * direction)[1] - gradient) / step  # V's Hessian times it
-        through_w = curvature + actuator(gradient, e)
-        return own + drift(p) + actuator(p, u) + through_w
+        return direct + curvature + actuator(gradient, e)
 
     return source

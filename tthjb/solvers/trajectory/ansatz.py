@@ -12,6 +12,7 @@ from .flow import Flow, Paths
 
 _MAX_COORDINATES = 10
 _NEGLIGIBLE = 5e-3  # a direction's importance, relative to the first's
+_MISFIT = 0.3
 _SCALE = 1.5  # a coordinate's scale, over the size below which it mostly stays
 _ONSET = 0.15  # the share of the visits that lie nearer the origin than q₁
 # The power p, and q₀ as a share of a typical start's q.
@@ -39,6 +40,20 @@ def try_bases(flow: Flow, starts: Array) -> tuple[list[Anchored], Paths]:
     return [bare(flow, *pair) for pair in zip(power, knee, strict=True)], paths
 
 
+def best_base(flow: Flow, starts: Array) -> tuple[Anchored, int]:
+    """A base that steers well and whose V is near the true cost, and how many starts it loses.
+
+    Under a bound a huge V steers well too, but as a bang-bang law that no fit can refine.
+    """
+    bases, paths = try_bases(flow, starts)
+    costs = paths.cost.reshape(len(bases), -1)
+    saved = np.isfinite(costs.min(axis=0)) & (costs.min(axis=0) > 0)
+    claims = np.array([base(starts)[0] for base in bases])[:, saved] + 1e-300
+    misfit = np.abs(np.log(claims / costs.min(axis=0)[saved])).sum(axis=1) / len(starts)
+    best = int((scores(costs) + _MISFIT * misfit).argmin())
+    return bases[best], int(np.isinf(costs[best]).sum())
+
+
 def scores(costs: Array) -> Array:
     """For each row of costs (policy, start), their mean logarithm: lower is better.
 
@@ -50,19 +65,31 @@ def scores(costs: Array) -> Array:
 
 
 def choose(
-    flow: Flow, base: Anchored, samples: Samples, coordinates: int | Array | None, scales: Array | None
+    flow: Flow,
+    base: Anchored,
+    samples: Samples,
+    coordinates: int | Array | None,
+    scales: Array | None,
 ) -> Anchored:
     """`base` with coordinates and scales that suit the states it visits."""
     mass = samples.weight * samples.cost
     mass /= mass.sum()
-    c = coordinates if isinstance(coordinates, np.ndarray) else _balanced(flow, samples, coordinates)
+    c = (
+        coordinates
+        if isinstance(coordinates, np.ndarray)
+        else _balanced(flow, samples, coordinates)
+    )
     if scales is None:
-        scales = _SCALE * np.array([_quantile(np.abs(z), mass, 0.7) for z in c @ samples.x.T]) + 1e-12
+        scales = (
+            _SCALE * np.array([_quantile(np.abs(z), mass, 0.7) for z in c @ samples.x.T]) + 1e-12
+        )
     power, knee, _ = base.profile
     onset = _quantile(flow.riccati_value(samples.x), mass, _ONSET)
     knee = onset if power == 1 else knee
     zero = TT([np.zeros((1, 2, 1))] * len(c))
-    return replace(base, profile=np.array([power, knee, onset]), coordinates=c, scales=scales, train=zero)
+    return replace(
+        base, profile=np.array([power, knee, onset]), coordinates=c, scales=scales, train=zero
+    )
 
 
 def _balanced(flow: Flow, samples: Samples, k: int | None) -> Array:
@@ -74,7 +101,9 @@ def _balanced(flow: Flow, samples: Samples, k: int | None) -> Array:
     x, p = root * samples.x, root * samples.gradient
     size = np.abs(np.vecdot(samples.x, samples.gradient)) / samples.cost
     p /= np.maximum(1, size / np.quantile(size, 0.9))[:, None]  # a few gradients are huge
-    reach, sense = (_root(m, scale) for m, scale in ((x, flow.problem.domain), (p, 1 / flow.problem.domain)))
+    reach, sense = (
+        _root(m, scale) for m, scale in ((x, flow.problem.domain), (p, 1 / flow.problem.domain))
+    )
     left, values, right = svd(sense.T @ reach)
     if k is None:
         needed = np.count_nonzero(values > _NEGLIGIBLE * values[0])
@@ -87,7 +116,9 @@ def _balanced(flow: Flow, samples: Samples, k: int | None) -> Array:
 def _root(rows: Array, scale: Array) -> Array:
     """A definite L with L L' nearly rows' rows."""
     gram = (rows / scale).T @ (rows / scale)
-    return scale[:, None] * np.linalg.cholesky(gram + 1e-8 * (np.trace(gram) or 1) * np.eye(len(gram)))
+    return scale[:, None] * np.linalg.cholesky(
+        gram + 1e-8 * (np.trace(gram) or 1) * np.eye(len(gram))
+    )
 
 
 def _quantile(values: Array, mass: Array, level: float) -> float:
@@ -100,7 +131,9 @@ def enlarge(value: Anchored, n: int, rank: int, rng: np.random.Generator) -> Anc
     train = train.map_modes([np.eye(n, train.shape[0])] * k)
     extra = rank - max(train.ranks) + (train.dot(train) == 0)
     if extra > 0 and k > 1:
-        # New directions favour low degrees, and enter with no weight until they are fitted.
-        smooth = TT.random(train.shape, extra, rng).map_modes([np.diag(0.3 ** np.arange(n))] * k)
-        train = smooth * 0.0 if train.dot(train) == 0 else train + smooth * 0.0
+        # New directions are of low total degree, and have no weight until they are fitted.
+        cores = TT.random(train.shape, extra, rng).map_modes([np.diag(0.3 ** np.arange(n))] * k).cores
+        for core in cores:
+            core[:, 0] = np.eye(*core.shape[::2])
+        train = TT(cores) * 0.0 if train.dot(train) == 0 else train + TT(cores) * 0.0
     return replace(value, train=train)

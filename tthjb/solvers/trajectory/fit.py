@@ -16,7 +16,8 @@ _ROWS_PER_UNKNOWN = 20
 _SATURATED = 1e-3  # the weight of a demand that a bound hides
 _TRUST = 2.0  # the longest change of the demand, over its natural size
 _VALUE_WEIGHT = 1e-2  # of the cost-to-go, beside the control
-_RIDGE = 1e-5
+_RIDGES = 10.0 ** np.arange(-6, 3)
+_CAUTION = 1.0
 
 
 def improve(
@@ -36,34 +37,50 @@ def improve(
     u, gap = penalty.control(w), goal - w
     regret = (penalty.gain(goal) + penalty.cost(u) - 2 * problem.gamma * goal * u).sum(axis=1)
     # A demand matters as far as it moves the control: little, where both ends saturate.
-    effect = np.abs(penalty.control(goal) - u) / (np.abs(gap) + 1e-300) if problem.u_max is not None else 1.0
+    effect = (
+        np.abs(penalty.control(goal) - u) / (np.abs(gap) + 1e-300)
+        if problem.u_max is not None
+        else 1.0
+    )
     steer = problem.gamma * weight[:, None] * (effect + _SATURATED) * np.ones_like(gap)
     # Near the edge of the basin the gradient is huge, and says more of direction than of size.
     running = problem.state_cost(x) + penalty.cost(u).sum(axis=1)
-    trust = _TRUST * np.sqrt((running + np.median(running / samples.cost) * samples.cost) / problem.gamma + (w * w).sum(axis=1))
+    trust = _TRUST * np.sqrt(
+        (running + np.median(running / samples.cost) * samples.cost) / problem.gamma
+        + (w * w).sum(axis=1)
+    )
     gap *= np.minimum(1, trust / (np.linalg.norm(gap, axis=1) + 1e-300))[:, None]
     total = weight @ running
     residual = float(weight @ np.minimum(regret, problem.gamma * trust**2) / total)
 
     # Each row of the fit is a·T + b·DT: the demand along one mix of the inputs, or the value.
-    at, share = _thin(steer.sum(axis=1) * trust**2, wanted * min(problem.inputs, 2), problem.inputs, rng)
+    at, share = _thin(
+        steer.sum(axis=1) * trust**2, wanted * min(problem.inputs, 2), problem.inputs, rng
+    )
     mix = np.sqrt(steer[at] * share[:, None]) * rng.choice([-1.0, 1.0], (len(at), problem.inputs))
     push = g.apply(x[at], mix) / (-2 * problem.gamma)
     also, part = _thin(weight * running, wanted // 3, 1, rng)
-    hold = np.sqrt(_VALUE_WEIGHT * damping * part * weight[also] * running[also]) / np.maximum(samples.cost[also], np.abs(now[also]))
+    hold = np.sqrt(_VALUE_WEIGHT * damping * part * weight[also] * running[also]) / np.maximum(
+        samples.cost[also], np.abs(now[also])
+    )
     points = x[np.concatenate([at, also])]
     half = points @ value.matrix
     _, _, envelope, widening = value.radial(np.abs(np.vecdot(half, points)))
     y, dy = value.squash(points)
-    a = np.concatenate([2 * widening[: len(at)] * np.vecdot(half[: len(at)], push), hold * envelope[len(at) :]])
+    a = np.concatenate(
+        [2 * widening[: len(at)] * np.vecdot(half[: len(at)], push), hold * envelope[len(at) :]]
+    )
     b = envelope[:, None] * dy * np.vstack([push @ value.coordinates.T, np.zeros((len(also), k))])
     miss = damping * np.concatenate([np.vecdot(mix, gap[at]), hold * (samples.cost - now)[also]])
     phi = basis.polynomials(y.T, n)
-    train = _sweep(value.train, phi, b.T[:, :, None] * (phi @ basis.derivative(n)), a, miss)
+    dphi = b.T[:, :, None] * (phi @ basis.derivative(n))
+    train = _sweep(value.train, phi, dphi, a, miss, samples.fold[np.concatenate([at, also])])
     return replace(value, train=train), residual
 
 
-def _thin(importance: Array, count: int, repeats: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def _thin(
+    importance: Array, count: int, repeats: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """About `count` rows, each at most `repeats` times, with factors that undo the bias."""
     level = np.sqrt(importance)
     expected = np.minimum(count * level / level.sum(), repeats)
@@ -71,7 +88,7 @@ def _thin(importance: Array, count: int, repeats: int, rng: np.random.Generator)
     return rows, 1 / expected[rows]
 
 
-def _sweep(train: TT, phi: Array, dphi: Array, a: Array, miss: Array) -> TT:
+def _sweep(train: TT, phi: Array, dphi: Array, a: Array, miss: Array, fold: Array) -> TT:
     """Reduce `miss` core by core. Interfaces come in pairs: a value, and the row's derivative."""
     k, rows = len(train), len(a)
     cores = train.reverse().orthogonalise().reverse().cores
@@ -81,16 +98,16 @@ def _sweep(train: TT, phi: Array, dphi: Array, a: Array, miss: Array) -> TT:
     left, dleft = np.ones((rows, 1)), a[:, None]
     for j in range(k):
         right, dright = (side.astype(np.float32) for side in rights.pop())
-        front = np.stack([_outer(dleft, phi[j]) + _outer(left, dphi[j]), _outer(left, phi[j])], axis=2)
+        front = np.stack(
+            [_outer(dleft, phi[j]) + _outer(left, dphi[j]), _outer(left, phi[j])], axis=2
+        )
         scale = np.abs(front).max() or 1.0
-        design = ((front / scale).astype(np.float32) @ np.stack([right, dright], axis=1)).reshape(rows, -1)
-        gram = (design.T @ design).astype(float)
-        # The step is kept short where the data say little, and more so at high degrees.
+        design = ((front / scale).astype(np.float32) @ np.stack([right, dright], axis=1)).reshape(
+            rows, -1
+        )
         r, n, s = cores[j].shape
         rough = np.broadcast_to((1 + np.arange(n)[:, None] ** 2), (r, n, s)).ravel()
-        ridge = _RIDGE * (np.trace(gram) / len(gram) or 1) * rough + 3e-6 * np.diag(gram)
-        pull = design.T @ (miss / scale).astype(np.float32)
-        step = sla.lu_solve(sla.lu_factor(gram + np.diag(ridge)), pull)
+        step = _regress(design, (miss / scale).astype(np.float32), fold, rough)
         miss = miss - scale * (design @ step.astype(np.float32))
         cores[j] = cores[j] + step.reshape(r, n, s)
         if j < k - 1:
@@ -101,10 +118,31 @@ def _sweep(train: TT, phi: Array, dphi: Array, a: Array, miss: Array) -> TT:
     return TT(cores)
 
 
+def _regress(design: Array, miss: Array, fold: Array, rough: Array) -> Array:
+    """Least squares, with the ridge that best predicts the trajectories in `fold` from the rest.
+
+    The step stays short where the data say little, and more so where `rough` is large.
+    """
+    parts = [(design[rows], miss[rows]) for rows in (~fold, fold)]
+    root = rough**-0.5
+    grams = [(m.T @ m) * np.outer(root, root) for m, _ in parts]
+    pulls = [(m.T @ y) * root for m, y in parts]
+    gram = grams[0] + grams[1]
+    ridges = _RIDGES * (np.diag(gram) @ rough / len(gram) or 1)
+    noise = np.diag(3e-6 * np.diag(gram))  # of single precision
+    spectrum, vectors = np.linalg.eigh(grams[0] + noise)
+    steps = vectors @ ((pulls[0] @ vectors)[:, None] / (np.abs(spectrum[:, None]) + ridges))
+    loss = np.vecdot(steps.T, steps.T @ grams[1] - 2 * pulls[1])
+    ridge = ridges[loss.argmin()]*_CAUTION
+    return root * sla.lu_solve(sla.lu_factor(gram + noise + ridge * np.eye(len(gram))), sum(pulls))
+
+
 def _outer(a: Array, b: Array) -> Array:
     return (a[:, :, None] * b[:, None, :]).reshape(len(a), -1)
 
 
-def _advance(side: Array, dside: Array, core: Array, phi: Array, dphi: Array) -> tuple[Array, Array]:
+def _advance(
+    side: Array, dside: Array, core: Array, phi: Array, dphi: Array
+) -> tuple[Array, Array]:
     flat = core.reshape(-1, core.shape[2])
     return _outer(side, phi) @ flat, (_outer(dside, phi) + _outer(side, dphi)) @ flat

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,7 @@ Demand = Callable[[Array, Indices], Array]  # w at states, given whose trajector
 _TOL = 1e-2  # of the first-order error in one step, relative to the state
 _LEFT_OVER = 3e-4  # share of the cost that the Riccati form may stand in for
 _MAX_STEPS = 600
+_NOTCH = 2**0.25
 
 
 @dataclass(frozen=True)
@@ -41,15 +43,21 @@ class Step:
     neither a stiff plant nor a high gain limits the step. `rest` always means dx/dt - A x.
     """
 
-    def __init__(self, flow: Flow, levels: Indices, closed: Array, transposed: bool = False) -> None:
+    def __init__(
+        self, flow: Flow, levels: Indices, closed: Array, transposed: bool = False
+    ) -> None:
         b, gain, codes = flow.problem._g.offset, flow.gain, 2 * levels + closed
         self.into, self.out = (b, gain.T) if transposed else (gain, b.T)
         self.closed, self.groups = closed[:, None], []
         for code in set(codes.tolist()):
             matrices = (flow.closed_steps if code % 2 else flow.steps)[code // 2]
-            self.groups.append((np.flatnonzero(codes == code), [m if transposed else m.T for m in matrices]))
+            self.groups.append(
+                (np.flatnonzero(codes == code), [m if transposed else m.T for m in matrices])
+            )
 
-    def __call__(self, x: Array, rest: Array, rest_at: Callable[[Array], Array]) -> tuple[Array, Array]:
+    def __call__(
+        self, x: Array, rest: Array, rest_at: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
         """The new states, and their second-order part."""
         guess, change = np.empty_like(x), np.empty_like(x)
         rest = rest - (self.closed * (x @ self.into)) @ self.out
@@ -65,7 +73,11 @@ class Flow:
     """A problem prepared for fast, rough simulation around its Riccati solution `matrix`."""
 
     def __init__(
-        self, problem: Problem, typical: Array, horizon: float | None = None, step: float | None = None
+        self,
+        problem: Problem,
+        typical: Array,
+        horizon: float | None = None,
+        step: float | None = None,
     ) -> None:
         self.problem, self.derivatives = problem, Derivatives(problem, typical)
         self.a, b, _ = problem.linearise()
@@ -74,8 +86,18 @@ class Flow:
         closed = self.a + b @ self.gain.T
         rate = problem.discount / 2 - float(np.linalg.eigvals(closed).real.max())
         self.horizon, self.fixed = horizon or 60 / rate, step is not None
-        self.steps, self.closed_steps = (Exponentials(m, step or 1 / rate) for m in (self.a, closed))
+        self.steps, self.closed_steps = (
+            Exponentials(m, step or 1 / rate) for m in (self.a, closed)
+        )
         self.max_steps = int(self.horizon / step) + 2 if step else _MAX_STEPS
+
+    def relaxed(self, slack: int) -> Flow:
+        """The same flow under a bound that is looser by `slack` notches."""
+        if not slack or self.problem.u_max is None:
+            return self
+        flow = copy(self)
+        flow.problem = self.problem.replace(u_max=self.problem.u_max * _NOTCH**slack)
+        return flow
 
     def riccati_value(self, x: Array) -> Array:
         return np.vecdot(x @ self.matrix, x)
@@ -120,8 +142,10 @@ class Flow:
         live, x, t, total = np.arange(n), starts.copy(), np.zeros(n), np.zeros(n)
         rest, running, closed = survey(x)
         peak, pace = running.copy(), self.size(rest + x @ self.a.T) / self.size(x) * self.steps.unit
-        level = np.clip(np.nan_to_num(np.log2(0.1 / pace)), -30, 0).astype(np.intp) * (not self.fixed)
-        finest = level.min() - 10
+        level = np.clip(np.nan_to_num(np.log2(0.1 / pace)), -30, 0).astype(np.intp) * (
+            not self.fixed
+        )
+        finest, allowed = level.min() - 10, self.max_steps
         for _ in range(2 * self.max_steps):
             h, size = self.steps.length(level), self.size(x) + 1e-300
             new, change = Step(self, level, closed)(x, rest, rest_at)
@@ -141,13 +165,16 @@ class Flow:
             paths.count[rows] += 1
             total, t = total + np.where(good, piece * np.exp(-rho * t), 0), t + good * h
             x, rest = np.where(good[:, None], new, x), np.where(good[:, None], new_rest, rest)
-            running, closed = np.where(good, new_running, running), np.where(good, new_closed, closed)
+            running, closed = (
+                np.where(good, new_running, running),
+                np.where(good, new_closed, closed),
+            )
             peak = np.maximum(peak, running)
             if not self.fixed:
                 level = np.minimum(level + (strain < 0.25) - (strain > 1) * 1 - ~(strain <= 4), 1)
 
             left = self.riccati_value(x) * np.exp(-rho * t)
-            late = (t >= self.horizon) | (paths.count[live] >= self.max_steps)
+            late = (t >= self.horizon) | (paths.count[live] >= allowed)
             arrived = left <= _LEFT_OVER * np.where(late, 100, 1) * np.minimum(first[live], total)
             gone = (size > far) | (level < finest) | (self.fixed & ~good)
             if (ended := arrived | late | gone).any():
@@ -158,8 +185,18 @@ class Flow:
                 )
                 if not len(live):
                     break
+                if not self.fixed and 2 * np.isfinite(paths.cost).sum() > n:  # wait for stragglers, but not for ever
+                    allowed = min(allowed, max(5 * paths.count.max(), 200))
         used = slice(paths.count.max() + 1)
-        return Paths(paths.x[used], paths.levels[used], paths.closed[used], paths.spent[used], paths.count, paths.cost, paths.blew_up)
+        return Paths(
+            paths.x[used],
+            paths.levels[used],
+            paths.closed[used],
+            paths.spent[used],
+            paths.count,
+            paths.cost,
+            paths.blew_up,
+        )
 
 
 def _log_mean(a: Array, b: Array) -> Array:

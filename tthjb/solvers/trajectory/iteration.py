@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,18 @@ from ...core.anchored import Anchored
 from ...core.problem import Problem, States
 from ...core.report import Report
 from ...core.values import Quadratic, Value
-from ...tensor.linalg import Array
+from ...tensor.linalg import Array, Indices
 from .. import driver
-from . import adjoint, ansatz, fit
+from . import ansatz, fit, lessons
 from .adjoint import Samples
 from .flow import Flow, Paths
 from .starts import Starts
 
 _SIZES = ((5, 3), (7, 5), (9, 7))  # n and rank: each takes over when the last stops gaining
+_LAST_RESORT = (12, 9)  # with thrice the trajectories, if much seems left to gain
+_UNSURE = 0.03  # the residual that counts as much
+_MEMORY = 3  # evaluations of earlier laws that a fit reuses
+_STALE = 0.03  # a gain that outdates them
 _MAX_DAMPING = 0.8
 
 
@@ -28,10 +33,11 @@ _MAX_DAMPING = 0.8
 class TrajectoryState(driver.State):
     value: Anchored
     costs: Array  # of the held-out states
-    samples: Samples
+    samples: list[Samples]  # of the last few evaluations
     hard: Array  # training starts that were lost, to be tried again
     gains: list[float]  # of the steps at this stage
     stage: int = 0
+    slack: int = 0  # notches by which the control bound is still relaxed
     damping: float = 0.5
 
 
@@ -72,13 +78,15 @@ class Trajectory:
         self.options |= {"horizon": horizon, "time_step": time_step}
         self.starts = Starts(problem, np.random.default_rng([seed, 0]))
         self.flow = Flow(problem, self.starts.held_out, horizon, time_step)
-        batch = len(self.starts.held_out) + self.trajectories
-        if (needed := 24e-9 * self.flow.max_steps * batch * problem.dim) > limits.MEMORY_GB:
+        batch = len(self.starts.held_out) + 3 * self.trajectories
+        if (needed := 8e-9 * self.flow.max_steps * batch * problem.dim) > limits.MEMORY_GB:
             raise ValueError(
                 f"the trajectories would need {needed:.3g} GB, past the limit of "
                 f"{limits.MEMORY_GB:g}. Use fewer trajectories, a longer time_step or a "
                 "shorter horizon"
             )
+        self.last_resort = [_LAST_RESORT] if n is None and rank is None else []
+        self.relaxed = cache(self.flow.relaxed)
         self.exact = self._riccati_is_exact()
 
     def _riccati_is_exact(self) -> bool:
@@ -94,72 +102,79 @@ class Trajectory:
     def start(self) -> TrajectoryState | driver.State:
         if self.exact:
             return driver.State(outcome="converged")
-        flow, rng = self.flow, np.random.default_rng([self.seed, 1])
-        starts = self.starts.draw(rng, 24)
-        candidates, paths = ansatz.try_bases(flow, starts)
-        base = candidates[int(ansatz.scores(paths.cost.reshape(len(candidates), -1)).argmin())]
-        costs, paths = self._trial(base, starts[:0], rng)
-        samples, hard = self._learn(base, paths)
-        value = ansatz.choose(flow, base, samples, self.coordinates, self.scales)
-        value = ansatz.enlarge(value, *self.sizes[0], rng)
-        return TrajectoryState(value=value, costs=costs, samples=samples, hard=hard, gains=[])
-
-    def _trial(self, value: Anchored, hard: Array, rng: np.random.Generator) -> tuple[Array, Paths]:
-        """Simulate the held-out states and, in the same batch, the next training states."""
-        held, fresh = self.starts.held_out, self.starts.draw(rng, self.trajectories - len(hard))
-        paths = self.flow.follow(value, np.vstack([held, fresh, hard]))
-        return paths.cost[: len(held)], paths
-
-    def _learn(self, value: Anchored, paths: Paths) -> tuple[Samples, Array]:
-        """Samples from the training trajectories, and their starts that were lost.
-
-        A lost start is drawn towards the origin until it is saved. The fit then sees the edge of
-        the basin, and pushes it outward.
-        """
-        rows = np.arange(len(self.starts.held_out), len(paths.cost))
-        hard = paths.x[0, rows[np.isinf(paths.cost[rows])]]
-        parts = []
-        for attempt in range(40):
-            saved = rows[np.isfinite(paths.cost[rows]) & (paths.cost[rows] > 0)]
-            if len(saved):
-                parts.append(adjoint.evaluate(self.flow, value, paths, saved))
-            starts = paths.x[0, rows[np.isinf(paths.cost[rows])]]
-            if not len(starts) or (parts and attempt >= 2):
+        rng = np.random.default_rng([self.seed, 1])
+        starts, tried = self.starts.draw(rng, 24), []
+        # Where a tight bound defeats every simple law, begin under a looser one.
+        for slack in (0,) if self.problem.u_max is None else (0, 4, 8, 12):
+            base, lost = ansatz.best_base(self.relaxed(slack), starts)
+            tried.append((lost, slack, base))
+            if lost <= 2:
                 break
-            paths = self.flow.follow(value, starts * (0.85 if attempt == 0 else 0.7))
-            rows = np.arange(len(starts))
-        if not parts:
-            raise ValueError(
-                "no trajectory reached the origin at a positive cost, not even from very near "
-                "it. Check state_cost, and any horizon or time_step that you gave"
-            )
-        fields = zip(*((s.x, s.cost, s.gradient, s.weight) for s in parts), strict=True)
-        return Samples(*map(np.concatenate, fields)), hard[: self.trajectories // 8]
+        _, slack, base = min(tried, key=lambda found: found[:2])
+        state = self._survey(base, slack, rng)
+        value = ansatz.choose(self.flow, base, state.samples[0], self.coordinates, self.scales)
+        return replace(state, value=ansatz.enlarge(value, *self.sizes[0], rng))
+
+    def _survey(self, value: Anchored, slack: int, rng: np.random.Generator) -> TrajectoryState:
+        flow = self.relaxed(slack)
+        costs, paths, rows = self._trial(flow, value, self.starts.draw(rng, self.trajectories))
+        samples, hard = lessons.learn(flow, value, paths, rows)
+        return TrajectoryState(
+            value=value, costs=costs, samples=[samples], hard=hard, gains=[], slack=slack
+        )
+
+    def _trial(self, flow: Flow, value: Anchored, starts: Array) -> tuple[Array, Paths, Indices]:
+        """The held-out costs, and the batch that also ran the training `starts`, in these rows."""
+        held = len(self.starts.held_out)
+        paths = flow.follow(value, np.vstack([self.starts.held_out, starts]))
+        return paths.cost[:held], paths, np.arange(held, len(paths.cost))
 
     def step(self, state: TrajectoryState) -> TrajectoryState:
         rng = np.random.default_rng([self.seed, 2, len(state.history)])
-        value, residual = fit.improve(self.problem, state.value, state.samples, state.damping, rng)
-        costs, paths = self._trial(value, state.hard, rng)
+        flow, samples = self.relaxed(state.slack), Samples.join(state.samples)
+        value, residual = fit.improve(flow.problem, state.value, samples, state.damping, rng)
+        count = self.trajectories * (3 if state.stage == len(self.sizes) else 1)
+        starts = np.vstack([self.starts.draw(rng, count - len(state.hard)), state.hard])
+        costs, paths, rows = self._trial(flow, value, starts)
         before, after = ansatz.scores(np.array([state.costs, costs]))
         gain = float(before - after)
         record = {"cost": _mean(costs), "lost": int(np.isinf(costs).sum()), "gain": gain}
         record |= {"residual": residual, "damping": state.damping, "accepted": gain > 0}
-        record |= {"rank": max(value.train.ranks)}
-        state = replace(state, history=[*state.history, record], gains=[*state.gains, max(gain, 0)])
+        record |= {"rank": max(value.train.ranks), "slack": state.slack}
         if gain > 0:
-            samples, hard = self._learn(value, paths)
-            state = replace(state, value=value, costs=costs, samples=samples, hard=hard)
-        damping = min(1.5 * state.damping, _MAX_DAMPING) if gain > 0 else state.damping / 2
-        last = state.stage + 1 == len(self.sizes)
-        patience, enough = (4, self.tol) if last else (3, 10 * self.tol)
-        if len(state.gains) < patience or sum(state.gains[-patience:]) > enough:
-            return replace(state, damping=damping)
-        if last:
-            return replace(state, outcome="converged")
-        value = ansatz.enlarge(state.value, *self.sizes[state.stage + 1], rng)
-        return replace(
-            state, value=value, stage=state.stage + 1, gains=[], damping=max(damping, 0.3)
+            samples, hard = lessons.learn(flow, value, paths, rows)
+            state = replace(state, value=value, costs=costs, hard=hard)
+        else:
+            samples = lessons.retrace(flow, state.value, paths, rows, rng)
+        state = replace(
+            state,
+            history=[*state.history, record],
+            gains=[*state.gains, max(gain, 0)],
+            samples=[samples, *state.samples[: _MEMORY if gain < _STALE else 0]],
+            damping=min(1.5 * state.damping, _MAX_DAMPING) if gain > 0 else state.damping / 2,
         )
+        return self._promote(state, residual, rng)
+
+    def _promote(
+        self, state: TrajectoryState, residual: float, rng: np.random.Generator
+    ) -> TrajectoryState:
+        """When steps gain little: tighten the bound, or else enlarge the train, or else stop."""
+        gains, lost = state.gains, np.isinf(state.costs).any()
+        if state.slack:
+            if gains[-1] > 0.05 or (len(gains) < 2 and lost):
+                return state
+            tighter = self._survey(state.value, state.slack - 1 - state.slack // 4, rng)
+            return replace(tighter, history=state.history)
+        last = state.stage + 1 >= len(self.sizes)
+        patience, enough = (4, self.tol) if last else (3, 10 * self.tol)
+        if len(gains) < patience or sum(gains[-patience:]) > enough:
+            return state
+        sizes = self.sizes + (self.last_resort if lost or residual > _UNSURE else [])
+        if state.stage + 1 >= len(sizes):
+            return replace(state, outcome="converged")
+        value = ansatz.enlarge(state.value, *sizes[state.stage + 1], rng)
+        damping = max(state.damping, 0.3)
+        return replace(state, value=value, stage=state.stage + 1, gains=[], damping=damping)
 
     def finish(self, state: TrajectoryState) -> tuple[Value, Report]:
         linear, held = Quadratic(self.flow.matrix), self.starts.held_out
@@ -167,7 +182,7 @@ class Trajectory:
         if self.exact:
             return linear, Report(self.name, details=details | {"kept": "exact Riccati solution"})
         value: Value = state.value
-        costs, baseline = state.costs, self.flow.follow_lqr(held).cost
+        costs, baseline = self.flow.follow(value, held).cost, self.flow.follow_lqr(held).cost
         report = Report(self.name, ranks=state.value.train.ranks[1:-1] or (1,), details=details)
         report.residual = state.history[-1]["residual"] if state.history else 1.0
         details |= {"n": state.value.train.shape[0], "coordinates": len(state.value.train)}
