@@ -1,7 +1,12 @@
+import warnings
+
 import numpy as np
 import pytest
+import systems
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
+
+import tthjb
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -17,3 +22,27 @@ def one_thread():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+_BILINEAR = tthjb.Problem.bilinear(
+    [[0.1, 1], [-1, 0]], [0.1 * np.eye(2), [[0, 0.2], [0, 0]]], np.eye(2), u_max=[2, 3], domain=1
+)
+_SMALL = {"method": "trajectory", "n": 5, "rank": 3, "trajectories": 32}
+_LAWS = {
+    "lqr, clipped": (systems.van_der_pol(u_max=1, constraint="clip"), None),
+    "galerkin": (tthjb.models.allen_cahn(6, domain=np.linspace(2, 3, 6)), {}),
+    "galerkin, one state": (systems.explosive(domain=1), {"n": 9}),
+    "galerkin, affine g": (_BILINEAR, {}),
+    "galerkin, general g": (systems.manufactured(3)[0], {}),
+    "trajectory": (tthjb.models.allen_cahn(8), _SMALL),
+    "trajectory, affine g": (_BILINEAR, _SMALL),
+}
+
+
+@pytest.fixture(scope="session", params=_LAWS)
+def any_law(request):
+    """Each kind of value function, actuator and bound, with its problem."""
+    problem, options = _LAWS[request.param]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tthjb.SolverWarning)
+        return problem, tthjb.lqr(problem) if options is None else systems.solve(problem, **options)

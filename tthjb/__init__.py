@@ -4,10 +4,26 @@ from . import models
 from .core.law import Law, load
 from .core.problem import Problem
 from .core.report import SolverWarning
+from .feedback.assess import assess
+from .feedback.blocks import to_control
+from .feedback.c99 import to_c
 from .feedback.optimum import open_loop
 from .feedback.simulate import simulate
 from .solvers.lqr import lqr
 from .solvers.solve import solve
 
 __version__ = "0.1.0"
-__all__ = ["Law", "Problem", "SolverWarning", "load", "lqr", "models", "simulate", "solve"]
+__all__ = [
+    "Law",
+    "Problem",
+    "SolverWarning",
+    "assess",
+    "load",
+    "lqr",
+    "models",
+    "open_loop",
+    "simulate",
+    "solve",
+    "to_c",
+    "to_control",
+]

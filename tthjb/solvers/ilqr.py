@@ -142,7 +142,7 @@ class Planner:
     def arrived(self, plan: Plan) -> bool:
         left = self.weights(plan.levels)[2] * self.flow.riccati_value(plan.x[-1])
         return np.isfinite(plan.cost) and bool(
-            left <= 3e-4 * min(plan.cost, self.flow.riccati_value(plan.x[0]))
+            left <= 3e-4 * np.minimum(plan.cost, self.flow.riccati_value(plan.x[0]))
         )
 
     def regrid(self, plan: Plan, tol: float) -> Plan | None:

@@ -78,6 +78,8 @@ def solve(
     known = list(inspect.signature(solver).parameters)[3:]
     for name in options.keys() - known:
         raise ValueError(f"method={method!r} has no option {name!r}; it has {', '.join(known)}")
+    if method == "galerkin":
+        _check_memory(problem, options)
     threads = min((pool["num_threads"] for pool in threadpool_info()), default=None)
     with threadpool_limits(1):
         chosen = solver(problem, checks.integer("seed", seed, 0), threads, **options)
@@ -90,6 +92,18 @@ def solve(
         _check_origin(problem, law)
     report.time += time.perf_counter() - started
     return law
+
+
+def _check_memory(problem: Problem, options: dict[str, Any]) -> None:
+    """Refuse a Galerkin solve whose operators cannot fit even at a modest rank."""
+    n = checks.integer("n", options.get("n", 5), 3, limits.DEGREE)
+    allowed = checks.positive("max_memory", options.get("max_memory", limits.MEMORY_GB))
+    # F at rank 6, and two maps of rank 2 per input at 2n nodes, each held in both directions.
+    needed = 16e-9 * problem.dim * n**2 * (36 + 16 * problem.inputs)
+    if needed > allowed:
+        raise ValueError(
+            f"the operators alone would need about {needed:.2g} GB. Lower n, or raise max_memory"
+        )
 
 
 def _check_origin(problem: Problem, law: Law) -> None:

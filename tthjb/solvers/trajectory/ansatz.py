@@ -12,11 +12,10 @@ from .flow import Flow, Paths
 
 _MAX_COORDINATES = 10
 _NEGLIGIBLE = 5e-3  # a direction's importance, relative to the first's
-_MISFIT = 0.3
-_SCALE = 1.5  # a coordinate's scale, over the size below which it mostly stays
+_MISFIT = 0.3  # the weight of an error in V, beside an excess of cost
 _ONSET = 0.15  # the share of the visits that lie nearer the origin than q₁
 # The power p, and q₀ as a share of a typical start's q.
-_PROFILES = [(1, 1), (0, 1), (0, 0.3), (0, 0.1), (0, 0.03), (0, 0.01), (0, 0.003), (0, 0.001)]
+_PROFILES = [(1.0, 1.0), *((0.0, share) for share in (1, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001))]
 _PROFILES += [(0.5, 1), (0.5, 0.1), (0.5, 0.01), (1.5, 1), (2, 1), (1.5, 0.1), (2, 0.1), (2, 0.01)]
 
 
@@ -80,9 +79,9 @@ def choose(
         else _balanced(flow, samples, coordinates)
     )
     if scales is None:
-        scales = (
-            _SCALE * np.array([_quantile(np.abs(z), mass, 0.7) for z in c @ samples.x.T]) + 1e-12
-        )
+        # More coordinates leave fewer samples for each, so the features in y must be wider.
+        usual = np.array([_quantile(np.abs(z), mass, 0.7) for z in c @ samples.x.T])
+        scales = np.sqrt(max(len(c), 3)) / 2 * usual + 1e-12
     power, knee, _ = base.profile
     onset = _quantile(flow.riccati_value(samples.x), mass, _ONSET)
     knee = onset if power == 1 else knee
@@ -132,7 +131,9 @@ def enlarge(value: Anchored, n: int, rank: int, rng: np.random.Generator) -> Anc
     extra = rank - max(train.ranks) + (train.dot(train) == 0)
     if extra > 0 and k > 1:
         # New directions are of low total degree, and have no weight until they are fitted.
-        cores = TT.random(train.shape, extra, rng).map_modes([np.diag(0.3 ** np.arange(n))] * k).cores
+        cores = (
+            TT.random(train.shape, extra, rng).map_modes([np.diag(0.3 ** np.arange(n))] * k).cores
+        )
         for core in cores:
             core[:, 0] = np.eye(*core.shape[::2])
         train = TT(cores) * 0.0 if train.dot(train) == 0 else train + TT(cores) * 0.0

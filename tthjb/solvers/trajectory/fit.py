@@ -15,9 +15,8 @@ from .adjoint import Samples
 _ROWS_PER_UNKNOWN = 20
 _SATURATED = 1e-3  # the weight of a demand that a bound hides
 _TRUST = 2.0  # the longest change of the demand, over its natural size
-_VALUE_WEIGHT = 1e-2  # of the cost-to-go, beside the control
-_RIDGES = 10.0 ** np.arange(-6, 3)
-_CAUTION = 1.0
+_VALUE_WEIGHT = 3e-3  # of the cost-to-go, beside the control
+_RIDGES = 10.0 ** np.arange(-6, 3)  # relative to the mean of the Gram matrix's diagonal
 
 
 def improve(
@@ -28,54 +27,50 @@ def improve(
     Also returns the residual before the step: the share of the cost that an exact policy
     improvement would save, to first order.
     """
-    k, n = len(value.train), value.train.shape[0]
-    wanted = int(np.clip(_ROWS_PER_UNKNOWN * max(c.size for c in value.train.cores), 4000, 12000))
-    x, weight = samples.x, samples.weight
-    now, gradient = value(x)
-    g, penalty = problem._g, problem._penalty
-    w, goal = (g.adjoint(x, p) / (-2 * problem.gamma) for p in (gradient, samples.gradient))
-    u, gap = penalty.control(w), goal - w
-    regret = (penalty.gain(goal) + penalty.cost(u) - 2 * problem.gamma * goal * u).sum(axis=1)
-    # A demand matters as far as it moves the control: little, where both ends saturate.
-    effect = (
-        np.abs(penalty.control(goal) - u) / (np.abs(gap) + 1e-300)
-        if problem.u_max is not None
-        else 1.0
-    )
-    steer = problem.gamma * weight[:, None] * (effect + _SATURATED) * np.ones_like(gap)
-    # Near the edge of the basin the gradient is huge, and says more of direction than of size.
-    running = problem.state_cost(x) + penalty.cost(u).sum(axis=1)
-    trust = _TRUST * np.sqrt(
-        (running + np.median(running / samples.cost) * samples.cost) / problem.gamma
-        + (w * w).sum(axis=1)
-    )
-    gap *= np.minimum(1, trust / (np.linalg.norm(gap, axis=1) + 1e-300))[:, None]
-    total = weight @ running
-    residual = float(weight @ np.minimum(regret, problem.gamma * trust**2) / total)
+    k, n, m = len(value.train), value.train.shape[0], problem.inputs
+    x, weight, (now, gradient) = samples.x, samples.weight, value(samples.x)
+    gap, effect, trust, running, residual = _improvement(problem, samples, gradient)
+    steer = problem.gamma * weight[:, None] * (effect + _SATURATED)
 
     # Each row of the fit is a·T + b·DT: the demand along one mix of the inputs, or the value.
-    at, share = _thin(
-        steer.sum(axis=1) * trust**2, wanted * min(problem.inputs, 2), problem.inputs, rng
-    )
-    mix = np.sqrt(steer[at] * share[:, None]) * rng.choice([-1.0, 1.0], (len(at), problem.inputs))
-    push = g.apply(x[at], mix) / (-2 * problem.gamma)
+    wanted = int(np.clip(_ROWS_PER_UNKNOWN * max(c.size for c in value.train.cores), 4000, 12000))
+    at, share = _thin(steer.sum(axis=1) * trust**2, wanted * min(m, 2), m, rng)
+    mix = np.sqrt(steer[at] * share[:, None]) * rng.choice([-1.0, 1.0], (len(at), m))
+    push = problem._g.apply(x[at], mix) / (-2 * problem.gamma)
     also, part = _thin(weight * running, wanted // 3, 1, rng)
-    hold = np.sqrt(_VALUE_WEIGHT * damping * part * weight[also] * running[also]) / np.maximum(
-        samples.cost[also], np.abs(now[also])
-    )
-    points = x[np.concatenate([at, also])]
-    half = points @ value.matrix
-    _, _, envelope, widening = value.radial(np.abs(np.vecdot(half, points)))
-    y, dy = value.squash(points)
-    a = np.concatenate(
-        [2 * widening[: len(at)] * np.vecdot(half[: len(at)], push), hold * envelope[len(at) :]]
-    )
+    hold = np.sqrt(_VALUE_WEIGHT * damping * part * weight[also] * running[also])
+    hold /= np.maximum(samples.cost[also], np.abs(now[also]))
+    rows, first = np.concatenate([at, also]), slice(len(at))
+    half = x[rows] @ value.matrix
+    _, _, envelope, widening = value.radial(np.abs(np.vecdot(half, x[rows])))
+    y, dy = value.squash(x[rows])
+    a = np.append(2 * widening[first] * np.vecdot(half[first], push), hold * envelope[len(at) :])
     b = envelope[:, None] * dy * np.vstack([push @ value.coordinates.T, np.zeros((len(also), k))])
-    miss = damping * np.concatenate([np.vecdot(mix, gap[at]), hold * (samples.cost - now)[also]])
+    miss = damping * np.append(np.vecdot(mix, gap[at]), hold * (samples.cost - now)[also])
     phi = basis.polynomials(y.T, n)
     dphi = b.T[:, :, None] * (phi @ basis.derivative(n))
-    train = _sweep(value.train, phi, dphi, a, miss, samples.fold[np.concatenate([at, also])])
+    train = _sweep(value.train, phi, dphi, a, miss, samples.fold[rows])
     return replace(value, train=train), residual
+
+
+def _improvement(
+    problem: Problem, samples: Samples, gradient: Array
+) -> tuple[Array, Array, Array, Array, float]:
+    """The wanted change of the demand, its effect on u, its cap, the running cost, the residual."""
+    penalty, gamma, x = problem._penalty, problem.gamma, samples.x
+    w, goal = (problem._g.adjoint(x, p) / (-2 * gamma) for p in (gradient, samples.gradient))
+    u, gap = penalty.control(w), goal - w
+    regret = (penalty.gain(goal) + penalty.cost(u) - 2 * gamma * goal * u).sum(axis=1)
+    effect = np.ones_like(gap)
+    if problem.u_max is not None:  # little, where both ends saturate
+        effect = np.abs(penalty.control(goal) - u) / (np.abs(gap) + 1e-300)
+    # Near the edge of the basin the gradient is huge, and says more of direction than of size.
+    running = problem.state_cost(x) + penalty.cost(u).sum(axis=1)
+    usual = np.median(running / samples.cost) * samples.cost
+    trust = _TRUST * np.sqrt((running + usual) / gamma + np.vecdot(w, w))
+    gap *= np.minimum(1, trust / (np.linalg.norm(gap, axis=1) + 1e-300))[:, None]
+    residual = samples.weight @ np.minimum(regret, gamma * trust**2) / (samples.weight @ running)
+    return gap, effect, trust, running, float(residual)
 
 
 def _thin(
@@ -133,7 +128,7 @@ def _regress(design: Array, miss: Array, fold: Array, rough: Array) -> Array:
     spectrum, vectors = np.linalg.eigh(grams[0] + noise)
     steps = vectors @ ((pulls[0] @ vectors)[:, None] / (np.abs(spectrum[:, None]) + ridges))
     loss = np.vecdot(steps.T, steps.T @ grams[1] - 2 * pulls[1])
-    ridge = ridges[loss.argmin()]*_CAUTION
+    ridge = ridges[loss.argmin()]
     return root * sla.lu_solve(sla.lu_factor(gram + noise + ridge * np.eye(len(gram))), sum(pulls))
 
 

@@ -47,6 +47,8 @@ class Step:
         self, flow: Flow, levels: Indices, closed: Array, transposed: bool = False
     ) -> None:
         b, gain, codes = flow.problem._g.offset, flow.gain, 2 * levels + closed
+        self.into: Array
+        self.out: Array
         self.into, self.out = (b, gain.T) if transposed else (gain, b.T)
         self.closed, self.groups = closed[:, None], []
         for code in set(codes.tolist()):
@@ -123,9 +125,14 @@ class Flow:
         problem, rho, n = self.problem, self.problem.discount, len(starts)
         shape = (self.max_steps + 1, n)
         paths = Paths(
-            np.zeros((*shape, problem.dim)), np.zeros(shape, np.intp), np.zeros(shape, bool), np.zeros(shape),
-            np.zeros(n, np.intp), np.full(n, np.inf), np.zeros(n, bool),
-        )  # fmt: skip
+            x=np.zeros((*shape, problem.dim)),
+            levels=np.zeros(shape, np.intp),
+            closed=np.zeros(shape, bool),
+            spent=np.zeros(shape),
+            count=np.zeros(n, np.intp),
+            cost=np.full(n, np.inf),
+            blew_up=np.zeros(n, bool),
+        )
         paths.x[0] = starts
         first, far = self.riccati_value(starts), 30 * max(self.size(starts).max(), 1)
 
@@ -185,7 +192,9 @@ class Flow:
                 )
                 if not len(live):
                     break
-                if not self.fixed and 2 * np.isfinite(paths.cost).sum() > n:  # wait for stragglers, but not for ever
+                if (
+                    not self.fixed and 2 * np.isfinite(paths.cost).sum() > n
+                ):  # wait for stragglers, but not for ever
                     allowed = min(allowed, max(5 * paths.count.max(), 200))
         used = slice(paths.count.max() + 1)
         return Paths(

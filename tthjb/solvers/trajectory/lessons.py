@@ -32,7 +32,9 @@ def learn(flow: Flow, value: Anchored, paths: Paths, rows: Indices) -> tuple[Sam
             nearer = flow.follow(value, np.concatenate(shares[:, None, None] * lost))
             ok = _arrived(nearer).reshape(len(shares), -1)
             if ok.any():  # for each start, the two outermost
-                rescues.append(evaluate(flow, value, nearer, np.flatnonzero(ok & (ok.cumsum(0) <= 2))))
+                rescues.append(
+                    evaluate(flow, value, nearer, np.flatnonzero(ok & (ok.cumsum(0) <= 2)))
+                )
     parts += [replace(part, weight=_URGENCY * part.weight) for part in rescues]
     if not parts:
         raise ValueError(

@@ -1,0 +1,168 @@
+"""Controllers and checkpoints: round trips, old files, damage and interruption."""
+
+import io
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import systems
+from systems import relative, solve
+
+import tthjb
+from tthjb.core import archive, limits
+from tthjb.solvers.galerkin.iteration import Galerkin
+from tthjb.solvers.trajectory.iteration import Trajectory
+
+pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
+STORED = Path(__file__).parent / "stored"
+SMALL = {"galerkin": {}, "trajectory": {"n": 5, "rank": 3, "trajectories": 8}}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    tthjb.lqr(systems.van_der_pol()).save(tmp_path / "law.tthjb")
+    return tmp_path / "law.tthjb"
+
+
+def test_a_loaded_law_is_identical(any_law, tmp_path):
+    problem, law = any_law
+    law.save(tmp_path / "law")
+    general = law._g.function is not None
+    loaded, x = tthjb.load(tmp_path / "law", problem if general else None), problem.sample(9)
+    for part in ("__call__", "value", "gradient"):
+        assert (getattr(loaded, part)(x) == getattr(law, part)(x)).all()
+    assert repr(loaded) == repr(law)
+
+
+def test_a_general_actuator_comes_from_the_problem(tmp_path):
+    law = solve(systems.vamvoudakis_lewis(), n=3)
+    law.save(tmp_path / "law")
+    assert tthjb.load(tmp_path / "law").value([1, 1]) == law.value([1, 1])
+    with pytest.raises(ValueError, match=r"load\(path, problem\)"):
+        tthjb.load(tmp_path / "law")([1, 1])
+    with pytest.raises(ValueError, match="another actuator"):
+        tthjb.load(tmp_path / "law", systems.van_der_pol())
+
+
+@pytest.mark.parametrize("kind", ["quadratic", "polynomial", "anchored"])
+def test_controllers_of_version_1_still_open(kind):
+    law = tthjb.load(STORED / f"v1_{kind}.tthjb")
+    expected = json.loads((STORED / "v1_expected.json").read_text())
+    assert law._value.kind == kind
+    assert relative(law(expected["x"]), expected[kind]["u"]) < 1e-12
+    assert relative(law.value(expected["x"]), expected[kind]["value"]) < 1e-12
+
+
+@pytest.mark.parametrize("method", SMALL)
+def test_checkpoints_of_version_1_still_resume(method, tmp_path):
+    path = shutil.copy(STORED / f"v1_{method}.checkpoint", tmp_path)
+    before = archive.read(path, "tthjb checkpoint", 1)["state"]["history"]
+    law = solve(systems.van_der_pol(), method=method, checkpoint=path, **SMALL[method])
+    assert law.report.converged
+    assert law.report.history[: len(before)] == before != []
+
+
+def rewrite(path, name, content):
+    with zipfile.ZipFile(path) as file:
+        members = {member: file.read(member) for member in file.namelist()}
+    with zipfile.ZipFile(path, "w") as file:
+        for member, data in (members | {name: content(members[name])}).items():
+            file.writestr(member, data)
+
+
+def test_truncated_and_foreign_files(saved):
+    whole = saved.read_bytes()
+    for data in (b"", whole[: len(whole) // 2], whole[:-1], b"text", whole[::-1]):
+        saved.write_bytes(data)
+        with pytest.raises(ValueError, match="not a tthjb controller file"):
+            tthjb.load(saved)
+    with pytest.raises(ValueError, match="holds a tthjb checkpoint"):
+        tthjb.load(STORED / "v1_galerkin.checkpoint")
+
+
+def test_a_newer_file(saved):
+    rewrite(saved, "header.json", lambda text: text.replace(b'"version": 1', b'"version": 99'))
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        tthjb.load(saved)
+
+
+def test_nothing_is_unpickled(saved):
+    pickled = io.BytesIO()
+    np.save(pickled, np.array([{"a": 1}]), allow_pickle=True)
+    rewrite(saved, "0.npy", lambda _: pickled.getvalue())
+    with pytest.raises(ValueError, match="not a whole array of numbers"):
+        tthjb.load(saved)
+
+
+def test_the_size_limit(saved, monkeypatch):
+    law = tthjb.load(saved)
+    monkeypatch.setattr(limits, "FILE_BYTES", 100)
+    for call in (tthjb.load, law.save):
+        with pytest.raises(ValueError, match="past the limit"):
+            call(saved)
+
+
+def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
+    law, before = tthjb.load(saved), saved.read_bytes()
+
+    def full(*args, **options):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(np.lib.format, "write_array", full)
+    with pytest.raises(OSError, match="no space"):
+        law.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize(
+    ("solver", "problem"),
+    [
+        (Galerkin, tthjb.models.allen_cahn(6)),
+        (Galerkin, tthjb.models.allen_cahn(4, u_max=2)),
+        (Trajectory, systems.van_der_pol(u_max=3)),
+    ],
+)
+def test_ctrl_c_keeps_the_work_and_a_resumed_solve_ends_the_same(
+    solver, problem, tmp_path, monkeypatch
+):
+    options, x = {"method": solver.name, **SMALL[solver.name]}, problem.sample(9)
+    whole, step = solve(problem, **options), solver.step
+
+    def interrupted(self, state):
+        new = step(self, state)
+        if len(new.history) == 4:
+            raise KeyboardInterrupt
+        return new
+
+    with monkeypatch.context() as patch:
+        patch.setattr(solver, "step", interrupted)
+        with pytest.warns(tthjb.SolverWarning) as caught:
+            early = solve(problem, checkpoint=tmp_path / "work", **options)
+    assert "Ctrl-C" in str(caught[0].message)
+    assert (early.report.outcome, len(early.report.history)) == ("interrupted", 3)
+    assert np.isfinite(early(x)).all()
+    resumed = solve(problem, checkpoint=tmp_path / "work", **options)
+    assert relative(resumed(x), whole(x)) < 1e-12
+
+
+def test_a_checkpoint_of_something_else_is_left_alone(saved, tmp_path):
+    problem, path = systems.van_der_pol(), tmp_path / "work"
+    solve(problem, checkpoint=path, max_iterations=1)
+    before = path.read_bytes()
+    for other, n in ((problem.replace(gamma=2), 5), (problem, 4)):
+        with pytest.raises(ValueError, match="another problem or other settings"):
+            solve(other, n=n, checkpoint=path)
+    assert path.read_bytes() == before
+    with pytest.raises(ValueError, match="holds a tthjb controller"):
+        solve(problem, checkpoint=saved)
+
+
+def test_progress_shows_unless_silenced(capsys):
+    tthjb.solve(systems.van_der_pol())
+    assert "galerkin: step" in capsys.readouterr().err
+    solve(systems.van_der_pol())
+    assert capsys.readouterr() == ("", "")

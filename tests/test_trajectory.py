@@ -1,0 +1,160 @@
+"""The trajectory method against Riccati, closed forms and open-loop optima."""
+
+import numpy as np
+import pytest
+import systems
+from systems import relative, solve, squares
+
+import tthjb
+from tthjb.models import allen_cahn
+from tthjb.solvers.trajectory import adjoint, ansatz
+from tthjb.solvers.trajectory.flow import Flow
+
+
+def fit(problem, **options):
+    return solve(problem, method="trajectory", **options)
+
+
+def assess(problem, law, states=20, optima=4):
+    return tthjb.assess(problem, law, states, optima=optima, progress=False)
+
+
+@pytest.mark.parametrize(("d", "m", "discount"), [(1, 1, 0), (20, 2, 0), (6, 2, 0.7)])
+def test_exact_on_linear_quadratic_problems(d, m, discount):
+    problem, p = systems.linear(d, m, discount=discount)
+    x = problem.sample(20)
+    assert relative(fit(problem).gradient(x), 2 * x @ p) < 1e-7
+
+
+def test_vamvoudakis_lewis():
+    problem = systems.vamvoudakis_lewis()
+    x = problem.sample(20)
+    assert relative(fit(problem)(x)[:, 0], -(np.cos(2 * x[:, 0]) + 2) * x[:, 1]) < 1e-6
+
+
+def test_a_manufactured_value_function():
+    problem, value = systems.manufactured(6)
+    found = assess(problem, fit(problem), 8, 0)
+    assert found.costs == pytest.approx(value(found.states), rel=2e-3)
+
+
+def test_starts_from_which_lqr_blows_up():
+    problem, x = systems.explosive(), np.linspace(-2.4, 2.4, 12)[:, None]
+    law = fit(problem)
+    assert tthjb.simulate(problem, tthjb.lqr(problem), [2.0]).outcome == "blew_up"
+    assert relative(law(x), -(x**3) - x * np.sqrt(x**4 + 1)) < 0.02
+    assert assess(problem, law, x, 0).share_stabilised == 1
+
+
+def test_a_discount_on_a_nonlinear_problem():
+    problem = systems.van_der_pol(discount=0.5)
+    found = assess(problem, fit(problem), 4)
+    assert np.abs(found.gaps).max() < 0.01
+
+
+def test_hopeless_starts_are_reported_and_do_no_harm():
+    problem = systems.explosive(u_max=4)  # beyond x³ = 4 nothing helps
+    with pytest.warns(tthjb.SolverWarning, match="not brought to the origin"):
+        law = fit(problem)
+    assert np.abs(law.report.details["lost_states"]).min() > 0.98 * 4 ** (1 / 3)
+    assert assess(problem, law, [[0.5], [-1.0], [1.4]]).gaps.max() < 0.01
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        systems.van_der_pol(),
+        systems.van_der_pol(u_max=1, constraint="clip", domain=1.5),
+        systems.aircraft(domain=[0.45, 0.3, 0.3]),
+        systems.lorenz(domain=6.0, gamma=0.3),
+        systems.flock(3),
+        systems.burgers(),
+    ],
+    ids=["oscillator", "clipped", "aircraft", "lorenz", "flock", "burgers"],
+)
+def test_within_a_percent_of_the_optimum(problem):
+    found = assess(problem, fit(problem), 12, 5)
+    assert found.share_stabilised == 1
+    assert -1e-3 < found.median_gap < 0.01
+    assert found.cost_over_lqr <= 1
+    assert found.eigenvalues[0].real == pytest.approx(tthjb.lqr(problem).report.abscissa, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("d", "u_max", "most"),
+    [(14, None, 6.10), (40, None, 6.15), (20, 2, 1.02 * 6.995), (20, 1, 1.02 * 14.33)],
+)
+def test_allen_cahn_with_the_stated_actuator(d, u_max, most):
+    problem = allen_cahn(d, u_max=u_max)
+    law = fit(problem)
+    run = tthjb.simulate(problem, law, problem.x0, 60)
+    assert run.cost <= most
+    assert np.abs(law(3 * problem.sample(100))).max() <= (u_max or np.inf)
+    assert assess(problem, law, 10, 0).share_stabilised == 1
+
+
+@pytest.mark.filterwarnings("ignore:max_iterations")
+def test_it_keeps_lqr_where_it_is_no_better():
+    problem = systems.pendulum()
+    law, x = fit(problem, max_iterations=1, n=3, rank=1), problem.sample(9)
+    assert law.report.details["kept"] == "lqr"
+    assert relative(law(x), tthjb.lqr(problem)(x)) < 1e-12
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e4])
+def test_the_scale_of_the_cost_does_not_matter(scale):
+    problem = systems.van_der_pol()
+    scaled = problem.replace(state_cost=lambda x: scale * squares(x), gamma=scale)
+    x = problem.sample(20) / 2
+    assert relative(fit(scaled, n=5, rank=3)(x), fit(problem, n=5, rank=3)(x)) < 0.02
+
+
+@pytest.mark.parametrize("count", [1, 200])
+def test_an_array_of_initial_states(count):
+    problem = systems.van_der_pol()
+    states = problem.sample(count, seed=3)
+    assert assess(problem, fit(problem, initial_states=states), states[:3]).gaps.max() < 0.01
+
+
+def test_overrides_are_obeyed_and_solves_repeat():
+    problem = systems.van_der_pol()
+    options = {"n": 6, "rank": 2, "coordinates": np.eye(2), "scales": [1, 2], "trajectories": 32}
+    law, again = (fit(problem, horizon=15, time_step=0.1, **options) for _ in range(2))
+    assert (law.report.details["n"], law.report.ranks) == (6, (2,))
+    assert law._value.scales.tolist() == [1, 2]
+    assert law([1, 1]) == again([1, 1])
+    assert assess(problem, law, 4, 0).cost_over_lqr < 1
+
+
+def test_given_jacobians_change_nothing():
+    plain, x = systems.explosive(), np.linspace(-2, 2, 9)[:, None]
+    given = plain.replace(
+        drift_jacobian=lambda x: 3 * x[:, :, None] ** 2,
+        actuator_jacobian=lambda x: 0 * x[:, :, None],
+        cost_gradient=lambda x: 2 * x,
+    )
+    assert relative(fit(given)(x), fit(plain)(x)) < 1e-3
+
+
+@pytest.mark.parametrize("use_lqr", [False, True])
+def test_the_adjoint_is_the_gradient_of_the_simulated_cost(use_lqr):
+    problem = systems.manufactured(3, u_max=0.5, discount=0.2)[0]
+    x0 = np.array([[0.8, -0.5, 0.6]])
+    flow = Flow(problem, problem.sample(8), step=0.02)
+    value = None if use_lqr else ansatz.bare(flow, 2.0, 0.5)
+    paths = flow.follow_lqr(x0) if use_lqr else flow.follow(value, x0)
+    found = adjoint.evaluate(flow, value, paths, np.array([0]))
+    law = tthjb.lqr(problem) if use_lqr else lambda x: problem._feedback(x, value(x)[1])
+    up, down = (
+        np.array([tthjb.simulate(problem, law, x).cost for x in x0 + step * np.eye(3)])
+        for step in (1e-3, -1e-3)
+    )
+    assert relative(found.gradient[-1], (up - down) / 2e-3) < 2e-3
+
+
+def test_the_gradient_of_a_law_is_that_of_its_value():
+    problem = systems.van_der_pol()
+    law, x = fit(problem, n=5, rank=3), np.array([0.7, -1.2])
+    slopes = (law.value(x + 1e-6 * np.eye(2)) - law.value(x - 1e-6 * np.eye(2))) / 2e-6
+    assert relative(law.gradient(x), slopes) < 1e-7
+    assert law.value([0, 0]) == 0

@@ -1,0 +1,67 @@
+"""The `tthjb` command."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from . import provenance, workspace
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("tthjb", description="Regenerate the TT-HJB paper.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser("reproduce", help="run notebooks into figures/")
+    status = commands.add_parser("status", help="list stored, missing and stale results")
+    for command, profile in ((run, "quick"), (status, "paper")):
+        add = command.add_argument
+        add("notebooks", nargs="*", help="names, numbers or paths (default: all)")
+        add("--profile", choices=("quick", "paper"), default=profile, help=f"default: {profile}")
+        add("-p", "--parameter", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"))
+    add = run.add_mutually_exclusive_group().add_argument
+    add("--recompute", action="store_true", help="compute all again, as the quick profile does")
+    add("--refresh", action="store_true", help="compute what is missing or from other solver code")
+    add("--stored-only", action="store_true", help="compute no case; show the rest as missing")
+    run.add_argument(
+        "--workers", type=int, metavar="N", help="local processes (default: all cores)"
+    )
+    run.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to compute on")
+    init = commands.add_parser("init", help="copy the notebooks and published data to a folder")
+    init.add_argument("folder", type=Path)
+    return parser
+
+
+def _run(args: argparse.Namespace) -> int:
+    if args.command == "init":
+        copied, kept = workspace.init(args.folder)
+        print(f"Copied {copied} files to {args.folder}, and left {kept} that were there.")
+        return 0
+    try:
+        from . import runner
+    except ImportError as error:
+        raise ValueError(f"{error}. Install tthjb with its [notebooks] extra") from None
+    paths = runner.find(args.notebooks)
+    given: dict[str, Any] = {"profile": args.profile} | dict(args.parameter)
+    if args.command == "status":
+        return runner.status(paths, given)
+    settings = {name: getattr(args, name) for name in ("stored_only", "workers", "scheduler")}
+    if args.refresh:
+        settings["recompute"] = "stale"
+    elif args.recompute or (given["profile"] == "quick" and not args.stored_only):
+        settings["recompute"] = provenance.now()  # so notebooks share what this run computes
+    return runner.reproduce(paths, {k: v for k, v in settings.items() if v} | given)
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Exit with 0 on success, 1 if a notebook or case failed, and 2 on bad input."""
+    args = _parser().parse_args(argv)
+    try:
+        return _run(args)
+    except (ValueError, OSError) as error:
+        print(f"tthjb: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("\ntthjb: interrupted. Finished cases and checkpoints are kept", file=sys.stderr)
+        return 130

@@ -1,0 +1,1 @@
+"""The computations behind the figures. Each takes a `Store` and returns plain data."""

@@ -1,0 +1,122 @@
+"""Times and memory. Each case should run alone, in a new process."""
+
+import ctypes
+import shutil
+import subprocess
+import tempfile
+import time
+import timeit
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ... import models
+from ...core.law import Law
+from ...core.problem import Problem
+from ...core.report import SolverWarning
+from ...feedback.c99 import to_c
+from ...solvers.galerkin.assembly import Assembly
+from ...solvers.galerkin.space import Space
+from ...solvers.solve import solve
+from ..store import Store
+from .allen_cahn import PATCHES
+from .common import Data
+
+
+def _problem(model: str, size: int, u_max: float | None) -> Problem:
+    if model == "fokker_planck":
+        full = models.fokker_planck()
+        return full.reduced_problem(full.reduce(size))
+    if model.startswith("2d"):
+        return models.allen_cahn_2d(size, PATCHES if model == "2d_two_inputs" else PATCHES[:1])
+    problem = models.allen_cahn(size, u_max=u_max)
+    if model == "callables":  # nothing but three functions
+        b = problem.actuator
+        return Problem(size, problem.drift, lambda x: np.tile(b, (len(x), 1)), problem.state_cost)
+    return problem
+
+
+def timing(
+    store: Store,
+    model: str,
+    size: int,
+    method: str = "galerkin",
+    n: int | None = None,
+    u_max: float | None = None,
+    scheme: str | None = None,
+    threads: int = 2,
+) -> Data:
+    """One whole call of `solve`."""
+    options: dict[str, Any] = {"scheme": scheme} if scheme else {}
+    if model == "fokker_planck":
+        options |= {"tol": 1e-4, "initial": "lqr"}
+    with threadpool_limits(threads), warnings.catch_warnings():
+        warnings.simplefilter("ignore", SolverWarning)
+        problem = _problem(model, size, u_max)
+        started = time.perf_counter()
+        law = solve(problem, n, method=method, progress=False, **options)
+        seconds = time.perf_counter() - started
+    if not law.report.converged:
+        raise RuntimeError(f"the solve ended as {law.report.outcome}")
+    share = matmul_share(problem, law.report.max_rank, n or 5) if method == "galerkin" else None
+    found = {"seconds": seconds, "rank": law.report.max_rank, "matmul_share": share}
+    return found | {"provenance": {"threads": threads}}
+
+
+def matmul_share(problem: Problem, rank: int, n: int) -> float:
+    """The speed of AMEn's local operator at the middle site, over that of a large square product.
+
+    Both run in single precision on one thread. Only the operator's two products with its
+    interfaces count as work, so this is a lower bound.
+    """
+    drift = Assembly(problem, Space(problem.dim, n, 2 * n, True), 1e-3, 10.0, 0).drift
+    k = problem.dim // 2
+    sizes = [(rank, drift.ranks[k] * rank), (drift.ranks[k + 1] * rank, rank), (rank, n, rank)]
+    left, right, x, square = (np.ones(shape, np.float32) for shape in [*sizes, (1000, 1000)])
+    with threadpool_limits(1):
+        push = drift.site(k, left)
+        seconds = _best(lambda: push(x).reshape(-1, len(right)) @ right)
+        peak = 2e9 / _best(lambda: square @ square)
+    return 2 * n * rank * (left.size + right.size) / seconds / peak
+
+
+def _best(function: Callable[[], Any]) -> float:
+    """Seconds per call, in the best of five rounds."""
+    calls = max(1, int(0.03 / timeit.timeit(function, number=1)))
+    return min(timeit.repeat(function, number=calls, repeat=5)) / calls
+
+
+def contraction(store: Store, points: int, rank: int, method: str = "galerkin") -> Data:
+    """`matmul_share` for a 2D solve that is too long to repeat."""
+    return {"matmul_share": matmul_share(models.allen_cahn_2d(points), rank, 5)}
+
+
+def reduction(store: Store, D: int, d: int) -> Data:
+    model, started = models.fokker_planck(D), time.perf_counter()
+    model.reduce(d)
+    return {"seconds": time.perf_counter() - started}
+
+
+def latency(store: Store, d: int, method: str = "trajectory") -> Data:
+    """Microseconds for one control of the Allen-Cahn law, in Python and in C."""
+    problem = models.allen_cahn(d)
+    law = store.law(problem, {"model": "allen_cahn", "d": d, "u_max": None}, method=method, seed=0)
+    return {"python": 1e6 * _best(lambda: law(problem.x0)), "c": _in_c(law, problem.x0)}
+
+
+def _in_c(law: Law, x: Any) -> float | None:
+    """Called through ctypes, whose overhead is included. None without a C compiler."""
+    if (compiler := shutil.which("cc")) is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(folder) / "law.c", Path(folder) / "law.so"
+        to_c(law, source)
+        flags = ["-std=c99", "-O2", "-shared", "-fPIC"]
+        subprocess.run([compiler, *flags, source, "-o", library, "-lm"], check=True)
+        function = ctypes.CDLL(str(library)).tthjb_control
+        state, u = (ctypes.c_double * law.dim)(*x), (ctypes.c_double * law.inputs)()
+        return 1e6 * _best(lambda: function(state, u))

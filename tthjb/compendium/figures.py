@@ -1,0 +1,141 @@
+"""One style for every figure, and the three files that each becomes."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+from numpy.typing import ArrayLike
+
+from ..core.archive import atomic
+from .tables import Result, Results, Table
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes double the cue.
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_DASHES = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (7, 3)), (0, (1, 3))]
+STYLE: Any = {
+    "axes.prop_cycle": mpl.cycler(color=_COLOURS, linestyle=_DASHES),  # type: ignore[attr-defined]
+    "axes.grid": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "font.size": 9,
+    "grid.alpha": 0.25,
+    "image.cmap": "cividis",
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.markersize": 5,
+    "pdf.fonttype": 42,
+}
+PLANTS = {"everywhere": "u at every node", "stated": "the stated actuator B"}
+
+
+def panels(columns: int, rows: int, size: tuple[float, float] | None) -> tuple[Figure, Any]:
+    figure = Figure(figsize=size or (3.7 * columns + 0.4, 2.9 * rows + 0.2), layout="constrained")
+    return figure, figure.subplots(rows, columns)
+
+
+def ours(ax: Axes, x: ArrayLike, y: ArrayLike, label: str = "tthjb") -> None:
+    ax.plot(x, y, marker="osD^v"[len(ax.lines) % 5], label=label)
+
+
+def theirs(ax: Axes, x: ArrayLike, y: ArrayLike, label: str = "published") -> None:
+    """Published numbers are always open grey markers."""
+    style: Any = {"color": "0.35", "linestyle": "none", "fillstyle": "none", "markersize": 9}
+    if np.size(x):
+        ax.plot(x, y, marker="o", label=label, **style)
+
+
+def guide(ax: Axes, x: ArrayLike, y: ArrayLike, label: str) -> None:
+    ax.plot(x, y, color="0.5", linestyle=":", linewidth=1, label=label)
+
+
+def field(ax: Axes, x: ArrayLike, y: ArrayLike, z: ArrayLike, label: str, signed: bool) -> None:
+    """z[i, j] at (x[i], y[j]), with a colour bar."""
+    if np.ndim(z) < 2:  # a missing result
+        return
+    top = float(np.abs(z).max()) or 1.0
+    colours: Any = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}
+    mesh = ax.pcolormesh(x, y, np.transpose(z), shading="gouraud", rasterized=True, **colours)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    mesh.set_label(label)
+    ax.grid(False)
+
+
+def sweep(axes: Any, name: str, label: str, fast: Results, paper: Results, known: Table) -> None:
+    """Iterations, ranks, costs and times against the input `name`, for both schemes."""
+    titles = ["iterations", "largest TT rank", "cost, u at every node", "time (s)"]
+    keys = ["iterations", "rank", "everywhere.cost", "seconds"]
+    for ax, title, key in zip(axes.flat, titles, keys, strict=True):
+        ours(ax, fast[name], fast[key], "tthjb, default scheme")
+        ours(ax, paper[name], paper[key], "tthjb, Algorithm 3.2")
+        theirs(ax, known[name], known[key.split(".")[-1]])
+        ax.set(xlabel=label, ylabel=title, yscale="log" if key == "seconds" else "linear")
+
+
+def closed_loops(axes: Any, runs: dict[str, Result], until: float) -> None:
+    """Running costs above controls, with a column for each plant."""
+    for (plant, title), (top, bottom) in zip(PLANTS.items(), axes.T, strict=True):
+        for label, result in runs.items():
+            signals(top, bottom, result, plant, label, until)
+        top.set(title=f"Plant with {title}")
+
+
+def signals(
+    costs: Axes, controls: Axes, result: Result, run: str, label: str, until: float
+) -> None:
+    """One run's running cost, labelled with its total, and its first control."""
+    if not result:
+        costs.plot([], [], label=f"{label}: missing")
+        controls.plot([], [])
+        return
+    t, total = result[f"{run}.t"], result[f"{run}.cost"]
+    shown = t <= until
+    verdict = f"cost {total:.4g}" if np.isfinite(total) else "not stabilised"
+    costs.plot(t[shown], result[f"{run}.running_cost"][shown], label=f"{label}: {verdict}")
+    controls.plot(t[shown], result[f"{run}.u"][shown, 0], label=label)
+    costs.set(xlabel="t", ylabel="running cost", yscale="log")
+    controls.set(xlabel="t", ylabel="control u")
+
+
+def pipeline(ax: Axes, steps: dict[str, str]) -> None:
+    """Boxes joined by arrows, from left to right."""
+    box = {"boxstyle": "round,pad=0.5", "facecolor": "#E3F0F8", "edgecolor": _COLOURS[0]}
+    for i, (title, text) in enumerate(steps.items()):
+        ax.text(i, 0.55, title, ha="center", va="center", weight="bold", bbox=box)
+        ax.text(i, 0.3, text, ha="center", va="top")
+        if i:
+            ax.annotate("", (i - 0.36, 0.55), (i - 0.64, 0.55), arrowprops={"arrowstyle": "->"})
+    ax.set(xlim=(-0.5, len(steps) - 0.5), ylim=(-0.3, 0.8))
+    ax.axis("off")
+
+
+def finish(figure: Figure) -> None:
+    for ax in figure.axes:
+        if any(not str(line.get_label()).startswith("_") for line in ax.lines):
+            ax.legend()
+        if ax.get_xscale() == "log" and np.ptp(np.log10(ax.get_xlim())) > 1:
+            ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def save(figure: Figure, stem: Path) -> None:
+    """The PDF, the PNG and every plotted point as CSV."""
+    for kind, metadata in (("pdf", {"CreationDate": None}), ("png", {"Software": None})):
+        with atomic(stem.with_suffix(f".{kind}")) as partial:
+            figure.savefig(partial, format=kind, dpi=130, metadata=metadata, bbox_inches="tight")
+    rows: list[tuple[Any, ...]] = []
+    for i, ax in enumerate(ax for ax in figure.axes if ax.get_label() != "<colorbar>"):
+        panel = (i + 1, ax.get_xlabel(), ax.get_ylabel())
+        for line in ax.lines:
+            rows += [(*panel, line.get_label(), *xy, "") for xy in np.array(line.get_xydata())]
+        for mesh in ax.findobj(mpl.collections.QuadMesh):
+            points = zip(mesh.get_coordinates().reshape(-1, 2), mesh.get_array().flat, strict=True)  # type: ignore[arg-type, union-attr]
+            rows += [(*panel, mesh.get_label(), *xy, z) for xy, z in points]
+        rows += [(*panel, text.get_text(), *text.get_position(), "") for text in ax.texts]
+    names = ["panel", "x_axis", "y_axis", "series", "x", "y", "z"]
+    Table({name: [row[j] for row in rows] for j, name in enumerate(names)}).save(
+        stem.with_suffix(".csv")
+    )

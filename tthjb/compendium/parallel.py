@@ -1,0 +1,61 @@
+"""Cases side by side, in local processes or on a Dask cluster."""
+
+from collections.abc import Iterator
+from concurrent.futures import Future, as_completed
+from typing import Any
+
+import loky
+from threadpoolctl import threadpool_limits
+
+from .store import Case, Record, Store
+
+Outcome = tuple[Case, Record | BaseException]
+
+
+def _work(store: Store, case: Case, threads: int) -> Record:
+    with threadpool_limits(threads):
+        return store.compute(case)
+
+
+def _outcomes(futures: dict[Future[Record], Case]) -> Iterator[Outcome]:
+    for future in as_completed(futures):
+        yield futures[future], future.exception() or future.result()
+
+
+def local(store: Store, cases: list[Case], workers: int | None) -> Iterator[Outcome]:
+    """Each case with its record or its error. The workers share the cores between them."""
+    cores = loky.cpu_count()
+    workers = min(workers or cores, len(cases))
+    pool, again = loky.ProcessPoolExecutor(workers), []
+    try:
+        futures = {pool.submit(_work, store, c, max(cores // workers, 1)): c for c in cases}
+        for case, outcome in _outcomes(futures):
+            # A worker that is killed, say for lack of memory, takes the whole pool with it.
+            if isinstance(outcome, loky.BrokenProcessPool) and len(cases) > 1:
+                again.append(case)
+            else:
+                yield case, outcome
+    finally:
+        pool.shutdown(kill_workers=True)
+    yield from alone(store, again)
+
+
+def alone(store: Store, cases: list[Case]) -> Iterator[Outcome]:
+    """One at a time, each in a new process, as a timing needs."""
+    for case in cases:
+        yield from local(store, [case], 1)
+
+
+def cluster(store: Store, cases: list[Case], scheduler: str) -> Iterator[Outcome]:
+    """Each case takes one Dask thread. Results are stored here, whatever the workers can see."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError("a scheduler needs Dask: pip install distributed") from None
+    client: Any
+    with Client(scheduler) as client:
+        pool = client.get_executor(pure=False)
+        for case, outcome in _outcomes({pool.submit(_work, store, c, 1): c for c in cases}):
+            if isinstance(outcome, dict):
+                store.write(case, outcome)
+            yield case, outcome

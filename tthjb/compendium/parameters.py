@@ -1,0 +1,88 @@
+"""Notebook parameters, read as people type them.
+
+papermill hands over `1e-3`, `inf`, `None`, `false` and lists as text or as values, depending on
+the flag that carried them.
+"""
+
+import ast
+import difflib
+import math
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from ..core import checks
+
+Reader = Callable[[str, Any], Any]
+
+
+def absent(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and _word(value) in ("", "none", "null"))
+
+
+def _word(value: Any) -> str:
+    return str(value).strip().strip("'\"").strip().lower()
+
+
+def number(name: str, value: Any) -> float:
+    """A positive number, or infinity."""
+    try:
+        out = float(_word(value).replace(".inf", "inf").replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        out = math.nan
+    if not out > 0:
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return out
+
+
+def integer(name: str, value: Any) -> int:
+    """A whole number from 0 up."""
+    if re.fullmatch(r"\+?\d+(\.0*)?(e\+?\d)?", _word(value)) is None:
+        raise ValueError(f"{name} must be a whole number from 0 up, not {value!r}")
+    return int(float(_word(value)))
+
+
+def flag(name: str, value: Any) -> bool:
+    if _word(value) not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
+    return _word(value) in ("true", "yes", "on", "1")
+
+
+def one_of(*options: str) -> Reader:
+    return lambda name, value: checks.choice(name, _word(value), options)
+
+
+def _several(read: Reader) -> Reader:
+    def read_all(name: str, value: Any) -> list[Any]:
+        if isinstance(value, str):
+            value = re.findall(r"[^\s,;]+", _word(value).strip("[]()"))
+        items = list(value) if isinstance(value, Iterable) else [value]
+        if not items:
+            raise ValueError(f"{name} must hold at least one value")
+        return sorted({read(name, item) for item in items})
+
+    return read_all
+
+
+numbers, integers = _several(number), _several(integer)
+
+
+def refuse_unknown(namespace: dict[str, Any], known: Iterable[str]) -> None:
+    """papermill only warns about a misspelt name, and runs the default."""
+    known = sorted(known)
+    for cell in namespace.get("In", []):
+        if cell.startswith("# Parameters\n"):
+            names = {node.id for node in ast.walk(ast.parse(cell)) if _assigned(node)}  # type: ignore[attr-defined]
+            for name in sorted(names - set(known)):
+                if not name.startswith("PAPERMILL_"):
+                    raise ValueError(unknown("parameter", name, known))
+
+
+def _assigned(node: ast.AST) -> bool:
+    return isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+
+
+def unknown(kind: str, name: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(name, known, 1)
+    hint = f" Did you mean {close[0]}?" if close else ""
+    return f"there is no {kind} {name!r}.{hint} The choices are {', '.join(known)}"

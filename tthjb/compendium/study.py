@@ -1,0 +1,150 @@
+"""What a notebook does besides its story: read parameters, get results and save figures."""
+
+import sys
+import traceback
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from IPython.display import Image, display
+from tqdm import tqdm
+
+from . import figures, parallel, parameters, provenance, workspace
+from .parameters import Reader
+from .store import Case, Record, Store, stale
+from .tables import Result, Results, Table
+
+PROFILES = ("quick", "paper")
+
+
+class Study:
+    """One run of a notebook, whose `globals()` hold its parameters. docs/reproducing.md lists
+    those that all notebooks share.
+    """
+
+    def __init__(self, namespace: dict[str, Any]) -> None:
+        self.namespace, self.known, self.custom = namespace, {"profile"}, False
+        self.profile = parameters.one_of(*PROFILES)("profile", namespace["profile"])
+        self.started = provenance.now()
+        since, refresh = self._setting("recompute", self._recompute, ("", False))
+        self.stored_only = self._setting("stored_only", parameters.flag, False)
+        self.workers = self._setting("workers", parameters.integer, None)
+        self.scheduler = self._setting("scheduler", lambda _, address: str(address).strip(), None)
+        afresh = self.profile == "quick" and not self.stored_only
+        if afresh and parameters.absent(namespace.get("recompute")):
+            since = self.started
+        self.started, self.home = min(since or self.started, self.started), workspace.home()
+        data = self.home / "data"
+        self.store = Store(
+            data / "results" / self.profile, data / "cache" / self.profile, since, refresh
+        )
+        self.cases: dict[str, Case] = {}
+        self.records: dict[str, Record | None] = {}
+        self.failures: list[str] = []
+
+    def _setting(self, name: str, read: Reader, default: Any) -> Any:
+        self.known.add(name)
+        given = self.namespace.get(name)
+        return default if parameters.absent(given) else read(name, given)
+
+    def _recompute(self, name: str, value: Any) -> tuple[str, bool]:
+        if str(value).strip().lower() == "stale":
+            return "", True
+        try:
+            return self.started if parameters.flag(name, value) else "", False
+        except ValueError:
+            pass
+        try:
+            date = datetime.fromisoformat(str(value)).astimezone(UTC)
+        except ValueError:
+            raise ValueError(
+                f"{name} must be true, false, stale or a date, not {value!r}"
+            ) from None
+        return date.isoformat(timespec="milliseconds"), False
+
+    def read(self, name: str, read: Reader, quick: Any, paper: Any = None) -> Any:
+        """The parameter `name`, or else the profile's value. `paper` defaults to `quick`."""
+        default = read(name, paper if self.profile == "paper" and paper is not None else quick)
+        value = self._setting(name, read, default)
+        self.custom |= value != default
+        return value
+
+    def plan(self, *groups: Case | list[Case]) -> None:
+        """Name the cases, once all parameters are read."""
+        parameters.refuse_unknown(self.namespace, self.known)
+        for group in groups:
+            self.cases |= {
+                case.key: case for case in (group if isinstance(group, list) else [group])
+            }
+
+    def run(self, alone: bool = False) -> None:
+        """Load or compute the cases. `alone` gives each the machine to itself."""
+        self.records = {key: self.store.read(case) for key, case in self.cases.items()}
+        due = [self.cases[key] for key, record in self.records.items() if record is None][::-1]
+        if due and not self.stored_only:
+            if alone:
+                outcomes = parallel.alone(self.store, due)
+            elif self.scheduler:
+                outcomes = parallel.cluster(self.store, due, self.scheduler)
+            else:
+                outcomes = parallel.local(self.store, due, self.workers)
+            for case, outcome in tqdm(outcomes, "cases", len(due)):
+                if isinstance(outcome, BaseException):
+                    cause = "".join(traceback.format_exception_only(outcome)).strip()
+                    self.failures.append(f"{case}: {cause}")
+                    print(f"failed: {self.failures[-1]}", file=sys.stderr)
+                else:
+                    self.records[case.key] = outcome
+        print(self.origin())
+
+    def __getitem__(self, cases: Any) -> Any:
+        """The `Result` of a case, or the `Results` of a list."""
+        if isinstance(cases, Case):
+            return Result(cases, self.records.get(cases.key))
+        return Results(self[case] for case in cases)
+
+    def origin(self) -> str:
+        """Where this notebook's numbers come from."""
+
+        def kind(case: Case, record: Record | None) -> str:
+            if record is None:
+                return "missing"
+            date = record["provenance"]["date"]
+            when = "computed in this run" if date >= self.started else f"stored on {date[:10]}"
+            return when + (" by other solver code" if stale(case, record) else "")
+
+        counts = Counter(kind(self.cases[key], record) for key, record in self.records.items())
+        results = ", ".join(f"{count} {text}" for text, count in sorted(counts.items()))
+        sizes = "custom parameters" if self.custom else f"{self.profile} profile"
+        return f"tthjb, {sizes}. Results: {results or 'computed in this run'}."
+
+    @property
+    def folder(self) -> Path:
+        """Other parameters never overwrite the figures of the paper profile."""
+        custom = self.custom and self.profile == "paper"
+        return self.home / "figures" / ("custom" if custom else self.profile)
+
+    @contextmanager
+    def figure(self, name: str, columns: int = 1, rows: int = 1, size: Any = None) -> Iterator[Any]:
+        """Axes to draw in. The figure is then saved and shown."""
+        with mpl.rc_context(figures.STYLE):
+            figure, axes = figures.panels(columns, rows, size)
+            yield axes
+            figures.finish(figure)
+            figure.text(1, 0, self.origin(), ha="right", va="top", fontsize=6, color="0.4")
+            figures.save(figure, self.folder / name)
+        display(Image((self.folder / f"{name}.png").read_bytes()))
+
+    def table(self, name: str, columns: dict[str, Any]) -> Table:
+        table = Table(columns)
+        table.save(self.folder / f"{name}_table.csv")
+        return table
+
+    def finish(self) -> None:
+        """Fail if a case did, now that the others are stored and drawn."""
+        if self.failures:
+            raise RuntimeError(f"{len(self.failures)} cases failed:\n" + "\n".join(self.failures))

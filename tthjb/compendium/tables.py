@@ -1,0 +1,119 @@
+"""Results and published numbers as columns, in which whatever is missing is NaN."""
+
+from __future__ import annotations
+
+import csv
+import io
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core.archive import atomic
+from ..tensor.linalg import Array
+from . import workspace
+from .store import Case, Record
+
+
+class Result:
+    """A case's inputs, result and provenance by dotted name, such as result["stated.cost"]."""
+
+    def __init__(self, case: Case, record: Record | None) -> None:
+        self.case, self.record = case, record
+
+    def __getitem__(self, path: str) -> Any:
+        if path in self.case.inputs:
+            return self.case.inputs[path]
+        if self.record is None:
+            return np.nan
+        value = self.record["result"] | {"provenance": self.record["provenance"]}
+        for key in path.split("."):
+            value = value[key]
+        return np.array(value) if isinstance(value, list) else np.nan if value is None else value
+
+    def __bool__(self) -> bool:
+        return self.record is not None
+
+
+class Results(list[Result]):
+    """A sweep. A dotted name gives a column."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        cells = [result[key] for result in self]
+        return np.array(cells, dtype=object if any(isinstance(c, str) for c in cells) else float)
+
+
+class Table(dict[str, Any]):
+    """Named columns of equal length."""
+
+    def at(self, keys: ArrayLike, column: str) -> Array:
+        """The entries of `column` in the rows whose first column holds `keys`."""
+        known = dict(zip(next(iter(self.values())), self[column], strict=True))
+        found = [known.get(key, np.nan) for key in np.ravel(keys).tolist()]
+        return np.reshape(found, np.shape(keys))
+
+    def _rows(self, digits: int) -> list[list[str]]:
+        rows = zip(*self.values(), strict=True)
+        return [list(self), *([_cell(value, digits) for value in row] for row in rows)]
+
+    def __repr__(self) -> str:
+        """Markdown."""
+        head, *body = ([cell.replace("|", "\\|") for cell in row] for row in self._rows(5))
+        return "\n".join(f"| {' | '.join(row)} |" for row in [head, ["---"] * len(head), *body])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _repr_html_(self) -> str:
+        rows = (
+            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            for i, row in enumerate(self._rows(5))
+            for tag in ["td" if i else "th"]
+        )
+        return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
+
+    def save(self, path: Path) -> None:
+        with atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows(self._rows(7))
+
+
+def _cell(value: Any, digits: int) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "" if np.isnan(value) else f"{value:.{digits}g}"
+
+
+def published(name: str, comparable: bool = True) -> Table:
+    """A table of data/published. It has no rows unless our settings are `comparable`."""
+    path = workspace.source("data/published") / f"{name}.csv"
+    try:
+        lines = csv.reader(io.StringIO(path.read_text("utf-8-sig")), strict=True)
+        cells = ([cell.strip() for cell in row] for row in lines)
+        head, *rows = (row for row in cells if any(row) and not row[0].startswith("#"))
+        if len(head) < 2 or not rows:
+            raise ValueError("it needs a header and rows, separated by commas")
+        columns = zip(head, zip(*rows, strict=True), strict=True)
+        table = {
+            k: np.array(v if k == "name" else [float(cell or "nan") for cell in v])
+            for k, v in columns
+        }
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path} is not a UTF-8 table of numbers: {error}") from None
+    return Table({k: v if comparable else v[:0] for k, v in table.items()})
+
+
+def agree(ours: ArrayLike, theirs: ArrayLike, tolerance: float) -> bool:
+    """Whether all pairs that are present differ by at most the relative `tolerance`."""
+    return not (np.abs(np.divide(ours, theirs) - 1) > tolerance).any()
+
+
+def power(x: ArrayLike, y: ArrayLike) -> float:
+    """The p of the best fit y ~ x^p, or NaN if a point is missing."""
+    with np.errstate(all="ignore"):
+        logs = np.log(np.array([x, y], dtype=float))
+    usable = logs.shape[1] > 1 and np.isfinite(logs).all()
+    return float(np.polyfit(logs[0], logs[1], 1)[0]) if usable else np.nan
