@@ -67,12 +67,12 @@ def field(ax: Axes, x: ArrayLike, y: ArrayLike, z: ArrayLike, label: str, signed
 
 def sweep(axes: Any, name: str, label: str, fast: Results, paper: Results, known: Table) -> None:
     """Iterations, ranks, costs and times against the input `name`, for both schemes."""
-    titles = ["iterations", "largest TT rank", "cost, u at every node", "time (s)"]
-    keys = ["iterations", "rank", "everywhere.cost", "seconds"]
+    titles = ["iterations", "largest TT rank", "cost to t = 10, u at every node", "time (s)"]
+    keys = ["iterations", "rank", "cost_by_10", "seconds"]
     for ax, title, key in zip(axes.flat, titles, keys, strict=True):
         ours(ax, fast[name], fast[key], "tthjb, default scheme")
         ours(ax, paper[name], paper[key], "tthjb, Algorithm 3.2")
-        theirs(ax, known[name], known[key.split(".")[-1]])
+        theirs(ax, known[name], known.get(key, known["cost"]))
         ax.set(xlabel=label, ylabel=title, yscale="log" if key == "seconds" else "linear")
 
 

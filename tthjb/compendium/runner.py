@@ -1,6 +1,8 @@
 """Running the notebooks through papermill, and listing what they have stored."""
 
+import os
 import sys
+import tempfile
 import time
 from collections import Counter
 from pathlib import Path
@@ -8,6 +10,7 @@ from typing import Any
 
 import nbformat
 import papermill
+from traitlets.config import Config
 
 from ..core.archive import atomic
 from . import workspace
@@ -64,35 +67,40 @@ def reproduce(paths: list[Path], given: dict[str, Any]) -> int:
     for path, own, study in plans(paths, given):
         started, target = time.perf_counter(), study.folder / path.name
         print(f"{path.stem}: {len(study.cases)} cases ... ", end="", flush=True)
-        with atomic(target) as partial:
-            draft = partial.with_suffix(".ipynb")  # papermill insists on the suffix
-            try:
-                papermill.execute_notebook(
-                    path, draft, own, progress_bar=False, cwd=Path.cwd(), kernel_name="python3"
-                )
-                print(f"done in {time.perf_counter() - started:.0f} s")
-            except (papermill.PapermillExecutionError, RuntimeError) as error:  # or a dead kernel
-                failed.append(path.stem)
-                print("FAILED")
-                cause = f"{error.ename}: {error.evalue}" if hasattr(error, "ename") else error  # type: ignore[union-attr]
-                print(f"  {cause}\n  See {target}", file=sys.stderr)
-            finally:
-                if draft.exists():
-                    _tidy(draft, partial)
+        if cause := _execute(path, own, target):
+            failed.append(path.stem)
+            print("FAILED", flush=True)
+            print(f"  {cause}\n  See {target}", file=sys.stderr)
+        else:
+            print(f"done in {time.perf_counter() - started:.0f} s")
     print(f"Figures, tables and executed notebooks are in {study.folder}")
     if failed:
         print(f"Failed: {', '.join(failed)}", file=sys.stderr)
     return int(bool(failed))
 
 
-def _tidy(draft: Path, target: Path) -> None:
-    """Drop the local paths and clock times that papermill records."""
-    notebook = nbformat.read(draft, 4)
-    draft.unlink()
-    for part in [notebook, *notebook.cells]:
+def _execute(path: Path, parameters: dict[str, Any], target: Path) -> str:
+    """Run one notebook into `target`, and return why it failed, if it did."""
+    cause = ""
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder) / path.name
+        # Private sockets, where there are such, need no port and no encryption.
+        link = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
+        try:
+            papermill.execute_notebook(
+                path, draft, parameters, progress_bar=False, config=Config(KernelManager=link)
+            )
+        except papermill.PapermillExecutionError as error:
+            cause = f"{error.ename} in cell {error.exec_count}: {error.evalue}"
+        except RuntimeError as error:  # the kernel died
+            cause = str(error)
+        notebook = nbformat.read(draft, 4)
+    for part in [notebook, *notebook.cells]:  # drop local paths and clock times
         for key in ("papermill", "execution", "widgets"):
             part.metadata.pop(key, None)
-    nbformat.write(notebook, target)
+    with atomic(target) as partial:
+        nbformat.write(notebook, partial)
+    return cause
 
 
 def status(paths: list[Path], given: dict[str, Any]) -> int:

@@ -13,6 +13,7 @@ import matplotlib as mpl
 from IPython.display import Image, display
 from tqdm import tqdm
 
+from ..core.archive import atomic
 from . import figures, parallel, parameters, provenance, workspace
 from .parameters import Reader
 from .store import Case, Record, Store, stale
@@ -139,9 +140,12 @@ class Study:
             figures.save(figure, self.folder / name)
         display(Image((self.folder / f"{name}.png").read_bytes()))
 
-    def table(self, name: str, columns: dict[str, Any]) -> Table:
+    def table(self, name: str, columns: dict[str, Any], markdown: bool = False) -> Table:
         table = Table(columns)
         table.save(self.folder / f"{name}_table.csv")
+        if markdown:
+            with atomic(self.folder / f"{name}.md") as partial:
+                partial.write_text(f"# {name.title()}\n\n{self.origin()}\n\n{table}\n", "utf-8")
         return table
 
     def finish(self) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import BDF, LSODA
+from threadpoolctl import threadpool_limits
 
 from ..core import checks
 from ..core.callbacks import Batched, batched, jacobian
@@ -21,6 +22,7 @@ from ..tensor.linalg import Array
 _ARRIVED = 1e-3  # of the path's largest distance from the origin
 _ESCAPED = 1e6  # of the larger of the box and the start
 _MAX_STEPS = 50_000
+_LARGE = 300  # states
 
 
 @dataclass(frozen=True, repr=False)
@@ -123,13 +125,14 @@ def simulate(
         return np.pad(jacobian(lambda x: rates(t, x), y[None, :d], steps)[0], ((0, 0), (0, 1)))
 
     size = float(np.abs(x0 / problem.domain).max()) or 1.0
-    with np.errstate(all="ignore"), warnings.catch_warnings():
+    threads = 1 if d < _LARGE else None  # threads slow small products down
+    with np.errstate(all="ignore"), warnings.catch_warnings(), threadpool_limits(threads):
         warnings.filterwarnings("ignore", "lsoda")
         first = rates(0, x0[None])[0]
         if not np.isfinite(first).all():
             raise ValueError(f"the closed loop is NaN or infinite at x0 = {checks.show(x0)}")
         floor = 1e-3 * rtol * np.append(size * problem.domain, first[d] or size**2)
-        solver = (LSODA if d < 300 else BDF)(  # BDF reuses its Jacobian for longer
+        solver = (LSODA if d < _LARGE else BDF)(  # BDF reuses its Jacobian for longer
             lambda t, y: rates(t, y[None, :d])[0],
             0,
             np.append(x0, 0),

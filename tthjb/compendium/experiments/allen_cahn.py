@@ -60,8 +60,10 @@ def galerkin(
     law = store.law(
         problem, label, method=method, seed=seed, n=n, tol=tol, scheme=scheme, shift=shift
     )
-    rank = None if u_max is None else _control_rank(problem, law, n, tol)
-    return summary(law) | _both_plants(problem, law) | {"control_rank": rank}
+    # V's own train is truncated to about tol / 30, so that is the accuracy for u too.
+    rank = None if u_max is None else _control_rank(problem, law, n, tol / 30)
+    early = simulate(problem.everywhere(), law, problem.x0, 10).accrued
+    return summary(law) | _both_plants(problem, law) | {"control_rank": rank, "cost_by_10": early}
 
 
 def _control_rank(problem: Problem, law: Law, n: int, tol: float) -> int:
@@ -102,7 +104,8 @@ def galerkin_2d(
 ) -> Data:
     problem, label = _square(points, 1)
     law = store.law(problem, label, method=method, seed=seed, n=n, tol=tol)
-    return summary(law) | _both_plants(problem, law) | {"d": problem.dim}
+    rounded = max(law._value.train.round(tol / 10).ranks)  # type: ignore[union-attr]
+    return summary(law) | _both_plants(problem, law) | {"rounded_rank": rounded}
 
 
 def lqr_2d(store: Store, points: int) -> Data:

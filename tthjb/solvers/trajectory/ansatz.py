@@ -79,9 +79,7 @@ def choose(
         else _balanced(flow, samples, coordinates)
     )
     if scales is None:
-        # More coordinates leave fewer samples for each, so the features in y must be wider.
-        usual = np.array([_quantile(np.abs(z), mass, 0.7) for z in c @ samples.x.T])
-        scales = np.sqrt(max(len(c), 3)) / 2 * usual + 1e-12
+        scales = np.array([_quantile(np.abs(z), mass, 0.7) for z in c @ samples.x.T]) + 1e-12
     power, knee, _ = base.profile
     onset = _quantile(flow.riccati_value(samples.x), mass, _ONSET)
     knee = onset if power == 1 else knee

@@ -11,9 +11,11 @@ from ...core.problem import Problem
 from ...tensor.linalg import Array, orthonormal
 from ...tensor.train import TT
 from .adjoint import Samples
+from .ansatz import enlarge
 
 _ROWS_PER_UNKNOWN = 20
 _SATURATED = 1e-3  # the weight of a demand that a bound hides
+_WIDTHS = (0.7, 1.3, 2.4)
 _TRUST = 2.0  # the longest change of the demand, over its natural size
 _VALUE_WEIGHT = 3e-3  # of the cost-to-go, beside the control
 _RIDGES = 10.0 ** np.arange(-6, 3)  # relative to the mean of the Gram matrix's diagonal
@@ -51,6 +53,20 @@ def improve(
     dphi = b.T[:, :, None] * (phi @ basis.derivative(n))
     train = _sweep(value.train, phi, dphi, a, miss, samples.fold[rows])
     return replace(value, train=train), residual
+
+
+def rescale(
+    problem: Problem, value: Anchored, samples: Samples, rng: np.random.Generator
+) -> Anchored:
+    """`value`, whose correction is zero, with the multiple of its scales that fits best."""
+
+    def left_over(factor: float) -> float:
+        trial = enlarge(replace(value, scales=factor * value.scales), 7, 4, rng)
+        for _ in range(3):
+            trial = improve(problem, trial, samples, 1.0, rng)[0]
+        return _improvement(problem, samples, trial(samples.x)[1])[-1]
+
+    return replace(value, scales=min(_WIDTHS, key=left_over) * value.scales)
 
 
 def _improvement(

@@ -113,6 +113,8 @@ class Trajectory:
         _, slack, base = min(tried, key=lambda found: found[:2])
         state = self._survey(base, slack, rng)
         value = ansatz.choose(self.flow, base, state.samples[0], self.coordinates, self.scales)
+        if self.scales is None:
+            value = fit.rescale(self.relaxed(slack).problem, value, state.samples[0], rng)
         return replace(state, value=ansatz.enlarge(value, *self.sizes[0], rng))
 
     def _survey(self, value: Anchored, slack: int, rng: np.random.Generator) -> TrajectoryState:

@@ -1,7 +1,5 @@
 """What to fit: samples from the trajectories that arrived, and from near those that did not."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...core.anchored import Anchored
@@ -10,7 +8,6 @@ from .adjoint import Samples, evaluate
 from .flow import Flow, Paths
 
 _NEAR, _FAR = np.array([0.96, 0.9, 0.8, 0.6]), 0.6 ** np.arange(2, 30, 3)
-_URGENCY = 2.0  # the weight of what is learnt about a lost start
 
 
 def learn(flow: Flow, value: Anchored, paths: Paths, rows: Indices) -> tuple[Samples, Array]:
@@ -21,21 +18,20 @@ def learn(flow: Flow, value: Anchored, paths: Paths, rows: Indices) -> tuple[Sam
     """
     saved = rows[_arrived(paths)[rows]]
     hard = lost = paths.x[0, rows[np.isinf(paths.cost[rows])]][: max(len(rows) // 8, 1)]
-    parts, rescues = [evaluate(flow, value, paths, saved)] if len(saved) else [], []
+    parts = [evaluate(flow, value, paths, saved)] if len(saved) else []
     if len(lost):
         linear = flow.follow_lqr(lost)
         if _arrived(linear).any():
-            rescues.append(evaluate(flow, None, linear, np.flatnonzero(_arrived(linear))))
+            parts.append(evaluate(flow, None, linear, np.flatnonzero(_arrived(linear))))
         lost = lost[~_arrived(linear)]
     for shares in (_NEAR, _FAR):
-        if len(lost) and (shares is _NEAR or not parts + rescues):
+        if len(lost) and (shares is _NEAR or not parts):
             nearer = flow.follow(value, np.concatenate(shares[:, None, None] * lost))
             ok = _arrived(nearer).reshape(len(shares), -1)
             if ok.any():  # for each start, the two outermost
-                rescues.append(
+                parts.append(
                     evaluate(flow, value, nearer, np.flatnonzero(ok & (ok.cumsum(0) <= 2)))
                 )
-    parts += [replace(part, weight=_URGENCY * part.weight) for part in rescues]
     if not parts:
         raise ValueError(
             "no trajectory reached the origin at a positive cost, not even from very near it. "

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.PHONY: figures paper lab test browser-test
+
+figures: $(READY) ## every figure, computed afresh at small sizes
+	$(BIN)/tthjb reproduce --profile quick
+
+paper: $(READY) ## every figure at the published sizes, from stored results where there are some
+	$(BIN)/tthjb reproduce --profile paper
+
+lab: $(READY)
+	$(BIN)/jupyter lab notebooks
+
+test: $(READY) ## lint, types, pytest and nbval
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadscope --nbval-lax --nbval-current-env notebooks tests
+
+browser-test: $(READY) ## needs chromium on the PATH, or $$CHROMIUM
+	$(BIN)/pytest -m browser tests/test_browser.py
+
+$(READY): pyproject.toml requirements.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --constraint requirements.txt --editable '.[notebooks,control,dask,dev]'
+	touch $@

@@ -1,0 +1,21 @@
+# For conda and Binder. tests/test_project.py keeps this in step with pyproject.toml.
+name: tthjb
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - numpy>=2.0
+  - scipy>=1.13
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - filelock>=3.13
+  - ipykernel>=6.29
+  - ipywidgets>=8.1
+  - jupyterlab>=4.2
+  - loky>=3.4
+  - matplotlib>=3.9
+  - nbval>=0.11
+  - papermill>=2.6
+  - pip
+  - pip:
+      - -e .

@@ -1,0 +1,75 @@
+"""The explorer in JupyterLab, driven in headless Chromium: `make browser-test`."""
+
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import time
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from test_project import ROOT
+
+from tthjb.compendium import workspace
+
+pytestmark = pytest.mark.browser
+QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking"
+QUIET += " --disable-component-update --disable-sync"
+
+
+@pytest.fixture
+def lab(tmp_path):
+    """The address of the explorer, in a new JupyterLab on loopback."""
+    workspace.init(tmp_path)
+    token = secrets.token_hex()
+    env = {f"JUPYTER_{name}_DIR": str(tmp_path / name) for name in ("RUNTIME", "CONFIG", "DATA")}
+    options = "--no-browser --allow-root --ip=127.0.0.1 --expose-app-in-browser --LabApp.news_url="
+    offline = [
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+        "--LabApp.extension_manager=readonly",
+    ]
+    command = [sys.executable, "-m", "jupyterlab", *options.split(), *offline]
+    server = subprocess.Popen(
+        command, cwd=tmp_path, env=os.environ | env | {"JUPYTER_TOKEN": token}
+    )
+    try:
+        while not list(tmp_path.glob("RUNTIME/jpserver-*.html")):
+            assert server.poll() is None, "JupyterLab did not start"
+            time.sleep(0.2)
+        url = json.loads(next(tmp_path.glob("RUNTIME/jpserver-*.json")).read_text())["url"]
+        yield f"{url}lab/tree/notebooks/12_explorer.ipynb?token={token}"
+    finally:
+        server.terminate()
+        server.wait()
+
+
+def test_a_slider_redraws_and_the_button_solves(lab):
+    chromium = os.environ.get("CHROMIUM") or shutil.which("chromium")
+    assert chromium, "install Chromium, or set CHROMIUM to its path"
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET.split())
+        page = browser.new_page(viewport={"width": 1300, "height": 1900})
+        page.goto(lab)
+        page.get_by_text("Python 3 (ipykernel) | Idle").wait_for(timeout=90_000)
+        page.evaluate("void jupyterapp.commands.execute('notebook:run-all-cells')")
+        status = page.locator(".widget-html-content", has_text="Redrawn")
+        expect(status).to_contain_text("converged, cost 6.1", timeout=120_000)
+        picture = page.locator("img.widget-image")
+        before = picture.screenshot()
+
+        slider = page.locator(".noUi-base")
+        slider.click(position={"x": 0.35 * slider.bounding_box()["width"], "y": 2})
+        expect(status).not_to_contain_text("cost 6.1", timeout=30_000)
+        expect(status).to_contain_text("converged", timeout=30_000)
+        assert picture.screenshot() != before
+
+        cost = status.inner_text().split("Redrawn")[0]
+        page.get_by_label("γ").fill("0.5")
+        page.get_by_label("γ").press("Tab")
+        page.get_by_role("button", name="Solve again").click()
+        expect(page.get_by_text("trajectory: step")).to_be_visible(timeout=30_000)
+        expect(status).to_contain_text("converged", timeout=120_000)
+        expect(status).not_to_contain_text(cost)
+        page.screenshot(path=ROOT / "figures/test/explorer.png")

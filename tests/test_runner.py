@@ -1,0 +1,186 @@
+"""The tthjb command, notebook parameters, and what a figure says about itself."""
+
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from test_project import ROOT
+
+from tthjb.compendium import parameters, runner, scorecard
+from tthjb.compendium.cli import main
+from tthjb.compendium.explorer import Explorer
+from tthjb.compendium.scorecard.card import Card
+from tthjb.compendium.tables import published
+
+SMALL = ["ranks", "-p", "dimensions", "4,6", "-p", "tolerances", "1e-3"]
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    monkeypatch.delenv("TTHJB_HOME", raising=False)
+    monkeypatch.chdir(tmp_path)
+    assert main(["init", "."]) == 0
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("read", "typed", "meant"),
+    [
+        (parameters.number, "1e-3", 1e-3),
+        (parameters.number, "inf", np.inf),
+        (parameters.integer, 14.0, 14),
+        (parameters.integer, " 14.0 ", 14),
+        (parameters.integers, "10,14", [10, 14]),
+        (parameters.integers, "[10, 14]", [10, 14]),
+        (parameters.integers, [14.0, "10"], [10, 14]),
+        (parameters.integers, 14, [14]),
+        (parameters.numbers, "(1e-2; inf)", [0.01, np.inf]),
+        (parameters.flag, "false", False),
+        (parameters.flag, True, True),
+    ],
+)
+def test_parameters_are_read_as_meant(read, typed, meant):
+    assert read("name", typed) == meant
+
+
+@given(st.lists(st.floats(1e-12, 1e12), min_size=1), st.sampled_from([",", ", ", " "]))
+def test_any_list_survives_typing(values, separator):
+    assert parameters.numbers("name", separator.join(map(repr, values))) == sorted(set(values))
+
+
+@pytest.mark.parametrize(
+    ("read", "typed"),
+    [
+        (parameters.integer, 14.5),
+        (parameters.integer, True),
+        (parameters.number, "nan"),
+        (parameters.number, "0,001"),
+        (parameters.integers, "10-14"),
+        (parameters.integers, []),
+        (parameters.flag, "flase"),
+    ],
+)
+def test_unreadable_parameters_are_named(read, typed):
+    with pytest.raises(ValueError, match="^size must"):
+        read("size", typed)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["dimensoin"], "Did you mean 02_dimension"),
+        (["2", "-p", "dimension", "4"], "Did you mean dimensions"),
+        (["2", "-p", "n", "many"], "n must be a whole number"),
+    ],
+)
+def test_the_command_refuses_before_it_runs(home, capsys, arguments, message):
+    assert main(["reproduce", *arguments]) == 2
+    assert message in capsys.readouterr().err
+    assert not (home / "figures").exists()
+
+
+def test_plain_papermill_from_another_folder(home, tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("TTHJB_HOME", str(home))
+    command = [sys.executable, "-m", "papermill", home / "notebooks/09_ranks.ipynb", "out.ipynb"]
+    options = {"cwd": tmp_path_factory.mktemp("elsewhere"), "capture_output": True, "text": True}
+    typed = ["-p", "dimensions", "4,6", "-p", "stored_only", "false", "-y", "tolerances: 1e-3"]
+    assert subprocess.run(command + typed, **options).returncode == 0
+    with (home / "figures/quick/theorem_ranks_table.csv").open() as file:
+        assert list(csv.reader(file)) == [["d", "rank at 0.001"], ["4", "4"], ["6", "5"]]
+    misspelt = subprocess.run([*command, "-p", "tolerance", "0.1"], **options)
+    assert misspelt.returncode != 0
+    assert "Did you mean tolerances" in misspelt.stderr
+
+
+def test_results_are_reused_refreshed_and_labelled(home, capsys):
+    def said(*flags):
+        assert main(["reproduce", *SMALL, "--profile", "paper", *flags]) == 0
+        return (home / "figures/custom/09_ranks.ipynb").read_text()
+
+    def status():
+        capsys.readouterr()
+        assert main(["status", *SMALL]) == 0
+        return capsys.readouterr().out
+
+    assert "2 missing" in status()
+    assert "Results: 2 computed in this run." in said()
+    assert "2 stored" in status()
+    path = min((home / "data/results/paper").iterdir())
+    record = json.loads(path.read_text())
+    record["provenance"]["solver_code"] = "other"
+    path.write_text(json.dumps(record))
+    assert "1 stale, 1 stored" in status()
+    assert "by other solver code" in said()
+    assert "Results: 1 computed in this run, 1 stored on" in said("--refresh")
+    assert "Results: 2 computed in this run." in said("--recompute")
+    assert not (home / "figures/paper").exists()
+    assert {p.suffix for p in home.glob("figures/custom/theorem_ranks.*")} == {
+        ".pdf",
+        ".png",
+        ".csv",
+    }
+
+
+def test_a_failed_case_sets_the_exit_status_and_loses_nothing(home, capsys):
+    assert main(["reproduce", "degree", "-p", "d", "3", "-p", "degrees", "2,3"]) == 1
+    assert "galerkin(d=3, n=2): ValueError: n must be at least 3" in capsys.readouterr().err
+    assert len(list(home.glob("data/results/quick/*.json"))) == 2
+    assert (home / "figures/quick/fig04_degree.png").exists()
+    assert not (home / "data/results/paper").exists()
+
+
+def test_missing_results_are_drawn_as_missing(home):
+    assert (
+        main(["reproduce", "3", "7", "8", "10", "14", "--profile", "paper", "--stored-only"]) == 0
+    )
+    assert "LQR: missing" in (home / "figures/paper/fig03_closed_loop.csv").read_text()
+    assert not (home / "data/results").exists()
+
+
+def test_init_keeps_edited_files(home):
+    (home / "notebooks/01_method.ipynb").write_text("mine")
+    assert main(["init", "."]) == 0
+    assert (home / "notebooks/01_method.ipynb").read_text() == "mine"
+
+
+def test_every_published_size_is_stored(monkeypatch):
+    monkeypatch.setenv("TTHJB_HOME", str(ROOT))
+    for _, _, study in runner.plans(runner.find([]), {"profile": "paper"}):
+        assert [str(case) for case in study.cases.values() if not study.store.read(case)] == []
+
+
+def test_a_damaged_published_table_is_named(home):
+    (home / "data/published/degree.csv").write_text("n,cost\n3,1.5\n4\n")
+    with pytest.raises(ValueError, match="degree.csv is not"):
+        published("degree")
+
+
+def test_verdicts_follow_the_numbers():
+    card = Card(None)
+    for ours, change in (([1, 2.1], ""), ([1, 2.1], "other μ"), ([1, 2.5], ""), ([1, np.nan], "")):
+        card.compare("x", [1, 2], ours, 0.1, change=change)
+    verdicts = ["reproduced", "reproduced under a stated change", "not reproduced", "missing"]
+    assert card.table()["verdict"].tolist() == verdicts
+    assert {case.inputs.get("D") for case in scorecard.cases()} >= {63, 2047}
+
+
+def test_the_explorer_follows_its_controls():
+    explorer = Explorer(10)
+    explorer.law.value = "galerkin"
+    assert "stalled" in explorer.status.value
+    explorer.plant.value = "u at every node"
+    assert "cost 1.7" in explorer.status.value
+    explorer.u_max.value = 2
+    explorer.button.click()
+    assert "cost 2.06" in explorer.status.value
+    explorer.gamma.value = -1
+    explorer.button.click()
+    assert "gamma must be positive" in explorer.status.value
+    before, explorer.model.value = explorer.picture.value, "Fokker-Planck"
+    assert "converged" in explorer.status.value
+    assert explorer.picture.value != before

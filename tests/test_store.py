@@ -1,0 +1,113 @@
+"""Stored results: provenance, staleness, kills, and cases side by side."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import loky
+import pytest
+from cases import counted, killed_once, square
+from distributed import LocalCluster
+from systems import solve
+
+import tthjb
+from tthjb.compendium import parallel, provenance
+from tthjb.compendium.experiments.theorem import ranks
+from tthjb.compendium.store import Case, Store, stale
+
+
+@pytest.fixture
+def store(tmp_path):
+    return Store(tmp_path / "results", tmp_path / "cache")
+
+
+def test_a_result_is_filed_under_its_inputs_with_its_provenance(store):
+    record = store.compute(Case.of(square, x=2))
+    assert store.read(Case.of(square, x=2.0)) == record
+    assert store.read(Case.of(square, x=3)) is None
+    assert record["result"]["y"] == 4
+    wanted = {"solver_code", "packages", "seed", "hardware", "threads", "seconds", "date"}
+    assert wanted <= record["provenance"].keys()
+
+
+def test_old_and_stale_results_are_kept_until_asked_for(store):
+    case = Case.of(square, x=2)
+    record = store.compute(case)
+    assert not stale(case, record)
+    assert replace(store, since="9999").read(case) is None
+    record["provenance"]["solver_code"] = "other"
+    store.write(case, record)
+    assert stale(case, store.compute(case))
+    assert not stale(case, replace(store, refresh=True).compute(case))
+
+
+def test_the_code_version_follows_numbers_and_not_prose(tmp_path, monkeypatch):
+    monkeypatch.setattr(provenance, "PACKAGE", tmp_path)
+    (tmp_path / "tensor").mkdir()
+
+    def version(source):
+        (tmp_path / "tensor/a.py").write_text(source)
+        return provenance.code_version.__wrapped__("galerkin")
+
+    assert version("x = 1") == version('"""Text."""\nx = 1  # more') != version("x = 2")
+
+
+def test_results_of_version_1_still_open(tmp_path):
+    record = Store(Path(__file__).parent / "stored", tmp_path).read(Case.of(ranks, d=8, tol=1e-8))
+    assert record["result"]["ranks"] == [3, 4, 5, 6, 5, 4, 3]
+
+
+def test_damaged_and_newer_results_are_refused_and_left_alone(store):
+    case = Case.of(square, x=2)
+    newer = json.dumps(store.compute(case) | {"version": 2})
+    path = next(store.results.iterdir())
+    for text, message in ((newer, "Upgrade"), (newer[:50], "damaged"), ("[]", "damaged")):
+        path.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            store.compute(case)
+        assert path.read_text() == text
+
+
+def test_failures_and_dead_workers_lose_no_other_case(store):
+    cases = [Case.of(square, x=x) for x in (13, -1, 2, 3)]
+    found = {case.inputs["x"]: outcome for case, outcome in parallel.local(store, cases, 2)}
+    assert isinstance(found[13], loky.BrokenProcessPool)
+    assert "negative" in str(found[-1])
+    assert [store.read(case)["result"]["y"] for case in cases[2:]] == [4, 9]
+
+
+def test_workers_share_the_cores(store):
+    outcomes = parallel.local(store, [Case.of(square, x=x) for x in (1, 2)], 2)
+    assert sum(record["result"]["threads"] for _, record in outcomes) <= max(loky.cpu_count(), 2)
+
+
+def test_two_runs_at_once_compute_a_case_once(store):
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(
+            lambda _: list(parallel.alone(store, [Case.of(counted)])), range(2)
+        )
+    assert first == second
+    assert (store.cache / "calls").read_text() == "."
+
+
+def test_a_solve_killed_in_a_write_resumes_to_the_same_result(store):
+    (_, death), (_, record) = parallel.alone(store, [Case.of(killed_once)] * 2)
+    problem = tthjb.models.allen_cahn(6)
+    with pytest.warns(tthjb.SolverWarning):
+        law = solve(problem)
+    assert isinstance(death, loky.BrokenProcessPool)
+    assert record["result"]["value"] == pytest.approx(law.value(problem.x0), rel=1e-12)
+    # Four steps were kept; the last checkpoint and the law are written once more.
+    assert record["result"]["writes"] == len(law.report.history) - 4 + 2
+
+
+def test_a_dask_cluster(store):
+    cases = [Case.of(square, x=x) for x in (-1, 2, 3)]
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(host="127.0.0.1", **options) as cluster:
+        found = {
+            c.inputs["x"]: o for c, o in parallel.cluster(store, cases, cluster.scheduler_address)
+        }
+    assert "negative" in str(found[-1])
+    assert store.read(cases[2])["result"] == {"y": 9, "threads": 1}

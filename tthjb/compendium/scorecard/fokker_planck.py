@@ -1,0 +1,100 @@
+"""The rows for Section 4.2."""
+
+import numpy as np
+
+from ... import models
+from ..experiments import fokker_planck as experiments
+from ..tables import power, published
+from .card import Card, slope
+
+_D = 1023
+
+
+def score(card: Card) -> None:
+    for part in (_model, _errors, _effort, _signals):
+        part(card)
+
+
+def _model(card: Card) -> None:
+    card.source, model = "Figure 4.9", models.fokker_planck(_D)
+    ours = [model.ground_potential[_D // 2], *model.control_potential[[0, -1]]]
+    card.compare("potentials: G(0), H(−6), H(6)", [0.25, -0.5, 0.5], ours, absolute=1e-9)
+    card.source, gibbs = "Figure 4.11", np.exp(-model.ground_potential)
+    miss = round(float(np.abs(model.h * model.equilibrium - gibbs / gibbs.sum()).sum()), 4)
+    card.claim(
+        "the equilibrium: L¹ distance",
+        "∝ exp(−G)",
+        miss,
+        "< 0.01",
+        miss < 0.01,
+        "unit mass, where the paper states unit L² norm",
+    )
+
+
+def _errors(card: Card) -> None:
+    card.source, known = "Figure 4.10", published("fokker_planck_grid")
+    costs = card.sweep(experiments.full_lqr, "D", known["D"])["uniform.cost"]
+    card.compare("LQR costs at D = 63 to 2047", known["cost"], costs, absolute=1e-5)
+    card.compare(
+        "error ∼ 1/D: fitted power",
+        published("quoted").at("error_power_D", "value"),
+        round(power(known["D"][:-1], costs[-1] - costs[:-1]), 2),
+        absolute=0.25,
+    )
+    card.compare("relative error at D = 1023", 0.01, round(1 - costs[-2] / costs[-1], 4), 0.25)
+    ours = np.broadcast_to(card.get(experiments.hankel, D=_D)["values"], 20)
+    theirs = published("hankel")["hankel"]
+    card.compare("Hankel singular values 1 to 12", theirs[:12], ours[:12], 0.001)
+    card.compare("Hankel singular values 13 to 16", theirs[12:16], ours[12:16], 0.01)
+    card.compare("Hankel singular values 17 to 20", theirs[16:], ours[16:], 0.01, cause="@HANKEL")
+    known = published("fokker_planck_order")
+    costs = card.sweep(experiments.reduced_law, "d", known["d"][:7], D=_D)["uniform.cost"]
+    card.compare("HJB costs at d = 4 to 15", known["cost"][:7], costs, 0.005)
+    error = round(abs(costs[3] - costs[6]), 6)
+    card.claim("error at d = 10", "below 10⁻³", error, "< 0.001", error < 1e-3)
+
+
+def _effort(card: Card) -> None:
+    card.source, known = "Figure 4.11", published("fokker_planck_order")
+    d = known["d"]
+    found = card.sweep(experiments.reduced_law, "d", d, D=_D)
+    card.compare("ranks at d = 4 to 20", known["rank"], found["rank"], 0.25, cause="@FPRANK")
+    late = d >= 10
+    rise = [slope(d[late], ranks[late]) for ranks in (known["rank"], found["rank"])]
+    card.compare("ranks level off: slope from d = 10", rise[0], rise[1], absolute=0.5)
+    growth = [round(power(d[late], t[late]), 2) for t in (known["seconds"], found["seconds"])]
+    card.compare(
+        "time about linear in d: fitted power from d = 10",
+        growth[0],
+        growth[1],
+        absolute=0.5,
+        cause="@FPTIME",
+    )
+
+
+def _signals(card: Card) -> None:
+    card.source, quoted = "Figure 4.12", published("quoted")
+    hjb, plain = card.sweep(experiments.reduced_law, "sigma", [0.2, 0], D=_D, d=10)
+    linear, free = (
+        card.get(experiments.reduced_lqr, D=_D, d=10),
+        card.get(experiments.uncontrolled, D=_D),
+    )
+    rates = [round(result["right_sided.decay"], 3) for result in (free, linear, hjb, plain)]
+    card.compare(
+        "decay rate without control", quoted.at("decay_uncontrolled", "value"), rates[0], 0.1
+    )
+    card.compare("decay rate with LQR", quoted.at("decay_lqr", "value"), rates[1], 0.1)
+    card.compare("HJB speeds the decay up by a factor", 2, round(rates[2] / rates[0], 2), 0.1)
+    gain = round(rates[3] / rates[0], 2)
+    card.claim("that factor for σ = 0", "only a little", gain, "1 to 1.3", 1 <= gain <= 1.3)
+    costs = [result["right_sided.cost"] for result in (hjb, linear)]
+    card.claim("HJB against LQR", "HJB costs less", costs, "less", costs[0] < costs[1])
+    reach = np.round(np.max(hjb["reach"]))
+    card.claim(
+        "the box a = 20 fits the run: largest coordinate",
+        "fits",
+        reach,
+        "≤ 20",
+        reach <= 20,
+        cause="in our scaling of the reduced state, the law extrapolates at the start",
+    )
