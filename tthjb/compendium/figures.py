@@ -7,7 +7,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import AutoLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from ..core.archive import atomic
@@ -18,6 +18,7 @@ _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _DASHES = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (7, 3)), (0, (1, 3))]
 STYLE: Any = {
     "axes.prop_cycle": mpl.cycler(color=_COLOURS, linestyle=_DASHES),  # type: ignore[attr-defined]
+    "axes.formatter.min_exponent": 3,
     "axes.grid": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -26,7 +27,7 @@ STYLE: Any = {
     "grid.alpha": 0.25,
     "image.cmap": "cividis",
     "legend.fontsize": 8,
-    "legend.frameon": False,
+    "legend.edgecolor": "none",
     "lines.markersize": 5,
     "pdf.fonttype": 42,
 }
@@ -114,11 +115,27 @@ def pipeline(ax: Axes, steps: dict[str, str]) -> None:
 
 
 def finish(figure: Figure) -> None:
+    """Legends and ticks. A legend beside published markers could pass for one, so it goes on top."""
+    shared: dict[str, Any] = {}
     for ax in figure.axes:
-        if any(not str(line.get_label()).startswith("_") for line in ax.lines):
-            ax.legend()
-        if ax.get_xscale() == "log" and np.ptp(np.log10(ax.get_xlim())) > 1:
-            ax.xaxis.set_minor_formatter(NullFormatter())
+        handles, labels = ax.get_legend_handles_labels()
+        lines = {k: h for k, h in zip(labels, handles, strict=True) if h in ax.lines}
+        if "published" in lines:
+            shared = lines | shared
+        elif lines:
+            ax.legend(lines.values(), lines)
+        for i, axis in enumerate((ax.xaxis, ax.yaxis)):
+            values = np.concatenate([[], *(np.array(line.get_xydata())[:, i] for line in ax.lines)])
+            if axis.get_scale() == "log" and np.ptp(np.log10(axis.get_view_interval())) > 1:
+                axis.set_minor_formatter(NullFormatter())
+            elif (
+                type(axis.get_major_locator()) is AutoLocator
+                and len(values)
+                and not (values % 1 > 0).any()
+            ):
+                axis.get_major_locator().set_params(integer=True, steps=[1, 2, 5, 10])  # type: ignore[call-arg]
+    if shared:
+        figure.legend(shared.values(), shared, loc="outside upper center", ncols=4)
 
 
 def save(figure: Figure, stem: Path) -> None:

@@ -88,7 +88,12 @@ def _execute(path: Path, parameters: dict[str, Any], target: Path) -> str:
         link = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
         try:
             papermill.execute_notebook(
-                path, draft, parameters, progress_bar=False, config=Config(KernelManager=link)
+                path,
+                draft,
+                parameters,
+                progress_bar=False,
+                config=Config(KernelManager=link),
+                extra_arguments=["--log-level=CRITICAL"],
             )
         except papermill.PapermillExecutionError as error:
             cause = f"{error.ename} in cell {error.exec_count}: {error.evalue}"

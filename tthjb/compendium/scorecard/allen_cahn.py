@@ -8,6 +8,7 @@ from ..tables import power, published
 from .card import Card, slope
 
 _EVERYWHERE = "the simulation adds u at every node"
+_FEWER = "ours are fewer: a step takes one AMEn sweep, and μ is not doubled for a slow one"
 _STALLS = "with the stated B the law comes to rest away from the origin (notebook 10)"
 
 
@@ -56,7 +57,7 @@ def _dimension(card: Card) -> None:
         slower["iterations"],
         0.1,
         change="Algorithm 3.2 starts from μ = 100",
-        cause="@ITER",
+        cause=_FEWER,
     )
     growth = [round(power(d, r), 2) for r in (ranks, fast["rank"])]
     card.compare("rank about linear in d: fitted power", growth[0], growth[1], absolute=0.25)
@@ -65,7 +66,7 @@ def _dimension(card: Card) -> None:
         _quoted("time_power_d"),
         round(power(d, paper["seconds"]), 2),
         absolute=0.5,
-        cause="@TIME",
+        cause="ours grows more slowly: it has lower ranks at large d, and call overhead fills its small cases",
     )
     decay = [round(power(d[:-1], c[:-1] - c[-1]), 2) for c in (theirs, costs)]
     card.compare(
@@ -129,7 +130,7 @@ def _degree(card: Card) -> None:
         cause="x₀ lies near a corner of the box, where δ holds degree 7 only loosely: our two schemes fall on either side of the published cost",
     )
     card.compare("ranks at n = 3 to 7", ranks, fast["rank"], 0.25)
-    card.compare("iterations", counts, paper["iterations"][:-1], 0.1, cause="@NITER")
+    card.compare("iterations", counts, paper["iterations"][:-1], 0.1, cause=_FEWER)
     card.compare("rank grows with n: slope", slope(n, ranks), slope(n, fast["rank"]), 0.25)
 
 
@@ -145,7 +146,7 @@ def _tolerance(card: Card) -> None:
         change=_EVERYWHERE,
     )
     for key, name, tolerance in (("rank", "ranks", 0.25), ("iterations", "iterations", 0.1)):
-        card.compare(name, known[key], paper[key], tolerance)
+        card.compare(name, known[key], paper[key], tolerance, cause=_FEWER * (key == "iterations"))
         card.compare(
             f"{name} ∼ log(1/δ): slope per decade",
             slope(decades, known[key]),
@@ -158,7 +159,7 @@ def _tolerance(card: Card) -> None:
         _quoted("error_power_time"),
         decay,
         absolute=0.5,
-        cause="@ETIME",
+        cause="our time grows more slowly as δ falls, so the same errors give a steeper power",
     )
 
 
@@ -167,7 +168,11 @@ def _constraints(card: Card) -> None:
     found = card.sweep(experiments.galerkin, "u_max", known["u_max"], d=20)
     ranks, used = found["control_rank"], (found["everywhere.peak_control"] / known["u_max"]).max()
     card.compare(
-        "ranks of u at u_max = 50 to 1", known["control_rank"], ranks, 0.25, cause="@URANK"
+        "ranks of u at u_max = 50 to 1",
+        known["control_rank"],
+        ranks,
+        0.25,
+        cause="this rank depends on how closely u is approximated, which the paper does not state; ours is δ/30",
     )
     card.claim("a tighter bound raises that rank", "rising", ranks, "rising", np.diff(ranks) >= 0)
     card.claim("largest control over its bound", "at most 1", used, "≤ 1", used <= 1)
@@ -177,7 +182,13 @@ def _square(card: Card) -> None:
     card.source, known = "Figure 4.7", published("two_dimensions")
     points = np.sqrt(known["d"]).round()
     found = card.sweep(experiments.galerkin_2d, "points", points)
-    card.compare("ranks at d = 49 to 121", known["rank"], found["rank"], 0.25, cause="@RANK2")
+    card.compare(
+        "ranks at d = 49 to 121",
+        known["rank"],
+        found["rank"],
+        0.25,
+        cause="our ranks include up to 24 directions of enrichment; notebook 7 also lists them after rounding",
+    )
     card.compare(
         "rank ∼ √d: slope", slope(points, known["rank"]), slope(points, found["rank"]), 0.25
     )
@@ -198,7 +209,7 @@ def _square(card: Card) -> None:
         "> 0.003",
         final > 0.003,
         "LQR for the symmetric part of the state, since the full Riccati equation has no solution",
-        "@LQR2",
+        "",
     )
 
 
