@@ -47,7 +47,7 @@ def test_a_general_actuator_comes_from_the_problem(tmp_path):
         tthjb.load(tmp_path / "law", systems.van_der_pol())
 
 
-@pytest.mark.parametrize("kind", ["quadratic", "polynomial", "anchored"])
+@pytest.mark.parametrize("kind", ["quadratic", "polynomial", "anchored", "completed"])
 def test_controllers_of_version_1_still_open(kind):
     law = tthjb.load(STORED / f"v1_{kind}.tthjb")
     expected = json.loads((STORED / "v1_expected.json").read_text())

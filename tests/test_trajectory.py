@@ -89,6 +89,7 @@ def test_allen_cahn_with_the_stated_actuator(d, u_max, most):
     law = fit(problem)
     run = tthjb.simulate(problem, law, problem.x0, 60)
     assert run.cost <= most
+    assert law.value(problem.x0) == pytest.approx(run.cost, rel=0.15)
     assert np.abs(law(3 * problem.sample(100))).max() <= (u_max or np.inf)
     assert assess(problem, law, 10, 0).share_stabilised == 1
 
@@ -121,7 +122,7 @@ def test_overrides_are_obeyed_and_solves_repeat():
     options = {"n": 6, "rank": 2, "coordinates": np.eye(2), "scales": [1, 2], "trajectories": 32}
     law, again = (fit(problem, horizon=15, time_step=0.1, **options) for _ in range(2))
     assert (law.report.details["n"], law.report.ranks) == (6, (2,))
-    assert law._value.scales.tolist() == [1, 2]
+    assert law._steering.scales.tolist() == [1, 2]
     assert law([1, 1]) == again([1, 1])
     assert assess(problem, law, 4, 0).cost_over_lqr < 1
 
@@ -157,4 +158,5 @@ def test_the_gradient_of_a_law_is_that_of_its_value():
     law, x = fit(problem, n=5, rank=3), np.array([0.7, -1.2])
     slopes = (law.value(x + 1e-6 * np.eye(2)) - law.value(x - 1e-6 * np.eye(2))) / 2e-6
     assert relative(law.gradient(x), slopes) < 1e-7
+    assert relative(law(x), -law.gradient(x)[1:] / 2) < 1e-12
     assert law.value([0, 0]) == 0

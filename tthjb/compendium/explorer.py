@@ -24,6 +24,7 @@ from ..solvers.lqr import lqr
 from ..solvers.solve import solve
 from ..tensor.linalg import Array
 from . import figures
+from .experiments.fokker_planck import box
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def _fokker_planck(**options: Any) -> Scene:
     reduction = model.reduce(6)
     starts = {"right-sided": model.right_sided, "uniform": model.uniform}
     design, plants = (
-        model.reduced_problem(reduction, **options),
+        model.reduced_problem(reduction, domain=box(63), **options),
         {"stated": model.problem(**options)},
     )
     return Scene(design, plants, starts, model.nodes, reduction.project, lambda y: y @ model._all.T)
@@ -189,5 +190,5 @@ class Explorer:
             widgets.VBox([self.gamma, self.u_max, self.n, self.button]),
         ]
         self.picture.layout.max_width = "720px"
-        box = widgets.VBox([widgets.HBox(columns), self.progress, self.status, self.picture])
-        return box._repr_mimebundle_() | {"text/plain": "The widgets need a running kernel."}
+        whole = widgets.VBox([widgets.HBox(columns), self.progress, self.status, self.picture])
+        return whole._repr_mimebundle_() | {"text/plain": "The widgets need a running kernel."}

@@ -62,7 +62,7 @@ def field(ax: Axes, x: ArrayLike, y: ArrayLike, z: ArrayLike, label: str, signed
     colours: Any = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}
     mesh = ax.pcolormesh(x, y, np.transpose(z), shading="gouraud", rasterized=True, **colours)
     ax.figure.colorbar(mesh, ax=ax, label=label)
-    mesh.set_label(label)
+    mesh.set_gid(label)
     ax.grid(False)
 
 
@@ -90,7 +90,7 @@ def signals(
 ) -> None:
     """One run's running cost, labelled with its total, and its first control."""
     if not result:
-        costs.plot([], [], label=f"{label}: missing")
+        costs.plot(np.nan, np.nan, label=f"{label}: missing")
         controls.plot([], [])
         return
     t, total = result[f"{run}.t"], result[f"{run}.cost"]
@@ -115,7 +115,7 @@ def pipeline(ax: Axes, steps: dict[str, str]) -> None:
 
 
 def finish(figure: Figure) -> None:
-    """Legends and ticks. A legend beside published markers could pass for one, so it goes on top."""
+    """Legends and ticks. A legend could pass for a published point, so that one goes on top."""
     shared: dict[str, Any] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
@@ -126,7 +126,9 @@ def finish(figure: Figure) -> None:
             ax.legend(lines.values(), lines)
         for i, axis in enumerate((ax.xaxis, ax.yaxis)):
             values = np.concatenate([[], *(np.array(line.get_xydata())[:, i] for line in ax.lines)])
-            if axis.get_scale() == "log" and np.ptp(np.log10(axis.get_view_interval())) > 1:
+            if axis.get_scale() == "log" and not (values > 0).any():  # all are missing
+                (ax.set_yscale if i else ax.set_xscale)("linear")
+            elif axis.get_scale() == "log" and np.ptp(np.log10(axis.get_view_interval())) > 1:
                 axis.set_minor_formatter(NullFormatter())
             elif (
                 type(axis.get_major_locator()) is AutoLocator
@@ -150,7 +152,7 @@ def save(figure: Figure, stem: Path) -> None:
             rows += [(*panel, line.get_label(), *xy, "") for xy in np.array(line.get_xydata())]
         for mesh in ax.findobj(mpl.collections.QuadMesh):
             points = zip(mesh.get_coordinates().reshape(-1, 2), mesh.get_array().flat, strict=True)  # type: ignore[arg-type, union-attr]
-            rows += [(*panel, mesh.get_label(), *xy, z) for xy, z in points]
+            rows += [(*panel, mesh.get_gid(), *xy, z) for xy, z in points]
         rows += [(*panel, text.get_text(), *text.get_position(), "") for text in ax.texts]
     names = ["panel", "x_axis", "y_axis", "series", "x", "y", "z"]
     Table({name: [row[j] for row in rows] for j, name in enumerate(names)}).save(

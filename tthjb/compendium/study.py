@@ -1,6 +1,7 @@
 """What a notebook does besides its story: read parameters, get results and save figures."""
 
 import sys
+import threading
 import traceback
 from collections import Counter
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from .store import Case, Record, Store, stale
 from .tables import Result, Results, Table
 
 PROFILES = ("quick", "paper")
+tqdm.set_lock(threading.RLock())  # its default is a semaphore, which a stopped kernel leaks
 
 
 class Study:

@@ -73,10 +73,25 @@ class Anchored:
             np.matmul(sites[-j, ..., :r], rights[-j], out=rights[-j - 1])
         return lefts[-1, :, 0, 0], (lefts[..., r:] @ rights)[..., 0, 0].T
 
-    def __call__(self, x: Array) -> tuple[Array, Array]:
+    def __call__(self, x: Array, based: bool = True) -> tuple[Array, Array]:
         half = x @ self.matrix
         base, slope, envelope, widening = self.radial(np.abs(np.vecdot(half, x)))
         y, dy = self.squash(x)
         t, dt = self.correction(y)
-        gradient = (2 * (slope + widening * t))[:, None] * half
-        return base + envelope * t, gradient + (envelope[:, None] * dt * dy) @ self.coordinates
+        gradient = (2 * (based * slope + widening * t))[:, None] * half
+        return based * base + envelope * t, gradient + (
+            envelope[:, None] * dt * dy
+        ) @ self.coordinates
+
+
+@dataclass(frozen=True)
+class Completed:
+    """V = `steering` plus the correction of `rest`, which is constant along g and so moves no u."""
+
+    kind: ClassVar[str] = "completed"
+    steering: Anchored
+    rest: Anchored
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        first, second = self.steering(x), self.rest(x, based=False)
+        return first[0] + second[0], first[1] + second[1]

@@ -12,6 +12,7 @@ from ..tensor.linalg import Array
 from ..tensor.train import TT
 from . import archive, checks
 from .actuator import Actuator
+from .anchored import Completed
 from .callbacks import jacobian
 from .display import Tabular
 from .penalty import Penalty
@@ -32,6 +33,7 @@ class Law(Tabular):
     def __init__(self, value: Value, g: Actuator, penalty: Penalty, report: Report) -> None:
         self._value, self._g, self._penalty, self.report = value, g, penalty, report
         self.dim, self.inputs = g.offset.shape
+        self._steering = value.steering if isinstance(value, Completed) else value
 
     def __call__(self, x: ArrayLike) -> Array:
         """The control: (m,) for one state, (N, m) for a batch."""
@@ -46,7 +48,7 @@ class Law(Tabular):
         return self._each(lambda x: self._value(x)[1], x)
 
     def _demand(self, x: Array) -> Array:
-        return self._g.adjoint(x, self._value(x)[1]) / (-2 * self._penalty.gamma)
+        return self._g.adjoint(x, self._steering(x)[1]) / (-2 * self._penalty.gamma)
 
     def _control(self, x: Array) -> Array:
         return self._penalty.control(self._demand(x))
@@ -61,13 +63,10 @@ class Law(Tabular):
 
     def save(self, path: archive.PathLike) -> None:
         """Write the law to one file, for `tthjb.load`. docs/formats.md describes it."""
-        value = {f.name: getattr(self._value, f.name) for f in fields(self._value)}
-        if "train" in value:
-            value["train"] = value["train"].cores
         g = self._g
         general = g.function is not None
         content = {
-            "value": {"kind": self._value.kind, **value},
+            "value": _flatten(self._value),
             "actuator": {"offset": g.offset, "slope": g.slope, "general": general},
             "penalty": asdict(self._penalty),
             "report": asdict(self.report),
@@ -105,21 +104,30 @@ def load(path: archive.PathLike, problem: Problem | None = None) -> Law:
     return law
 
 
+def _flatten(value: Any) -> Any:
+    if isinstance(value, Value):
+        parts = {f.name: _flatten(getattr(value, f.name)) for f in fields(value)}
+        return {"kind": value.kind, **parts}
+    return value.cores if isinstance(value, TT) else value
+
+
+def _unflatten(part: Any) -> Any:
+    if isinstance(part, dict):
+        kind = {cls.kind: cls for cls in get_args(Value)}[part["kind"]]
+        return kind(**{name: _unflatten(item) for name, item in part.items() if name != "kind"})
+    if isinstance(part, list):
+        return TT([checks.array("train", core) for core in part])
+    return checks.array("value", part)
+
+
 def _rebuild(content: dict[str, Any]) -> Law:
-    parts = dict(content["value"])
-    kind = {cls.kind: cls for cls in get_args(Value)}[parts.pop("kind")]
-    for name, part in parts.items():
-        is_train = name == "train"
-        parts[name] = (
-            TT([checks.array(name, c) for c in part]) if is_train else checks.array(name, part)
-        )
     g, penalty = content["actuator"], content["penalty"]
     offset = checks.array("actuator", g["offset"])
     d, m = offset.shape
     slope = None if g["slope"] is None else checks.array("slope", g["slope"]).reshape(d, d, m)
     bound = penalty["u_max"]
     law = Law(
-        kind(**parts),
+        _unflatten(content["value"]),
         Actuator(offset, slope, _missing_actuator if g["general"] else None),
         Penalty(
             checks.positive("gamma", penalty["gamma"]),

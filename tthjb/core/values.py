@@ -9,7 +9,7 @@ import numpy as np
 from ..tensor.linalg import Array
 from ..tensor.train import TT
 from . import basis
-from .anchored import Anchored
+from .anchored import Anchored, Completed
 
 
 @dataclass(frozen=True)
@@ -41,4 +41,4 @@ class Polynomial:
         return np.where(x.any(axis=1), value - self._at_origin, 0.0), gradient / self.domain
 
 
-Value = Quadratic | Polynomial | Anchored
+Value = Quadratic | Polynomial | Anchored | Completed

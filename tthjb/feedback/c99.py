@@ -156,7 +156,7 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
 
 def _gradient(law: Law) -> tuple[dict[str, Any], str]:
     """The constants that DV needs, and the statements that compute it."""
-    value, d = law._value, law.dim
+    value, d = law._steering, law.dim
     if isinstance(value, Polynomial):
         tables, train = _train(value.train)
         return tables | {"domain": value.domain}, _POLYNOMIAL.substitute(d=d, train=train)

@@ -16,6 +16,11 @@ from .common import Data, summary
 _TIMES = np.linspace(0, 20, 201)  # the published costs are trapezoid sums on this grid
 
 
+def box(D: int) -> float:
+    """The paper's half-width 20 at D = 1023. On coarser grids its law stalls, so it shrinks."""
+    return min(20.0, 20 * float(np.sqrt((D + 1) / 1024)))
+
+
 @cache
 def _reduced(D: int, d: int) -> tuple[FokkerPlanck, Reduction]:
     model = models.fokker_planck(D)
@@ -63,7 +68,11 @@ def reduced_law(
     options = {"n": 5, "tol": 1e-4, "initial": "lqr"} if method == "galerkin" else {}
     label = {"model": "fokker_planck", "D": D, "d": d, "sigma": sigma}
     law = store.law(
-        model.reduced_problem(reduction, sigma), label, method=method, seed=seed, **options
+        model.reduced_problem(reduction, sigma, domain=box(D)),
+        label,
+        method=method,
+        seed=seed,
+        **options,
     )
     reach = np.abs(reduction.project @ np.array([model.uniform, model.right_sided]).T).max(axis=0)
     return summary(law) | _runs(model, model.feedback(reduction, law)) | {"reach": reach}

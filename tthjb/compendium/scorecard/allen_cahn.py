@@ -66,7 +66,8 @@ def _dimension(card: Card) -> None:
         _quoted("time_power_d"),
         round(power(d, paper["seconds"]), 2),
         absolute=0.5,
-        cause="ours grows more slowly: it has lower ranks at large d, and call overhead fills its small cases",
+        cause="ours grows more slowly: it has lower ranks at large d, and call overhead fills "
+        "its small cases",
     )
     decay = [round(power(d[:-1], c[:-1] - c[-1]), 2) for c in (theirs, costs)]
     card.compare(
@@ -127,7 +128,8 @@ def _degree(card: Card) -> None:
         costs[-1],
         0.005,
         change=change,
-        cause="x₀ lies near a corner of the box, where δ holds degree 7 only loosely: our two schemes fall on either side of the published cost",
+        cause="x₀ lies near a corner of the box, where δ holds degree 7 only loosely: our two "
+        "schemes fall on either side of the published cost",
     )
     card.compare("ranks at n = 3 to 7", ranks, fast["rank"], 0.25)
     card.compare("iterations", counts, paper["iterations"][:-1], 0.1, cause=_FEWER)
@@ -172,7 +174,8 @@ def _constraints(card: Card) -> None:
         known["control_rank"],
         ranks,
         0.25,
-        cause="this rank depends on how closely u is approximated, which the paper does not state; ours is δ/30",
+        cause="this rank depends on how closely u is approximated, which the paper does not "
+        "state; ours is δ/30",
     )
     card.claim("a tighter bound raises that rank", "rising", ranks, "rising", np.diff(ranks) >= 0)
     card.claim("largest control over its bound", "at most 1", used, "≤ 1", used <= 1)
@@ -187,7 +190,8 @@ def _square(card: Card) -> None:
         known["rank"],
         found["rank"],
         0.25,
-        cause="our ranks include up to 24 directions of enrichment; notebook 7 also lists them after rounding",
+        cause="our ranks include up to 24 directions of enrichment; notebook 7 also lists them "
+        "after rounding",
     )
     card.compare(
         "rank ∼ √d: slope", slope(points, known["rank"]), slope(points, found["rank"]), 0.25

@@ -15,9 +15,9 @@ from .ansatz import enlarge
 
 _ROWS_PER_UNKNOWN = 20
 _SATURATED = 1e-3  # the weight of a demand that a bound hides
-_WIDTHS = (0.7, 1.3, 2.4)
+_WIDTHS = {0.7: 1.3, 1.3: 1.0, 2.4: 1.3}  # factors of the scales; an extreme one must win clearly
 _TRUST = 2.0  # the longest change of the demand, over its natural size
-_VALUE_WEIGHT = 3e-3  # of the cost-to-go, beside the control
+_VALUE_WEIGHT = 1e-2  # of the cost-to-go, beside the control
 _RIDGES = 10.0 ** np.arange(-6, 3)  # relative to the mean of the Gram matrix's diagonal
 
 
@@ -36,10 +36,10 @@ def improve(
 
     # Each row of the fit is a·T + b·DT: the demand along one mix of the inputs, or the value.
     wanted = int(np.clip(_ROWS_PER_UNKNOWN * max(c.size for c in value.train.cores), 4000, 12000))
-    at, share = _thin(steer.sum(axis=1) * trust**2, wanted * min(m, 2), m, rng)
+    at, share = thin(steer.sum(axis=1) * trust**2, wanted * min(m, 2), m, rng)
     mix = np.sqrt(steer[at] * share[:, None]) * rng.choice([-1.0, 1.0], (len(at), m))
     push = problem._g.apply(x[at], mix) / (-2 * problem.gamma)
-    also, part = _thin(weight * running, wanted // 3, 1, rng)
+    also, part = thin(weight * running, wanted // 3, 1, rng)
     hold = np.sqrt(_VALUE_WEIGHT * damping * part * weight[also] * running[also])
     hold /= np.maximum(samples.cost[also], np.abs(now[also]))
     rows, first = np.concatenate([at, also]), slice(len(at))
@@ -51,7 +51,7 @@ def improve(
     miss = damping * np.append(np.vecdot(mix, gap[at]), hold * (samples.cost - now)[also])
     phi = basis.polynomials(y.T, n)
     dphi = b.T[:, :, None] * (phi @ basis.derivative(n))
-    train = _sweep(value.train, phi, dphi, a, miss, samples.fold[rows])
+    train = sweep(value.train, phi, dphi, a, miss, samples.fold[rows])
     return replace(value, train=train), residual
 
 
@@ -64,7 +64,7 @@ def rescale(
         trial = enlarge(replace(value, scales=factor * value.scales), 7, 4, rng)
         for _ in range(3):
             trial = improve(problem, trial, samples, 1.0, rng)[0]
-        return _improvement(problem, samples, trial(samples.x)[1])[-1]
+        return _WIDTHS[factor] * _improvement(problem, samples, trial(samples.x)[1])[-1]
 
     return replace(value, scales=min(_WIDTHS, key=left_over) * value.scales)
 
@@ -89,7 +89,7 @@ def _improvement(
     return gap, effect, trust, running, float(residual)
 
 
-def _thin(
+def thin(
     importance: Array, count: int, repeats: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """About `count` rows, each at most `repeats` times, with factors that undo the bias."""
@@ -99,7 +99,7 @@ def _thin(
     return rows, 1 / expected[rows]
 
 
-def _sweep(train: TT, phi: Array, dphi: Array, a: Array, miss: Array, fold: Array) -> TT:
+def sweep(train: TT, phi: Array, dphi: Array, a: Array, miss: Array, fold: Array) -> TT:
     """Reduce `miss` core by core. Interfaces come in pairs: a value, and the row's derivative."""
     k, rows = len(train), len(a)
     cores = train.reverse().orthogonalise().reverse().cores

@@ -18,12 +18,14 @@ from ...tensor.linalg import Array, Indices
 from .. import driver
 from . import ansatz, fit, lessons
 from .adjoint import Samples
+from .completion import complete
 from .flow import Flow, Paths
 from .starts import Starts
 
 _SIZES = ((5, 3), (7, 5), (9, 7))  # n and rank: each takes over when the last stops gaining
-_LAST_RESORT = (12, 9)  # with thrice the trajectories, if much seems left to gain
-_UNSURE = 0.03  # the residual that counts as much
+# A last stage has thrice the trajectories. It runs if the residual is above its threshold. Many
+# coordinates lack data sooner than they lack degrees of freedom.
+_LAST_STAGE = {"few": ((12, 9), 0.03), "many": ((9, 8), 0.008)}
 _MEMORY = 3  # evaluations of earlier laws that a fit reuses
 _STALE = 0.03  # a gain that outdates them
 _MAX_DAMPING = 0.8
@@ -85,7 +87,7 @@ class Trajectory:
                 f"{limits.MEMORY_GB:g}. Use fewer trajectories, a longer time_step or a "
                 "shorter horizon"
             )
-        self.last_resort = [_LAST_RESORT] if n is None and rank is None else []
+        self.may_grow = n is None and rank is None
         self.relaxed = cache(self.flow.relaxed)
         self.exact = self._riccati_is_exact()
 
@@ -171,7 +173,9 @@ class Trajectory:
         patience, enough = (4, self.tol) if last else (3, 10 * self.tol)
         if len(gains) < patience or sum(gains[-patience:]) > enough:
             return state
-        sizes = self.sizes + (self.last_resort if lost or residual > _UNSURE else [])
+        size, threshold = _LAST_STAGE["few" if len(state.value.train) <= 5 else "many"]
+        extended = self.may_grow and (lost or residual > threshold)
+        sizes = [*self.sizes, size] if extended else self.sizes
         if state.stage + 1 >= len(sizes):
             return replace(state, outcome="converged")
         value = ansatz.enlarge(state.value, *sizes[state.stage + 1], rng)
@@ -190,7 +194,11 @@ class Trajectory:
         details |= {"n": state.value.train.shape[0], "coordinates": len(state.value.train)}
         if _no_worse(baseline, costs):
             value, costs, details["kept"] = linear, baseline, "lqr"
-        lost = np.isinf(costs)
+        else:
+            rng = np.random.default_rng([self.seed, 3])
+            fuller = complete(self.flow, state.value, Samples.join(state.samples), rng)
+            value = min(value, fuller, key=lambda v: _value_error(v, held, costs))
+        details["value_error"], lost = _value_error(value, held, costs), np.isinf(costs)
         details |= {"held_out_cost": _mean(costs), "held_out_stabilised": float(1 - lost.mean())}
         details |= {"lqr_cost": _mean(baseline), "lost_states": held[lost]}
         details |= {"lqr_stabilised": float(np.isfinite(baseline).mean())}
@@ -206,6 +214,12 @@ class Trajectory:
 def _mean(costs: Array) -> float:
     """Over the trajectories that arrived."""
     return float(costs[np.isfinite(costs)].mean()) if np.isfinite(costs).any() else np.inf
+
+
+def _value_error(value: Value, x: Array, costs: Array) -> float:
+    """The median relative distance of V from what its law costs."""
+    known = np.isfinite(costs) & (costs > 0)
+    return float(np.median(np.abs(value(x[known])[0] / costs[known] - 1))) if known.any() else 1.0
 
 
 def _no_worse(first: Array, second: Array) -> bool:
