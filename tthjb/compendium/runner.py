@@ -103,6 +103,8 @@ def _execute(path: Path, parameters: dict[str, Any], target: Path) -> str:
     for part in [notebook, *notebook.cells]:  # drop local paths and clock times
         for key in ("papermill", "execution", "widgets"):
             part.metadata.pop(key, None)
+        for output in part.get("outputs", []):  # a widget is dead without its kernel
+            output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
     with atomic(target) as partial:
         nbformat.write(notebook, partial)
     return cause

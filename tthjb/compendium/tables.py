@@ -96,6 +96,8 @@ def published(name: str, comparable: bool = True) -> Table:
         head, *rows = (row for row in cells if any(row) and not row[0].startswith("#"))
         if len(head) < 2 or not rows:
             raise ValueError("it needs a header and rows, separated by commas")
+        if head[0] not in ("d", "D", "n", "tol", "u_max", "name"):
+            raise ValueError(f"its first column must be the swept parameter, not {head[0]!r}")
         columns = zip(head, zip(*rows, strict=True), strict=True)
         table = {
             k: np.array(v if k == "name" else [float(cell or "nan") for cell in v])

@@ -75,4 +75,5 @@ def _show(values: ArrayLike) -> str:
 
 def slope(x: ArrayLike, y: ArrayLike) -> float:
     """Of the best straight line, or NaN if a point is missing."""
-    return round(float(np.cov(x, y)[0, 1] / np.var(x, ddof=1)), 2)
+    spread = np.cov(np.array([x, y], dtype=float))
+    return round(float(spread[0, 1] / spread[0, 0]), 2)

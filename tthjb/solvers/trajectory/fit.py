@@ -15,7 +15,7 @@ from .ansatz import enlarge
 
 _ROWS_PER_UNKNOWN = 20
 _SATURATED = 1e-3  # the weight of a demand that a bound hides
-_WIDTHS = {0.7: 1.3, 1.3: 1.0, 2.4: 1.3}  # factors of the scales; an extreme one must win clearly
+_WIDTHS = {0.7: 1.3, 1.3: 1.0, 2.4: 2.5}  # factors of the scales; an extreme one must win clearly
 _TRUST = 2.0  # the longest change of the demand, over its natural size
 _VALUE_WEIGHT = 1e-2  # of the cost-to-go, beside the control
 _RIDGES = 10.0 ** np.arange(-6, 3)  # relative to the mean of the Gram matrix's diagonal
