@@ -30,7 +30,7 @@ def improve(
     improvement would save, to first order.
     """
     k, n, m = len(value.train), value.train.shape[0], problem.inputs
-    x, weight, (now, gradient) = samples.x, samples.weight, value(samples.x)
+    x, weight, (now, gradient) = samples.x, samples.weight, _in_batches(value, samples.x)
     gap, effect, trust, running, residual = _improvement(problem, samples, gradient)
     steer = problem.gamma * weight[:, None] * (effect + _SATURATED)
 
@@ -64,9 +64,17 @@ def rescale(
         trial = enlarge(replace(value, scales=factor * value.scales), 7, 4, rng)
         for _ in range(3):
             trial = improve(problem, trial, samples, 1.0, rng)[0]
-        return _WIDTHS[factor] * _improvement(problem, samples, trial(samples.x)[1])[-1]
+        return (
+            _WIDTHS[factor] * _improvement(problem, samples, _in_batches(trial, samples.x)[1])[-1]
+        )
 
     return replace(value, scales=min(_WIDTHS, key=left_over) * value.scales)
+
+
+def _in_batches(value: Anchored, x: Array) -> tuple[Array, Array]:
+    """V and DV, without the work arrays of all samples at once."""
+    values, gradients = zip(*map(value, np.array_split(x, 1 + len(x) // 1024)), strict=True)
+    return np.concatenate(values), np.concatenate(gradients)
 
 
 def _improvement(

@@ -165,7 +165,8 @@ class Trajectory:
         """When steps gain little: tighten the bound, or else enlarge the train, or else stop."""
         gains, lost = state.gains, np.isinf(state.costs).any()
         if state.slack:
-            if gains[-1] > 0.05 or (len(gains) < 2 and lost):
+            # A rejected step, or a lost start, says that this bound is not mastered yet.
+            if gains[-1] > 0.05 or (len(gains) < 5 and (lost or gains[-1] == 0)):
                 return state
             tighter = self._survey(state.value, state.slack - 1 - state.slack // 4, rng)
             return replace(tighter, history=state.history)
