@@ -49,10 +49,10 @@ def _dimension(card: Card) -> None:
         counts,
         paper["iterations"],
         0.1,
-        cause="see the next row",
+        cause="the published counts are much nearer those from μ = 100",
     )
     card.compare(
-        "iterations",
+        "iterations from μ = 100",
         counts,
         slower["iterations"],
         0.1,
@@ -197,7 +197,9 @@ def _square(card: Card) -> None:
         "rank ∼ √d: slope", slope(points, known["rank"]), slope(points, found["rank"]), 0.25
     )
     card.source = "Figure 4.8"
-    unreachable = "one input cannot reach a double unstable eigenvalue, so no law can (notebook 7)"
+    unreachable = (
+        "one input cannot reach a double unstable eigenvalue, so the origin stays unstable"
+    )
     two = card.get(experiments.stabiliser, size=11, directions=2)
     for what, final, change in (
         ("HJB stabilises d = 121: final max of the state", found[-1]["stated.final"], ""),

@@ -71,7 +71,7 @@ def _effort(card: Card) -> None:
     card.compare("ranks level off: slope from d = 10", rise[0], rise[1], absolute=0.5, cause=_NOISE)
     growth = [round(power(d[late], t[late]), 2) for t in (known["seconds"], found["seconds"])]
     card.compare(
-        "time about linear in d: fitted power from d = 10",
+        "growth of time from d = 10, drawn as a line: fitted power",
         growth[0],
         growth[1],
         absolute=0.5,
