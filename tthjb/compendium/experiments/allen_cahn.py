@@ -29,6 +29,16 @@ def _line(d: int, u_max: float | None = None) -> tuple[AllenCahn, Data]:
     return models.allen_cahn(d, u_max=u_max), {"model": "allen_cahn", "d": d, "u_max": u_max}
 
 
+def line_law(
+    store: Store, d: int, method: str, seed: int = 0, u_max: float | None = None, **options: Any
+) -> tuple[AllenCahn, Law]:
+    """The 1D problem and its law. Defaults are spelt out, so that equal solves share a file."""
+    problem, label = _line(d, u_max)
+    if method == "galerkin":
+        options = {"n": 5, "tol": 1e-3, "scheme": "implicit", "shift": None} | options
+    return problem, store.law(problem, label, method=method, seed=seed, **options)
+
+
 def _square(points: int, inputs: int) -> tuple[AllenCahn, Data]:
     label = {"model": "allen_cahn_2d", "points": points, "inputs": inputs}
     return models.allen_cahn_2d(points, PATCHES[:inputs]), label
@@ -56,10 +66,7 @@ def galerkin(
     seed: int = 0,
 ) -> Data:
     """The paper's law in one space dimension, on both plants."""
-    problem, label = _line(d, u_max)
-    law = store.law(
-        problem, label, method=method, seed=seed, n=n, tol=tol, scheme=scheme, shift=shift
-    )
+    problem, law = line_law(store, d, method, seed, u_max, n=n, tol=tol, scheme=scheme, shift=shift)
     # V's own train is truncated to about tol / 30, so that is the accuracy for u too.
     rank = None if u_max is None else _control_rank(problem, law, n, tol / 30)
     early = simulate(problem.everywhere(), law, problem.x0, 10).accrued
@@ -80,10 +87,8 @@ def interpolated(
     store: Store, d: int, coarse: int, n: int = 5, tol: float = 1e-3, method: str = "galerkin"
 ) -> Data:
     """The law for `coarse` points, fed with the polynomial interpolant of a finer state."""
-    (fine, _), (small, label) = _line(d), _line(coarse)
-    law = store.law(
-        small, label, method=method, seed=0, n=n, tol=tol, scheme="implicit", shift=None
-    )
+    fine, _ = _line(d)
+    small, law = line_law(store, coarse, method, n=n, tol=tol)
     restrict = fine.interpolation(small.nodes)
     return _both_plants(fine, lambda x: law(x @ restrict.T))
 
@@ -159,11 +164,7 @@ def stabiliser(
 
 def valley(store: Store, d: int, method: str, points: int = 9) -> Data:
     """V on the plane of the Riccati form's two steepest axes, which have unit L² norm."""
-    problem, label = _line(d)
-    options = {"n": 5, "tol": 1e-3, "scheme": "implicit", "shift": None}
-    law = store.law(
-        problem, label, method=method, seed=0, **(options if method == "galerkin" else {})
-    )
+    problem, law = line_law(store, d, method)
     root = np.sqrt(problem.weights)
     curvatures, vectors = np.linalg.eigh(lqr(problem).gradient(np.diag(1 / root)) / (2 * root))
     axes = vectors.T[:-3:-1] / root

@@ -23,7 +23,7 @@ from ...solvers.galerkin.assembly import Assembly
 from ...solvers.galerkin.space import Space
 from ...solvers.solve import solve
 from ..store import Store
-from .allen_cahn import PATCHES
+from .allen_cahn import PATCHES, line_law
 from .common import Data
 
 
@@ -103,8 +103,7 @@ def reduction(store: Store, D: int, d: int) -> Data:
 
 def latency(store: Store, d: int, method: str = "trajectory") -> Data:
     """Microseconds for one control of the Allen-Cahn law, in Python and in C."""
-    problem = models.allen_cahn(d)
-    law = store.law(problem, {"model": "allen_cahn", "d": d, "u_max": None}, method=method, seed=0)
+    problem, law = line_law(store, d, method)
     return {"python": 1e6 * _best(lambda: law(problem.x0)), "c": _in_c(law, problem.x0)}
 
 
