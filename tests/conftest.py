@@ -27,6 +27,16 @@ def rng():
 _BILINEAR = tthjb.Problem.bilinear(
     [[0.1, 1], [-1, 0]], [0.1 * np.eye(2), [[0, 0.2], [0, 0]]], np.eye(2), u_max=[2, 3], domain=1
 )
+_OFFSET = tthjb.Problem(
+    2,
+    lambda x: np.column_stack([x[:, 1], np.sin(x[:, 0])]),
+    lambda x: np.column_stack([0 * x[:, 0], 2 + np.cos(x[:, 0])]),
+    lambda x: systems.squares(x - [1, 0]),
+    domain=[0.5, 2],
+    equilibrium=[1, 0],
+    u_min=-4,
+    u_max=2,
+)
 _SMALL = {"method": "trajectory", "n": 5, "rank": 3, "trajectories": 32}
 _LAWS = {
     "lqr, clipped": (systems.van_der_pol(u_max=1, constraint="clip"), None),
@@ -34,6 +44,12 @@ _LAWS = {
     "galerkin, one state": (systems.explosive(domain=1), {"n": 9}),
     "galerkin, affine g": (_BILINEAR, {}),
     "galerkin, general g": (systems.manufactured(3)[0], {}),
+    "lqr, weight matrix": (
+        _BILINEAR.replace(gamma=[[2, 0.5], [0.5, 1]], u_min=[-1, -np.inf], u_max=np.inf),
+        None,
+    ),
+    "trajectory, angle": (systems.weak_pendulum(angles=[0], u_max=3), _SMALL),
+    "trajectory, off the origin": (_OFFSET, _SMALL),
     "trajectory": (tthjb.models.allen_cahn(8), _SMALL),
     "trajectory, affine g": (_BILINEAR, _SMALL),
 }

@@ -150,3 +150,38 @@ def burgers(d=24, **options):
 
     b = np.column_stack([abs(xi - 0.25) < 0.1, abs(xi - 0.7) < 0.1])
     return tthjb.Problem(d, f, b, lambda x: h * squares(x), initial_states=starts, **options)
+
+
+def reactor(**options):
+    """A stirred tank after Seborg et al., in mol/l, kelvin and minutes. u is the coolant's heat."""
+
+    def f(x, u):
+        concentration, temperature = x.T
+        burnt = 7.2e10 * np.exp(-8750 / temperature) * concentration
+        heat = 350 - temperature + 5e4 / 239 * burnt + 500 / 239 * (u[:, 0] - temperature)
+        return np.column_stack([1 - concentration - burnt, heat])
+
+    defaults = {"gamma": 0.01, "domain": [0.1, 5], "equilibrium": [0.5, 350], "trim": 300}
+    defaults |= {"u_min": 260, "u_max": 315, "constraint": "clip"}
+    return tthjb.Problem.from_dynamics(f, 2, 1, np.diag([100, 0.04]), **defaults | options)
+
+
+def weak_pendulum(**options):
+    """Upright at θ = 0, with a motor that lifts half its weight."""
+
+    def f(x):
+        return np.column_stack([x[:, 1], np.sin(x[:, 0]) - 0.1 * x[:, 1]])
+
+    defaults = {"gamma": 1.0, "domain": [np.pi, 2], "u_max": 0.5, "constraint": "clip"}
+    return tthjb.Problem(2, f, [0, 1], squares, **defaults | options)
+
+
+def primbs():
+    """V = p x₁² + x₂² with p = π/2 + atan 5x₁, and u = -3x₂."""
+
+    def f(x):
+        a, b = x.T
+        pull = a * (np.pi / 2 + np.arctan(5 * a)) + 2.5 * a**2 / (1 + 25 * a**2)
+        return np.column_stack([b, 4 * b - pull])
+
+    return tthjb.Problem(2, f, [0, 3], lambda x: x[:, 1] ** 2, gamma=1, domain=1)

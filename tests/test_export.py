@@ -21,12 +21,14 @@ def test_c_matches_python(any_law, tmp_path):
     states = np.vstack([np.zeros(law.dim), problem.sample(30), 3 * problem.sample(5)])
     found = np.empty((len(states), law.inputs))
     for x, u in zip(states, found, strict=True):
-        g = [np.ascontiguousarray(problem._g(x[None]))] if law._g.function else []
+        g = [np.ascontiguousarray(problem.actuator_at(x[None]))] if law.actuator.function else []
         function(*(a.ctypes.data_as(ctypes.c_void_p) for a in (x, *g, u)))
     assert found == pytest.approx(law(states), rel=1e-12, abs=1e-12)
 
 
-@pytest.mark.parametrize("name", ["2x", "a b", "double", ""])
+@pytest.mark.parametrize(
+    "name", ["2x", "a b", "double", "", "pow", "sinf", "round", "gamma", "y0", "M_PI", "abs"]
+)
 def test_a_bad_c_name(name):
     with pytest.raises(ValueError, match="C identifier"):
         tthjb.to_c(tthjb.lqr(systems.van_der_pol()), name=name)
@@ -54,6 +56,18 @@ def test_a_law_closes_the_loop_in_python_control():
         loop, t, 0, [1.5, -1], solve_ivp_kwargs={"rtol": 1e-9, "atol": 1e-9}
     )
     assert relative(theirs.outputs.T, tthjb.simulate(problem, law, [1.5, -1], times=t).x) < 1e-5
+
+
+def test_a_law_joins_a_sampled_plant():
+    plant = control.ss([[0, 1], [2, -1]], [[0], [1]], np.eye(2), 0, outputs=["x[0]", "x[1]"])
+    problem, t = tthjb.Problem.from_control(plant), 0.05 * np.arange(41)
+    law = tthjb.lqr(problem)
+    parts = [control.c2d(plant, 0.05), tthjb.to_control(law)]
+    loop = control.interconnect(parts, inplist=[], outlist=["x[0]", "x[1]"])
+    theirs = control.input_output_response(loop, t, 0, [1, 0]).outputs.T
+    ours = tthjb.simulate(problem, law, [1, 0], 2, times=t, sample_time=0.05)
+    assert relative(ours.x, theirs) < 1e-5
+    assert relative(ours.u[:-1], law(theirs[:-1])) < 1e-5
 
 
 def test_a_state_space_system():

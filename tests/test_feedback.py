@@ -26,16 +26,16 @@ def test_lqr_costs_what_riccati_says(d, m, seed, discount):
 
 @given(st.floats(-8, 8), st.floats(0.1, 5), st.sampled_from(["tanh", "clip"]))
 def test_the_control_maximises_the_gain(w, u_max, constraint):
-    penalty, w = Penalty(0.3, np.array([u_max]), constraint), np.array([w])
-    grid, u = np.linspace(-u_max, u_max, 201)[:, None], penalty.control(w)
-    assert abs(u) <= u_max
-    assert penalty.gain(w) == pytest.approx(0.6 * w * u - penalty.cost(u), abs=1e-9)
-    assert (0.6 * w * grid - penalty.cost(grid)).max() <= penalty.gain(w) + 1e-9
+    penalty, w = Penalty(np.array([-u_max / 2]), np.array([u_max]), constraint), np.array([w])
+    grid, u = np.linspace(-u_max / 2, u_max, 201)[:, None], penalty.control(w)
+    assert -u_max / 2 <= u <= u_max
+    assert penalty.gain(w) == pytest.approx(2 * w * u - penalty.cost(u), abs=1e-9)
+    assert (2 * w * grid - penalty.cost(grid)).max() <= penalty.gain(w) + 1e-9
 
 
 def test_the_tanh_penalty_is_the_papers_integral():
-    exact = quad(lambda s: 2 * 0.3 * 2 * np.arctanh(s / 2), 0, 1.7)[0]
-    assert Penalty(0.3, np.array([2.0])).cost(np.array([1.7])) == pytest.approx(exact)
+    exact = quad(lambda s: 2 * 2 * np.arctanh(s / 2), 0, 1.7)[0]
+    assert Penalty(np.array([-2.0]), np.array([2.0])).cost(np.array([1.7])) == pytest.approx(exact)
 
 
 def test_a_stiff_run_at_given_times():

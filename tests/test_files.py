@@ -30,7 +30,7 @@ def saved(tmp_path):
 def test_a_loaded_law_is_identical(any_law, tmp_path):
     problem, law = any_law
     law.save(tmp_path / "law")
-    general = law._g.function is not None
+    general = law.actuator.function is not None
     loaded, x = tthjb.load(tmp_path / "law", problem if general else None), problem.sample(9)
     for part in ("__call__", "value", "gradient"):
         assert (getattr(loaded, part)(x) == getattr(law, part)(x)).all()
@@ -51,7 +51,7 @@ def test_a_general_actuator_comes_from_the_problem(tmp_path):
 def test_controllers_of_version_1_still_open(kind):
     law = tthjb.load(STORED / f"v1_{kind}.tthjb")
     expected = json.loads((STORED / "v1_expected.json").read_text())
-    assert law._value.kind == kind
+    assert law.form.kind == kind
     assert relative(law(expected["x"]), expected[kind]["u"]) < 1e-12
     assert relative(law.value(expected["x"]), expected[kind]["value"]) < 1e-12
 
@@ -84,7 +84,7 @@ def test_truncated_and_foreign_files(saved):
 
 
 def test_a_newer_file(saved):
-    rewrite(saved, "header.json", lambda text: text.replace(b'"version": 1', b'"version": 99'))
+    rewrite(saved, "header.json", lambda text: text.replace(b'"version": 2', b'"version": 99'))
     with pytest.raises(ValueError, match="version 99.*Upgrade"):
         tthjb.load(saved)
 
@@ -166,3 +166,74 @@ def test_progress_shows_unless_silenced(capsys):
     assert "galerkin: step" in capsys.readouterr().err
     solve(systems.van_der_pol())
     assert capsys.readouterr() == ("", "")
+
+
+def test_every_flipped_bit_in_an_array_header_is_refused(tmp_path):
+    tthjb.lqr(tthjb.Problem.linear(-np.eye(30), np.ones(30))).save(path := tmp_path / "law")
+    whole = path.read_bytes()
+    for at in range(start := whole.index(b"NUMPY"), start + 80):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :])
+        with pytest.raises(ValueError, match="damaged"):
+            tthjb.load(path)
+
+
+def test_an_infinite_version(saved):
+    rewrite(saved, "header.json", lambda text: text.replace(b'ion": 2', b'ion": Infinity'))
+    with pytest.raises(ValueError, match="damaged"):
+        tthjb.load(saved)
+
+
+@pytest.mark.parametrize("name", ["v1_completed", "v1_polynomial", "v2_reactor"])
+def test_any_array_cut_short_is_refused(name, tmp_path):
+    with zipfile.ZipFile(STORED / f"{name}.tthjb") as file:
+        arrays = {n: np.load(io.BytesIO(file.read(n))) for n in file.namelist()[1:]}
+    # Version 1 kept the box, which only a polynomial needs.
+    arrays = {n: array for n, array in arrays.items() if array.size}
+    for member, array in arrays.items():
+        for axis in np.flatnonzero(np.array(array.shape) > 1):
+            path, short = Path(shutil.copy(STORED / f"{name}.tthjb", tmp_path)), io.BytesIO()
+            np.save(short, np.delete(array, -1, axis))
+            rewrite(path, member, lambda _, short=short: short.getvalue())
+            with pytest.raises(ValueError, match="damaged"):
+                tthjb.load(path)
+
+
+def test_saving_follows_links_keeps_the_mode_and_knows_the_home_folder(saved, monkeypatch):
+    law, link = tthjb.lqr(systems.explosive()), saved.with_name("link")
+    link.symlink_to(saved)
+    saved.chmod(0o600)
+    law.save(link)
+    assert (link.is_symlink(), tthjb.load(saved).dim) == (True, 1)
+    assert saved.stat().st_mode & 0o777 == 0o600
+    monkeypatch.setenv("HOME", str(saved.parent))
+    law.save("~/other")
+    assert tthjb.load("~/other")([1]) == tthjb.load(saved.with_name("other"))([1]) == law([1])
+
+
+@pytest.mark.parametrize("cap", [{"max_rank": 4}, {"max_memory": 4e-4}])
+def test_a_capped_solve_goes_on_under_a_higher_cap(cap, tmp_path):
+    problem, options = tthjb.models.allen_cahn(6), {"tol": 1e-5, "checkpoint": tmp_path / "work"}
+    assert solve(problem, **cap, **options).report.outcome.endswith("_cap")
+    law, x = solve(problem, **options), problem.sample(9)
+    assert law.report.converged
+    assert relative(law.value(x), solve(problem, tol=1e-5).value(x)) < 1e-3
+
+
+@pytest.mark.parametrize("other", [{"shift": 7}, {"initial": "zero"}])
+def test_a_checkpoint_knows_its_shift_and_first_guess(other, tmp_path):
+    solve(systems.van_der_pol(), checkpoint=tmp_path / "work", max_iterations=1)
+    with pytest.raises(ValueError, match="other settings"):
+        solve(systems.van_der_pol(), checkpoint=tmp_path / "work", **other)
+
+
+def test_a_disk_that_cannot_be_written(saved, monkeypatch):
+    def full(*args, **options):
+        raise OSError("no space left")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Galerkin, "start", None)  # so that any work would fail otherwise
+        with pytest.raises(ValueError, match="cannot be written"):
+            solve(systems.van_der_pol(), checkpoint=saved / "below a file")
+    monkeypatch.setattr(archive, "write", full)
+    with pytest.warns(tthjb.SolverWarning, match="was not written"):
+        assert solve(systems.van_der_pol(), checkpoint=saved.with_name("work")).report.converged

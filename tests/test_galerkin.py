@@ -1,6 +1,6 @@
 """The Galerkin solver against dense solves, Riccati, closed forms and the paper."""
 
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ from systems import relative, solve, squares
 
 import tthjb
 from tthjb.models import allen_cahn, allen_cahn_2d
+from tthjb.solvers.galerkin import fast
 
 pytestmark = pytest.mark.filterwarnings("ignore:the law does not stabilise")
 SCHEMES = ["implicit", "semi-implicit", "paper"]
@@ -18,7 +19,8 @@ SCHEMES = ["implicit", "semi-implicit", "paper"]
 
 def dense_galerkin(problem, n):
     """V - V(0) at the nodes, by shifted policy iteration on all n^d coefficients."""
-    d, a = problem.dim, problem.domain
+    units, problem = problem.standard.units, problem.standard
+    d, a = problem.dim, np.ones(problem.dim)
     t, w = legendre.leggauss(2 * n)
     phi, slope = legendre.legvander(t, n - 1), legendre.legval(t, legendre.legder(np.eye(n))).T
     x = a * t[np.indices([2 * n] * d).reshape(d, -1).T]
@@ -27,18 +29,24 @@ def dense_galerkin(problem, n):
         [reduce(np.kron, [slope / a[k] if j == k else phi for j in range(d)]) for k in range(d)]
     )
     test = values.T * reduce(np.kron, [w] * d)
-    mass, g, v = test @ values, problem._g(x), np.zeros(n**d)
-    for mu in np.geomspace(20, 1, 150):
-        u = problem._feedback(x, (slopes @ v).T)
+    mass, g, v = test @ values, problem.actuator(x), np.zeros(n**d)
+    for mu in np.geomspace(20, 1, 150) * units.time:
+        u = problem.feedback(x, (slopes @ v).T)
         flow = problem.drift(x) + np.einsum("pdm,pm->pd", g, u)
         matrix = (mu + problem.discount) * mass - test @ np.einsum("pd,dpi->pi", flow, slopes)
-        cost = problem.state_cost(x) + problem._penalty.cost(u).sum(axis=1)
+        cost = problem.state_cost(x) + problem.penalty.cost(u).sum(axis=1)
         v = np.linalg.solve(matrix, test @ cost + mu * mass @ v)
         v[0] = 0
-    return x, values @ v - reduce(np.kron, [legendre.legvander(0, n - 1)[0]] * d) @ v
+    at_origin = reduce(np.kron, [legendre.legvander(0, n - 1)[0]] * d) @ v
+    return units.user_state(x), units.value * (values @ v - at_origin)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES[:2])
+@cache
+def dense_reference(problem):
+    return dense_galerkin(problem, 4)
+
+
+@pytest.mark.parametrize("scheme", [*SCHEMES, "newton"])
 @pytest.mark.parametrize(
     "problem",
     [
@@ -52,8 +60,8 @@ def dense_galerkin(problem, n):
     ids=["plain", "tanh", "clip", "discount", "two inputs", "two bounds"],
 )
 def test_against_a_dense_solve(problem, scheme):
-    x, exact = dense_galerkin(problem, 4)
-    law = solve(problem, n=4, tol=1e-7, scheme=scheme)
+    x, exact = dense_reference(problem)
+    law = solve(problem, n=4, tol=1e-7, scheme=scheme, shift=5 if scheme == "paper" else None)
     assert law.report.converged
     assert law.report.details["scheme"] == scheme
     assert law.report.residual < 1e-5
@@ -111,11 +119,11 @@ def test_a_manufactured_value_function(scheme):
     assert relative(solve(problem, tol=1e-5, scheme=scheme).value(x), value(x)) < 1e-4
 
 
-@pytest.mark.parametrize(("a", "initial"), [(20, "zero"), (0.01, "lqr")])
-def test_500_dimensions_neither_overflow_nor_underflow(a, initial):
+@pytest.mark.parametrize("a", [20, 0.01])
+def test_500_dimensions_neither_overflow_nor_underflow(a):
     b = np.eye(500)[250]
     problem = tthjb.Problem(500, lambda x: -x, b, squares, gamma=1, domain=a)
-    law, x = solve(problem, n=3, tol=1e-4, initial=initial), problem.sample(5)
+    law, x = solve(problem, n=3, tol=1e-4), problem.sample(5)
     assert law.report.converged
     assert relative(law.value(x), x**2 @ np.where(b, np.sqrt(2) - 1, 0.5)) < 1e-3
 
@@ -148,9 +156,41 @@ def test_algorithm_3_2_takes_the_steps_of_the_authors_code():
 
 def test_the_tanh_penalty():
     problem = allen_cahn(10, u_max=2)
-    run = tthjb.simulate(problem.everywhere(), solve(problem), problem.x0)
+    run = tthjb.simulate(problem.everywhere(), law := solve(problem), problem.x0)
     assert run.cost == pytest.approx(2.064, rel=1e-2)
-    assert np.abs(run.u).max() <= 2
+    assert 1.9 < np.abs(law(problem.sample(200))).max() <= 2  # the law itself, which nothing clips
+
+
+@pytest.mark.parametrize(("n", "error"), [(16, 2e-2), (20, 1e-2), (30, 2e-3)])
+def test_primbs_at_a_high_degree(n, error):
+    problem = systems.primbs()
+    law, x = solve(problem, n=n), 0.7 * problem.sample(200)
+    exact = (np.pi / 2 + np.arctan(5 * x[:, 0])) * x[:, 0] ** 2 + x[:, 1] ** 2
+    assert (law.report.outcome, law.report.details["scheme"]) == ("converged", "newton")
+    assert np.abs(law.value(x) - exact).max() < error
+    assert np.abs(law(x)[:, 0] + 3 * x[:, 1]).max() < 1e-6
+
+
+def test_a_degree_without_a_solution_suggests_its_neighbour():
+    with pytest.warns(tthjb.SolverWarning, match="Try n = 10"):
+        assert not solve(systems.primbs(), n=9, scheme="newton").report.converged
+
+
+def test_a_residual_far_above_tol_is_stated():
+    with pytest.warns(tthjb.SolverWarning, match=r"residual of the Galerkin equations is \d"):
+        law = solve(allen_cahn(4), scheme="paper", shift=1e4, tol=5e-2)
+    assert law.report.residual > 0.5
+
+
+def test_a_fast_scheme_that_loses_sight_of_the_error_hands_over(monkeypatch):
+    for name, value in {"_MANY_STATES": 2, "_UNSEEN": 0.1}.items():  # as happens from d = 48 on
+        monkeypatch.setattr(fast, name, value)
+    problem = allen_cahn(6)
+    law, x = solve(problem), problem.sample(20)
+    assert (law.report.outcome, law.report.details["scheme"]) == ("converged", "paper")
+    assert law.report.history[0]["scheme"] == "implicit"
+    monkeypatch.undo()
+    assert relative(law.value(x), solve(problem).value(x)) < 0.02
 
 
 @pytest.fixture(scope="module")

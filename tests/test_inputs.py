@@ -46,7 +46,7 @@ def test_a_semidefinite_q(method):
 
 def test_bilinear_matrices_give_their_actuator():
     given = tthjb.Problem.bilinear(A, [A, sp.csr_array(A.T)], np.eye(3)[:, :2])
-    assert relative(given._g(X)[:, :, 1], X @ A + [0, 1, 0]) < 1e-12
+    assert relative(given.actuator_at(X)[:, :, 1], X @ A + [0, 1, 0]) < 1e-12
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import subprocess
 import sys
 
@@ -183,3 +184,20 @@ def test_the_explorer_follows_its_controls():
     before, explorer.model.value = explorer.picture.value, "Fokker-Planck"
     assert "converged" in explorer.status.value
     assert explorer.picture.value != before
+
+
+def test_a_foreign_kernel_a_long_tmpdir_and_an_accent_in_an_ascii_locale(tmp_path):
+    folder, spec = (
+        tmp_path / "th\N{LATIN SMALL LETTER E WITH GRAVE}se",
+        tmp_path / "kernels/python3",
+    )
+    for path in (folder, spec, long := tmp_path / (100 * "t")):
+        path.mkdir(parents=True)
+    (spec / "kernel.json").write_text(
+        '{"argv": ["false"], "display_name": "x", "language": "python"}'
+    )
+    settings = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "TMPDIR": str(long)}
+    settings |= {"JUPYTER_PATH": str(tmp_path), "TTHJB_HOME": str(folder)}
+    command = [sys.executable, "-m", "tthjb.compendium.cli", "reproduce", "ranks"]
+    subprocess.run(command, env=os.environ | settings, cwd=folder, check=True)
+    assert (folder / "figures/quick/theorem_ranks.png").exists()

@@ -102,6 +102,13 @@ def test_a_solve_killed_in_a_write_resumes_to_the_same_result(store):
     assert record["result"]["writes"] == len(law.report.history) - 4 + 2
 
 
+def test_a_damaged_law_in_the_cache_is_computed_again(store):
+    problem = tthjb.models.allen_cahn(3)
+    law, (path,) = store.law(problem, {}), store.cache.glob("*.tthjb")
+    path.write_bytes(path.read_bytes()[:200])
+    assert store.law(problem, {})(problem.x0) == law(problem.x0) == tthjb.load(path)(problem.x0)
+
+
 def test_a_dask_cluster(store):
     cases = [Case.of(square, x=x) for x in (-1, 2, 3)]
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}

@@ -122,7 +122,7 @@ def test_overrides_are_obeyed_and_solves_repeat():
     options = {"n": 6, "rank": 2, "coordinates": np.eye(2), "scales": [1, 2], "trajectories": 32}
     law, again = (fit(problem, horizon=15, time_step=0.1, **options) for _ in range(2))
     assert (law.report.details["n"], law.report.ranks) == (6, (2,))
-    assert law._steering.scales.tolist() == [1, 2]
+    assert law.steering.scales.tolist() == [1, 2]
     assert law([1, 1]) == again([1, 1])
     assert assess(problem, law, 4, 0).cost_over_lqr < 1
 
@@ -140,17 +140,22 @@ def test_given_jacobians_change_nothing():
 @pytest.mark.parametrize("use_lqr", [False, True])
 def test_the_adjoint_is_the_gradient_of_the_simulated_cost(use_lqr):
     problem = systems.manufactured(3, u_max=0.5, discount=0.2)[0]
-    x0 = np.array([[0.8, -0.5, 0.6]])
-    flow = Flow(problem, problem.sample(8), step=0.02)
-    value = None if use_lqr else ansatz.bare(flow, 2.0, 0.5)
+    x0, standard = np.array([[0.8, -0.5, 0.6]]), problem.standard  # the box is the unit one
+    units = standard.units
+    flow = Flow(standard, problem.sample(8), step=0.02 / units.time)
+    value = None if use_lqr else ansatz.bare(flow, 2.0, 0.5 / units.value)
     paths = flow.follow_lqr(x0) if use_lqr else flow.follow(value, x0)
     found = adjoint.evaluate(flow, value, paths, np.array([0]))
-    law = tthjb.lqr(problem) if use_lqr else lambda x: problem._feedback(x, value(x)[1])
+
+    def law(x):
+        return units.user_input(standard.feedback(x, value(x)[1]))
+
+    law = tthjb.lqr(problem) if use_lqr else law
     up, down = (
         np.array([tthjb.simulate(problem, law, x).cost for x in x0 + step * np.eye(3)])
         for step in (1e-3, -1e-3)
     )
-    assert relative(found.gradient[-1], (up - down) / 2e-3) < 2e-3
+    assert relative(units.user_gradient(found.gradient[-1]), (up - down) / 2e-3) < 2e-3
 
 
 def test_the_gradient_of_a_law_is_that_of_its_value():

@@ -1,6 +1,8 @@
 """The `tthjb` command."""
 
 import argparse
+import os
+import subprocess
 import sys
 from pathlib import Path
 from typing import Any
@@ -58,6 +60,9 @@ def main(argv: list[str] | None = None) -> int:
     """Exit with 0 on success, 1 if a notebook or case failed, and 2 on bad input."""
     args = _parser().parse_args(argv)
     try:
+        if sys.getfilesystemencoding() != "utf-8":  # Jupyter would misread a path with an accent
+            again = [sys.executable, "-m", __spec__.name, *(sys.argv[1:] if argv is None else argv)]
+            return subprocess.call(again, env=os.environ | {"PYTHONUTF8": "1"})
         return _run(args)
     except (ValueError, OSError) as error:
         print(f"tthjb: {error}", file=sys.stderr)
@@ -65,3 +70,7 @@ def main(argv: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("\ntthjb: interrupted. Finished cases and checkpoints are kept", file=sys.stderr)
         return 130
+
+
+if __name__ == "__main__":
+    sys.exit(main())

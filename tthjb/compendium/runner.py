@@ -10,6 +10,9 @@ from typing import Any
 
 import nbformat
 import papermill
+from ipykernel.kernelspec import RESOURCES, get_kernel_dict
+from jupyter_client.kernelspec import KernelSpec
+from jupyter_client.manager import AsyncKernelManager
 from traitlets.config import Config
 
 from ..core.archive import atomic
@@ -17,6 +20,16 @@ from . import workspace
 from .parameters import unknown
 from .store import stale
 from .study import Study
+
+_SOCKET_PATH = 80  # characters of a folder. The whole path of a Unix socket holds about 100
+
+
+class _OwnKernel(AsyncKernelManager):
+    """Runs this interpreter, which has tthjb, whatever kernel the name "python3" would find."""
+
+    @property
+    def kernel_spec(self) -> KernelSpec:
+        return KernelSpec(resource_dir=str(RESOURCES), **get_kernel_dict())
 
 
 def find(names: list[str]) -> list[Path]:
@@ -85,7 +98,8 @@ def _execute(path: Path, parameters: dict[str, Any], target: Path) -> str:
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder) / path.name
         # Private sockets, where there are such, need no port and no encryption.
-        link = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
+        private = os.name == "posix" and folder.isascii() and len(folder) <= _SOCKET_PATH
+        link = {"transport": "ipc", "ip": f"{folder}/kernel"} if private else {}
         try:
             papermill.execute_notebook(
                 path,
@@ -93,6 +107,7 @@ def _execute(path: Path, parameters: dict[str, Any], target: Path) -> str:
                 parameters,
                 progress_bar=False,
                 config=Config(KernelManager=link),
+                kernel_manager_class=_OwnKernel,
                 extra_arguments=["--log-level=CRITICAL"],
             )
         except papermill.PapermillExecutionError as error:

@@ -7,7 +7,9 @@ import inspect
 import json
 import time
 import warnings
+import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -117,10 +119,12 @@ class Store:
         key = _key("law", {**label, **options, "code": provenance.code_version(method)})
         path, checkpoint = self.cache / f"{key}.tthjb", self.cache / f"{key}.checkpoint"
         with self.lock(key):
-            if path.exists():
+            with suppress(FileNotFoundError, ValueError):  # a damaged law is computed again
                 law = load(path, problem)
                 if law.report.details["provenance"]["date"] >= self.since:
                     return law
+            if checkpoint.exists() and not zipfile.is_zipfile(checkpoint):  # cut short
+                checkpoint.unlink()
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SolverWarning)  # the report keeps them
                 law = solve(problem, progress=False, checkpoint=checkpoint, **options)

@@ -21,13 +21,20 @@ class Actuator:
     function: Batched | None = None
 
     @classmethod
-    def recognise(cls, function: Batched, domain: Array) -> Actuator:
-        """Test `function` for being constant or affine, inside the box and far outside it."""
-        d = len(domain)
+    def through_axes(cls, function: Batched, d: int) -> Actuator:
+        """The affine map that agrees with `function` at the origin and at the unit vectors."""
+        offset = function(np.zeros((1, d)))[0]
+        if d * offset.size > _MAX_SLOPE_ENTRIES:
+            return cls(offset)
+        return cls(offset, function(np.eye(d)) - offset)
+
+    @classmethod
+    def recognise(cls, function: Batched, d: int) -> Actuator:
+        """Test `function` for being constant or affine, inside the unit box and far outside it."""
         offset = function(np.zeros((1, d)))[0]
         general = cls(offset, None, function)
         reach = np.geomspace(1e-3, 100, 256)[:, None]
-        x = np.random.default_rng(0).uniform(-1, 1, (len(reach), d)) * domain * reach
+        x = np.random.default_rng(0).uniform(-1, 1, (len(reach), d)) * reach
         try:
             with np.errstate(all="ignore"):
                 values = function(x)
@@ -35,12 +42,11 @@ class Actuator:
             return general
         if (values == offset).all():
             return cls(offset)
-        if d * offset.size > _MAX_SLOPE_ENTRIES or not np.isfinite(values).all():
+        if not np.isfinite(values).all():
             return general
-        steps = 2.0 ** np.ceil(np.log2(domain))
-        affine = cls(offset, (function(np.diag(steps)) - offset) / steps[:, None, None])
-        size = np.abs(values).max(axis=(1, 2), keepdims=True)
-        return affine if (np.abs(affine(x) - values) <= 1e-12 * size).all() else general
+        affine = cls.through_axes(function, d)
+        size = np.abs(values).max(axis=1, keepdims=True) + np.abs(offset).max(axis=0)
+        return affine if (np.abs(affine(x) - values) <= 1e-11 * size).all() else general
 
     @property
     def constant(self) -> bool:

@@ -5,11 +5,10 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ..tensor.linalg import Array
 from ..tensor.train import TT
-from . import basis
+from . import basis, checks
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,13 @@ class Anchored:
     coordinates: Array  # C: (k, d)
     scales: Array  # s: (k,)
     train: TT
+
+    def check(self, d: int) -> None:
+        k = len(self.train)
+        shapes = {"matrix": (d, d), "profile": (3,), "coordinates": (k, d), "scales": (k,)}
+        for name, shape in shapes.items():
+            checks.shaped(name, getattr(self, name), shape)
+        basis.check(self.train, k)
 
     def radial(self, q: Array) -> tuple[Array, Array, Array, Array]:
         """The base, its derivative, the envelope and its derivative."""
@@ -51,8 +57,7 @@ class Anchored:
     def stacked(self) -> Array:
         """All cores as one array (k, power of y, r, value or derivative, r), padded with zeros."""
         n, r = self.train.shape[0], max(self.train.ranks)
-        powers = np.array([np.pad(legendre.leg2poly(e), (0, n))[:n] for e in np.eye(n)]).T
-        powers *= np.sqrt(2 * np.arange(n) + 1)
+        powers = basis.monomials(n)
         both = np.stack([powers, powers @ basis.derivative(n)])
         out = np.zeros((len(self.train), n, r, 2, r))
         for k, core in enumerate(self.train.cores):
@@ -91,6 +96,10 @@ class Completed:
     kind: ClassVar[str] = "completed"
     steering: Anchored
     rest: Anchored
+
+    def check(self, d: int) -> None:
+        self.steering.check(d)
+        self.rest.check(d)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         first, second = self.steering(x), self.rest(x, based=False)

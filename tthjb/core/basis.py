@@ -38,6 +38,19 @@ def derivative(n: int) -> Array:
     return np.sqrt(np.outer(2 * j + 1, 2 * j + 1)) * ((gap > 0) & (gap % 2 == 1))
 
 
+@cache
+def monomials(n: int) -> Array:
+    """The matrix that maps a polynomial's coefficients to those of 1, t, t², ..."""
+    powers = np.array([np.pad(legendre.leg2poly(e), (0, n))[:n] for e in np.eye(n)]).T
+    return powers * np.sqrt(2 * np.arange(n) + 1)
+
+
+def check(train: TT, variables: int) -> None:
+    """Refuse a train that is not of one degree in so many `variables`."""
+    if len(train) != variables or len(set(train.shape)) > 1 or train.shape[0] < 2:
+        raise ValueError(f"a train of shape {train.shape} does not fit {variables} variables")
+
+
 def quadrature(count: int) -> tuple[Array, Array]:
     """Gauss-Legendre nodes, and weights that sum to 1."""
     nodes, weights = legendre.leggauss(count)

@@ -1,4 +1,4 @@
-"""The user's functions: finding out how to call them, and differentiating them."""
+"""The user's functions: finding out how to call them, and checking what they return."""
 
 import warnings
 from collections.abc import Callable
@@ -6,10 +6,36 @@ from typing import Any
 
 import numpy as np
 
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, Indices
+from . import checks
 from .checks import show
 
 Batched = Callable[[Array], Array]
+_BATCH = 1024  # states evaluated at once
+_SAMPLE_ENTRIES = 2**21  # caps the states at which a very large problem is checked
+
+
+def in_batches(function: Callable[[Array], Any], x: Array) -> Any:
+    """`function` at all of `x`, without its work arrays for all at once. It may return a tuple."""
+    if len(x) <= _BATCH:
+        return function(x)
+    parts = [function(x[i : i + _BATCH]) for i in range(0, len(x), _BATCH)]
+    if isinstance(parts[0], tuple):
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+    return np.concatenate(parts)
+
+
+def box_sample(d: int) -> Array:
+    """Points of (-1, 1)^d to check functions at: all over it, near its centre and at corners."""
+    count = int(np.clip(_SAMPLE_ENTRIES // d, 8, 256))
+    x = np.random.default_rng(0).uniform(-1, 1, (count, d))
+    return np.vstack([x, 1e-2 * x[: count // 8], np.sign(x[: count // 8])])
+
+
+def probes(centre: Array, domain: Array, avoid: tuple[int, ...] = ()) -> Array:
+    """A few states of the box. Their number is neither the dimension nor any in `avoid`."""
+    count = min({3, 4, 5, 6} - {len(centre), *avoid})
+    return centre + domain * np.random.default_rng(0).uniform(-1, 1, (count, len(centre)))
 
 
 def batched(
@@ -36,8 +62,8 @@ def batched(
             trouble = f"returned shape {whole.shape}"
             if whole.shape[:1] == (len(probes),) and fits(whole.shape[1:]):
                 rows = np.concatenate([together(row[None].copy()) for row in probes])
-                scale = np.abs(rows[np.isfinite(rows)]).max(initial=0)
-                if np.allclose(whole, rows, rtol=1e-6, atol=1e-6 * scale, equal_nan=True):
+                scale = np.abs(np.where(np.isfinite(rows), rows, 0)).max(axis=0)
+                if np.isclose(whole, rows, rtol=1e-5, atol=1e-5 * scale, equal_nan=True).all():
                     return _guarded(together) if _writes(together, probes) else together
                 trouble = "mixed the rows (is an axis=1 missing?)"
         except Exception as error:  # the user's code may raise anything
@@ -54,7 +80,7 @@ def batched(
     warnings.warn(
         f"{name} seems written for one state, so it is called once per state, which is slow. "
         f"For speed, make it map (N, d) to {wanted}",
-        stacklevel=4,
+        stacklevel=5,
     )
     return _guarded(one_by_one)
 
@@ -62,7 +88,7 @@ def batched(
 def _real(value: Any) -> Array:
     if np.iscomplexobj(value):
         raise TypeError("complex values")
-    return np.asarray(value, dtype=float)
+    return np.array(value, dtype=float)  # a copy: the function may fill the same array again
 
 
 def _writes(function: Batched, probes: Array) -> bool:
@@ -86,10 +112,77 @@ def finite(name: str, values: Array, x: Array) -> Array:
     return values
 
 
-def jacobian(function: Batched, x: Array, steps: Array) -> Array:
-    """Central differences at each state: (N, ..., d) for a function with values (N, ...)."""
-    count, d = x.shape
-    moves = np.diag(steps)
-    ahead = function((x[:, None] + moves).reshape(-1, d))
-    change = ahead - function((x[:, None] - moves).reshape(-1, d))
-    return np.moveaxis(change.reshape(count, d, *change.shape[1:]), 1, -1) / (2 * steps)
+def read_drift(given: Any, probes: Array, name: str = "drift", dim: int = 0) -> Batched:
+    d = dim or probes.shape[1]
+    f = batched(name, given, probes, lambda s: s == (d,) or (d, s) == (1, ()), "(N, d)")
+    return lambda x: f(x).reshape(*np.shape(x)[:-1], d)
+
+
+def read_cost(given: Any, probes: Array) -> Batched:
+    cost = batched("state_cost", given, probes, lambda s: s in ((), (1,)), "(N,)")
+    return lambda x: cost(x).reshape(len(x))
+
+
+def read_actuator(given: Any, probes: Array) -> tuple[Any, Batched]:
+    """The checked array or function, and g as a function to (N, d, m)."""
+    d = probes.shape[1]
+    if not callable(given):
+        b = checks.columns("actuator", given, d)
+        return b.reshape(np.shape(given) or (1,)), lambda x: np.broadcast_to(b, (len(x), *b.shape))
+
+    def fits(shape: tuple[int, ...]) -> bool:
+        return (len(shape) in (1, 2) and shape[0] == d and all(shape)) or (d, shape) == (1, ())
+
+    g = batched("actuator", given, probes, fits, "(N, d) or (N, d, m)")
+    with np.errstate(all="ignore"):
+        m = g(probes)[0].size // d
+    return g, lambda x: g(x).reshape(len(x), d, m)
+
+
+def read_derivative(
+    name: str, given: Batched | None, of: Batched, x: Array, domain: Array
+) -> Batched | None:
+    """The user's derivative of the function `of`, checked along one direction at the states `x`.
+
+    Any one of several steps may confirm it, since the best depends on the function's rounding.
+    """
+    if given is None:
+        return None
+    values = of(x)
+    shape = (*values.shape[1:], len(domain))
+    function = batched(name, given, x, lambda s: np.prod(s) == np.prod(shape), f"N × {shape}")
+    direction = np.random.default_rng(1).uniform(-1, 1, len(domain)) * domain
+    claimed = function(x).reshape(-1, *shape) @ direction
+    confirmed = np.zeros(claimed.shape, dtype=bool)
+    for step in (1e-6, 1e-4, 1e-3, 1e-2):
+        change = (of(x + step * direction) - of(x - step * direction)) / (2 * step)
+        allowed = 2e-3 * np.abs(change).max(axis=0) + 1e-12 * np.abs(values).max(axis=0) / step
+        confirmed |= np.abs(claimed - change) <= allowed
+    if not confirmed.all():
+        raise ValueError(f"{name} disagrees with finite differences at x = {show(x[0])}")
+    return lambda x: function(x).reshape(-1, *shape)
+
+
+def check_values(drift: Batched, actuator: Batched, cost: Batched, x: Array) -> float:
+    """Refuse functions that are not finite at `x`, or a negative cost. Returns the mean cost."""
+    with np.errstate(all="ignore"):
+        finite("drift", drift(x), x)
+        finite("actuator", actuator(x), x)
+        costs = finite("state_cost", cost(x), x)
+    if costs.min() < -1e-12 * np.abs(costs).max():
+        raise ValueError(
+            f"state_cost must not be negative, but is {costs.min():.3g} "
+            f"at x = {show(x[costs.argmin()])}"
+        )
+    return float(costs.mean()) or 1.0
+
+
+def require_periodic(name: str, function: Batched, x: Array, angles: Indices) -> None:
+    for k in angles:
+        turned, here = x.copy(), function(x)
+        turned[:, k] += 2 * np.pi
+        if not (np.abs(function(turned) - here) <= 1e-4 * np.abs(here).max(axis=0)).all():
+            raise ValueError(
+                f"angles lists state {k}, but {name} changes when that state turns by 2π. "
+                "An angle must be in radians, and enter through periodic functions only"
+            )

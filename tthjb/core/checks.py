@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, Indices
 
 
-def array(name: str, value: Any) -> Array:
-    """A finite, dense, real array."""
+def array(name: str, value: Any, infinite: bool = False) -> Array:
+    """A dense, real array, which is finite unless it may be `infinite`."""
     try:
         given = np.asarray(value.toarray() if sp.issparse(value) else value)
         if given.dtype.kind in "cUS":
@@ -19,8 +19,8 @@ def array(name: str, value: Any) -> Array:
         out = np.array(given, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold real numbers: {error}") from None
-    if not np.isfinite(out).all():
-        raise ValueError(f"{name} contains NaN or infinity")
+    if np.isnan(out).any() if infinite else not np.isfinite(out).all():
+        raise ValueError(f"{name} contains NaN" + ("" if infinite else " or infinity"))
     return out
 
 
@@ -50,14 +50,28 @@ def positive(name: str, value: Any, below: float = np.inf) -> float:
     return out
 
 
-def positives(name: str, value: Any, size: int, per: str) -> Array:
-    """One positive number, or `size` of them, as `size` numbers."""
+def numbers(name: str, value: Any, size: int, per: str) -> Array:
+    """One number, or `size` of them, as `size` numbers."""
     out = array(name, value)
     if out.shape not in ((), (size,)):
         raise ValueError(f"{name} must be one number or one per {per} ({size}), not {out.shape}")
+    return np.full(size, out)
+
+
+def positives(name: str, value: Any, size: int, per: str) -> Array:
+    out = numbers(name, value, size, per)
     if (out <= 0).any():
         raise ValueError(f"{name} must be positive, not {value}")
-    return np.full(size, out)
+    return out
+
+
+def indices(name: str, value: Any, size: int) -> Indices:
+    """Distinct positions in a vector of this `size`. Negative ones count from its end."""
+    given = [] if value is None else np.ravel(value).tolist()
+    found = [integer(f"each of {name}", i, -size, size - 1) % size for i in given]
+    if len(set(found)) < len(found):
+        raise ValueError(f"{name} must be distinct indices of states, not {value!r}")
+    return np.array(sorted(found), dtype=np.intp)
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
@@ -74,13 +88,25 @@ def states(name: str, value: Any, dim: int) -> Array:
     return out.reshape(-1, dim)
 
 
-def state(name: str, value: Any, dim: int) -> Array:
-    out = np.atleast_1d(array(name, value))
-    if out.shape != (dim,):
-        raise ValueError(f"{name} must have shape ({dim},), not {out.shape}")
+def shaped(name: str, value: Any, shape: tuple[int, ...], infinite: bool = False) -> Array:
+    out = array(name, value, infinite)
+    if out.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {out.shape}")
     return out
 
 
-def show(x: Array) -> str:
+def state(name: str, value: Any, dim: int) -> Array:
+    return shaped(name, np.atleast_1d(array(name, value)), (dim,))
+
+
+def columns(name: str, value: Any, dim: int) -> Array:
+    """A vector (d,) or matrix (d, m), as a matrix."""
+    b = np.atleast_1d(array(name, value))
+    if b.ndim > 2 or len(b) != dim or b.size == 0:
+        raise ValueError(f"{name} must have shape ({dim},) or ({dim}, m), not {b.shape}")
+    return b.reshape(dim, -1)
+
+
+def show(x: Array, digits: int = 4) -> str:
     """A state, short enough for a message."""
-    return np.array2string(x, precision=4, threshold=8, separator=", ")
+    return np.array2string(x, precision=digits, threshold=8, separator=", ")

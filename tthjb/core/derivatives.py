@@ -5,10 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ..tensor.linalg import Array
-from .callbacks import Batched, jacobian
-from .problem import Problem
+from . import differences
+from .callbacks import Batched
+from .separable import Separable
+from .standard import Standard
 
 Pullback = Callable[[Array], Array]
+_TABULATE_FROM = 8  # states; with fewer, differences of the cost are as cheap as its tables
 
 
 class Sparse:
@@ -46,37 +49,53 @@ class Sparse:
 class Derivatives:
     """For the nonlinear part of the dynamics, N(x, u) = f(x) - A x + g(x) u, and for l."""
 
-    def __init__(self, problem: Problem, typical: Array) -> None:
-        self.problem = problem
+    def __init__(self, problem: Standard, typical: Array) -> None:
+        self.problem, d = problem, problem.dim
         self.a, _, self.q = problem.linearise()
         rng = np.random.default_rng(0)
         # Where dependences are looked for: near the states that matter, and all over the box.
-        x = np.vstack([typical[:6], 0.1 * problem._uniform(rng, 2), problem._uniform(rng, 6)])
-        self.steps = 1e-7 * problem.domain
-        self._f = Sparse(self._depends(self._remainder, problem.drift, x), self.steps)
-        self._g = Sparse(self._depends(problem._g, problem._g, x), self.steps)
-        cost = problem.state_cost(x)
-        self.quadratic = bool(np.allclose(np.vecdot(x @ self.q, x), cost, rtol=1e-7, atol=0))
+        x = np.vstack([typical[:6], 0.1 * problem.uniform(rng, 2), problem.uniform(rng, 6)])
+        self._f = self._sparse(self._remainder, problem.drift, x)
+        self._g = self._sparse(problem.actuator, problem.actuator, x)
+        x = problem.wrap(x)
+        cost, noise = problem.state_cost(x), float(differences.noise(problem.state_cost, d)[0])
+        self.quadratic = bool((np.abs(self._cost_remainder(x)) <= 1e-7 * cost + 5 * noise).all())
+        self._cost_step = float(np.clip(np.cbrt(noise), 1e-5, 1e-2))
+        self._tables = None
+        if not (self.quadratic or problem.cost_gradient) and d >= _TABULATE_FROM:
+            self._tables = Separable.detect(self._cost_remainder, x, cost)
 
     def _remainder(self, x: Array) -> Array:
         return self.problem.drift(x) - x @ self.a.T
 
-    def _depends(self, function: Batched, whole: Batched, x: Array) -> Array:
+    def _cost_remainder(self, x: Array) -> Array:
+        return self.problem.state_cost(x) - np.vecdot(x @ self.q, x)
+
+    def _sparse(self, function: Batched, whole: Batched, x: Array) -> Sparse:
+        """Differences for `function`, a part of `whole`, with steps that suit its rounding."""
         d = self.problem.dim
-        found = np.zeros((d, d), dtype=bool)
+        if whole is self.problem.actuator and self.problem.actuator.constant:
+            return Sparse(np.zeros((d, d), dtype=bool), np.ones(d))
+        noise = differences.noise(whole, d).reshape(d, -1).max(axis=1)
+        depends, size = np.zeros((d, d), dtype=bool), np.zeros(d)
         for state in x:
-            moved = state + np.diag(0.1 * self.problem.domain)
+            moved = state + 0.1 * np.eye(d)
             change = np.abs(function(moved) - function(state[None])).reshape(d, d, -1).max(axis=2)
             size = np.abs(whole(moved)).reshape(d, d, -1).max(axis=(0, 2))
-            found |= ~(change <= 1e-9 * size).T
-        return found
+            depends |= ~(change <= 1e-9 * size + 10 * noise).T
+        # A forward difference errs by noise / step + step, which is least at their geometric mean.
+        step = np.clip(np.sqrt(10 * (noise / np.where(size > 0, size, 1)).max()), 1e-7, 3e-2)
+        return Sparse(depends, np.full(d, step))
 
     def cost_gradient(self, x: Array) -> Array:
         if self.quadratic:
-            return 2 * x @ self.q
+            return 2 * self.problem.wrap(x) @ self.q
         if self.problem.cost_gradient is not None:
             return self.problem.cost_gradient(x)
-        return jacobian(self.problem.state_cost, x, 100 * self.steps)
+        if self._tables is not None:
+            x = self.problem.wrap(x)
+            return 2 * x @ self.q + self._tables.gradient(x)
+        return differences.jacobian(self.problem.state_cost, x, self._cost_step)
 
     def dense(self, x: Array, u: Array) -> Array:
         """∂N/∂x: (N, d, d)."""
@@ -87,9 +106,9 @@ class Derivatives:
             out = self._f.dense(self._f(self._remainder, x))
         if problem.actuator_jacobian is not None:
             return out + np.einsum("pimk,pm->pik", problem.actuator_jacobian(x), u)
-        if problem._g.constant:
+        if problem.actuator.constant:
             return out
-        return out + self._g.dense(np.einsum("pcim,pm->pci", self._g(problem._g, x), u))
+        return out + self._g.dense(np.einsum("pcim,pm->pci", self._g(problem.actuator, x), u))
 
     def drift_pullback(self, x: Array) -> Pullback:
         """p -> (∂f/∂x - A)'p."""
@@ -102,10 +121,10 @@ class Derivatives:
     def actuator_pullback(self, x: Array) -> Callable[[Array, Array], Array | float]:
         """(p, u) -> the gradient of p'g(x)u."""
         problem = self.problem
-        if problem._g.constant:
+        if problem.actuator.constant:
             return lambda p, u: 0.0
         if problem.actuator_jacobian is not None:
             slopes = problem.actuator_jacobian(x)
             return lambda p, u: np.einsum("pimk,pi,pm->pk", slopes, p, u)
-        packed = self._g(problem._g, x)
+        packed = self._g(problem.actuator, x)
         return lambda p, u: self._g.pull(np.einsum("pcim,pm->pci", packed, u), p)

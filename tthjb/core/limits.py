@@ -3,9 +3,11 @@
 DIMENSION = 4096  # states of a Problem
 SOLVER_DIMENSION = 1024  # states for solve and open_loop
 DEGREE = 64  # n, polynomials per variable, in the Galerkin method
+DENSE_UNKNOWNS = 2048  # n^d, up to which the Galerkin equations get Newton's method
 RANK = 2048  # max_rank of the Galerkin method
 FIT_DEGREE = 16  # n in the trajectory method, whose law is evaluated in monomials
 FIT_UNKNOWNS = 4096  # n·rank² in the trajectory method: one core's least-squares problem
 TRAJECTORIES = 8192  # simulated in one step of the trajectory method
+SAMPLES = 200_000  # of the controller, in one run with a sample_time
 MEMORY_GB = 8.0  # default of max_memory, and the cap on stored trajectories
 FILE_BYTES = 2**31  # of a controller or checkpoint, unpacked

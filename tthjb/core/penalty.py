@@ -1,58 +1,81 @@
 """The price of control, and the control that it makes optimal."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import xlogy
 
 from ..tensor.linalg import Array
 
+_AS_GOOD_AS_NONE = 1e100  # stands in for an infinite bound, where a formula multiplies by it
+_SERIES_BELOW = 1e-3  # of the bound. Nearer zero the closed forms cancel, and a series is exact
+
 
 @dataclass(frozen=True)
 class Penalty:
-    """γ|u|², with or without a hard bound, or the tanh penalty W(u) of eq. (2.7).
+    """|u|², with or without hard bounds, or the tanh penalty W(u) of eq. (2.7).
 
-    Everything is a function of the demand w = -g'DV / (2γ), the control if there were no bound.
-    Arrays have one input per entry of their last axis.
+    Everything is a function of the unsaturated control w = -g'DV / 2, which would be optimal if
+    there were no bound. The bounds satisfy lower < 0 < upper and may be infinite; W uses the one
+    on the side of its argument. Arrays have one input per entry of their last axis.
     """
 
-    gamma: float
-    u_max: Array | None = None
+    lower: Array
+    upper: Array
     constraint: str = "tanh"
 
-    def input(self, j: int) -> "Penalty":
-        bound = None if self.u_max is None else self.u_max[j : j + 1]
-        return Penalty(self.gamma, bound, self.constraint)
+    @cached_property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    @property
+    def _quadratic(self) -> bool:
+        return self.constraint == "clip" or not self.bounded
+
+    def input(self, j: int) -> Penalty:
+        return replace(self, lower=self.lower[j : j + 1], upper=self.upper[j : j + 1])
+
+    def widened(self, factor: float) -> Penalty:
+        return replace(self, lower=factor * self.lower, upper=factor * self.upper)
+
+    def reach(self, w: Array) -> Array:
+        """The distance from zero to the bound on the side of `w`."""
+        return np.minimum(np.where(w < 0, -self.lower, self.upper), _AS_GOOD_AS_NONE)
 
     def control(self, w: Array) -> Array:
-        if self.u_max is None:
+        if not self.bounded:
             return w
         if self.constraint == "clip":
-            return np.clip(w, -self.u_max, self.u_max)
-        return self.u_max * np.tanh(w / self.u_max)
+            return np.minimum(np.maximum(w, self.lower), self.upper)
+        reach = self.reach(w)
+        return reach * np.tanh(w / reach)
 
     def slope(self, w: Array) -> Array:
         """The derivative of `control`."""
-        if self.u_max is None:
+        if not self.bounded:
             return np.ones_like(w)
         if self.constraint == "clip":
-            return (np.abs(w) < self.u_max).astype(float)
-        return 1 - np.tanh(w / self.u_max) ** 2
+            return ((self.lower < w) & (w < self.upper)).astype(float)
+        return 1 - np.tanh(w / self.reach(w)) ** 2
 
     def cost(self, u: Array) -> Array:
         """The running cost of each input."""
-        if self.u_max is None or self.constraint == "clip":
-            return self.gamma * u**2
-        s = np.clip(u / self.u_max, -1, 1)
-        large = xlogy(1 + s, 1 + s) + xlogy(1 - s, 1 - s)
-        series = s**2 * (1 + s**2 / 6)  # where the logarithms cancel
-        return self.gamma * self.u_max**2 * np.where(np.abs(s) < 1e-3, series, large)
+        if self._quadratic:
+            return u**2
+        reach = self.reach(u)
+        s = np.minimum(np.abs(u) / reach, 1)
+        closed = reach**2 * (xlogy(1 + s, 1 + s) + xlogy(1 - s, 1 - s))
+        return np.where(s < _SERIES_BELOW, u**2 * (1 + s**2 / 6), closed)
 
     def gain(self, w: Array) -> Array:
-        """max over u of 2γ w u - cost(u). The HJB equation is f·DV + l = the sum of the gains."""
-        if self.u_max is None or self.constraint == "clip":
+        """max over u of 2 w u - cost(u). The HJB equation is f·DV + l = the sum of the gains."""
+        if self._quadratic:
             u = self.control(w)
-            return self.gamma * u * (2 * w - u)
-        s = np.abs(w / self.u_max)
+            return u * (2 * w - u)
+        reach = self.reach(w)
+        s = np.abs(w) / reach
         log_cosh = s + np.log1p(np.expm1(-2 * s) / 2)
-        return 2 * self.gamma * self.u_max**2 * log_cosh
+        return np.where(s < _SERIES_BELOW, w**2 * (1 - s**2 / 6), 2 * reach**2 * log_cosh)

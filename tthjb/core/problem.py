@@ -1,39 +1,56 @@
-"""The optimal control problem, eqs. (2.1) and (2.2)."""
+"""The optimal control problem, eqs. (2.1) and (2.2), as the user states it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..tensor.linalg import Array
-from . import checks, limits, systems
+from . import callbacks, checks, dynamics, limits, pricing, systems
 from .actuator import Actuator
-from .callbacks import Batched, batched, finite, jacobian
+from .callbacks import Batched, finite
 from .display import Tabular
+from .equilibrium import cost_centre, settle
 from .penalty import Penalty
+from .standard import Standard
+from .units import Units, wrap
 
 States = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
+_DERIVATIVES = {
+    "drift": "drift_jacobian",
+    "actuator": "actuator_jacobian",
+    "state_cost": "cost_gradient",
+}
 
 
 class Problem(Tabular):
-    """Minimise ∫ exp(-discount·t) (l(x) + γ|u|²) dt subject to dx/dt = f(x) + g(x) u.
+    """Minimise ∫ exp(-discount·t) (l(x) + (u - u_eq)'R(u - u_eq)) dt for dx/dt = f(x) + g(x) u.
 
-    There is no factor 1/2 in the cost, so the optimal feedback is u = -g'DV / (2γ). The origin
-    must be an equilibrium, with l(0) = 0.
+    There is no factor 1/2 in the cost, so without bounds the optimal feedback is
+    u = u_eq - R⁻¹g'DV / 2. Everything is in your own coordinates and units.
 
     Args:
         dim: the number d of states.
         drift: f, from (N, d) to (N, d).
         actuator: g, as an array (d,) or (d, m), or a function to (N, d) or (N, d, m).
-        state_cost: l >= 0, from (N, d) to (N,).
-        gamma: the price of control.
-        domain: the half-width of the box of interest, one number or one per variable.
-        u_max: a bound on |u|, one number or one per input.
-        constraint: "tanh" replaces γ|u|² by the paper's penalty W(u); "clip" keeps it.
+        state_cost: l >= 0, from (N, d) to (N,). It is zero at the equilibrium.
+        gamma: R, the price of control: a number, one per input, or a positive definite matrix.
+        domain: the half-width of the box of interest around the equilibrium, one number or one
+            per variable.
+        equilibrium: the target x_eq; by default the origin. If it is right to four digits only,
+            it is refined, with a warning.
+        trim: the input u_eq that holds the plant there. It is computed unless given.
+        u_min, u_max: bounds on u, one number or one per input, which may be infinite. u_min is
+            -u_max by default.
+        constraint: "tanh" replaces the price of a bounded input by the paper's penalty W(u);
+            "clip" keeps it quadratic.
+        angles: the indices of the states that are taken modulo 2π. f and g must be periodic in
+            them, and l is evaluated within half a turn of the equilibrium.
         discount: the discount rate.
         initial_states: where runs start, as an array (N, d) or a function (rng, N) -> (N, d).
             The default is uniform in the box.
@@ -49,11 +66,15 @@ class Problem(Tabular):
         drift: Batched,
         actuator: ArrayLike | Batched,
         state_cost: Batched,
-        gamma: float = 0.1,
+        gamma: ArrayLike = 0.1,
         domain: ArrayLike = 3.0,
         *,
+        equilibrium: ArrayLike | None = None,
+        trim: ArrayLike | None = None,
+        u_min: ArrayLike | None = None,
         u_max: ArrayLike | None = None,
         constraint: str = "tanh",
+        angles: Sequence[int] | None = None,
         discount: float = 0.0,
         initial_states: States | None = None,
         drift_jacobian: Batched | None = None,
@@ -62,67 +83,138 @@ class Problem(Tabular):
         name: str = "",
     ) -> None:
         self.dim = d = checks.integer("dim", dim, 1, limits.DIMENSION)
-        self.gamma = checks.positive("gamma", gamma)
         self.domain = checks.positives("domain", domain, d, "variable")
         self.constraint = checks.choice("constraint", constraint, ("tanh", "clip"))
+        self.angles = checks.indices("angles", angles, d)
         self.discount = checks.number("discount", discount)
         if self.discount < 0:
             raise ValueError(f"discount must not be negative, not {discount}")
         self.name = str(name)
+        typed = np.zeros(d) if equilibrium is None else checks.state("equilibrium", equilibrium, d)
 
-        sample = self._uniform(np.random.default_rng(0), 256)
-        probes = sample[: 4 if d == 3 else 3]
-        f = batched("drift", drift, probes, lambda s: s == (d,) or (d, s) == (1, ()), "(N, d)")
-        cost = batched("state_cost", state_cost, probes, lambda s: s in ((), (1,)), "(N,)")
-        self.drift: Batched = lambda x: f(x).reshape(np.shape(x))
-        self.state_cost: Batched = lambda x: cost(x).reshape(len(x))
-        self.actuator, self._g = self._read_actuator(actuator, sample, probes)
-        self.inputs = m = self._g.offset.shape[1]
-        unbounded = u_max is None or (isinstance(u_max, float) and u_max == np.inf)
-        self.u_max = None if unbounded else checks.positives("u_max", u_max, m, "input")
-        self._penalty = Penalty(self.gamma, self.u_max, self.constraint)
-        self._check_values(sample)
+        box = callbacks.box_sample(d)
+        probes, wide = callbacks.probes(typed, self.domain), typed + self.domain * box
+        self.drift = callbacks.read_drift(drift, probes)
+        self.actuator, g = callbacks.read_actuator(actuator, probes)
+        cost = callbacks.read_cost(state_cost, probes)
+        usual_cost = callbacks.check_values(self.drift, g, cost, np.vstack([typed, wide]))
+        self.inputs = m = g(probes).shape[2]
+        for label, function in (("drift", self.drift), ("actuator", g)):
+            callbacks.require_periodic(label, function, wide[:16], self.angles)
 
+        weights, (lower, upper) = pricing.weights(gamma, m), pricing.bounds(u_min, u_max, m)
+        self.gamma: Any = checks.array("gamma", gamma) if np.ndim(gamma) else float(weights[0, 0])
+        bounded = np.isfinite(lower) | np.isfinite(upper)
+        self.u_min: Array | None = lower if bounded.any() else None
+        self.u_max: Array | None = upper if bounded.any() else None
+        mixing, coupling = pricing.mixing(weights / usual_cost, bounded)
+
+        stated = equilibrium is not None or trim is not None
+        held = None if trim is None else checks.numbers("trim", trim, m, "input")
+        self.equilibrium, self.trim = settle(
+            self.drift,
+            g,
+            typed,
+            held if stated else np.zeros(m),
+            self.domain,
+            np.sqrt(usual_cost / np.diag(weights)),
+            box,
+            movable=stated,
+        )
+        if not ((lower < self.trim) & (self.trim < upper)).all():
+            raise ValueError(
+                f"the trim {checks.show(self.trim)} must lie strictly between u_min = "
+                f"{checks.show(lower)} and u_max = {checks.show(upper)}, so that the input can "
+                "correct in both directions"
+            )
+        centre = cost_centre(cost, self.equilibrium, typed, self.domain, usual_cost)
+        self._report_refinement(typed, held)
+
+        def centred(function: Batched) -> Batched:
+            if not len(self.angles) and (centre == self.equilibrium).all():
+                return function
+            return lambda x: function(centre + wrap(x - self.equilibrium, self.angles))
+
+        self.state_cost = centred(cost)
         self.initial_states = initial_states
         self._draw(np.random.default_rng(0), 2)
-        self.drift_jacobian = self._derivative("drift_jacobian", drift_jacobian, self.drift)
-        self.actuator_jacobian = self._derivative("actuator_jacobian", actuator_jacobian, self._g)
-        self.cost_gradient = self._derivative("cost_gradient", cost_gradient, self.state_cost)
+        self.drift_jacobian, self.actuator_jacobian, gradient = (
+            callbacks.read_derivative(label, given, of, probes, self.domain)
+            for label, given, of in zip(
+                _DERIVATIVES.values(),
+                (drift_jacobian, actuator_jacobian, cost_gradient),
+                (self.drift, g, cost),
+                strict=True,
+            )
+        )
+        self.cost_gradient = gradient and centred(gradient)
+
+        units = Units(
+            self.equilibrium,
+            self.domain,
+            self.angles,
+            self.trim,
+            mixing,
+            lower,
+            upper,
+            1,
+            usual_cost,
+        )
+        self.actuator_at, self.standard = g, self._standardise(units, g, wide, coupling)
+        # What `replace` must pass on as it was given, so that defaults follow the other arguments.
+        self._given = {
+            "equilibrium": None if equilibrium is None else self.equilibrium,
+            "trim": None if trim is None else self.trim,
+            "u_min": None if u_min is None else lower,
+        }
 
     @classmethod
     def linear(cls, A: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
-        """dx/dt = A x + B u with l = x'Qx (default: |x|²), from dense or sparse matrices."""
-        return cls(**systems.from_matrices(A, None, B, Q), **options)
+        """dx/dt = A x + B u with l = e'Qe, e = x - x_eq (default: |e|²). Matrices may be sparse."""
+        return cls(**systems.from_matrices(A, None, B, Q, options.get("equilibrium")), **options)
 
     @classmethod
     def bilinear(cls, A: Any, N: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
         """dx/dt = A x + Σ u_j N_j x + B u. `N` is a matrix, or a list of one per input."""
-        return cls(**systems.from_matrices(A, N, B, Q), **options)
+        return cls(**systems.from_matrices(A, N, B, Q, options.get("equilibrium")), **options)
+
+    @classmethod
+    def from_dynamics(
+        cls,
+        f: Callable[[Array, Array], ArrayLike],
+        dim: int,
+        inputs: int,
+        state_cost: Any = None,
+        gamma: ArrayLike = 0.1,
+        domain: ArrayLike = 3.0,
+        **options: Any,
+    ) -> Problem:
+        """dx/dt = f(x, u), from (N, d) and (N, m) to (N, d). It is checked to be affine in u.
+
+        `state_cost` is a function, or a matrix Q for (x - x_eq)'Q(x - x_eq); by default Q = I.
+        """
+        options |= {"gamma": gamma, "domain": domain}
+        return cls(**dynamics.split(f, dim, inputs, state_cost, options) | options)
 
     @classmethod
     def from_control(cls, system: Any, state_cost: Any = None, **options: Any) -> Problem:
         """A continuous-time, control-affine python-control system.
 
-        `state_cost` is a function or a matrix Q (default: |x|²).
+        `state_cost` is a function or a matrix Q, as for `from_dynamics`.
         """
-        return cls(
-            **systems.from_control(system, state_cost, options.get("domain", 3.0)), **options
-        )
+        return cls(**dynamics.from_control(system, state_cost, options) | options)
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed, such as `problem.replace(u_max=2)`."""
-        derivatives = {
-            "drift": "drift_jacobian",
-            "actuator": "actuator_jacobian",
-            "state_cost": "cost_gradient",
-        }
-        names = [*derivatives, "dim", "gamma", "domain", "u_max", "constraint", "discount"]
-        names += ["initial_states", "name"]
-        names += [derived for name, derived in derivatives.items() if name not in changes]
-        copy = Problem(**{**{name: getattr(self, name) for name in names}, **changes})
+        names = [*_DERIVATIVES, "dim", "gamma", "domain", "u_max", "constraint", "discount"]
+        names += ["angles", "initial_states", "name"]
+        names += [derived for name, derived in _DERIVATIVES.items() if name not in changes]
+        kept = {name: getattr(self, name) for name in names} | self._given
+        if "equilibrium" in changes:
+            kept["trim"] = None  # it held the plant somewhere else
+        copy = Problem(**kept | changes)
         copy.__class__ = type(self)  # a model keeps its grid and its other extras
-        extras = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        copy.__dict__ = extras | vars(copy)
+        copy.__dict__ = vars(self) | vars(copy)
         return copy
 
     def sample(self, count: int, seed: int = 0) -> Array:
@@ -130,48 +222,22 @@ class Problem(Tabular):
         return self._draw(np.random.default_rng(seed), checks.integer("count", count, 1))
 
     def linearise(self) -> tuple[Array, Array, Array]:
-        """A, B and Q of the linear-quadratic problem that matches this one at the origin."""
-        return self._drift_slope.copy(), self._g.offset.copy(), self._cost_curvature.copy()
+        """A, B and Q of the linear-quadratic problem in x - x_eq and u - u_eq.
 
-    @cached_property
-    def _drift_slope(self) -> Array:
-        origin = np.zeros((1, self.dim))
-        if self.drift_jacobian is not None:
-            return self.drift_jacobian(origin)[0]
-        fine, coarse = (jacobian(self.drift, origin, h * self.domain) for h in (1e-5, 2e-5))
-        return finite("drift", (4 * fine - coarse) / 3, origin)[0]  # Richardson's step
-
-    @cached_property
-    def _cost_curvature(self) -> Array:
-        d = self.dim
-        if self.cost_gradient is not None:
-            q = jacobian(self.cost_gradient, np.zeros((1, d)), 1e-6 * self.domain)[0]
-            return (q + q.T) / 4
-
-        def even(x: Array) -> Array:
-            return (self.state_cost(x) + self.state_cost(-x)) / 2
-
-        def differences(steps: Array) -> Array:
-            moves = np.diag(steps)
-            own, q = even(moves), np.zeros((d, d))
-            for k in range(d):
-                q[k, k:] = q[k:, k] = (even(moves[k] + moves[k:]) - own[k] - own[k:]) / 2
-            np.fill_diagonal(q, own)
-            return q / np.outer(steps, steps)
-
-        return (4 * differences(2e-4 * self.domain) - differences(4e-4 * self.domain)) / 3
-
-    def _feedback(self, x: Array, gradient: Array) -> Array:
-        """The control that minimises the Hamiltonian, given DV."""
-        return self._penalty.control(self._g.adjoint(x, gradient) / (-2 * self.gamma))
-
-    def _uniform(self, rng: np.random.Generator, count: int) -> Array:
-        return rng.uniform(-1, 1, (count, self.dim)) * self.domain
+        Raises:
+            ValueError: if a function has a kink at the equilibrium; the message names it.
+        """
+        (a, _, q), units, scale = self.standard.linearise(), self.standard.units, self.domain
+        return (
+            a * np.outer(scale, 1 / scale) / units.time,
+            self.actuator_at(self.equilibrium[None])[0].copy(),
+            q * units.cost / np.outer(scale, scale),
+        )
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
         source = self.initial_states
         if source is None:
-            return self._uniform(rng, count)
+            return self.equilibrium + rng.uniform(-1, 1, (count, self.dim)) * self.domain
         x = checks.states(
             "initial_states", source(rng, count) if callable(source) else source, self.dim
         )
@@ -179,65 +245,83 @@ class Problem(Tabular):
             raise ValueError(f"initial_states gave {len(x)} states where {count} were asked for")
         return x if callable(source) else x[rng.choice(len(x), count, replace=count > len(x))]
 
-    def _read_actuator(self, given: Any, sample: Array, probes: Array) -> tuple[Any, Actuator]:
-        d = self.dim
-        if not callable(given):
-            b = np.atleast_1d(checks.array("actuator", given))
-            if b.ndim > 2 or len(b) != d or b.size == 0:
-                raise ValueError(f"actuator must have shape ({d},) or ({d}, m), not {b.shape}")
-            return b, Actuator(b.reshape(d, -1))
-
-        def fits(shape: tuple[int, ...]) -> bool:
-            return (len(shape) in (1, 2) and shape[0] == d and all(shape)) or (d, shape) == (1, ())
-
-        g = batched("actuator", given, probes, fits, "(N, d) or (N, d, m)")
-        x = np.vstack([np.zeros(d), sample])
-        with np.errstate(all="ignore"):
-            m = finite("actuator", g(x), x)[0].size // d
-        return g, Actuator.recognise(lambda x: g(x).reshape(len(x), d, m), self.domain)
-
-    def _check_values(self, sample: Array) -> None:
-        x = np.vstack(
-            [np.zeros(self.dim), sample, 1e-2 * sample[:32], self.domain * np.sign(sample[:32])]
-        )
-        with np.errstate(all="ignore"):
-            f = np.abs(finite("drift", self.drift(x), x))
-            cost = finite("state_cost", self.state_cost(x), x)
-        for name, values in (("drift", f.max(axis=1)), ("state_cost", np.abs(cost))):
-            if values[0] > 1e-10 * np.median(values):
-                raise ValueError(
-                    f"{name} is {values[0]:.3g} in size at the origin, not 0. Shift the "
-                    "equilibrium: write the problem in x - x_eq, with f(0) = 0 and l(0) = 0"
-                )
-        if cost.min() < -1e-12 * np.abs(cost).max():
-            raise ValueError(
-                f"state_cost must not be negative, but is {cost.min():.3g} "
-                f"at x = {checks.show(x[cost.argmin()])}"
+    def _report_refinement(self, typed: Array, held: Array | None) -> None:
+        moved = np.abs(self.equilibrium - typed).max()
+        if moved or (held is not None and (held != self.trim).any()):
+            state, trim = (checks.show(y, digits=10) for y in (self.equilibrium, self.trim))
+            warnings.warn(
+                f"the equilibrium was refined to {state}, with trim {trim}; the state moved by "
+                f"{moved:.2g}. The cost is measured from there",
+                stacklevel=3,
             )
 
-    def _derivative(self, name: str, given: Batched | None, of: Batched) -> Batched | None:
-        """The user's derivative of the function `of`, checked along one direction."""
-        if given is None:
-            return None
-        rng = np.random.default_rng(1)
-        x, move = self._uniform(rng, 4 if self.dim == 3 else 3), 1e-6 * self._uniform(rng, 1)[0]
-        change = (of(x + move) - of(x - move)) / 2
-        shape = (*change.shape[1:], self.dim)
-        function = batched(name, given, x, lambda s: np.prod(s) == np.prod(shape), f"N × {shape}")
-        miss = function(x).reshape(-1, *shape) @ move - change
-        if not np.abs(miss).max() <= 1e-3 * np.abs(change).max() + 1e-12 * np.abs(of(x)).max():
-            raise ValueError(f"{name} disagrees with finite differences at x = {checks.show(x[0])}")
-        return lambda x: function(x).reshape(-1, *shape)
+    def _standardise(self, units: Units, g: Batched, x: Array, coupling: Array | None) -> Standard:
+        """The same problem in `units`, once their time is set by the speed at the states `x`."""
+        trimmed, scale = self.trim.any(), units.scale
+
+        def rate(x: Array) -> Array:
+            return self.drift(x) + g(x) @ self.trim if trimmed else self.drift(x)
+
+        with np.errstate(all="ignore"):
+            pace = np.mean((finite("drift", rate(x), x) / scale) ** 2)
+        pace += np.mean(units.standard_actuator(g(x[:16])) ** 2)
+        units = replace(units, time=float(pace**-0.5) if pace else 1.0)
+        at, per_time = units.user_state, units.time / scale
+        left_over = rate(self.equilibrium[None])  # rounding, which would otherwise be a drift
+
+        def drift_jacobian(z: Array) -> Array:
+            assert self.drift_jacobian
+            slopes = self.drift_jacobian(at(z))
+            if trimmed and self.actuator_jacobian:
+                slopes = slopes + self.trim @ self.actuator_jacobian(at(z))
+            return slopes * np.outer(per_time, scale)
+
+        def actuator_jacobian(z: Array) -> Array:
+            assert self.actuator_jacobian
+            slopes = self.actuator_jacobian(at(z)).transpose(0, 3, 1, 2)  # (state, by, of, input)
+            return units.standard_actuator(slopes).transpose(0, 2, 3, 1) * scale
+
+        def cost_gradient(z: Array) -> Array:
+            assert self.cost_gradient
+            return self.cost_gradient(at(z)) * (scale / units.cost)
+
+        actuator = Actuator(units.standard_actuator(g(self.equilibrium[None])[0]))
+        if callable(self.actuator):
+            actuator = Actuator.recognise(lambda z: units.standard_actuator(g(at(z))), self.dim)
+        whole_jacobian = self.drift_jacobian and (
+            not trimmed or actuator.constant or self.actuator_jacobian
+        )
+        source, pool = self.initial_states, None
+        if source is not None and not callable(source):
+            pool = units.standard_state(checks.states("initial_states", source, self.dim))
+        return Standard(
+            units,
+            lambda z: (rate(at(z)) - left_over) * per_time,
+            actuator,
+            lambda z: self.state_cost(at(z)) / units.cost,
+            Penalty(*units.standard_bounds(), self.constraint),
+            self.discount * units.time,
+            lambda rng, count: units.standard_state(self._draw(rng, count)),
+            pool,
+            coupling,
+            drift_jacobian if whole_jacobian else None,
+            actuator_jacobian if self.actuator_jacobian else None,
+            cost_gradient if self.cost_gradient else None,
+        )
 
     def _rows(self) -> dict[str, Any]:
-        bound = "none" if self.u_max is None else f"{checks.show(self.u_max)} ({self.constraint})"
         same = (self.domain == self.domain[0]).all()
-        return {
-            **({"name": self.name} if self.name else {}),
-            "states": self.dim,
-            "inputs": self.inputs,
-            "gamma": self.gamma,
-            "domain": self.domain[0] if same else checks.show(self.domain),
-            "u_max": bound,
-            "discount": self.discount,
-        }
+        rows: dict[str, Any] = {"name": self.name} if self.name else {}
+        rows |= {"states": self.dim, "inputs": self.inputs}
+        if self.equilibrium.any() or self.trim.any():
+            rows["equilibrium"] = checks.show(self.equilibrium, digits=8)
+            rows["trim"] = checks.show(self.trim, digits=8)
+        rows["gamma"] = checks.show(self.gamma) if np.ndim(self.gamma) else self.gamma
+        rows["domain"] = self.domain[0] if same else checks.show(self.domain)
+        rows["bounds on u"] = "none"
+        if self.u_min is not None and self.u_max is not None:
+            ends = f"{checks.show(self.u_min)} to {checks.show(self.u_max)}"
+            rows["bounds on u"] = f"{ends} ({self.constraint})"
+        if len(self.angles):
+            rows["angles"] = checks.show(self.angles)
+        return rows | {"discount": self.discount}

@@ -1,4 +1,4 @@
-"""The Riccati equation A'P + PA - PBB'P/γ + Q = 0, refused where it has no stabilising root."""
+"""The Riccati equation A'P + PA - PBB'P + Q = 0, refused where it has no stabilising root."""
 
 import numpy as np
 import scipy.linalg as sla
@@ -6,6 +6,8 @@ import scipy.linalg as sla
 from ..tensor.linalg import Array
 
 _LARGE = 200  # from here on the sign function is much faster than SciPy's QZ
+_OUT_OF_REACH = 1e-12  # a Hautus singular value, with A and each column of B of unit norm
+_USABLE = 1e-5  # the relative residual of a solution
 
 
 class NotStabilisable(ValueError):
@@ -27,9 +29,26 @@ def hautus(a: Array, b: Array) -> list[tuple[complex, float]]:
     ]
 
 
-def require_stabilisable(a: Array, b: Array) -> None:
-    for z, distance in hautus(a, b):
-        if distance <= 1e-11 * np.linalg.norm(a, 1):
+def _balanced(a: Array, b: Array, q: Array) -> tuple[Array, Array, Array, Array]:
+    """A, B and Q for the states x / s, and s: the scaling that balances the Hamiltonian matrix.
+
+    It makes the verdicts below independent of units, even if the box does not suit the plant.
+    """
+    d = len(a)
+    sizes = np.abs(np.block([[a, b @ b.T], [q, a.T]]))
+    np.fill_diagonal(sizes, 0)
+    both = sla.matrix_balance(sizes, permute=False, separate=True)[1][0]
+    s = 2.0 ** np.round(np.log2(both[:d] / both[d:]) / 2)
+    return a * np.outer(1 / s, s), b / s[:, None], q * np.outer(s, s), s
+
+
+def require_stabilisable(a: Array, b: Array, q: Array, time: float = 1.0) -> None:
+    """`time` is the unit of time, so that the message gives the user's eigenvalue."""
+    a, b, _, _ = _balanced(a, b, q)
+    size, reach = np.linalg.norm(a, 1) or 1.0, np.linalg.norm(b, axis=0)
+    for z, distance in hautus(a / size, b / np.where(reach > 0, reach, 1)):
+        if distance <= _OUT_OF_REACH:
+            z *= float(size / time)
             value = f"{z.real:.4g}" if abs(z.imag) <= 1e-6 * abs(z) else f"{z:.4g}"
             raise NotStabilisable(
                 f"the linearisation is not stabilisable: no input reaches the eigenvalue {value} "
@@ -37,19 +56,19 @@ def require_stabilisable(a: Array, b: Array) -> None:
             )
 
 
-def solve(a: Array, b: Array, q: Array, gamma: float) -> tuple[Array, float]:
+def solve(a: Array, b: Array, q: Array, time: float = 1.0) -> tuple[Array, float]:
     """The stabilising solution P, and its relative residual."""
-    require_stabilisable(a, b)
-    g = b @ b.T / gamma
+    require_stabilisable(a, b, q, time)
+    a, b, q, s = _balanced(a, b, q)
     try:
         if len(a) >= _LARGE:
-            p = _by_sign_function(a, g, q)
+            p = _by_sign_function(a, b @ b.T, q)
         else:
-            p = sla.solve_continuous_are(a, b, q, gamma * np.eye(b.shape[1]))
-        terms = [a.T @ p, p @ a, -(p @ b) @ (b.T @ p) / gamma, q]
+            p = sla.solve_continuous_are(a, b, q, np.eye(b.shape[1]))
+        terms = [a.T @ p, p @ a, -(p @ b) @ (b.T @ p), q]
         residual = np.linalg.norm(sum(terms)) / (sum(map(np.linalg.norm, terms)) or 1)
-        if residual < 1e-5:
-            return p, float(residual)
+        if residual < _USABLE:
+            return p / np.outer(s, s), float(residual)
         cause = f"residual {residual:.1e}"
     except (np.linalg.LinAlgError, ValueError) as error:
         cause = str(error)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..tensor.linalg import Array
 from ..tensor.train import TT
-from . import basis
+from . import basis, checks
 from .anchored import Anchored, Completed
 
 
@@ -18,6 +18,10 @@ class Quadratic:
 
     kind: ClassVar[str] = "quadratic"
     matrix: Array
+
+    def check(self, d: int) -> None:
+        """Refuse parts whose shapes do not fit d states, as in a damaged file."""
+        checks.shaped("matrix", self.matrix, (d, d))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         half = x @ self.matrix
@@ -31,6 +35,10 @@ class Polynomial:
     kind: ClassVar[str] = "polynomial"
     train: TT
     domain: Array
+
+    def check(self, d: int) -> None:
+        checks.shaped("domain", self.domain, (d,))
+        basis.check(self.train, d)
 
     @cached_property
     def _at_origin(self) -> float:

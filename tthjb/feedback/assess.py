@@ -13,7 +13,6 @@ from tqdm.auto import tqdm
 
 from ..core import checks
 from ..core.display import Tabular
-from ..core.law import eigenvalues
 from ..core.problem import Problem
 from ..solvers.lqr import lqr
 from ..tensor.linalg import Array
@@ -97,7 +96,11 @@ def assess(
     x, optima = checks.states("states", states, problem.dim), checks.integer("optima", optima, 0)
     if not len(x):
         raise ValueError("states must hold at least one state")
-    spectrum = eigenvalues(problem, controller(problem, law))
+    units, control = problem.standard.units, controller(problem, law)
+    closed = problem.standard.closed_loop(
+        lambda z: units.standard_input(control(units.user_state(z)))
+    )
+    spectrum = np.linalg.eigvals(closed) / units.time
     try:
         linear = lqr(problem)
     except ValueError:
@@ -113,4 +116,6 @@ def assess(
             if linear is not None:
                 costs[1, i] = simulate(problem, linear, x0, t_final, rtol=1e-5).cost
                 costs[2, i] = open_loop(problem, x0).cost if i < optima else np.nan
-    return Assessment(x, costs[0], tuple(outcomes), costs[1], costs[2], spectrum)
+    return Assessment(
+        x, costs[0], tuple(outcomes), costs[1], costs[2], spectrum[np.argsort(-spectrum.real)]
+    )

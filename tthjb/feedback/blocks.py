@@ -27,6 +27,7 @@ def to_control(
         inputs=_signals("inputs", inputs, "x", law.dim),
         outputs=_signals("outputs", outputs, "u", law.inputs),
         name=name,
+        dt=None,  # no time base of its own, so it joins continuous and sampled plants alike
     )
 
 

@@ -12,31 +12,56 @@ from ..core.anchored import Anchored
 from ..core.law import Law
 from ..core.values import Polynomial
 from ..tensor.train import TT
+from .cnames import require_free
 
 _FUNCTION = Template("""\
 /* A feedback law made by tthjb ($method). It needs only the C maths library, allocates
  * nothing and keeps no state.
- *   x: the $d states
+ *   state: the $states states
  *   u: receives the $m controls$note
  */
 #include <math.h>
 
-void $name(const double *x, ${extra}double *u)
+void $name(const double *state, ${extra}double *u)
 {
 $tables
-    double dv[$d] = {0}; /* the gradient of V */
-$gradient
+    double x[$states], v[$m]; /* the state and the controls in standard coordinates */
+    for (int i = 0; i < $states; i++) x[i] = state[i] - equilibrium[i];
+$wrap    for (int i = 0; i < $states; i++) x[i] /= scale[i];
+$unsaturated
     for (int j = 0; j < $m; j++) {
-        double w = 0;
-        for (int i = 0; i < $d; i++) {
-$entry
-            w += gij * dv[i];
-        }
-        w /= $factor;
-        u[j] = $control;
+$saturate    }
+    for (int j = 0; j < $m; j++) {
+        u[j] = 0;
+        for (int k = 0; k < $m; k++) u[j] += mixing[j * $m + k] * v[k];
+        u[j] = fmin(fmax(u[j] + trim[j], u_min[j]), u_max[j]);
     }
 }
 """)
+
+_WRAP = Template("""\
+    for (int k = 0; k < $count; k++) /* to within half a turn */
+        x[angles[k]] -= $turn * floor(x[angles[k]] / $turn + 0.5);
+""")
+
+_SATURATE = {
+    "clip": "        v[j] = fmin(fmax(v[j], lower[j]), upper[j]);\n",
+    "tanh": """\
+        const double reach = v[j] < 0 ? -lower[j] : upper[j];
+        v[j] = reach * tanh(v[j] / reach);
+""",
+}
+
+_FROM_GRADIENT = Template("""\
+    double dv[$d] = {0}; /* the gradient of V */
+$gradient
+    for (int j = 0; j < $m; j++) {
+        v[j] = 0;
+        for (int i = 0; i < $d; i++) {
+$entry
+            v[j] -= gij * dv[i] / 2;
+        }
+    }""")
 
 _HALF = Template("""\
     double half[$d] = {0}; /* P x */
@@ -108,45 +133,35 @@ $train
     }
 """)
 
-_RESERVED = """auto break case char const continue default do double else enum extern float for
-goto if inline int long main register restrict return short signed sizeof static struct switch
-typedef union unsigned void volatile while exp fabs fmax fmin log1p sqrt tanh"""
-
 
 def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_control") -> str:
     """The source of `void name(const double *x, double *u)`, also written to `path` if given.
 
-    If g is neither constant nor affine, the function is `name(x, g, u)`, and the caller passes
-    g(x) as d rows of m numbers.
+    x and u are in the problem's own coordinates. If g is neither constant nor affine, the function
+    is `name(x, g, u)`, and the caller passes g(x) as d rows of m numbers.
     """
-    if not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII) or name in _RESERVED.split():
-        raise ValueError(f"name must be a C identifier that is not reserved, not {name!r}")
-    d, m, g, penalty = law.dim, law.inputs, law._g, law._penalty
-    tables, gradient = _gradient(law)
-    general, entry = g.function is not None, [f"double gij = g[i * {m} + j];"]
-    if not general:
-        tables["g"] = g.offset
-    if g.slope is not None:
-        tables["dg"] = g.slope.transpose(1, 2, 0)
-        entry.append(f"for (int k = 0; k < {d}; k++) gij += dg[(i * {m} + j) * {d} + k] * x[k];")
-    control = "w"
-    if penalty.u_max is not None:
-        tables["bound"], clipped = penalty.u_max, penalty.constraint == "clip"
-        control = (
-            "fmax(-bound[j], fmin(w, bound[j]))" if clipped else "bound[j] * tanh(w / bound[j])"
-        )
+    require_free(name)
+    m, units, penalty = law.inputs, law.units, law.penalty
+    tables, unsaturated = _unsaturated(law)
+    for part in ("equilibrium", "scale", "mixing", "trim", "u_min", "u_max"):
+        tables[part] = getattr(units, part)
+    tables |= {"lower": -penalty.reach(-np.ones(m)), "upper": penalty.reach(np.ones(m))}
+    wrap = ""
+    if len(units.angles):
+        tables["angles"] = units.angles
+        wrap = _WRAP.substitute(count=len(units.angles), turn=repr(2 * np.pi))
+    general = law.actuator.function is not None
     source = _FUNCTION.substitute(
         name=name,
         method=re.sub(r"\W", "", str(law.report.method)),
-        d=d,
+        states=law.dim,
         m=m,
-        note=f"\n *   g: the actuator at x, as {d} rows of {m}" if general else "",
+        note=f"\n *   g: the actuator at that state, as {law.dim} rows of {m}" if general else "",
         extra="const double *g, " if general else "",
         tables="\n".join(_table(*item) for item in tables.items()),
-        gradient=gradient,
-        entry=textwrap.indent("\n".join(entry), 12 * " "),
-        factor=repr(-2 * penalty.gamma),
-        control=control,
+        wrap=wrap,
+        unsaturated=unsaturated,
+        saturate=_SATURATE[penalty.constraint if penalty.bounded else "clip"],
     )
     if path is not None:
         with archive.atomic(path) as partial:
@@ -154,9 +169,28 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
     return source
 
 
+def _unsaturated(law: Law) -> tuple[dict[str, Any], str]:
+    """The constants that v = -g'DV / 2 needs, and the statements that compute it."""
+    g, (d, m) = law.actuator, law.actuator.offset.shape
+    tables, gradient = _gradient(law)
+    if g.function is not None:
+        entry = [
+            "double gij = 0;",
+            f"for (int k = 0; k < {m}; k++) gij += g[i * {m} + k] * mixing[k * {m} + j];",
+            f"gij *= {float(law.units.time)!r} / scale[i];",
+        ]
+    else:
+        tables["g"], entry = g.offset, [f"double gij = g[i * {m} + j];"]
+    if g.slope is not None:
+        tables["dg"] = g.slope.transpose(1, 2, 0)
+        entry.append(f"for (int k = 0; k < {d}; k++) gij += dg[(i * {m} + j) * {d} + k] * x[k];")
+    lines = textwrap.indent("\n".join(entry), 12 * " ")
+    return tables, _FROM_GRADIENT.substitute(d=d, m=m, gradient=gradient, entry=lines)
+
+
 def _gradient(law: Law) -> tuple[dict[str, Any], str]:
     """The constants that DV needs, and the statements that compute it."""
-    value, d = law._steering, law.dim
+    value, d = law.steering, len(law.actuator.offset)
     if isinstance(value, Polynomial):
         tables, train = _train(value.train)
         return tables | {"domain": value.domain}, _POLYNOMIAL.substitute(d=d, train=train)
@@ -179,4 +213,5 @@ def _table(name: str, values: Any) -> str:
     kind, items = "int" if values.dtype.kind == "i" else "double", values.ravel().tolist()
     rows = (", ".join(map(repr, items[i : i + 4])) for i in range(0, len(items), 4))
     body = ",\n        ".join(rows)
+    body = body.replace("inf", "HUGE_VAL")
     return f"    static const {kind} {name}[{len(items)}] = {{\n        {body}\n    }};"

@@ -13,7 +13,7 @@ from ..solvers.ilqr import Plan, Planner
 from ..solvers.trajectory.ansatz import try_bases
 from ..solvers.trajectory.flow import Flow
 from ..tensor.linalg import Array
-from .simulate import Run
+from .run import Run
 
 _ROUGH, _FINE = 3e-3, 4e-5  # the accuracy of a grid
 _SUBSTEPS = 2  # the final run takes 2² steps per interval
@@ -28,7 +28,11 @@ def open_loop(problem: Problem, x0: ArrayLike) -> Run:
     """
     x0 = checks.state("x0", x0, checks.integer("dim", problem.dim, 1, limits.SOLVER_DIMENSION))
     with threadpool_limits(1), np.errstate(all="ignore"):
-        planner = Planner(Flow(problem, np.vstack([x0, problem.sample(8)])))
+        units = problem.standard.units
+        x0 = units.standard_state(x0)
+        planner = Planner(
+            Flow(problem.standard, np.vstack([x0, units.standard_state(problem.sample(8))]))
+        )
         if not planner.flow.riccati_value(x0) > 0:
             return _unaided(problem, x0)
         runs = (
@@ -57,7 +61,7 @@ def _candidates(planner: Planner, x0: Array) -> Iterator[Plan]:
     plans = _by_continuation(planner, x0)
     # A law that only stalls may hide a better way, such as swinging up under a bound.
     stalled = np.flatnonzero(np.isinf(paths.cost) & ~paths.blew_up)
-    if len(stalled) and (planner.problem.u_max is not None or not plans):
+    if len(stalled) and (planner.problem.penalty.bounded or not plans):
         plans.append(descend(stalled[paths.spent[:, stalled].sum(axis=0).argmin()], 160, 2))
     yield from sorted(filter(planner.arrived, plans), key=lambda plan: plan.cost)
 
@@ -101,7 +105,7 @@ def _replay(planner: Planner, plan: Plan) -> Run:
     assert plan.gains is not None
     states, controls = [plan.x[:1]], []
     for level, x, w, gain in zip(plan.levels.tolist(), plan.x, plan.w, plan.gains, strict=False):
-        controls.append(problem._penalty.control(w + (states[-1] - x) @ gain.T))
+        controls.append(problem.penalty.control(w + (states[-1] - x) @ gain.T))
         for _ in range(count):
             states.append(planner.advance(level - _SUBSTEPS, states[-1], controls[-1])[0])
     x, u = np.vstack(states), np.repeat(np.vstack(controls), count, axis=0)
@@ -110,7 +114,7 @@ def _replay(planner: Planner, plan: Plan) -> Run:
     fade, own, price = (
         np.exp(-problem.discount * t),
         problem.state_cost(x),
-        problem._penalty.cost(u).sum(axis=1),
+        problem.penalty.cost(u).sum(axis=1),
     )
 
     def simpson(f: Array) -> Array:
@@ -119,14 +123,22 @@ def _replay(planner: Planner, plan: Plan) -> Run:
     left = fade[-1] * planner.flow.riccati_value(x[-1])
     cost = float(simpson(fade * own).sum() + simpson(fade) @ price[::2] + left)
     outcome = "converged" if left <= 1e-3 * cost < np.inf else "unsettled"
-    outside = bool((np.abs(x) > problem.domain).any())
+    outside = bool((np.abs(x) > 1).any())
+    units = problem.units
     return Run(
-        t, x, np.vstack([u, u[-1:]]), own + np.append(price, price[-1]), cost, outcome, outside
+        t * units.time,
+        units.user_state(x),
+        units.user_input(np.vstack([u, u[-1:]])),
+        units.cost * (own + np.append(price, price[-1])),
+        units.value * cost,
+        outcome,
+        outside,
     )
 
 
 def _unaided(problem: Problem, x0: Array) -> Run:
     """The run of no length: free if nothing needs doing, and otherwise a failure."""
+    x0 = problem.standard.units.user_state(x0)
     cost, outside = problem.state_cost(x0[None]), bool((np.abs(x0) > problem.domain).any())
     outcome = "unreachable" if cost[0] > 0 or problem.drift(x0[None]).any() else "converged"
     return Run(np.zeros(1), x0[None], np.zeros((1, problem.inputs)), cost, 0.0, outcome, outside)

@@ -12,6 +12,7 @@ from ..core.display import Tabular
 from ..tensor.linalg import Array, svd
 
 _BLOCK = 64  # LAPACK's Sylvester solver is unblocked, and only quick up to about here
+_LOPSIDED = 100  # how far the largest parts of the two Gramians may miss each other
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,28 +44,57 @@ def balanced_truncation(A: Any, N: Any, B: Any, C: Any, order: int) -> Reduction
     """
     a = systems.dense(systems.square("A", A))
     d = len(a)
-    b = systems.columns("B", B, d)
+    b = checks.columns("B", B, d)
     c = checks.states("C", C, d)
-    ns = [0 * a] * b.shape[1] if N is None else systems.couplings(N, d, b.shape[1])
+    ns = [] if N is None else [systems.dense(n) for n in systems.couplings(N, d, b.shape[1])]
     order = checks.integer("order", order, 1, d)
-    t, u = sla.schur(a)
-    if np.diag(t).max() >= 0:
-        raise ValueError(
-            f"A must be stable, but has an eigenvalue with real part {np.diag(t).max():.3g}"
-        )
-    rotated = [u.T @ (n @ u) for n in ns]
-    reach = u @ _gramian_factor(t, rotated, u.T @ b)
-    # Reversing the order of the Schur vectors makes T' upper triangular too.
-    back = np.s_[::-1, ::-1]
-    observe = u[:, ::-1] @ _gramian_factor(t.T[back], [n.T[back] for n in rotated], (c @ u).T[::-1])
+    # The Gramians are found for the states x / s, so that the user's units cost no digits. The
+    # first s evens out the matrices, and any later one the diagonals of the two Gramians.
+    s = _evening(a, b, c)
+    for _ in range(3):
+        similar = np.outer(1 / s, s)
+        reach, observe = _gramians(a * similar, [n * similar for n in ns], b / s[:, None], c * s)
+        sizes = np.linalg.norm(reach, axis=1), np.linalg.norm(observe, axis=1)
+        reach, observe = reach * s[:, None], observe / s[:, None]
+        if sizes[0].max() * sizes[1].max() <= _LOPSIDED * (sizes[0] * sizes[1]).max():
+            break
+        p, q = (size + 1e-7 * size.max() for size in sizes)
+        s = s * 2.0 ** np.round(np.log2(p / q) / 2)
     left, hankel, right = svd(observe.T @ reach)
     usable = int(np.count_nonzero(hankel > 1e-13 * hankel[0]))
     if order > usable:
         raise ValueError(f"order must be at most {usable}: further Hankel singular values vanish")
     scale = np.sign((observe @ left[:, :order]).T @ b[:, 0] + 1e-300) / np.sqrt(hankel[:order])
     project, lift = (observe @ left[:, :order] * scale).T, reach @ right[:order].T * scale
-    coupling = np.array([project @ (n @ lift) for n in ns])
+    coupling = np.array([project @ n @ lift for n in ns] or np.zeros((b.shape[1], order, order)))
     return Reduction(project @ a @ lift, coupling, project @ b, c @ lift, project, lift, hankel)
+
+
+def _evening(a: Array, b: Array, c: Array) -> Array:
+    """Powers of two s that balance the system matrix of the states x / s."""
+    s, rate = np.ones(len(a)), np.abs(np.linalg.eigvals(a)).max()
+    for _ in range(4):
+        ports = np.abs(b / s[:, None]).max(axis=1), np.abs(c * s).max(axis=0)
+        sizes = np.pad(np.abs(a * np.outer(1 / s, s)), (0, 1))
+        sizes[:-1, -1], sizes[-1, :-1] = (rate * port / (port.max() or 1) for port in ports)
+        np.fill_diagonal(sizes, 0)
+        change = sla.matrix_balance(sizes, permute=False, separate=True)[1][0]
+        s = s * change[:-1] / change[-1]
+    return s
+
+
+def _gramians(a: Array, ns: list[Array], b: Array, c: Array) -> tuple[Array, Array]:
+    """Factors of the reachability and observability Gramians."""
+    t, u = sla.schur(a)
+    if np.diag(t).max() >= 0:
+        raise ValueError(
+            f"A must be stable, but has an eigenvalue with real part {np.diag(t).max():.3g}"
+        )
+    rotated = [u.T @ n @ u for n in ns]
+    # Reversing the order of the Schur vectors makes T' upper triangular too.
+    back = np.s_[::-1, ::-1]
+    observe = _gramian_factor(t.T[back], [n.T[back] for n in rotated], (c @ u).T[::-1])
+    return u @ _gramian_factor(t, rotated, u.T @ b), u[:, ::-1] @ observe
 
 
 def _gramian_factor(t: Array, ns: list[Array], b: Array) -> Array:
@@ -78,9 +108,10 @@ def _gramian_factor(t: Array, ns: list[Array], b: Array) -> Array:
 
     linear = _lyapunov(t, -b @ b.T).ravel()
     operator = LinearOperator((d * d, d * d), apply, dtype=float)
-    p, failed = gmres(operator, linear, rtol=1e-11, restart=30, maxiter=4)
-    spectrum, vectors = np.linalg.eigh(p.reshape(d, d))
-    if failed or spectrum[0] < -1e-6 * spectrum[-1]:
+    size = np.abs(linear).max() or 1.0
+    p, failed = gmres(operator, linear / size, rtol=1e-11, restart=30, maxiter=4)
+    spectrum, vectors = np.linalg.eigh(size * p.reshape(d, d))
+    if ns and (failed or spectrum[0] < -1e-6 * spectrum[-1]):
         raise ValueError(
             "N is too large for the bilinear Gramians to exist. Rescale the input: "
             "multiply N and B by a factor below 1"

@@ -37,7 +37,7 @@ class Planner:
     def from_path(self, paths: Paths, i: int, value: Value | None = None) -> Plan:
         """Closed-loop trajectory i as a first plan. It followed `value`, or else LQR."""
         x = paths.x[: paths.count[i] + 1, i]
-        w = x @ self.flow.gain if value is None else self.flow.demand(x, value(x)[1])
+        w = x @ self.flow.gain if value is None else self.problem.unsaturated(x, value(x)[1])
         return Plan(paths.levels[: len(x) - 1, i], x, (w[1:] + w[:-1]) / 2)
 
     def advance(self, level: int, x: Array, u: Array) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ class Planner:
     def _backward(self, plan: Plan) -> tuple[Array, Array]:
         """The Newton step in w, and its feedback gains, from a Riccati recursion."""
         problem, derivatives, x = self.problem, self.flow.derivatives, plan.x
-        u, slope = problem._penalty.control(plan.w), problem._penalty.slope(plan.w)
+        u, slope = problem.penalty.control(plan.w), problem.penalty.slope(plan.w)
         nodes, intervals, last = self.weights(plan.levels)
         own, cost = derivatives.cost_gradient(x), problem.state_cost(x) + 1e-300
         # Where l is not quadratic, its Hessian is modelled from its size and its gradient.
@@ -85,7 +85,7 @@ class Planner:
         value = 2 * last * self.flow.matrix + 2 * nodes[-1] * self.flow.weight
         p = 2 * last * self.flow.matrix @ x[-1] + nodes[-1] * own[-1]
         step, gains = np.empty_like(u), np.empty((*u.shape, problem.dim))
-        price = 2 * problem.gamma * intervals[:, None, None] * np.eye(problem.inputs)
+        price = 2 * intervals[:, None, None] * np.eye(problem.inputs)
         for j, a, b in self._linearised(plan, u):
             vb = value @ b
             mixed = vb.T @ a
@@ -113,15 +113,15 @@ class Planner:
             )
             guess = (e @ x[..., None] + p @ self.flow.rest(x, v)[..., None])[..., 0]
             here, there = (self.flow.derivatives.dense(y, v) for y in (x, guess))
-            g = self.problem._g(x)
+            g = self.problem.actuator(x)
             ga, gb = e + p @ here, p @ g
             a = ga + r @ (there @ ga - here)
-            b = gb + r @ (there @ gb + self.problem._g(guess) - g)
+            b = gb + r @ (there @ gb + self.problem.actuator(guess) - g)
             yield from zip(at[::-1], a[::-1], b[::-1], strict=True)
 
     def _forward(self, plan: Plan, step: Array, gains: Array, start: Array) -> Plan:
         """The best of several step lengths, all simulated in one batch."""
-        problem, penalty = self.problem, self.problem._penalty
+        problem, penalty = self.problem, self.problem.penalty
         x = np.empty((len(plan.x), len(_LENGTHS), problem.dim))
         w = plan.w[:, None] + _LENGTHS[:, None] * step[:, None]
         x[0] = start
@@ -134,8 +134,8 @@ class Planner:
         cost += last * self.flow.riccati_value(x[-1])
         best = int(np.argmin(np.where(np.isfinite(cost), cost, np.inf)))
         w = w[:, best]
-        if problem.u_max is not None:  # further out, u is the same and the way back is longer
-            reach = problem.u_max * (8 if problem.constraint == "tanh" else 2)
+        if problem.penalty.bounded:  # further out, u is the same and the way back is longer
+            reach = penalty.reach(w) * (8 if penalty.constraint == "tanh" else 2)
             w = np.clip(w, -reach, reach)
         return Plan(plan.levels, x[:, best], w, float(cost[best]), gains)
 
@@ -148,7 +148,7 @@ class Planner:
     def regrid(self, plan: Plan, tol: float) -> Plan | None:
         """Halve the intervals that are too long for `tol`, and lengthen a plan that ends early."""
         problem, levels, x, w = self.problem, plan.levels, plan.x, plan.w
-        u, h = problem._penalty.control(w), self.weights(levels)[1]
+        u, h = problem.penalty.control(w), self.weights(levels)[1]
         if len(levels) > _MAX_INTERVALS:
             return None
         middle, error = np.empty_like(x[1:]), np.empty(len(levels))
@@ -158,7 +158,7 @@ class Planner:
             error[at] = self.flow.size(self.advance(level - 1, middle[at], u[at])[0] - x[at + 1])
         # What it costs to hold u constant, to miss the dynamics, and to use the trapezoid rule.
         jumps = np.diff(np.pad(u, ((1, 1), (0, 0)), mode="edge"), axis=0)
-        held = problem.gamma * h * ((jumps[1:] ** 2 + jumps[:-1] ** 2).sum(axis=1)) / 24
+        held = h * ((jumps[1:] ** 2 + jumps[:-1] ** 2).sum(axis=1)) / 24
         cost = problem.state_cost(x)
         bent = h * np.abs(cost[1:] + cost[:-1] - 2 * problem.state_cost(middle)) / 3
         share = tol * plan.cost / max(len(levels), 100)

@@ -9,21 +9,28 @@ from ..core.actuator import Actuator
 from ..core.law import Law
 from ..core.problem import Problem
 from ..core.report import Report
+from ..core.standard import Standard
 from ..core.values import Quadratic
 
 
 def lqr(problem: Problem) -> Law:
-    """The law u = -B'Px/γ, with P from the Riccati equation at the origin and B = g(0).
+    """The law u = u_eq - R⁻¹B'P(x - x_eq), with P from the Riccati equation at the equilibrium.
 
     A bound on u saturates it as the problem's `constraint` says. A discount ρ shifts A by -ρ/2.
 
     Raises:
-        ValueError: if the linearisation is not stabilisable; the message names the eigenvalue.
+        ValueError: if the linearisation is not stabilisable, naming the eigenvalue; or if there is
+            none, naming the function that has a kink.
     """
-    started = time.perf_counter()
+    return regulator(problem.standard)
+
+
+def regulator(problem: Standard) -> Law:
+    started, units = time.perf_counter(), problem.units
+    problem.require_separate_bounds()
     a, b, q = problem.linearise()
-    p, residual = riccati.solve(a - problem.discount / 2 * np.eye(len(a)), b, q, problem.gamma)
-    abscissa = float(np.linalg.eigvals(a - b @ (b.T @ p) / problem.gamma).real.max())
+    p, residual = riccati.solve(a - problem.discount / 2 * np.eye(len(a)), b, q, units.time)
+    abscissa = float(np.linalg.eigvals(a - b @ (b.T @ p)).real.max()) / units.time
     report = Report("lqr", residual=residual, abscissa=abscissa, stabilising=abscissa < 0)
     report.time = time.perf_counter() - started
-    return Law(Quadratic(p), Actuator(b), problem._penalty, report)
+    return Law(Quadratic(p), Actuator(b), problem.penalty.constraint, units, report)

@@ -3,22 +3,25 @@
 import inspect
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from ..core import checks, limits, riccati
-from ..core.actuator import Actuator
 from ..core.archive import PathLike
-from ..core.law import Law, eigenvalues
+from ..core.law import Law
 from ..core.problem import Problem
 from ..core.report import SolverWarning
+from ..core.standard import NotSmooth, Standard
 from . import driver
+from .checkpoint import Checkpoint
 from .galerkin.iteration import Galerkin
 from .trajectory.iteration import Trajectory
 
 _METHODS: dict[str, Any] = {"galerkin": Galerkin, "trajectory": Trajectory}
+# A law that rests this far from the equilibrium, in half-widths of the box, is not stabilising.
+_OFF_CENTRE = 1e-4
 
 
 def solve(
@@ -28,7 +31,7 @@ def solve(
     *,
     method: str = "galerkin",
     seed: int = 0,
-    max_iterations: int = 500,
+    max_iterations: int = 1000,
     progress: bool = True,
     checkpoint: PathLike | None = None,
     **options: Any,
@@ -51,8 +54,10 @@ def solve(
         checkpoint: a file to save the work in every few seconds, and to resume from.
 
     Galerkin options:
-        scheme: "implicit" (the default) or "semi-implicit", which manage the shift and stop on
-            the residual too; or "paper", Algorithm 3.2 with its shifts and its stopping rule.
+        scheme: "implicit" or "semi-implicit", which take few long steps; "paper", Algorithm 3.2
+            as its authors run it; or "newton", for at most 2048 unknowns n^d. The default,
+            "auto", tries "newton" where it fits and then "implicit". A fast scheme that fails
+            hands over to Algorithm 3.2; `report.details["scheme"]` names the one that finished.
         initial: the first guess: "zero", "lqr" or an earlier law. The default, "auto", is
             whichever of the first two fits the HJB equation better.
         shift: the first μ. By default 50 for "paper", and otherwise from the problem's rates.
@@ -78,50 +83,54 @@ def solve(
     known = list(inspect.signature(solver).parameters)[3:]
     for name in options.keys() - known:
         raise ValueError(f"method={method!r} has no option {name!r}; it has {', '.join(known)}")
-    if method == "galerkin":
-        _check_memory(problem, options)
+    problem.standard.require_separate_bounds()
     threads = min((pool["num_threads"] for pool in threadpool_info()), default=None)
     with threadpool_limits(1):
         chosen = solver(problem, checks.integer("seed", seed, 0), threads, **options)
-        path = None if checkpoint is None else Path(checkpoint)
-        value, report = driver.run(chosen, chosen.problem, max_iterations, progress, path)
-        g = Actuator(problem._g.offset) if report.details.get("kept") == "lqr" else problem._g
-        law = Law(value, g, problem._penalty, report)
+        file = None if checkpoint is None else Checkpoint(checkpoint, chosen.stated)
+        law = driver.run(chosen, max_iterations, progress, file)
+        report = law.report
+        if flaw := problem.standard.flaw:
+            message = f"{flaw}. A polynomial V cannot follow that, so simulate the law to check it"
+            warnings.warn(message, SolverWarning, stacklevel=2)
         if report.message:
             warnings.warn(f"{report.outcome}: {report.message}", SolverWarning, stacklevel=2)
-        _check_origin(problem, law)
+        if trouble := _check_equilibrium(problem.standard, law):
+            warnings.warn(trouble, SolverWarning, stacklevel=2)
     report.time += time.perf_counter() - started
     return law
 
 
-def _check_memory(problem: Problem, options: dict[str, Any]) -> None:
-    """Refuse a Galerkin solve whose operators cannot fit even at a modest rank."""
-    n = checks.integer("n", options.get("n", 5), 3, limits.DEGREE)
-    allowed = checks.positive("max_memory", options.get("max_memory", limits.MEMORY_GB))
-    # F at rank 6, and two maps of rank 2 per input at 2n nodes, each held in both directions.
-    needed = 16e-9 * problem.dim * n**2 * (36 + 16 * problem.inputs)
-    if needed > allowed:
-        raise ValueError(
-            f"the operators alone would need about {needed:.2g} GB. Lower n, or raise max_memory"
+def _check_equilibrium(problem: Standard, law: Law) -> str:
+    """Fill in the report's verdict on stability, and say what is wrong if anything is."""
+    report, units = law.report, problem.units
+    closed = problem.closed_loop(law.standard_control)
+    report.abscissa = float(np.linalg.eigvals(closed).real.max()) / units.time
+    push = law.standard_control(np.zeros((1, problem.dim)))[0]
+    # To first order, the loop rests where the closed-loop matrix balances this push.
+    rest = float(np.abs(np.linalg.lstsq(closed, problem.actuator.offset @ push)[0]).max())
+    report.stabilising = report.abscissa < 0 and rest <= _OFF_CENTRE and not problem.flaw
+    faults = []
+    if report.abscissa >= 0:
+        faults.append(f"the closed loop has an eigenvalue with real part {report.abscissa:+.3g}")
+    if rest > _OFF_CENTRE:
+        faults.append(
+            f"u(0) = {checks.show(units.mixing @ push)} away from the trim, so the closed loop "
+            f"rests about {rest:.2g} half-widths of the box from the equilibrium"
         )
+    if not faults:
+        return ""
+    return f"the law does not stabilise the origin: {', and '.join(faults)}. {_remedy(problem)}"
 
 
-def _check_origin(problem: Problem, law: Law) -> None:
-    report = law.report
-    report.abscissa = float(eigenvalues(problem, law)[0].real)
-    report.stabilising = report.abscissa < 0
-    if report.stabilising:
-        return
+def _remedy(problem: Standard) -> str:
     try:
-        riccati.require_stabilisable(problem._drift_slope, problem._g.offset)
-        remedy = 'Use method="trajectory", which keeps the LQR gain at the origin'
-        if problem.discount:
-            remedy = f"A discount can make that optimal; lower it. Otherwise: {remedy.lower()}"
+        riccati.require_stabilisable(*problem.linearise(), problem.units.time)
     except riccati.NotStabilisable as error:
-        remedy = f'No law can, nor method="trajectory": {error}'
-    warnings.warn(
-        "the law does not stabilise the origin: the closed loop has an eigenvalue with real "
-        f"part {report.abscissa:+.3g}. {remedy}",
-        SolverWarning,
-        stacklevel=3,
-    )
+        return f'No law can, nor method="trajectory": {error}'
+    except NotSmooth as error:
+        return f"Note that {error}"
+    remedy = 'method="trajectory", which keeps the LQR gain at the equilibrium'
+    if problem.discount:
+        return f"A discount can make that optimal; lower it. Otherwise use {remedy}"
+    return f"Use {remedy}"

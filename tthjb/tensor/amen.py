@@ -15,18 +15,40 @@ always runs from left to right and reverses the trains in between.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .lazy import Applied, Lazy, Operator
-from .linalg import Array, dominant, extend, orthonormal
+from .linalg import Array, dominant, extend, orthonormal, svd
 from .local import LocalSystem
-from .matrix import Push
 from .train import TT, absorb, close, stack
+
+_NEGLIGIBLE = 1e-2  # a local correction this far below the truncation error is not computed
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """How exactly a sweep solves and truncates at each site.
+
+    Attributes:
+        truncation: the relative error that one bond may add.
+        of_residual: whether that error is measured in the local residual, against the right side.
+            Otherwise it is measured in x. That is cheaper, but a stiff A amplifies what it drops.
+        reduction: the factor by which a local solve cuts its residual. With `of_residual`, it goes
+            to half of `truncation` instead.
+        dtype: the precision of the interfaces. x is always double.
+    """
+
+    truncation: float
+    max_rank: int | None = None
+    of_residual: bool = False
+    reduction: float = 0.1
+    dtype: DTypeLike = np.float64
 
 
 @dataclass
@@ -37,9 +59,10 @@ class Iterate:
     z: TT
     backward: bool = False
     krylov: float = 0.0  # mean number of GMRES steps per site
-    unsolved: float = 0.0  # worst relative residual of a local solve
-    # The first operator's interfaces: a cache, which the next sweep uses up.
-    kept: tuple[Operator, list[Array]] | None = field(default=None, compare=False)
+    unsolved: float = 0.0  # worst share of its residual that a local solve left
+    residual: float = 0.0  # worst residual before a local solve, relative to its right side
+    # Each term with its interfaces: a cache, which the next sweep uses up.
+    kept: list[tuple[Any, list[Array]]] = field(default_factory=list, compare=False)
 
     @classmethod
     def start(cls, x: TT, rng: np.random.Generator, enrichment: int = 4) -> Iterate:
@@ -60,74 +83,158 @@ def sweep(
     operators: Sequence[Operator],
     sources: Sequence[Lazy],
     shift: float,
-    tol: float,
-    max_rank: int | None = None,
-    reduction: float = 0.1,
-    dtype: DTypeLike = np.float64,
+    tolerance: Tolerance,
 ) -> Iterate:
-    """One sweep for (sum of operators + shift) x = sum of sources.
-
-    Each local residual is cut by `reduction`; each bond is truncated to the relative accuracy
-    `tol`, and then enriched. The interfaces have the precision `dtype`; x is always double.
-    """
-    first, d = operators[0], len(iterate.x)
-    turned = [a.reverse() for a in operators], [b.reverse() for b in sources]
-    # The right interfaces are built in the order of the last sweep, and used in the other.
-    behind, ahead = (turned, (operators, sources))[:: 1 if iterate.backward else -1]
-    frames = [stack(x, z) for x, z in zip(iterate.x.cores[:-1], iterate.z.cores[:-1], strict=True)]
-    terms: list[Lazy] = [*(Applied(a, iterate.x) for a in behind[0]), iterate.x, *behind[1]]
-    kept, iterate.kept = iterate.kept, None
-    reusable = kept[1] if kept and kept[0] is first and kept[1][0].dtype == dtype else None
-    del kept
-    rights = [
-        reusable if i == 0 and reusable else _interfaces(term, frames, dtype)
-        for i, term in enumerate(terms)
-    ]
-    operators, sources = ahead
-    old, count = iterate.x.reverse(), len(operators)
-    rights[count] = [float(shift) * side for side in rights[count]]
-
-    lefts = [np.ones((2, 1), dtype) for _ in terms]
-    xs, zs, left_stack, steps, unsolved = [], [], [lefts[0]], 0, 0.0
-    x = old.cores[0]
-    for k in range(d):
-        r, n, s = x.shape
-        right = [side.pop() for side in rights]
-        pushed = [b.push(k, side) for b, side in zip(sources, lefts[count + 1 :], strict=True)]
-        pushes = [a.site(k, side) for a, side in zip(operators, lefts, strict=False)]
-        pushes.append(partial(absorb, lefts[count]))
-        residual = sum(map(_join, pushed, right[count + 1 :]), -_apply(pushes, right, x))
-        local = LocalSystem(operators, k, lefts, right, shift, x.shape)
-        negligible = 1e-2 * tol * shift * np.linalg.norm(x)  # far below what is truncated
-        change, taken, left_over = local.solve(residual[:r, :, :s], reduction, float(negligible))
-        x = x + change
-        steps, unsolved = steps + taken, max(unsolved, left_over)
+    """One sweep for (sum of operators + shift) x = sum of sources."""
+    given = [*operators, None, *sources]  # None stands for the identity, which the shift multiplies
+    rights = _right_interfaces(iterate, operators, sources, tolerance.dtype)  # line 6
+    if not iterate.backward:
+        operators, sources = [a.reverse() for a in operators], [b.reverse() for b in sources]
+    old, d = iterate.x.reverse(), len(iterate.x)
+    lefts: list[list[Array]] = [[np.ones((2, 1), tolerance.dtype)] for _ in given]
+    xs, zs, measures, x = [], [], [], old.cores[0]
+    for k in range(d):  # line 7
+        left, right = [side[-1] for side in lefts], [side.pop() for side in rights]
+        site = _Site(operators, sources, shift, k, left, right, x)
+        measures.append(site.solve(tolerance))  # line 8
         if k == d - 1:
-            xs.append(x)
-            zs.append(np.ones((len(lefts[0]) - r, n, 1)))
+            xs.append(site.x)
+            zs.append(np.ones((len(left[0]) - len(x), x.shape[1], 1)))
             break
+        frame, z = site.enrich(site.truncate(tolerance), tolerance.max_rank)  # lines 9 and 10
+        xs.append(frame)
+        zs.append(z)
+        for side, interface in zip(lefts, site.next_lefts(frame, z), strict=True):
+            side.append(interface)
+        x = old.push(k + 1, close(frame, site.x))  # (r', s) times the next core (s, n, s')
+    steps, unsolved, residual = np.array(measures).T
+    kept = list(zip(given, lefts, strict=True))
+    return Iterate(
+        TT(xs), TT(zs), not iterate.backward, steps.mean(), unsolved.max(), residual.max(), kept
+    )
 
+
+def _right_interfaces(
+    iterate: Iterate, operators: Sequence[Operator], sources: Sequence[Lazy], dtype: DTypeLike
+) -> list[list[Array]]:
+    """For each term, its contractions with the last 0, 1, ... frames of the coming sweep.
+
+    They are the left interfaces of the sweep before, so a term that it also had costs nothing.
+    """
+    given = [*operators, None, *sources]
+    usable = [(term, sides) for term, sides in iterate.kept if sides[0].dtype == dtype]
+    known = [next((sides for term, sides in usable if term is now), None) for now in given]
+    iterate.kept = usable = []
+    if iterate.backward:
+        operators, sources = [a.reverse() for a in operators], [b.reverse() for b in sources]
+    terms: list[Lazy] = [*(Applied(a, iterate.x) for a in operators), iterate.x, *sources]
+    frames = [stack(x, z) for x, z in zip(iterate.x.cores[:-1], iterate.z.cores[:-1], strict=True)]
+
+    def contract(term: Lazy) -> list[Array]:
+        sides: list[Array] = [np.ones((2, 1), dtype)]
+        for k, frame in enumerate(frames):
+            sides.append(close(frame, term.push(k, sides[-1])))  # (t, n, t') with (t, n, s)
+        return sides
+
+    return [sides or contract(term) for sides, term in zip(known, terms, strict=True)]
+
+
+class _Site:
+    """Lines 8 to 10 at site k, for the core x with legs (r, n, s).
+
+    Arrays with legs (t, n, t') are tested with the frames of x and then those of z, so their block
+    [:r, :, :s] belongs to the local system, and the rest to the enrichment.
+    """
+
+    def __init__(
+        self,
+        operators: Sequence[Operator],
+        sources: Sequence[Lazy],
+        shift: float,
+        k: int,
+        lefts: Sequence[Array],
+        rights: Sequence[Array],
+        x: Array,
+    ) -> None:
+        count, (r, _, s) = len(operators), x.shape
+        self.x = self.before = x
+        self.pushes = [a.site(k, side) for a, side in zip(operators, lefts, strict=False)]
+        self.pushes.append(partial(absorb, lefts[count]))
+        self.rights = [*rights[:count], float(shift) * rights[count]]
+        self.pushed = [b.push(k, side) for b, side in zip(sources, lefts[count + 1 :], strict=True)]
+        b = reduce(np.add, map(_join, self.pushed, rights[count + 1 :]))
+        self.residual = b - self._apply(x, slice(None))
+        self.right_side = float(np.linalg.norm(b[:r, :, :s].astype(float)))
+        self.system = LocalSystem(operators, k, lefts, rights, shift, x.shape)
+        self.left_over = self.residual[:r, :, :s]  # the local residual of self.x
+
+    def _apply(self, x: Array, tests: slice) -> Array:
+        """(A + shift) x with legs (t, n, t'), for the right test frames `tests`."""
+        pairs = zip(self.pushes, self.rights, strict=True)
+        return reduce(np.add, (_join(push(x), right[tests]) for push, right in pairs))
+
+    def solve(self, tolerance: Tolerance) -> tuple[int, float, float]:
+        """Update x. Returns the GMRES steps, the share left of the residual, and its first size."""
+        first = float(np.linalg.norm(self.left_over.astype(float)))
+        target = tolerance.truncation / 2 * self.right_side
+        if not tolerance.of_residual:
+            dropped = tolerance.truncation * self.system.shift * np.linalg.norm(self.x)
+            target = first * (tolerance.reduction if first > _NEGLIGIBLE * dropped else 1)
+        change, self.left_over, steps = self.system.solve(
+            self.left_over, target, tolerance.of_residual
+        )
+        self.x = self.x + change
+        left = float(np.linalg.norm(self.left_over)) / first if first > target else 0.0
+        return steps, left, first / (self.right_side or 1)
+
+    def truncate(self, tolerance: Tolerance) -> Array:
+        """Orthonormal columns (r n, rank) that hold enough of x."""
+        flat = self.x.reshape(-1, self.x.shape[2])
+        if not tolerance.of_residual:
+            return dominant(flat, tolerance.truncation, tolerance.max_rank)
+        u, values, rows = svd(flat)
+        reached = float(np.linalg.norm(self.left_over))
+        allowed = max(tolerance.truncation * self.right_side, 2 * reached)
+
+        def tail(rank: int) -> Array:
+            return ((u[:, rank:] * values[rank:]) @ rows[rank:]).reshape(self.x.shape)
+
+        def enough(rank: int) -> bool:
+            return bool(np.linalg.norm(self.left_over + self.system.apply(tail(rank))) <= allowed)
+
+        # The last sweep kept a rank that was enough, and then enriched it.
+        guess = len(values) - (self.residual.shape[2] - self.x.shape[2])
+        rank = min(_lowest(enough, guess, len(values)), tolerance.max_rank or len(values))
+        self.x = self.x - tail(rank)
+        return u[:, :rank]
+
+    def enrich(self, u: Array, max_rank: int | None) -> tuple[Array, Array]:
+        """The new cores of x and of z, eq. (3.22), both left-orthogonal, eq. (3.23)."""
+        r, n, s = self.x.shape
         # What is left of the residual, where the right frames of x cannot see it.
-        missed = residual[:, :, s:] - _apply(pushes, [side[s:] for side in right], change)
+        missed = self.residual[:, :, s:] - self._apply(self.x - self.before, slice(s, None))
         missed = missed.astype(float)
         z = orthonormal(missed[r:].reshape(-1, missed.shape[2]))
-        u = dominant(x.reshape(-1, s), tol, max_rank)
-        u = extend(u, missed[:r].reshape(r * n, -1))[:, :max_rank]  # eq. (3.17)
-        xs.append(np.ascontiguousarray(u).reshape(r, n, -1))
-        zs.append(z.reshape(-1, n, z.shape[1]))
-        frame = stack(xs[-1], zs[-1])
-        lefts = [close(frame, half) for half in [*(push(xs[-1]) for push in pushes), *pushed]]
-        left_stack.append(lefts[0])
-        x = old.push(k + 1, u.T @ x.reshape(-1, s))
-    return Iterate(TT(xs), TT(zs), not iterate.backward, steps / d, unsolved, (first, left_stack))
+        u = extend(u, missed[:r].reshape(r * n, -1))[:, :max_rank]
+        return np.ascontiguousarray(u).reshape(r, n, -1), z.reshape(-1, n, z.shape[1])
+
+    def next_lefts(self, x: Array, z: Array) -> list[Array]:
+        """Every term's left interface at the next site: tests (t, n, t') with term (t, n, s)."""
+        tests = stack(x, z)
+        return [close(tests, half) for half in [*(push(x) for push in self.pushes), *self.pushed]]
 
 
-def _interfaces(term: Lazy, frames: Sequence[Array], dtype: DTypeLike) -> list[Array]:
-    """The contractions of `term` with the first 0, 1, ... of the stacked cores `frames`."""
-    lefts: list[Array] = [np.ones((2, 1), dtype)]
-    for k, frame in enumerate(frames):
-        lefts.append(close(frame, term.push(k, lefts[-1])))
-    return lefts
+def _lowest(enough: Callable[[int], bool], guess: int, full: int) -> int:
+    """The lowest rank from 1 to `full` that is `enough`, by bisection outward from `guess`."""
+    low, high, probe, stride = 0, full, guess, 1  # low is too few, and high is enough
+    while high - low > 1:
+        probe = probe if low < probe < high else (low + high) // 2
+        if enough(probe):
+            high, probe = probe, probe - stride
+        else:
+            low, probe = probe, probe + stride
+        stride *= 2
+    return high
 
 
 def _join(pushed: Array, right: Array) -> Array:
@@ -135,19 +242,16 @@ def _join(pushed: Array, right: Array) -> Array:
     return (pushed.reshape(-1, pushed.shape[2]) @ right.T).reshape(*pushed.shape[:2], -1)
 
 
-def _apply(pushes: Sequence[Push], rights: Sequence[Array], x: Array) -> Array:
-    return reduce(
-        np.add, (_join(push(x), side) for push, side in zip(pushes, rights, strict=False))
-    )
-
-
 def solve(matrix: Operator, b: TT, tol: float, guess: TT | None = None, max_sweeps: int = 50) -> TT:
     """Solve matrix x = b by AMEn, until a sweep changes x by less than `tol`."""
+    if not b.norm():
+        return b
     rng = np.random.default_rng(0)
     iterate = Iterate.start(b if guess is None else guess, rng)
+    tolerance = Tolerance(tol / (10 * np.sqrt(len(b))), reduction=1e-3)
     for _ in range(max_sweeps):
         before = iterate.solution
-        iterate = sweep(iterate, [matrix], [b], 0.0, tol / (10 * np.sqrt(len(b))), reduction=1e-3)
+        iterate = sweep(iterate, [matrix], [b], 0.0, tolerance)
         if (iterate.solution - before).norm() <= tol * iterate.solution.norm():
             return iterate.solution.round(tol / 10)
     raise np.linalg.LinAlgError(f"AMEn did not reach {tol:g} in {max_sweeps} sweeps")

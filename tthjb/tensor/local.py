@@ -1,15 +1,18 @@
-"""The system for one core, eq. (3.16), solved by preconditioned GMRES."""
+"""The system for one core, eq. (3.21), solved by preconditioned GMRES."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from .lazy import Operator
 from .linalg import Array
+from .matrix import Push
 
-_MAX_STEPS = 40
+_MAX_STEPS = 40  # of GMRES; the next sweep goes on from wherever it got
+_PLAIN_RATE = 0.65  # plain steps that cut the residual by this factor are the cheaper ones
 # A correction needs only a digit or two, and single precision runs twice as fast.
 _SINGLE = np.float32
 
@@ -33,30 +36,37 @@ class LocalSystem:
             for a, left, right in zip(operators, lefts, rights, strict=False)
         ]
 
-    def solve(
-        self, residual: Array, reduction: float, negligible: float
-    ) -> tuple[Array, int, float]:
-        """A correction that cuts `residual` by `reduction`, the steps taken, the cut reached."""
-        scale = float(np.abs(residual).max())
-        if not np.isfinite(scale):
-            raise FloatingPointError("the local residual overflowed")
-        if scale == 0 or scale * np.linalg.norm(residual / scale) <= negligible:
-            return np.zeros(self.shape), 0, 0.0
-        sides = [
+    @cached_property
+    def _sides(self) -> list[tuple[Push, Array]]:
+        return [
             (a.site(self.k, left.astype(_SINGLE, copy=False)), right.astype(_SINGLE, copy=False).T)
             for a, left, right in self.terms
         ]
 
-        def apply(x: Array) -> Array:
-            out = _SINGLE(self.shift) * x
-            for push, right in sides:
-                out += (push(x).reshape(-1, len(right)) @ right).reshape(x.shape)
-            return out
+    def _apply(self, x: Array) -> Array:
+        out = _SINGLE(self.shift) * x
+        for push, right in self._sides:  # (r, n, b s) with (b s, s')
+            out += (push(x).reshape(-1, len(right)) @ right).reshape(x.shape)
+        return out
 
-        x, steps, reached = _gmres(
-            apply, self._preconditioner(), (residual / scale).astype(_SINGLE), reduction
-        )
-        return scale * x, steps, reached
+    def apply(self, x: Array) -> Array:
+        """The system's matrix times a core, to single precision."""
+        scale = float(np.abs(x).max()) or 1.0
+        return scale * self._apply((x / scale).astype(_SINGLE)).astype(float)
+
+    def solve(self, residual: Array, target: float, short: bool) -> tuple[Array, Array, int]:
+        """A correction that cuts the norm of `residual` to `target`, what it leaves, the steps.
+
+        In a `short` step the shift may dominate, so GMRES first tries without a preconditioner.
+        """
+        scale = float(np.abs(residual).max())
+        if not np.isfinite(scale):
+            raise FloatingPointError("the local residual overflowed")
+        if np.linalg.norm(residual.astype(float)) <= target:
+            return np.zeros(self.shape), residual, 0
+        b = (residual / scale).astype(_SINGLE)
+        x, left_over, steps = _gmres(self._apply, self._preconditioner, short, b, target / scale)
+        return scale * x, scale * left_over.astype(float), steps
 
     def _preconditioner(self) -> Callable[[Array], Array]:
         """The inverse of the Kronecker sum L ⊕ S ⊕ R nearest to the system in Frobenius norm."""
@@ -64,6 +74,8 @@ class LocalSystem:
         parts = [np.zeros((size, size)) for size in self.shape]
         for a, left, right in self.terms:
             core, left, right = a.core(self.k), left.reshape(r, -1, r), right.reshape(s, -1, s)
+            # Legs: left (r, a, r), core (a, n, n, b), right (s, b, s). Each part of the sum keeps
+            # one factor, and takes the mean of the diagonal in the other two.
             on_left, on_right = left.trace(0, 0, 2) / r, right.trace(0, 0, 2) / s
             on_site = core.trace(0, 1, 2) / n
             parts[0] += (on_site @ on_right).astype(left.dtype) @ left
@@ -96,15 +108,22 @@ def _with_inverse(vectors: Array) -> tuple[Array, Array]:
 
 
 def _gmres(
-    apply: Callable[[Array], Array], inverse: Callable[[Array], Array], b: Array, reduction: float
-) -> tuple[Array, int, float]:
+    apply: Callable[[Array], Array],
+    preconditioner: Callable[[], Callable[[Array], Array]],
+    plain: bool,
+    b: Array,
+    target: float,
+) -> tuple[Array, Array, int]:
     """Flexible GMRES in its conjugate-residual form, whose bookkeeping is two lists."""
     residual, x = b.ravel().copy(), np.zeros(b.size)
-    start = reached = float(np.linalg.norm(residual))
+    reached = float(np.linalg.norm(residual))
     images: list[Array] = []
     directions: list[Array] = []
-    while reached > reduction * start and len(images) < _MAX_STEPS:
-        direction = inverse(residual.reshape(b.shape))
+    inverse, first = None if plain else preconditioner(), reached
+    while reached > target and len(images) < _MAX_STEPS:
+        if inverse is None and reached > first * _PLAIN_RATE ** max(len(images) - 1, 0):
+            inverse = preconditioner()
+        direction = (inverse or np.copy)(residual.reshape(b.shape))
         image, direction = apply(direction).ravel(), direction.ravel()
         for q, p in zip(images, directions, strict=True):
             overlap = q @ image
@@ -118,4 +137,4 @@ def _gmres(
         residual -= step * images[-1]
         x += step * directions[-1]
         reached = float(np.linalg.norm(residual))
-    return x.reshape(b.shape), len(images), reached / start
+    return x.reshape(b.shape), residual.reshape(b.shape), len(images)

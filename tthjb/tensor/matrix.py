@@ -1,4 +1,4 @@
-"""The TT matrix, eq. (3.9): cores with legs (rank, row, column, rank)."""
+"""The TT matrix, eq. (3.11): cores with legs (rank, row, column, rank)."""
 
 from __future__ import annotations
 

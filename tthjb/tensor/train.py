@@ -116,7 +116,7 @@ class TT:
         return scale * float(np.linalg.norm(last / scale)) if scale else 0.0
 
     def orthogonalise(self) -> TT:
-        """Make every core but the last left-orthogonal, eq. (3.18)."""
+        """Make every core but the last left-orthogonal, eq. (3.23)."""
         return self._sweep(None, None)
 
     def truncate(self, tol: float, max_rank: int | None = None) -> TT:

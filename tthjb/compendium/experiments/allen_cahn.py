@@ -75,10 +75,15 @@ def galerkin(
 
 def _control_rank(problem: Problem, law: Law, n: int, tol: float) -> int:
     """The TT rank of u at the 2n quadrature nodes, to the accuracy `tol`."""
-    space, value = Space(problem.dim, n, 2 * n, False), law._value
+    space, value = Space(problem.dim, n, 2 * n, False), law.form
     v = value.train.reverse().orthogonalise().reverse()  # type: ignore[union-attr]
-    w = compress(Applied(Assembly(problem, space, tol, 1.0, 0).demand[0], v), len(v), tol / 100)
-    sampler, weights = Mapped(problem._penalty.control, space.unweigh(w)), [space.weights] * len(v)
+    w = compress(
+        Applied(Assembly(problem.standard, space, tol, 1.0, 0).demand[0], v), len(v), tol / 100
+    )
+    sampler, weights = (
+        Mapped(problem.standard.penalty.control, space.unweigh(w)),
+        [space.weights] * len(v),
+    )
     u = cross(sampler, weights, tol, np.random.default_rng(0), max_rank=600).train
     return max(space.weigh(u).round(tol).ranks)
 
@@ -109,7 +114,7 @@ def galerkin_2d(
 ) -> Data:
     problem, label = _square(points, 1)
     law = store.law(problem, label, method=method, seed=seed, n=n, tol=tol)
-    rounded = max(law._value.train.round(tol / 10).ranks)  # type: ignore[union-attr]
+    rounded = max(law.form.train.round(tol / 10).ranks)  # type: ignore[union-attr]
     return summary(law) | _both_plants(problem, law) | {"rounded_rank": rounded}
 
 

@@ -73,7 +73,7 @@ def matmul_share(problem: Problem, rank: int, n: int) -> float:
     Both run in single precision on one thread. Only the operator's two products with its
     interfaces count as work, so this is a lower bound.
     """
-    drift = Assembly(problem, Space(problem.dim, n, 2 * n, True), 1e-3, 10.0, 0).drift
+    drift = Assembly(problem.standard, Space(problem.dim, n, 2 * n, True), 1e-3, 10.0, 0).drift
     k = problem.dim // 2
     sizes = [(rank, drift.ranks[k] * rank), (drift.ranks[k + 1] * rank, rank), (rank, n, rank)]
     left, right, x, square = (np.ones(shape, np.float32) for shape in [*sizes, (1000, 1000)])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...core.law import Law
-from ...feedback.simulate import Run
+from ...feedback.run import Run
 
 Data = dict[str, Any]
 

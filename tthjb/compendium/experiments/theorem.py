@@ -19,7 +19,7 @@ def ranks(store: Store, d: int, tol: float) -> Data:
     nodes, difference = -1 + h * (np.arange(d) + 0.5), np.diff(np.eye(d), axis=0) / h
     a, b = np.eye(d) - 0.2 * difference.T @ difference, np.clip((0.2 - nodes) / h + 0.5, 0, 1)
     b -= np.clip((-0.5 - nodes) / h + 0.5, 0, 1)  # the share of each cell in (-0.5, 0.2)
-    p = riccati.solve(a, b[:, None], h * np.eye(d), 0.1)[0]
+    p = riccati.solve(a, b[:, None] / np.sqrt(0.1), h * np.eye(d))[0]
     space = Space(d, 3, 3, False)
     exact = space.each(space.project, forms.bilinear(p, [space.nodes] * d, [space.nodes] * d))
     # In the Legendre basis, 2 Π_ij x_i x_j has the coefficient 2 Π_ij / 3.

@@ -1,6 +1,6 @@
 """The control's share of one step: lines 4 and 5 of Algorithm 3.2.
 
-Write w = -g·DV / (2γ) for the demand of the current V, H(w) for `Penalty.gain`, and K(p) for
+Write w = -g·DV / 2 for the demand of the current V, H(w) for `Penalty.gain`, and K(p) for
 the Galerkin matrix of -p g·D. Every scheme takes the step
 
     (F + K(p) + μ) v⁺ = Π(l - H(w)) + K(p) v + μ v,
@@ -8,7 +8,7 @@ the Galerkin matrix of -p g·D. Every scheme takes the step
 whose fixed point does not depend on p. With p = u this is Algorithm 3.2, and with p = 0 the
 semi-implicit scheme.
 
-Without a bound H = γw², and for any ŵ that equals γŵ(2w - ŵ) up to γ(w - ŵ)². So a ŵ that is
+Without a bound H = w², and for any ŵ that equals ŵ(2w - ŵ) up to (w - ŵ)². So a ŵ that is
 only √ε accurate, of rank 4 where w has rank 30, gives a step that is ε accurate.
 """
 
@@ -53,33 +53,35 @@ def control_terms(
     legendre = space.each(space.to_legendre, v).reverse().orthogonalise().reverse()
     for j, steering in enumerate(assembly.steering):
         cap = max(4, _CHANNELS // max(steering.ranks)) if implicit else 0
-        if assembly.problem.u_max is None:
+        bounded = assembly.problem.penalty.input(j).bounded
+        if not bounded:
             p = _unbounded(assembly, j, legendre, tol, cap, terms)
         else:
-            p = _bounded(assembly, j, legendre, tol, cap, terms, pivots[j] if pivots else None, rng)
+            start = pivots[len(terms.pivots)] if pivots else None
+            p = _bounded(assembly, j, legendre, tol, cap, terms, start, rng)
         if p is not None:
             k: Operator = Weighted(p, steering, space.project)
             if max(p.ranks) * max(steering.ranks) <= _ASSEMBLED:
                 k = TTMatrix([k.core(site) for site in range(space.d)])
             terms.operators.append(k)
-            if assembly.problem.u_max is not None:
+            if bounded:
                 terms.sources.append(Applied(k, v))
     return terms
 
 
 def _unbounded(assembly: Assembly, j: int, v: TT, tol: float, cap: int, terms: Terms) -> TT | None:
-    """Add γŵ² + 2γ(p - ŵ)w, which is K(p)v - H(w), and return p, of rank at most `cap`."""
-    space, gamma = assembly.space, assembly.problem.gamma
+    """Add ŵ² + 2(p - ŵ)w, which is K(p)v - H(w), and return p, of rank at most `cap`."""
+    space = assembly.space
     loose = 0.3 * np.sqrt(tol)
     w = _demand(assembly, j, v, loose / 2)
     coarse = space.unweigh(w.truncate(loose))
-    terms.sources.append(Product(coarse * gamma, coarse, space.project))
+    terms.sources.append(Product(coarse, coarse, space.project))
     if max(coarse.ranks) <= cap:
         return coarse
     p = space.unweigh(w.truncate(loose, 4)) if cap else None
     rest = coarse * -1.0 if p is None else p - coarse
     fine = space.unweigh(_demand(assembly, j, v, tol / 5))
-    terms.sources.append(Product(rest * (2 * gamma), fine, space.project))
+    terms.sources.append(Product(rest * 2.0, fine, space.project))
     return p
 
 
@@ -94,7 +96,7 @@ def _bounded(
     rng: np.random.Generator,
 ) -> TT | None:
     """Add -H(w) by TT-Cross, from the last step's pivots, and return a rough u as p."""
-    space, penalty = assembly.space, assembly.problem._penalty.input(j)
+    space, penalty = assembly.space, assembly.problem.penalty.input(j)
     w, weights = space.unweigh(_demand(assembly, j, v, tol / 5)), [space.weights] * space.d
     gain = cross(Mapped(penalty.gain, w), weights, tol / 2, rng, _MAX_CROSS_RANK, 2, start)
     terms.pivots.append(gain.pivots)

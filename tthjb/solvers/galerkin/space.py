@@ -5,10 +5,9 @@ from functools import cached_property
 from math import factorial
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ...core import basis
-from ...core.problem import Problem
+from ...core.standard import Standard
 from ...tensor.linalg import Array
 from ...tensor.train import TT
 
@@ -43,8 +42,7 @@ class Space:
         n, j = self.n, np.arange(self.n)
         if not self.monomial:
             return np.eye(n)
-        powers = np.array([np.pad(legendre.leg2poly(e), (0, n))[:n] for e in np.eye(n)]).T
-        powers *= np.sqrt(2 * j + 1)
+        powers = basis.monomials(n)
         norms = np.sqrt([factorial(i) / 3**i for i in j])  # 1/3 is the variance of t
         # Let the highest degree count at most 3 times as much as it does in L².
         shrink = min(1.0, (3 / (norms[-1] * powers[-1, -1])) ** (1 / (n - 1)))
@@ -88,19 +86,19 @@ class Space:
         return (v - mean * self.one).norm()
 
 
-def nodes_needed(problem: Problem, n: int) -> int:
+def nodes_needed(problem: Standard, n: int) -> int:
     """The paper's 2n Gauss nodes, or fewer where those are as exact.
 
     With a constant g and no bound, 3n/2 nodes integrate u² exactly; n + 2 or more do the same
     for f and l if these are at most quintic in each variable, which is tested along the axes.
     """
-    if problem.u_max is not None or not problem._g.constant:
+    if problem.penalty.bounded or not problem.actuator.constant:
         return 2 * n
     t, rng = np.cos(np.pi * (np.arange(9) + 0.5) / 9), np.random.default_rng(0)
     beyond_quintic = np.polynomial.chebyshev.chebvander(t, 8)[:, 6:].T
-    for k, base in enumerate(problem._uniform(rng, problem.dim)):
+    for k, base in enumerate(problem.uniform(rng, problem.dim)):
         line = np.tile(base, (len(t), 1))
-        line[:, k] = problem.domain[k] * t
+        line[:, k] = t
         values = np.column_stack([problem.drift(line), problem.state_cost(line)])
         if (np.abs(beyond_quintic @ values) > 1e-10 * np.abs(values).max(axis=0)).any():
             return 2 * n

@@ -61,18 +61,18 @@ def evaluate(flow: Flow, value: Anchored | None, paths: Paths, chosen: Indices) 
 
 def _source(flow: Flow, value: Anchored | None, x: Array) -> Callable[[Array], Array]:
     """λ -> the right side of the adjoint equation at x, less A'λ."""
-    problem, derivatives, gamma = flow.problem, flow.derivatives, flow.problem.gamma
-    g, gradient = problem._g, x if value is None else value(x)[1]
-    w = x @ flow.gain if value is None else flow.demand(x, gradient)
-    u, slope = problem._penalty.control(w), problem._penalty.slope(w)
+    problem, derivatives = flow.problem, flow.derivatives
+    g, gradient = problem.actuator, x if value is None else value(x)[1]
+    w = x @ flow.gain if value is None else problem.unsaturated(x, gradient)
+    u, slope = problem.penalty.control(w), problem.penalty.slope(w)
     drift, actuator = derivatives.drift_pullback(x), derivatives.actuator_pullback(x)
     own, reach = derivatives.cost_gradient(x), 1e-6 * flow.size(x) + 1e-300
 
     def source(p: Array) -> Array:
-        # The Hamiltonian's sensitivity to w, over -2γ. It vanishes for an optimal policy.
-        e, direct = slope * (flow.demand(x, p) - w), own + drift(p) + actuator(p, u)
+        # The Hamiltonian's sensitivity to w, over -2. It vanishes for an optimal policy.
+        e, direct = slope * (problem.unsaturated(x, p) - w), own + drift(p) + actuator(p, u)
         if value is None:
-            return direct - 2 * gamma * e @ flow.gain.T
+            return direct - 2 * e @ flow.gain.T
         direction = g.apply(x, e)
         step = (reach / (flow.size(direction) + 1e-300 + reach * 1e-12))[:, None]
         curvature = (value(x + step * direction)[1] - gradient) / step  # V's Hessian times it

@@ -33,7 +33,7 @@ def try_bases(flow: Flow, starts: Array) -> tuple[list[Anchored], Paths]:
     def demand(x: Array, rows: Indices) -> Array:
         which, half = rows // len(starts), x @ flow.matrix
         slope = (1 + np.abs(np.vecdot(half, x)) / knee[which]) ** (power[which] - 1)
-        return flow.demand(x, 2 * slope[:, None] * half)
+        return flow.problem.unsaturated(x, 2 * slope[:, None] * half)
 
     paths = flow.run(demand, np.tile(starts, (len(power), 1)))
     return [bare(flow, *pair) for pair in zip(power, knee, strict=True)], paths
@@ -98,9 +98,7 @@ def _balanced(flow: Flow, samples: Samples, k: int | None) -> Array:
     x, p = root * samples.x, root * samples.gradient
     size = np.abs(np.vecdot(samples.x, samples.gradient)) / samples.cost
     p /= np.maximum(1, size / np.quantile(size, 0.9))[:, None]  # a few gradients are huge
-    reach, sense = (
-        _root(m, scale) for m, scale in ((x, flow.problem.domain), (p, 1 / flow.problem.domain))
-    )
+    reach, sense = _root(x), _root(p)
     left, values, right = svd(sense.T @ reach)
     if k is None:
         needed = np.count_nonzero(values > _NEGLIGIBLE * values[0])
@@ -110,12 +108,10 @@ def _balanced(flow: Flow, samples: Samples, k: int | None) -> Array:
     return axes.T @ project
 
 
-def _root(rows: Array, scale: Array) -> Array:
+def _root(rows: Array) -> Array:
     """A definite L with L L' nearly rows' rows."""
-    gram = (rows / scale).T @ (rows / scale)
-    return scale[:, None] * np.linalg.cholesky(
-        gram + 1e-8 * (np.trace(gram) or 1) * np.eye(len(gram))
-    )
+    gram = rows.T @ rows
+    return np.linalg.cholesky(gram + 1e-8 * (np.trace(gram) or 1) * np.eye(len(gram)))
 
 
 def _quantile(values: Array, mass: Array, level: float) -> float:

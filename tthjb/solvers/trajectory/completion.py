@@ -19,7 +19,7 @@ from .flow import Flow
 def complete(
     flow: Flow, value: Anchored, samples: Samples, rng: np.random.Generator
 ) -> Anchored | Completed:
-    g, p = flow.problem._g, flow.matrix
+    g, p = flow.problem.actuator, flow.matrix
     b, (d, m) = g.offset, g.offset.shape
     across = np.eye(d) - b @ np.linalg.pinv(b.T @ p @ b) @ b.T @ p
     if not g.constant or m >= d or np.linalg.norm(across @ b) > 1e-10 * np.linalg.norm(b):

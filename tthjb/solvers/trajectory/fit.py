@@ -7,7 +7,8 @@ import scipy.linalg as sla
 
 from ...core import basis
 from ...core.anchored import Anchored
-from ...core.problem import Problem
+from ...core.callbacks import in_batches
+from ...core.standard import Standard
 from ...tensor.linalg import Array, orthonormal
 from ...tensor.train import TT
 from .adjoint import Samples
@@ -22,7 +23,7 @@ _RIDGES = 10.0 ** np.arange(-6, 3)  # relative to the mean of the Gram matrix's 
 
 
 def improve(
-    problem: Problem, value: Anchored, samples: Samples, damping: float, rng: np.random.Generator
+    problem: Standard, value: Anchored, samples: Samples, damping: float, rng: np.random.Generator
 ) -> tuple[Anchored, float]:
     """Move V's demand and value the share `damping` of the way to those of `samples`.
 
@@ -30,15 +31,15 @@ def improve(
     improvement would save, to first order.
     """
     k, n, m = len(value.train), value.train.shape[0], problem.inputs
-    x, weight, (now, gradient) = samples.x, samples.weight, _in_batches(value, samples.x)
+    x, weight, (now, gradient) = samples.x, samples.weight, in_batches(value, samples.x)
     gap, effect, trust, running, residual = _improvement(problem, samples, gradient)
-    steer = problem.gamma * weight[:, None] * (effect + _SATURATED)
+    steer = weight[:, None] * (effect + _SATURATED)
 
     # Each row of the fit is a·T + b·DT: the demand along one mix of the inputs, or the value.
     wanted = int(np.clip(_ROWS_PER_UNKNOWN * max(c.size for c in value.train.cores), 4000, 12000))
     at, share = thin(steer.sum(axis=1) * trust**2, wanted * min(m, 2), m, rng)
     mix = np.sqrt(steer[at] * share[:, None]) * rng.choice([-1.0, 1.0], (len(at), m))
-    push = problem._g.apply(x[at], mix) / (-2 * problem.gamma)
+    push = problem.actuator.apply(x[at], mix) / -2
     also, part = thin(weight * running, wanted // 3, 1, rng)
     hold = np.sqrt(_VALUE_WEIGHT * damping * part * weight[also] * running[also])
     hold /= np.maximum(samples.cost[also], np.abs(now[also]))
@@ -56,7 +57,7 @@ def improve(
 
 
 def rescale(
-    problem: Problem, value: Anchored, samples: Samples, rng: np.random.Generator
+    problem: Standard, value: Anchored, samples: Samples, rng: np.random.Generator
 ) -> Anchored:
     """`value`, whose correction is zero, with the multiple of its scales that fits best."""
 
@@ -64,36 +65,28 @@ def rescale(
         trial = enlarge(replace(value, scales=factor * value.scales), 7, 4, rng)
         for _ in range(3):
             trial = improve(problem, trial, samples, 1.0, rng)[0]
-        return (
-            _WIDTHS[factor] * _improvement(problem, samples, _in_batches(trial, samples.x)[1])[-1]
-        )
+        return _WIDTHS[factor] * _improvement(problem, samples, in_batches(trial, samples.x)[1])[-1]
 
     return replace(value, scales=min(_WIDTHS, key=left_over) * value.scales)
 
 
-def _in_batches(value: Anchored, x: Array) -> tuple[Array, Array]:
-    """V and DV, without the work arrays of all samples at once."""
-    values, gradients = zip(*map(value, np.array_split(x, 1 + len(x) // 1024)), strict=True)
-    return np.concatenate(values), np.concatenate(gradients)
-
-
 def _improvement(
-    problem: Problem, samples: Samples, gradient: Array
+    problem: Standard, samples: Samples, gradient: Array
 ) -> tuple[Array, Array, Array, Array, float]:
     """The wanted change of the demand, its effect on u, its cap, the running cost, the residual."""
-    penalty, gamma, x = problem._penalty, problem.gamma, samples.x
-    w, goal = (problem._g.adjoint(x, p) / (-2 * gamma) for p in (gradient, samples.gradient))
+    penalty, x = problem.penalty, samples.x
+    w, goal = (problem.unsaturated(x, p) for p in (gradient, samples.gradient))
     u, gap = penalty.control(w), goal - w
-    regret = (penalty.gain(goal) + penalty.cost(u) - 2 * gamma * goal * u).sum(axis=1)
+    regret = (penalty.gain(goal) + penalty.cost(u) - 2 * goal * u).sum(axis=1)
     effect = np.ones_like(gap)
-    if problem.u_max is not None:  # little, where both ends saturate
+    if problem.penalty.bounded:  # little, where both ends saturate
         effect = np.abs(penalty.control(goal) - u) / (np.abs(gap) + 1e-300)
     # Near the edge of the basin the gradient is huge, and says more of direction than of size.
-    running = problem.state_cost(x) + penalty.cost(u).sum(axis=1)
+    running = problem.running_cost(x, u)
     usual = np.median(running / samples.cost) * samples.cost
-    trust = _TRUST * np.sqrt((running + usual) / gamma + np.vecdot(w, w))
+    trust = _TRUST * np.sqrt(running + usual + np.vecdot(w, w))
     gap *= np.minimum(1, trust / (np.linalg.norm(gap, axis=1) + 1e-300))[:, None]
-    residual = samples.weight @ np.minimum(regret, gamma * trust**2) / (samples.weight @ running)
+    residual = samples.weight @ np.minimum(regret, trust**2) / (samples.weight @ running)
     return gap, effect, trust, running, float(residual)
 
 

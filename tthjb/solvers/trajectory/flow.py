@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core import riccati
 from ...core.derivatives import Derivatives
 from ...core.exponential import Exponentials
-from ...core.problem import Problem
+from ...core.standard import Standard
 from ...core.values import Value
 from ...tensor.linalg import Array, Indices
 
@@ -46,7 +46,7 @@ class Step:
     def __init__(
         self, flow: Flow, levels: Indices, closed: Array, transposed: bool = False
     ) -> None:
-        b, gain, codes = flow.problem._g.offset, flow.gain, 2 * levels + closed
+        b, gain, codes = flow.problem.actuator.offset, flow.gain, 2 * levels + closed
         self.into: Array
         self.out: Array
         self.into, self.out = (b, gain.T) if transposed else (gain, b.T)
@@ -76,15 +76,16 @@ class Flow:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Standard,
         typical: Array,
         horizon: float | None = None,
         step: float | None = None,
     ) -> None:
+        problem.require_separate_bounds()
         self.problem, self.derivatives = problem, Derivatives(problem, typical)
         self.a, b, _ = problem.linearise()
         self.matrix, self.weight = _anchor(problem, typical)
-        self.gain = self.matrix @ b / -problem.gamma  # LQR's demand is x @ gain
+        self.gain = self.matrix @ b * -1.0  # LQR's demand is x @ gain
         closed = self.a + b @ self.gain.T
         rate = problem.discount / 2 - float(np.linalg.eigvals(closed).real.max())
         self.horizon, self.fixed = horizon or 60 / rate, step is not None
@@ -95,27 +96,23 @@ class Flow:
 
     def relaxed(self, slack: int) -> Flow:
         """The same flow under a bound that is looser by `slack` notches."""
-        if not slack or self.problem.u_max is None:
+        if not slack or not self.problem.penalty.bounded:
             return self
         flow = copy(self)
-        flow.problem = self.problem.replace(u_max=self.problem.u_max * _NOTCH**slack)
+        flow.problem = replace(self.problem, penalty=self.problem.penalty.widened(_NOTCH**slack))
         return flow
 
     def riccati_value(self, x: Array) -> Array:
         return np.vecdot(x @ self.matrix, x)
 
     def size(self, x: Array) -> Array:
-        scaled = x / self.problem.domain
-        return np.sqrt(np.vecdot(scaled, scaled))
+        return np.sqrt(np.vecdot(x, x))
 
     def rest(self, x: Array, u: Array) -> Array:
-        return self.problem.drift(x) - x @ self.a.T + self.problem._g.apply(x, u)
-
-    def demand(self, x: Array, gradient: Array) -> Array:
-        return self.problem._g.adjoint(x, gradient) / (-2 * self.problem.gamma)
+        return self.problem.drift(x) - x @ self.a.T + self.problem.actuator.apply(x, u)
 
     def follow(self, value: Value, starts: Array) -> Paths:
-        return self.run(lambda x, rows: self.demand(x, value(x)[1]), starts)
+        return self.run(lambda x, rows: self.problem.unsaturated(x, value(x)[1]), starts)
 
     def follow_lqr(self, starts: Array) -> Paths:
         return self.run(lambda x, rows: x @ self.gain, starts)
@@ -137,12 +134,12 @@ class Flow:
         first, far = self.riccati_value(starts), 30 * max(self.size(starts).max(), 1)
 
         def rest_at(x: Array) -> Array:
-            return self.rest(x, problem._penalty.control(demand(x, live)))
+            return self.rest(x, problem.penalty.control(demand(x, live)))
 
         def survey(x: Array) -> tuple[Array, Array, Array]:
-            u = problem._penalty.control(demand(x, live))
+            u = problem.penalty.control(demand(x, live))
             linear = x @ self.gain
-            running = problem.state_cost(x) + problem._penalty.cost(u).sum(axis=1)
+            running = problem.running_cost(x, u)
             return self.rest(x, u), running, np.vecdot(linear, 2 * u - linear) > 0
 
         # The arrays below hold only the trajectories that are `live`.
@@ -164,6 +161,9 @@ class Flow:
             strain = np.maximum(self.size(change) / size / _TOL, moved**2)
             good = np.isfinite(strain) if self.fixed else strain <= 2
 
+            if len(problem.periods):  # past half a turn, go on from the other side
+                wrapped = problem.wrap(new)
+                new_rest, new = new_rest + (new - wrapped) @ self.a.T, wrapped
             piece = h * _log_mean(running, new_running * np.exp(-rho * h))
             rows = live[good]
             at = paths.count[rows]
@@ -213,20 +213,20 @@ def _log_mean(a: Array, b: Array) -> Array:
     return (a + b) / 6 + 2 * np.sqrt(np.abs(a * b)) / 3
 
 
-def _anchor(problem: Problem, typical: Array) -> tuple[Array, Array]:
+def _anchor(problem: Standard, typical: Array) -> tuple[Array, Array]:
     """The Riccati solution and its Q, which is made definite if the closed loop needs that."""
     a, b, q = problem.linearise()
-    a -= problem.discount / 2 * np.eye(len(a))
-    riccati.require_stabilisable(a, b)
+    a = a - problem.discount / 2 * np.eye(len(a))
+    riccati.require_stabilisable(a, b, q, problem.units.time)
     cost = problem.state_cost(typical).sum()
     try:
-        p = riccati.solve(a, b, q, problem.gamma)[0]
-        spectrum = np.linalg.eigvals(a - b @ (b.T @ p) / problem.gamma)
+        p = riccati.solve(a, b, q)[0]
+        spectrum = np.linalg.eigvals(a - b @ (b.T @ p))
         seen = np.vecdot(typical @ q, typical).sum() > 1e-3 * cost
         if seen and spectrum.real.max() < -1e-9 * np.abs(spectrum).max():
             return p, q
     except ValueError:
         pass
-    plain = np.diag(problem.domain**-2.0)
+    plain = np.eye(problem.dim)
     q = q + 1e-3 * ((cost / np.vecdot(typical @ plain, typical).sum()) or 1) * plain
-    return riccati.solve(a, b, q, problem.gamma)[0], q
+    return riccati.solve(a, b, q)[0], q

@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...core import checks, limits
+from ...core.actuator import Actuator
 from ...core.anchored import Anchored
+from ...core.law import Law
 from ...core.problem import Problem, States
 from ...core.report import Report
 from ...core.values import Quadratic, Value
@@ -67,7 +69,8 @@ class Trajectory:
     ) -> None:
         if initial_states is not None:
             problem = problem.replace(initial_states=initial_states)
-        self.problem, self.seed = problem, seed
+        self.stated, self.problem, self.seed = problem, problem.standard, seed
+        units = self.problem.units
         self.tol = checks.positive("tol", tol, below=1)
         self.trajectories = checks.integer("trajectories", trajectories, 8, limits.TRAJECTORIES)
         self.sizes = _sizes(n, rank)
@@ -78,8 +81,13 @@ class Trajectory:
         self.options: dict[str, Any] = {k: np.asarray(v).tolist() for k, v in given.items()}
         self.options |= {"tol": self.tol, "seed": seed, "trajectories": self.trajectories}
         self.options |= {"horizon": horizon, "time_step": time_step}
-        self.starts = Starts(problem, np.random.default_rng([seed, 0]))
-        self.flow = Flow(problem, self.starts.held_out, horizon, time_step)
+        if isinstance(self.coordinates, np.ndarray):
+            self.coordinates = self.coordinates * units.scale
+        elif self.scales is not None:  # chosen coordinates are measured in √(running cost)
+            self.scales = self.scales / np.sqrt(units.cost)
+        horizon, time_step = (t and t / units.time for t in (horizon, time_step))
+        self.starts = Starts(self.problem, np.random.default_rng([seed, 0]))
+        self.flow = Flow(self.problem, self.starts.held_out, horizon, time_step)
         batch = len(self.starts.held_out) + 3 * self.trajectories
         if (needed := 8e-9 * self.flow.max_steps * batch * problem.dim) > limits.MEMORY_GB:
             raise ValueError(
@@ -94,11 +102,8 @@ class Trajectory:
     def _riccati_is_exact(self) -> bool:
         """Whether x'Px solves the HJB equation, at the starts, nearer in and in the box."""
         problem, held = self.problem, self.starts.held_out
-        x = np.vstack([held, 0.3 * held, problem._uniform(np.random.default_rng(0), 64)])
-        value, gradient = Quadratic(self.flow.matrix)(x)
-        gain = problem._penalty.gain(self.flow.demand(x, gradient)).sum(axis=1)
-        drift = np.vecdot(problem.drift(x), gradient)
-        terms = np.array([drift, problem.state_cost(x), -gain, -problem.discount * value])
+        x = np.vstack([held, 0.3 * held, problem.uniform(np.random.default_rng(0), 64)])
+        terms = problem.hjb_terms(x, *Quadratic(self.flow.matrix)(x))
         return bool((np.abs(terms.sum(axis=0)) <= 1e-6 * np.abs(terms).sum(axis=0)).all())
 
     def start(self) -> TrajectoryState | driver.State:
@@ -107,7 +112,7 @@ class Trajectory:
         rng = np.random.default_rng([self.seed, 1])
         starts, tried = self.starts.draw(rng, 24), []
         # Where a tight bound defeats every simple law, begin under a looser one.
-        for slack in (0,) if self.problem.u_max is None else (0, 4, 8, 12):
+        for slack in (0,) if not self.problem.penalty.bounded else (0, 4, 8, 12):
             base, lost = ansatz.best_base(self.relaxed(slack), starts)
             tried.append((lost, slack, base))
             if lost <= 2:
@@ -118,6 +123,9 @@ class Trajectory:
         if self.scales is None:
             value = fit.rescale(self.relaxed(slack).problem, value, state.samples[0], rng)
         return replace(state, value=ansatz.enlarge(value, *self.sizes[0], rng))
+
+    def resume(self, state: TrajectoryState) -> TrajectoryState:
+        return state
 
     def _survey(self, value: Anchored, slack: int, rng: np.random.Generator) -> TrajectoryState:
         flow = self.relaxed(slack)
@@ -142,7 +150,7 @@ class Trajectory:
         costs, paths, rows = self._trial(flow, value, starts)
         before, after = ansatz.scores(np.array([state.costs, costs]))
         gain = float(before - after)
-        record = {"cost": _mean(costs), "lost": int(np.isinf(costs).sum()), "gain": gain}
+        record = {"cost": self._mean(costs), "lost": int(np.isinf(costs).sum()), "gain": gain}
         record |= {"residual": residual, "damping": state.damping, "accepted": gain > 0}
         record |= {"rank": max(value.train.ranks), "slack": state.slack}
         if gain > 0:
@@ -183,25 +191,34 @@ class Trajectory:
         damping = max(state.damping, 0.3)
         return replace(state, value=value, stage=state.stage + 1, gains=[], damping=damping)
 
-    def finish(self, state: TrajectoryState) -> tuple[Value, Report]:
+    def finish(self, state: TrajectoryState) -> Law:
         linear, held = Quadratic(self.flow.matrix), self.starts.held_out
         details: dict[str, Any] = {"tol": self.tol, "seed": self.seed}
         if self.exact:
-            return linear, Report(self.name, details=details | {"kept": "exact Riccati solution"})
+            report = Report(self.name, details=details | {"kept": "exact Riccati solution"})
+            return self._law(linear, self.problem.actuator, report)
         value: Value = state.value
-        costs, baseline = self.flow.follow(value, held).cost, self.flow.follow_lqr(held).cost
+        costs = self.flow.follow(value, held).cost if state.slack else state.costs
+        baseline, actuator = self.flow.follow_lqr(held).cost, self.problem.actuator
         report = Report(self.name, ranks=state.value.train.ranks[1:-1] or (1,), details=details)
         report.residual = state.history[-1]["residual"] if state.history else 1.0
         details |= {"n": state.value.train.shape[0], "coordinates": len(state.value.train)}
         if _no_worse(baseline, costs):
             value, costs, details["kept"] = linear, baseline, "lqr"
+            actuator = Actuator(actuator.offset)
         else:
             rng = np.random.default_rng([self.seed, 3])
             fuller = complete(self.flow, state.value, Samples.join(state.samples), rng)
             value = min(value, fuller, key=lambda v: _value_error(v, held, costs))
         details["value_error"], lost = _value_error(value, held, costs), np.isinf(costs)
-        details |= {"held_out_cost": _mean(costs), "held_out_stabilised": float(1 - lost.mean())}
-        details |= {"lqr_cost": _mean(baseline), "lost_states": held[lost]}
+        details |= {
+            "held_out_cost": self._mean(costs),
+            "held_out_stabilised": float(1 - lost.mean()),
+        }
+        details |= {
+            "lqr_cost": self._mean(baseline),
+            "lost_states": self.problem.units.user_state(held[lost]),
+        }
         details |= {"lqr_stabilised": float(np.isfinite(baseline).mean())}
         if lost.any():
             report.message = (
@@ -209,12 +226,15 @@ class Trajectory:
                 'origin. They are in report.details["lost_states"]; tthjb.open_loop tells '
                 "whether any control saves them"
             )
-        return value, report
+        return self._law(value, actuator, report)
 
+    def _law(self, value: Value, actuator: Actuator, report: Report) -> Law:
+        return Law(value, actuator, self.problem.penalty.constraint, self.problem.units, report)
 
-def _mean(costs: Array) -> float:
-    """Over the trajectories that arrived."""
-    return float(costs[np.isfinite(costs)].mean()) if np.isfinite(costs).any() else np.inf
+    def _mean(self, costs: Array) -> float:
+        """Over the trajectories that arrived, in the user's units."""
+        arrived = costs[np.isfinite(costs)]
+        return float(arrived.mean()) * self.problem.units.value if len(arrived) else np.inf
 
 
 def _value_error(value: Value, x: Array, costs: Array) -> float:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ...core import checks
-from ...core.problem import Problem
+from ...core.standard import Standard
 from ...tensor.linalg import Array
 
 _HELD_OUT = 128
@@ -16,23 +15,23 @@ class Starts:
     The jitter stays in the span of the given states, so smooth PDE states stay smooth.
     """
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.problem, source = problem, problem.initial_states
+    def __init__(self, problem: Standard, rng: np.random.Generator) -> None:
+        self.problem = problem
         self.pool: Array | None = None
-        if source is None or callable(source):
-            self.held_out = problem._draw(rng, _HELD_OUT)
+        if problem.pool is None:
+            self.held_out = problem.draw(rng, _HELD_OUT)
         else:
-            given = rng.permutation(checks.states("initial_states", source, problem.dim))
+            given = rng.permutation(problem.pool)
             spare = min(len(given) // 4, _HELD_OUT) if len(given) >= _ENOUGH else 0
             self.pool, held = given[spare:], given[:spare]
             more = _jittered(held if spare else given, _HELD_OUT - spare, rng)
             self.held_out = np.vstack([held, more])
         if not self.held_out.any():
-            raise ValueError("initial_states must not all be the origin")
+            raise ValueError("initial_states must not all be the origin, or the equilibrium")
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         if self.pool is None:
-            return self.problem._draw(rng, count)
+            return self.problem.draw(rng, count)
         return _jittered(self.pool, count, rng)
 
 

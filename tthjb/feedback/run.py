@@ -1,0 +1,50 @@
+"""A trajectory, as `simulate` and `open_loop` return it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.display import Tabular
+from ..tensor.linalg import Array
+
+
+@dataclass(frozen=True, repr=False)
+class Run(Tabular):
+    """A trajectory, in the problem's own coordinates. An angle is continuous, and counts turns.
+
+    Attributes:
+        t, x, u: times (T,), states (T, d) and controls (T, m).
+        running_cost: l(x) plus the price of u at those times, undiscounted.
+        accrued: the cost up to t[-1].
+        outcome: "converged" to the equilibrium; "stalled" at rest somewhere else; "blew_up";
+            or "unsettled", still moving at the end.
+        left_box: whether the state was ever outside the problem's domain.
+    """
+
+    t: Array
+    x: Array
+    u: Array
+    running_cost: Array
+    accrued: float
+    outcome: str
+    left_box: bool
+
+    @property
+    def stabilised(self) -> bool:
+        return self.outcome == "converged"
+
+    @property
+    def cost(self) -> float:
+        """The total cost: `accrued` if the run reached the equilibrium, and otherwise infinite."""
+        return self.accrued if self.stabilised else float("inf")
+
+    def _rows(self) -> dict[str, Any]:
+        return {
+            "outcome": self.outcome,
+            "cost": self.cost,
+            f"accrued by t = {self.t[-1]:.4g}": self.accrued,
+            "final max |x|": float(np.abs(self.x[-1]).max()),
+            "max |u|": float(np.abs(self.u).max()),
+            "left the box": self.left_box,
+        }
