@@ -15,11 +15,11 @@ _BATCH = 1024  # states evaluated at once
 _SAMPLE_ENTRIES = 2**21  # caps the states at which a very large problem is checked
 
 
-def in_batches(function: Callable[[Array], Any], x: Array) -> Any:
+def in_batches(function: Callable[[Array], Any], x: Array, size: int = _BATCH) -> Any:
     """`function` at all of `x`, without its work arrays for all at once. It may return a tuple."""
-    if len(x) <= _BATCH:
+    if len(x) <= size:
         return function(x)
-    parts = [function(x[i : i + _BATCH]) for i in range(0, len(x), _BATCH)]
+    parts = [function(x[i : i + size]) for i in range(0, len(x), size)]
     if isinstance(parts[0], tuple):
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
     return np.concatenate(parts)

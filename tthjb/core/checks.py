@@ -35,6 +35,12 @@ def integer(name: str, value: Any, low: int, high: float = np.inf) -> int:
     return number
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def number(name: str, value: Any) -> float:
     out = array(name, value)
     if out.ndim:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..tensor.linalg import Array
 from . import differences
-from .callbacks import Batched
+from .callbacks import Batched, in_batches
 from .separable import Separable
 from .standard import Standard
 
@@ -61,9 +61,9 @@ class Derivatives:
         cost, noise = problem.state_cost(x), float(differences.noise(problem.state_cost, d)[0])
         self.quadratic = bool((np.abs(self._cost_remainder(x)) <= 1e-7 * cost + 5 * noise).all())
         self._cost_step = float(np.clip(np.cbrt(noise), 1e-5, 1e-2))
-        self._tables = None
-        if not (self.quadratic or problem.cost_gradient) and d >= _TABULATE_FROM:
-            self._tables = Separable.detect(self._cost_remainder, x, cost)
+        self.tables = None  # of l - x'Qx, if that has a term for each variable
+        if not self.quadratic and d >= _TABULATE_FROM:
+            self.tables = Separable.detect(self._cost_remainder, x, cost)
 
     def _remainder(self, x: Array) -> Array:
         return self.problem.drift(x) - x @ self.a.T
@@ -92,9 +92,9 @@ class Derivatives:
             return 2 * self.problem.wrap(x) @ self.q
         if self.problem.cost_gradient is not None:
             return self.problem.cost_gradient(x)
-        if self._tables is not None:
+        if self.tables is not None:
             x = self.problem.wrap(x)
-            return 2 * x @ self.q + self._tables.gradient(x)
+            return 2 * x @ self.q + self.tables.gradient(x)
         return differences.jacobian(self.problem.state_cost, x, self._cost_step)
 
     def dense(self, x: Array, u: Array) -> Array:
@@ -109,6 +109,18 @@ class Derivatives:
         if problem.actuator.constant:
             return out
         return out + self._g.dense(np.einsum("pcim,pm->pci", self._g(problem.actuator, x), u))
+
+    def projected(self, x: Array, u: Array, project: Array, lift: Array) -> Array:
+        """project · ∂N/∂x · lift: (N, k, k). An N that acts entry by entry takes one product."""
+        depends, problem = self._f.depends, self.problem
+        entrywise = np.count_nonzero(depends) == np.count_nonzero(depends.diagonal())
+        if not (entrywise and problem.actuator.constant):
+            return in_batches(
+                lambda rows: project @ self.dense(x[rows], u[rows]) @ lift, np.arange(len(x)), 64
+            )
+        slopes = self._f(self._remainder, x)[:, 0] * (depends.diagonal() / self._f.steps)
+        pairs = (project.T[:, :, None] * lift[:, None]).reshape(len(lift), -1)
+        return (slopes @ pairs).reshape(len(x), len(project), -1)
 
     def drift_pullback(self, x: Array) -> Pullback:
         """p -> (∂f/∂x - A)'p."""

@@ -113,6 +113,12 @@ def flaw(function: Batched, d: int) -> str:
     return _choose_steps(function, d, 1)[2]
 
 
+def step(function: Batched, d: int) -> tuple[float, str]:
+    """One step for the first derivatives of all outputs, and any flaw."""
+    steps, _, flaw = _choose_steps(function, d, 1)
+    return float(steps.min()), flaw
+
+
 def slope(function: Batched, d: int) -> Derivative:
     """The Jacobian (outputs, d). An entry within its error bar of zero is zero."""
     steps, bars, flaw = _choose_steps(function, d, 1)

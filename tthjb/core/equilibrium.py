@@ -12,12 +12,13 @@ from .callbacks import Batched
 _OF_ITSELF, _OF_ITS_RANGE = 1e-3, 1e-4
 _AT_REST = 1e-10  # a rate or a cost, relative to its usual size in the box
 _NOISE_BAR = 5  # standard deviations of a function's rounding error
+_NEWTON_STEPS = 12
 _DRIFT_ADVICE = (
     "Shift the equilibrium: pass equilibrium=x_eq and trim=u_eq with f(x_eq) + g(x_eq) u_eq = 0"
 )
 
 
-def leeway(typed: Array, extent: Array) -> Array:
+def leeway(typed: Array, extent: Array | float) -> Array:
     return _OF_ITSELF * np.abs(typed) + _OF_ITS_RANGE * extent
 
 
@@ -30,11 +31,13 @@ def settle(
     input_scale: Array,
     sample: Array,
     movable: bool,
+    newton_step: Callable[[Array, Array, Array], Callable[[Array], Array]] | None = None,
 ) -> tuple[Array, Array]:
     """The (x, u) nearest to those given at which the plant is at rest. u = None is to be found.
 
     What the user is likelier to know exactly is held if it can be: the trim if it was given, and
     otherwise the state. `sample` holds offsets in (-1, 1)^d. Nothing moves unless `movable`.
+    A large plant gives its own `newton_step` for the state, and its trim is then held.
     """
 
     def rate(states: Array, trim: Array) -> Array:
@@ -52,7 +55,7 @@ def settle(
         trim = -input_scale * np.linalg.lstsq(scaled, drift(x[None])[0] / usual)[0]
     residual = rate(x[None], trim)[0]
     allowed = _AT_REST * usual
-    if (np.abs(residual) > allowed).any():
+    if (np.abs(residual) > allowed).any() and newton_step is None:
         allowed += _NOISE_BAR * differences.noise(near(trim), len(x))
     if (np.abs(residual) <= allowed).all():
         return x, trim
@@ -61,6 +64,14 @@ def settle(
             f"drift is {np.abs(residual).max():.3g} in size at the origin, not 0. {_DRIFT_ADVICE}"
         )
 
+    if newton_step is not None:
+        step, moved = newton_step(x, trim, domain), x
+        for _ in range(_NEWTON_STEPS):
+            moved = moved + step(rate(moved[None], trim)[0])
+        at_rest = (np.abs(rate(moved[None], trim)[0]) <= allowed).all()
+        if at_rest and (np.abs(moved - x) <= leeway(x, domain) + leeway(np.abs(x).max(), 0)).all():
+            return moved, trim
+        raise _not_at_rest(x, trim, u is None, residual)
     slopes = np.hstack([differences.slope(near(trim), len(x)).value / domain, g])
     start = np.append(x, trim)
     of_state, of_trim = leeway(x, domain), leeway(trim, input_scale)
@@ -75,9 +86,13 @@ def settle(
         at_rest = (np.abs(rate(found[None, : len(x)], found[len(x) :])[0]) <= allowed).all()
         if at_rest and (np.abs(found - start) <= room).all():
             return found[: len(x)], found[len(x) :]
-    raise ValueError(
+    raise _not_at_rest(x, trim, u is None, residual)
+
+
+def _not_at_rest(x: Array, trim: Array, fitted: bool, residual: Array) -> ValueError:
+    return ValueError(
         f"the plant is not at rest at equilibrium = {checks.show(x)} with "
-        f"{'the best ' if u is None else ''}trim = {checks.show(trim)}: the residual f + g·trim is "
+        f"{'the best ' if fitted else ''}trim = {checks.show(trim)}: the residual f + g·trim is "
         f"{checks.show(residual)}, and no change in the fourth digit removes it"
     )
 
@@ -88,7 +103,7 @@ def _newton(
     """Steps of least length in units of `room`, with one Jacobian, which the root is very near."""
     inverse = room[:, None] * np.linalg.pinv(slopes * room / usual[:, None], 1e-12) / usual
     start = y
-    for _ in range(12):
+    for _ in range(_NEWTON_STEPS):
         y = y - inverse @ residual(y)
         if not (np.abs(y - start) <= 2 * room).all():
             return start

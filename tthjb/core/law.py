@@ -14,15 +14,19 @@ from .anchored import Completed
 from .archive import PathLike
 from .callbacks import in_batches
 from .display import Tabular
+from .network import Branches
 from .penalty import Penalty
 from .problem import Problem
 from .report import Report
 from .units import Units
-from .values import Value
+from .values import Estimated, Value
 
 
 class Law(Tabular):
     """The feedback u = u_eq - P(R⁻¹g'DV / 2) of eq. (2.8), where P saturates at the bounds.
+
+    A trajectory law may instead hold a control that can switch between branches, or a V that was
+    fitted to its runs afterwards. `report.details["kept"]` and `["value"]` say so.
 
     `solve`, `lqr` and `load` make laws. Each call takes one state (d,) or a batch (N, d), in the
     problem's own coordinates. Inside, `form` (which is V) and `actuator` are in the standard
@@ -34,8 +38,8 @@ class Law(Tabular):
     ) -> None:
         self.form, self.actuator, self.units, self.report = form, actuator, units, report
         self.penalty = Penalty(*units.standard_bounds(), constraint)
-        self.dim, self.inputs = len(units.scale), len(units.trim)
-        self.steering = form.steering if isinstance(form, Completed) else form
+        self.dim, self.inputs = len(units.equilibrium), len(units.trim)
+        self.steering = form.steering if isinstance(form, Completed | Estimated) else form
 
     def __call__(self, x: ArrayLike) -> Array:
         """The control: (m,) for one state, (N, m) for a batch."""
@@ -50,6 +54,8 @@ class Law(Tabular):
         return self.units.user_gradient(self._each(lambda z: self.form(z)[1], x))
 
     def standard_control(self, z: Array) -> Array:
+        if isinstance(self.steering, Branches):
+            return self.penalty.control(self.steering(z))
         return self.penalty.control(self.actuator.adjoint(z, self.steering(z)[1]) / -2)
 
     def _each(self, function: Any, x: ArrayLike) -> Any:

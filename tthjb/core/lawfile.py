@@ -11,7 +11,7 @@ from . import archive, checks, pricing
 from .actuator import Actuator
 from .report import Report
 from .units import Units
-from .values import Value
+from .values import Part, Value
 
 _FORMAT, _VERSION = "tthjb controller", 2
 Parts = tuple[Value, Actuator, str, Units, Report]
@@ -40,7 +40,12 @@ def read(path: archive.PathLike) -> Parts:
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     """Version 1 has V in the user's coordinates and one γ, which becomes the input's scale."""
-    g, penalty = content["actuator"], content["penalty"]
+    g, penalty, value = content["actuator"], content["penalty"], content["value"]
+    # It does not record shapes, so a train of one core shows no cut in its degree but here.
+    degree = content["report"]["details"].get("n")
+    for part, n in ((value, degree), (value.get("steering"), degree), (value.get("rest"), 7)):
+        if part and n and "train" in part and part["train"][0].shape[1] != n:
+            raise ValueError(f"a train lacks some of its {n} polynomials")
     (d, m), size = g["offset"].shape, checks.positive("gamma", penalty["gamma"]) ** -0.5
     bound = np.full(m, np.inf) if penalty["u_max"] is None else penalty["u_max"]
     none = np.zeros(0, dtype=np.intp)
@@ -51,15 +56,19 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _flatten(value: Any) -> Any:
-    if isinstance(value, Value):
+    if isinstance(value, Part):
         parts = {f.name: _flatten(getattr(value, f.name)) for f in fields(value)}
         return {"kind": value.kind, **parts}
+    if isinstance(value, tuple):
+        return {"kind": "list", "items": list(value)}
     return value.cores if isinstance(value, TT) else value
 
 
 def _unflatten(part: Any) -> Any:
+    if isinstance(part, dict) and part["kind"] == "list":
+        return tuple(map(_unflatten, part["items"]))
     if isinstance(part, dict):
-        kind = {cls.kind: cls for cls in get_args(Value)}[part["kind"]]
+        kind = {cls.kind: cls for cls in get_args(Part)}[part["kind"]]
         return kind(**{name: _unflatten(item) for name, item in part.items() if name != "kind"})
     if isinstance(part, list):
         return TT([checks.array("train", core) for core in part])
@@ -69,7 +78,8 @@ def _unflatten(part: Any) -> Any:
 def _rebuild(content: dict[str, Any]) -> Parts:
     g, stored, form = content["actuator"], content["units"], _unflatten(content["value"])
     offset = checks.array("actuator", g["offset"])
-    (d, m), states = offset.shape, len(stored["scale"])
+    (d, m), projection = offset.shape, stored.get("projection")
+    states = d if projection is None else len(stored["equilibrium"])
     slope = None if g["slope"] is None else checks.shaped("slope", g["slope"], (d, d, m))
     form.check(d)
     ends = [checks.shaped(name, stored[name], (m,), infinite=True) for name in ("u_min", "u_max")]
@@ -82,6 +92,7 @@ def _rebuild(content: dict[str, Any]) -> Parts:
         *pricing.bounds(ends[0], ends[1], m),
         checks.positive("time", stored["time"]),
         checks.positive("cost", stored["cost"]),
+        None if projection is None else checks.shaped("projection", projection, (d, states)),
     )
     return (
         form,

@@ -1,7 +1,13 @@
 """Sizes past which a request is refused at once. docs/limits.md explains them."""
 
-DIMENSION = 4096  # states of a Problem
-SOLVER_DIMENSION = 1024  # states for solve and open_loop
+DIMENSION = 4096  # states of a Problem that is given by functions or dense matrices
+SPARSE_DIMENSION = 1_200_000  # states of one that is given by sparse matrices
+SPARSE_ENTRIES = 40_000_000  # in one of those
+SOLVER_DIMENSION = 1024  # states for the Galerkin method, and for the others without reduction
+DENSE_SEMILINEAR = 128  # states up to which a semilinear problem is not reduced
+DENSE_LINEAR = 2048  # and up to which a sparse linear or bilinear one has an exact LQR
+REDUCED_FROM = 200  # states from which the trajectory method tries to reduce any other problem
+REDUCED_ORDER = 160  # of a reduced model
 DEGREE = 64  # n, polynomials per variable, in the Galerkin method
 DENSE_UNKNOWNS = 2048  # n^d, up to which the Galerkin equations get Newton's method
 RANK = 2048  # max_rank of the Galerkin method

@@ -53,6 +53,12 @@ class Penalty:
         reach = self.reach(w)
         return reach * np.tanh(w / reach)
 
+    def unsaturated(self, u: Array) -> Array:
+        """A w whose `control` is u, or all but."""
+        if self._quadratic:
+            return u
+        return self.reach(u) * np.arctanh(np.clip(u / self.reach(u), -1 + 1e-9, 1 - 1e-9))
+
     def slope(self, w: Array) -> Array:
         """The derivative of `control`."""
         if not self.bounded:

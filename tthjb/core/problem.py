@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..tensor.linalg import Array
@@ -17,10 +18,13 @@ from .callbacks import Batched, finite
 from .display import Tabular
 from .equilibrium import cost_centre, settle
 from .penalty import Penalty
+from .semilinear import Matrices, require_entrywise
+from .sparse import SparsePlant, times
 from .standard import Standard
-from .units import Units, wrap
+from .units import Units, scaled, wrap
 
 States = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
+_SMOOTHINGS = 3  # implicit Euler steps that turn noise into a default start of a large problem
 _DERIVATIVES = {
     "drift": "drift_jacobian",
     "actuator": "actuator_jacobian",
@@ -60,6 +64,8 @@ class Problem(Tabular):
         name: a label for display.
     """
 
+    matrices: Matrices | None = None  # if the problem was given by sparse ones
+
     def __init__(
         self,
         dim: int,
@@ -82,7 +88,8 @@ class Problem(Tabular):
         cost_gradient: Batched | None = None,
         name: str = "",
     ) -> None:
-        self.dim = d = checks.integer("dim", dim, 1, limits.DIMENSION)
+        most = limits.DIMENSION if self.matrices is None else limits.SPARSE_DIMENSION
+        self.dim = d = checks.integer("dim", dim, 1, most)
         self.domain = checks.positives("domain", domain, d, "variable")
         self.constraint = checks.choice("constraint", constraint, ("tanh", "clip"))
         self.angles = checks.indices("angles", angles, d)
@@ -90,10 +97,15 @@ class Problem(Tabular):
         if self.discount < 0:
             raise ValueError(f"discount must not be negative, not {discount}")
         self.name = str(name)
+        self.cache: dict[str, Any] = {}  # of what is costly to derive from a large problem
         typed = np.zeros(d) if equilibrium is None else checks.state("equilibrium", equilibrium, d)
 
         box = callbacks.box_sample(d)
         probes, wide = callbacks.probes(typed, self.domain), typed + self.domain * box
+        if self.matrices is not None and self.matrices.reaction is not None:
+            require_entrywise(self.matrices.reaction, probes)
+        if self.large and len(self.angles):
+            raise ValueError("a large sparse problem is reduced by projection, so takes no angles")
         self.drift = callbacks.read_drift(drift, probes)
         self.actuator, g = callbacks.read_actuator(actuator, probes)
         cost = callbacks.read_cost(state_cost, probes)
@@ -120,6 +132,7 @@ class Problem(Tabular):
             np.sqrt(usual_cost / np.diag(weights)),
             box,
             movable=stated,
+            newton_step=self.matrices.newton_step if self.matrices and self.large else None,
         )
         if not ((lower < self.trim) & (self.trim < upper)).all():
             raise ValueError(
@@ -137,7 +150,8 @@ class Problem(Tabular):
 
         self.state_cost = centred(cost)
         self.initial_states = initial_states
-        self._draw(np.random.default_rng(0), 2)
+        if initial_states is not None:
+            self._draw(np.random.default_rng(0), 2)
         self.drift_jacobian, self.actuator_jacobian, gradient = (
             callbacks.read_derivative(label, given, of, probes, self.domain)
             for label, given, of in zip(
@@ -171,12 +185,53 @@ class Problem(Tabular):
     @classmethod
     def linear(cls, A: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
         """dx/dt = A x + B u with l = e'Qe, e = x - x_eq (default: |e|²). Matrices may be sparse."""
-        return cls(**systems.from_matrices(A, None, B, Q, options.get("equilibrium")), **options)
+        return cls.bilinear(A, None, B, Q, **options)
 
     @classmethod
     def bilinear(cls, A: Any, N: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
         """dx/dt = A x + Σ u_j N_j x + B u. `N` is a matrix, or a list of one per input."""
+        if sp.issparse(A):
+            return cls._of(Matrices.read(A, None, N, B, Q, None, limits.DENSE_LINEAR), options)
         return cls(**systems.from_matrices(A, N, B, Q, options.get("equilibrium")), **options)
+
+    @classmethod
+    def semilinear(
+        cls,
+        A: Any,
+        reaction: Batched | None,
+        B: Any,
+        Q: Any = None,
+        mass: Any = None,
+        **options: Any,
+    ) -> Problem:
+        """M dx/dt = A x + M reaction(x) + B u, as a finite-element model has it.
+
+        A, `mass` (M, by default I) and Q may be sparse, and `reaction` acts entry by entry. The
+        state cost is e'Qe in e = x - x_eq, with Q = M by default. Past 128 states, laws and optima
+        come from a reduced model that is checked on the full plant, and the default initial
+        states are smooth.
+        """
+        matrices = Matrices.read(A, reaction, None, B, Q, mass, limits.DENSE_SEMILINEAR)
+        return cls._of(matrices, options)
+
+    @classmethod
+    def _of(cls, matrices: Matrices, options: dict[str, Any]) -> Problem:
+        problem = cls.__new__(cls)
+        problem.matrices = matrices
+        Problem.__init__(problem, **matrices.arguments(options.get("equilibrium")) | options)
+        return problem
+
+    @property
+    def large(self) -> bool:
+        """Whether the problem is sparse, and too large for anything of size d × d."""
+        return self.matrices is not None and self.matrices.large
+
+    @property
+    def sparse(self) -> SparsePlant:
+        assert self.matrices is not None
+        if "sparse" not in self.cache:
+            self.cache["sparse"] = self.matrices.around(self.equilibrium, self.trim, self.domain)
+        return self.cache["sparse"]
 
     @classmethod
     def from_dynamics(
@@ -212,9 +267,15 @@ class Problem(Tabular):
         kept = {name: getattr(self, name) for name in names} | self._given
         if "equilibrium" in changes:
             kept["trim"] = None  # it held the plant somewhere else
-        copy = Problem(**kept | changes)
-        copy.__class__ = type(self)  # a model keeps its grid and its other extras
-        copy.__dict__ = vars(self) | vars(copy)
+        copy = type(self).__new__(type(self))
+        copy.__dict__ = dict(vars(self))  # a model keeps its grid and its other extras
+        if changes.keys() & {*_DERIVATIVES, "dim"}:
+            if self.large:
+                raise ValueError("to change the functions of a sparse problem, state it anew")
+            copy.matrices = None
+        elif self.matrices is not None and "equilibrium" in changes:
+            kept |= self.matrices.arguments(changes["equilibrium"])
+        Problem.__init__(copy, **kept | changes)
         return copy
 
     def sample(self, count: int, seed: int = 0) -> Array:
@@ -227,6 +288,8 @@ class Problem(Tabular):
         Raises:
             ValueError: if a function has a kink at the equilibrium; the message names it.
         """
+        if self.large:
+            raise ValueError("the linearisation of a large sparse problem would be dense")
         (a, _, q), units, scale = self.standard.linearise(), self.standard.units, self.domain
         return (
             a * np.outer(scale, 1 / scale) / units.time,
@@ -237,7 +300,13 @@ class Problem(Tabular):
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
         source = self.initial_states
         if source is None:
-            return self.equilibrium + rng.uniform(-1, 1, (count, self.dim)) * self.domain
+            noise = rng.uniform(-1, 1, (count, self.dim))
+            if self.large:  # no few modes hold white noise, and no few inputs act on it
+                plant, sizes = self.sparse, np.abs(noise[:, :1])
+                for _ in range(_SMOOTHINGS):
+                    noise = plant.resolvent(4 * plant.rate)(times(plant.mass, noise))
+                    noise *= sizes / np.abs(noise).max(axis=1, keepdims=True)
+            return self.equilibrium + noise * self.domain
         x = checks.states(
             "initial_states", source(rng, count) if callable(source) else source, self.dim
         )
@@ -268,6 +337,7 @@ class Problem(Tabular):
         units = replace(units, time=float(pace**-0.5) if pace else 1.0)
         at, per_time = units.user_state, units.time / scale
         left_over = rate(self.equilibrium[None])  # rounding, which would otherwise be a drift
+        inexact = left_over.any()
 
         def drift_jacobian(z: Array) -> Array:
             assert self.drift_jacobian
@@ -287,7 +357,8 @@ class Problem(Tabular):
 
         actuator = Actuator(units.standard_actuator(g(self.equilibrium[None])[0]))
         if callable(self.actuator):
-            actuator = Actuator.recognise(lambda z: units.standard_actuator(g(at(z))), self.dim)
+            actuator = Actuator(actuator.offset, None, lambda z: units.standard_actuator(g(at(z))))
+            actuator = actuator if self.large else Actuator.recognise(actuator, self.dim)
         whole_jacobian = self.drift_jacobian and (
             not trimmed or actuator.constant or self.actuator_jacobian
         )
@@ -296,7 +367,7 @@ class Problem(Tabular):
             pool = units.standard_state(checks.states("initial_states", source, self.dim))
         return Standard(
             units,
-            lambda z: (rate(at(z)) - left_over) * per_time,
+            lambda z: scaled(rate(at(z)) - left_over if inexact else rate(at(z)), per_time),
             actuator,
             lambda z: self.state_cost(at(z)) / units.cost,
             Penalty(*units.standard_bounds(), self.constraint),

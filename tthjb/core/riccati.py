@@ -13,6 +13,14 @@ _USABLE = 1e-5  # the relative residual of a solution
 class NotStabilisable(ValueError):
     """The linearisation has an unstable mode that no input reaches."""
 
+    @classmethod
+    def at(cls, z: complex, distance: float) -> "NotStabilisable":
+        value = f"{z.real:.4g}" if abs(z.imag) <= 1e-6 * abs(z) else f"{z:.4g}"
+        return cls(
+            f"the linearisation is not stabilisable: no input reaches the eigenvalue {value} "
+            f"(Hautus singular value {distance:.1e}). Add or move an actuator"
+        )
+
 
 def hautus(a: Array, b: Array) -> list[tuple[complex, float]]:
     """For each eigenvalue λ with Re λ >= 0, the smallest singular value of [A - λI, B].
@@ -48,12 +56,7 @@ def require_stabilisable(a: Array, b: Array, q: Array, time: float = 1.0) -> Non
     size, reach = np.linalg.norm(a, 1) or 1.0, np.linalg.norm(b, axis=0)
     for z, distance in hautus(a / size, b / np.where(reach > 0, reach, 1)):
         if distance <= _OUT_OF_REACH:
-            z *= float(size / time)
-            value = f"{z.real:.4g}" if abs(z.imag) <= 1e-6 * abs(z) else f"{z:.4g}"
-            raise NotStabilisable(
-                f"the linearisation is not stabilisable: no input reaches the eigenvalue {value} "
-                f"(Hautus singular value {distance:.1e}). Add or move an actuator"
-            )
+            raise NotStabilisable.at(z * float(size / time), distance)
 
 
 def solve(a: Array, b: Array, q: Array, time: float = 1.0) -> tuple[Array, float]:

@@ -1,18 +1,19 @@
-"""A cheap gradient for a state cost that is a quadratic form plus a term for each variable."""
+"""Tables of functions that have a term for each variable, which are cheaper than calling them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import Akima1DInterpolator, CubicSpline
 
 from ..tensor.linalg import Array
-from .callbacks import Batched
+from .callbacks import Batched, in_batches
 
 _KNOTS, _REACH = 801, 40.0  # the tables cover this many half-widths of the box
 _CORE = 0.05  # knots are evenly spaced within about this distance of zero, and geometrically beyond
 _EDGE = float(np.arcsinh(_REACH / _CORE))
+_MAX_DEGREE = 7  # of a polynomial that takes the place of a table
 _AGREEMENT = 1e-6  # with the cost itself, relative
 
 
@@ -39,9 +40,12 @@ class Separable:
             table = cls(knots, CubicSpline(knots, values).c)
         except (ArithmeticError, ValueError):  # not defined so far out
             return None
-        t, (c3, c2, c1, c0) = table._locate(tests)
-        found = (((c3 * t + c2) * t + c1) * t + c0).sum(axis=1)
+        found = table.terms(tests).sum(axis=1)
         return table if (np.abs(found - exact) <= _AGREEMENT * size).all() else None
+
+    def terms(self, x: Array) -> Array:
+        t, (c3, c2, c1, c0) = self._locate(x)
+        return ((c3 * t + c2) * t + c1) * t + c0
 
     def _locate(self, x: Array) -> tuple[Array, Array]:
         place = np.nan_to_num((np.arcsinh(x / _CORE) + _EDGE) * ((_KNOTS - 1) / (2 * _EDGE)))
@@ -51,3 +55,38 @@ class Separable:
     def gradient(self, x: Array) -> Array:
         t, (c3, c2, c1, _) = self._locate(x)
         return (3 * c3 * t + 2 * c2) * t + c1
+
+    def curvature(self, x: Array) -> Array:
+        t, (c3, c2, _, _) = self._locate(x)
+        return 6 * c3 * t + 2 * c2
+
+
+def tabulate(function: Batched, d: int, nodes: Array, size: float) -> Batched:
+    """The entries `nodes` of an entrywise `function` of d entries, for values of about this `size`.
+
+    Where a polynomial reproduces them, that is used, since it is several times faster.
+    """
+
+    def at(values: Array) -> Array:
+        return in_batches(lambda s: function(np.outer(size * s, np.ones(d)))[:, nodes], values, 16)
+
+    points = 3 * np.cos(np.linspace(0, np.pi, 4 * _MAX_DEGREE))
+    with np.errstate(all="ignore"):
+        values = np.nan_to_num(at(points), posinf=0, neginf=0)
+        for degree in range(2, _MAX_DEGREE + 1):
+            powers = np.vander(points, degree + 1)
+            fitted = np.linalg.lstsq(powers, values)[0]
+            if np.abs(powers @ fitted - values).max() <= 1e-7 * np.abs(values).max():
+                return lambda y: _horner(fitted, y / size)  # noqa: B023
+        knots = _CORE * np.sinh(np.linspace(-_EDGE, _EDGE, _KNOTS))
+        values = np.clip(np.nan_to_num(at(knots)), -1e100, 1e100)
+    table = Separable(knots, Akima1DInterpolator(knots, values).c)
+    return lambda y: table.terms(y / size)
+
+
+def _horner(coefficients: Array, s: Array) -> Array:
+    out = coefficients[0] * s
+    for row in coefficients[1:-1]:
+        out += row
+        out *= s
+    return out

@@ -78,9 +78,12 @@ class Standard:
     def rate(self, x: Array, u: Array) -> Array:
         return self.drift(x) + self.actuator.apply(x, u)
 
-    def running_cost(self, x: Array, u: Array) -> Array:
-        cost = self.state_cost(x) + self.penalty.cost(u).sum(axis=1)
+    def price(self, u: Array) -> Array:
+        cost = self.penalty.cost(u).sum(axis=1)
         return cost if self.coupling is None else cost + np.vecdot(u @ self.coupling, u)
+
+    def running_cost(self, x: Array, u: Array) -> Array:
+        return self.state_cost(x) + self.price(u)
 
     def hjb_terms(self, x: Array, value: Array, gradient: Array) -> Array:
         """The rows f·DV, l, -H(w) and -ρV, whose sum is zero where V solves the HJB equation."""

@@ -7,11 +7,14 @@ import scipy.sparse as sp
 
 from ..tensor.linalg import Array
 from . import checks, limits
+from .sparse import definite
 
 
 def square(name: str, value: Any, dim: int | None = None) -> Any:
     """A checked square matrix, left sparse if it was."""
-    if sp.issparse(value) and value.shape[0] <= limits.DIMENSION:
+    if sp.issparse(value):
+        checks.integer(f"the size of {name}", value.shape[0], 1, limits.SPARSE_DIMENSION)
+        checks.integer(f"the number of entries of {name}", value.nnz, 0, limits.SPARSE_ENTRIES)
         matrix = sp.csr_array(value)
         matrix.data = checks.array(name, matrix.data)
     else:
@@ -48,11 +51,14 @@ def semidefinite(name: str, value: Any, dim: int) -> Any:
     q = square(name, value, dim)
     diagonal = np.abs(q.diagonal())
     root = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
-    scaled = dense(q) / np.outer(root, root)
-    if np.abs(scaled - scaled.T).max() > 1e-8:
+    scaled = sp.diags_array(1 / root) @ q @ sp.diags_array(1 / root)
+    if abs(scaled - scaled.T).max() > 1e-8:
         raise ValueError(f"{name} must be symmetric")
-    if np.linalg.eigvalsh(scaled)[0] < -1e-10:
-        lowest = np.linalg.eigvalsh(dense(q))[0]
+    if sp.issparse(q):
+        if definite(scaled + 1e-9 * sp.eye_array(dim)) is None:
+            raise ValueError(f"{name} must be positive semidefinite, but has a negative eigenvalue")
+    elif np.linalg.eigvalsh(scaled)[0] < -1e-10:
+        lowest = np.linalg.eigvalsh(q)[0]
         raise ValueError(f"{name} must be positive semidefinite, but has eigenvalue {lowest:.3g}")
     return (q + q.T) / 2
 
@@ -62,6 +68,10 @@ def state_cost(given: Any, dim: int, centre: Array) -> dict[str, Any]:
     if callable(given):
         return {"state_cost": given}
     q = sp.eye_array(dim, format="csr") if given is None else semidefinite("Q", given, dim)
+    return quadratic_cost(q, centre)
+
+
+def quadratic_cost(q: Any, centre: Array) -> dict[str, Any]:
     return {
         "state_cost": lambda x: np.vecdot((x - centre) @ q, x - centre),
         "cost_gradient": lambda x: 2 * ((x - centre) @ q),

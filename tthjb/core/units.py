@@ -17,6 +17,13 @@ def wrap(offset: Array, angles: Indices, period: Array | float = 2 * np.pi) -> A
     return offset
 
 
+def scaled(x: Array, factors: Array) -> Array:
+    """x · factors. For many short rows, a matrix product is several times faster."""
+    return (
+        x @ np.diag(factors) if x.ndim == 2 and 8 * x.shape[1] <= min(len(x), 96) else x * factors
+    )
+
+
 @dataclass(frozen=True)
 class Units:
     """x = equilibrium + scale · z and u = trim + mixing · v, for the standard state z and input v.
@@ -29,6 +36,8 @@ class Units:
         u_min, u_max: the user's bounds, infinite where there is none.
         time: the user's time in one unit of standard time.
         cost: the user's running cost in one unit of the standard one.
+        projection: for the law of a reduced model, the matrix that is applied to x - equilibrium
+            before the scale. There is then no way back from z to x.
     """
 
     equilibrium: Array
@@ -40,6 +49,7 @@ class Units:
     u_max: Array
     time: float
     cost: float
+    projection: Array | None = None
 
     @property
     def value(self) -> float:
@@ -51,15 +61,22 @@ class Units:
         rows = np.abs(self.mixing).max(axis=1)  # inputs may differ in size by many orders
         return np.linalg.inv(self.mixing / rows[:, None]) / rows
 
+    @cached_property
+    def _shifted(self) -> bool:
+        return bool(self.equilibrium.any())
+
     def standard_state(self, x: Array) -> Array:
-        return wrap(x - self.equilibrium, self.angles) / self.scale
+        offset = wrap(x - self.equilibrium, self.angles)
+        return (offset if self.projection is None else offset @ self.projection.T) / self.scale
 
     def user_state(self, z: Array) -> Array:
-        return self.equilibrium + z * self.scale
+        x = scaled(z, self.scale)
+        return self.equilibrium + x if self._shifted else x
 
     def user_gradient(self, gradient: Array) -> Array:
         """That of a value function."""
-        return gradient * (self.value / self.scale)
+        gradient = gradient * (self.value / self.scale)
+        return gradient if self.projection is None else gradient @ self.projection
 
     def standard_input(self, u: Array) -> Array:
         return (u - self.trim) @ self.unmixing.T
@@ -70,6 +87,8 @@ class Units:
 
     def standard_actuator(self, g: Array) -> Array:
         """Values (..., d, m) of the user's g, as those of the standard one."""
+        if len(self.trim) == 1:
+            return scaled(g[..., 0], self.mixing[0] * self.time / self.scale)[..., None]
         mixed = (g.reshape(-1, len(self.trim)) @ self.mixing).reshape(g.shape)
         return mixed * (self.time / self.scale)[:, None]
 

@@ -10,6 +10,7 @@ from ..tensor.linalg import Array
 from ..tensor.train import TT
 from . import basis, checks
 from .anchored import Anchored, Completed
+from .network import Branches, CostToGo, Features, Network
 
 
 @dataclass(frozen=True)
@@ -49,4 +50,21 @@ class Polynomial:
         return np.where(x.any(axis=1), value - self._at_origin, 0.0), gradient / self.domain
 
 
-Value = Quadratic | Polynomial | Anchored | Completed
+@dataclass(frozen=True)
+class Estimated:
+    """A control from `steering`, with a V that was fitted afterwards to what that control costs."""
+
+    kind: ClassVar[str] = "estimated"
+    steering: Quadratic | Anchored | Branches
+    estimate: CostToGo
+
+    def check(self, d: int) -> None:
+        self.steering.check(d)
+        self.estimate.check(d)
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        return self.estimate(x)
+
+
+Value = Quadratic | Polynomial | Anchored | Completed | Estimated
+Part = Value | Branches | CostToGo | Features | Network  # all that a controller file can hold

@@ -13,11 +13,20 @@ from tqdm.auto import tqdm
 
 from ..core import checks
 from ..core.display import Tabular
+from ..core.law import Law
 from ..core.problem import Problem
 from ..solvers.lqr import lqr
+from ..solvers.reduced.reducer import Reducer, local_gain
+from ..solvers.reduced.spectrum import closed_loop
 from ..tensor.linalg import Array
-from .optimum import open_loop
-from .simulate import controller, simulate
+from .optimum import optimal_costs
+from .run import Run
+from .simulate import Feedback, controller, simulate
+
+_TIME_CONSTANTS = 40  # of LQR's slowest mode, in a run
+# A run that ends this much nearer the target than it was halfway is slow and not lost, and gets so
+# many times as long.
+_NEARING, _PATIENCE = 0.8, 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,8 +37,10 @@ class Assessment(Tabular):
         states: the initial states (N, d).
         costs, outcomes: of the law's run from each.
         lqr_costs: likewise for LQR; NaN if the problem has no LQR.
-        optimal_costs: of `open_loop`; NaN where it was not run.
-        eigenvalues: of the closed loop at the origin, by falling real part.
+        optimal_costs: the least of `open_loop`'s search and these two; NaN where it did not run.
+        eigenvalues: of the closed loop at the origin, by falling real part. For a large sparse
+            plant, the rightmost few.
+        reduced_order: if the optima are those of a reduced model, its order. The runs never are.
     """
 
     states: Array
@@ -38,6 +49,7 @@ class Assessment(Tabular):
     lqr_costs: Array
     optimal_costs: Array
     eigenvalues: Any
+    reduced_order: int | None = None
 
     @property
     def share_stabilised(self) -> float:
@@ -68,6 +80,8 @@ class Assessment(Tabular):
         if len(gaps):
             text = f"median {self.median_gap:.2%}, worst {gaps.max():.2%}, on {len(gaps)} states"
             rows["gap to the optimum"] = text
+        if self.reduced_order:
+            rows["optima from a reduced model of order"] = self.reduced_order
         if hopeless := int(np.isinf(self.optimal_costs).sum()):
             rows["no saving control found"] = f"from {hopeless} states"
         return rows | {"largest real part at the origin": float(self.eigenvalues[0].real)}
@@ -87,8 +101,9 @@ def assess(
     Args:
         problem, law: as for `simulate`.
         states: initial states (N, d), or how many to draw afresh from the problem's.
-        optima: from how many of them to run `open_loop`, which takes about a second each.
-        t_final: the length of a run. By default, 40 time constants of LQR's slowest mode.
+        optima: from how many of them to run `open_loop`'s search, all in one batch.
+        t_final: the length of a run. By default, 40 time constants of LQR's slowest mode, and
+            longer for a run that is then still nearing the target.
         progress: whether to show a progress bar.
     """
     if np.ndim(states) == 0:
@@ -96,26 +111,58 @@ def assess(
     x, optima = checks.states("states", states, problem.dim), checks.integer("optima", optima, 0)
     if not len(x):
         raise ValueError("states must hold at least one state")
-    units, control = problem.standard.units, controller(problem, law)
-    closed = problem.standard.closed_loop(
-        lambda z: units.standard_input(control(units.user_state(z)))
-    )
-    spectrum = np.linalg.eigvals(closed) / units.time
+    t_final = None if t_final is None else checks.positive("t_final", t_final)
+    spectrum = _eigenvalues(problem, law)
     try:
         linear = lqr(problem)
     except ValueError:
-        linear = None  # open_loop needs it too, for the cost near the origin
-    if t_final is None:
-        t_final = 40 / -linear.report.abscissa if linear and linear.report.stabilising else 30.0
-    costs, outcomes = np.full((3, len(x)), np.nan), []
-    with threadpool_limits(1):
-        for i, x0 in enumerate(tqdm(x, "assess", disable=not progress)):
-            run = simulate(problem, law, x0, t_final, rtol=1e-5)
-            costs[0, i] = run.cost
-            outcomes.append(run.outcome)
-            if linear is not None:
-                costs[1, i] = simulate(problem, linear, x0, t_final, rtol=1e-5).cost
-                costs[2, i] = open_loop(problem, x0).cost if i < optima else np.nan
-    return Assessment(
-        x, costs[0], tuple(outcomes), costs[1], costs[2], spectrum[np.argsort(-spectrum.real)]
+        linear = None  # the search needs it too, for the cost near the origin
+    usual = (
+        _TIME_CONSTANTS / -linear.report.abscissa if linear and linear.report.stabilising else 30.0
     )
+
+    def run(feedback: Feedback, x0: Array) -> Run:
+        rtol = None if problem.large else 1e-5
+        found = simulate(problem, feedback, x0, t_final or usual, rtol=rtol)
+        distance = np.abs(problem.standard.units.standard_state(found.x)).max(axis=1)
+        late = distance[found.t >= 0.8 * found.t[-1]].max()
+        nearing = late < _NEARING * distance[found.t >= 0.4 * found.t[-1]].max()
+        if t_final is None and found.outcome in ("unsettled", "stalled") and nearing:
+            return simulate(problem, feedback, x0, _PATIENCE * usual, rtol=rtol)
+        return found
+
+    costs, outcomes, order = np.full((3, len(x)), np.nan), [], None
+    searched = 0 if linear is None else min(optima, len(x))
+    bar = tqdm(desc="assess", total=len(x) + searched, disable=not progress)
+    with threadpool_limits(None if problem.large else 1), bar:
+        for i, x0 in enumerate(x):
+            found = run(law, x0)
+            costs[0, i], costs[1, i] = (
+                found.cost,
+                np.nan if linear is None else run(linear, x0).cost,
+            )
+            outcomes.append(found.outcome)
+            bar.update()
+        if searched:
+            guess = law if np.isfinite(costs[0]).any() else None
+            best, order = optimal_costs(problem, x[:searched], guess, bar.update)
+            costs[2, :searched] = np.minimum(best, costs[:2, :searched].min(axis=0))
+    return Assessment(x, costs[0], tuple(outcomes), costs[1], costs[2], spectrum, order)
+
+
+def _eigenvalues(problem: Problem, law: Feedback) -> Any:
+    units, control = problem.standard.units, controller(problem, law)
+    if not problem.large:
+        closed = problem.standard.closed_loop(
+            lambda z: units.standard_input(control(units.user_state(z)))
+        )
+        values = np.linalg.eigvals(closed) / units.time
+        return values[np.argsort(-values.real)]
+    if isinstance(law, Law) and law.units.projection is not None:
+        return closed_loop(problem.sparse, local_gain(law) @ law.units.projection)
+    if law is None:
+        return closed_loop(problem.sparse, np.zeros((problem.inputs, problem.dim)))
+    model = Reducer.of(problem).model  # any other feedback is differenced along its basis
+    step = 1e-6 * problem.domain.min() / np.abs(model.lift).max()
+    ahead, back = (control(problem.equilibrium + s * model.lift) for s in (step, -step))
+    return closed_loop(problem.sparse, (ahead - back).T / (2 * step) @ model.project)

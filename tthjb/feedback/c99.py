@@ -1,4 +1,4 @@
-"""A law as one C99 function. It mirrors core/values.py, core/anchored.py and core/law.py."""
+"""A law as one C99 function. It mirrors core/law.py and the forms that a law can hold."""
 
 import re
 import textwrap
@@ -10,6 +10,7 @@ import numpy as np
 from ..core import archive, basis
 from ..core.anchored import Anchored
 from ..core.law import Law
+from ..core.network import SHARPNESS, Branches
 from ..core.values import Polynomial
 from ..tensor.train import TT
 from .cnames import require_free
@@ -25,9 +26,8 @@ _FUNCTION = Template("""\
 void $name(const double *state, ${extra}double *u)
 {
 $tables
-    double x[$states], v[$m]; /* the state and the controls in standard coordinates */
-    for (int i = 0; i < $states; i++) x[i] = state[i] - equilibrium[i];
-$wrap    for (int i = 0; i < $states; i++) x[i] /= scale[i];
+    double x[$d] = {0}, v[$m]; /* the state and the controls in standard coordinates */
+$offset$wrap    for (int i = 0; i < $d; i++) x[i] /= scale[i];
 $unsaturated
     for (int j = 0; j < $m; j++) {
 $saturate    }
@@ -37,6 +37,14 @@ $saturate    }
         u[j] = fmin(fmax(u[j] + trim[j], u_min[j]), u_max[j]);
     }
 }
+""")
+
+_OFFSET = Template("    for (int i = 0; i < $states; i++) x[i] = state[i] - equilibrium[i];\n")
+
+_PROJECTED = Template("""\
+    for (long k = 0; k < $d; k++) /* onto the reduced model's coordinates */
+        for (long i = 0; i < $states; i++)
+            x[k] += projection[k * $states + i] * (state[i] - equilibrium[i]);
 """)
 
 _WRAP = Template("""\
@@ -133,6 +141,40 @@ $train
     }
 """)
 
+_BRANCHES = Template("""\
+    double xi[$size] = {0}, y[$width], next[$width], q = 0;
+    for (int i = 0, extra = $d; i < $d; i++) {
+        xi[i] = radians[i] != 0 ? sin(radians[i] * x[i]) / radians[i] : x[i];
+        if (radians[i] != 0) xi[extra++] = (1 - cos(radians[i] * x[i])) / radians[i];
+    }
+    for (int i = 0; i < $size; i++)
+        for (int j = 0; j < $size; j++) q += xi[i] * P[i * $size + j] * xi[j];
+    q = fabs(q);
+    for (int k = 0; k < $far + $near; k++) { /* the features */
+        double z = 0;
+        for (int i = 0; i < $size; i++) z += axes[k * $size + i] * xi[i];
+        y[k] = k < $far ? asinh(z) : z / sqrt(q + onset[0]);
+    }
+    y[$far + $near] = log(1 + q / onset[0]) / 4;
+    const double *weight = weights;
+    for (int k = 0; k < $layers; k++) { /* the network */
+        for (int j = 0; j < widths[k + 1]; j++) next[j] = 0;
+        for (int i = 0; i <= widths[k]; i++, weight += widths[k + 1])
+            for (int j = 0; j < widths[k + 1]; j++) next[j] += (i < widths[k] ? y[i] : 1) * weight[j];
+        for (int j = 0; j < widths[k + 1]; j++)
+            y[j] = k + 1 < $layers ? next[j] * (0.5 + 0.5 * tanh(0.5 * next[j])) : next[j];
+    }
+    double top = y[0], total = 0; /* y holds the branches' scores, and then their controls */
+    for (int k = 1; k < $branches; k++) top = fmax(top, y[k]);
+    for (int k = 0; k < $branches; k++) total += y[k] = exp($sharpness * (y[k] - top));
+    const double a = 1 / (1 + q * q / (onset[0] * onset[0]));
+    const double size = (1 - a) * profile[0] * sqrt(q / (q + profile[1]));
+    for (int j = 0; j < $m; j++) {
+        v[j] = 0;
+        for (int i = 0; i < $d; i++) v[j] += a * xi[i] * gain[i * $m + j];
+        for (int k = 0; k < $branches; k++) v[j] += size * y[k] / total * y[$branches + k * $m + j];
+    }""")
+
 
 def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_control") -> str:
     """The source of `void name(const double *x, double *u)`, also written to `path` if given.
@@ -150,11 +192,14 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
     if len(units.angles):
         tables["angles"] = units.angles
         wrap = _WRAP.substitute(count=len(units.angles), turn=repr(2 * np.pi))
+    sizes = {"states": law.dim, "d": len(units.scale)}
+    if units.projection is not None:
+        tables["projection"] = units.projection
     general = law.actuator.function is not None
     source = _FUNCTION.substitute(
         name=name,
         method=re.sub(r"\W", "", str(law.report.method)),
-        states=law.dim,
+        offset=(_OFFSET if units.projection is None else _PROJECTED).substitute(sizes),
         m=m,
         note=f"\n *   g: the actuator at that state, as {law.dim} rows of {m}" if general else "",
         extra="const double *g, " if general else "",
@@ -162,6 +207,7 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
         wrap=wrap,
         unsaturated=unsaturated,
         saturate=_SATURATE[penalty.constraint if penalty.bounded else "clip"],
+        **sizes,
     )
     if path is not None:
         with archive.atomic(path) as partial:
@@ -172,7 +218,9 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
 def _unsaturated(law: Law) -> tuple[dict[str, Any], str]:
     """The constants that v = -g'DV / 2 needs, and the statements that compute it."""
     g, (d, m) = law.actuator, law.actuator.offset.shape
-    tables, gradient = _gradient(law)
+    if isinstance(law.steering, Branches):
+        return _branches(law.steering)
+    tables, gradient = _gradient(law.steering, d)
     if g.function is not None:
         entry = [
             "double gij = 0;",
@@ -188,9 +236,20 @@ def _unsaturated(law: Law) -> tuple[dict[str, Any], str]:
     return tables, _FROM_GRADIENT.substitute(d=d, m=m, gradient=gradient, entry=lines)
 
 
-def _gradient(law: Law) -> tuple[dict[str, Any], str]:
+def _branches(law: Branches) -> tuple[dict[str, Any], str]:
+    features, layers, (d, m) = law.features, law.network.layers, law.gain.shape
+    widths = np.array([features.count, *(layer.shape[1] for layer in layers)])
+    tables = {"radians": features.radians, "P": features.matrix, "onset": features.onset}
+    tables |= {"axes": np.vstack([features.far, features.near]), "widths": widths}
+    tables |= {"weights": np.concatenate([layer.ravel() for layer in layers])}
+    tables |= {"gain": law.gain, "profile": law.profile}
+    sizes = {"size": len(features.matrix), "far": len(features.far), "near": len(features.near)}
+    sizes |= {"layers": len(layers), "width": widths.max(), "branches": law.count}
+    return tables, _BRANCHES.substitute(sizes, d=d, m=m, sharpness=SHARPNESS)
+
+
+def _gradient(value: Any, d: int) -> tuple[dict[str, Any], str]:
     """The constants that DV needs, and the statements that compute it."""
-    value, d = law.steering, len(law.actuator.offset)
     if isinstance(value, Polynomial):
         tables, train = _train(value.train)
         return tables | {"domain": value.domain}, _POLYNOMIAL.substitute(d=d, train=train)

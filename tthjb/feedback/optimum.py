@@ -1,6 +1,6 @@
 """The optimal trajectory from one state: the yardstick for every law."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,137 +8,149 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from ..core import checks, limits
+from ..core.callbacks import in_batches
+from ..core.law import Law
 from ..core.problem import Problem
-from ..solvers.ilqr import Plan, Planner
-from ..solvers.trajectory.ansatz import try_bases
-from ..solvers.trajectory.flow import Flow
+from ..solvers.flow import Flow
+from ..solvers.reduced.general import reducible
+from ..solvers.reduced.model import Model
+from ..solvers.reduced.reducer import Reducer, rough_law
+from ..solvers.search.linearisation import Linearisation
+from ..solvers.search.multistart import FOLLOWING, Search, on_course, replay
+from ..solvers.search.plans import Plans
 from ..tensor.linalg import Array
 from .run import Run
+from .simulate import Feedback, controller, simulate
+from .sparse_run import KEPT_ENTRIES
 
-_ROUGH, _FINE = 3e-3, 4e-5  # the accuracy of a grid
-_SUBSTEPS = 2  # the final run takes 2² steps per interval
+_FINE, _IN_BULK = 1e-4, 4e-4  # the accuracy of the time grid: for one start, and for many
+_CHECKED = 4  # starts, from which a reduced model is compared with the full plant
+_SETTLING = 40  # LQR's time constants, for which a closed loop is simulated
 
 
-def open_loop(problem: Problem, x0: ArrayLike) -> Run:
-    """The cheapest control from `x0` that a local search finds from several first guesses.
+def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: int = 0) -> Run:
+    """The cheapest control from `x0` that iterative LQR finds from many first guesses.
 
-    It uses no tensor train and no solved law. The cost is that of the returned control, which is
-    constant between grid points, so it bounds the true optimum from above. If no control is
-    found that reaches the origin, `stabilised` is false and `cost` infinite.
+    The cost is that of the returned control, so it bounds the true optimum from above. If no
+    control is found that reaches the equilibrium, `stabilised` is false and `cost` infinite.
+
+    For a large sparse problem this is the optimum of a reduced model, which is checked from `x0`.
+    The run's `reduced_order` says so.
+
+    Args:
+        problem, x0: what to solve.
+        guess: a law or any other feedback, to start from as well. The result is never worse.
+        seed: for the random guesses.
     """
-    x0 = checks.state("x0", x0, checks.integer("dim", problem.dim, 1, limits.SOLVER_DIMENSION))
+    x0 = checks.state("x0", x0, problem.dim)
+    if _needs_reduction(problem):
+        return _from_reduced_model(problem, x0, guess, seed)
+    checks.integer("dim", problem.dim, 1, limits.SOLVER_DIMENSION)
     with threadpool_limits(1), np.errstate(all="ignore"):
-        units = problem.standard.units
-        x0 = units.standard_state(x0)
-        planner = Planner(
-            Flow(problem.standard, np.vstack([x0, units.standard_state(problem.sample(8))]))
-        )
-        if not planner.flow.riccati_value(x0) > 0:
-            return _unaided(problem, x0)
-        runs = (
-            _replay(planner, _refine(planner, plan, _FINE)) for plan in _candidates(planner, x0)
-        )
-        return next((run for run in runs if run.stabilised), None) or _unaided(problem, x0)
+        z0 = problem.standard.units.standard_state(x0[None])
+        search = _search(problem, z0, guess, checks.integer("seed", seed, 0))
+        runs = [_run(search.model, plans, x0) for plans in search(z0, _FINE)] if z0.any() else []
+        t_final = _SETTLING * search.flow.time_constant * problem.standard.units.time
+        if guess is not None:
+            runs.append(simulate(problem, guess, x0, max([t_final, *(2 * r.t[-1] for r in runs)])))
+        if not search.flow.riccati_value(z0)[0] > 0:  # there may be nothing to do
+            runs.append(simulate(problem, None, x0, t_final))
+    return min([_unreachable(problem, x0), *runs], key=lambda run: run.cost)
 
 
-def _candidates(planner: Planner, x0: Array) -> Iterator[Plan]:
-    """Rough local optima that reach the origin, the most promising first."""
-    bases, paths = try_bases(planner.flow, x0[None])
-
-    def descend(i: int, steps: int | None = None, rounds: int = 8) -> Plan:
-        plan = planner.from_path(paths, i, bases[i])
-        levels = plan.levels[:steps]
-        return _refine(
-            planner, Plan(levels, plan.x[: len(levels) + 1], plan.w[:steps]), _ROUGH, rounds
-        )
-
-    # The cheapest of the simple laws that save x0, and the median one if it goes another way.
-    saved = np.argsort(paths.cost)[: np.isfinite(paths.cost).sum()]
-    plans = [descend(i) for i in saved[:1]]
-    if len(saved) and paths.cost[saved[len(saved) // 2]] > 1.2 * paths.cost[saved[0]]:
-        plans.append(descend(saved[len(saved) // 2]))
-    yield from sorted(filter(planner.arrived, plans), key=lambda plan: plan.cost)
-    plans = _by_continuation(planner, x0)
-    # A law that only stalls may hide a better way, such as swinging up under a bound.
-    stalled = np.flatnonzero(np.isinf(paths.cost) & ~paths.blew_up)
-    if len(stalled) and (planner.problem.penalty.bounded or not plans):
-        plans.append(descend(stalled[paths.spent[:, stalled].sum(axis=0).argmin()], 160, 2))
-    yield from sorted(filter(planner.arrived, plans), key=lambda plan: plan.cost)
+def _needs_reduction(problem: Problem) -> bool:
+    return problem.large or (problem.dim > limits.SOLVER_DIMENSION and reducible(problem))
 
 
-def _refine(planner: Planner, plan: Plan, tol: float, rounds: int = 8) -> Plan:
-    for _ in range(3):  # a first guess may need shorter steps to be followed at all
-        best = planner.optimise(plan, tol / 10)
-        if np.isfinite(best.cost):
-            break
-        plan = planner.regrid(replace(plan, cost=0.0), 0.0) or plan
-    for _ in range(rounds):
-        finer = planner.regrid(best, tol) if np.isfinite(best.cost) else None
-        if finer is None or not np.isfinite((finer := planner.optimise(finer, tol / 10)).cost):
-            break
-        best = finer
-    return best
-
-
-def _by_continuation(planner: Planner, x0: Array) -> list[Plan]:
-    """Solve from a point nearer the origin, and walk that point out to x0."""
-    flow, shares = planner.flow, 0.7 ** np.arange(1, 25)
-    paths = flow.follow_lqr(np.outer(shares, x0))
-    i = int(np.isfinite(paths.cost).argmax())
-    plan = _refine(planner, planner.from_path(paths, i), _ROUGH)
-    share, stride = shares[i], 0.2
-    for _ in range(30):
-        target = min(share * (1 + stride), 1.0)
-        moved = planner.optimise(plan, _ROUGH, target * x0)
-        if np.isfinite(moved.cost) and planner.arrived(moved := _refine(planner, moved, _ROUGH)):
-            plan, share, stride = moved, target, 1.5 * stride
-        else:
-            stride /= 3
-        if share == 1 or stride < 1e-2:
-            break
-    return [plan] if share == 1 else []
-
-
-def _replay(planner: Planner, plan: Plan) -> Run:
-    """Run a plan with shorter steps, held on course by its gains, and integrate its cost."""
-    problem, count = planner.problem, 2**_SUBSTEPS
-    assert plan.gains is not None
-    states, controls = [plan.x[:1]], []
-    for level, x, w, gain in zip(plan.levels.tolist(), plan.x, plan.w, plan.gains, strict=False):
-        controls.append(problem.penalty.control(w + (states[-1] - x) @ gain.T))
-        for _ in range(count):
-            states.append(planner.advance(level - _SUBSTEPS, states[-1], controls[-1])[0])
-    x, u = np.vstack(states), np.repeat(np.vstack(controls), count, axis=0)
-    h = np.repeat(planner.steps.length(plan.levels - _SUBSTEPS), count)
-    t = np.append(0, np.cumsum(h))
-    fade, own, price = (
-        np.exp(-problem.discount * t),
-        problem.state_cost(x),
-        problem.penalty.cost(u).sum(axis=1),
+def _reduced(problem: Problem, starts: Array, guess: Feedback) -> tuple[Model, Feedback]:
+    """A model that follows the plant from the first few starts, and `guess` as a law for it."""
+    reducer, control = Reducer.of(problem), controller(problem, guess)
+    reducer.required(rough_law, lambda: starts[:_CHECKED] - problem.equilibrium)
+    reducer.plant.release()
+    model = reducer.model
+    if isinstance(guess, Law) and guess.units.projection is not None:  # with no full state between
+        inner = replace(guess.units, projection=guess.units.projection @ model.lift.T)
+        inner = replace(inner, equilibrium=np.zeros(model.order))
+        law = Law(guess.form, guess.actuator, guess.penalty.constraint, inner, guess.report)
+        control = controller(model.problem.replace(u_min=None, u_max=None), law)
+        return model, lambda z: control(z) - problem.trim
+    if guess is None:
+        return model, None
+    return (
+        model,
+        lambda z: (
+            in_batches(lambda r: control(problem.equilibrium + r @ model.lift), z, 16)
+            - problem.trim
+        ),
     )
 
-    def simpson(f: Array) -> Array:
-        return h[::2] * (f[:-1:2] + 4 * f[1::2] + f[2::2]) / 3
 
-    left = fade[-1] * planner.flow.riccati_value(x[-1])
-    cost = float(simpson(fade * own).sum() + simpson(fade) @ price[::2] + left)
-    outcome = "converged" if left <= 1e-3 * cost < np.inf else "unsettled"
-    outside = bool((np.abs(x) > 1).any())
-    units = problem.units
+def _from_reduced_model(problem: Problem, x0: Array, guess: Feedback, seed: int) -> Run:
+    model, law = _reduced(problem, x0[None], guess)
+    run = open_loop(model.problem, model.reduce(x0), guess=law, seed=seed)
+    count = min(len(run.t), max(16, KEPT_ENTRIES // problem.dim))
+    kept = np.linspace(0, len(run.t) - 1, count).astype(int)
+    x = run.x[kept] @ model.lift
+    outside = bool((np.abs(x).max(axis=0) > problem.domain).any())
+    x += problem.equilibrium
+    u, running = run.u[kept] + problem.trim, run.running_cost[kept]
+    run = Run(run.t[kept], x, u, running, run.accrued, run.outcome, outside, model.order)
+    if guess is None:
+        return run
+    t_final = max(3 * run.t[-1], _SETTLING / Reducer.of(problem).plant.rate)
+    return min(run, simulate(problem, guess, x0, t_final), key=lambda run: run.cost)
+
+
+def optimal_costs(
+    problem: Problem, starts: Array, guess: Feedback, done: Callable[[int], object]
+) -> tuple[Array, int | None]:
+    """The cost of `open_loop` from each start, all searched in batches; and any reduced order."""
+    if _needs_reduction(problem):
+        model, law = _reduced(problem, starts, guess)
+        return optimal_costs(model.problem, model.reduce(starts), law, done)[0], model.order
+    checks.integer("dim", problem.dim, 1, limits.SOLVER_DIMENSION)
+    units = problem.standard.units
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        z = units.standard_state(starts)
+        return units.value * _search(problem, z, guess, 0).costs(z, _IN_BULK, done), None
+
+
+def _search(problem: Problem, starts: Array, guess: Feedback, seed: int) -> Search:
+    standard, units = problem.standard, problem.standard.units
+    typical = np.vstack([starts[:8], units.standard_state(problem.sample(8))])
+    control = controller(problem, guess)
+
+    def law(z: Array) -> Array:
+        u = units.standard_input(control(units.user_state(np.nan_to_num(z))))
+        return standard.penalty.unsaturated(u)
+
+    # A single start of a small plant gets many guesses for the price of a few.
+    guesses = int(np.clip(200 // (problem.dim * len(starts)), 6 if problem.dim <= 8 else 3, 54))
+    horizons: tuple[float, ...] = (0.5, 1.0, 1.5) if len(starts) == 1 and problem.dim <= 32 else (1.0,)
+    horizons += () if guess is None else (FOLLOWING,)
+    model = Linearisation(Flow(standard, typical), typical)
+    return Search(
+        model, np.random.default_rng(seed), guesses, None if guess is None else law, horizons
+    )
+
+
+def _run(model: Linearisation, plans: Plans, x0: Array) -> Run:
+    problem, units = model.flow.problem, model.flow.problem.units
+    t, z, u, cost = replay(model, plans)
+    if not on_course(plans, cost)[0]:
+        t, z, u, cost = t[::4], plans.x, problem.penalty.control(plans.w), plans.cost
+    z, u = z[:, 0], np.vstack([u[:, 0], u[-1]])
+    x = units.user_state(z)
+    x[:, units.angles] += (x0 - x[0])[units.angles]  # the whole turns that x0 had
+    running, outside = problem.running_cost(z, u), bool(np.abs(problem.wrap(z)).max() > 1 + 1e-12)
+    accrued = units.value * float(cost[0])
     return Run(
-        t * units.time,
-        units.user_state(x),
-        units.user_input(np.vstack([u, u[-1:]])),
-        units.cost * (own + np.append(price, price[-1])),
-        units.value * cost,
-        outcome,
-        outside,
+        t * units.time, x, units.user_input(u), units.cost * running, accrued, "converged", outside
     )
 
 
-def _unaided(problem: Problem, x0: Array) -> Run:
-    """The run of no length: free if nothing needs doing, and otherwise a failure."""
-    x0 = problem.standard.units.user_state(x0)
-    cost, outside = problem.state_cost(x0[None]), bool((np.abs(x0) > problem.domain).any())
-    outcome = "unreachable" if cost[0] > 0 or problem.drift(x0[None]).any() else "converged"
-    return Run(np.zeros(1), x0[None], np.zeros((1, problem.inputs)), cost, 0.0, outcome, outside)
+def _unreachable(problem: Problem, x0: Array) -> Run:
+    """A run of no length."""
+    outside = bool(np.abs(problem.standard.units.standard_state(x0)).max() > 1)
+    cost = problem.state_cost(x0[None])
+    return Run(np.zeros(1), x0[None], problem.trim[None], cost, 0.0, "unreachable", outside)

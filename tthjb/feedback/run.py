@@ -8,6 +8,18 @@ import numpy as np
 from ..core.display import Tabular
 from ..tensor.linalg import Array
 
+ARRIVED = 1e-3  # of the path's largest distance from the equilibrium
+ESCAPED = 1e6  # of the larger of the box and the start
+MAX_STEPS = 50_000  # of the integrator, between two samples or in a whole run without sampling
+_AT_REST = 1e-2  # the movement in the last tenth of the time, over the distance that is left
+
+
+def outcome(t: Array, distance: Array, moved: float, resolution: float) -> str:
+    """Of a run that reached its end. It `moved` so far in the last tenth of its time."""
+    if distance[t >= 0.97 * t[-1]].max() <= ARRIVED * distance.max() + resolution:
+        return "converged"
+    return "stalled" if moved <= _AT_REST * distance[-1] else "unsettled"
+
 
 @dataclass(frozen=True, repr=False)
 class Run(Tabular):
@@ -20,6 +32,7 @@ class Run(Tabular):
         outcome: "converged" to the equilibrium; "stalled" at rest somewhere else; "blew_up";
             or "unsettled", still moving at the end.
         left_box: whether the state was ever outside the problem's domain.
+        reduced_order: if this is a run of a reduced model, lifted to the full state, its order.
     """
 
     t: Array
@@ -29,6 +42,7 @@ class Run(Tabular):
     accrued: float
     outcome: str
     left_box: bool
+    reduced_order: int | None = None
 
     @property
     def stabilised(self) -> bool:
@@ -47,4 +61,5 @@ class Run(Tabular):
             "final max |x|": float(np.abs(self.x[-1]).max()),
             "max |u|": float(np.abs(self.u).max()),
             "left the box": self.left_box,
+            **({"from a reduced model of order": self.reduced_order} if self.reduced_order else {}),
         }

@@ -19,12 +19,11 @@ from ..core.problem import Problem
 from ..core.report import SolverWarning
 from ..core.standard import Standard
 from ..tensor.linalg import Array
-from .run import Run
+from .run import ESCAPED, MAX_STEPS, Run, outcome
+from .sparse_run import simulate_sparse
 
 Feedback = Callable[[Array], ArrayLike] | None
-ARRIVED = 1e-3  # of the path's largest distance from the equilibrium
-_ESCAPED = 1e6  # of the larger of the box and the start
-_MAX_STEPS = 50_000  # of the integrator, between two samples or in a whole run without sampling
+_RTOL, _SPARSE_RTOL = 1e-7, 3e-4  # the sparse scheme has order 3, and its error estimate order 2
 _LARGE = 300  # states, from which on threads help, and BDF's reuse of its Jacobian
 # At a jump of f, such as dry friction, a state comes to rest while the integrator creeps on. That
 # is recognised when this many steps neither get anywhere in time nor leave the error tolerance.
@@ -60,10 +59,12 @@ def simulate(
     t_final: float = 30.0,
     *,
     times: ArrayLike | None = None,
-    rtol: float = 1e-7,
+    rtol: float | None = None,
     sample_time: float | None = None,
 ) -> Run:
     """Integrate the closed loop from `x0`, by a method that switches to BDF where it is stiff.
+
+    A large sparse problem is run on its full plant, by a scheme that reuses sparse factorisations.
 
     Args:
         problem: the plant and its cost. It need not be the one that the law was designed for.
@@ -71,11 +72,12 @@ def simulate(
         x0: the initial state.
         t_final: when to stop.
         times: where to record the run. By default, at the integrator's own steps.
-        rtol: the integrator's relative tolerance.
+        rtol: the integrator's relative tolerance: by default 1e-7, or 3e-4 for a large sparse plant.
         sample_time: if given, the law is evaluated this often, and its control held in between.
     """
     plant, control = problem.standard, controller(problem, law)
     units, x0 = plant.units, checks.state("x0", x0, problem.dim)
+    rtol = (_SPARSE_RTOL if problem.large else _RTOL) if rtol is None else rtol
     t_final, rtol = checks.positive("t_final", t_final), checks.positive("rtol", rtol, below=1)
     wanted = None if times is None else np.atleast_1d(checks.array("times", times))
     if wanted is not None and (
@@ -83,6 +85,9 @@ def simulate(
     ):
         raise ValueError("times must rise from 0 or later to t_final or earlier")
     samples = _sample_instants(sample_time, t_final)
+    if problem.large:
+        with np.errstate(all="ignore"):
+            return simulate_sparse(problem, control, x0, t_final, wanted, samples, rtol)
     z0 = units.standard_state(x0)
 
     def state(z: Array) -> Array:  # with the whole turns that x0 had
@@ -105,7 +110,10 @@ def simulate(
                     break
         t, y = np.array(path.t), np.array(path.y)
         distance = np.abs(plant.wrap(y[:, :-1])).max(axis=1)
-        outcome = path.trouble or _outcome(t, y[:, :-1], distance, path.resolution)
+        late = y[max(int(t.searchsorted(0.9 * t[-1])) - 1, 0) :, :-1]
+        verdict = path.trouble or outcome(
+            t, distance, np.abs(late - late[-1]).max(), path.resolution
+        )
         accrued = float(y[-1, -1]) * units.value
         if wanted is not None:
             t, y = wanted[: len(path.recorded)], np.reshape(path.recorded, (-1, y.shape[1]))
@@ -115,7 +123,7 @@ def simulate(
         else:  # a time that is a sample instant but for rounding has the new control
             u = np.array(held)[samples[: len(held)].searchsorted(t * (1 + 1e-12), "right") - 1]
         running = units.cost * plant.running_cost(y[:, :-1], units.standard_input(u))
-    return Run(t, x, u, running, accrued, outcome, bool(distance.max() > 1 + 1e-12))
+    return Run(t, x, u, running, accrued, verdict, bool(distance.max() > 1 + 1e-12))
 
 
 def _constant(u: Array) -> Batched:
@@ -180,7 +188,7 @@ class _Path:
             self.trouble = self._steps(solver, until)
         if self.trouble == "unsettled":
             warnings.warn(
-                f"the integrator stopped at t = {self.t[-1]:.4g} after {_MAX_STEPS} steps. The law "
+                f"the integrator stopped at t = {self.t[-1]:.4g} after {MAX_STEPS} steps. The law "
                 "or the plant may switch rapidly: try sample_time, a larger rtol or a shorter run",
                 SolverWarning,
                 stacklevel=3,
@@ -189,7 +197,7 @@ class _Path:
 
     def _steps(self, solver: Any, until: float) -> str:
         unit = self.plant.units.time
-        for count in range(1, _MAX_STEPS + 1):
+        for count in range(1, MAX_STEPS + 1):
             before = solver.t
             solver.step()
             stuck = solver.status == "failed" or solver.t == before
@@ -199,7 +207,7 @@ class _Path:
                 return self._rest(until, lambda y: solver.fun(solver.t, y)[-1])
             done = solver.status == "finished"
             self._add(until if done else solver.t * unit, solver.y.copy(), solver.dense_output)
-            if np.abs(solver.y[:-1]).max() > _ESCAPED * max(self.size, 1):
+            if np.abs(solver.y[:-1]).max() > ESCAPED * max(self.size, 1):
                 return "blew_up"
             if done:
                 return ""
@@ -225,7 +233,7 @@ class _Path:
         first, second = np.split(recent, 2)
         slides = np.abs(second.mean(axis=0) - first.mean(axis=0)) > np.ptp(recent, axis=0) / 4
         return bool(
-            progress < _CREEP_STEPS / _MAX_STEPS and still and (self._arrived() or not slides.any())
+            progress < _CREEP_STEPS / MAX_STEPS and still and (self._arrived() or not slides.any())
         )
 
     def _rest(self, until: float, running_cost: Callable[[Array], float]) -> str:
@@ -236,11 +244,3 @@ class _Path:
             y[-1] += running_cost(y) * (-np.expm1(-rho * span) / rho if rho else span)
         self._add(until, y, lambda: lambda t: np.repeat(y[:, None], len(t), axis=1))
         return ""
-
-
-def _outcome(t: Array, x: Array, distance: Array, resolution: float) -> str:
-    if distance[t >= 0.97 * t[-1]].max() <= ARRIVED * distance.max() + resolution:
-        return "converged"
-    last = max(int(t.searchsorted(0.9 * t[-1])) - 1, 0)
-    moved = np.abs(x[last:] - x[-1]).max()
-    return "stalled" if moved <= 1e-2 * distance[-1] else "unsettled"

@@ -85,6 +85,12 @@ class Checkpoint:
         return [np.nan_to_num(np.ravel(part).astype(float), posinf=0, neginf=0) for part in parts]
 
 
+def is_of_version_1(path: archive.PathLike | None) -> bool:
+    if path is None or not archive.locate(path).exists():
+        return False
+    return bool(archive.read(path, _FORMAT, _VERSION)["version"] == 1)
+
+
 def _agree(ours: list[Array], theirs: list[Array]) -> bool:
     return len(ours) == len(theirs) and all(
         a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(a).max(initial=0))

@@ -36,7 +36,8 @@ class Method(Protocol):
 
     def step(self, state: Any) -> Any: ...
 
-    def finish(self, state: Any) -> Law: ...
+    def finish(self, state: Any, hurried: bool) -> Law:
+        """The law, whose report may overrule "converged". `hurried` skips what checks it can."""
 
 
 def run(method: Method, max_iterations: int, progress: bool, checkpoint: Checkpoint | None) -> Law:
@@ -69,9 +70,10 @@ def run(method: Method, max_iterations: int, progress: bool, checkpoint: Checkpo
         except KeyboardInterrupt:
             stop = "interrupted", "stopped by Ctrl-C; this is the best law so far"
     save()
-    law = method.finish(state)
+    law = method.finish(state, hurried=stop[0] == "interrupted")
     report = law.report
-    report.outcome, why = (state.outcome, state.message) if state.outcome else stop
+    outcome, why = (state.outcome, state.message) if state.outcome else stop
+    report.outcome = report.outcome if outcome == "converged" else outcome
     report.message = ". ".join(filter(None, [why, report.message]))
     report.history, report.time = state.history, earlier
     report.iterations = sum(step["accepted"] for step in state.history)

@@ -1,6 +1,7 @@
 """The linear-quadratic regulator of a problem's linearisation."""
 
 import time
+import warnings
 
 import numpy as np
 
@@ -8,21 +9,30 @@ from ..core import riccati
 from ..core.actuator import Actuator
 from ..core.law import Law
 from ..core.problem import Problem
-from ..core.report import Report
+from ..core.report import Report, SolverWarning
 from ..core.standard import Standard
 from ..core.values import Quadratic
+from .reduced import route
 
 
 def lqr(problem: Problem) -> Law:
     """The law u = u_eq - R⁻¹B'P(x - x_eq), with P from the Riccati equation at the equilibrium.
 
     A bound on u saturates it as the problem's `constraint` says. A discount ρ shifts A by -ρ/2.
+    For a large sparse problem, P is that of a reduced model.
 
     Raises:
         ValueError: if the linearisation is not stabilisable, naming the eigenvalue; or if there is
             none, naming the function that has a kink.
     """
-    return regulator(problem.standard)
+    if not problem.large:
+        return regulator(problem.standard)
+    started = time.perf_counter()
+    law = route.lqr(problem, lambda reduced: regulator(reduced.standard))
+    law.report.time = time.perf_counter() - started
+    if law.report.message:
+        warnings.warn(law.report.message, SolverWarning, stacklevel=2)
+    return law
 
 
 def regulator(problem: Standard) -> Law:

@@ -3,6 +3,7 @@
 import inspect
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,12 @@ from ..core.problem import Problem
 from ..core.report import SolverWarning
 from ..core.standard import NotSmooth, Standard
 from . import driver
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, is_of_version_1
 from .galerkin.iteration import Galerkin
+from .reduced import route
+from .reduced.general import reducible
+from .reduced.model import Model
+from .reduced.spectrum import Irreducible
 from .trajectory.iteration import Trajectory
 
 _METHODS: dict[str, Any] = {"galerkin": Galerkin, "trajectory": Trajectory}
@@ -48,6 +53,8 @@ def solve(
             cost for the trajectory method.
         method: "galerkin" solves the HJB equation on the whole box, as the paper does.
             "trajectory" fits V where the closed loop goes, and is stable at the origin by design.
+            It solves a problem with hundreds of states or more on a reduced model, which it checks
+            on the full plant.
         seed: for every random choice.
         max_iterations: a cap on the steps, rejected ones included.
         progress: whether to show a progress bar.
@@ -72,33 +79,82 @@ def solve(
         rank: the TT rank of the correction.
         horizon, time_step: of the simulated trajectories.
         trajectories: how many are simulated in a step.
+        audit: whether to compare the law with a search from held-out starts, and to go on to a law
+            that can switch between branches if it falls short. True by default.
     """
     started = time.perf_counter()
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a tthjb.Problem, not {type(problem)}")
     solver = _METHODS[checks.choice("method", method, list(_METHODS))]
-    checks.integer("the problem's dim", problem.dim, 1, limits.SOLVER_DIMENSION)
     max_iterations = checks.integer("max_iterations", max_iterations, 1)
+    seed = checks.integer("seed", seed, 0)
     options |= {name: value for name, value in (("n", n), ("tol", tol)) if value is not None}
     known = list(inspect.signature(solver).parameters)[3:]
     for name in options.keys() - known:
         raise ValueError(f"method={method!r} has no option {name!r}; it has {', '.join(known)}")
     problem.standard.require_separate_bounds()
     threads = min((pool["num_threads"] for pool in threadpool_info()), default=None)
-    with threadpool_limits(1):
-        chosen = solver(problem, checks.integer("seed", seed, 0), threads, **options)
-        file = None if checkpoint is None else Checkpoint(checkpoint, chosen.stated)
-        law = driver.run(chosen, max_iterations, progress, file)
-        report = law.report
-        if flaw := problem.standard.flaw:
-            message = f"{flaw}. A polynomial V cannot follow that, so simulate the law to check it"
-            warnings.warn(message, SolverWarning, stacklevel=2)
-        if report.message:
-            warnings.warn(f"{report.outcome}: {report.message}", SolverWarning, stacklevel=2)
-        if trouble := _check_equilibrium(problem.standard, law):
-            warnings.warn(trouble, SolverWarning, stacklevel=2)
+    troubles: list[str] = []
+
+    def run(problem: Problem, options: dict[str, Any], path: PathLike | None) -> Law:
+        checks.integer("the problem's dim", problem.dim, 1, limits.SOLVER_DIMENSION)
+        with threadpool_limits(1):
+            chosen = solver(problem, seed, threads, **options)
+            file = None if path is None else Checkpoint(path, chosen.stated)
+            law = driver.run(chosen, max_iterations, progress, file)
+            flaw = problem.standard.flaw
+            flaw = (
+                flaw
+                and f"{flaw}. A polynomial V cannot follow that, so simulate the law to check it"
+            )
+            troubles[:] = flaw, _check_equilibrium(problem.standard, law)
+        return law
+
+    if method == "trajectory":
+        law = _by_trajectories(problem, options, checkpoint, run, seed, progress)
+    elif problem.large:
+        raise ValueError('a large sparse problem needs method="trajectory", which reduces it')
+    else:
+        law = run(problem, options, checkpoint)
+    report = law.report
+    for message in filter(
+        None, [report.message and f"{report.outcome}: {report.message}", *troubles]
+    ):
+        warnings.warn(message, SolverWarning, stacklevel=2)
     report.time += time.perf_counter() - started
     return law
+
+
+def _by_trajectories(
+    problem: Problem,
+    options: dict[str, Any],
+    checkpoint: PathLike | None,
+    run: Callable[[Problem, dict[str, Any], PathLike | None], Law],
+    seed: int,
+    progress: bool,
+) -> Law:
+    """By way of a reduced model where that is needed, or possible and faster."""
+    if (starts := options.pop("initial_states", None)) is not None:
+        problem = problem.replace(initial_states=starts)
+    # Any other problem that fits the solver is solved whole, if it does not reduce or was begun so.
+    optional = not problem.large and problem.dim <= limits.SOLVER_DIMENSION
+    if not reducible(problem) or (optional and is_of_version_1(checkpoint)):
+        return run(problem, options, checkpoint)
+    paths = [checkpoint]
+
+    def design(model: Model) -> Law:
+        changed = dict(options)
+        if np.ndim(options.get("coordinates", 0)):
+            axes = checks.states("coordinates", options["coordinates"], problem.dim)
+            changed["coordinates"] = axes @ model.lift.T
+        return run(model.problem, changed, paths.pop() if paths else None)  # of the first model
+
+    try:
+        return route.solve(problem, design, seed, progress)
+    except Irreducible:
+        if not optional:
+            raise
+    return run(problem, options, checkpoint)
 
 
 def _check_equilibrium(problem: Standard, law: Law) -> str:

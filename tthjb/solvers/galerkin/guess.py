@@ -47,7 +47,7 @@ def coefficients(problem: Standard, space: Space, law: Law | None) -> TT:
         return space.one * 0.0
     old, units = law.form, problem.units
     nodes = list(law.units.standard_state(units.user_state(space.nodes[:, None])).T)
-    if isinstance(old, Quadratic):
+    if isinstance(old, Quadratic) and law.units.projection is None:
         values = forms.bilinear(old.matrix, nodes, nodes)
     elif isinstance(old, Polynomial):
         pairs = zip(nodes, old.domain, strict=True)

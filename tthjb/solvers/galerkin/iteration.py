@@ -250,7 +250,7 @@ class Galerkin:
 
     _measured: tuple[TT | None, float] = (None, np.inf)  # the last V whose residual was estimated
 
-    def finish(self, state: GalerkinState) -> Law:
+    def finish(self, state: GalerkinState, hurried: bool) -> Law:
         task, problem = self.task, self.problem
         guess = self._newton_guess if state.attempt < 0 else self.attempts[state.attempt][1]
         details = {"n": task.n, "tol": task.tol, "scheme": state.scheme, "seed": task.seed}

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.anchored import Anchored
 from ...tensor.linalg import Array, Indices
-from .flow import Flow, Paths, Step
+from ..flow import Flow, Paths, Step
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 from ...core.anchored import Anchored
 from ...tensor.linalg import Array, Indices, svd
 from ...tensor.train import TT
+from ..flow import Flow, Paths
 from .adjoint import Samples
-from .flow import Flow, Paths
 
 _MAX_COORDINATES = 10
 _NEGLIGIBLE = 5e-3  # a direction's importance, relative to the first's

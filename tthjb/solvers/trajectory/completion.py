@@ -11,9 +11,9 @@ import numpy as np
 
 from ...core import basis
 from ...core.anchored import Anchored, Completed
+from ..flow import Flow
 from . import ansatz, fit
 from .adjoint import Samples
-from .flow import Flow
 
 
 def complete(

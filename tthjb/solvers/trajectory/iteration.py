@@ -1,9 +1,8 @@
-"""The loop of the trajectory method: simulate, fit, and keep the step if held-out states gain."""
+"""The trajectory method as a whole: a smooth law, its audit, and a switching law if that fails."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,44 +12,53 @@ from ...core import checks, limits
 from ...core.actuator import Actuator
 from ...core.anchored import Anchored
 from ...core.law import Law
+from ...core.network import Branches, Features, Network
 from ...core.problem import Problem, States
 from ...core.report import Report
-from ...core.values import Quadratic, Value
-from ...tensor.linalg import Array, Indices
+from ...core.values import Estimated, Quadratic, Value
+from ...tensor.linalg import Array
 from .. import driver
-from . import ansatz, fit, lessons
+from ..flow import Flow
+from . import ansatz, options
 from .adjoint import Samples
-from .completion import complete
-from .flow import Flow, Paths
+from .audit import Auditor, Verdict
+from .demonstrations import Demonstrations
+from .smooth import Smooth, TrajectoryState
 from .starts import Starts
+from .steering import Steering, policy
+from .switching import Learner
+from .valuation import valued
 
-_SIZES = ((5, 3), (7, 5), (9, 7))  # n and rank: each takes over when the last stops gaining
-# A last stage has thrice the trajectories. It runs if the residual is above its threshold. Many
-# coordinates lack data sooner than they lack degrees of freedom.
-_LAST_STAGE = {"few": ((12, 9), 0.03), "many": ((9, 8), 0.008)}
-_MEMORY = 3  # evaluations of earlier laws that a fit reuses
-_STALE = 0.03  # a gain that outdates them
-_MAX_DAMPING = 0.8
+_EXACT = 1e-6  # a residual of the HJB equation, relative to its terms, at which LQR is the answer
+_FIRST_AUDIT = 3  # steps of the smooth law
+# A smooth law is not worth finishing if this quantile of its gaps is so large, or if it has had so
+# many steps and its audit would still warn.
+_HOPELESS, _SMOOTH_STEPS = (0.7, 0.35), 30
+_ROUNDS = 2, 8  # of the switching law: at least, and at most
+_AMBITION = 0.5  # the share of the audit's goal at which the rounds stop
+_RARELY_LOST = 0.004  # and the share of fresh starts that the last round's law may have lost
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrajectoryState(driver.State):
-    value: Anchored
-    costs: Array  # of the held-out states
-    samples: list[Samples]  # of the last few evaluations
-    hard: Array  # training starts that were lost, to be tried again
-    gains: list[float]  # of the steps at this stage
-    stage: int = 0
-    slack: int = 0  # notches by which the control bound is still relaxed
-    damping: float = 0.5
+class SwitchingState(driver.State):
+    smooth: TrajectoryState
+    latest: Branches
+    best: Branches | None  # None while no round has beaten the smooth law
+    costs: Array  # of the best law so far, on the held-out starts
+    optima: Array
+    data: Demonstrations
+    rounds: int = 0
 
 
 class Trajectory:
     """`tthjb.solve` documents the options."""
 
     name = "trajectory"
-    classes: tuple[type, ...] = (driver.State, TrajectoryState, Anchored, Samples)
-    shown: tuple[str, ...] = ("cost", "lost", "rank")
+    classes: tuple[type, ...] = (
+        *(driver.State, TrajectoryState, Anchored, Samples),
+        *(SwitchingState, Branches, Features, Network, Demonstrations),
+    )
+    shown: tuple[str, ...] = ("cost", "lost", "rank", "gap")
 
     def __init__(
         self,
@@ -66,206 +74,197 @@ class Trajectory:
         horizon: float | None = None,
         time_step: float | None = None,
         trajectories: int = 128,
+        audit: bool = True,
     ) -> None:
         if initial_states is not None:
             problem = problem.replace(initial_states=initial_states)
         self.stated, self.problem, self.seed = problem, problem.standard, seed
-        units = self.problem.units
-        self.tol = checks.positive("tol", tol, below=1)
-        self.trajectories = checks.integer("trajectories", trajectories, 8, limits.TRAJECTORIES)
-        self.sizes = _sizes(n, rank)
-        self.coordinates, self.scales = _axes(problem.dim, coordinates, scales)
+        units, self.audits = self.problem.units, checks.flag("audit", audit)
+        tol, sizes = checks.positive("tol", tol, below=1), options.sizes(n, rank)
+        trajectories = checks.integer("trajectories", trajectories, 8, limits.TRAJECTORIES)
+        axes, widths = options.axes(problem.dim, coordinates, scales)
         horizon = None if horizon is None else checks.positive("horizon", horizon)
         time_step = None if time_step is None else checks.positive("time_step", time_step)
-        given = {"sizes": self.sizes, "coordinates": self.coordinates, "scales": self.scales}
+        given = {"sizes": sizes, "coordinates": axes, "scales": widths}
         self.options: dict[str, Any] = {k: np.asarray(v).tolist() for k, v in given.items()}
-        self.options |= {"tol": self.tol, "seed": seed, "trajectories": self.trajectories}
-        self.options |= {"horizon": horizon, "time_step": time_step}
-        if isinstance(self.coordinates, np.ndarray):
-            self.coordinates = self.coordinates * units.scale
-        elif self.scales is not None:  # chosen coordinates are measured in √(running cost)
-            self.scales = self.scales / np.sqrt(units.cost)
+        self.options |= {"tol": tol, "seed": seed, "trajectories": trajectories}
+        self.options |= {"horizon": horizon, "time_step": time_step, "audit": self.audits}
+        if isinstance(axes, np.ndarray):
+            axes = axes * units.scale
+        elif widths is not None:  # chosen coordinates are measured in √(running cost)
+            widths = widths / np.sqrt(units.cost)
         horizon, time_step = (t and t / units.time for t in (horizon, time_step))
-        self.starts = Starts(self.problem, np.random.default_rng([seed, 0]))
-        self.flow = Flow(self.problem, self.starts.held_out, horizon, time_step)
-        batch = len(self.starts.held_out) + 3 * self.trajectories
-        if (needed := 8e-9 * self.flow.max_steps * batch * problem.dim) > limits.MEMORY_GB:
+        self.starts = starts = Starts(self.problem, self._rng(0))
+        self.flow = flow = Flow(self.problem, starts.held_out, horizon, time_step)
+        batch = len(starts.held_out) + 3 * trajectories
+        if (needed := 8e-9 * flow.max_steps * batch * problem.dim) > limits.MEMORY_GB:
             raise ValueError(
                 f"the trajectories would need {needed:.3g} GB, past the limit of "
                 f"{limits.MEMORY_GB:g}. Use fewer trajectories, a longer time_step or a "
                 "shorter horizon"
             )
-        self.may_grow = n is None and rank is None
-        self.relaxed = cache(self.flow.relaxed)
-        self.exact = self._riccati_is_exact()
+        may_grow = n is None and rank is None
+        self.smooth = Smooth(flow, starts, sizes, may_grow, axes, widths, trajectories, tol)
+        self.auditor = Auditor(flow, starts.held_out)
+        self.learner = Learner(flow.adaptive(), starts)
 
-    def _riccati_is_exact(self) -> bool:
-        """Whether x'Px solves the HJB equation, at the starts, nearer in and in the box."""
+    def _rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, *stream])
+
+    def start(self) -> driver.State:
         problem, held = self.problem, self.starts.held_out
         x = np.vstack([held, 0.3 * held, problem.uniform(np.random.default_rng(0), 64)])
         terms = problem.hjb_terms(x, *Quadratic(self.flow.matrix)(x))
-        return bool((np.abs(terms.sum(axis=0)) <= 1e-6 * np.abs(terms).sum(axis=0)).all())
-
-    def start(self) -> TrajectoryState | driver.State:
-        if self.exact:
+        if (np.abs(terms.sum(axis=0)) <= _EXACT * np.abs(terms).sum(axis=0)).all():
             return driver.State(outcome="converged")
-        rng = np.random.default_rng([self.seed, 1])
-        starts, tried = self.starts.draw(rng, 24), []
-        # Where a tight bound defeats every simple law, begin under a looser one.
-        for slack in (0,) if not self.problem.penalty.bounded else (0, 4, 8, 12):
-            base, lost = ansatz.best_base(self.relaxed(slack), starts)
-            tried.append((lost, slack, base))
-            if lost <= 2:
-                break
-        _, slack, base = min(tried, key=lambda found: found[:2])
-        state = self._survey(base, slack, rng)
-        value = ansatz.choose(self.flow, base, state.samples[0], self.coordinates, self.scales)
-        if self.scales is None:
-            value = fit.rescale(self.relaxed(slack).problem, value, state.samples[0], rng)
-        return replace(state, value=ansatz.enlarge(value, *self.sizes[0], rng))
+        return self.smooth.start(self._rng(1))
 
-    def resume(self, state: TrajectoryState) -> TrajectoryState:
+    def resume(self, state: driver.State) -> driver.State:
         return state
 
-    def _survey(self, value: Anchored, slack: int, rng: np.random.Generator) -> TrajectoryState:
-        flow = self.relaxed(slack)
-        costs, paths, rows = self._trial(flow, value, self.starts.draw(rng, self.trajectories))
-        samples, hard = lessons.learn(flow, value, paths, rows)
-        return TrajectoryState(
-            value=value, costs=costs, samples=[samples], hard=hard, gains=[], slack=slack
-        )
+    def step(self, state: TrajectoryState | SwitchingState) -> driver.State:
+        rng = self._rng(2, len(state.history))
+        if isinstance(state, SwitchingState):
+            law, data, lost = self.learner.next(state.latest, state.data, rng)
+            return self._judge_round(replace(state, latest=law, data=data), lost, rng)
+        state = self.smooth.step(state, rng)
+        due = state.outcome or (len(state.history) >= _FIRST_AUDIT and not state.relaxation)
+        return self._audit_smooth(state, rng) if self.audits and due else state
 
-    def _trial(self, flow: Flow, value: Anchored, starts: Array) -> tuple[Array, Paths, Indices]:
-        """The held-out costs, and the batch that also ran the training `starts`, in these rows."""
-        held = len(self.starts.held_out)
-        paths = flow.follow(value, np.vstack([self.starts.held_out, starts]))
-        return paths.cost[:held], paths, np.arange(held, len(paths.cost))
-
-    def step(self, state: TrajectoryState) -> TrajectoryState:
-        rng = np.random.default_rng([self.seed, 2, len(state.history)])
-        flow, samples = self.relaxed(state.slack), Samples.join(state.samples)
-        value, residual = fit.improve(flow.problem, state.value, samples, state.damping, rng)
-        count = self.trajectories * (3 if state.stage == len(self.sizes) else 1)
-        starts = np.vstack([self.starts.draw(rng, count - len(state.hard)), state.hard])
-        costs, paths, rows = self._trial(flow, value, starts)
-        before, after = ansatz.scores(np.array([state.costs, costs]))
-        gain = float(before - after)
-        record = {"cost": self._mean(costs), "lost": int(np.isinf(costs).sum()), "gain": gain}
-        record |= {"residual": residual, "damping": state.damping, "accepted": gain > 0}
-        record |= {"rank": max(value.train.ranks), "slack": state.slack}
-        if gain > 0:
-            samples, hard = lessons.learn(flow, value, paths, rows)
-            state = replace(state, value=value, costs=costs, hard=hard)
+    def _audit_smooth(self, state: TrajectoryState, rng: np.random.Generator) -> driver.State:
+        """Go on with the smooth law, or else begin a switching one."""
+        if len(state.optima) and not state.outcome:  # the search is not repeated for every step
+            verdict = Verdict.of(state.costs, state.optima, self.auditor.effort(False)[0])
         else:
-            samples = lessons.retrace(flow, state.value, paths, rows, rng)
-        state = replace(
+            steering, costs = self._smooth_or_lqr(state)
+            optima, verdict = self._audit(steering, costs, state.optima, False, rng)
+            state = replace(state, optima=optima)
+        if state.outcome:  # a user who chose the train's size has asked for no more than that
+            enough = verdict.within() if self.smooth.may_grow else not verdict.warns
+        else:
+            overdue = len(state.history) >= _SMOOTH_STEPS and verdict.share_poor > 0.1
+            enough = not (overdue or verdict.quantile(_HOPELESS[0]) > _HOPELESS[1])
+        if enough:
+            return state
+        costs = self._smooth_or_lqr(state)[1]
+        if (first := self.learner.first(rng)) is None:
+            return replace(state, outcome="converged")
+        begun = SwitchingState(
+            history=state.history,
+            smooth=replace(state, history=[]),
+            latest=first[0],
+            best=None,
+            costs=costs,
+            optima=np.zeros(0),
+            data=first[1],
+        )
+        return self._judge_round(begun, 1.0, rng)
+
+    def _judge_round(
+        self, state: SwitchingState, fresh_lost: float, rng: np.random.Generator
+    ) -> SwitchingState:
+        costs = self.auditor.run(state.latest).cost
+        optima, verdict = self._audit(state.latest, costs, state.optima, True, rng)
+        better = _no_worse(costs, state.costs, strictly=True)
+        record = {"cost": self.flow.mean_cost(costs), "lost": int(np.isinf(costs).sum())}
+        record |= {
+            "gap": verdict.quantile(0.5),
+            "gap_90": verdict.quantile(0.9),
+            "accepted": better,
+        }
+        record["fresh_lost"] = fresh_lost
+        rounds = state.rounds + 1
+        unsaved = np.mean(np.isinf(costs))  # which is hopeless, if the verdict is good
+        good = verdict.within(_AMBITION) and fresh_lost <= _RARELY_LOST + 2 * unsaved
+        done = rounds >= _ROUNDS[1] or (good and better and rounds >= _ROUNDS[0])
+        return replace(
             state,
             history=[*state.history, record],
-            gains=[*state.gains, max(gain, 0)],
-            samples=[samples, *state.samples[: _MEMORY if gain < _STALE else 0]],
-            damping=min(1.5 * state.damping, _MAX_DAMPING) if gain > 0 else state.damping / 2,
+            best=state.latest if better else state.best,
+            costs=costs if better else state.costs,
+            optima=optima,
+            rounds=rounds,
+            outcome="converged" if done else "",
         )
-        return self._promote(state, residual, rng)
 
-    def _promote(
-        self, state: TrajectoryState, residual: float, rng: np.random.Generator
-    ) -> TrajectoryState:
-        """When steps gain little: tighten the bound, or else enlarge the train, or else stop."""
-        gains, lost = state.gains, np.isinf(state.costs).any()
-        if state.slack:
-            # A rejected step, or a lost start, says that this bound is not mastered yet.
-            if gains[-1] > 0.05 or (len(gains) < 5 and (lost or gains[-1] == 0)):
-                return state
-            tighter = self._survey(state.value, state.slack - 1 - state.slack // 4, rng)
-            return replace(tighter, history=state.history)
-        last = state.stage + 1 >= len(self.sizes)
-        patience, enough = (4, self.tol) if last else (3, 10 * self.tol)
-        if len(gains) < patience or sum(gains[-patience:]) > enough:
-            return state
-        size, threshold = _LAST_STAGE["few" if len(state.value.train) <= 5 else "many"]
-        extended = self.may_grow and (lost or residual > threshold)
-        sizes = [*self.sizes, size] if extended else self.sizes
-        if state.stage + 1 >= len(sizes):
-            return replace(state, outcome="converged")
-        value = ansatz.enlarge(state.value, *sizes[state.stage + 1], rng)
-        damping = max(state.damping, 0.3)
-        return replace(state, value=value, stage=state.stage + 1, gains=[], damping=damping)
+    def _audit(
+        self, law: Steering, costs: Array, known: Array, thorough: bool, rng: np.random.Generator
+    ) -> tuple[Array, Verdict]:
+        known = known if len(known) else np.full(len(costs), np.nan)
+        optima = self.auditor.optima(law, costs, known, thorough, rng)
+        return optima, Verdict.of(costs, optima, self.auditor.effort(thorough)[0])
 
-    def finish(self, state: TrajectoryState) -> Law:
-        linear, held = Quadratic(self.flow.matrix), self.starts.held_out
-        details: dict[str, Any] = {"tol": self.tol, "seed": self.seed}
-        if self.exact:
-            report = Report(self.name, details=details | {"kept": "exact Riccati solution"})
-            return self._law(linear, self.problem.actuator, report)
-        value: Value = state.value
-        costs = self.flow.follow(value, held).cost if state.slack else state.costs
-        baseline, actuator = self.flow.follow_lqr(held).cost, self.problem.actuator
-        report = Report(self.name, ranks=state.value.train.ranks[1:-1] or (1,), details=details)
-        report.residual = state.history[-1]["residual"] if state.history else 1.0
-        details |= {"n": state.value.train.shape[0], "coordinates": len(state.value.train)}
-        if _no_worse(baseline, costs):
-            value, costs, details["kept"] = linear, baseline, "lqr"
-            actuator = Actuator(actuator.offset)
-        else:
-            rng = np.random.default_rng([self.seed, 3])
-            fuller = complete(self.flow, state.value, Samples.join(state.samples), rng)
-            value = min(value, fuller, key=lambda v: _value_error(v, held, costs))
-        details["value_error"], lost = _value_error(value, held, costs), np.isinf(costs)
-        details |= {
-            "held_out_cost": self._mean(costs),
-            "held_out_stabilised": float(1 - lost.mean()),
-        }
-        details |= {
-            "lqr_cost": self._mean(baseline),
-            "lost_states": self.problem.units.user_state(held[lost]),
-        }
-        details |= {"lqr_stabilised": float(np.isfinite(baseline).mean())}
-        if lost.any():
-            report.message = (
-                f"{lost.sum()} of {len(lost)} held-out initial states are not brought to the "
-                'origin. They are in report.details["lost_states"]; tthjb.open_loop tells '
-                "whether any control saves them"
-            )
-        return self._law(value, actuator, report)
+    def _smooth_or_lqr(self, state: TrajectoryState) -> tuple[Steering, Array]:
+        """Whichever does better on the held-out starts, and its costs there."""
+        held, linear = self.starts.held_out, Quadratic(self.flow.matrix)
+        costs = self.flow.follow(state.value, held).cost if state.relaxation else state.costs
+        steering = linear if _no_worse(self.auditor.lqr_costs, costs) else state.value
+        return steering, self.auditor.run(steering).cost
+
+    def finish(self, state: driver.State, hurried: bool) -> Law:
+        details: dict[str, Any] = {"tol": self.smooth.tol, "seed": self.seed}
+        report = Report(self.name, details=details)
+        if not isinstance(state, TrajectoryState | SwitchingState):
+            details["kept"] = "exact Riccati solution"
+            report.median_gap = report.worst_gap = 0.0 if self.audits else np.nan
+            return self._law(Quadratic(self.flow.matrix), self.problem.actuator, report)
+        switching = isinstance(state, SwitchingState)
+        smooth = state.smooth if isinstance(state, SwitchingState) else state
+        best = state.best if isinstance(state, SwitchingState) else None
+        steering = best or self._smooth_or_lqr(smooth)[0]
+        paths, rng = self.auditor.run(steering), self._rng(3)
+        report.ranks = smooth.value.train.ranks[1:-1] or (1,)
+        report.residual = [1.0, *(s["residual"] for s in state.history if "residual" in s)][-1]
+        details |= {"n": smooth.value.train.shape[0], "coordinates": len(smooth.value.train)}
+        if not isinstance(steering, Anchored):
+            details["kept"] = "switching" if best else "lqr"
+        form, details["value_error"] = valued(
+            self.learner.flow, steering, paths, self.starts, smooth.samples, rng
+        )
+        details["value"] = "fitted to runs" if isinstance(form, Estimated) else "steers"
+        self._describe(details, paths.cost)
+        optima = state.optima
+        if self.audits and (len(optima) or not hurried):
+            optima, verdict = self._audit(steering, paths.cost, optima, switching, rng)
+            report.median_gap, report.worst_gap = verdict.quantile(0.5), verdict.worst
+            report.message = verdict.complaint()
+            report.outcome = "suboptimal" if verdict.fails else report.outcome
+        report.message = ". ".join(filter(None, [report.message, _losses(paths.cost, optima)]))
+        anchored = isinstance(steering, Anchored)
+        actuator = self.problem.actuator if anchored else Actuator(self.problem.actuator.offset)
+        return self._law(form, actuator, report)
+
+    def _describe(self, details: dict[str, Any], costs: Array) -> None:
+        for name, found in (("held_out", costs), ("lqr", self.auditor.lqr_costs)):
+            details[f"{name}_cost"] = self.flow.mean_cost(found)
+            details[f"{name}_stabilised"] = float(np.isfinite(found).mean())
+        details["lost_states"] = self.problem.units.user_state(
+            self.starts.held_out[np.isinf(costs)]
+        )
 
     def _law(self, value: Value, actuator: Actuator, report: Report) -> Law:
         return Law(value, actuator, self.problem.penalty.constraint, self.problem.units, report)
 
-    def _mean(self, costs: Array) -> float:
-        """Over the trajectories that arrived, in the user's units."""
-        arrived = costs[np.isfinite(costs)]
-        return float(arrived.mean()) * self.problem.units.value if len(arrived) else np.inf
+
+def _losses(costs: Array, optima: Array) -> str:
+    lost = np.isinf(costs)
+    if not lost.any():
+        return ""
+    advice = "tthjb.open_loop tells whether any control saves them"
+    if len(optima) and (tried := int((lost & ~np.isnan(optima)).sum())):
+        advice = f"the search tried {tried}, and saved {np.isfinite(optima[lost]).sum()}"
+    return (
+        f"{lost.sum()} of {len(lost)} held-out initial states are not brought to the origin. They "
+        f'are in report.details["lost_states"]; {advice}'
+    )
 
 
-def _value_error(value: Value, x: Array, costs: Array) -> float:
-    """The median relative distance of V from what its law costs."""
-    known = np.isfinite(costs) & (costs > 0)
-    return float(np.median(np.abs(value(x[known])[0] / costs[known] - 1))) if known.any() else 1.0
+def _no_worse(first: Array, second: Array, strictly: bool = False) -> bool:
+    """Whether the `first` costs lose no more starts, and win or tie by their mean logarithm.
 
-
-def _no_worse(first: Array, second: Array) -> bool:
-    """Whether the `first` costs win or tie, by their score or by their plain mean."""
+    Unless `strictly`, a lower plain mean will do as well.
+    """
     scores, both = ansatz.scores(np.array([first, second])), np.isfinite(first + second)
+    cheaper = not strictly and first[both].sum() <= second[both].sum()
     as_safe = np.isinf(first).sum() <= np.isinf(second).sum()
-    return bool(as_safe and (scores[0] <= scores[1] or first[both].sum() <= second[both].sum()))
-
-
-def _sizes(n: int | None, rank: int | None) -> list[tuple[int, int]]:
-    """The stages that lead up to the degree and rank asked for."""
-    n = _SIZES[-1][0] if n is None else checks.integer("n", n, 3, limits.FIT_DEGREE)
-    rank = _SIZES[-1][1] if rank is None else checks.integer("rank", rank, 1)
-    checks.integer("n·rank²", n * rank**2, 1, limits.FIT_UNKNOWNS)
-    return list(dict.fromkeys([*((min(m, n), min(r, rank)) for m, r in _SIZES), (n, rank)]))
-
-
-def _axes(d: int, coordinates: Any, scales: Any) -> tuple[int | Array | None, Array | None]:
-    if coordinates is None:
-        if scales is not None:
-            raise ValueError("scales belong to coordinates: give those too, or their number")
-        return None, None
-    if np.ndim(coordinates) == 0:
-        coordinates = k = checks.integer("coordinates", coordinates, 1, d)
-    else:
-        coordinates = checks.states("coordinates", coordinates, d)
-        k = checks.integer("the number of coordinates", len(coordinates), 1, d)
-    return coordinates, None if scales is None else checks.positives("scales", scales, k, "axis")
+    return bool(as_safe and (scores[0] <= scores[1] or cheaper))

@@ -8,19 +8,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core import riccati
-from ...core.derivatives import Derivatives
-from ...core.exponential import Exponentials
-from ...core.standard import Standard
-from ...core.values import Value
-from ...tensor.linalg import Array, Indices
+from ..core import riccati
+from ..core.derivatives import Derivatives
+from ..core.exponential import Exponentials
+from ..core.standard import Standard
+from ..core.values import Value
+from ..tensor.linalg import Array, Indices
 
-Demand = Callable[[Array, Indices], Array]  # w at states, given whose trajectories they are
+Policy = Callable[[Array, Indices], Array]  # w at states, given whose trajectories they are
 
 _TOL = 1e-2  # of the first-order error in one step, relative to the state
-_LEFT_OVER = 3e-4  # share of the cost that the Riccati form may stand in for
-_MAX_STEPS = 600
-_NOTCH = 2**0.25
+LEFT_OVER = 3e-4  # share of the cost that the Riccati form may stand in for
+_HORIZON, _MAX_STEPS = 60, 600  # of a run, in time constants of LQR's slowest mode and in steps
+# A run that judges a law takes shorter steps, and is not counted as lost for being slow.
+_CAREFUL = {"strictness": 3.0, "horizon": 100, "steps": 4000}
 
 
 @dataclass(frozen=True)
@@ -85,21 +86,44 @@ class Flow:
         self.problem, self.derivatives = problem, Derivatives(problem, typical)
         self.a, b, _ = problem.linearise()
         self.matrix, self.weight = _anchor(problem, typical)
-        self.gain = self.matrix @ b * -1.0  # LQR's demand is x @ gain
+        self.gain = self.matrix @ b * -1.0  # LQR's unsaturated control is x @ gain
         closed = self.a + b @ self.gain.T
         rate = problem.discount / 2 - float(np.linalg.eigvals(closed).real.max())
-        self.horizon, self.fixed = horizon or 60 / rate, step is not None
+        self.time_constant, self.strictness = 1 / rate, 1.0
+        self.horizon, self.fixed = horizon or _HORIZON / rate, step is not None
         self.steps, self.closed_steps = (
             Exponentials(m, step or 1 / rate) for m in (self.a, closed)
         )
         self.max_steps = int(self.horizon / step) + 2 if step else _MAX_STEPS
 
-    def relaxed(self, slack: int) -> Flow:
-        """The same flow under a bound that is looser by `slack` notches."""
-        if not slack or not self.problem.penalty.bounded:
+    def adaptive(self) -> Flow:
+        """The same flow with its own steps and horizon, whatever the user chose."""
+        flow = copy(self)
+        flow.strictness, flow.fixed, flow.max_steps = 1.0, False, _MAX_STEPS
+        flow.horizon = max(self.horizon, _HORIZON * self.time_constant)
+        if self.fixed:
+            flow.steps, flow.closed_steps = (
+                Exponentials(s.linear, self.time_constant) for s in (self.steps, self.closed_steps)
+            )
+        return flow
+
+    def careful(self) -> Flow:
+        flow = self.adaptive()
+        flow.strictness, flow.max_steps = _CAREFUL["strictness"], int(_CAREFUL["steps"])
+        flow.horizon = max(self.horizon, _CAREFUL["horizon"] * self.time_constant)
+        return flow
+
+    def mean_cost(self, costs: Array) -> float:
+        """Over the runs that arrived, in the user's units."""
+        arrived = costs[np.isfinite(costs)]
+        return float(arrived.mean()) * self.problem.units.value if len(arrived) else np.inf
+
+    def relaxed(self, factor: float) -> Flow:
+        """The same flow under bounds that are wider by this `factor`."""
+        if factor == 1 or not self.problem.penalty.bounded:
             return self
         flow = copy(self)
-        flow.problem = replace(self.problem, penalty=self.problem.penalty.widened(_NOTCH**slack))
+        flow.problem = replace(self.problem, penalty=self.problem.penalty.widened(factor))
         return flow
 
     def riccati_value(self, x: Array) -> Array:
@@ -118,7 +142,7 @@ class Flow:
         return self.run(lambda x, rows: x @ self.gain, starts)
 
     @np.errstate(all="ignore")
-    def run(self, demand: Demand, starts: Array) -> Paths:
+    def run(self, policy: Policy, starts: Array) -> Paths:
         problem, rho, n = self.problem, self.problem.discount, len(starts)
         shape = (self.max_steps + 1, n)
         paths = Paths(
@@ -130,21 +154,21 @@ class Flow:
             cost=np.full(n, np.inf),
             blew_up=np.zeros(n, bool),
         )
-        paths.x[0] = starts
+        paths.x[0] = starts = problem.wrap(starts)
         first, far = self.riccati_value(starts), 30 * max(self.size(starts).max(), 1)
 
         def rest_at(x: Array) -> Array:
-            return self.rest(x, problem.penalty.control(demand(x, live)))
+            return self.rest(x, problem.penalty.control(policy(x, live)))
 
-        def survey(x: Array) -> tuple[Array, Array, Array]:
-            u = problem.penalty.control(demand(x, live))
+        def measure(x: Array) -> tuple[Array, Array, Array]:
+            u = problem.penalty.control(policy(x, live))
             linear = x @ self.gain
             running = problem.running_cost(x, u)
             return self.rest(x, u), running, np.vecdot(linear, 2 * u - linear) > 0
 
         # The arrays below hold only the trajectories that are `live`.
         live, x, t, total = np.arange(n), starts.copy(), np.zeros(n), np.zeros(n)
-        rest, running, closed = survey(x)
+        rest, running, closed = measure(x)
         peak, pace = running.copy(), self.size(rest + x @ self.a.T) / self.size(x) * self.steps.unit
         level = np.clip(np.nan_to_num(np.log2(0.1 / pace)), -30, 0).astype(np.intp) * (
             not self.fixed
@@ -153,12 +177,12 @@ class Flow:
         for _ in range(2 * self.max_steps):
             h, size = self.steps.length(level), self.size(x) + 1e-300
             new, change = Step(self, level, closed)(x, rest, rest_at)
-            new_rest, new_running, new_closed = survey(new)
+            new_rest, new_running, new_closed = measure(new)
             # Follow the dynamics, the state and the running cost closely enough for the adjoint.
             floor = 1e-3 * peak + 1e-300
             swing = np.abs(np.log((new_running + floor) / (running + floor)))
             moved = np.maximum(self.size(new - x) / size / 0.3, swing / 0.6)
-            strain = np.maximum(self.size(change) / size / _TOL, moved**2)
+            strain = self.strictness * np.maximum(self.size(change) / size / _TOL, moved**2)
             good = np.isfinite(strain) if self.fixed else strain <= 2
 
             if len(problem.periods):  # past half a turn, go on from the other side
@@ -182,7 +206,7 @@ class Flow:
 
             left = self.riccati_value(x) * np.exp(-rho * t)
             late = (t >= self.horizon) | (paths.count[live] >= allowed)
-            arrived = left <= _LEFT_OVER * np.where(late, 100, 1) * np.minimum(first[live], total)
+            arrived = left <= LEFT_OVER * np.where(late, 100, 1) * np.minimum(first[live], total)
             gone = (size > far) | (level < finest) | (self.fixed & ~good)
             if (ended := arrived | late | gone).any():
                 paths.cost[live[arrived]] = (total + left)[arrived]
@@ -192,9 +216,8 @@ class Flow:
                 )
                 if not len(live):
                     break
-                if (
-                    not self.fixed and 2 * np.isfinite(paths.cost).sum() > n
-                ):  # wait for stragglers, but not for ever
+                hurried = not self.fixed and self.strictness == 1
+                if hurried and 2 * np.isfinite(paths.cost).sum() > n:  # few wait for stragglers
                     allowed = min(allowed, max(5 * paths.count.max(), 200))
         used = slice(paths.count.max() + 1)
         return Paths(

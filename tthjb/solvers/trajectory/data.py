@@ -4,13 +4,13 @@ import numpy as np
 
 from ...core.anchored import Anchored
 from ...tensor.linalg import Array, Indices
+from ..flow import Flow, Paths
 from .adjoint import Samples, evaluate
-from .flow import Flow, Paths
 
 _NEAR, _FAR = np.array([0.96, 0.9, 0.8, 0.6]), 0.6 ** np.arange(2, 30, 3)
 
 
-def learn(flow: Flow, value: Anchored, paths: Paths, rows: Indices) -> tuple[Samples, Array]:
+def collect(flow: Flow, value: Anchored, paths: Paths, rows: Indices) -> tuple[Samples, Array]:
     """Samples from the trajectories `rows`, which followed `value`, and some lost starts.
 
     A lost start is left to LQR if that saves it. Otherwise it is drawn towards the origin until
@@ -47,7 +47,7 @@ def retrace(
     lost = rows[np.isinf(failed.cost[rows])][: len(rows) // 8]
     at = (failed.count[lost] * rng.random((2, len(lost))) / 2).astype(int)
     starts = np.vstack([failed.x[0, rows], *failed.x[at, lost]])
-    return learn(flow, value, flow.follow(value, starts), np.arange(len(starts)))[0]
+    return collect(flow, value, flow.follow(value, starts), np.arange(len(starts)))[0]
 
 
 def _arrived(paths: Paths) -> Array:

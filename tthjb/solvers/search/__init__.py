@@ -1,0 +1,1 @@
+"""Optimal trajectories, many at once: iterative LQR from many first guesses."""

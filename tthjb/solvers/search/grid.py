@@ -1,0 +1,125 @@
+"""The time grid of a batch: laid out by a first rollout, then fitted to the plans."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...tensor.linalg import Array, Indices
+from ..flow import LEFT_OVER, Flow
+from .ilqr import limited
+from .plans import Plans, advance, near_target, state_costs, weights
+
+Policy = Callable[[Array, int], Array]  # w at the states of a batch, in the step of this number
+
+_CURVED, _MOVED = 0.02, 0.4  # a first step's second-order part and length, over the state's size
+_MOST = 0.8  # the share of a batch that a rollout's steps must suit
+_ESCAPED = 100  # times the box or the start
+_FINEST = -60  # level
+_MAX_STEPS = 4000
+_MERGE = 0.06  # two steps whose errors are this far below what is allowed become one
+
+
+def rollout(
+    flow: Flow, policy: Policy, starts: Array, horizon: float, steps: int, floor: Array
+) -> tuple[Indices, Array, Array]:
+    """The levels, states and controls of a closed loop, up to the `horizon` or so many `steps`.
+
+    It ends sooner once LQR's value is below `floor` everywhere. Escaped states become NaN.
+    """
+    problem, penalty = flow.problem, flow.problem.penalty
+    levels: list[int] = []
+    x, controls, t = [starts], [], 0.0
+    far, w = _ESCAPED * np.maximum(flow.size(starts), 1), limited(penalty, policy(starts, 0))
+    least, level = 0.03 * flow.size(problem.wrap(starts)) + 1e-300, -2
+    while t < horizon and len(levels) < steps:
+        held = _held_control(flow, policy, level, x[-1], w, len(levels))
+        new, change = advance(flow, level, x[-1], penalty.control(held))
+        size = flow.size(problem.wrap(x[-1])) + least
+        strain = np.maximum(
+            flow.size(change) / _CURVED, flow.size(new - x[-1]) ** 2 / size / _MOVED**2
+        )
+        alive = np.isfinite(size)
+        usual = (
+            np.quantile(np.nan_to_num(strain / size, nan=1e9)[alive], _MOST) if alive.any() else 0
+        )
+        # An escape would otherwise be followed in ever shorter steps.
+        if usual > 2 and level > max(_FINEST, min(levels[:3], default=_FINEST) - 6):
+            level -= 1
+            continue
+        x.append(np.where((flow.size(new) < far)[:, None], new, np.nan))
+        levels.append(level)
+        controls.append(w := held)
+        t, level = t + flow.steps.unit * 2.0**level, min(level + int(usual < 0.3), 0)
+        if not (flow.riccati_value(problem.wrap(x[-1])) > floor).any():
+            break
+    return np.array(levels), np.array(x), np.array(controls)
+
+
+def _held_control(flow: Flow, policy: Policy, level: int, x: Array, w: Array, step: int) -> Array:
+    """The policy at the middle of the step, by one Newton step from `w` with LQR's gain."""
+    problem, (e, p, _) = flow.problem, flow.steps[level - 1]
+    middle = x @ e.T + flow.rest(x, problem.penalty.control(w)) @ p.T
+    loop = np.eye(problem.inputs) - flow.gain.T @ (p @ problem.actuator.offset)
+    wanted = limited(problem.penalty, policy(middle, step))
+    return limited(problem.penalty, w + (wanted - w) @ np.linalg.inv(loop).T)
+
+
+def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
+    """The plans, followed by `policy` until they arrive, for at most twice their time again."""
+    first = flow.riccati_value(flow.problem.wrap(plans.x)).max(axis=0)
+    floor, horizon = LEFT_OVER / 3 * np.minimum(first, plans.cost), flow.steps.length(plans.levels)
+    levels, x, w = rollout(flow, policy, plans.x[-1], 2 * horizon.sum(), steps, floor)
+    escaped = ~np.isfinite(x).all(axis=(0, 2))  # these get a tail that only points the way
+    x[:, escaped] = plans.x[-1, escaped] * np.linspace(1, 0, len(x))[:, None, None]
+    w[:, escaped] = 0
+    joined = np.concatenate([plans.x, x[1:]]), np.concatenate([plans.w, w])
+    return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)
+
+
+def regrid(flow: Flow, plans: Plans, tol: float, share: float) -> Plans | None:
+    """The plans on a grid that gives this `share` of them the accuracy `tol`; None if theirs does.
+
+    Steps are halved or merged, and the time after all plans have arrived is dropped.
+    """
+    waiting = np.flatnonzero(~near_target(flow, plans).all(axis=1))
+    count = min(len(plans.levels), waiting.max(initial=0) + 4)
+    levels, x, w = plans.levels[:count], plans.x[: count + 1], plans.w[:count]
+    middle, errors = _errors(flow, levels, x, w, plans.cost)
+    excess = np.quantile(np.nan_to_num(errors, nan=1e9, posinf=1e9), share, axis=1) / tol
+    split = (excess > 1) & (count < _MAX_STEPS)
+    steps: list[tuple[int, Array, Array]] = []
+    j = 0
+    while j < count:
+        level = levels[j]
+        if split[j]:
+            steps += [(level - 1, x[j], w[j]), (level - 1, middle[j], w[j])]
+        elif j + 1 < count and levels[j + 1] == level < 0 and excess[j : j + 2].max() < _MERGE:
+            steps.append((level + 1, x[j], (w[j] + w[j + 1]) / 2))
+            j += 1
+        else:
+            steps.append((level, x[j], w[j]))
+        j += 1
+    if not split.any() and len(steps) > 0.8 * len(plans.levels):
+        return None
+    levels, states, w = map(np.array, zip(*steps, strict=True))
+    return Plans.guessed(levels, np.concatenate([states, x[-1:]]), w, plans.start)
+
+
+def _errors(flow: Flow, levels: Indices, x: Array, w: Array, cost: Array) -> tuple[Array, Array]:
+    """The states halfway through each step, and its error as a share of a whole plan's."""
+    u, h = flow.problem.penalty.control(w), weights(flow, levels)[1][:, None]
+    middle, missed = np.empty_like(x[1:]), np.empty(w.shape[:2])
+    for level in set(levels.tolist()):
+        at = np.flatnonzero(levels == level)
+        held = u[at].reshape(-1, u.shape[2])
+        half = advance(flow, level - 1, x[at].reshape(-1, x.shape[2]), held)[0]
+        end = advance(flow, level - 1, half, held)[0].reshape(x[at].shape)
+        middle[at], missed[at] = half.reshape(end.shape), flow.size(end - x[at + 1])
+    # What it costs to hold u constant, and to use the trapezoid rule.
+    jumps = np.diff(np.pad(u, ((1, 1), (0, 0), (0, 0)), mode="edge"), axis=0)
+    holding = h * (jumps[1:] ** 2 + jumps[:-1] ** 2).sum(axis=2) / 24
+    own = state_costs(flow, x)
+    bending = h * np.abs(own[1:] + own[:-1] - 2 * state_costs(flow, middle)) / 3
+    size = flow.size(flow.problem.wrap(x))
+    of_cost = np.maximum(holding, bending / 20) * max(len(levels), 100) / (cost + 1e-300)
+    return middle, np.maximum(of_cost, missed / (2 * (size[1:] + 0.03 * size.max(axis=0))))

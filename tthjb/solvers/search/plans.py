@@ -1,0 +1,81 @@
+"""A batch of open-loop controls on one time grid, and what they cost."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...tensor.linalg import Array, Indices
+from ..flow import LEFT_OVER, Flow
+
+
+@dataclass(frozen=True)
+class Plans:
+    """Arrays are indexed by (step, plan). Each control is held for one step of its level.
+
+    Attributes:
+        x: the states (T + 1, N, d). Angles count their turns.
+        w: the unsaturated controls (T, N, m).
+        cost: infinite until x is known to follow from w.
+        start: for each plan, the number of the start that it belongs to.
+        gains: (T, N, m, k), the feedback that keeps a run near x; see `Linearisation`.
+    """
+
+    levels: Indices
+    x: Array
+    w: Array
+    cost: Array
+    start: Indices
+    gains: Array
+
+    def __len__(self) -> int:
+        return len(self.cost)
+
+    def __getitem__(self, rows: Array) -> Plans:
+        x, w, gains = self.x[:, rows], self.w[:, rows], self.gains[:, rows]
+        return Plans(self.levels, x, w, self.cost[rows], self.start[rows], gains)
+
+    @classmethod
+    def guessed(cls, levels: Indices, x: Array, w: Array, start: Indices) -> Plans:
+        """States and controls that need not fit each other exactly."""
+        return cls(levels, x, w, np.full(len(start), np.inf), start, np.zeros((*w.shape, 0)))
+
+
+def advance(flow: Flow, level: int, x: Array, u: Array) -> tuple[Array, Array]:
+    """One step under the constant controls u: the new states, and their second-order part."""
+    e, p, r = flow.steps[level]
+    rest = flow.rest(x, u)
+    guess = x @ e.T + rest @ p.T
+    change = (flow.rest(guess, u) - rest) @ r.T
+    return guess + change, change
+
+
+def weights(flow: Flow, levels: Indices) -> tuple[Array, Array, Array]:
+    """The discounted quadrature weights of the nodes and the intervals, and the discounts."""
+    h = flow.steps.length(levels)
+    fade = np.exp(-flow.problem.discount * np.append(0, np.cumsum(h)))
+    return (np.append(h, 0) + np.append(0, h)) / 2 * fade, h * np.sqrt(fade[1:] * fade[:-1]), fade
+
+
+def state_costs(flow: Flow, x: Array) -> Array:
+    return flow.problem.state_cost(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
+
+
+def total_cost(flow: Flow, levels: Indices, x: Array, w: Array) -> Array:
+    """By the trapezoid rule, with LQR's value for the time after the last step."""
+    (nodes, intervals, fade), penalty = weights(flow, levels), flow.problem.penalty
+    cost = nodes @ state_costs(flow, x) + intervals @ penalty.cost(penalty.control(w)).sum(axis=2)
+    cost += fade[-1] * flow.riccati_value(flow.problem.wrap(x[-1]))
+    return np.where(np.isfinite(cost), cost, np.inf)
+
+
+def left_over(flow: Flow, plans: Plans) -> Array:
+    """(T + 1, N): LQR's value of each state, discounted to the start."""
+    return weights(flow, plans.levels)[2][:, None] * flow.riccati_value(flow.problem.wrap(plans.x))
+
+
+def near_target(flow: Flow, plans: Plans) -> Array:
+    """(T + 1, N): whether LQR's value of what is left is negligible beside the cost."""
+    left = left_over(flow, plans)
+    return np.isfinite(plans.cost) & (left <= LEFT_OVER * np.minimum(plans.cost, left.max(axis=0)))

@@ -1,0 +1,118 @@
+"""A law's gaps to the search's optima, on held-out starts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...tensor.linalg import Array
+from ..flow import Flow, Paths
+from ..search.linearisation import Linearisation
+from ..search.multistart import FOLLOWING, Search
+from .steering import Steering, policy
+
+POOR = 0.10  # a gap that is warned of, and the share of the starts that may have one
+_MANY_LOST = 0.05  # the share of lost starts from which a law is not "converged"
+_GOAL = {0.5: 0.015, 0.9: 0.06}  # quantiles of the gap, past which the solver looks further
+_ACCURACY = 3e-3  # of the search's time grid
+_RETRIED = 24  # lost starts, beyond the audited ones, that the search tries to save
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`gaps` are cost / optimum - 1 on the first held-out starts, and infinite for a lost one.
+
+    Starts that nothing saves have no gap. `lost` counts, among all `starts`, those that the law
+    loses and the search saves.
+    """
+
+    gaps: Array
+    lost: int
+    starts: int
+
+    @classmethod
+    def of(cls, costs: Array, optima: Array, audited: int) -> Verdict:
+        best = np.fmin(costs, optima)[:audited]
+        known = np.isfinite(best) & (best > 0) & ~np.isnan(optima[:audited])
+        lost = int((np.isinf(costs) & np.isfinite(optima)).sum())
+        return cls(costs[:audited][known] / best[known] - 1, lost, len(costs))
+
+    def quantile(self, level: float) -> float:
+        return float(np.quantile(self.gaps, level, method="higher")) if len(self.gaps) else np.nan
+
+    @property
+    def worst(self) -> float:
+        return np.inf if self.lost else self.quantile(1)
+
+    @property
+    def share_poor(self) -> float:
+        return float((self.gaps > POOR).mean()) if len(self.gaps) else 0.0
+
+    @property
+    def warns(self) -> bool:
+        return self.lost > 0 or self.share_poor > POOR
+
+    @property
+    def fails(self) -> bool:
+        return self.lost >= _MANY_LOST * self.starts or self.quantile(0.5) > POOR
+
+    def within(self, share: float = 1.0) -> bool:
+        """Whether no start is lost, and the gaps are within this share of the solver's goal."""
+        return not (self.lost or any(self.quantile(q) > share * gap for q, gap in _GOAL.items()))
+
+    def complaint(self) -> str:
+        faults = []
+        if self.lost:
+            faults.append(f"loses {self.lost} of {self.starts} held-out starts that can be saved")
+        if self.share_poor > POOR:
+            faults.append(
+                f"is over {POOR:.0%} above the optimum from {self.share_poor:.0%} of the audited "
+                f"starts (median gap {self.quantile(0.5):.1%})"
+            )
+        return "the law " + ", and ".join(faults) if faults else ""
+
+
+class Auditor:
+    """Runs laws from the held-out starts with care, and searches from them."""
+
+    def __init__(self, flow: Flow, starts: Array) -> None:
+        self.flow, self.starts = flow.careful(), starts
+        self._last: tuple[Steering, Paths] | None = None
+
+    @cached_property
+    def model(self) -> Linearisation:
+        return Linearisation(self.flow, self.starts)
+
+    def effort(self, thorough: bool) -> tuple[int, int]:
+        """The starts that are audited, and the guesses for each. Large plants get fewer."""
+        d = self.flow.problem.dim
+        if thorough:
+            return (96, 3) if d <= 8 else (48, 2) if d <= 32 else (12, 2)
+        return (40, 6) if d <= 8 else (24, 3) if d <= 32 else (12, 2)
+
+    @cached_property
+    def lqr_costs(self) -> Array:
+        return self.flow.adaptive().follow_lqr(self.starts).cost
+
+    def run(self, steering: Steering) -> Paths:
+        if self._last is None or self._last[0] is not steering:
+            law = policy(self.flow, steering)
+            self._last = steering, self.flow.run(lambda x, rows: law(x), self.starts)
+        return self._last[1]
+
+    def optima(
+        self, law: Steering, costs: Array, known: Array, thorough: bool, rng: np.random.Generator
+    ) -> Array:
+        """The `known` optima, which are NaN where there was no search, with the missing ones."""
+        (audited, guesses), optima = self.effort(thorough), known.copy()
+        lost = np.flatnonzero(np.isinf(costs) & np.isnan(known))
+        wanted = np.union1d(
+            np.arange(audited), lost[lost >= audited][: min(_RETRIED, audited // 2)]
+        )
+        if len(rows := wanted[np.isnan(known[wanted])]):
+            horizons = (1.0, FOLLOWING) if thorough else (1.0,)
+            search = Search(self.model, rng, guesses, policy(self.flow, law), horizons)
+            optima[rows] = search.costs(self.starts[rows], _ACCURACY)
+        return np.where(np.isnan(optima), optima, np.minimum(optima, costs))
