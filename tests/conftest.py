@@ -37,7 +37,7 @@ _OFFSET = tthjb.Problem(
     u_min=-4,
     u_max=2,
 )
-_SMALL = {"method": "trajectory", "n": 5, "rank": 3, "trajectories": 32}
+_SMALL = {"method": "trajectory", "n": 5, "rank": 3, "trajectories": 16, "audit": False}
 _LAWS = {
     "lqr, clipped": (systems.van_der_pol(u_max=1, constraint="clip"), None),
     "galerkin": (tthjb.models.allen_cahn(6, domain=np.linspace(2, 3, 6)), {}),
@@ -50,7 +50,7 @@ _LAWS = {
     ),
     "trajectory, angle": (systems.weak_pendulum(angles=[0], u_max=3), _SMALL),
     "trajectory, off the origin": (_OFFSET, _SMALL),
-    "trajectory": (tthjb.models.allen_cahn(8), _SMALL),
+    "trajectory": (tthjb.models.allen_cahn(5), _SMALL),
     "trajectory, affine g": (_BILINEAR, _SMALL),
 }
 

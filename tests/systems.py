@@ -1,14 +1,17 @@
 """Control problems for the tests. The first few have known value functions."""
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import solve_continuous_are
 
 import tthjb
-
-
-def squares(x):
-    return (x**2).sum(axis=1)
+from tthjb.compendium.experiments.plants import (  # noqa: F401
+    cart_pole,
+    chaotic_lorenz,
+    slow_interfaces,
+    sparse_plant,
+    squares,
+    weak_pendulum,
+)
 
 
 def solve(problem, **options):
@@ -98,11 +101,7 @@ def aircraft(**options):
 
 
 def lorenz(**options):
-    def f(x):
-        a, b, c = x.T
-        return np.column_stack([10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c])
-
-    return tthjb.Problem(3, f, [0, 1, 0], squares, **{"gamma": 1.0, "domain": 15.0} | options)
+    return chaotic_lorenz(**options).replace(actuator=[0, 1, 0])
 
 
 def pendulum(**options):
@@ -167,16 +166,6 @@ def reactor(**options):
     return tthjb.Problem.from_dynamics(f, 2, 1, np.diag([100, 0.04]), **defaults | options)
 
 
-def weak_pendulum(**options):
-    """Upright at θ = 0, with a motor that lifts half its weight."""
-
-    def f(x):
-        return np.column_stack([x[:, 1], np.sin(x[:, 0]) - 0.1 * x[:, 1]])
-
-    defaults = {"gamma": 1.0, "domain": [np.pi, 2], "u_max": 0.5, "constraint": "clip"}
-    return tthjb.Problem(2, f, [0, 1], squares, **defaults | options)
-
-
 def primbs():
     """V = p x₁² + x₂² with p = π/2 + atan 5x₁, and u = -3x₂."""
 
@@ -186,27 +175,6 @@ def primbs():
         return np.column_stack([b, 4 * b - pull])
 
     return tthjb.Problem(2, f, [0, 3], lambda x: x[:, 1] ** 2, gamma=1, domain=1)
-
-
-def chaotic_lorenz(**options):
-    """With u on the first state, the cheapest way often circles the other wing first."""
-    return lorenz(**options).replace(actuator=[1, 0, 0])
-
-
-def cart_pole(**options):
-    """(s, θ, ds/dt, dθ/dt), upright at θ = 0, with a force on the cart."""
-
-    def g(x):
-        push = 1 / (1 + 0.3 * np.sin(x[:, 1]) ** 2)
-        return np.column_stack([0 * push, 0 * push, push, -2 * push * np.cos(x[:, 1])])
-
-    def f(x):
-        sin, cos = np.sin(x[:, 1]), np.cos(x[:, 1])
-        cart = 0.3 * sin * (0.5 * x[:, 3] ** 2 - 9.81 * cos) / (1 + 0.3 * sin**2)
-        return np.column_stack([x[:, 2], x[:, 3], cart, 2 * (9.81 * sin - cart * cos)])
-
-    defaults = {"gamma": 0.1, "domain": [1, np.pi, 1, 2]}
-    return tthjb.Problem(4, f, g, squares, **defaults | options)
 
 
 def acrobot(**options):
@@ -250,51 +218,3 @@ def chen(**options):
         return np.column_stack([35 * (b - a), 28 * b - 7 * a - a * c, a * b - 3 * c])
 
     return tthjb.Problem(3, f, [1, 0, 0], squares, **{"gamma": 0.1, "domain": 15.0} | options)
-
-
-def slow_interfaces():
-    """Allen-Cahn after Corbin and Kramer (arXiv:2410.22291), with no derivatives; and their x₀."""
-    xi = np.cos(np.pi * np.arange(129) / 128)
-    c = np.r_[2, np.ones(127), 2] * (-1.0) ** np.arange(129)
-    first = np.outer(c, 1 / c) / (xi[:, None] - xi + np.eye(129))
-    first -= np.diag(first.sum(axis=1))
-    diffusion = 0.01 * first @ first
-    diffusion[[0, -1]] = 0
-    r, k = np.tanh((xi - 0.5) / np.sqrt(0.02)), np.arange(1, 7)
-
-    def f(x):
-        return x @ diffusion.T + x - ((x + r) ** 3 - r**3)
-
-    def starts(rng, count):
-        sizes = 0.5 * rng.standard_normal((count, 6)) / np.sqrt(k)
-        return xi - r + sizes @ np.sin(np.outer(k, np.pi * (xi + 1) / 2))
-
-    def cost(x):
-        return 0.05 * squares(x) + 2 * squares(x**2)
-
-    b = np.eye(129)[:, [32, 64, 96]]
-    problem = tthjb.Problem(129, f, b, cost, gamma=0.5, initial_states=starts)
-    return problem, 0.53 * xi - 0.47 * np.sin(1.5 * np.pi * xi) - r
-
-
-def sparse_plant(n, wind=0.0, general=False, **options):
-    """v_t = Δv/4 - wind·v_s + v - v³ on n × n cells of the unit square, heated along one side."""
-    s, step = (np.arange(n) + 0.5) / n, sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
-    line, eye = -0.25 * n**2 * step.T @ step, sp.eye_array(n)
-    a = sp.csr_array(
-        sp.kron(line, eye) + sp.kron(eye, line - wind * n * sp.eye_array(n, n - 1, k=-1) @ step)
-    )
-    b, k = np.kron(np.eye(1, n)[0], n * np.sin(np.pi * s)), np.arange(5)[:, None]
-    waves = np.cos(np.pi * k * s) / (1 + k)
-
-    def starts(rng, count):
-        return (waves.T @ rng.standard_normal((count, 5, 5)) @ waves).reshape(count, -1)
-
-    options = {"gamma": 0.1, "initial_states": starts} | options
-    if general:
-        return tthjb.Problem(
-            n * n, lambda x: x @ a.T + x - x**3, b, lambda x: squares(x) / n**2, **options
-        )
-    return tthjb.Problem.semilinear(
-        a, lambda x: x - x * x * x, b, sp.eye_array(n * n) / n**2, **options
-    )

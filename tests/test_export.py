@@ -12,17 +12,23 @@ from systems import relative
 import tthjb
 
 
-def test_c_matches_python(any_law, tmp_path):
-    problem, law = any_law
-    tthjb.to_c(law, tmp_path / "law.c", name="feedback")
+def compiled(law, states, folder, problem=None):
+    """The controls that the law's C function gives."""
+    tthjb.to_c(law, folder / "law.c", name="feedback")
     flags = "-std=c99 -pedantic -Wall -Wextra -Wshadow -Werror -O2 -shared -fPIC"
-    subprocess.run(["cc", *flags.split(), "law.c", "-o", "law.so", "-lm"], cwd=tmp_path, check=True)
-    function = ctypes.CDLL(str(tmp_path / "law.so")).feedback
-    states = np.vstack([np.zeros(law.dim), problem.sample(30), 3 * problem.sample(5)])
+    subprocess.run(["cc", *flags.split(), "law.c", "-o", "law.so", "-lm"], cwd=folder, check=True)
+    function = ctypes.CDLL(str(folder / "law.so")).feedback
     found = np.empty((len(states), law.inputs))
-    for x, u in zip(states, found, strict=True):
+    for x, u in zip(np.ascontiguousarray(states), found, strict=True):
         g = [np.ascontiguousarray(problem.actuator_at(x[None]))] if law.actuator.function else []
         function(*(a.ctypes.data_as(ctypes.c_void_p) for a in (x, *g, u)))
+    return found
+
+
+def test_c_matches_python(any_law, tmp_path):
+    problem, law = any_law
+    states = np.vstack([np.zeros(law.dim), problem.sample(30), 3 * problem.sample(5)])
+    found = compiled(law, states, tmp_path, problem)
     assert found == pytest.approx(law(states), rel=1e-12, abs=1e-12)
 
 

@@ -56,11 +56,21 @@ def test_controllers_of_version_1_still_open(kind):
     assert relative(law.value(expected["x"]), expected[kind]["value"]) < 1e-12
 
 
+@pytest.mark.parametrize("name", ["reactor", "reduced", "switching"])
+def test_controllers_of_version_2_still_open(name):
+    law = tthjb.load(STORED / f"v2_{name}.tthjb")
+    expected = json.loads((STORED / "v2_expected.json").read_text())[name]
+    assert relative(law(expected["x"]), expected["u"]) < 1e-12
+    assert relative(law.value(expected["x"]), expected["value"]) < 1e-12
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("method", SMALL)
-def test_checkpoints_of_version_1_still_resume(method, tmp_path):
-    path = shutil.copy(STORED / f"v1_{method}.checkpoint", tmp_path)
-    before = archive.read(path, "tthjb checkpoint", 1)["state"]["history"]
-    law = solve(systems.van_der_pol(), method=method, checkpoint=path, **SMALL[method])
+def test_stored_checkpoints_still_resume(method, version, tmp_path):
+    path = shutil.copy(STORED / f"v{version}_{method}.checkpoint", tmp_path)
+    before = archive.read(path, "tthjb checkpoint", version)["state"]["history"]
+    options = {"scheme": "implicit"} if (method, version) == ("galerkin", 2) else SMALL[method]
+    law = solve(systems.van_der_pol(), method=method, checkpoint=path, **options)
     assert law.report.converged
     assert law.report.history[: len(before)] == before != []
 
@@ -183,11 +193,10 @@ def test_an_infinite_version(saved):
         tthjb.load(saved)
 
 
-@pytest.mark.parametrize("name", ["v1_completed", "v1_polynomial", "v2_reactor"])
+@pytest.mark.parametrize("name", ["v1_completed", "v1_polynomial", "v2_reactor", "v2_reduced"])
 def test_any_array_cut_short_is_refused(name, tmp_path):
     with zipfile.ZipFile(STORED / f"{name}.tthjb") as file:
         arrays = {n: np.load(io.BytesIO(file.read(n))) for n in file.namelist()[1:]}
-    # Version 1 kept the box, which only a polynomial needs.
     arrays = {n: array for n, array in arrays.items() if array.size}
     for member, array in arrays.items():
         for axis in np.flatnonzero(np.array(array.shape) > 1):

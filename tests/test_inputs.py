@@ -115,7 +115,7 @@ def test_a_bad_problem(changes, message):
         (A, A, "Q must be symmetric"),
         (A * np.nan, None, "A contains NaN"),
         (A[:2], None, "A must have shape"),
-        (sp.eye(10**6), None, "past the limit"),
+        (sp.eye(2 * 10**6), None, "past the limit"),
     ],
 )
 def test_bad_matrices(a, q, message):

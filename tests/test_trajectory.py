@@ -7,8 +7,8 @@ from systems import relative, solve, squares
 
 import tthjb
 from tthjb.models import allen_cahn
+from tthjb.solvers.flow import Flow
 from tthjb.solvers.trajectory import adjoint, ansatz
-from tthjb.solvers.trajectory.flow import Flow
 
 
 def fit(problem, **options):
@@ -137,20 +137,18 @@ def test_given_jacobians_change_nothing():
     assert relative(fit(given)(x), fit(plain)(x)) < 1e-3
 
 
-@pytest.mark.parametrize("use_lqr", [False, True])
-def test_the_adjoint_is_the_gradient_of_the_simulated_cost(use_lqr):
+def test_the_adjoint_is_the_gradient_of_the_simulated_cost():
     problem = systems.manufactured(3, u_max=0.5, discount=0.2)[0]
     x0, standard = np.array([[0.8, -0.5, 0.6]]), problem.standard  # the box is the unit one
     units = standard.units
     flow = Flow(standard, problem.sample(8), step=0.02 / units.time)
-    value = None if use_lqr else ansatz.bare(flow, 2.0, 0.5 / units.value)
-    paths = flow.follow_lqr(x0) if use_lqr else flow.follow(value, x0)
+    value = ansatz.bare(flow, 2.0, 0.5 / units.value)
+    paths = flow.follow(value, x0)
     found = adjoint.evaluate(flow, value, paths, np.array([0]))
 
     def law(x):
         return units.user_input(standard.feedback(x, value(x)[1]))
 
-    law = tthjb.lqr(problem) if use_lqr else law
     up, down = (
         np.array([tthjb.simulate(problem, law, x).cost for x in x0 + step * np.eye(3)])
         for step in (1e-3, -1e-3)

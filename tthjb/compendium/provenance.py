@@ -5,6 +5,8 @@ import hashlib
 import os
 import platform
 import sys
+import time
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
@@ -17,20 +19,22 @@ from threadpoolctl import threadpool_info
 from .. import __version__
 
 PACKAGE = Path(__file__).resolve().parents[1]
-_SHARED = ["tensor/*.py", "models/*.py", "core/basis.py", "core/penalty.py", "core/riccati.py"]
+# The files that can change a law, and those that can also change what is measured of it.
+_SHARED = ["tensor/*.py", "models/*.py", "core/*.py", "solvers/lqr.py"]
+_SOLVING = [*_SHARED, "solvers/solve.py", "solvers/driver.py"]
 _SOURCES = {
     "shared": _SHARED,
-    "galerkin": [*_SHARED, "solvers/galerkin/*.py"],
-    "trajectory": [
-        *_SHARED,
-        "solvers/trajectory/*.py",
-        "core/anchored.py",
-        "core/derivatives.py",
-        "core/exponential.py",
-        "solvers/ilqr.py",
-        "feedback/optimum.py",
-    ],
+    "galerkin": [*_SOLVING, "solvers/galerkin/*.py"],
+    "trajectory": [*_SOLVING, "solvers/flow.py", "solvers/[rst]*/*.py"],
 }
+_MEASURING = ["feedback/simulate.py", "feedback/run.py", "compendium/experiments/common.py"]
+_SEARCHING = [
+    "feedback/optimum.py",
+    "feedback/assess.py",
+    "feedback/sparse_run.py",
+    "feedback/c99.py",
+]
+_SHARED_MACHINE = 0.15  # cores that other processes may use while a run still counts as alone
 
 
 class _Essence(ast.NodeTransformer):
@@ -57,20 +61,56 @@ class _Essence(ast.NodeTransformer):
 @cache
 def code_version(solver: str) -> str:
     """A digest of the numerical code behind "galerkin" or "trajectory", or "shared" by both."""
+    return _digest(p for pattern in _SOURCES[solver] for p in PACKAGE.glob(pattern))
+
+
+@cache
+def result_version(solver: str, module: str) -> str:
+    """A digest of all code behind a result: its solver, the simulations, and its experiment."""
+    patterns = [*_SOURCES[solver], *_MEASURING, *(_SEARCHING if solver == "trajectory" else [])]
+    paths = {p for pattern in patterns for p in PACKAGE.glob(pattern)}
+    experiments = PACKAGE / "compendium" / "experiments"
+    if (own := experiments / f"{module.rpartition('.')[2]}.py").exists():
+        nodes = ast.walk(ast.parse(own.read_bytes()))
+        siblings = [n.module for n in nodes if isinstance(n, ast.ImportFrom) and n.level == 1]
+        paths |= {own, *(experiments / f"{name}.py" for name in siblings if name)}
+    return _digest(paths)
+
+
+def _digest(paths: Iterable[Path]) -> str:
     digest = hashlib.sha256()
-    for path in sorted(p for pattern in _SOURCES[solver] for p in PACKAGE.glob(pattern)):
+    for path in sorted(paths):
         digest.update(ast.unparse(_Essence().visit(ast.parse(path.read_bytes()))).encode())
     return digest.hexdigest()[:12]
+
+
+def watch() -> Callable[[], bool]:
+    """A function that tells whether this process has had the machine alone since now.
+
+    Only Linux says how busy the other processes were; elsewhere the load average stands in.
+    """
+
+    def others() -> float:
+        user, nice, system = map(int, Path("/proc/stat").read_text().split()[1:4])
+        return (user + nice + system) / os.sysconf("SC_CLK_TCK") - time.process_time()
+
+    if not Path("/proc/stat").exists():
+        return lambda: hasattr(os, "getloadavg") and os.getloadavg()[0] < _threads() + 0.5
+    before, started = others(), time.perf_counter()
+    return lambda: others() - before < _SHARED_MACHINE * (time.perf_counter() - started) + 0.05
+
+
+def _threads() -> int:
+    return int(min((pool["num_threads"] for pool in threadpool_info()), default=1))
 
 
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
-def describe(solver: str) -> dict[str, Any]:
+def describe() -> dict[str, Any]:
     """The circumstances of a computation that has just ended."""
     return {
-        "solver_code": code_version(solver),
         "date": now(),
         "packages": {
             "tthjb": __version__,
@@ -79,7 +119,7 @@ def describe(solver: str) -> dict[str, Any]:
             "scipy": scipy.__version__,
         },
         "hardware": f"{_processor()}, {os.cpu_count()} cores, {platform.system()}",
-        "threads": min((pool["num_threads"] for pool in threadpool_info()), default=1),
+        "threads": _threads(),
         "load": round(os.getloadavg()[0], 2) if hasattr(os, "getloadavg") else None,
         "peak_gb": _peak_gigabytes(),
     }

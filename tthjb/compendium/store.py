@@ -42,12 +42,21 @@ class Case:
 
     @property
     def key(self) -> str:
-        return _key(self.experiment.__name__, self.inputs)
+        """Keyword-only inputs count only if changed, so that adding one renames no result."""
+        declared = inspect.signature(self.experiment).parameters
+        kept = {
+            name: value
+            for name, value in self.inputs.items()
+            if declared[name].kind is not inspect.Parameter.KEYWORD_ONLY
+            or value != declared[name].default
+        }
+        return _key(self.experiment.__name__, kept)
 
     @property
-    def solver(self) -> str:
-        """Whose code the result depends on."""
-        return self.inputs.get("method", "shared")
+    def code(self) -> str:
+        """The digest of the code that the result depends on. `method` names the solver."""
+        solver = self.inputs.get("method", "shared")
+        return provenance.result_version(solver, self.experiment.__module__)
 
     def __str__(self) -> str:
         defaults = inspect.signature(self.experiment).parameters
@@ -94,11 +103,15 @@ class Store:
             record = self.read(case)
             if record is not None:
                 return record
-            started = time.perf_counter()
+            started, alone = time.perf_counter(), provenance.watch()
             result = case.experiment(self, **case.inputs)
-            made = provenance.describe(case.solver) | {"seconds": time.perf_counter() - started}
+            made = provenance.describe() | {
+                "seconds": time.perf_counter() - started,
+                "alone": alone(),
+            }
             # A solve's own circumstances matter more than those of the simulations after it.
             made |= {"seed": case.inputs.get("seed", 0)} | result.pop("provenance", {})
+            made["solver_code"] = case.code
             record = {
                 "format": _FORMAT,
                 "version": _VERSION,
@@ -125,13 +138,15 @@ class Store:
                     return law
             if checkpoint.exists() and not zipfile.is_zipfile(checkpoint):  # cut short
                 checkpoint.unlink()
+            alone = provenance.watch() if not checkpoint.exists() else lambda: False
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SolverWarning)  # the report keeps them
                 law = solve(problem, progress=False, checkpoint=checkpoint, **options)
             if law.report.outcome == "interrupted":
                 raise KeyboardInterrupt
-            law.report.details["provenance"] = provenance.describe(method) | {
-                "seconds": law.report.time
+            law.report.details["provenance"] = provenance.describe() | {
+                "seconds": law.report.time,
+                "alone": alone(),
             }
             law.save(path)
             checkpoint.unlink()
@@ -139,8 +154,8 @@ class Store:
 
 
 def stale(case: Case, record: Record) -> bool:
-    """Whether other solver code made `record`."""
-    return record["provenance"]["solver_code"] != provenance.code_version(case.solver)
+    """Whether other code made `record`."""
+    return record["provenance"]["solver_code"] != case.code
 
 
 def _key(name: str, inputs: dict[str, Any]) -> str:

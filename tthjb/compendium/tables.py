@@ -30,7 +30,7 @@ class Result:
             return np.nan
         value = self.record["result"] | {"provenance": self.record["provenance"]}
         for key in path.split("."):
-            value = value[key]
+            value = value.get(key) if isinstance(value, dict) else None  # older results lack some
         return np.array(value) if isinstance(value, list) else np.nan if value is None else value
 
     def __bool__(self) -> bool:
@@ -45,6 +45,10 @@ class Results(list[Result]):
             return super().__getitem__(key)
         cells = [result[key] for result in self]
         return np.array(cells, dtype=object if any(isinstance(c, str) for c in cells) else float)
+
+    def seconds_alone(self) -> Array:
+        """The times of the solves that had the machine alone, and NaN for the others."""
+        return np.where(self["provenance.alone"] == 1, self["seconds"], np.nan)
 
 
 class Table(dict[str, Any]):
@@ -109,8 +113,15 @@ def published(name: str, comparable: bool = True) -> Table:
 
 
 def agree(ours: ArrayLike, theirs: ArrayLike, tolerance: float) -> bool:
-    """Whether all pairs that are present differ by at most the relative `tolerance`."""
-    return not (np.abs(np.divide(ours, theirs) - 1) > tolerance).any()
+    """Whether all pairs differ by at most the relative `tolerance`. A NaN agrees with nothing."""
+    return bool((np.abs(np.divide(ours, theirs) - 1) <= tolerance).all())
+
+
+def meets(ours: ArrayLike, published: ArrayLike, tolerance: float) -> bool:
+    """Whether ours `agree` with the published numbers, wherever the paper has one."""
+    ours, published = np.broadcast_arrays(np.asarray(ours, float), np.asarray(published, float))
+    known = ~np.isnan(published)
+    return agree(ours[known], published[known], tolerance)
 
 
 def power(x: ArrayLike, y: ArrayLike) -> float:

@@ -7,10 +7,11 @@ import numpy as np
 from ..tensor.linalg import Array
 from . import differences
 from .callbacks import Batched, in_batches
-from .separable import Separable
+from .separable import Separable, polynomial
 from .standard import Standard
 
 Pullback = Callable[[Array], Array]
+_POLYNOMIAL_FROM = 32  # states, from which f - A x is worth replacing by the polynomials that it is
 _TABULATE_FROM = 8  # states; with fewer, differences of the cost are as cheap as its tables
 
 
@@ -55,7 +56,14 @@ class Derivatives:
         rng = np.random.default_rng(0)
         # Where dependences are looked for: near the states that matter, and all over the box.
         x = np.vstack([typical[:6], 0.1 * problem.uniform(rng, 2), problem.uniform(rng, 6)])
-        self._f = self._sparse(self._remainder, problem.drift, x)
+        self.remainder: Batched = self.exact_remainder
+        self._f = self._sparse(self.remainder, problem.drift, x)
+        self._entrywise = not (self._f.depends - np.diag(self._f.depends.diagonal())).any()
+        if self._entrywise and d >= _POLYNOMIAL_FROM:
+            quick = polynomial(self.remainder, d, np.arange(d), max(1, np.abs(typical).max()))
+            exact = self.remainder(x)
+            if quick and np.abs(quick(x) - exact).max() <= 1e-6 * np.abs(exact).max():
+                self.remainder = quick
         self._g = self._sparse(problem.actuator, problem.actuator, x)
         x = problem.wrap(x)
         cost, noise = problem.state_cost(x), float(differences.noise(problem.state_cost, d)[0])
@@ -65,7 +73,8 @@ class Derivatives:
         if not self.quadratic and d >= _TABULATE_FROM:
             self.tables = Separable.detect(self._cost_remainder, x, cost)
 
-    def _remainder(self, x: Array) -> Array:
+    def exact_remainder(self, x: Array) -> Array:
+        """f(x) - A x. `remainder` is the same, but where it can, without calling f."""
         return self.problem.drift(x) - x @ self.a.T
 
     def _cost_remainder(self, x: Array) -> Array:
@@ -103,7 +112,7 @@ class Derivatives:
         if problem.drift_jacobian is not None:
             out = problem.drift_jacobian(x) - self.a
         else:
-            out = self._f.dense(self._f(self._remainder, x))
+            out = self._f.dense(self._f(self.remainder, x))
         if problem.actuator_jacobian is not None:
             return out + np.einsum("pimk,pm->pik", problem.actuator_jacobian(x), u)
         if problem.actuator.constant:
@@ -113,12 +122,11 @@ class Derivatives:
     def projected(self, x: Array, u: Array, project: Array, lift: Array) -> Array:
         """project · ∂N/∂x · lift: (N, k, k). An N that acts entry by entry takes one product."""
         depends, problem = self._f.depends, self.problem
-        entrywise = np.count_nonzero(depends) == np.count_nonzero(depends.diagonal())
-        if not (entrywise and problem.actuator.constant):
+        if not (self._entrywise and problem.actuator.constant):
             return in_batches(
                 lambda rows: project @ self.dense(x[rows], u[rows]) @ lift, np.arange(len(x)), 64
             )
-        slopes = self._f(self._remainder, x)[:, 0] * (depends.diagonal() / self._f.steps)
+        slopes = self._f(self.remainder, x)[:, 0] * (depends.diagonal() / self._f.steps)
         pairs = (project.T[:, :, None] * lift[:, None]).reshape(len(lift), -1)
         return (slopes @ pairs).reshape(len(x), len(project), -1)
 
@@ -127,7 +135,7 @@ class Derivatives:
         if self.problem.drift_jacobian is not None:
             slopes = self.problem.drift_jacobian(x)
             return lambda p: (p[:, None] @ slopes)[:, 0] - p @ self.a
-        packed = self._f(self._remainder, x)
+        packed = self._f(self.remainder, x)
         return lambda p: self._f.pull(packed, p)
 
     def actuator_pullback(self, x: Array) -> Callable[[Array, Array], Array | float]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,13 @@ from numpy.typing import ArrayLike
 
 from ..tensor.linalg import Array
 from . import callbacks, checks, dynamics, limits, pricing, systems
-from .actuator import Actuator
-from .callbacks import Batched, finite
+from .callbacks import Batched
 from .display import Tabular
 from .equilibrium import cost_centre, settle
-from .penalty import Penalty
+from .scaling import standardise
 from .semilinear import Matrices, require_entrywise
 from .sparse import SparsePlant, times
-from .standard import Standard
-from .units import Units, scaled, wrap
+from .units import Units, wrap
 
 States = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
 _SMOOTHINGS = 3  # implicit Euler steps that turn noise into a default start of a large problem
@@ -151,7 +148,7 @@ class Problem(Tabular):
         self.state_cost = centred(cost)
         self.initial_states = initial_states
         if initial_states is not None:
-            self._draw(np.random.default_rng(0), 2)
+            self.draw(np.random.default_rng(0), 2)
         self.drift_jacobian, self.actuator_jacobian, gradient = (
             callbacks.read_derivative(label, given, of, probes, self.domain)
             for label, given, of in zip(
@@ -174,7 +171,8 @@ class Problem(Tabular):
             1,
             usual_cost,
         )
-        self.actuator_at, self.standard = g, self._standardise(units, g, wide, coupling)
+        self.actuator_at = g
+        self.standard = standardise(self, units, wide, coupling)
         # What `replace` must pass on as it was given, so that defaults follow the other arguments.
         self._given = {
             "equilibrium": None if equilibrium is None else self.equilibrium,
@@ -280,7 +278,7 @@ class Problem(Tabular):
 
     def sample(self, count: int, seed: int = 0) -> Array:
         """`count` initial states, (count, d)."""
-        return self._draw(np.random.default_rng(seed), checks.integer("count", count, 1))
+        return self.draw(np.random.default_rng(seed), checks.integer("count", count, 1))
 
     def linearise(self) -> tuple[Array, Array, Array]:
         """A, B and Q of the linear-quadratic problem in x - x_eq and u - u_eq.
@@ -297,7 +295,7 @@ class Problem(Tabular):
             q * units.cost / np.outer(scale, scale),
         )
 
-    def _draw(self, rng: np.random.Generator, count: int) -> Array:
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
         source = self.initial_states
         if source is None:
             noise = rng.uniform(-1, 1, (count, self.dim))
@@ -323,62 +321,6 @@ class Problem(Tabular):
                 f"{moved:.2g}. The cost is measured from there",
                 stacklevel=3,
             )
-
-    def _standardise(self, units: Units, g: Batched, x: Array, coupling: Array | None) -> Standard:
-        """The same problem in `units`, once their time is set by the speed at the states `x`."""
-        trimmed, scale = self.trim.any(), units.scale
-
-        def rate(x: Array) -> Array:
-            return self.drift(x) + g(x) @ self.trim if trimmed else self.drift(x)
-
-        with np.errstate(all="ignore"):
-            pace = np.mean((finite("drift", rate(x), x) / scale) ** 2)
-        pace += np.mean(units.standard_actuator(g(x[:16])) ** 2)
-        units = replace(units, time=float(pace**-0.5) if pace else 1.0)
-        at, per_time = units.user_state, units.time / scale
-        left_over = rate(self.equilibrium[None])  # rounding, which would otherwise be a drift
-        inexact = left_over.any()
-
-        def drift_jacobian(z: Array) -> Array:
-            assert self.drift_jacobian
-            slopes = self.drift_jacobian(at(z))
-            if trimmed and self.actuator_jacobian:
-                slopes = slopes + self.trim @ self.actuator_jacobian(at(z))
-            return slopes * np.outer(per_time, scale)
-
-        def actuator_jacobian(z: Array) -> Array:
-            assert self.actuator_jacobian
-            slopes = self.actuator_jacobian(at(z)).transpose(0, 3, 1, 2)  # (state, by, of, input)
-            return units.standard_actuator(slopes).transpose(0, 2, 3, 1) * scale
-
-        def cost_gradient(z: Array) -> Array:
-            assert self.cost_gradient
-            return self.cost_gradient(at(z)) * (scale / units.cost)
-
-        actuator = Actuator(units.standard_actuator(g(self.equilibrium[None])[0]))
-        if callable(self.actuator):
-            actuator = Actuator(actuator.offset, None, lambda z: units.standard_actuator(g(at(z))))
-            actuator = actuator if self.large else Actuator.recognise(actuator, self.dim)
-        whole_jacobian = self.drift_jacobian and (
-            not trimmed or actuator.constant or self.actuator_jacobian
-        )
-        source, pool = self.initial_states, None
-        if source is not None and not callable(source):
-            pool = units.standard_state(checks.states("initial_states", source, self.dim))
-        return Standard(
-            units,
-            lambda z: scaled(rate(at(z)) - left_over if inexact else rate(at(z)), per_time),
-            actuator,
-            lambda z: self.state_cost(at(z)) / units.cost,
-            Penalty(*units.standard_bounds(), self.constraint),
-            self.discount * units.time,
-            lambda rng, count: units.standard_state(self._draw(rng, count)),
-            pool,
-            coupling,
-            drift_jacobian if whole_jacobian else None,
-            actuator_jacobian if self.actuator_jacobian else None,
-            cost_gradient if self.cost_gradient else None,
-        )
 
     def _rows(self) -> dict[str, Any]:
         same = (self.domain == self.domain[0]).all()

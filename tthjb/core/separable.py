@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator, CubicSpline
@@ -13,7 +14,7 @@ from .callbacks import Batched, in_batches
 _KNOTS, _REACH = 801, 40.0  # the tables cover this many half-widths of the box
 _CORE = 0.05  # knots are evenly spaced within about this distance of zero, and geometrically beyond
 _EDGE = float(np.arcsinh(_REACH / _CORE))
-_MAX_DEGREE = 7  # of a polynomial that takes the place of a table
+_MAX_DEGREE, _POLYNOMIAL_REACH = 7, 3  # of a polynomial that takes the place of a table
 _AGREEMENT = 1e-6  # with the cost itself, relative
 
 
@@ -61,32 +62,44 @@ class Separable:
         return 6 * c3 * t + 2 * c2
 
 
-def tabulate(function: Batched, d: int, nodes: Array, size: float) -> Batched:
-    """The entries `nodes` of an entrywise `function` of d entries, for values of about this `size`.
+def polynomial(function: Batched, d: int, nodes: Array, size: float) -> Batched | None:
+    """The entries `nodes` of an entrywise `function` of d entries that vanishes at zero.
 
-    Where a polynomial reproduces them, that is used, since it is several times faster.
+    This is a polynomial in each, if one reproduces them out to a few times this `size`.
     """
+    points = _POLYNOMIAL_REACH * np.cos(np.linspace(0, np.pi, 4 * _MAX_DEGREE))
+    try:
+        values = _along_diagonal(function, d, nodes, size * points)
+    except (ArithmeticError, ValueError):  # not defined so far out
+        return None
+    for degree in range(2, _MAX_DEGREE + 1) if np.isfinite(values).all() else ():
+        powers = np.vander(points, degree + 1)[:, :-1]
+        fitted = np.linalg.lstsq(powers, values)[0]
+        if np.abs(powers @ fitted - values).max() <= 0.1 * _AGREEMENT * np.abs(values).max():
+            return partial(_horner, fitted / size ** np.arange(degree, 0, -1)[:, None])
+    return None
 
-    def at(values: Array) -> Array:
-        return in_batches(lambda s: function(np.outer(size * s, np.ones(d)))[:, nodes], values, 16)
 
-    points = 3 * np.cos(np.linspace(0, np.pi, 4 * _MAX_DEGREE))
-    with np.errstate(all="ignore"):
-        values = np.nan_to_num(at(points), posinf=0, neginf=0)
-        for degree in range(2, _MAX_DEGREE + 1):
-            powers = np.vander(points, degree + 1)
-            fitted = np.linalg.lstsq(powers, values)[0]
-            if np.abs(powers @ fitted - values).max() <= 1e-7 * np.abs(values).max():
-                return lambda y: _horner(fitted, y / size)  # noqa: B023
-        knots = _CORE * np.sinh(np.linspace(-_EDGE, _EDGE, _KNOTS))
-        values = np.clip(np.nan_to_num(at(knots)), -1e100, 1e100)
+def tabulate(function: Batched, d: int, nodes: Array, size: float) -> Batched:
+    """As `polynomial`, or else by splines."""
+    if found := polynomial(function, d, nodes, size):
+        return found
+    knots = _CORE * np.sinh(np.linspace(-_EDGE, _EDGE, _KNOTS))
+    values = np.clip(
+        np.nan_to_num(_along_diagonal(function, d, nodes, size * knots)), -1e100, 1e100
+    )
     table = Separable(knots, Akima1DInterpolator(knots, values).c)
     return lambda y: table.terms(y / size)
 
 
+@np.errstate(all="ignore")
+def _along_diagonal(function: Batched, d: int, nodes: Array, values: Array) -> Array:
+    return in_batches(lambda s: function(np.outer(s, np.ones(d)))[:, nodes], values, 16)
+
+
 def _horner(coefficients: Array, s: Array) -> Array:
     out = coefficients[0] * s
-    for row in coefficients[1:-1]:
+    for row in coefficients[1:]:
         out += row
         out *= s
     return out

@@ -7,6 +7,8 @@ import numpy as np
 
 from ..tensor.linalg import Array, Indices
 
+_SHORT_ROW = 12  # entries
+
 
 def wrap(offset: Array, angles: Indices, period: Array | float = 2 * np.pi) -> Array:
     """`offset` with its entries `angles` brought within half a period of zero."""
@@ -19,9 +21,8 @@ def wrap(offset: Array, angles: Indices, period: Array | float = 2 * np.pi) -> A
 
 def scaled(x: Array, factors: Array) -> Array:
     """x · factors. For many short rows, a matrix product is several times faster."""
-    return (
-        x @ np.diag(factors) if x.ndim == 2 and 8 * x.shape[1] <= min(len(x), 96) else x * factors
-    )
+    tall = x.shape[1:] == factors.shape and len(x) >= 8 * len(factors)
+    return x @ np.diag(factors) if tall and len(factors) <= _SHORT_ROW else x * factors
 
 
 @dataclass(frozen=True)

@@ -160,7 +160,8 @@ _BRANCHES = Template("""\
     for (int k = 0; k < $layers; k++) { /* the network */
         for (int j = 0; j < widths[k + 1]; j++) next[j] = 0;
         for (int i = 0; i <= widths[k]; i++, weight += widths[k + 1])
-            for (int j = 0; j < widths[k + 1]; j++) next[j] += (i < widths[k] ? y[i] : 1) * weight[j];
+            for (int j = 0; j < widths[k + 1]; j++)
+                next[j] += (i < widths[k] ? y[i] : 1) * weight[j];
         for (int j = 0; j < widths[k + 1]; j++)
             y[j] = k + 1 < $layers ? next[j] * (0.5 + 0.5 * tanh(0.5 * next[j])) : next[j];
     }

@@ -126,7 +126,9 @@ def _search(problem: Problem, starts: Array, guess: Feedback, seed: int) -> Sear
 
     # A single start of a small plant gets many guesses for the price of a few.
     guesses = int(np.clip(200 // (problem.dim * len(starts)), 6 if problem.dim <= 8 else 3, 54))
-    horizons: tuple[float, ...] = (0.5, 1.0, 1.5) if len(starts) == 1 and problem.dim <= 32 else (1.0,)
+    horizons: tuple[float, ...] = (
+        (0.5, 1.0, 1.5) if len(starts) == 1 and problem.dim <= 32 else (1.0,)
+    )
     horizons += () if guess is None else (FOLLOWING,)
     model = Linearisation(Flow(standard, typical), typical)
     return Search(

@@ -72,7 +72,7 @@ def simulate(
         x0: the initial state.
         t_final: when to stop.
         times: where to record the run. By default, at the integrator's own steps.
-        rtol: the integrator's relative tolerance: by default 1e-7, or 3e-4 for a large sparse plant.
+        rtol: the integrator's relative tolerance: by default 1e-7, or 3e-4 if large and sparse.
         sample_time: if given, the law is evaluated this often, and its control held in between.
     """
     plant, control = problem.standard, controller(problem, law)

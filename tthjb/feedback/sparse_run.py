@@ -1,5 +1,7 @@
 """The closed loop of a large sparse plant in time."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..core import limits
@@ -7,8 +9,9 @@ from ..core.callbacks import Batched
 from ..core.imex import Control, Point, Stepper
 from ..core.problem import Problem
 from ..tensor.linalg import Array
-from .run import ESCAPED, MAX_STEPS, Run, outcome
+from .run import ARRIVED, ESCAPED, MAX_STEPS, Run, outcome
 
+_RESTING = 500  # steps at the equilibrium, after which a run is taken to stay there
 KEPT_ENTRIES = 2**25  # of the states in a run; past that, only some of its times are kept
 
 
@@ -57,6 +60,13 @@ def simulate_sparse(
                 kept.append(point)
                 if len(kept) * problem.dim > KEPT_ENTRIES and len(kept) > 16:
                     kept, stride = kept[::2], 2 * stride
+            resting = count % _RESTING == _RESTING - 1 and samples is None
+            if resting and max(distance[-_RESTING:]) <= ARRIVED / 10 * max(distance):
+                point = replace(point, t=until)  # explicit feedback would keep the steps short
+                t.append(until)
+                distance.append(distance[-1])
+                kept += [] if wanted is None else [replace(point, t=s) for s in wanted[len(kept) :]]
+                break
             if count >= MAX_STEPS or distance[-1] > ESCAPED * max(distance[0], 1):
                 break
         if point.t < until * (1 - 1e-9):

@@ -87,10 +87,9 @@ def _trajectory(state: Packed, units: Units) -> Packed:
         "profile": value["profile"] / [1, units.value, units.value],
         "coordinates": value["coordinates"] * scale,
     }
-    return {name: part for name, part in state.items() if name != "slack"} | {
+    return {name: part for name, part in state.items() if name not in ("slack", "hard")} | {
         "relaxation": state["slack"],
         "value": value | changes,
         "costs": state["costs"] / units.value,
         "samples": [samples(part) for part in state["samples"]],
-        "hard": state["hard"] / scale,
     }

@@ -20,7 +20,8 @@ Policy = Callable[[Array, Indices], Array]  # w at states, given whose trajector
 _TOL = 1e-2  # of the first-order error in one step, relative to the state
 LEFT_OVER = 3e-4  # share of the cost that the Riccati form may stand in for
 _HORIZON, _MAX_STEPS = 60, 600  # of a run, in time constants of LQR's slowest mode and in steps
-# A run that judges a law takes shorter steps, and is not counted as lost for being slow.
+# A run that judges a law calls the user's own f, takes shorter steps, and is not counted as lost
+# for being slow.
 _CAREFUL = {"strictness": 3.0, "horizon": 100, "steps": 4000}
 
 
@@ -90,6 +91,7 @@ class Flow:
         closed = self.a + b @ self.gain.T
         rate = problem.discount / 2 - float(np.linalg.eigvals(closed).real.max())
         self.time_constant, self.strictness = 1 / rate, 1.0
+        self.remainder = self.derivatives.remainder
         self.horizon, self.fixed = horizon or _HORIZON / rate, step is not None
         self.steps, self.closed_steps = (
             Exponentials(m, step or 1 / rate) for m in (self.a, closed)
@@ -99,6 +101,7 @@ class Flow:
     def adaptive(self) -> Flow:
         """The same flow with its own steps and horizon, whatever the user chose."""
         flow = copy(self)
+        flow.remainder = self.derivatives.remainder
         flow.strictness, flow.fixed, flow.max_steps = 1.0, False, _MAX_STEPS
         flow.horizon = max(self.horizon, _HORIZON * self.time_constant)
         if self.fixed:
@@ -109,6 +112,7 @@ class Flow:
 
     def careful(self) -> Flow:
         flow = self.adaptive()
+        flow.remainder = self.derivatives.exact_remainder
         flow.strictness, flow.max_steps = _CAREFUL["strictness"], int(_CAREFUL["steps"])
         flow.horizon = max(self.horizon, _CAREFUL["horizon"] * self.time_constant)
         return flow
@@ -133,7 +137,7 @@ class Flow:
         return np.sqrt(np.vecdot(x, x))
 
     def rest(self, x: Array, u: Array) -> Array:
-        return self.problem.drift(x) - x @ self.a.T + self.problem.actuator.apply(x, u)
+        return self.remainder(x) + self.problem.actuator.apply(x, u)
 
     def follow(self, value: Value, starts: Array) -> Paths:
         return self.run(lambda x, rows: self.problem.unsaturated(x, value(x)[1]), starts)

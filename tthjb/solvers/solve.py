@@ -3,7 +3,6 @@
 import inspect
 import time
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,9 @@ from ..core.problem import Problem
 from ..core.report import SolverWarning
 from ..core.standard import NotSmooth, Standard
 from . import driver
-from .checkpoint import Checkpoint, is_of_version_1
+from .checkpoint import Checkpoint
 from .galerkin.iteration import Galerkin
 from .reduced import route
-from .reduced.general import reducible
-from .reduced.model import Model
-from .reduced.spectrum import Irreducible
 from .trajectory.iteration import Trajectory
 
 _METHODS: dict[str, Any] = {"galerkin": Galerkin, "trajectory": Trajectory}
@@ -111,7 +107,7 @@ def solve(
         return law
 
     if method == "trajectory":
-        law = _by_trajectories(problem, options, checkpoint, run, seed, progress)
+        law = route.by_trajectories(problem, options, checkpoint, run, seed, progress)
     elif problem.large:
         raise ValueError('a large sparse problem needs method="trajectory", which reduces it')
     else:
@@ -123,38 +119,6 @@ def solve(
         warnings.warn(message, SolverWarning, stacklevel=2)
     report.time += time.perf_counter() - started
     return law
-
-
-def _by_trajectories(
-    problem: Problem,
-    options: dict[str, Any],
-    checkpoint: PathLike | None,
-    run: Callable[[Problem, dict[str, Any], PathLike | None], Law],
-    seed: int,
-    progress: bool,
-) -> Law:
-    """By way of a reduced model where that is needed, or possible and faster."""
-    if (starts := options.pop("initial_states", None)) is not None:
-        problem = problem.replace(initial_states=starts)
-    # Any other problem that fits the solver is solved whole, if it does not reduce or was begun so.
-    optional = not problem.large and problem.dim <= limits.SOLVER_DIMENSION
-    if not reducible(problem) or (optional and is_of_version_1(checkpoint)):
-        return run(problem, options, checkpoint)
-    paths = [checkpoint]
-
-    def design(model: Model) -> Law:
-        changed = dict(options)
-        if np.ndim(options.get("coordinates", 0)):
-            axes = checks.states("coordinates", options["coordinates"], problem.dim)
-            changed["coordinates"] = axes @ model.lift.T
-        return run(model.problem, changed, paths.pop() if paths else None)  # of the first model
-
-    try:
-        return route.solve(problem, design, seed, progress)
-    except Irreducible:
-        if not optional:
-            raise
-    return run(problem, options, checkpoint)
 
 
 def _check_equilibrium(problem: Standard, law: Law) -> str:

@@ -9,7 +9,7 @@ from ...core import riccati
 from ...core.law import Law
 from ...core.problem import Problem
 from ...feedback.assess import assess
-from ...feedback.optimum import open_loop
+from ...feedback.optimum import open_loop, optimal_costs
 from ...feedback.simulate import simulate
 from ...models.allen_cahn import AllenCahn
 from ...solvers.galerkin.assembly import Assembly
@@ -25,23 +25,35 @@ _SNAPSHOT = 0.6
 _TIMES = np.r_[0:0.1:0.005, 0.1:3.19:0.025, 3.2:9.9:0.2, 10:30.5:1.0].round(3)
 
 
-def _line(d: int, u_max: float | None = None) -> tuple[AllenCahn, Data]:
-    return models.allen_cahn(d, u_max=u_max), {"model": "allen_cahn", "d": d, "u_max": u_max}
+Changes = dict[str, Any] | None  # from the paper's gamma, sigma, domain and patch
+
+
+def _line(d: int, u_max: float | None = None, changes: Changes = None) -> tuple[AllenCahn, Data]:
+    label = {"model": "allen_cahn", "d": d, "u_max": u_max, "changes": changes}
+    return models.allen_cahn(d, u_max=u_max, **changes or {}), label
 
 
 def line_law(
-    store: Store, d: int, method: str, seed: int = 0, u_max: float | None = None, **options: Any
+    store: Store,
+    d: int,
+    method: str,
+    seed: int = 0,
+    u_max: float | None = None,
+    changes: Changes = None,
+    **options: Any,
 ) -> tuple[AllenCahn, Law]:
     """The 1D problem and its law. Defaults are spelt out, so that equal solves share a file."""
-    problem, label = _line(d, u_max)
+    problem, label = _line(d, u_max, changes)
     if method == "galerkin":
         options = {"n": 5, "tol": 1e-3, "scheme": "implicit", "shift": None} | options
     return problem, store.law(problem, label, method=method, seed=seed, **options)
 
 
-def _square(points: int, inputs: int) -> tuple[AllenCahn, Data]:
-    label = {"model": "allen_cahn_2d", "points": points, "inputs": inputs}
-    return models.allen_cahn_2d(points, PATCHES[:inputs]), label
+def square(points: int, inputs: int, changes: Changes = None) -> tuple[AllenCahn, Data]:
+    label = {"model": "allen_cahn_2d", "points": points, "inputs": inputs, "changes": changes}
+    options = dict(changes or {})
+    first = [options.pop("patch")] * 2 if "patch" in options else PATCHES[0]
+    return models.allen_cahn_2d(points, [first, PATCHES[1]][:inputs], **options), label
 
 
 def _run(plant: Problem, law: Any, x0: Any, longer: float = 1) -> Data:
@@ -64,13 +76,38 @@ def galerkin(
     shift: float | None = None,
     method: str = "galerkin",
     seed: int = 0,
+    *,
+    changes: Changes = None,
 ) -> Data:
     """The paper's law in one space dimension, on both plants."""
-    problem, law = line_law(store, d, method, seed, u_max, n=n, tol=tol, scheme=scheme, shift=shift)
+    problem, law = line_law(
+        store, d, method, seed, u_max, changes, n=n, tol=tol, scheme=scheme, shift=shift
+    )
     # V's own train is truncated to about tol / 30, so that is the accuracy for u too.
     rank = None if u_max is None else _control_rank(problem, law, n, tol / 30)
     early = simulate(problem.everywhere(), law, problem.x0, 10).accrued
-    return summary(law) | _both_plants(problem, law) | {"control_rank": rank, "cost_by_10": early}
+    # `simulate` and the law's own last step both cut u to the bound, so look before either.
+    demanded = law.standard_control(
+        law.units.standard_state(np.vstack([problem.x0, problem.sample(500)]))
+    )
+    found = {
+        "control_rank": rank,
+        "cost_by_10": early,
+        "peak_law": np.abs(demanded @ law.units.mixing.T).max(),
+    }
+    return summary(law) | _both_plants(problem, law) | found
+
+
+def odd_start(store: Store, d: int, method: str = "galerkin", *, changes: Changes = None) -> Data:
+    """The plant with u at every node, from x₀ and from x₀ + 10⁻³ξ, which is no longer even."""
+    problem, law = line_law(store, d, method, changes=changes, scheme="paper")
+    plant = problem.everywhere()
+    z, distance = min(riccati.hautus(*plant.linearise()[:2]), key=lambda pair: pair[1])
+    runs = {
+        name: _run(plant, law, problem.x0 + size * problem.nodes, 2)
+        for name, size in (("even", 0), ("odd", 1e-3))
+    }
+    return runs | {"eigenvalue": z.real, "hautus": distance}
 
 
 def _control_rank(problem: Problem, law: Law, n: int, tol: float) -> int:
@@ -89,18 +126,26 @@ def _control_rank(problem: Problem, law: Law, n: int, tol: float) -> int:
 
 
 def interpolated(
-    store: Store, d: int, coarse: int, n: int = 5, tol: float = 1e-3, method: str = "galerkin"
+    store: Store,
+    d: int,
+    coarse: int,
+    n: int = 5,
+    tol: float = 1e-3,
+    method: str = "galerkin",
+    *,
+    scheme: str = "implicit",
+    changes: Changes = None,
 ) -> Data:
     """The law for `coarse` points, fed with the polynomial interpolant of a finer state."""
-    fine, _ = _line(d)
-    small, law = line_law(store, coarse, method, n=n, tol=tol)
+    fine, _ = _line(d, None, changes)
+    small, law = line_law(store, coarse, method, changes=changes, n=n, tol=tol, scheme=scheme)
     restrict = fine.interpolation(small.nodes)
     return _both_plants(fine, lambda x: law(x @ restrict.T))
 
 
-def baseline(store: Store, d: int, control: str) -> Data:
+def baseline(store: Store, d: int, control: str, *, changes: Changes = None) -> Data:
     """The `control` "lqr" or "none"."""
-    problem, _ = _line(d)
+    problem, _ = _line(d, None, changes)
     return _both_plants(problem, lqr(problem) if control == "lqr" else None)
 
 
@@ -111,25 +156,28 @@ def galerkin_2d(
     tol: float = 1e-3,
     method: str = "galerkin",
     seed: int = 0,
+    *,
+    scheme: str = "implicit",
+    changes: Changes = None,
 ) -> Data:
-    problem, label = _square(points, 1)
-    law = store.law(problem, label, method=method, seed=seed, n=n, tol=tol)
+    problem, label = square(points, 1, changes)
+    law = store.law(problem, label, method=method, seed=seed, n=n, tol=tol, scheme=scheme)
     rounded = max(law.form.train.round(tol / 10).ranks)  # type: ignore[union-attr]
     return summary(law) | _both_plants(problem, law) | {"rounded_rank": rounded}
 
 
-def lqr_2d(store: Store, points: int) -> Data:
+def lqr_2d(store: Store, points: int, *, changes: Changes = None) -> Data:
     """The Hautus tests, and LQR for the states that the one input can reach.
 
     That input is symmetric under swapping the two directions. So the Riccati equation is solved
     for the symmetric part of the state, with the antisymmetric part made stable and ignored.
     """
-    problem, _ = _square(points, 1)
+    problem, _ = square(points, 1, changes)
     a, b, q = problem.linearise()
     eye = np.eye(problem.dim)
     even = (eye + eye[np.arange(problem.dim).reshape(points, points).T.ravel()]) / 2
     law = lqr(Problem.linear(even @ a @ even - (eye - even), b, q, gamma=problem.gamma))
-    one, two = (riccati.hautus(a, _square(points, m)[0].linearise()[1]) for m in (1, 2))
+    one, two = (riccati.hautus(a, square(points, m, changes)[0].linearise()[1]) for m in (1, 2))
     tests = {"eigenvalues": [z.real for z, _ in one], "one_input": [s for _, s in one]}
     return _both_plants(problem, law) | tests | {"two_inputs": [s for _, s in two]}
 
@@ -143,12 +191,14 @@ def stabiliser(
     optima: int = 20,
     method: str = "trajectory",
     seed: int = 0,
+    *,
+    changes: Changes = None,
 ) -> Data:
     """The trajectory law, LQR and the optimum on the stated plant, with two inputs in 2D.
 
     `size` is the number of points in each of the `directions` of space.
     """
-    problem, label = _line(size, u_max) if directions == 1 else _square(size, 2)
+    problem, label = _line(size, u_max, changes) if directions == 1 else square(size, 2, changes)
     law = store.law(problem, label, method=method, seed=seed)
     fresh = assess(problem, law, states, optima=optima, progress=False)
     runs = {
@@ -167,19 +217,29 @@ def stabiliser(
     )
 
 
-def valley(store: Store, d: int, method: str, points: int = 9) -> Data:
-    """V on the plane of the Riccati form's two steepest axes, which have unit L² norm."""
-    problem, law = line_law(store, d, method)
+def valley(store: Store, d: int, method: str, points: int = 9, *, changes: Changes = None) -> Data:
+    """V along the Riccati form's steepest axis, which has unit L² norm, beside the optimum there.
+
+    A trajectory law's V is an estimate only where that law runs, so it is given along runs.
+    """
+    problem, law = line_law(store, d, method, changes=changes)
     root = np.sqrt(problem.weights)
     curvatures, vectors = np.linalg.eigh(lqr(problem).gradient(np.diag(1 / root)) / (2 * root))
     axes = vectors.T[:-3:-1] / root
     s = np.sinh(np.linspace(-3, 3, 41)) / np.sinh(3)
-    plane = np.stack(np.meshgrid(s, s, indexing="ij"), axis=2).reshape(-1, 2) @ axes
-    at = np.linspace(-1, 1, points) ** 3 if method == "trajectory" else np.zeros(0)
+    if method == "galerkin":
+        plane = np.stack(np.meshgrid(s, s, indexing="ij"), axis=2).reshape(-1, 2) @ axes
+        return {"s": s, "plane": law.value(plane).reshape(len(s), len(s))}
+    at, times = np.linspace(0, 1, points // 2 + 1) ** 3, np.array([0, 0.1, 0.3, 0.7, 1.5, 3])
+    x = np.vstack(
+        [simulate(problem, law, x0, 3, times=times, rtol=1e-4).x for x0 in problem.sample(6, 2)]
+    )
+    along = optimal_costs(problem, np.vstack([np.outer(at, axes[0]), x]), law, int)[0]
     return {
         "s": s,
-        "plane": law.value(plane).reshape(len(s), len(s)),
         "curvatures": curvatures[:-4:-1],
-        "optimal_at": at,
-        "optimal": [open_loop(problem, step * axes[0]).cost for step in at],
+        "optimal_at": np.r_[-at[:0:-1], at],  # V is even
+        "optimal": np.r_[along[len(at) - 1 : 0 : -1], along[: len(at)]],
+        "value_on_runs": law.value(x),
+        "optimal_on_runs": along[len(at) :],
     }

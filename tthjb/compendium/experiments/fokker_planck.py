@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ... import models
+from ...core.law import Law
 from ...feedback.simulate import simulate
 from ...models.fokker_planck import FokkerPlanck
 from ...models.reduction import Reduction
@@ -13,6 +14,8 @@ from ...solvers.lqr import lqr
 from ..store import Store
 from .common import Data, summary
 
+_FIRST_SHIFT = 5.0  # the paper's μ for this model
+_MOST_STEPS = 300  # before an iteration is said not to converge
 _TIMES = np.linspace(0, 20, 201)  # the published costs are trapezoid sums on this grid
 
 
@@ -28,9 +31,12 @@ def _reduced(D: int, d: int) -> tuple[FokkerPlanck, Reduction]:
 
 
 def _runs(
-    model: FokkerPlanck, law: Any, starts: tuple[str, ...] = ("uniform", "right_sided")
+    model: FokkerPlanck,
+    gamma: float,
+    law: Any,
+    starts: tuple[str, ...] = ("uniform", "right_sided"),
 ) -> Data:
-    plant, found = model.problem(), {}
+    plant, found = model.problem(gamma=gamma), {}
     for start in starts:
         run = simulate(plant, law, getattr(model, start), 20, times=_TIMES)
         if len(run.t) < len(_TIMES):
@@ -47,13 +53,25 @@ def _runs(
     return found
 
 
-def full_lqr(store: Store, D: int, sigma: float = 0.2) -> Data:
+def full_lqr(store: Store, D: int, sigma: float = 0.2, *, gamma: float = 1e-2) -> Data:
     model = models.fokker_planck(D)
-    return _runs(model, lqr(model.problem(sigma)), ("uniform",))
+    return _runs(model, gamma, lqr(model.problem(sigma, gamma)), ("uniform",))
 
 
 def hankel(store: Store, D: int) -> Data:
     return {"values": _reduced(D, 1)[1].hankel[:20]}
+
+
+def _law(
+    store: Store, D: int, d: int, sigma: float, gamma: float, domain: float | None, **options: Any
+) -> Law:
+    model, reduction = _reduced(D, d)
+    if options["method"] == "galerkin":
+        options |= {"n": 5, "tol": 1e-4, "initial": "lqr"}
+        options |= {"shift": _FIRST_SHIFT} if options["scheme"] == "paper" else {}
+    label = {"model": "fokker_planck", "D": D, "d": d, "sigma": sigma, "gamma": gamma, "a": domain}
+    problem = model.reduced_problem(reduction, sigma, gamma, domain=domain or box(D))
+    return store.law(problem, label, **options)
 
 
 def reduced_law(
@@ -63,25 +81,34 @@ def reduced_law(
     sigma: float = 0.2,
     method: str = "galerkin",
     seed: int = 0,
+    *,
+    scheme: str = "auto",
+    gamma: float = 1e-2,
+    domain: float | None = None,
 ) -> Data:
     model, reduction = _reduced(D, d)
-    options = {"n": 5, "tol": 1e-4, "initial": "lqr"} if method == "galerkin" else {}
-    label = {"model": "fokker_planck", "D": D, "d": d, "sigma": sigma}
-    law = store.law(
-        model.reduced_problem(reduction, sigma, domain=box(D)),
-        label,
-        method=method,
-        seed=seed,
-        **options,
-    )
+    options = {"scheme": scheme} if method == "galerkin" else {}
+    law = _law(store, D, d, sigma, gamma, domain, method=method, seed=seed, **options)
     reach = np.abs(reduction.project @ np.array([model.uniform, model.right_sided]).T).max(axis=0)
-    return summary(law) | _runs(model, model.feedback(reduction, law)) | {"reach": reach}
+    return summary(law) | _runs(model, gamma, model.feedback(reduction, law)) | {"reach": reach}
 
 
-def reduced_lqr(store: Store, D: int, d: int, sigma: float = 0.2) -> Data:
+def convergence(
+    store: Store, D: int, d: int, sigma: float, domain: float, scheme: str, method: str = "galerkin"
+) -> Data:
+    """Whether `scheme` converges by itself, without handing over to another."""
+    options = {"method": method, "scheme": scheme, "max_iterations": _MOST_STEPS}
+    report = _law(store, D, d, sigma, 1e-2, domain, **options).report
+    alone = all(step["scheme"] == report.history[0]["scheme"] for step in report.history)
+    return {"converged": float(report.converged and alone), "steps": len(report.history)}
+
+
+def reduced_lqr(store: Store, D: int, d: int, sigma: float = 0.2, *, gamma: float = 1e-2) -> Data:
     model, reduction = _reduced(D, d)
-    return _runs(model, model.feedback(reduction, lqr(model.reduced_problem(reduction, sigma))))
+    return _runs(
+        model, gamma, model.feedback(reduction, lqr(model.reduced_problem(reduction, sigma, gamma)))
+    )
 
 
 def uncontrolled(store: Store, D: int) -> Data:
-    return _runs(models.fokker_planck(D), None)
+    return _runs(models.fokker_planck(D), 1.0, None)

@@ -158,15 +158,16 @@ class Galerkin:
         try:
             with np.errstate(all="ignore"):
                 if state.scheme == "newton":
-                    state = newton.step(self.task, self._equations, state)
+                    state = newton.step(self.task, self._equations, state, self.scheme == "auto")
                 else:
                     state = self._sweep(state)
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
             state = state.reject(state.record(self.task), **fast.raised(state))
         if state.rejections >= (1 if state.scheme == "newton" else _REJECTIONS):
             state = replace(state, outcome=FAILED)
-        if state.outcome == "converged" and self.scheme != "paper":
-            state = replace(state, outcome=FAILED) if self._residual(state) > _UNSOLVED else state
+        judged = state.outcome == "converged" and self.scheme != "paper"
+        if judged and (left := self._residual(state)) > _UNSOLVED:
+            state = replace(state, outcome=FAILED, best_error=left)
         over = state.outcome in (FAILED, UNBOUNDED, UNCONTROLLED)
         return self._fall_back(state) if over else state
 
@@ -203,7 +204,8 @@ class Galerkin:
         if later and self.scheme != "newton" and not (near and state.scheme == "paper"):
             # The small errors of these two say nothing about their iterates.
             trusted = state.scheme != "newton" and state.outcome != UNCONTROLLED
-            warm = trusted and near and later[0] not in safe
+            same_guess = self.attempts[later[0]][1] is self.attempts[state.attempt][1]
+            warm = trusted and near and same_guess and later[0] not in safe
             fresh = replace(
                 self._begin(later[0], state.best if warm else None), history=state.history
             )
@@ -244,8 +246,9 @@ class Galerkin:
             return self._equations.residual(state.best.full().ravel())
         if self._measured[0] is not state.best:
             assembly, tol = self.task.assembly(state.scheme), min(self.task.tol, state.accuracy)
-            found = residual(assembly, state.best, tol, state.pivots, self.task.rng(3))
-            self._measured = state.best, found
+            with np.errstate(all="ignore"):
+                found = residual(assembly, state.best, tol, state.pivots, self.task.rng(3))
+            self._measured = state.best, np.inf if np.isnan(found) else found
         return self._measured[1]
 
     _measured: tuple[TT | None, float] = (None, np.inf)  # the last V whose residual was estimated

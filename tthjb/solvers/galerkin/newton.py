@@ -65,11 +65,12 @@ class DenseEquations:
         matrix, right = self.linearised(v)
         return float(np.linalg.norm(matrix @ v[1:] - right) / (np.linalg.norm(right) or 1))
 
-    def plausible(self, v: TT) -> bool:
-        """Whether V could be a value function: positive, and with a stabilising control."""
+    def plausible(self, v: TT, stabilising: bool) -> bool:
+        """Whether V could be a value function: positive, and if so required, `stabilising`."""
         values = _along_modes([self.space.at_nodes] * len(v), v.full())
         values -= basis.evaluate(v, np.zeros((1, len(v))))[0]
-        return bool(values.min() >= -_NEGATIVE * values.max()) and growth(self.problem, v) < 0
+        positive = bool(values.min() >= -_NEGATIVE * values.max())
+        return positive and not (stabilising and growth(self.problem, v) >= 0)
 
 
 def _along_modes(matrices: list[Array], tensor: Array) -> Array:
@@ -79,7 +80,10 @@ def _along_modes(matrices: list[Array], tensor: Array) -> Array:
     return tensor.ravel()
 
 
-def step(task: Task, equations: DenseEquations, state: GalerkinState) -> GalerkinState:
+def step(
+    task: Task, equations: DenseEquations, state: GalerkinState, wary: bool = True
+) -> GalerkinState:
+    """If `wary`, a root that does not stabilise fails, since another scheme may do better."""
     old = (state.recent or [state.best])[-1]
     v = equations.improve(before := old.full().ravel())
     if not np.isfinite(v).all():
@@ -91,5 +95,5 @@ def step(task: Task, equations: DenseEquations, state: GalerkinState) -> Galerki
     record = state.record(task) | {"increment": increment, "error": increment}
     state = state.accept(new, record, done)
     stuck = len(state.history) >= _MAX_STEPS or state.waited >= _PATIENCE
-    failed = not equations.plausible(new) if done else stuck
+    failed = not equations.plausible(new, wary) if done else stuck
     return replace(state, outcome=FAILED) if failed else state

@@ -17,6 +17,8 @@ _OF_THE_INCREMENT, _LOOSEST = 0.3, 0.1  # a step works to this share of the last
 _MAX_SWEEPS = 7
 _EASY_SWEEPS = 3  # a step that needs more was too long, and μ doubles
 _REDUCTION = 1.02  # divides μ whenever the increment falls
+# The bound on single precision's noise is for the stiffest mode, which a coarse step hardly sees.
+_COARSE, _LENIENCY = 1e-4, 10
 _PATIENCE = 150  # steps without progress; μ needs 35 of them to recover from each doubling
 
 
@@ -29,7 +31,7 @@ def step(task: Task, state: GalerkinState, rng: np.random.Generator) -> Galerkin
         accuracy / np.sqrt(assembly.space.d),
         task.max_rank,
         of_residual=True,
-        dtype=system.precision(accuracy),
+        dtype=system.precision(accuracy * (_LENIENCY if accuracy > _COARSE else 1)),
     )
     sweeps = 0
     while sweeps < _MAX_SWEEPS and (not sweeps or iterate.residual >= accuracy):

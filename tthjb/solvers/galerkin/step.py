@@ -14,7 +14,7 @@ from .assembly import Assembly
 from .policy import control_terms
 from .state import GalerkinState
 
-_SINGLE_FROM = 32  # the rank from which single precision doubles the speed of a sweep
+_SINGLE_FROM = 24  # the rank from which single precision speeds a sweep up
 _UNBOUNDED = 1e-12  # V's own rate over the plant's, at which V is taken to be infinite
 _RESIDUAL_SAMPLES = 256
 

@@ -9,7 +9,7 @@ from ...tensor.linalg import Array
 
 # The levels of the time steps whose matrices give the responses; the checks reuse their factors.
 _SLOW, _FAST, _FASTEST = 0, -2, -4
-_LEFT_OUT, _TIGHTER = 3e-4, 0.15  # the share of the snapshots' energy, and its factor per round
+_LEFT_OUT, _TIGHTER = 2e-5, 0.15  # the share of the snapshots' energy, and its factor per round
 _DEPENDENT = 1e-10  # the squared length below which a unit vector adds no direction
 
 
@@ -28,7 +28,7 @@ def choose(plant: SparsePlant, modes: Array, starts: Array, visited: Array, roun
             b = times(plant.mass, found[-1])
         return found
 
-    pushed = moments(slow, plant.forcing.T, 2 + round_) + moments(fast, plant.forcing.T, 1 + round_)
+    pushed = moments(slow, plant.forcing.T, 3 + round_) + moments(fast, plant.forcing.T, 2 + round_)
     pushed += moments(shift_of(plant, _FASTEST), plant.forcing.T, 1)
     if not plant.symmetric or plant.weight is not plant.mass:  # the costates then differ
         pushed += moments(slow, times(plant.weight, pushed[0]), 2 + round_, transposed=True)
@@ -36,7 +36,7 @@ def choose(plant: SparsePlant, modes: Array, starts: Array, visited: Array, roun
 
     # A snapshot stands for the time that its step spans.
     sizes = plant.norm(starts)[:, None] + 1e-300
-    early = moments(fast, times(plant.mass, starts / sizes), 1 + round_)
+    early = moments(fast, times(plant.mass, starts / sizes), 2 + round_)
     late = moments(slow, times(plant.mass, early[0]), 1 + round_ // 2)
     if plant.nonlinear is not None:
         bent = moments(fast, times(plant.mass, plant.nonlinear(starts) / sizes / fast), 1)[0]
@@ -46,8 +46,7 @@ def choose(plant: SparsePlant, modes: Array, starts: Array, visited: Array, roun
     allowed = _LEFT_OUT * _TIGHTER**round_ * np.sum(plant.norm(snapshots) ** 2)
     snapshots -= (snapshots @ times(plant.mass, basis).T) @ basis
     more = _principal(plant, snapshots, allowed)[: max(limits.REDUCED_ORDER - len(basis), 0)]
-    basis = np.vstack([basis, more])
-    return np.linalg.solve(np.linalg.cholesky(times(plant.mass, basis) @ basis.T), basis)
+    return _principal(plant, np.vstack([basis, more]), _DEPENDENT)
 
 
 def _unit(plant: SparsePlant, y: Array) -> Array:

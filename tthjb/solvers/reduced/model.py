@@ -16,7 +16,7 @@ from ...core.sparse import SparsePlant, times
 from ...tensor.linalg import Array
 
 _CANDIDATES = 3000  # nodes, among which the interpolation points are chosen
-_SNAPSHOTS, _POINTS = 20, 4  # for each reduced state, in the first round
+_SNAPSHOTS, _POINTS = 30, 6  # for each reduced state, in the first round
 _ENTRIES = 2**23  # of the full states that are lifted at once
 
 
@@ -70,7 +70,7 @@ def project(full: Problem, plant: SparsePlant, lift: Array, starts: Array, round
             return in_batches(lambda rows: whole(rows @ lift) @ onto.T, z, batch)
 
         if plant.entrywise is not None:
-            typical = _typical(a, b, starts, plant.rate, (1 + round_) * _SNAPSHOTS * k)
+            typical = _typical(a, b, starts, plant.rate, (2 + round_) * _SNAPSHOTS * k // 2)
             count = (_POINTS + round_) * k
             at, spread, local = _interpolate(plant, lift, typical, nonlinear(typical), count)
             nonlinear, points = lambda z: local(z @ at) @ spread, at.shape[1]

@@ -21,8 +21,8 @@ from .general import as_sparse
 from .model import Model, project
 
 AGREEMENT = 5e-3  # between the costs on the full and the reduced plant, from each held-out start
-_ROUNDS = 4  # of enlargement
-_STEP_TOLERANCE = 3e-3  # both plants take the same steps, so most of this error cancels
+_ROUNDS = 3  # of enlargement
+_STEP_TOLERANCE = 1e-2  # both plants take the same steps, so most of this error cancels
 _LEFT_OVER, _TIME_CONSTANTS = 0.02, 12  # a check ends at this share of the cost, or this time
 _ESCAPED = 30  # times a start's norm
 _MAX_STEPS = 600
@@ -166,7 +166,7 @@ def local_gain(law: Law) -> Array:
 
 
 def rough_law(problem: Problem) -> Law:
-    """LQR with a gain that saturates or steepens as suits the plant: a stand-in for the solved law."""
+    """A stand-in for the solved law: LQR, with a gain that saturates or steepens as suits."""
     standard = problem.standard
     starts = standard.draw(np.random.default_rng(0), 12)
     base = ansatz.best_base(Flow(standard, starts), starts)[0]

@@ -1,12 +1,18 @@
 """The trajectory method and LQR for a large plant, by way of its reduced model."""
 
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 from tqdm.auto import tqdm
 
+from ...core import checks, limits
+from ...core.archive import PathLike
 from ...core.law import Law
 from ...core.problem import Problem
+from ..checkpoint import is_of_version_1
 from . import spectrum
+from .general import reducible
 from .model import Model
 from .reducer import AGREEMENT, Check, Reducer, local_gain, rough_law
 
@@ -14,7 +20,39 @@ _LINEAR_RANGE = 1e-3  # LQR's model is checked from starts of this share of thei
 _LISTED = 2**22  # entries of the lost states that a report keeps
 
 
-def solve(problem: Problem, design: Callable[[Model], Law], seed: int, progress: bool) -> Law:
+def by_trajectories(
+    problem: Problem,
+    options: dict[str, Any],
+    checkpoint: PathLike | None,
+    run: Callable[[Problem, dict[str, Any], PathLike | None], Law],
+    seed: int,
+    progress: bool,
+) -> Law:
+    """By way of a reduced model where that is needed, or possible and faster."""
+    if (starts := options.pop("initial_states", None)) is not None:
+        problem = problem.replace(initial_states=starts)
+    # Any other problem that fits the solver is solved whole, if it does not reduce or was begun so.
+    optional = not problem.large and problem.dim <= limits.SOLVER_DIMENSION
+    if not reducible(problem) or (optional and is_of_version_1(checkpoint)):
+        return run(problem, options, checkpoint)
+    paths = [checkpoint]
+
+    def design(model: Model) -> Law:
+        changed = dict(options)
+        if np.ndim(options.get("coordinates", 0)):
+            axes = checks.states("coordinates", options["coordinates"], problem.dim)
+            changed["coordinates"] = axes @ model.lift.T
+        return run(model.problem, changed, paths.pop() if paths else None)  # of the first model
+
+    try:
+        return _solve(problem, design, seed, progress)
+    except spectrum.Irreducible:
+        if not optional:
+            raise
+    return run(problem, options, checkpoint)
+
+
+def _solve(problem: Problem, design: Callable[[Model], Law], seed: int, progress: bool) -> Law:
     """`design` solves a reduced problem. The model is first tried with a law that costs little."""
     reducer = Reducer(problem, seed)
     style = "{desc} [{elapsed}{postfix}, {n} time steps]"

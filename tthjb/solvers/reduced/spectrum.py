@@ -31,14 +31,16 @@ class Modes:
 def rightmost(plant: SparsePlant, solve: Solver) -> Modes:
     """Block Arnoldi on y -> solve(M y), whose eigenvalues are 1 / (rate - λ).
 
-    Unlike a search for the eigenvalues nearest the shift, this also finds isolated ones far from it.
+    Besides the eigenvalues nearest the shift, this finds isolated ones far from it.
     """
     most = min(_MOST, plant.dim - _BLOCK) // _BLOCK * _BLOCK
     basis, h = np.empty((most + _BLOCK, plant.dim)), np.zeros((most + _BLOCK, most))
-    noise = np.random.default_rng(0).standard_normal((_BLOCK, plant.dim))
-    basis[:_BLOCK] = np.linalg.qr(noise.T)[0].T
+    rng = np.random.default_rng(0)
+    basis[:_BLOCK] = np.linalg.qr(rng.standard_normal((plant.dim, _BLOCK)))[0].T
     for k in range(_BLOCK, most + 1, _BLOCK):
-        image = new = solve(times(plant.mass, basis[k - _BLOCK : k]))
+        image = solve(times(plant.mass, basis[k - _BLOCK : k]))
+        # Noise at the level of rounding supplies new directions where the image has none.
+        new = image + 1e-14 * np.abs(image).max() * rng.standard_normal(image.shape)
         for _ in range(2):
             new = np.linalg.qr((new - (new @ basis[:k].T) @ basis[:k]).T)[0].T
         basis[k : k + _BLOCK] = new
@@ -72,7 +74,7 @@ def closed_loop(plant: SparsePlant, gain: Array) -> Any:
 
 
 def unstable_modes(plant: SparsePlant, discount: float) -> Array:
-    """Rows that span the right and left modes that are not stable, all of which the inputs reach."""
+    """Rows that span the right and left unstable modes. The inputs must reach them all."""
     right = left = rightmost(plant, plant.resolvent(plant.rate))
     if len(right.unstable) and not plant.symmetric:
         left = rightmost(plant, plant.resolvent(plant.rate, transposed=True))

@@ -7,7 +7,7 @@ import numpy as np
 from ...core.penalty import Penalty
 from ...tensor.linalg import Array
 from .linearisation import Linearisation
-from .plans import Plans, advance, state_costs, total_cost, weights
+from .plans import Plans, advance, total_cost, weights
 
 # The line search tries these shares of a plan's own step length. A small batch tries more, since
 # its time goes into the loop and not into the arithmetic.

@@ -67,7 +67,10 @@ class Linearisation:
             return lambda j, gradient: weight
         if tables is not None:
             bends = np.maximum(tables.curvature(x.reshape(-1, len(lift))), 0).reshape(x.shape)
-            return lambda j, gradient: weight + (lift.T * bends[j][:, None]) @ lift
+            if self.whole:
+                return lambda j, gradient: weight + bends[j][:, None] * lift
+            pairs = (lift[:, :, None] * lift[:, None]).reshape(len(lift), -1)
+            return lambda j, gradient: weight + (bends[j] @ pairs).reshape(-1, *weight.shape)
         cost = state_costs(flow, x) + 1e-300
         ratio = np.clip(cost / (np.vecdot(x @ flow.weight, x) + 1e-300), 0.3, 1e6)[..., None, None]
 

@@ -112,12 +112,20 @@ class Search:
         steps = int(_STEPS * horizon) + 8
         lawful = ((place % 2 == 0) | (horizon == FOLLOWING)) & (self.law is not None)
         power, knee = rng.choice([0, 0, 0, 0, 0.5, 1], n), 10 ** rng.uniform(-3, 0, n)
-        rank = place if self.law is None else np.where(lawful, len(_PLAIN), place // 2 + (self.guesses < 6))
+        rank = (
+            place
+            if self.law is None
+            else np.where(lawful, len(_PLAIN), place // 2 + (self.guesses < 6))
+        )
         plain = rank < min(len(_PLAIN), 1 + self.guesses // 6)
         if horizon == _SHORT:  # only strong feedbacks stand a chance
             power, knee = rng.choice([1, 1.5, 2, 3], n), 10 ** rng.uniform(-3, 0, n)
         power[plain], knee[plain] = np.array(_PLAIN)[rank[plain]].T
-        until = np.where(plain | (place == 0) | (horizon == _SHORT), 0, 2 + 0.6 * min(steps, _STEPS) * rng.random(n) ** 2)
+        until = np.where(
+            plain | (place == 0) | (horizon == _SHORT),
+            0,
+            2 + 0.6 * min(steps, _STEPS) * rng.random(n) ** 2,
+        )
         size = np.sqrt(problem.state_cost(x))[:, None] * 10 ** rng.uniform(-0.5, 0.5, (n, m))
         size = np.minimum(size, 3 * np.maximum(-problem.penalty.lower, problem.penalty.upper))
         pace, phase = 10 ** rng.uniform(-1.6, -0.4, (n, m)), rng.uniform(0, 2 * np.pi, (n, m))
@@ -228,7 +236,7 @@ def replay(model: Linearisation, plans: Plans) -> tuple[Array, Array, Array, Arr
 
     The cost is by Simpson's rule, and infinite if the run does not arrive after all.
     """
-    flow, problem = model.flow, model.flow.problem
+    flow, problem = model.flow.careful(), model.flow.problem
     states, controls = [plans.x[0]], []
     for j, level in enumerate(plans.levels.tolist()):
         correction = plans.gains[j] @ model.reduce(states[-1] - plans.x[j])[..., None]

@@ -29,11 +29,10 @@ class Samples:
 
 
 @np.errstate(all="ignore")
-def evaluate(flow: Flow, value: Anchored | None, paths: Paths, chosen: Indices) -> Samples:
+def evaluate(flow: Flow, value: Anchored, paths: Paths, chosen: Indices) -> Samples:
     """Integrate -dλ/dt = (∂F/∂x - ρ)'λ + ∂L/∂x back along the `chosen` trajectories.
 
     F and L are the closed loop's dynamics and running cost, so λ is the gradient of the cost.
-    The policy is that of `value`, or else LQR.
     """
     rho, count = flow.problem.discount, paths.count[chosen]
     order = np.argsort(-count, kind="stable")
@@ -59,11 +58,11 @@ def evaluate(flow: Flow, value: Anchored | None, paths: Paths, chosen: Indices) 
     return samples[np.isfinite(samples.gradient).all(axis=1) & (samples.cost > 0)]
 
 
-def _source(flow: Flow, value: Anchored | None, x: Array) -> Callable[[Array], Array]:
+def _source(flow: Flow, value: Anchored, x: Array) -> Callable[[Array], Array]:
     """λ -> the right side of the adjoint equation at x, less A'λ."""
     problem, derivatives = flow.problem, flow.derivatives
-    g, gradient = problem.actuator, x if value is None else value(x)[1]
-    w = x @ flow.gain if value is None else problem.unsaturated(x, gradient)
+    g, gradient = problem.actuator, value(x)[1]
+    w = problem.unsaturated(x, gradient)
     u, slope = problem.penalty.control(w), problem.penalty.slope(w)
     drift, actuator = derivatives.drift_pullback(x), derivatives.actuator_pullback(x)
     own, reach = derivatives.cost_gradient(x), 1e-6 * flow.size(x) + 1e-300
@@ -71,8 +70,6 @@ def _source(flow: Flow, value: Anchored | None, x: Array) -> Callable[[Array], A
     def source(p: Array) -> Array:
         # The Hamiltonian's sensitivity to w, over -2. It vanishes for an optimal policy.
         e, direct = slope * (problem.unsaturated(x, p) - w), own + drift(p) + actuator(p, u)
-        if value is None:
-            return direct - 2 * e @ flow.gain.T
         direction = g.apply(x, e)
         step = (reach / (flow.size(direction) + 1e-300 + reach * 1e-12))[:, None]
         curvature = (value(x + step * direction)[1] - gradient) / step  # V's Hessian times it

@@ -83,7 +83,7 @@ class Auditor:
 
     @cached_property
     def model(self) -> Linearisation:
-        return Linearisation(self.flow, self.starts)
+        return Linearisation(self.flow.adaptive(), self.starts)
 
     def effort(self, thorough: bool) -> tuple[int, int]:
         """The starts that are audited, and the guesses for each. Large plants get fewer."""

@@ -36,7 +36,9 @@ class Demonstrations:
 
     @classmethod
     @np.errstate(all="ignore")
-    def along(cls, model: Linearisation, plans: Plans, emphasis: Array, rng: np.random.Generator) -> Demonstrations:
+    def along(
+        cls, model: Linearisation, plans: Plans, emphasis: Array, rng: np.random.Generator
+    ) -> Demonstrations:
         """The middle of each step, and a state beside it whose control follows from the gains."""
         flow, penalty = model.flow, model.flow.problem.penalty
         _, gains, wanted = backward(model, plans)

@@ -13,6 +13,7 @@ from . import training
 from .demonstrations import Demonstrations
 
 _BRANCHES, _HIDDEN, _VALUE_HIDDEN = 3, [64, 64, 64], [48, 48, 48]
+_VALUE_RATE, _HUBER = 1.5e-2, 0.05  # of training V; the error past which its loss is linear
 _COORDINATES = 24  # principal components of the states that a network sees
 _FAINT = 0.03  # components are scaled to unit size, down to this share of the first
 _LQR_ERROR = 0.1  # of the control's natural size: q₁ is where LQR starts to miss by this much
@@ -96,7 +97,7 @@ def _softmax(scores: Array) -> Array:
 
 
 def fit_value(
-    flow: Flow, x: Array, cost: Array, weight: Array, steps: int, rng: np.random.Generator
+    flow: Flow, x: Array, cost: Array, weight: Array, *, steps: int, rng: np.random.Generator
 ) -> CostToGo:
     """Minimise  Σ weight · huber(log V(x) - log cost),  which heeds the median error."""
     rows = rng.choice(len(x), 5000, p=weight / weight.sum())
@@ -106,7 +107,9 @@ def fit_value(
 
     def slope(outputs: Array, rows: Indices) -> Array:
         miss = share[rows] * outputs[:, 0] - wanted[rows]
-        return (share[rows] * np.clip(miss, -0.05, 0.05))[:, None]
+        return (share[rows] * np.clip(miss, -_HUBER, _HUBER))[:, None]
 
     network = training.initial([seen.count, *_VALUE_HIDDEN, 1], rng)
-    return CostToGo(seen, training.train(network, seen(xi, q), weight, slope, steps, 8e-3, rng))
+    return CostToGo(
+        seen, training.train(network, seen(xi, q), weight, slope, steps, _VALUE_RATE, rng)
+    )

@@ -25,17 +25,18 @@ from .audit import Auditor, Verdict
 from .demonstrations import Demonstrations
 from .smooth import Smooth, TrajectoryState
 from .starts import Starts
-from .steering import Steering, policy
+from .steering import Steering
 from .switching import Learner
 from .valuation import valued
 
 _EXACT = 1e-6  # a residual of the HJB equation, relative to its terms, at which LQR is the answer
-_FIRST_AUDIT = 3  # steps of the smooth law
+_FIRST_AUDIT, _MANY_LOST = 3, 0.15  # steps of the smooth law; it comes at once if so many are lost
 # A smooth law is not worth finishing if this quantile of its gaps is so large, or if it has had so
 # many steps and its audit would still warn.
 _HOPELESS, _SMOOTH_STEPS = (0.7, 0.35), 30
-_ROUNDS = 2, 8  # of the switching law: at least, and at most
+_ROUNDS = 2, 8  # of the switching law: at least, and at most; half that if they are dear
 _AMBITION = 0.5  # the share of the audit's goal at which the rounds stop
+_RARELY_POOR = 0.025  # the share of the starts that may then have a poor gap
 _RARELY_LOST = 0.004  # and the share of fresh starts that the last round's law may have lost
 
 
@@ -128,7 +129,10 @@ class Trajectory:
             law, data, lost = self.learner.next(state.latest, state.data, rng)
             return self._judge_round(replace(state, latest=law, data=data), lost, rng)
         state = self.smooth.step(state, rng)
-        due = state.outcome or (len(state.history) >= _FIRST_AUDIT and not state.relaxation)
+        early = np.isinf(state.costs).mean() > _MANY_LOST and not self.problem.penalty.bounded
+        due = state.outcome or (
+            not state.relaxation and (early or len(state.history) >= _FIRST_AUDIT)
+        )
         return self._audit_smooth(state, rng) if self.audits and due else state
 
     def _audit_smooth(self, state: TrajectoryState, rng: np.random.Generator) -> driver.State:
@@ -174,9 +178,12 @@ class Trajectory:
         }
         record["fresh_lost"] = fresh_lost
         rounds = state.rounds + 1
-        unsaved = np.mean(np.isinf(costs))  # which is hopeless, if the verdict is good
-        good = verdict.within(_AMBITION) and fresh_lost <= _RARELY_LOST + 2 * unsaved
-        done = rounds >= _ROUNDS[1] or (good and better and rounds >= _ROUNDS[0])
+        unsaved = float(np.isinf(costs).mean())  # which is hopeless, if the verdict is good
+        good = verdict.within(_AMBITION) and verdict.share_poor <= _RARELY_POOR
+        good &= fresh_lost <= _RARELY_LOST + 2 * unsaved
+        done = rounds >= _ROUNDS[1] // (1 + self.learner.dear) or (
+            good and better and rounds >= _ROUNDS[0]
+        )
         return replace(
             state,
             history=[*state.history, record],

@@ -32,7 +32,6 @@ class TrajectoryState(driver.State):
     value: Anchored
     costs: Array  # of the held-out starts
     samples: list[Samples]  # of the last few evaluations
-    hard: Array  # training starts that were lost, to be tried again
     gains: list[float]  # the falls of the mean log cost in the steps of this stage
     stage: int = 0
     relaxation: int = 0  # notches by which the bounds are still widened
@@ -73,9 +72,9 @@ class Smooth:
     def _evaluate(self, value: Anchored, notches: int, rng: np.random.Generator) -> TrajectoryState:
         flow = self._relaxed(notches)
         costs, paths, rows = self._trial(flow, value, self.starts.draw(rng, self.trajectories))
-        samples, hard = data.collect(flow, value, paths, rows)
+        samples = data.collect(flow, value, paths, rows)
         return TrajectoryState(
-            value=value, costs=costs, samples=[samples], hard=hard, gains=[], relaxation=notches
+            value=value, costs=costs, samples=[samples], gains=[], relaxation=notches
         )
 
     def _trial(self, flow: Flow, value: Anchored, starts: Array) -> tuple[Array, Paths, Indices]:
@@ -88,7 +87,7 @@ class Smooth:
         flow, samples = self._relaxed(state.relaxation), Samples.join(state.samples)
         value, residual = fit.improve(flow.problem, state.value, samples, state.damping, rng)
         count = self.trajectories * (3 if state.stage == len(self.sizes) else 1)
-        starts = np.vstack([self.starts.draw(rng, count - len(state.hard)), state.hard])
+        starts = self.starts.draw(rng, count)
         costs, paths, rows = self._trial(flow, value, starts)
         before, after = ansatz.scores(np.array([state.costs, costs]))
         gain = float(before - after)
@@ -96,10 +95,10 @@ class Smooth:
         record |= {"residual": residual, "damping": state.damping, "accepted": gain > 0}
         record |= {"rank": max(value.train.ranks), "slack": state.relaxation}
         if gain > 0:
-            samples, hard = data.collect(flow, value, paths, rows)
-            state = replace(state, value=value, costs=costs, hard=hard)
-        else:
-            samples = data.retrace(flow, state.value, paths, rows, rng)
+            state = replace(state, value=value, costs=costs)
+        else:  # more data for the law that stays
+            paths, rows = flow.follow(state.value, starts), np.arange(count)
+        samples = data.collect(flow, state.value, paths, rows)
         state = replace(
             state,
             history=[*state.history, record],

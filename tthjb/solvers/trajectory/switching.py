@@ -7,12 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.callbacks import Batched
 from ...core.network import Branches
 from ...tensor.linalg import Array
 from ..flow import Flow, Paths
 from ..search.linearisation import Linearisation
-from ..search.multistart import FOLLOWING, Search
+from ..search.multistart import Search
 from . import imitation
 from .demonstrations import Demonstrations
 from .starts import Starts
@@ -21,11 +20,12 @@ from .starts import Starts
 # swing. The search gets this share of the bound, which leaves the law a reserve.
 _RESERVE = 0.98
 _COLD_GUESSES, _GUESSES = 5, 2  # for each start: in the first round, and once there is a law
+_MANY_STATES = 32  # past which a search is dear, and gets fewer guesses
 _SCREENED = 3  # times as many runs as are searched from, to find the few that are lost
-_WORST = 0.15  # the share of the searched runs that the next searches return to
+_WORST = 0.08  # the share of the searched runs that the next searches return to
 _EMPHASIS, _LARGE_SAVING = 5, 0.2  # the weight of a path that beats the law by so much
 _FADING = 0.7  # of the weight of older paths, in each round
-_RATES = 6e-3, 3e-3  # of training: in the first round, and later
+_RATES = 1e-2, 6e-3  # of training: in the first round, and later
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,10 @@ class Learner:
         return Linearisation(self.flow.relaxed(_RESERVE), self.starts.held_out)
 
     @property
+    def dear(self) -> bool:
+        return self.flow.problem.dim > _MANY_STATES
+
+    @property
     def searches(self) -> int:
         """In one round. More states need more data, but also make each search dearer."""
         d = self.flow.problem.dim
@@ -45,12 +49,12 @@ class Learner:
 
     @property
     def training_steps(self) -> int:
-        return int(np.clip(1000 * (self.flow.problem.dim - 0.5), 1500, 3500))
+        return 2500 if self.flow.problem.dim <= 3 else 3500
 
     def first(self, rng: np.random.Generator) -> tuple[Branches, Demonstrations] | None:
         """A law from searches that owe nothing to any other, unless no search succeeds."""
         starts = self.starts.draw(rng, self.searches)
-        search = Search(self.model, rng, _COLD_GUESSES if starts.shape[1] <= 32 else _GUESSES)
+        search = Search(self.model, rng, _GUESSES if self.dear else _COLD_GUESSES)
         parts, _ = self._demonstrate(search, starts, np.zeros(len(starts)))
         if not parts:
             return None
@@ -64,7 +68,7 @@ class Learner:
         count = self.searches // 2
         starts = self.starts.draw(rng, _SCREENED * self.searches)
         paths = self.flow.run(lambda x, rows: law(x), starts)
-        search = Search(self.model, rng, _GUESSES + (starts.shape[1] <= 32), law, persistent=False)
+        search = Search(self.model, rng, _GUESSES + (not self.dear), law, persistent=False)
         parts, optima = self._demonstrate(search, starts[:count], paths.cost[:count])
         with np.errstate(all="ignore"):
             gaps = np.nan_to_num(paths.cost[:count] / optima, nan=0, posinf=1e9)

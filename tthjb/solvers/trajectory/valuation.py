@@ -14,9 +14,10 @@ from .completion import complete
 from .starts import Starts
 from .steering import Steering, policy
 
-_GOOD_ENOUGH = 0.035  # a median error at which V stays the function whose gradient steers
+_GOOD_ENOUGH = 0.04  # a median error at which V stays the function whose gradient steers
 _TAIL = 3e-3  # the share of a run's cost from which on its states are not judged
-_EFFORTS = ((384, 500), (1500, 3000))  # runs and training steps: the second if the first is short
+_RUNS = 512  # in one batch
+_EFFORTS = ((512, 900), (1536, 3000))  # runs and training steps: the second if the first is short
 
 
 def valued(
@@ -48,16 +49,15 @@ def valued(
     for runs, steps in _EFFORTS:
         if found and (min(e for e, _ in found) <= _GOOD_ENOUGH or not first.any()):
             break
-        paths = [flow.run(lambda x, rows: law(x), starts.draw(rng, runs // 3)) for _ in range(3)]
-        seen = [
-            np.concatenate(parts) for parts in zip(*(_visited(flow, p) for p in paths), strict=True)
+        parts = [
+            _visited(flow, flow.run(lambda x, rows: law(x), starts.draw(rng, _RUNS)))
+            for _ in range(runs // _RUNS)
         ]
-        if len(seen[0]) or not found:
-            x_fit, cost_fit, weight_fit = seen if len(seen[0]) else (x, cost, weight)
-            form = Estimated(
-                steering, imitation.fit_value(flow, x_fit, cost_fit, weight_fit, steps, rng)
-            )
-            found.append((error(form), form))
+        seen = [np.concatenate(part) for part in zip(*parts, strict=True)]
+        fitted = imitation.fit_value(
+            flow, *(seen if len(seen[0]) else (x, cost, weight)), steps=steps, rng=rng
+        )
+        found.append((error(form := Estimated(steering, fitted)), form))
     least, best = min(found, key=lambda pair: pair[0])
     return best, least
 

@@ -1,0 +1,44 @@
+"""The search behind open_loop and assess, on problems with many local optima."""
+
+import numpy as np
+import pytest
+import systems
+
+import tthjb
+
+HANGING = np.pi - 0.01
+
+
+@pytest.mark.parametrize(
+    ("problem", "x0", "best"),
+    [
+        (systems.chaotic_lorenz(), [10, 10, 10], 761.28),
+        (systems.weak_pendulum(), [HANGING, 0], 72.14),
+        (systems.cart_pole(), [0, HANGING, 0, 0], 37.11),
+    ],
+    ids=["lorenz", "pendulum", "cart-pole"],
+)
+def test_open_loop_finds_the_best_known_way(problem, x0, best):
+    """Each reference is the least cost from 41 first guesses, in a separate optimiser."""
+    run = tthjb.open_loop(problem, x0)
+    assert run.cost == pytest.approx(best, rel=5e-3)
+    assert run.cost == pytest.approx(np.trapezoid(run.running_cost, run.t), rel=1e-2)
+    rates = problem.drift(run.x) + np.einsum("pdm,pm->pd", problem.actuator_at(run.x), run.u)
+    assert systems.relative(np.diff(run.x, axis=0), np.diff(run.t)[:, None] * rates[:-1]) < 0.1
+
+
+def test_open_loop_is_never_worse_than_its_guess():
+    """This feedback is optimal, so any control that is held in steps costs a little more."""
+    problem = systems.explosive()
+
+    def optimal(x):
+        return -(x**3) - x * np.sqrt(x**4 + 1)
+
+    alone, guided = (tthjb.open_loop(problem, [2], guess=guess) for guess in (None, optimal))
+    assert guided.cost <= tthjb.simulate(problem, optimal, [2], 40).cost * (1 + 1e-7) < alone.cost
+
+
+def test_a_slow_run_is_not_counted_as_lost():
+    problem = tthjb.Problem(1, lambda x: 0 * x, [1], systems.squares, gamma=1)
+    found = tthjb.assess(problem, lambda x: -0.05 * x, [[1.0]], progress=False)
+    assert found.costs == pytest.approx([(1 + 0.05**2) / 0.1], rel=1e-3)

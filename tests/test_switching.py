@@ -1,0 +1,114 @@
+"""The audit of a trajectory law, and the switching law that follows a failed one."""
+
+import numpy as np
+import pytest
+import systems
+from hypothesis import given
+from hypothesis import strategies as st
+from systems import relative, solve
+from test_export import compiled
+
+import tthjb
+from tthjb.core.network import CostToGo
+from tthjb.solvers.flow import Flow
+from tthjb.solvers.trajectory import imitation, iteration, switching, training, valuation
+from tthjb.solvers.trajectory.audit import Verdict
+
+
+def shorten(patch, rounds, searches, steps):
+    patch.setattr(iteration, "_ROUNDS", (rounds, rounds))
+    patch.setattr(switching.Learner, "searches", searches)
+    patch.setattr(switching.Learner, "training_steps", steps)
+    patch.setattr(valuation, "_EFFORTS", ((512, steps),))
+
+
+@pytest.fixture(scope="module")
+def lorenz():
+    """One round, where the default takes two or more."""
+    problem = systems.chaotic_lorenz()
+    with pytest.MonkeyPatch.context() as patch:
+        shorten(patch, 1, 200, 1200)
+        return problem, solve(problem, method="trajectory")
+
+
+def test_lorenz_gets_a_law_that_finds_the_best_way(lorenz):
+    problem, law = lorenz
+    report = law.report
+    assert (report.outcome, report.details["kept"]) == ("converged", "switching")
+    assert report.median_gap < 0.01 < report.worst_gap < np.inf
+    assert f"median {report.median_gap:.2%}" in repr(law)
+    found = tthjb.assess(problem, law, 8, optima=8, progress=False)
+    assert found.share_stabilised == 1
+    assert found.median_gap < 0.01
+    assert np.median(np.abs(law.value(found.states) / found.costs - 1)) < 0.05
+    run = tthjb.simulate(problem, law, [10, 10, 10])
+    assert run.cost == pytest.approx(761.28, rel=0.01)  # see test_search.py
+    assert len(run.t) < 2000  # no chattering
+
+
+def test_it_keeps_the_gain_of_lqr_at_the_origin(lorenz):
+    problem, law = lorenz
+    assert relative(law(1e-5 * np.eye(3)), tthjb.lqr(problem)(1e-5 * np.eye(3))) < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
+def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
+    shorten(monkeypatch, 2, 24, 60)
+    monkeypatch.setattr(iteration, "_HOPELESS", (0.5, -1))
+    monkeypatch.setattr(iteration, "_no_worse", lambda *_, strictly=False: strictly)
+    pendulum = systems.weak_pendulum()
+    problem = pendulum.replace(actuator=np.eye(2), angles=[0], u_min=[-0.6, -2], u_max=[1, 1.5])
+    options = {"method": "trajectory", "trajectories": 16, "checkpoint": tmp_path / "work"}
+    begun = solve(problem, max_iterations=iteration._FIRST_AUDIT + 1, **options)
+    law, x = solve(problem, **options), 2 * problem.sample(50)
+    assert (begun.report.outcome, law.report.details["kept"]) == ("max_iterations", "switching")
+    assert len(law.report.history) == len(begun.report.history) + 1
+    assert relative(law(x + [2 * np.pi, 0]), law(x)) < 1e-9
+    assert relative(law([np.pi - 1e-9, 1]), law([np.pi + 1e-9, 1])) < 1e-6
+    assert ((problem.u_min <= law(x)) & (law(x) <= problem.u_max)).all()
+    law.save(tmp_path / "law")
+    loaded = tthjb.load(tmp_path / "law")
+    assert (loaded(x) == law(x)).all()
+    assert (loaded.value(x) == law.value(x)).all()
+    assert repr(loaded) == repr(law)
+    assert compiled(loaded, x, tmp_path) == pytest.approx(law(x), abs=1e-11)
+
+
+def test_a_law_that_stays_far_from_the_optimum_says_so(monkeypatch):
+    monkeypatch.setattr(switching.Learner, "first", lambda *_: None)
+    with pytest.warns(tthjb.SolverWarning, match="suboptimal: the law is over 10% above"):
+        law = solve(systems.chaotic_lorenz(), method="trajectory", n=3, rank=1, trajectories=8)
+    assert not law.report.converged
+    assert law.report.median_gap > 0.1
+
+
+def test_the_audit_can_be_switched_off():
+    law = solve(systems.explosive(), method="trajectory", n=5, audit=False)
+    assert np.isnan([law.report.median_gap, law.report.worst_gap]).all()
+    assert "gap" not in repr(law)
+
+
+@pytest.mark.parametrize(
+    ("costs", "optima", "warns", "fails"),
+    [
+        ([1.05] * 40, [1] * 40, False, False),
+        ([1] * 35 + [1.2] * 5, [1] * 40, True, False),
+        ([1] * 19 + [1.2] * 21, [1] * 40, True, True),
+        ([1] * 39 + [np.inf], [1] * 40, True, False),
+        ([1] * 36 + [np.inf] * 4, [1] * 40, True, True),
+        ([1] * 10 + [np.inf] * 30, [1] * 10 + [np.inf] * 30, False, False),
+    ],
+)
+def test_verdicts(costs, optima, warns, fails):
+    verdict = Verdict.of(np.array(costs), np.array(optima, dtype=float), 40)
+    assert (verdict.warns, bool(verdict.complaint()), verdict.fails) == (warns, warns, fails)
+
+
+@given(st.integers(0, 1000))
+def test_the_gradient_of_a_fitted_value(seed):
+    rng, problem = np.random.default_rng(seed), systems.weak_pendulum(angles=[0]).standard
+    x = problem.uniform(rng, 30)
+    features = imitation.features(Flow(problem, x), x, 0.05)
+    value = CostToGo(features, training.initial([features.count, 8, 8, 1], rng))
+    ahead, back = (value(x[0] + step * np.eye(2))[0] for step in (1e-6, -1e-6))
+    assert relative(value(x[:1])[1][0], (ahead - back) / 2e-6) < 1e-6

@@ -1,0 +1,37 @@
+"""Times and memory for a large sparse plant. Each case should run alone, in a new process."""
+
+import time
+
+from ...feedback.optimum import open_loop
+from ...feedback.simulate import simulate
+from ...solvers.lqr import lqr
+from ...solvers.solve import solve
+from .. import provenance
+from ..store import Store
+from .common import Data
+from .plants import sparse_plant
+
+_START = 5  # the seed of the start, whose cosine series is the same on every grid
+
+
+def large_plant(store: Store, n: int, general: bool = False, method: str = "trajectory") -> Data:
+    """One solve on n × n cells, its check included; and its law and LQR on the full plant."""
+    problem, started, alone = (
+        sparse_plant(n, general=general),
+        time.perf_counter(),
+        provenance.watch(),
+    )
+    law = solve(problem, method=method, progress=False)
+    found: Data = {"seconds": time.perf_counter() - started, "outcome": law.report.outcome}
+    found["provenance"] = {"peak_gb": provenance.describe()["peak_gb"], "alone": alone()}
+    found |= {key: law.report.details[key] for key in ("reduced_order", "reduction_error")}
+    plant = sparse_plant(n)
+    x0 = plant.sample(1, _START)[0]
+    costs = (simulate(plant, f, x0, 12, rtol=3e-3).cost for f in (law, lqr(plant)))
+    return found | dict(zip(("cost", "lqr_cost"), costs, strict=True))
+
+
+def coarse_optimum(store: Store, n: int, method: str = "trajectory") -> Data:
+    """From the same start on a grid that is small enough to need no reduction."""
+    problem = sparse_plant(n, general=True)
+    return {"cost": open_loop(problem, problem.sample(1, _START)[0]).cost}

@@ -1,0 +1,75 @@
+"""The trajectory method on problems with many local optima."""
+
+import time
+
+import numpy as np
+
+from ...core.problem import Problem
+from ...feedback.assess import assess
+from ...feedback.optimum import open_loop
+from ...feedback.run import Run
+from ...feedback.simulate import simulate
+from ...solvers.lqr import lqr
+from ...tensor.linalg import Array
+from ..store import Store
+from .common import Data, summary, trace
+from .plants import cart_pole, chaotic_lorenz, slow_interfaces, weak_pendulum
+
+_HANGING = np.pi - 0.01
+_PIXELS = 121
+
+
+def example(
+    system: str, gamma: float | None = None, domain: float | None = None
+) -> tuple[Problem, Array, float]:
+    """The problem, one start of note, and a time by which its runs have settled."""
+    if system == "slow_interfaces":
+        problem, x0, t_final = *slow_interfaces(), 1000.0
+    else:
+        make, start, t_final = {
+            "lorenz": (chaotic_lorenz, [10.0, 10, 10], 15.0),
+            "pendulum": (weak_pendulum, [_HANGING, 0], 50.0),
+            "cart_pole": (cart_pole, [0, _HANGING, 0, 0], 30.0),
+        }[system]
+        problem, x0 = make(), np.array(start)
+    changes = {name: value for name, value in (("gamma", gamma), ("domain", domain)) if value}
+    return problem.replace(**changes), x0, t_final
+
+
+def hard_problem(
+    store: Store,
+    system: str,
+    states: int = 100,
+    seed: int = 0,
+    method: str = "trajectory",
+    *,
+    gamma: float | None = None,
+    domain: float | None = None,
+) -> Data:
+    """The default law on fresh starts and on the start of note, against the search."""
+    problem, x0, t_final = example(system, gamma, domain)
+    label = {"model": system, "gamma": gamma, "domain": domain}
+    law = store.law(problem, label, method=method, seed=seed)
+    x, started = problem.sample(states, 1 + seed), time.perf_counter()
+    fresh = assess(problem, law, x, optima=states, t_final=t_final, progress=False)
+    found: Data = {"assess_seconds": time.perf_counter() - started, "gaps": fresh.gaps}
+    saved = np.isfinite(fresh.costs)
+    found |= {"saved": saved.mean(), "saved_by_lqr": np.isfinite(fresh.lqr_costs).mean()}
+    found["value_error"] = np.median(np.abs(law.value(x[saved]) / fresh.costs[saved] - 1))
+    found |= {"median_gap": fresh.median_gap, "audited_gap": law.report.median_gap}
+    found["gap_90"] = np.quantile(fresh.gaps, 0.9, method="lower")
+    runs = {"law": simulate(problem, law, x0, t_final, rtol=1e-5)}
+    if seed == 0:
+        runs["lqr"] = simulate(problem, lqr(problem), x0, t_final, rtol=1e-5)
+        runs["optimum"] = open_loop(problem, x0)
+    if seed == 0 and problem.dim <= 3:  # u on the plane of the first two states, through x0
+        axes = np.linspace(-1.5, 1.5, _PIXELS)[:, None] * problem.domain[:2]
+        plane = np.tile(x0, (_PIXELS, _PIXELS, 1))
+        plane[..., 0], plane[..., 1] = axes[:, :1], axes[:, 1]
+        controls = law(plane.reshape(-1, problem.dim)).reshape(_PIXELS, _PIXELS)
+        found |= {"axes": axes.T, "controls": controls.round(2)}
+    return summary(law) | found | {name: _path(run) for name, run in runs.items()}
+
+
+def _path(run: Run) -> Data:
+    return trace(run) | {"x": run.x[:: 1 + len(run.t) // 300, :4]}
