@@ -16,6 +16,7 @@ dependencies:
   - matplotlib>=3.9
   - nbval>=0.11
   - papermill>=2.6
+  - scikit-fem>=10
   - pip
   - pip:
       - -e .

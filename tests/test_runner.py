@@ -16,7 +16,7 @@ from tthjb.compendium import parameters, runner, scorecard
 from tthjb.compendium.cli import main
 from tthjb.compendium.explorer import Explorer
 from tthjb.compendium.scorecard.card import Card
-from tthjb.compendium.tables import published
+from tthjb.compendium.tables import agree, meets, published
 
 SMALL = ["ranks", "-p", "dimensions", "4,6", "-p", "tolerances", "1e-3"]
 
@@ -41,6 +41,9 @@ def home(tmp_path, monkeypatch):
         (parameters.integers, [14.0, "10"], [10, 14]),
         (parameters.integers, 14, [14]),
         (parameters.numbers, "(1e-2; inf)", [0.01, np.inf]),
+        (parameters.interval, "(-0.5, 0.2)", [-0.5, 0.2]),
+        (parameters.interval, [-1, "0"], [-1, 0]),
+        (parameters.non_negative, "0.0", 0),
         (parameters.flag, "false", False),
         (parameters.flag, True, True),
     ],
@@ -63,6 +66,7 @@ def test_any_list_survives_typing(values, separator):
         (parameters.number, "0,001"),
         (parameters.integers, "10-14"),
         (parameters.integers, []),
+        (parameters.interval, "0.2,-0.5"),
         (parameters.flag, "flase"),
     ],
 )
@@ -167,6 +171,14 @@ def test_verdicts_follow_the_numbers():
     verdicts = ["reproduced", "reproduced under a stated change", "not reproduced", "missing"]
     assert card.table()["verdict"].tolist() == verdicts
     assert {case.inputs.get("D") for case in scorecard.cases()} >= {63, 2047}
+
+
+def test_a_missing_number_agrees_with_nothing():
+    assert agree([1, 2], [1, 2.01], 0.01)
+    assert not agree([1, np.nan], [1, 2], 0.01)
+    assert not agree([1, 2], [1, np.nan], 0.01)
+    assert meets([1, 2], [1, np.nan], 0.01)  # the paper has no such point
+    assert not meets([1, np.nan], [1, 2], 0.01)
 
 
 def test_the_explorer_follows_its_controls():

@@ -1,6 +1,7 @@
 """Stored results: provenance, staleness, kills, and cases side by side."""
 
 import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -51,6 +52,18 @@ def test_the_code_version_follows_numbers_and_not_prose(tmp_path, monkeypatch):
         return provenance.code_version.__wrapped__("galerkin")
 
     assert version("x = 1") == version('"""Text."""\nx = 1  # more') != version("x = 2")
+
+
+@pytest.mark.parametrize(
+    "edited", ["feedback/simulate.py", "compendium/experiments/allen_cahn.py", "core/units.py"]
+)
+def test_a_result_depends_on_all_the_code_behind_it(edited, tmp_path, monkeypatch):
+    copy = shutil.copytree(provenance.PACKAGE, tmp_path / "tthjb")
+    before = provenance.result_version("galerkin", "allen_cahn")
+    with (copy / edited).open("a") as file:
+        file.write("CHANGE = 1\n")
+    monkeypatch.setattr(provenance, "PACKAGE", copy)
+    assert provenance.result_version.__wrapped__("galerkin", "allen_cahn") != before
 
 
 def test_results_of_version_1_still_open(tmp_path):

@@ -1,6 +1,7 @@
 """Feedback laws from Hamilton-Jacobi-Bellman equations, by tensor trains."""
 
 from . import models
+from .compendium.plot import plot
 from .core.law import Law, load
 from .core.problem import Problem
 from .core.report import SolverWarning
@@ -22,6 +23,7 @@ __all__ = [
     "lqr",
     "models",
     "open_loop",
+    "plot",
     "simulate",
     "solve",
     "to_c",

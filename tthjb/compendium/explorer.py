@@ -19,7 +19,8 @@ from .. import models
 from ..core.law import Law
 from ..core.problem import Problem
 from ..core.report import SolverWarning
-from ..feedback.simulate import Run, simulate
+from ..feedback.run import Run
+from ..feedback.simulate import simulate
 from ..solvers.lqr import lqr
 from ..solvers.solve import solve
 from ..tensor.linalg import Array

@@ -7,7 +7,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import AutoLocator, NullFormatter
+from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import ArrayLike
 
 from ..core.archive import atomic
@@ -31,6 +31,7 @@ STYLE: Any = {
     "lines.markersize": 5,
     "pdf.fonttype": 42,
 }
+_ABOVE = "legend above"
 PLANTS = {"everywhere": "u at every node", "stated": "the stated actuator B"}
 
 
@@ -54,11 +55,29 @@ def guide(ax: Axes, x: ArrayLike, y: ArrayLike, label: str) -> None:
     ax.plot(x, y, color="0.5", linestyle=":", linewidth=1, label=label)
 
 
-def field(ax: Axes, x: ArrayLike, y: ArrayLike, z: ArrayLike, label: str, signed: bool) -> None:
-    """z[i, j] at (x[i], y[j]), with a colour bar."""
+def errors(ax: Axes, x: ArrayLike, error: ArrayLike, names: Any, label: str) -> None:
+    """The sizes of errors on log axes. Each point bears its name, and a minus if it is negative."""
+    (theirs if label == "published" else ours)(ax, x, np.abs(error), label)
+    for at, value, name in zip(np.ravel(x), np.ravel(error), names, strict=False):
+        if np.isfinite(at * value) and value:
+            text = f"{name:g}" + (" (−)" if value < 0 else "")
+            ax.annotate(text, (at, abs(value)), (5, 5), textcoords="offset points", fontsize=7)
+    ax.set(xscale="log", yscale="log")
+    ax.margins(0.12)
+
+
+def legend_above(ax: Axes) -> None:
+    """Make the legend of `ax` that of the whole figure, where it covers nothing."""
+    ax.set_gid(_ABOVE)
+
+
+def field(
+    ax: Axes, x: ArrayLike, y: ArrayLike, z: ArrayLike, label: str, signed: bool, top: float = 0.0
+) -> None:
+    """z[i, j] at (x[i], y[j]), with a colour bar. If `signed`, the colours span ±`top`."""
     if np.ndim(z) < 2:  # a missing result
         return
-    top = float(np.abs(z).max()) or 1.0
+    top = top or float(np.abs(z).max()) or 1.0
     colours: Any = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}
     mesh = ax.pcolormesh(x, y, np.transpose(z), shading="gouraud", rasterized=True, **colours)
     ax.figure.colorbar(mesh, ax=ax, label=label)
@@ -117,19 +136,22 @@ def pipeline(ax: Axes, steps: dict[str, str]) -> None:
 def finish(figure: Figure) -> None:
     """Legends and ticks. A legend could pass for a published point, so that one goes on top."""
     shared: dict[str, Any] = {}
+    one_for_all = any(ax.get_gid() == _ABOVE for ax in figure.axes)
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         lines = {k: h for k, h in zip(labels, handles, strict=True) if h in ax.lines}
-        if "published" in lines:
+        if ax.get_legend() and (one_for_all or "published" in lines):
+            ax.legend().remove()
+        if "published" in lines or ax.get_gid() == _ABOVE:
             shared = lines | shared
-        elif lines:
+        elif lines and not one_for_all:
             ax.legend(lines.values(), lines)
         for i, axis in enumerate((ax.xaxis, ax.yaxis)):
             values = np.concatenate([[], *(np.array(line.get_xydata())[:, i] for line in ax.lines)])
             if axis.get_scale() == "log" and not (values > 0).any():  # all are missing
                 (ax.set_yscale if i else ax.set_xscale)("linear")
-            elif axis.get_scale() == "log" and np.ptp(np.log10(axis.get_view_interval())) > 1:
-                axis.set_minor_formatter(NullFormatter())
+            elif axis.get_scale() == "log":
+                _label_log_axis(axis)
             elif (
                 type(axis.get_major_locator()) is AutoLocator
                 and len(values)
@@ -137,7 +159,19 @@ def finish(figure: Figure) -> None:
             ):
                 axis.get_major_locator().set_params(integer=True, steps=[1, 2, 5, 10])  # type: ignore[call-arg]
     if shared:
-        figure.legend(shared.values(), shared, loc="outside upper center", ncols=4)
+        figure.legend(
+            shared.values(), shared, loc="outside upper center", ncols=3 if len(shared) > 4 else 4
+        )
+
+
+def _label_log_axis(axis: Any) -> None:
+    """So that even a short axis has several labelled ticks."""
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    axis.set_minor_formatter(NullFormatter())
+    if decades < 2.5:
+        steps = (1, 3) if decades > 1.6 else (1, 2, 5) if decades > 0.8 else (1, 1.5, 2, 3, 5, 7)
+        axis.set_major_locator(LogLocator(subs=steps) if decades > 0.35 else AutoLocator())
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
 
 
 def save(figure: Figure, stem: Path) -> None:
@@ -153,7 +187,7 @@ def save(figure: Figure, stem: Path) -> None:
         for mesh in ax.findobj(mpl.collections.QuadMesh):
             points = zip(mesh.get_coordinates().reshape(-1, 2), mesh.get_array().flat, strict=True)  # type: ignore[arg-type, union-attr]
             rows += [(*panel, mesh.get_gid(), *xy, z) for xy, z in points]
-        rows += [(*panel, text.get_text(), *text.get_position(), "") for text in ax.texts]
+        rows += [(*panel, t.get_text(), *getattr(t, "xy", t.get_position()), "") for t in ax.texts]
     names = ["panel", "x_axis", "y_axis", "series", "x", "y", "z"]
     Table({name: [row[j] for row in rows] for j, name in enumerate(names)}).save(
         stem.with_suffix(".csv")

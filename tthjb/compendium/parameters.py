@@ -11,6 +11,8 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
+
 from ..core import checks
 
 Reader = Callable[[str, Any], Any]
@@ -42,6 +44,24 @@ def integer(name: str, value: Any) -> int:
     return int(float(_word(value)))
 
 
+def non_negative(name: str, value: Any) -> float:
+    return 0.0 if re.fullmatch(r"\+?0*\.?0+\.?", _word(value)) else number(name, value)
+
+
+def interval(name: str, value: Any) -> list[float]:
+    """Two numbers, the lower first."""
+    text = _word(value if isinstance(value, str) else list(np.ravel(value).tolist()))
+    try:
+        low, high = map(
+            float, re.findall(r"[^\s,;]+", text.strip("[]()").replace("\N{MINUS SIGN}", "-"))
+        )
+    except ValueError:
+        low = high = math.nan
+    if not low < high:
+        raise ValueError(f"{name} must be two rising numbers, such as -0.5,0.2, not {value!r}")
+    return [low, high]
+
+
 def flag(name: str, value: Any) -> bool:
     if _word(value) not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
         raise ValueError(f"{name} must be true or false, not {value!r}")
@@ -50,6 +70,15 @@ def flag(name: str, value: Any) -> bool:
 
 def one_of(*options: str) -> Reader:
     return lambda name, value: checks.choice(name, _word(value), options)
+
+
+def some_of(*options: str) -> Reader:
+    """Several names, in the order of `options`."""
+    return lambda name, value: sorted(_several(one_of(*options))(name, value), key=options.index)
+
+
+def optional(name: str, value: Any) -> float | None:
+    return None if absent(value) else number(name, value)
 
 
 def _several(read: Reader) -> Reader:

@@ -76,6 +76,19 @@ class Study:
         self.custom |= value != default
         return value
 
+    def allen_cahn(self) -> dict[str, Any] | None:
+        """The parameters gamma, sigma, domain and patch, where they differ from the paper's."""
+        usual = {"gamma": 0.1, "sigma": 0.2, "domain": 3.0, "patch": [-0.5, 0.2]}
+        readers: dict[str, Reader] = dict.fromkeys(usual, parameters.number)
+        readers["patch"] = parameters.interval
+        given = {name: self.read(name, readers[name], value) for name, value in usual.items()}
+        return {name: value for name, value in given.items() if value != usual[name]} or None
+
+    @property
+    def complete(self) -> bool:
+        """Whether no result is missing, as may be with `stored_only`."""
+        return all(self.records.values())
+
     def plan(self, *groups: Case | list[Case]) -> None:
         """Name the cases, once all parameters are read."""
         parameters.refuse_unknown(self.namespace, self.known)

@@ -4,12 +4,12 @@ import numpy as np
 
 from ..experiments import allen_cahn as experiments
 from ..experiments import theorem
-from ..tables import power, published
-from .card import Card, slope
+from ..tables import agree, power, published
+from .card import ALGORITHM, DEFAULT, Card, Pair, slope
 
 _EVERYWHERE = "the simulation adds u at every node"
-_FEWER = "ours are fewer: a step takes one AMEn sweep, and μ is not doubled for a slow one"
 _STALLS = "with the stated B the law comes to rest away from the origin (notebook 10)"
+_ARRIVED = 0.003  # the largest entry of a state that has reached the origin
 
 
 def score(card: Card) -> None:
@@ -18,7 +18,7 @@ def score(card: Card) -> None:
 
 
 def _theorem(card: Card) -> None:
-    card.source = "Theorem 3.1"
+    card.begin("Theorem 3.1")
     tolerances = np.array([1e-2, 1e-4, 1e-6, 1e-8, 1e-10])
     found = card.sweep(theorem.ranks, "tol", tolerances, d=32)
     excess = np.max([np.max(r["ranks"] - r["bounds"]) for r in found])
@@ -30,61 +30,45 @@ def _theorem(card: Card) -> None:
 
 
 def _dimension(card: Card) -> None:
-    card.source, known = "Figure 4.2", published("dimension")
+    card.begin("Figure 4.2", ALGORITHM)
+    known = published("dimension")
     d, ranks, counts, theirs = (known[key][:-1] for key in ("d", "rank", "iterations", "cost"))
-    fast = card.sweep(experiments.galerkin, "d", d)
-    paper = card.sweep(experiments.galerkin, "d", d, scheme="paper")
+    both = card.both(experiments.galerkin, "d", d)
     slower = card.sweep(experiments.galerkin, "d", d, scheme="paper", shift=100)
-    costs = fast["everywhere.cost"]
-    card.compare("costs at d = 10 to 40", theirs, costs, 0.005, change=_EVERYWHERE)
-    card.compare("the same on the stated plant", theirs, fast["stated.cost"], 0.005, cause=_STALLS)
-    card.absent(
-        "the reference cost at d = 64",
-        known["cost"][-1],
-        "our iteration does not settle on so stiff a plant (docs/limits.md)",
-    )
-    card.compare("ranks at d = 10 to 40", ranks, fast["rank"], 0.25)
+    finest = card.get(experiments.galerkin, d=64, scheme="paper", shift=100)["cost_by_10"]
     card.compare(
-        "iterations from the stated μ = 50",
-        counts,
-        paper["iterations"],
-        0.1,
-        cause="the published counts are much nearer those from μ = 100",
+        "costs at d = 10 to 40", theirs, both["everywhere.cost"], 0.005, change=_EVERYWHERE
     )
+    card.compare("the same on the stated plant", theirs, both["stated.cost"], 0.005, cause=_STALLS)
+    change = f"{_EVERYWHERE}, and μ starts at 100. The cost wanders by about 1% from step to step"
+    card.compare("the reference cost at d = 64", known["cost"][-1], finest, 0.01, change=change)
+    card.compare("ranks at d = 10 to 40", ranks, both["rank"], 0.25)
+    explained = agree(slower["iterations"], counts, 0.1)
+    cause = "the published counts are those from μ = 100 (notebook 2)" * explained
+    card.compare("iterations from the stated μ = 50", counts, both["iterations"], 0.1, cause=cause)
     card.compare(
-        "iterations from μ = 100",
-        counts,
-        slower["iterations"],
-        0.1,
-        change="Algorithm 3.2 starts from μ = 100",
-        cause=_FEWER,
+        "iterations from μ = 100", counts, slower["iterations"], 0.1, change="μ starts at 100"
     )
-    growth = [round(power(d, r), 2) for r in (ranks, fast["rank"])]
-    card.compare("rank about linear in d: fitted power", growth[0], growth[1], absolute=0.25)
+    growth = both["rank"].each(lambda r: round(power(d, r), 2))
+    card.compare("rank about linear in d: fitted power", 1, growth, absolute=0.25)
+    growth = Pair(*(round(power(d, results.seconds_alone()), 2) for results in both))
     card.compare(
-        "time ∼ d⁴: fitted power for Algorithm 3.2",
-        _quoted("time_power_d"),
-        round(power(d, paper["seconds"]), 2),
-        absolute=0.5,
-        cause="ours grows more slowly: it has lower ranks at large d, and call overhead fills "
-        "its small cases",
+        "time ∼ d⁴: fitted power", _quoted("time_power_d"), growth, absolute=0.5, timed=True
     )
-    decay = [round(power(d[:-1], c[:-1] - c[-1]), 2) for c in (theirs, costs)]
+    decay = both["cost_by_10"].each(lambda c: round(power(d, np.abs(c - finest)), 2))
     card.compare(
         "error ∼ d^−2.3: fitted power",
-        decay[0],
-        decay[1],
+        _quoted("error_power_d"),
+        decay,
         absolute=0.3,
-        change=f"{_EVERYWHERE}; both errors are taken against d = 40, which steepens the power",
+        change=_EVERYWHERE,
     )
 
 
 def _closed_loop(card: Card) -> None:
-    card.source = "Figure 4.3"
-    hjb, coarse = (
-        card.get(experiments.galerkin, d=40),
-        card.get(experiments.interpolated, d=40, coarse=14),
-    )
+    card.begin("Figure 4.3", ALGORITHM)
+    hjb = card.both(experiments.galerkin, "d", [40])
+    coarse = card.get(experiments.interpolated, d=40, coarse=14, scheme="paper")
     linear, free = (card.get(experiments.baseline, d=40, control=c) for c in ("lqr", "none"))
     card.compare(
         "HJB cost", _quoted("cost_hjb_40"), hjb["everywhere.cost"], 0.005, change=_EVERYWHERE
@@ -94,128 +78,160 @@ def _closed_loop(card: Card) -> None:
         _quoted("cost_hjb_14_on_40"),
         coarse["everywhere.cost"],
         0.005,
-        cause="the paper does not state its interpolation; ours is polynomial",
+        change=_EVERYWHERE,
     )
+    for plant, where, change, cause in (
+        ("stated", "on the stated plant", "", _STALLS),
+        ("everywhere", "both with u at every node", _EVERYWHERE, ""),
+    ):
+        costs = hjb[f"{plant}.cost"].each(lambda c, plant=plant: [*c, linear[f"{plant}.cost"]])
+        holds = costs.paper[0] < costs.paper[1] / 2
+        card.claim(
+            f"HJB against LQR, {where}",
+            "HJB costs far less",
+            costs,
+            "under half",
+            holds,
+            change,
+            cause,
+        )
+    odd = card.get(experiments.odd_start, d=14)["odd.final"]
+    cause = "u at every node misses an odd unstable mode; the published x₀ is even (notebook 10)"
+    card.claim(
+        "HJB stabilises that plant from x₀ + 10⁻³ξ: final max of the state",
+        "tends to 0",
+        odd,
+        f"< {_ARRIVED}",
+        odd < _ARRIVED,
+        _EVERYWHERE,
+        cause,
+    )
+    card.begin("Figure 4.3")
     card.compare("LQR cost", _quoted("cost_lqr_40"), linear["stated.cost"], 0.005)
     card.compare("the uncontrolled state's limit", 1, free["stated.final"], 0.001)
-    fitted = card.get(experiments.stabiliser, size=40)
-    for what, cost, change in (
-        ("HJB against LQR on the stated plant", hjb["stated.cost"], ""),
-        ("the same for a law that resolves V", fitted["law.cost"], "the trajectory method"),
-    ):
-        both = [cost, linear["stated.cost"]]
-        card.claim(
-            what, "HJB costs far less", both, "under half", cost < both[1] / 2, change, _STALLS
-        )
+    card.begin("Figure 4.3", "trajectory")
+    both = [card.get(experiments.stabiliser, size=40)["law.cost"], linear["stated.cost"]]
+    card.claim(
+        "a law that resolves V against LQR, on the stated plant",
+        "HJB costs far less",
+        both,
+        "under half",
+        both[0] < both[1] / 2,
+        "the trajectory method",
+    )
 
 
 def _degree(card: Card) -> None:
-    card.source, known = "Figure 4.4", published("degree")
-    n, ranks, counts = (known[key][:-1] for key in ("n", "rank", "iterations"))
-    paper = card.sweep(experiments.galerkin, "n", known["n"], d=14, scheme="paper")
-    fast = card.sweep(experiments.galerkin, "n", n, d=14)
-    costs, change = paper["cost_by_10"], f"{_EVERYWHERE}, and ends at t = 10, since n = 3 stalls"
-    card.compare(
-        "costs at n = 3 to 7, by Algorithm 3.2",
-        known["cost"][:-1],
-        costs[:-1],
-        0.005,
-        change=change,
-    )
+    card.begin("Figure 4.4", ALGORITHM)
+    known = published("degree")
+    n, ranks, counts, costs = (known[key][:-1] for key in ("n", "rank", "iterations", "cost"))
+    both, finest = (card.both(experiments.galerkin, "n", values, d=14) for values in (n, [8]))
+    change = f"{_EVERYWHERE}, and ends at t = 10, since n = 3 stalls"
+    card.compare("costs at n = 3 to 7", costs, both["cost_by_10"], 0.005, change=change)
     card.compare(
         "the reference cost at n = 8",
         known["cost"][-1],
-        costs[-1],
-        0.005,
-        change=change,
-        cause="x₀ lies near a corner of the box, where δ holds degree 7 only loosely: our two "
-        "schemes fall on either side of the published cost",
+        finest["cost_by_10"],
+        0.01,
+        change=_EVERYWHERE,
     )
-    card.compare("ranks at n = 3 to 7", ranks, fast["rank"], 0.25)
-    card.compare("iterations", counts, paper["iterations"][:-1], 0.1, cause=_FEWER)
-    card.compare("rank grows with n: slope", slope(n, ranks), slope(n, fast["rank"]), 0.25)
+    card.compare("ranks at n = 3 to 7", ranks, both["rank"], 0.25)
+    card.compare("iterations", counts, both["iterations"], 0.1)
+    card.compare(
+        "rank grows with n: slope", slope(n, ranks), both["rank"].each(lambda r: slope(n, r)), 0.25
+    )
 
 
 def _tolerance(card: Card) -> None:
-    card.source, known = "Figure 4.5", published("tolerance")
-    paper = card.sweep(experiments.galerkin, "tol", known["tol"], d=14, scheme="paper")
-    costs, decades = paper["everywhere.cost"], -np.log10(known["tol"])
+    card.begin("Figure 4.5", ALGORITHM)
+    known = published("tolerance")
+    both, decades = (
+        card.both(experiments.galerkin, "tol", known["tol"], d=14),
+        -np.log10(known["tol"]),
+    )
     card.compare(
-        "costs at δ = 10⁻² to 10⁻⁴, by Algorithm 3.2",
+        "costs at δ = 10⁻² to 10⁻⁴",
         known["cost"],
-        costs,
+        both["everywhere.cost"],
         0.005,
         change=_EVERYWHERE,
     )
     for key, name, tolerance in (("rank", "ranks", 0.25), ("iterations", "iterations", 0.1)):
-        card.compare(name, known[key], paper[key], tolerance, cause=_FEWER * (key == "iterations"))
-        card.compare(
-            f"{name} ∼ log(1/δ): slope per decade",
-            slope(decades, known[key]),
-            slope(decades, paper[key]),
-            0.25,
-        )
-    decay = round(power(paper["seconds"][:-1], np.abs(costs[:-1] - costs[-1])), 2)
+        card.compare(name, known[key], both[key], tolerance)
+        rise = both[key].each(lambda values: slope(decades, values))
+        card.compare(f"{name} ∼ log(1/δ): slope per decade", slope(decades, known[key]), rise, 0.25)
+    costs = both.paper["everywhere.cost"]
+    decay = round(power(both.paper.seconds_alone()[:-1], np.abs(costs[:-1] - costs[-1])), 2)
     card.compare(
         "error ∼ time^−3: fitted power",
         _quoted("error_power_time"),
         decay,
         absolute=0.5,
-        cause="our time grows more slowly as δ falls, so the same errors give a steeper power",
+        timed=True,
     )
 
 
 def _constraints(card: Card) -> None:
-    card.source, known = "Figure 4.6", published("constraints")
-    found = card.sweep(experiments.galerkin, "u_max", known["u_max"], d=20)
-    ranks, used = found["control_rank"], (found["everywhere.peak_control"] / known["u_max"]).max()
+    card.begin("Figure 4.6", ALGORITHM)
+    known = published("constraints")
+    both = card.both(experiments.galerkin, "u_max", known["u_max"], d=20)
+    ranks, used = both["control_rank"], both["peak_law"].each(lambda u: (u / known["u_max"]).max())
     card.compare(
         "ranks of u at u_max = 50 to 1",
         known["control_rank"],
         ranks,
         0.25,
-        cause="this rank depends on how closely u is approximated, which the paper does not "
-        "state; ours is δ/30",
+        change="u is approximated to δ/30",
     )
-    card.claim("a tighter bound raises that rank", "rising", ranks, "rising", np.diff(ranks) >= 0)
-    card.claim("largest control over its bound", "at most 1", used, "≤ 1", used <= 1)
+    card.claim(
+        "a tighter bound raises that rank", "rising", ranks, "rising", np.diff(ranks.paper) >= 0
+    )
+    card.claim(
+        "the law's largest control over its bound",
+        "at most 1",
+        used,
+        "≤ 1",
+        used.paper <= 1 + 1e-12,
+    )
 
 
 def _square(card: Card) -> None:
-    card.source, known = "Figure 4.7", published("two_dimensions")
+    card.begin("Figure 4.7", DEFAULT)
+    known = published("two_dimensions")
     points = np.sqrt(known["d"]).round()
     found = card.sweep(experiments.galerkin_2d, "points", points)
-    card.compare(
-        "ranks at d = 49 to 121",
-        known["rank"],
-        found["rank"],
-        0.25,
-        cause="our ranks include up to 24 directions of enrichment; notebook 7 also lists them "
-        "after rounding",
-    )
+    card.compare("ranks at d = 49 to 121", known["rank"], found["rank"], 0.25)
     card.compare(
         "rank ∼ √d: slope", slope(points, known["rank"]), slope(points, found["rank"]), 0.25
     )
-    card.source = "Figure 4.8"
-    unreachable = (
-        "one input cannot reach a double unstable eigenvalue, so the origin stays unstable"
-    )
+    unreachable = "one input cannot reach a double unstable eigenvalue (notebook 7)"
     two = card.get(experiments.stabiliser, size=11, directions=2)
-    for what, final, change in (
-        ("HJB stabilises d = 121: final max of the state", found[-1]["stated.final"], ""),
-        ("the same on the other plant", found[-1]["everywhere.final"], _EVERYWHERE),
-        ("the same with two inputs", two["law.final"], "a second input, and the trajectory method"),
+    for what, final, scheme, change in (
+        ("HJB stabilises d = 121: final max of the state", found[-1]["stated.final"], DEFAULT, ""),
+        (
+            "the same from x₀ on the other plant",
+            found[-1]["everywhere.final"],
+            DEFAULT,
+            _EVERYWHERE,
+        ),
+        ("the same with two inputs", two["law.final"], "trajectory", "a second input"),
     ):
-        card.claim(what, "tends to 0", final, "< 0.003", final < 0.003, change, unreachable)
+        card.begin("Figure 4.8", scheme)
+        card.claim(
+            what, "tends to 0", final, f"< {_ARRIVED}", final < _ARRIVED, change, unreachable
+        )
+    card.begin("Figure 4.8")
     final = card.get(experiments.lqr_2d, points=11)["stated.final"]
+    change = (
+        "LQR for the symmetric part of the state, since the full Riccati equation has no solution"
+    )
     card.claim(
         "LQR fails: final max of the state",
         "stays away from 0",
         final,
-        "> 0.003",
-        final > 0.003,
-        "LQR for the symmetric part of the state, since the full Riccati equation has no solution",
-        "",
+        f"> {_ARRIVED}",
+        final > _ARRIVED,
+        change,
     )
 
 

@@ -5,10 +5,10 @@ import numpy as np
 from ... import models
 from ..experiments import fokker_planck as experiments
 from ..tables import power, published
-from .card import Card, slope
+from .card import ALGORITHM, Card, Pair, slope
 
 _D = 1023
-_NOISE = "the modes past the 16th are at the limit of the Gramians' accuracy, and ours differ"
+LARGER = ((0.2, 20.0), (1.0, 20.0), (0.2, 100.0))  # σ and a: the paper's, and each five times that
 
 
 def score(card: Card) -> None:
@@ -17,10 +17,12 @@ def score(card: Card) -> None:
 
 
 def _model(card: Card) -> None:
-    card.source, model = "Figure 4.9", models.fokker_planck(_D)
+    card.begin("Figure 4.9")
+    model = models.fokker_planck(_D)
     ours = [model.ground_potential[_D // 2], *model.control_potential[[0, -1]]]
     card.compare("potentials: G(0), H(−6), H(6)", [0.25, -0.5, 0.5], ours, absolute=1e-9)
-    card.source, gibbs = "Figure 4.11", np.exp(-model.ground_potential)
+    card.begin("Figure 4.11")
+    gibbs = np.exp(-model.ground_potential)
     miss = round(float(np.abs(model.h * model.equilibrium - gibbs / gibbs.sum()).sum()), 4)
     card.claim(
         "the equilibrium: L¹ distance",
@@ -33,7 +35,8 @@ def _model(card: Card) -> None:
 
 
 def _errors(card: Card) -> None:
-    card.source, known = "Figure 4.10", published("fokker_planck_grid")
+    card.begin("Figure 4.10")
+    known = published("fokker_planck_grid")
     costs = card.sweep(experiments.full_lqr, "D", known["D"])["uniform.cost"]
     card.compare("LQR costs at D = 63 to 2047", known["cost"], costs, absolute=1e-5)
     card.compare(
@@ -47,61 +50,66 @@ def _errors(card: Card) -> None:
     theirs = published("hankel")["hankel"]
     card.compare("Hankel singular values 1 to 12", theirs[:12], ours[:12], 0.001)
     card.compare("Hankel singular values 13 to 16", theirs[12:16], ours[12:16], 0.01)
-    card.compare("Hankel singular values 17 to 20", theirs[16:], ours[16:], 0.01, cause=_NOISE)
+    card.compare("Hankel singular values 17 to 20", theirs[16:], ours[16:], 0.01)
+    card.begin("Figure 4.10", ALGORITHM)
     known = published("fokker_planck_order")
-    costs = card.sweep(experiments.reduced_law, "d", known["d"][:7], D=_D)["uniform.cost"]
-    card.compare("HJB costs at d = 4 to 15", known["cost"][:7], costs, 0.005)
-    error = round(abs(costs[3] - costs[6]), 6)
-    card.claim("error at d = 10", "below 10⁻³", error, "< 0.001", error < 1e-3)
+    reduced = card.both(experiments.reduced_law, "d", known["d"][:7], D=_D)["uniform.cost"]
+    card.compare("HJB costs at d = 4 to 15", known["cost"][:7], reduced, 0.005)
+    error = reduced.each(lambda c: round(abs(c[3] - c[6]), 6))
+    card.claim("error at d = 10", "below 10⁻³", error, "< 0.001", error.paper < 1e-3)
 
 
 def _effort(card: Card) -> None:
-    card.source, known = "Figure 4.11", published("fokker_planck_order")
-    d = known["d"]
-    found = card.sweep(experiments.reduced_law, "d", d, D=_D)
+    card.begin("Figure 4.11", ALGORITHM)
+    known = published("fokker_planck_order")
+    d, late = known["d"], known["d"] >= 10
+    both = card.both(experiments.reduced_law, "d", d, D=_D)
+    card.compare("ranks at d = 4 to 20", known["rank"], both["rank"], 0.25)
+    rise = both["rank"].each(lambda ranks: slope(d[late], ranks[late]))
     card.compare(
-        "ranks at d = 4 to 20",
-        known["rank"],
-        found["rank"],
-        0.25,
-        cause="ours level off lower: they are truncated in another norm",
-    )
-    late = d >= 10
-    rise = [slope(d[late], ranks[late]) for ranks in (known["rank"], found["rank"])]
-    card.compare("ranks level off: slope from d = 10", rise[0], rise[1], absolute=0.5, cause=_NOISE)
-    growth = [round(power(d[late], t[late]), 2) for t in (known["seconds"], found["seconds"])]
-    card.compare(
-        "growth of time from d = 10, drawn as a line: fitted power",
-        growth[0],
-        growth[1],
+        "ranks level off: slope from d = 10",
+        slope(d[late], known["rank"][late]),
+        rise,
         absolute=0.5,
-        cause=_NOISE,
+    )
+    growth = Pair(*(round(power(d[late], results.seconds_alone()[late]), 2) for results in both))
+    card.compare(
+        "time grows linearly from d = 10: fitted power", 1, growth, absolute=0.5, timed=True
     )
 
 
 def _signals(card: Card) -> None:
-    card.source, quoted = "Figure 4.12", published("quoted")
-    hjb, plain = card.sweep(experiments.reduced_law, "sigma", [0.2, 0], D=_D, d=10)
-    linear, free = (
-        card.get(experiments.reduced_lqr, D=_D, d=10),
-        card.get(experiments.uncontrolled, D=_D),
+    card.begin("Figure 4.12")
+    quoted, free = published("quoted"), card.get(experiments.uncontrolled, D=_D)
+    linear = card.get(experiments.reduced_lqr, D=_D, d=10)
+    for what, name, result in (
+        ("without control", "uncontrolled", free),
+        ("with LQR", "lqr", linear),
+    ):
+        rate = round(result["right_sided.decay"], 3)
+        card.compare(f"decay rate {what}", quoted.at(f"decay_{name}", "value"), rate, 0.1)
+    card.begin("Figure 4.12", ALGORITHM)
+    hjb, plain = (card.both(experiments.reduced_law, "sigma", [s], D=_D, d=10) for s in (0.2, 0))
+    faster, gain = (
+        pair["right_sided.decay"].each(lambda rate: round(rate[0] / free["right_sided.decay"], 2))
+        for pair in (hjb, plain)
     )
-    rates = [round(result["right_sided.decay"], 3) for result in (free, linear, hjb, plain)]
-    card.compare(
-        "decay rate without control", quoted.at("decay_uncontrolled", "value"), rates[0], 0.1
-    )
-    card.compare("decay rate with LQR", quoted.at("decay_lqr", "value"), rates[1], 0.1)
-    card.compare("HJB speeds the decay up by a factor", 2, round(rates[2] / rates[0], 2), 0.1)
-    gain = round(rates[3] / rates[0], 2)
-    card.claim("that factor for σ = 0", "only a little", gain, "1 to 1.3", 1 <= gain <= 1.3)
-    costs = [result["right_sided.cost"] for result in (hjb, linear)]
-    card.claim("HJB against LQR", "HJB costs less", costs, "less", costs[0] < costs[1])
-    reach = np.round(np.max(hjb["reach"]))
+    card.compare("HJB speeds the decay up by a factor", 2, faster, 0.1)
+    card.claim("that factor for σ = 0", "only a little", gain, "1 to 1.3", 1 <= gain.paper <= 1.3)
+    costs = hjb["right_sided.cost"].each(lambda cost: [*cost, linear["right_sided.cost"]])
+    card.claim("HJB against LQR", "HJB costs less", costs, "less", costs.paper[0] < costs.paper[1])
+    reach = np.round(np.max(hjb.paper[0]["reach"]))
     card.claim(
-        "the box a = 20 fits the run: largest coordinate",
-        "fits",
-        reach,
-        "≤ 20",
-        reach <= 20,
-        cause="in our scaling of the reduced state, the law extrapolates at the start",
+        "the box a = 20 fits the run: largest coordinate", "fits", reach, "≤ 20", reach <= 20
     )
+    card.begin("Section 4.2", ALGORITHM)
+    met = Pair("paper", "implicit").each(
+        lambda scheme: [
+            card.get(experiments.convergence, D=_D, d=6, sigma=s, domain=a, scheme=scheme)[
+                "converged"
+            ]
+            for s, a in LARGER
+        ]
+    )
+    what = "at d = 6, converges (1) or not (0): as published, for σ = 1, and for a = 100"
+    card.claim(what, "a larger σ or a makes it fail", met, "1, 0, 0", met.paper == [1, 0, 0])

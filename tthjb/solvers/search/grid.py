@@ -12,7 +12,8 @@ from .plans import Plans, advance, near_target, state_costs, weights
 Policy = Callable[[Array, int], Array]  # w at the states of a batch, in the step of this number
 
 _CURVED, _MOVED = 0.02, 0.4  # a first step's second-order part and length, over the state's size
-_MOST = 0.8  # the share of a batch that a rollout's steps must suit
+_MOST = 0.7  # the share of a batch that a rollout's steps must suit
+_WILD = 40  # a run whose step is this many times too coarse counts as escaped
 _ESCAPED = 100  # times the box or the start
 _FINEST = -60  # level
 _MAX_STEPS = 4000
@@ -35,18 +36,15 @@ def rollout(
         held = _held_control(flow, policy, level, x[-1], w, len(levels))
         new, change = advance(flow, level, x[-1], penalty.control(held))
         size = flow.size(problem.wrap(x[-1])) + least
-        strain = np.maximum(
-            flow.size(change) / _CURVED, flow.size(new - x[-1]) ** 2 / size / _MOVED**2
-        )
-        alive = np.isfinite(size)
-        usual = (
-            np.quantile(np.nan_to_num(strain / size, nan=1e9)[alive], _MOST) if alive.any() else 0
-        )
+        moved = flow.size(new - x[-1]) / size
+        strain = np.maximum(flow.size(change) / size / _CURVED, (moved / _MOVED) ** 2)
+        alive = np.nan_to_num(strain, nan=1e9, posinf=1e9)[np.isfinite(size)]
+        usual = np.quantile(alive, _MOST) if len(alive) else 0
         # An escape would otherwise be followed in ever shorter steps.
         if usual > 2 and level > max(_FINEST, min(levels[:3], default=_FINEST) - 6):
             level -= 1
             continue
-        x.append(np.where((flow.size(new) < far)[:, None], new, np.nan))
+        x.append(np.where(((flow.size(new) < far) & (strain < _WILD))[:, None], new, np.nan))
         levels.append(level)
         controls.append(w := held)
         t, level = t + flow.steps.unit * 2.0**level, min(level + int(usual < 0.3), 0)
@@ -65,15 +63,16 @@ def _held_control(flow: Flow, policy: Policy, level: int, x: Array, w: Array, st
 
 
 def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
-    """The plans, followed by `policy` until they arrive, for at most twice their time again."""
+    """The plans, followed by `policy` until they arrive, for at most twice their time again.
+
+    Those that it does not bring nearer are dropped.
+    """
     first = flow.riccati_value(flow.problem.wrap(plans.x)).max(axis=0)
     floor, horizon = LEFT_OVER / 3 * np.minimum(first, plans.cost), flow.steps.length(plans.levels)
     levels, x, w = rollout(flow, policy, plans.x[-1], 2 * horizon.sum(), steps, floor)
-    escaped = ~np.isfinite(x).all(axis=(0, 2))  # these get a tail that only points the way
-    x[:, escaped] = plans.x[-1, escaped] * np.linspace(1, 0, len(x))[:, None, None]
-    w[:, escaped] = 0
+    before, after = flow.riccati_value(flow.problem.wrap(x[[0, -1]]))
     joined = np.concatenate([plans.x, x[1:]]), np.concatenate([plans.w, w])
-    return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)
+    return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)[after <= before]
 
 
 def regrid(flow: Flow, plans: Plans, tol: float, share: float) -> Plans | None:

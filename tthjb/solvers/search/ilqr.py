@@ -7,7 +7,7 @@ import numpy as np
 from ...core.penalty import Penalty
 from ...tensor.linalg import Array
 from .linearisation import Linearisation
-from .plans import Plans, advance, total_cost, weights
+from .plans import Plans, advance, terminal, total_cost, weights
 
 # The line search tries these shares of a plan's own step length. A small batch tries more, since
 # its time goes into the loop and not into the arithmetic.
@@ -61,8 +61,13 @@ def backward(model: Linearisation, plans: Plans) -> tuple[Array, Array, Array]:
     own = flow.derivatives.cost_gradient(x.reshape(-1, problem.dim)).reshape(x.shape)
 
     # p and `curvature` are the gradient and the Hessian of the cost-to-go.
-    p = 2 * fade[-1] * last @ flow.matrix + nodes[-1] * own[-1]
-    curvature = 2 * fade[-1] * lift.T @ flow.matrix @ lift + nodes[-1] * stage(-1, own[-1])
+    p, curvature = nodes[-1] * own[-1], nodes[-1] * stage(-1, own[-1])
+    for matrix, slope in zip((flow.matrix, flow.weight), terminal(flow, x)[1:], strict=True):
+        pull = 2 * fade[-1] * slope[:, None]
+        p, curvature = (
+            p + pull * last @ matrix,
+            curvature + pull[..., None] * (lift.T @ matrix @ lift),
+        )
     change, wanted = np.empty((*u.shape, 1 + k)), np.empty_like(u)
     for j, step, pullback in model.steps(plans, u):
         both = step.mT @ (curvature @ step)  # rows and columns: z, then u

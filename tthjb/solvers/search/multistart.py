@@ -25,6 +25,7 @@ FOLLOWING = 2.3  # long enough to follow a law's own path
 _FIRST_ITERATIONS, _ITERATIONS = 10, 20
 _LOYALTY = 1.02  # another guess must be this much cheaper to displace the law's own path
 _EXCHANGES, _NEIGHBOURS = 2, 8  # rounds in which a start tries the best plan of so many near it
+_GENTLE = 2  # caps a feedback with p < 1, in roots of the state cost, lest it throw the plant about
 _TAILS = 5  # times that a plan is lengthened before it is given up
 _NEARING = 0.3  # LQR's value must have fallen to this share of its peak for that to be tried
 _DEARER = 1.15  # a plan whose tail raises its cost so much needed a longer horizon
@@ -127,13 +128,18 @@ class Search:
             2 + 0.6 * min(steps, _STEPS) * rng.random(n) ** 2,
         )
         size = np.sqrt(problem.state_cost(x))[:, None] * 10 ** rng.uniform(-0.5, 0.5, (n, m))
-        size = np.minimum(size, 3 * np.maximum(-problem.penalty.lower, problem.penalty.upper))
+        gentle = _GENTLE * np.sqrt(problem.state_cost(x) + 0.1)[:, None]
+        reach = np.maximum(-problem.penalty.lower, problem.penalty.upper)
+        # More time calls for less effort, unless a bound limits that already.
+        calm = np.where(reach < gentle, 1, max(horizon, 1) ** -2)
+        size, gentle = np.minimum(calm * size, 3 * reach), calm * gentle
         pace, phase = 10 ** rng.uniform(-1.6, -0.4, (n, m)), rng.uniform(0, 2 * np.pi, (n, m))
 
         def policy(x: Array, step: int) -> Array:
             x = problem.wrap(x)
             scale = (1 + flow.riccati_value(x) / (knee * first)) ** (power - 1)
             w = scale[:, None] * (x @ flow.gain)
+            w = np.where(power[:, None] < 1, np.clip(w, -gentle, gentle), w)
             if self.law is not None:
                 w[lawful] = self.law(x[lawful])
             return np.where((step < until)[:, None], size * np.sin(pace * step + phase), w)
@@ -204,10 +210,8 @@ class Search:
             plans = plans[~arrived]
         if len(plans) and tails:
             longer = optimise(self.model, self._lengthen(plans), ROUGH / 10, _ITERATIONS)
-            before, after = (left_over(self.flow, p)[-1] for p in (plans, longer))
-            yield from self._finish(
-                longer[(after < 0.9 * before) & (longer.cost < 2 * plans.cost)], tails - 1
-            )
+            before = plans.cost[np.isin(plans.start, longer.start)]
+            yield from self._finish(longer[longer.cost < 2 * before], tails - 1)
 
     def _refine(self, plans: Plans, tol: float, share: float, rounds: int) -> Plans:
         """Plans whose cost was only an artefact of a coarse grid drop out."""

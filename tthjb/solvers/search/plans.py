@@ -9,6 +9,9 @@ import numpy as np
 from ...tensor.linalg import Array, Indices
 from ..flow import LEFT_OVER, Flow
 
+_USUAL = 5  # a usual cost: that of the start, kept up for so many of LQR's time constants
+_FIRM, _NEAR = 10, 0.03  # the same for the last state; it fades below this share of the usual cost
+
 
 @dataclass(frozen=True)
 class Plans:
@@ -62,11 +65,27 @@ def state_costs(flow: Flow, x: Array) -> Array:
     return flow.problem.state_cost(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
 
+def terminal(flow: Flow, x: Array) -> tuple[Array, Array, Array]:
+    """The cost after the last step of the paths x, and its derivatives by x'Px and by x'Qx there.
+
+    Near the origin it is LQR's value x'Px. Further out that means little: it has valleys in which
+    the plant is far from linear, so a term in x'Qx joins it; and it can be so large that the line
+    search stalls, so beyond a usual cost it grows like its root.
+    """
+    ends, time = flow.problem.wrap(x[[0, -1]]), flow.time_constant
+    first, q = flow.riccati_value(ends)
+    usual = _USUAL * time * state_costs(flow, x[0]) + 1e-3 * first + 1e-300
+    r = _FIRM * time * np.vecdot(ends[1] @ flow.weight, ends[1])
+    share = r / (r + _NEAR * usual)
+    root = np.sqrt(1 + np.abs(q + share * r) / usual)
+    return 2 * (q + share * r) / (1 + root), 1 / root, _FIRM * time * share * (2 - share) / root
+
+
 def total_cost(flow: Flow, levels: Indices, x: Array, w: Array) -> Array:
-    """By the trapezoid rule, with LQR's value for the time after the last step."""
+    """By the trapezoid rule, with the `terminal` cost for the time after the last step."""
     (nodes, intervals, fade), penalty = weights(flow, levels), flow.problem.penalty
     cost = nodes @ state_costs(flow, x) + intervals @ penalty.cost(penalty.control(w)).sum(axis=2)
-    cost += fade[-1] * flow.riccati_value(flow.problem.wrap(x[-1]))
+    cost += fade[-1] * terminal(flow, x)[0]
     return np.where(np.isfinite(cost), cost, np.inf)
 
 

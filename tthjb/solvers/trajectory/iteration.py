@@ -36,6 +36,7 @@ _FIRST_AUDIT, _MANY_LOST = 3, 0.15  # steps of the smooth law; it comes at once 
 _HOPELESS, _SMOOTH_STEPS = (0.7, 0.35), 30
 _ROUNDS = 2, 8  # of the switching law: at least, and at most; half that if they are dear
 _AMBITION = 0.5  # the share of the audit's goal at which the rounds stop
+_SMALL_GAIN = 3e-3  # two rounds that lower the mean cost by less end it too, within the goal
 _RARELY_POOR = 0.025  # the share of the starts that may then have a poor gap
 _RARELY_LOST = 0.004  # and the share of fresh starts that the last round's law may have lost
 
@@ -49,6 +50,7 @@ class SwitchingState(driver.State):
     optima: Array
     data: Demonstrations
     rounds: int = 0
+    idle: int = 0  # rounds in a row that gained little
 
 
 class Trajectory:
@@ -181,9 +183,10 @@ class Trajectory:
         unsaved = float(np.isinf(costs).mean())  # which is hopeless, if the verdict is good
         good = verdict.within(_AMBITION) and verdict.share_poor <= _RARELY_POOR
         good &= fresh_lost <= _RARELY_LOST + 2 * unsaved
-        done = rounds >= _ROUNDS[1] // (1 + self.learner.dear) or (
-            good and better and rounds >= _ROUNDS[0]
-        )
+        before, after = ansatz.scores(np.array([state.costs, costs]))
+        idle = state.idle + 1 if not better or before - after < _SMALL_GAIN else 0
+        done = rounds >= _ROUNDS[0] and (good and better or idle >= 2 and verdict.within())
+        done |= rounds >= _ROUNDS[1] // (1 + self.learner.dear)
         return replace(
             state,
             history=[*state.history, record],
@@ -191,6 +194,7 @@ class Trajectory:
             costs=costs if better else state.costs,
             optima=optima,
             rounds=rounds,
+            idle=idle,
             outcome="converged" if done else "",
         )
 
