@@ -19,6 +19,12 @@ def one_thread():
         yield
 
 
+@pytest.fixture(autouse=True)
+def notebooks_compute(monkeypatch):
+    """`make test` sets this for nbval alone."""
+    monkeypatch.delenv("TTHJB_CHECK_STORED", raising=False)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

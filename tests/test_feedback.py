@@ -86,7 +86,7 @@ def test_the_published_lqr_cost():
         (allen_cahn(20, u_max=10), 6.118),
         (allen_cahn(20, u_max=2), 6.995),
         (allen_cahn(20, u_max=1), 14.33),
-        (allen_cahn_2d(7, PATCHES), 17.23),
+        (allen_cahn_2d(7, PATCHES), 17.246),
     ],
 )
 def test_open_loop_matches_collocation(problem, optimum):

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 
 import pytest
 from test_project import ROOT, examples
@@ -45,6 +46,9 @@ def test_install(way, tmp_path):
         p.name for p in ROOT.glob("notebooks/*.ipynb")
     )
     if way == "wheel":
-        run(*pip, "install", *pins, f"{target}[notebooks]", cwd=tmp_path)
+        # The notebooks' packages are borrowed from this environment, behind the installed tthjb.
+        site = next(tmp_path.glob("env/lib/*/site-packages"))
+        (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+        assert "Collecting" not in run(*pip, "install", *pins, f"{target}[notebooks]", cwd=tmp_path)
         run(scripts / "tthjb", "reproduce", "ranks", cwd=tmp_path / "study")
         assert (tmp_path / "study/figures/quick/theorem_ranks.pdf").stat().st_size > 1000

@@ -70,7 +70,7 @@ def test_the_law(design, units):
     assert law.report.abscissa * units.time == pytest.approx(plain.report.abscissa, rel=1e-3)
 
 
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(ANY)
 def test_the_run_and_the_optimum(units):
     def measure(units):

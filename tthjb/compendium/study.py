@@ -1,5 +1,6 @@
 """What a notebook does besides its story: read parameters, get results and save figures."""
 
+import os
 import sys
 import threading
 import traceback
@@ -29,7 +30,13 @@ class Study:
     those that all notebooks share.
     """
 
-    def __init__(self, namespace: dict[str, Any]) -> None:
+    def __init__(self, namespace: dict[str, Any], stores: bool = True) -> None:
+        """A notebook that `stores` results is tested on those of the paper profile, if
+        $TTHJB_CHECK_STORED is set. It then draws into figures/test, and computes no case.
+        """
+        self.checking = stores and bool(os.environ.get("TTHJB_CHECK_STORED"))
+        if self.checking:
+            namespace |= {"profile": "paper", "stored_only": True}
         self.namespace, self.known, self.custom = namespace, {"profile"}, False
         self.profile = parameters.one_of(*PROFILES)("profile", namespace["profile"])
         self.started = provenance.now()
@@ -142,7 +149,11 @@ class Study:
     def folder(self) -> Path:
         """Other parameters never overwrite the figures of the paper profile."""
         custom = self.custom and self.profile == "paper"
-        return self.home / "figures" / ("custom" if custom else self.profile)
+        return (
+            self.home
+            / "figures"
+            / ("test" if self.checking else "custom" if custom else self.profile)
+        )
 
     @contextmanager
     def figure(self, name: str, columns: int = 1, rows: int = 1, size: Any = None) -> Iterator[Any]:

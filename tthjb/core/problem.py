@@ -268,7 +268,7 @@ class Problem(Tabular):
         copy = type(self).__new__(type(self))
         copy.__dict__ = dict(vars(self))  # a model keeps its grid and its other extras
         if changes.keys() & {*_DERIVATIVES, "dim"}:
-            if self.large:
+            if self.dim > limits.DIMENSION:
                 raise ValueError("to change the functions of a sparse problem, state it anew")
             copy.matrices = None
         elif self.matrices is not None and "equilibrium" in changes:
@@ -286,7 +286,7 @@ class Problem(Tabular):
         Raises:
             ValueError: if a function has a kink at the equilibrium; the message names it.
         """
-        if self.large:
+        if self.dim > limits.DIMENSION:
             raise ValueError("the linearisation of a large sparse problem would be dense")
         (a, _, q), units, scale = self.standard.linearise(), self.standard.units, self.domain
         return (

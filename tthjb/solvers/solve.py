@@ -113,9 +113,8 @@ def solve(
     else:
         law = run(problem, options, checkpoint)
     report = law.report
-    for message in filter(
-        None, [report.message and f"{report.outcome}: {report.message}", *troubles]
-    ):
+    troubles.insert(1, report.message and f"{report.outcome}: {report.message}")
+    for message in filter(None, troubles):
         warnings.warn(message, SolverWarning, stacklevel=2)
     report.time += time.perf_counter() - started
     return law

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...tensor import amen
-from .state import FAILED, UNBOUNDED, GalerkinState, Task
+from .state import FAILED, PROGRESS, UNBOUNDED, GalerkinState, Task
 from .step import ShiftedSystem
 
 FIRST_SHIFT = 50.0  # the paper's μ, in the user's units of time
@@ -19,7 +19,7 @@ _EASY_SWEEPS = 3  # a step that needs more was too long, and μ doubles
 _REDUCTION = 1.02  # divides μ whenever the increment falls
 # The bound on single precision's noise is for the stiffest mode, which a coarse step hardly sees.
 _COARSE, _LENIENCY = 1e-4, 10
-_PATIENCE = 150  # steps without progress; μ needs 35 of them to recover from each doubling
+_PATIENCE = 200  # steps without progress; μ needs 35 of them to recover from each doubling
 
 
 def step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
@@ -38,12 +38,16 @@ def step(task: Task, state: GalerkinState, rng: np.random.Generator) -> Galerkin
         iterate, sweeps = system.sweep(iterate, tolerance), sweeps + 1  # lines 6 to 11
     new = system.measure(iterate)
 
-    shift = state.shift / (_REDUCTION if new.increment < state.increment else 1)  # line 3
+    used = state.shift
+    shift = used / (_REDUCTION if new.increment < state.increment else 1)  # line 3
     shift *= 2 if sweeps > _EASY_SWEEPS else 1
     record = state.record(task) | {"increment": new.increment, "error": new.increment}
     record |= {"sweeps": sweeps, "krylov": iterate.krylov}
     done = new.increment <= task.tol  # line 2
     state = state.accept(new.legendre, record, done, shift=shift, **new.carried)
+    # The increment rises as μ falls. Their product, the residual, shows progress too.
+    if (speed := used * new.increment) < PROGRESS * state.speed:
+        state = replace(state, speed=speed, waited=0)
     if not done and new.unbounded(task.rate):
         return replace(state, outcome=UNBOUNDED)
     return replace(state, outcome=FAILED) if not done and state.waited >= _PATIENCE else state

@@ -88,12 +88,12 @@ class GalerkinState(driver.State):
     increment: float = np.inf  # |v⁺ - v| / |v⁺| in the last step
     defect: float = 0.0  # the constant in the residual, which no V can remove
     pivots: list[Pivots] = field(default_factory=list)  # of the last crosses, per bounded input
+    speed: float = np.inf  # μ times the increment; the fast schemes divide it by V's own rate
     # Only the fast schemes use the rest.
     accuracy: float = 1.0  # of a step. It follows the increment down, so early steps are cheap
     margin: float = 1.0  # a factor on that, lowered when the iteration does not settle
     floor: float = 0.0  # μ stays above this, which remembers where steps failed
     change: float = np.inf  # |v⁺ - v|
-    speed: float = np.inf  # μ |v⁺ - v| over the running cost: the residual that the step saw
     probed: list[Array] = field(default_factory=list)  # the last few controls on the slow modes
 
     def accept(self, v: TT, record: dict[str, Any], done: bool, **changes: Any) -> GalerkinState:

@@ -44,8 +44,7 @@ class Search:
         guesses: how many for each start.
         law: a function that gives w. Its path is the first guess, and others end with it.
         horizons: those that every start is given.
-        persistent: whether a start that these do not save is given others.
-        shares: whether starts try the plans of their neighbours.
+        tolerated: the share of the starts that may stay unsaved before others are tried.
     """
 
     model: Linearisation
@@ -53,8 +52,7 @@ class Search:
     guesses: int
     law: Batched | None = None
     horizons: tuple[float, ...] = (1.0,)
-    persistent: bool = True
-    shares: bool = True
+    tolerated: float = 0.0
 
     @property
     def flow(self) -> Flow:
@@ -62,6 +60,8 @@ class Search:
 
     def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Plans]:
         """Batches of plans that arrive. A start has at most one, and none if it was not saved."""
+        if not len(starts):
+            return
         best, escaped, found = np.full(len(starts), np.inf), np.ones(len(starts), bool), []
         promised, settled = best.copy(), ~escaped
 
@@ -70,7 +70,7 @@ class Search:
             size = max(1, _BATCH_ENTRIES // (self.guesses * starts.shape[1]))
             for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
                 winners = self._compete(self._guess(starts[part], part, horizon))
-                for _ in range(_EXCHANGES if self.shares else 0):
+                for _ in range(_EXCHANGES):
                     winners = self._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
                 for plans in self._finish(winners, _TAILS):
@@ -81,12 +81,12 @@ class Search:
         with np.errstate(all="ignore"):
             for horizon in self.horizons:
                 attempt(np.ones(len(starts), bool), horizon)
-            if self.persistent:
+            if escaped.mean() > self.tolerated:
                 attempt(escaped.copy(), _SHORT)
-                for horizon in _LONGER:
-                    attempt(
-                        ~settled & ~escaped & (np.isinf(best) | (horizon <= FOLLOWING)), horizon
-                    )
+            for horizon in _LONGER:
+                wanted = ~settled & ~escaped & (np.isinf(best) | (horizon <= FOLLOWING))
+                if wanted.mean() > self.tolerated:
+                    attempt(wanted, horizon)
         for plans in found:
             plans = plans[plans.cost == best[plans.start]]
             best[plans.start] = np.nan

@@ -17,6 +17,7 @@ POOR = 0.10  # a gap that is warned of, and the share of the starts that may hav
 _MANY_LOST = 0.05  # the share of lost starts from which a law is not "converged"
 _GOAL = {0.5: 0.015, 0.9: 0.06}  # quantiles of the gap, past which the solver looks further
 _ACCURACY = 3e-3  # of the search's time grid
+_HASTY = 0.4  # the share of the starts that a hasty search may leave unsaved
 _RETRIED = 24  # lost starts, beyond the audited ones, that the search tries to save
 
 
@@ -103,9 +104,18 @@ class Auditor:
         return self._last[1]
 
     def optima(
-        self, law: Steering, costs: Array, known: Array, thorough: bool, rng: np.random.Generator
+        self,
+        law: Steering,
+        costs: Array,
+        known: Array,
+        thorough: bool,
+        rng: np.random.Generator,
+        hasty: bool = False,
     ) -> Array:
-        """The `known` optima, which are NaN where there was no search, with the missing ones."""
+        """The `known` optima, which are NaN where there was no search, with the missing ones.
+
+        A `hasty` search does not persist with every start, so its failures prove nothing.
+        """
         (audited, guesses), optima = self.effort(thorough), known.copy()
         lost = np.flatnonzero(np.isinf(costs) & np.isnan(known))
         wanted = np.union1d(
@@ -113,6 +123,9 @@ class Auditor:
         )
         if len(rows := wanted[np.isnan(known[wanted])]):
             horizons = (1.0, FOLLOWING) if thorough else (1.0,)
-            search = Search(self.model, rng, guesses, policy(self.flow, law), horizons)
-            optima[rows] = search.costs(self.starts[rows], _ACCURACY)
+            search = Search(
+                self.model, rng, guesses, policy(self.flow, law), horizons, _HASTY * hasty
+            )
+            found = search.costs(self.starts[rows], _ACCURACY)
+            optima[rows] = np.where(hasty & np.isinf(found), np.nan, found)
         return np.where(np.isnan(optima), optima, np.minimum(optima, costs))

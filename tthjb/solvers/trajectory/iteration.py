@@ -143,7 +143,9 @@ class Trajectory:
             verdict = Verdict.of(state.costs, state.optima, self.auditor.effort(False)[0])
         else:
             steering, costs = self._smooth_or_lqr(state)
-            optima, verdict = self._audit(steering, costs, state.optima, False, rng)
+            optima, verdict = self._audit(
+                steering, costs, state.optima, False, rng, not state.outcome
+            )
             state = replace(state, optima=optima)
         if state.outcome:  # a user who chose the train's size has asked for no more than that
             enough = verdict.within() if self.smooth.may_grow else not verdict.warns
@@ -170,7 +172,9 @@ class Trajectory:
         self, state: SwitchingState, fresh_lost: float, rng: np.random.Generator
     ) -> SwitchingState:
         costs = self.auditor.run(state.latest).cost
-        optima, verdict = self._audit(state.latest, costs, state.optima, True, rng)
+        optima, verdict = self._audit(
+            state.latest, costs, state.optima, True, rng, state.rounds < 2
+        )
         better = _no_worse(costs, state.costs, strictly=True)
         record = {"cost": self.flow.mean_cost(costs), "lost": int(np.isinf(costs).sum())}
         record |= {
@@ -180,7 +184,7 @@ class Trajectory:
         }
         record["fresh_lost"] = fresh_lost
         rounds = state.rounds + 1
-        unsaved = float(np.isinf(costs).mean())  # which is hopeless, if the verdict is good
+        unsaved = float(np.isinf(optima).mean())  # by the search too, so perhaps hopeless
         good = verdict.within(_AMBITION) and verdict.share_poor <= _RARELY_POOR
         good &= fresh_lost <= _RARELY_LOST + 2 * unsaved
         before, after = ansatz.scores(np.array([state.costs, costs]))
@@ -199,10 +203,16 @@ class Trajectory:
         )
 
     def _audit(
-        self, law: Steering, costs: Array, known: Array, thorough: bool, rng: np.random.Generator
+        self,
+        law: Steering,
+        costs: Array,
+        known: Array,
+        thorough: bool,
+        rng: np.random.Generator,
+        hasty: bool = False,
     ) -> tuple[Array, Verdict]:
         known = known if len(known) else np.full(len(costs), np.nan)
-        optima = self.auditor.optima(law, costs, known, thorough, rng)
+        optima = self.auditor.optima(law, costs, known, thorough, rng, hasty)
         return optima, Verdict.of(costs, optima, self.auditor.effort(thorough)[0])
 
     def _smooth_or_lqr(self, state: TrajectoryState) -> tuple[Steering, Array]:

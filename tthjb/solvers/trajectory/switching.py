@@ -21,6 +21,7 @@ from .starts import Starts
 _RESERVE = 0.98
 _COLD_GUESSES, _GUESSES = 5, 2  # for each start: in the first round, and once there is a law
 _MANY_STATES = 32  # past which a search is dear, and gets fewer guesses
+_UNSAVED = 0.15  # the share of the first searches that may fail; later rounds return to such starts
 _SCREENED = 3  # times as many runs as are searched from, to find the few that are lost
 _WORST = 0.08  # the share of the searched runs that the next searches return to
 _EMPHASIS, _LARGE_SAVING = 5, 0.2  # the weight of a path that beats the law by so much
@@ -54,7 +55,9 @@ class Learner:
     def first(self, rng: np.random.Generator) -> tuple[Branches, Demonstrations] | None:
         """A law from searches that owe nothing to any other, unless no search succeeds."""
         starts = self.starts.draw(rng, self.searches)
-        search = Search(self.model, rng, _GUESSES if self.dear else _COLD_GUESSES)
+        search = Search(
+            self.model, rng, _GUESSES if self.dear else _COLD_GUESSES, tolerated=_UNSAVED
+        )
         parts, _ = self._demonstrate(search, starts, np.zeros(len(starts)))
         if not parts:
             return None
@@ -68,7 +71,7 @@ class Learner:
         count = self.searches // 2
         starts = self.starts.draw(rng, _SCREENED * self.searches)
         paths = self.flow.run(lambda x, rows: law(x), starts)
-        search = Search(self.model, rng, _GUESSES + (not self.dear), law, persistent=False)
+        search = Search(self.model, rng, _GUESSES + (not self.dear), law, tolerated=1.0)
         parts, optima = self._demonstrate(search, starts[:count], paths.cost[:count])
         with np.errstate(all="ignore"):
             gaps = np.nan_to_num(paths.cost[:count] / optima, nan=0, posinf=1e9)
