@@ -12,9 +12,11 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from ..core import checks
+from ..core.callbacks import in_batches
 from ..core.display import Tabular
 from ..core.law import Law
 from ..core.problem import Problem
+from ..solvers.flow import Flow
 from ..solvers.lqr import lqr
 from ..solvers.reduced.reducer import Reducer, local_gain
 from ..solvers.reduced.spectrum import closed_loop
@@ -27,6 +29,7 @@ _TIME_CONSTANTS = 40  # of LQR's slowest mode, in a run
 # A run that ends this much nearer the target than it was halfway is slow and not lost, and gets so
 # many times as long.
 _NEARING, _PATIENCE = 0.8, 10
+_SCREENED_UP_TO = 32  # states
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,12 +138,12 @@ def assess(
     searched = 0 if linear is None else min(optima, len(x))
     bar = tqdm(desc="assess", total=len(x) + searched, disable=not progress)
     with threadpool_limits(None if problem.large else 1), bar:
+        hopeless = np.zeros(len(x), bool) if linear is None else _lost_by_lqr(problem, x)
         for i, x0 in enumerate(x):
             found = run(law, x0)
-            costs[0, i], costs[1, i] = (
-                found.cost,
-                np.nan if linear is None else run(linear, x0).cost,
-            )
+            costs[0, i] = found.cost
+            if linear is not None:
+                costs[1, i] = np.inf if hopeless[i] else run(linear, x0).cost
             outcomes.append(found.outcome)
             bar.update()
         if searched:
@@ -148,6 +151,16 @@ def assess(
             best, order = optimal_costs(problem, x[:searched], guess, bar.update)
             costs[2, :searched] = np.minimum(best, costs[:2, :searched].min(axis=0))
     return Assessment(x, costs[0], tuple(outcomes), costs[1], costs[2], spectrum, order)
+
+
+def _lost_by_lqr(problem: Problem, x: Array) -> Array:
+    """From one batch of rougher runs, since an exact run that spins ever faster takes very long."""
+    z = problem.standard.units.standard_state(x)
+    if problem.large or problem.dim > _SCREENED_UP_TO or not z.any():
+        return np.zeros(len(x), bool)
+    flow = Flow(problem.standard, z).careful()
+    lost = in_batches(lambda rows: np.isinf(flow.follow_lqr(rows).cost), z, 128)
+    return lost & (flow.riccati_value(z) > 0)
 
 
 def _eigenvalues(problem: Problem, law: Feedback) -> Any:

@@ -172,26 +172,15 @@ def _tolerance(card: Card) -> None:
 
 
 def _constraints(card: Card) -> None:
-    card.begin("Figure 4.6", ALGORITHM)
+    card.begin("Figure 4.6", DEFAULT)
     known = published("constraints")
-    both = card.both(experiments.galerkin, "u_max", known["u_max"], d=20)
-    ranks, used = both["control_rank"], both["peak_law"].each(lambda u: (u / known["u_max"]).max())
-    card.compare(
-        "ranks of u at u_max = 50 to 1",
-        known["control_rank"],
-        ranks,
-        0.25,
-        change="u is approximated to δ/30",
-    )
+    found = card.sweep(experiments.galerkin, "u_max", known["u_max"], d=20)
+    ranks, used = found["control_rank"], (found["peak_law"] / known["u_max"]).max()
+    change = "u is approximated to δ/30"
+    card.compare("ranks of u at u_max = 50 to 1", known["control_rank"], ranks, 0.25, change=change)
+    card.claim("a tighter bound raises that rank", "rising", ranks, "rising", np.diff(ranks) >= 0)
     card.claim(
-        "a tighter bound raises that rank", "rising", ranks, "rising", np.diff(ranks.paper) >= 0
-    )
-    card.claim(
-        "the law's largest control over its bound",
-        "at most 1",
-        used,
-        "≤ 1",
-        used.paper <= 1 + 1e-12,
+        "the law's largest control over its bound", "at most 1", used, "≤ 1", used <= 1 + 1e-12
     )
 
 
