@@ -26,12 +26,15 @@ def counted(store):
 
 
 def killed_once(store):
-    """A solve that is killed in the middle of writing its fifth checkpoint."""
+    """A solve that is killed in the middle of writing its fifth checkpoint.
+
+    Each run first writes once more, to test the disk.
+    """
     marker, fsync, writes = store.cache / "killed", os.fsync, []
 
     def kill(descriptor):
         writes.append(descriptor)
-        if len(writes) == 5 and not marker.exists():
+        if len(writes) == 6 and not marker.exists():
             marker.touch()
             os.kill(os.getpid(), signal.SIGKILL)
         fsync(descriptor)

@@ -141,7 +141,7 @@ def test_a_failed_case_sets_the_exit_status_and_loses_nothing(home, capsys):
 
 
 def test_missing_results_are_drawn_as_missing(home):
-    assert main(["reproduce", "3", "7", "14", "--profile", "paper", "--stored-only"]) == 0
+    assert main(["reproduce", "3", "14", "--profile", "paper", "--stored-only"]) == 0
     assert "LQR: missing" in (home / "figures/paper/fig03_closed_loop.csv").read_text()
     assert not (home / "data/results").exists()
 

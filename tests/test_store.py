@@ -111,8 +111,8 @@ def test_a_solve_killed_in_a_write_resumes_to_the_same_result(store):
         law = solve(problem)
     assert isinstance(death, loky.BrokenProcessPool)
     assert record["result"]["value"] == pytest.approx(law.value(problem.x0), rel=1e-12)
-    # Four steps were kept; the last checkpoint and the law are written once more.
-    assert record["result"]["writes"] == len(law.report.history) - 4 + 2
+    # Four steps were kept; the disk is tested, and the last checkpoint and the law are written.
+    assert record["result"]["writes"] == len(law.report.history) - 4 + 3
 
 
 def test_a_damaged_law_in_the_cache_is_computed_again(store):

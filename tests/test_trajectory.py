@@ -55,7 +55,7 @@ def test_a_discount_on_a_nonlinear_problem():
 def test_hopeless_starts_are_reported_and_do_no_harm():
     problem = systems.explosive(u_max=4)  # beyond x³ = 4 nothing helps
     with pytest.warns(tthjb.SolverWarning, match="not brought to the origin"):
-        law = fit(problem)
+        law = fit(problem, n=7)
     assert np.abs(law.report.details["lost_states"]).min() > 0.98 * 4 ** (1 / 3)
     assert assess(problem, law, [[0.5], [-1.0], [1.4]]).gaps.max() < 0.01
 
@@ -65,7 +65,7 @@ def test_hopeless_starts_are_reported_and_do_no_harm():
     [
         systems.van_der_pol(),
         systems.van_der_pol(u_max=1, constraint="clip", domain=1.5),
-        systems.aircraft(domain=[0.4, 0.3, 0.3]),
+        systems.aircraft(domain=0.3),
         systems.lorenz(domain=6.0, gamma=0.3),
         systems.flock(3),
         systems.burgers(),

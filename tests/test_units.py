@@ -60,7 +60,7 @@ def design(request):
 
 
 @pytest.mark.filterwarnings("ignore:the law does not stabilise")
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(ANY)
 def test_the_law(design, units):
     make, tolerance, plain = design

@@ -50,7 +50,7 @@ def non_negative(name: str, value: Any) -> float:
 
 def interval(name: str, value: Any) -> list[float]:
     """Two numbers, the lower first."""
-    text = _word(value if isinstance(value, str) else list(np.ravel(value).tolist()))
+    text = _word(value if isinstance(value, str) else " ".join(map(str, np.ravel(value))))
     try:
         low, high = map(
             float, re.findall(r"[^\s,;]+", text.strip("[]()").replace("\N{MINUS SIGN}", "-"))

@@ -16,6 +16,7 @@ from .common import Data, summary
 
 _FIRST_SHIFT = 5.0  # the paper's μ for this model
 _MOST_STEPS = 300  # before an iteration is said not to converge
+_SOLVED = 0.1  # a residual; the stopping rule alone can be met far from a solution
 _TIMES = np.linspace(0, 20, 201)  # the published costs are trapezoid sums on this grid
 
 
@@ -96,11 +97,12 @@ def reduced_law(
 def convergence(
     store: Store, D: int, d: int, sigma: float, domain: float, scheme: str, method: str = "galerkin"
 ) -> Data:
-    """Whether `scheme` converges by itself, without handing over to another."""
+    """Whether `scheme` solves the equations by itself, without handing over to another."""
     options = {"method": method, "scheme": scheme, "max_iterations": _MOST_STEPS}
     report = _law(store, D, d, sigma, 1e-2, domain, **options).report
     alone = all(step["scheme"] == report.history[0]["scheme"] for step in report.history)
-    return {"converged": float(report.converged and alone), "steps": len(report.history)}
+    solved = report.converged and alone and report.residual < _SOLVED
+    return {"converged": float(solved), "steps": len(report.history), "residual": report.residual}
 
 
 def reduced_lqr(store: Store, D: int, d: int, sigma: float = 0.2, *, gamma: float = 1e-2) -> Data:
