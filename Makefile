@@ -25,5 +25,5 @@ browser-test: $(READY) ## needs chromium on the PATH, or $$CHROMIUM
 
 $(READY): pyproject.toml requirements.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint requirements.txt --editable '.[notebooks,control,dask,dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint requirements.txt --editable '.[notebooks,control,dask,dev]'
 	touch $@
