@@ -26,6 +26,7 @@ from numpy.typing import DTypeLike
 from .lazy import Applied, Lazy, Operator
 from .linalg import Array, dominant, extend, orthonormal, svd
 from .local import LocalSystem
+from .matrix import Push
 from .train import TT, absorb, close, stack
 
 _NEGLIGIBLE = 1e-2  # a local correction this far below the truncation error is not computed
@@ -90,12 +91,14 @@ def sweep(
     rights = _right_interfaces(iterate, operators, sources, tolerance.dtype)  # line 6
     if not iterate.backward:
         operators, sources = [a.reverse() for a in operators], [b.reverse() for b in sources]
+    opposite = [a.reverse() for a in operators]
     old, d = iterate.x.reverse(), len(iterate.x)
     lefts: list[list[Array]] = [[np.ones((2, 1), tolerance.dtype)] for _ in given]
     xs, zs, measures, x = [], [], [], old.cores[0]
     for k in range(d):  # line 7
         left, right = [side[-1] for side in lefts], [side.pop() for side in rights]
-        site = _Site(operators, sources, shift, k, left, right, x)
+        mirrored = [partial(a.site, d - 1 - k) for a in opposite]
+        site = _Site(operators, mirrored, sources, shift, k, left, right, x)
         measures.append(site.solve(tolerance))  # line 8
         if k == d - 1:
             xs.append(site.x)
@@ -143,12 +146,14 @@ class _Site:
     """Lines 8 to 10 at site k, for the core x with legs (r, n, s).
 
     Arrays with legs (t, n, t') are tested with the frames of x and then those of z, so their block
-    [:r, :, :s] belongs to the local system, and the rest to the enrichment.
+    [:r, :, :s] belongs to the local system, and the rest to the enrichment. `mirrored` holds each
+    operator's `site` as seen from the right.
     """
 
     def __init__(
         self,
         operators: Sequence[Operator],
+        mirrored: Sequence[Callable[[Array], Push]],
         sources: Sequence[Lazy],
         shift: float,
         k: int,
@@ -158,20 +163,30 @@ class _Site:
     ) -> None:
         count, (r, _, s) = len(operators), x.shape
         self.x = self.before = x
+        self.mirrored, self.lefts = mirrored, lefts
         self.pushes = [a.site(k, side) for a, side in zip(operators, lefts, strict=False)]
         self.pushes.append(partial(absorb, lefts[count]))
         self.rights = [*rights[:count], float(shift) * rights[count]]
         self.pushed = [b.push(k, side) for b, side in zip(sources, lefts[count + 1 :], strict=True)]
         b = reduce(np.add, map(_join, self.pushed, rights[count + 1 :]))
-        self.residual = b - self._apply(x, slice(None))
+        self.residual = b - self._apply(x)
         self.right_side = float(np.linalg.norm(b[:r, :, :s].astype(float)))
         self.system = LocalSystem(operators, k, lefts, rights, shift, x.shape)
         self.left_over = self.residual[:r, :, :s]  # the local residual of self.x
 
-    def _apply(self, x: Array, tests: slice) -> Array:
-        """(A + shift) x with legs (t, n, t'), for the right test frames `tests`."""
+    def _apply(self, x: Array) -> Array:
+        """(A + shift) x with legs (t, n, t')."""
         pairs = zip(self.pushes, self.rights, strict=True)
-        return reduce(np.add, (_join(push(x), right[tests]) for push, right in pairs))
+        return reduce(np.add, (_join(push(x), right) for push, right in pairs))
+
+    def _apply_for_z(self, x: Array) -> Array:
+        """The same for the right frames of z alone. They are few, so it starts from the right."""
+        narrow = [right[x.shape[2] :] for right in self.rights]
+        pushes = [site(right) for site, right in zip(self.mirrored, narrow, strict=False)]
+        pushes.append(partial(absorb, narrow[-1]))
+        flipped = np.ascontiguousarray(x.T)
+        pairs = zip(pushes, self.lefts, strict=False)
+        return reduce(np.add, (_join(push(flipped), left) for push, left in pairs)).T
 
     def solve(self, tolerance: Tolerance) -> tuple[int, float, float]:
         """Update x. Returns the GMRES steps, the share left of the residual, and its first size."""
@@ -196,23 +211,23 @@ class _Site:
         reached = float(np.linalg.norm(self.left_over))
         allowed = max(tolerance.truncation * self.right_side, 2 * reached)
 
-        def tail(rank: int) -> Array:
-            return ((u[:, rank:] * values[rank:]) @ rows[rank:]).reshape(self.x.shape)
+        def tail(rank: int) -> tuple[Array, Array]:
+            return u[:, rank:] * values[rank:], rows[rank:]
 
         def enough(rank: int) -> bool:
-            return bool(np.linalg.norm(self.left_over + self.system.apply(tail(rank))) <= allowed)
+            return bool(np.linalg.norm(self.left_over + self.system.apply(*tail(rank))) <= allowed)
 
         # The last sweep kept a rank that was enough, and then enriched it.
         guess = len(values) - (self.residual.shape[2] - self.x.shape[2])
         rank = min(_lowest(enough, guess, len(values)), tolerance.max_rank or len(values))
-        self.x = self.x - tail(rank)
+        self.x = self.x - np.matmul(*tail(rank)).reshape(self.x.shape)
         return u[:, :rank]
 
     def enrich(self, u: Array, max_rank: int | None) -> tuple[Array, Array]:
         """The new cores of x and of z, eq. (3.22), both left-orthogonal, eq. (3.23)."""
         r, n, s = self.x.shape
         # What is left of the residual, where the right frames of x cannot see it.
-        missed = self.residual[:, :, s:] - self._apply(self.x - self.before, slice(s, None))
+        missed = self.residual[:, :, s:] - self._apply_for_z(self.x - self.before)
         missed = missed.astype(float)
         z = orthonormal(missed[r:].reshape(-1, missed.shape[2]))
         u = extend(u, missed[:r].reshape(r * n, -1))[:, :max_rank]

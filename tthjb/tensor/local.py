@@ -49,10 +49,19 @@ class LocalSystem:
             out += (push(x).reshape(-1, len(right)) @ right).reshape(x.shape)
         return out
 
-    def apply(self, x: Array) -> Array:
-        """The system's matrix times a core, to single precision."""
-        scale = float(np.abs(x).max()) or 1.0
-        return scale * self._apply((x / scale).astype(_SINGLE)).astype(float)
+    def apply(self, columns: Array, rows: Array) -> Array:
+        """The system's matrix times the core columns (r n, k) · rows (k, s), to single precision.
+
+        The rows go into the right interfaces first, so the work is in proportion to k.
+        """
+        r, n, s = self.shape
+        scale = float(np.abs(columns).max()) or 1.0
+        columns, rows = (columns / scale).astype(_SINGLE), rows.astype(_SINGLE)
+        out = _SINGLE(self.shift) * columns @ rows
+        for push, right in self._sides:  # rows (k, s) with right (b, s, s')
+            narrow = (rows @ right.reshape(-1, s, s)).reshape(-1, s)
+            out += push(columns.reshape(r, n, -1)).reshape(r * n, -1) @ narrow
+        return scale * out.astype(float).reshape(self.shape)
 
     def solve(self, residual: Array, target: float, short: bool) -> tuple[Array, Array, int]:
         """A correction that cuts the norm of `residual` to `target`, what it leaves, the steps.
