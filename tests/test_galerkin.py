@@ -185,7 +185,7 @@ def test_a_residual_far_above_tol_is_stated():
 
 
 def test_a_fast_scheme_that_loses_sight_of_the_error_hands_over(monkeypatch):
-    for name, value in {"_MANY_STATES": 2, "_UNSEEN": 0.1}.items():  # as happens from d = 48 on
+    for name, value in {"_MANY_STATES": 2, "_UNSEEN": 0, "_HARMLESS": 0}.items():  # as at d = 52
         monkeypatch.setattr(fast, name, value)
     problem = allen_cahn(6)
     law, x = solve(problem), problem.sample(20)

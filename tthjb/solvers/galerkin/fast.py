@@ -44,10 +44,12 @@ _NEARLY_SETTLED = 0.1  # an increment
 
 # Noticing that the L² norm has lost sight of the error; see `_slow_states`.
 _MANY_STATES = 16  # with fewer, the norm sees the whole box well enough
-_SLOW_MODES, _PROBE_WINDOW = 3, 3  # the modes that are watched, and the steps that are averaged
-_SMALL_CONTROL = 0.1  # moves are measured against at least this, in standard units
-_UNSEEN = 3.5  # how many times the increment the control there may move
-_HARMLESS = 0.0125  # a relative move that is too small to matter, whatever the increment
+_SLOW_MODES, _PROBES = 3, 6  # the modes that are watched, and the last steps that are kept
+_SMALL_CONTROL = 0.1  # jitter is measured against at least this, in standard units
+_UNSEEN = 12  # how many times the increment the control there may jitter
+# Relative jitters: one that does not matter in the final law, whatever the increment; and one so
+# large that the attempt is not worth finishing.
+_HARMLESS, _HOPELESS = 0.025, 0.15
 
 
 def step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
@@ -66,8 +68,7 @@ def step(task: Task, state: GalerkinState, rng: np.random.Generator) -> Galerkin
     if _went_badly(task, state, new, speed, growing):
         return state.reject(record, **raised(state))
 
-    probed = [*state.probed[-_PROBE_WINDOW:], _slow_controls(task, new.legendre)]
-    record["slow_change"] = moved = _relative_change(probed)
+    probed = [*state.probed, _slow_controls(task, new.legendre)][-_PROBES:]
     # The last step must itself have been accurate, and so must its cross.
     done = max(error, state.accuracy / 1.5, new.cross_error / 2) <= task.tol
     finest = task.tol * new.increment / error if error else task.tol
@@ -85,7 +86,7 @@ def step(task: Task, state: GalerkinState, rng: np.random.Generator) -> Galerkin
         probed=probed,
         **new.carried | news,
     )
-    if _lost_sight(task, state, moved):
+    if _lost_sight(task, state, _HARMLESS if done or state.waited >= _PATIENCE else _HOPELESS):
         return replace(state, outcome=UNCONTROLLED)
     if done:
         return state
@@ -171,15 +172,15 @@ def _slow_controls(task: Task, legendre: TT) -> Array:
     return task.problem.unsaturated(x, basis.evaluate(legendre, x)[1])
 
 
-def _lost_sight(task: Task, state: GalerkinState, moved: float) -> bool:
-    """Whether the control on the slow modes still `moved` much, though V seems nearly settled."""
-    if task.problem.dim < _MANY_STATES or len(state.probed) <= _PROBE_WINDOW:
+def _lost_sight(task: Task, state: GalerkinState, allowed: float) -> bool:
+    """Whether the control on the slow modes jitters, far more than the increments explain.
+
+    A V that is still settling moves that control smoothly, and truncation error does not. So the
+    jitter is the mean second difference from step to step.
+    """
+    if task.problem.dim < _MANY_STATES or len(state.probed) < _PROBES:
         return False
-    increment = np.mean([s["increment"] for s in state.history if s["accepted"]][-_PROBE_WINDOW:])
-    return bool(increment < _NEARLY_SETTLED and moved > max(_UNSEEN * increment, _HARMLESS))
-
-
-def _relative_change(probed: list[Array]) -> float:
-    """The mean change of a step."""
-    changes = [float(np.linalg.norm(b - a)) for a, b in zip(probed, probed[1:], strict=False)]
-    return float(np.mean(changes or [0]) / max(float(np.linalg.norm(probed[-1])), _SMALL_CONTROL))
+    size = max(float(np.linalg.norm(state.probed[-1])), _SMALL_CONTROL)
+    jitter = np.mean([np.linalg.norm(j) for j in np.diff(state.probed, 2, axis=0)]) / size
+    increments = [step["increment"] for step in state.history if step["accepted"]]
+    return bool(jitter > max(_UNSEEN * np.mean(increments[2 - _PROBES :]), allowed))
