@@ -75,7 +75,8 @@ def test_hopeless_starts_are_reported_and_do_no_harm():
 def test_within_a_percent_of_the_optimum(problem):
     found = assess(problem, fit(problem, trajectories=64), 4, 4)
     assert found.share_stabilised == 1
-    assert -1e-3 < found.median_gap < 0.01
+    assert found.median_gap < 0.01
+    assert np.median(found.costs / found.searched_costs) > 1 - 1e-3  # the search is no worse
     assert found.cost_over_lqr <= 1
     assert found.eigenvalues[0].real == pytest.approx(tthjb.lqr(problem).report.abscissa, abs=1e-3)
 

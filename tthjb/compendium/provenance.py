@@ -14,20 +14,21 @@ from typing import Any
 
 import numpy
 import scipy
-from threadpoolctl import threadpool_info
 
 from .. import __version__
+from ..solvers.solve import allowed_threads
 
 PACKAGE = Path(__file__).resolve().parents[1]
 # The files that can change a law, and those that can also change what is measured of it.
-_SHARED = ["tensor/*.py", "models/*.py", "core/*.py", "solvers/lqr.py"]
+_SHARED = ["tensor/linalg.py", "tensor/train.py", "models/*.py", "core/*.py", "solvers/lqr.py"]
 _SOLVING = [*_SHARED, "solvers/solve.py", "solvers/driver.py"]
 _SOURCES = {
     "shared": _SHARED,
-    "galerkin": [*_SOLVING, "solvers/galerkin/*.py"],
+    "galerkin": [*_SOLVING, "tensor/*.py", "solvers/galerkin/*.py"],
     "trajectory": [*_SOLVING, "solvers/flow.py", "solvers/[rst]*/*.py"],
 }
 _MEASURING = ["feedback/simulate.py", "feedback/run.py", "compendium/experiments/common.py"]
+_MEASURING += ["tensor/forms.py"]  # which the experiment for Theorem 3.1 uses
 _SEARCHING = [
     "feedback/optimum.py",
     "feedback/assess.py",
@@ -95,13 +96,9 @@ def watch() -> Callable[[], bool]:
         return (user + nice + system) / os.sysconf("SC_CLK_TCK") - time.process_time()
 
     if not Path("/proc/stat").exists():
-        return lambda: hasattr(os, "getloadavg") and os.getloadavg()[0] < _threads() + 0.5
+        return lambda: hasattr(os, "getloadavg") and os.getloadavg()[0] < allowed_threads() + 0.5
     before, started = others(), time.perf_counter()
     return lambda: others() - before < _SHARED_MACHINE * (time.perf_counter() - started) + 0.05
-
-
-def _threads() -> int:
-    return int(min((pool["num_threads"] for pool in threadpool_info()), default=1))
 
 
 def now() -> str:
@@ -119,7 +116,7 @@ def describe() -> dict[str, Any]:
             "scipy": scipy.__version__,
         },
         "hardware": f"{_processor()}, {os.cpu_count()} cores, {platform.system()}",
-        "threads": _threads(),
+        "threads": allowed_threads(),
         "load": round(os.getloadavg()[0], 2) if hasattr(os, "getloadavg") else None,
         "peak_gb": _peak_gigabytes(),
     }

@@ -22,14 +22,14 @@ from ..solvers.reduced.reducer import Reducer, local_gain
 from ..solvers.reduced.spectrum import closed_loop
 from ..tensor.linalg import Array
 from .optimum import optimal_costs
-from .run import Run
+from .run import SETTLING, Run
 from .simulate import Feedback, controller, simulate
 
-_TIME_CONSTANTS = 40  # of LQR's slowest mode, in a run
 # A run that ends this much nearer the target than it was halfway is slow and not lost, and gets so
 # many times as long.
 _NEARING, _PATIENCE = 0.8, 10
 _SCREENED_UP_TO = 32  # states
+_OUTDONE = 1.01  # a search that costs more than this times the law has shown nothing
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,6 +44,7 @@ class Assessment(Tabular):
         eigenvalues: of the closed loop at the origin, by falling real part. For a large sparse
             plant, the rightmost few.
         reduced_order: if the optima are those of a reduced model, its order. The runs never are.
+        searched_costs: what the search itself found, which may exceed the law's cost.
     """
 
     states: Array
@@ -53,6 +54,7 @@ class Assessment(Tabular):
     optimal_costs: Array
     eigenvalues: Any
     reduced_order: int | None = None
+    searched_costs: Array | None = None
 
     @property
     def share_stabilised(self) -> float:
@@ -66,13 +68,22 @@ class Assessment(Tabular):
 
     @property
     def gaps(self) -> Array:
-        """cost / optimum - 1, for the states with a known, finite and positive optimum."""
+        """cost / optimum - 1, for the states with a known, finite and positive optimum.
+
+        The optimum is the best known cost, so the true gap can only be larger.
+        """
         known = np.isfinite(self.optimal_costs) & (self.optimal_costs > 0)
         return self.costs[known] / self.optimal_costs[known] - 1
 
     @property
     def median_gap(self) -> float:
         return float(np.median(self.gaps)) if len(self.gaps) else np.nan
+
+    @property
+    def outdone(self) -> int:
+        """From how many states the search did clearly worse than the law."""
+        found = np.nan if self.searched_costs is None else self.searched_costs
+        return int((found > _OUTDONE * self.costs).sum())
 
     def _rows(self) -> dict[str, Any]:
         count, gaps = len(self.costs), self.gaps
@@ -83,6 +94,8 @@ class Assessment(Tabular):
         if len(gaps):
             text = f"median {self.median_gap:.2%}, worst {gaps.max():.2%}, on {len(gaps)} states"
             rows["gap to the optimum"] = text
+        if self.outdone:
+            rows["gap not established"] = f"from {self.outdone} states, where the search did worse"
         if self.reduced_order:
             rows["optima from a reduced model of order"] = self.reduced_order
         if hopeless := int(np.isinf(self.optimal_costs).sum()):
@@ -120,9 +133,7 @@ def assess(
         linear = lqr(problem)
     except ValueError:
         linear = None  # the search needs it too, for the cost near the origin
-    usual = (
-        _TIME_CONSTANTS / -linear.report.abscissa if linear and linear.report.stabilising else 30.0
-    )
+    usual = SETTLING / -linear.report.abscissa if linear and linear.report.stabilising else 30.0
 
     def run(feedback: Feedback, x0: Array) -> Run:
         rtol = None if problem.large else 1e-5
@@ -148,9 +159,9 @@ def assess(
             bar.update()
         if searched:
             guess = law if np.isfinite(costs[0]).any() else None
-            best, order = optimal_costs(problem, x[:searched], guess, bar.update)
-            costs[2, :searched] = np.minimum(best, costs[:2, :searched].min(axis=0))
-    return Assessment(x, costs[0], tuple(outcomes), costs[1], costs[2], spectrum, order)
+            costs[2, :searched], order = optimal_costs(problem, x[:searched], guess, bar.update)
+    best = costs.min(axis=0)  # NaN where there was no search
+    return Assessment(x, costs[0], tuple(outcomes), costs[1], best, spectrum, order, costs[2])
 
 
 def _lost_by_lqr(problem: Problem, x: Array) -> Array:

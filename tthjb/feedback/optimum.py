@@ -1,5 +1,6 @@
 """The optimal trajectory from one state: the yardstick for every law."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,28 +12,30 @@ from ..core import checks, limits
 from ..core.callbacks import in_batches
 from ..core.law import Law
 from ..core.problem import Problem
+from ..core.report import SolverWarning
 from ..solvers.flow import Flow
 from ..solvers.reduced.general import reducible
 from ..solvers.reduced.model import Model
 from ..solvers.reduced.reducer import Reducer, rough_law
 from ..solvers.search.linearisation import Linearisation
-from ..solvers.search.multistart import FOLLOWING, Search, on_course, replay
+from ..solvers.search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, Search
 from ..solvers.search.plans import Plans
+from ..solvers.search.replay import replay
 from ..tensor.linalg import Array
-from .run import Run
+from .run import SETTLING, Run
 from .simulate import Feedback, controller, simulate
 from .sparse_run import KEPT_ENTRIES
 
 _FINE, _IN_BULK = 1e-4, 4e-4  # the accuracy of the time grid: for one start, and for many
 _CHECKED = 4  # starts, from which a reduced model is compared with the full plant
-_SETTLING = 40  # LQR's time constants, for which a closed loop is simulated
 
 
 def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: int = 0) -> Run:
     """The cheapest control from `x0` that iterative LQR finds from many first guesses.
 
-    The cost is that of the returned control, so it bounds the true optimum from above. If no
-    control is found that reaches the equilibrium, `stabilised` is false and `cost` infinite.
+    The cost is that of the returned control, run again in shorter steps, so it bounds the true
+    optimum from above. A warning says if that run fails. If no control is found that reaches the
+    equilibrium, `stabilised` is false and `cost` infinite.
 
     For a large sparse problem this is the optimum of a reduced model, which is checked from `x0`.
     The run's `reduced_order` says so.
@@ -50,12 +53,20 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
         z0 = problem.standard.units.standard_state(x0[None])
         search = _search(problem, z0, guess, checks.integer("seed", seed, 0))
         runs = [_run(search.model, plans, x0) for plans in search(z0, _FINE)] if z0.any() else []
-        t_final = _SETTLING * search.flow.time_constant * problem.standard.units.time
+        t_final = SETTLING * search.flow.time_constant * problem.standard.units.time
         if guess is not None:
             runs.append(simulate(problem, guess, x0, max([t_final, *(2 * r.t[-1] for r in runs)])))
         if not search.flow.riccati_value(z0)[0] > 0:  # there may be nothing to do
             runs.append(simulate(problem, None, x0, t_final))
-    return min([_unreachable(problem, x0), *runs], key=lambda run: run.cost)
+    best = min([_unreachable(problem, x0), *runs], key=lambda run: run.cost)
+    if not best.replayed:
+        warnings.warn(
+            "the best control left its course when it was run again in shorter steps, as one at "
+            "its bound can on an unstable plant. Its path and cost are from the search's own grid",
+            SolverWarning,
+            stacklevel=2,
+        )
+    return best
 
 
 def _needs_reduction(problem: Problem) -> bool:
@@ -94,10 +105,12 @@ def _from_reduced_model(problem: Problem, x0: Array, guess: Feedback, seed: int)
     outside = bool((np.abs(x).max(axis=0) > problem.domain).any())
     x += problem.equilibrium
     u, running = run.u[kept] + problem.trim, run.running_cost[kept]
-    run = Run(run.t[kept], x, u, running, run.accrued, run.outcome, outside, model.order)
+    run = Run(
+        run.t[kept], x, u, running, run.accrued, run.outcome, outside, model.order, run.replayed
+    )
     if guess is None:
         return run
-    t_final = max(3 * run.t[-1], _SETTLING / Reducer.of(problem).plant.rate)
+    t_final = max(3 * run.t[-1], SETTLING / Reducer.of(problem).plant.rate)
     return min(run, simulate(problem, guess, x0, t_final), key=lambda run: run.cost)
 
 
@@ -125,9 +138,11 @@ def _search(problem: Problem, starts: Array, guess: Feedback, seed: int) -> Sear
         return standard.penalty.unsaturated(u)
 
     # A single start of a small plant gets many guesses for the price of a few.
-    guesses = int(np.clip(200 // (problem.dim * len(starts)), 6 if problem.dim <= 8 else 3, 54))
+    guesses = int(
+        np.clip(200 // (problem.dim * len(starts)), 6 if problem.dim <= FEW_STATES else 3, 54)
+    )
     horizons: tuple[float, ...] = (
-        (0.5, 1.0, 1.5) if len(starts) == 1 and problem.dim <= 32 else (1.0,)
+        (0.5, 1.0, 1.5) if len(starts) == 1 and problem.dim <= MANY_STATES else (1.0,)
     )
     horizons += () if guess is None else (FOLLOWING,)
     model = Linearisation(Flow(standard, typical), typical)
@@ -138,16 +153,24 @@ def _search(problem: Problem, starts: Array, guess: Feedback, seed: int) -> Sear
 
 def _run(model: Linearisation, plans: Plans, x0: Array) -> Run:
     problem, units = model.flow.problem, model.flow.problem.units
-    t, z, u, cost = replay(model, plans)
-    if not on_course(plans, cost)[0]:
-        t, z, u, cost = t[::4], plans.x, problem.penalty.control(plans.w), plans.cost
+    again = replay(model, plans)
+    t, z, u, replayed = again.t, again.x, again.u, bool(again.on_course[0])
+    if not replayed:
+        t, z, u = t[::4], plans.x, problem.penalty.control(plans.w)
     z, u = z[:, 0], np.vstack([u[:, 0], u[-1]])
     x = units.user_state(z)
     x[:, units.angles] += (x0 - x[0])[units.angles]  # the whole turns that x0 had
     running, outside = problem.running_cost(z, u), bool(np.abs(problem.wrap(z)).max() > 1 + 1e-12)
-    accrued = units.value * float(cost[0])
+    accrued = units.value * float(again.cost[0])
     return Run(
-        t * units.time, x, units.user_input(u), units.cost * running, accrued, "converged", outside
+        t * units.time,
+        x,
+        units.user_input(u),
+        units.cost * running,
+        accrued,
+        "converged",
+        outside,
+        replayed=replayed,
     )
 
 

@@ -11,6 +11,7 @@ from ..tensor.linalg import Array
 ARRIVED = 1e-3  # of the path's largest distance from the equilibrium
 ESCAPED = 1e6  # of the larger of the box and the start
 MAX_STEPS = 50_000  # of the integrator, between two samples or in a whole run without sampling
+SETTLING = 40  # time constants of LQR's slowest mode, for which a closed loop is run by default
 _AT_REST = 1e-2  # the movement in the last tenth of the time, over the distance that is left
 
 
@@ -33,6 +34,7 @@ class Run(Tabular):
             or "unsettled", still moving at the end.
         left_box: whether the state was ever outside the problem's domain.
         reduced_order: if this is a run of a reduced model, lifted to the full state, its order.
+        replayed: false if `open_loop` could not confirm its control in shorter steps.
     """
 
     t: Array
@@ -43,6 +45,7 @@ class Run(Tabular):
     outcome: str
     left_box: bool
     reduced_order: int | None = None
+    replayed: bool = True
 
     @property
     def stabilised(self) -> bool:
@@ -62,4 +65,5 @@ class Run(Tabular):
             "max |u|": float(np.abs(self.u).max()),
             "left the box": self.left_box,
             **({"from a reduced model of order": self.reduced_order} if self.reduced_order else {}),
+            **({} if self.replayed else {"confirmed in shorter steps": False}),
         }

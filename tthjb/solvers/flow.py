@@ -142,6 +142,10 @@ class Flow:
     def follow(self, value: Value, starts: Array) -> Paths:
         return self.run(lambda x, rows: self.problem.unsaturated(x, value(x)[1]), starts)
 
+    def lqr_policy(self, x: Array) -> Array:
+        """LQR's unsaturated control, which keeps the actuator of the origin."""
+        return self.problem.wrap(x) @ self.gain
+
     def follow_lqr(self, starts: Array) -> Paths:
         return self.run(lambda x, rows: x @ self.gain, starts)
 

@@ -23,6 +23,7 @@ from .trajectory.iteration import Trajectory
 _METHODS: dict[str, Any] = {"galerkin": Galerkin, "trajectory": Trajectory}
 # A law that rests this far from the equilibrium, in half-widths of the box, is not stabilising.
 _OFF_CENTRE = 1e-4
+_TROUBLES = "troubles"  # in a report's details, until the final law is known and they are warned of
 
 
 def solve(
@@ -89,8 +90,7 @@ def solve(
     for name in options.keys() - known:
         raise ValueError(f"method={method!r} has no option {name!r}; it has {', '.join(known)}")
     problem.standard.require_separate_bounds()
-    threads = min((pool["num_threads"] for pool in threadpool_info()), default=None)
-    troubles: list[str] = []
+    threads = allowed_threads()
 
     def run(problem: Problem, options: dict[str, Any], path: PathLike | None) -> Law:
         checks.integer("the problem's dim", problem.dim, 1, limits.SOLVER_DIMENSION)
@@ -98,12 +98,9 @@ def solve(
             chosen = solver(problem, seed, threads, **options)
             file = None if path is None else Checkpoint(path, chosen.stated)
             law = driver.run(chosen, max_iterations, progress, file)
-            flaw = problem.standard.flaw
-            flaw = (
-                flaw
-                and f"{flaw}. A polynomial V cannot follow that, so simulate the law to check it"
-            )
-            troubles[:] = flaw, _check_equilibrium(problem.standard, law)
+            if flaw := problem.standard.flaw:
+                flaw += ". A polynomial V cannot follow that, so simulate the law to check it"
+            law.report.details[_TROUBLES] = [flaw, _check_equilibrium(problem.standard, law)]
         return law
 
     if method == "trajectory":
@@ -113,11 +110,17 @@ def solve(
     else:
         law = run(problem, options, checkpoint)
     report = law.report
+    troubles = report.details.pop(_TROUBLES)
     troubles.insert(1, report.message and f"{report.outcome}: {report.message}")
     for message in filter(None, troubles):
         warnings.warn(message, SolverWarning, stacklevel=2)
     report.time += time.perf_counter() - started
     return law
+
+
+def allowed_threads() -> int:
+    """How many the user's settings give to linear algebra."""
+    return int(min((pool["num_threads"] for pool in threadpool_info()), default=1))
 
 
 def _check_equilibrium(problem: Standard, law: Law) -> str:

@@ -7,33 +7,32 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...core.callbacks import Batched
-from ...tensor.linalg import Array, Indices
-from ..flow import LEFT_OVER, Flow
+from ...tensor.linalg import Array
+from ..flow import Flow
 from . import grid
+from .guesses import Kind, guessed
 from .ilqr import optimise
 from .linearisation import Linearisation
-from .plans import Plans, advance, left_over, near_target, state_costs
+from .plans import Plans, left_over, near_target
+from .replay import replay
 
 ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
 # The horizon acts as a guess of the time of arrival: the value at its end pulls a plan there, and
-# a plan cannot later drop or add a whole swing. Horizons are multiples of this many of LQR's time
-# constants, or this many steps if that is shorter.
-_HORIZON, _STEPS = 10, 90
+# a plan cannot later drop or add a whole swing. `guesses` defines its unit.
 _LONGER = (1.5, 2.3, 3.5, 5.5)  # tried in turn for a start that is not saved yet
 _SHORT = 0.05  # for a start from which every guess escaped
 FOLLOWING = 2.3  # long enough to follow a law's own path
 _FIRST_ITERATIONS, _ITERATIONS = 10, 20
 _LOYALTY = 1.02  # another guess must be this much cheaper to displace the law's own path
 _EXCHANGES, _NEIGHBOURS = 2, 8  # rounds in which a start tries the best plan of so many near it
-_GENTLE = 2  # caps a feedback with p < 1, in roots of the state cost, lest it throw the plant about
 _TAILS = 5  # times that a plan is lengthened before it is given up
 _NEARING = 0.3  # LQR's value must have fallen to this share of its peak for that to be tried
 _DEARER = 1.15  # a plan whose tail raises its cost so much needed a longer horizon
 _REGRIDS, _AFTER_REGRID = 10, 6  # at most; and the iterations after all but the first
-_ON_COURSE = 1.02  # a replay that costs more than this has left a plan that the bounds pin down
 _BATCH_ENTRIES = 16_000  # plans times states
-# Feedbacks w = (1 + q/q₀)^(p - 1) Kx that come first among the guesses: (p, q₀ over the start's q).
-_PLAIN = ((0, 0.01), (1, 1), (2, 0.1), (0, 0.2))
+# A search costs more with every state. Up to these sizes a plant is small, and then middling; its
+# callers choose their numbers of starts and guesses by them.
+FEW_STATES, MANY_STATES = 8, 32
 
 
 @dataclass(frozen=True)
@@ -65,11 +64,23 @@ class Search:
         best, escaped, found = np.full(len(starts), np.inf), np.ones(len(starts), bool), []
         promised, settled = best.copy(), ~escaped
 
-        def attempt(wanted: Array, horizon: float) -> None:
+        def attempt(wanted: Array, horizon: float, kind: Kind | None = None) -> None:
+            kind = kind or ("lawful" if horizon == FOLLOWING else "mixed")
             rows = np.flatnonzero(wanted)
             size = max(1, _BATCH_ENTRIES // (self.guesses * starts.shape[1]))
             for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
-                winners = self._compete(self._guess(starts[part], part, horizon))
+                winners = self._compete(
+                    guessed(
+                        self.flow,
+                        self.law,
+                        starts[part],
+                        part,
+                        self.guesses,
+                        horizon,
+                        kind,
+                        self.rng,
+                    )
+                )
                 for _ in range(_EXCHANGES):
                     winners = self._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
@@ -82,7 +93,7 @@ class Search:
             for horizon in self.horizons:
                 attempt(np.ones(len(starts), bool), horizon)
             if escaped.mean() > self.tolerated:
-                attempt(escaped.copy(), _SHORT)
+                attempt(escaped.copy(), _SHORT, "strong")
             for horizon in _LONGER:
                 wanted = ~settled & ~escaped & (np.isinf(best) | (horizon <= FOLLOWING))
                 if wanted.mean() > self.tolerated:
@@ -100,53 +111,9 @@ class Search:
         costs = np.where(starts.any(axis=1), np.inf, 0.0)
         away = np.flatnonzero(costs)
         for plans in self(starts[away], tol):
-            replayed = replay(self.model, plans)[-1]
-            costs[away[plans.start]] = np.where(on_course(plans, replayed), replayed, plans.cost)
+            costs[away[plans.start]] = replay(self.model, plans).cost
             done(len(plans))
         return costs
-
-    def _guess(self, starts: Array, numbers: Indices, horizon: float) -> Plans:
-        """Each guess is a sine of random size and pace for a random time, and then a feedback."""
-        flow, rng, problem = self.flow, self.rng, self.flow.problem
-        x, place = starts.repeat(self.guesses, 0), np.tile(np.arange(self.guesses), len(starts))
-        n, m, first = len(x), problem.inputs, flow.riccati_value(problem.wrap(x)) + 1e-300
-        steps = int(_STEPS * horizon) + 8
-        lawful = ((place % 2 == 0) | (horizon == FOLLOWING)) & (self.law is not None)
-        power, knee = rng.choice([0, 0, 0, 0, 0.5, 1], n), 10 ** rng.uniform(-3, 0, n)
-        rank = (
-            place
-            if self.law is None
-            else np.where(lawful, len(_PLAIN), place // 2 + (self.guesses < 6))
-        )
-        plain = rank < min(len(_PLAIN), 1 + self.guesses // 6)
-        if horizon == _SHORT:  # only strong feedbacks stand a chance
-            power, knee = rng.choice([1, 1.5, 2, 3], n), 10 ** rng.uniform(-3, 0, n)
-        power[plain], knee[plain] = np.array(_PLAIN)[rank[plain]].T
-        until = np.where(
-            plain | (place == 0) | (horizon == _SHORT),
-            0,
-            2 + 0.6 * min(steps, _STEPS) * rng.random(n) ** 2,
-        )
-        size = np.sqrt(problem.state_cost(x))[:, None] * 10 ** rng.uniform(-0.5, 0.5, (n, m))
-        gentle = _GENTLE * np.sqrt(problem.state_cost(x) + 0.1)[:, None]
-        reach = np.maximum(-problem.penalty.lower, problem.penalty.upper)
-        # More time calls for less effort, unless a bound limits that already.
-        calm = np.where(reach < gentle, 1, max(horizon, 1) ** -2)
-        size, gentle = np.minimum(calm * size, 3 * reach), calm * gentle
-        pace, phase = 10 ** rng.uniform(-1.6, -0.4, (n, m)), rng.uniform(0, 2 * np.pi, (n, m))
-
-        def policy(x: Array, step: int) -> Array:
-            x = problem.wrap(x)
-            scale = (1 + flow.riccati_value(x) / (knee * first)) ** (power - 1)
-            w = scale[:, None] * (x @ flow.gain)
-            w = np.where(power[:, None] < 1, np.clip(w, -gentle, gentle), w)
-            if self.law is not None:
-                w[lawful] = self.law(x[lawful])
-            return np.where((step < until)[:, None], size * np.sin(pace * step + phase), w)
-
-        until_time = _HORIZON * horizon * flow.time_constant
-        levels, x, w = grid.rollout(flow, policy, x, until_time, steps, LEFT_OVER * first)
-        return Plans.guessed(levels, x, w, numbers.repeat(self.guesses))
 
     def _compete(self, plans: Plans) -> Plans:
         """The best guess of each start. Two thirds are dropped after each round."""
@@ -192,8 +159,7 @@ class Search:
 
     def _lengthen(self, plans: Plans) -> Plans:
         def tail(x: Array, step: int) -> Array:
-            x = self.flow.problem.wrap(x)
-            return x @ self.flow.gain if self.law is None else self.law(x)
+            return self.law(self.flow.problem.wrap(x)) if self.law else self.flow.lqr_policy(x)
 
         return grid.lengthen(self.flow, plans, tail, max(60, len(plans.levels) // 2))
 
@@ -228,34 +194,3 @@ class Search:
             if done and change < tol / 2:
                 break
         return plans
-
-
-def on_course(plans: Plans, replayed: Array) -> Array:
-    return replayed <= _ON_COURSE * plans.cost
-
-
-@np.errstate(all="ignore")
-def replay(model: Linearisation, plans: Plans) -> tuple[Array, Array, Array, Array]:
-    """Run plans in quarter steps, held on course by their gains: times, states, controls, costs.
-
-    The cost is by Simpson's rule, and infinite if the run does not arrive after all.
-    """
-    flow, problem = model.flow.careful(), model.flow.problem
-    states, controls = [plans.x[0]], []
-    for j, level in enumerate(plans.levels.tolist()):
-        correction = plans.gains[j] @ model.reduce(states[-1] - plans.x[j])[..., None]
-        controls.append(problem.penalty.control(plans.w[j] + correction[..., 0]))
-        for _ in range(4):
-            states.append(advance(flow, level - 2, states[-1], controls[-1])[0])
-    x, u = np.array(states), np.repeat(controls, 4, axis=0)
-    h = np.repeat(flow.steps.length(plans.levels - 2), 4)
-    t = np.append(0, np.cumsum(h))
-    fade = np.exp(-problem.discount * t)[:, None]
-
-    def simpson(f: Array) -> Array:
-        return h[::2, None] * (f[:-1:2] + 4 * f[1::2] + f[2::2]) / 3
-
-    price = problem.penalty.cost(u[::2]).sum(axis=2)
-    left = fade[-1] * flow.riccati_value(problem.wrap(x[-1]))
-    cost = (simpson(fade * state_costs(flow, x)) + simpson(fade) * price).sum(axis=0) + left
-    return t, x, u, np.where(left <= 10 * LEFT_OVER * cost, cost, np.inf)

@@ -10,7 +10,7 @@ import numpy as np
 from ...tensor.linalg import Array
 from ..flow import Flow, Paths
 from ..search.linearisation import Linearisation
-from ..search.multistart import FOLLOWING, Search
+from ..search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, Search
 from .steering import Steering, policy
 
 POOR = 0.10  # a gap that is warned of, and the share of the starts that may have one
@@ -88,10 +88,11 @@ class Auditor:
 
     def effort(self, thorough: bool) -> tuple[int, int]:
         """The starts that are audited, and the guesses for each. Large plants get fewer."""
-        d = self.flow.problem.dim
-        if thorough:
-            return (96, 3) if d <= 8 else (48, 2) if d <= 32 else (12, 2)
-        return (40, 6) if d <= 8 else (24, 3) if d <= 32 else (12, 2)
+        if self.flow.problem.dim <= FEW_STATES:
+            return (96, 3) if thorough else (40, 6)
+        if self.flow.problem.dim <= MANY_STATES:
+            return (48, 2) if thorough else (24, 3)
+        return 12, 2
 
     @cached_property
     def lqr_costs(self) -> Array:
@@ -103,7 +104,7 @@ class Auditor:
             self._last = steering, self.flow.run(lambda x, rows: law(x), self.starts)
         return self._last[1]
 
-    def optima(
+    def audit(
         self,
         law: Steering,
         costs: Array,
@@ -111,11 +112,13 @@ class Auditor:
         thorough: bool,
         rng: np.random.Generator,
         hasty: bool = False,
-    ) -> Array:
-        """The `known` optima, which are NaN where there was no search, with the missing ones.
+    ) -> tuple[Array, Verdict]:
+        """The best known costs, and the verdict on a law that has `costs`.
 
+        The optima that are `known` are NaN where there was no search, and empty before the first.
         A `hasty` search does not persist with every start, so its failures prove nothing.
         """
+        known = known if len(known) else np.full(len(costs), np.nan)
         (audited, guesses), optima = self.effort(thorough), known.copy()
         lost = np.flatnonzero(np.isinf(costs) & np.isnan(known))
         wanted = np.union1d(
@@ -128,4 +131,5 @@ class Auditor:
             )
             found = search.costs(self.starts[rows], _ACCURACY)
             optima[rows] = np.where(hasty & np.isinf(found), np.nan, found)
-        return np.where(np.isnan(optima), optima, np.minimum(optima, costs))
+        optima = np.where(np.isnan(optima), optima, np.minimum(optima, costs))
+        return optima, Verdict.of(costs, optima, audited)

@@ -21,7 +21,7 @@ from .. import driver
 from ..flow import Flow
 from . import ansatz, options
 from .adjoint import Samples
-from .audit import Auditor, Verdict
+from .audit import POOR, Auditor, Verdict
 from .demonstrations import Demonstrations
 from .smooth import Smooth, TrajectoryState
 from .starts import Starts
@@ -108,6 +108,7 @@ class Trajectory:
             )
         may_grow = n is None and rank is None
         self.smooth = Smooth(flow, starts, sizes, may_grow, axes, widths, trajectories, tol)
+        self.linear = Quadratic(flow.matrix)
         self.auditor = Auditor(flow, starts.held_out)
         self.learner = Learner(flow.adaptive(), starts)
 
@@ -117,7 +118,7 @@ class Trajectory:
     def start(self) -> driver.State:
         problem, held = self.problem, self.starts.held_out
         x = np.vstack([held, 0.3 * held, problem.uniform(np.random.default_rng(0), 64)])
-        terms = problem.hjb_terms(x, *Quadratic(self.flow.matrix)(x))
+        terms = problem.hjb_terms(x, *self.linear(x))
         if (np.abs(terms.sum(axis=0)) <= _EXACT * np.abs(terms).sum(axis=0)).all():
             return driver.State(outcome="converged")
         return self.smooth.start(self._rng(1))
@@ -143,14 +144,14 @@ class Trajectory:
             verdict = Verdict.of(state.costs, state.optima, self.auditor.effort(False)[0])
         else:
             steering, costs = self._smooth_or_lqr(state)
-            optima, verdict = self._audit(
+            optima, verdict = self.auditor.audit(
                 steering, costs, state.optima, False, rng, not state.outcome
             )
             state = replace(state, optima=optima)
         if state.outcome:  # a user who chose the train's size has asked for no more than that
             enough = verdict.within() if self.smooth.may_grow else not verdict.warns
         else:
-            overdue = len(state.history) >= _SMOOTH_STEPS and verdict.share_poor > 0.1
+            overdue = len(state.history) >= _SMOOTH_STEPS and verdict.share_poor > POOR
             enough = not (overdue or verdict.quantile(_HOPELESS[0]) > _HOPELESS[1])
         if enough:
             return state
@@ -172,7 +173,7 @@ class Trajectory:
         self, state: SwitchingState, fresh_lost: float, rng: np.random.Generator
     ) -> SwitchingState:
         costs = self.auditor.run(state.latest).cost
-        optima, verdict = self._audit(
+        optima, verdict = self.auditor.audit(
             state.latest, costs, state.optima, True, rng, state.rounds < 2
         )
         better = _no_worse(costs, state.costs, strictly=True)
@@ -202,24 +203,11 @@ class Trajectory:
             outcome="converged" if done else "",
         )
 
-    def _audit(
-        self,
-        law: Steering,
-        costs: Array,
-        known: Array,
-        thorough: bool,
-        rng: np.random.Generator,
-        hasty: bool = False,
-    ) -> tuple[Array, Verdict]:
-        known = known if len(known) else np.full(len(costs), np.nan)
-        optima = self.auditor.optima(law, costs, known, thorough, rng, hasty)
-        return optima, Verdict.of(costs, optima, self.auditor.effort(thorough)[0])
-
     def _smooth_or_lqr(self, state: TrajectoryState) -> tuple[Steering, Array]:
         """Whichever does better on the held-out starts, and its costs there."""
-        held, linear = self.starts.held_out, Quadratic(self.flow.matrix)
+        held = self.starts.held_out
         costs = self.flow.follow(state.value, held).cost if state.relaxation else state.costs
-        steering = linear if _no_worse(self.auditor.lqr_costs, costs) else state.value
+        steering = self.linear if _no_worse(self.auditor.lqr_costs, costs) else state.value
         return steering, self.auditor.run(steering).cost
 
     def finish(self, state: driver.State, hurried: bool) -> Law:
@@ -228,7 +216,7 @@ class Trajectory:
         if not isinstance(state, TrajectoryState | SwitchingState):
             details["kept"] = "exact Riccati solution"
             report.median_gap = report.worst_gap = 0.0 if self.audits else np.nan
-            return self._law(Quadratic(self.flow.matrix), self.problem.actuator, report)
+            return self._law(self.linear, self.problem.actuator, report)
         switching = isinstance(state, SwitchingState)
         smooth = state.smooth if isinstance(state, SwitchingState) else state
         best = state.best if isinstance(state, SwitchingState) else None
@@ -246,7 +234,7 @@ class Trajectory:
         self._describe(details, paths.cost)
         optima = state.optima
         if self.audits and (len(optima) or not hurried):
-            optima, verdict = self._audit(steering, paths.cost, optima, switching, rng)
+            optima, verdict = self.auditor.audit(steering, paths.cost, optima, switching, rng)
             report.median_gap, report.worst_gap = verdict.quantile(0.5), verdict.worst
             report.message = verdict.complaint()
             report.outcome = "suboptimal" if verdict.fails else report.outcome

@@ -10,9 +10,9 @@ Steering = Quadratic | Anchored | Branches
 
 
 def policy(flow: Flow, steering: Steering) -> Batched:
-    """The unsaturated control. LQR keeps the actuator of the origin."""
+    """The unsaturated control."""
     if isinstance(steering, Branches):
         return steering
     if isinstance(steering, Quadratic):
-        return lambda x: flow.problem.wrap(x) @ flow.gain
+        return flow.lqr_policy
     return lambda x: flow.problem.unsaturated(x, steering(flow.problem.wrap(x))[1])

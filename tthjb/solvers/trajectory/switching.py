@@ -11,7 +11,7 @@ from ...core.network import Branches
 from ...tensor.linalg import Array
 from ..flow import Flow, Paths
 from ..search.linearisation import Linearisation
-from ..search.multistart import Search
+from ..search.multistart import MANY_STATES, Search
 from . import imitation
 from .demonstrations import Demonstrations
 from .starts import Starts
@@ -20,7 +20,6 @@ from .starts import Starts
 # swing. The search gets this share of the bound, which leaves the law a reserve.
 _RESERVE = 0.98
 _COLD_GUESSES, _GUESSES = 5, 2  # for each start: in the first round, and once there is a law
-_MANY_STATES = 32  # past which a search is dear, and gets fewer guesses
 _UNSAVED = 0.15  # the share of the first searches that may fail; later rounds return to such starts
 _SCREENED = 3  # times as many runs as are searched from, to find the few that are lost
 _WORST = 0.08  # the share of the searched runs that the next searches return to
@@ -40,7 +39,7 @@ class Learner:
 
     @property
     def dear(self) -> bool:
-        return self.flow.problem.dim > _MANY_STATES
+        return self.flow.problem.dim > MANY_STATES
 
     @property
     def searches(self) -> int:
