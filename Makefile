@@ -3,6 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
+# Packages are installed uncompiled, and the notebooks start many interpreters. Let the first of
+# them keep its bytecode.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: figures paper lab test browser-test
 
 figures: $(READY) ## every figure, computed afresh at small sizes

@@ -7,6 +7,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import tthjb
+from tthjb.solvers.trajectory import valuation
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -17,6 +18,18 @@ def one_thread():
     """Tests run side by side, so each keeps to one core."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def full_valuation():
+    """Fitting V to a law's runs takes long and leaves its control alone, so it is cut short.
+
+    A test of V itself restores the effort that this fixture gives.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        efforts = valuation._EFFORTS
+        patch.setattr(valuation, "_EFFORTS", ((512, 20),))
+        yield efforts
 
 
 @pytest.fixture(autouse=True)

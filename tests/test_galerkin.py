@@ -1,6 +1,7 @@
 """The Galerkin solver against dense solves, Riccati, closed forms and the paper."""
 
 from functools import cache, reduce
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -193,6 +194,22 @@ def test_a_fast_scheme_that_loses_sight_of_the_error_hands_over(monkeypatch):
     assert law.report.history[0]["scheme"] == "implicit"
     monkeypatch.undo()
     assert relative(law.value(x), solve(problem).value(x)) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("controls", "increment", "lost"),
+    [
+        (0.3 + 0.03 * np.arange(6), 1e-3, False),  # a smooth drift, as on the 2D grids
+        (0.4 + 0.01 * (-1) ** np.arange(6), 1e-3, True),
+        (0.4 + 0.01 * (-1) ** np.arange(6), 5e-2, False),  # V itself moves as much
+        (0.4 + 0.001 * (-1) ** np.arange(6), 1e-5, False),
+    ],
+)
+def test_only_unexplained_jitter_counts_as_losing_sight(controls, increment, lost):
+    task = SimpleNamespace(problem=SimpleNamespace(dim=50))
+    history = [{"increment": increment, "accepted": True}] * 6
+    state = SimpleNamespace(probed=list(controls[:, None]), history=history)
+    assert fast._lost_sight(task, state, fast._HARMLESS) == lost
 
 
 @pytest.fixture(scope="module")

@@ -5,6 +5,8 @@ import pytest
 import systems
 
 import tthjb
+from tthjb.solvers.search import replay
+from tthjb.solvers.search.multistart import Search
 
 HANGING = np.pi - 0.01
 
@@ -42,3 +44,22 @@ def test_a_slow_run_is_not_counted_as_lost():
     problem = tthjb.Problem(1, lambda x: 0 * x, [1], systems.squares, gamma=1)
     found = tthjb.assess(problem, lambda x: -0.05 * x, [[1.0]], progress=False)
     assert found.costs == pytest.approx([(1 + 0.05**2) / 0.1], rel=1e-3)
+
+
+def test_a_control_that_fails_its_replay_is_reported(monkeypatch):
+    monkeypatch.setattr(replay, "_ON_COURSE", 0.5)
+    problem = tthjb.Problem.linear([[1.0]], [1], gamma=1)
+    with pytest.warns(tthjb.SolverWarning, match="left its course"):
+        run = tthjb.open_loop(problem, [1])
+    assert not run.replayed
+    assert run.cost == pytest.approx(1 + np.sqrt(2), rel=2e-3)  # Riccati
+
+
+def test_an_assessment_says_where_the_search_did_worse_than_the_law(monkeypatch):
+    problem = tthjb.Problem.linear([[1.0]], [1], gamma=1)
+    options = {"states": [[1], [2]], "optima": 2, "progress": False}
+    assert tthjb.assess(problem, tthjb.lqr(problem), **options).outdone == 0
+    monkeypatch.setattr(Search, "costs", lambda _, starts, *rest: np.full(len(starts), np.inf))
+    found = tthjb.assess(problem, tthjb.lqr(problem), **options)
+    assert (found.outdone, found.median_gap) == (2, 0)
+    assert "gap not established" in repr(found)

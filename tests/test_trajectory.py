@@ -8,7 +8,7 @@ from systems import relative, solve
 import tthjb
 from tthjb.models import allen_cahn
 from tthjb.solvers.flow import Flow
-from tthjb.solvers.trajectory import adjoint, ansatz
+from tthjb.solvers.trajectory import adjoint, ansatz, valuation
 
 
 def fit(problem, **options):
@@ -81,8 +81,9 @@ def test_within_a_percent_of_the_optimum(problem):
     assert found.eigenvalues[0].real == pytest.approx(tthjb.lqr(problem).report.abscissa, abs=1e-3)
 
 
-def test_allen_cahn_with_the_stated_actuator():
+def test_allen_cahn_with_the_stated_actuator(monkeypatch, full_valuation):
     """Radau collocation with IPOPT gives 6.067. Notebook 10 holds the bounded cases to 1%."""
+    monkeypatch.setattr(valuation, "_EFFORTS", full_valuation)
     problem = allen_cahn(14)
     law = fit(problem)
     run = tthjb.simulate(problem, law, problem.x0, 60)

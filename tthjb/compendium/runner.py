@@ -8,6 +8,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import loky
 import nbformat
 import papermill
 from ipykernel.kernelspec import RESOURCES, get_kernel_dict
@@ -74,27 +75,47 @@ def plans(paths: list[Path], given: dict[str, Any]) -> list[tuple[Path, dict[str
     return found
 
 
+def _may_share(path: Path, study: Study) -> bool:
+    """Whether a notebook spends most of its time on one core, so that others can run beside it."""
+    if study.workers or study.scheduler:
+        return False
+    return study.stored_only or (study.profile == "quick" and not _cells(path, "alone"))
+
+
 def reproduce(paths: list[Path], given: dict[str, Any]) -> int:
     """Run every notebook, even after one fails, and return the exit status."""
-    failed = []
-    for path, own, study in plans(paths, given):
-        started, target = time.perf_counter(), study.folder / path.name
-        print(f"{path.stem}: {len(study.cases)} cases ... ", end="", flush=True)
-        if cause := _execute(path, own, target):
-            failed.append(path.stem)
-            print("FAILED", flush=True)
-            print(f"  {cause}\n  See {target}", file=sys.stderr)
-        else:
-            print(f"done in {time.perf_counter() - started:.0f} s")
+    failed, planned = [], plans(paths, given)
+    together = [plan for plan in planned if _may_share(plan[0], plan[2])]
+    together = (
+        together[::-1] if len(together) > loky.cpu_count() else []
+    )  # the last are the longest
+    pool = loky.ProcessPoolExecutor(env={"OMP_NUM_THREADS": "1", "LOKY_MAX_CPU_COUNT": "1"})
+    try:
+        started = {
+            path: pool.submit(_execute, path, own, study.folder / path.name)
+            for path, own, study in together
+        }
+        for path, own, study in [*together, *(p for p in planned if p[0] not in started)]:
+            target = study.folder / path.name
+            print(f"{path.stem}: {len(study.cases)} cases ... ", end="", flush=True)
+            cause, seconds = (
+                started[path].result() if path in started else _execute(path, own, target)
+            )
+            print("FAILED" if cause else f"done in {seconds:.0f} s", flush=True)
+            if cause:
+                failed.append(path.stem)
+                print(f"  {cause}\n  See {target}", file=sys.stderr)
+    finally:
+        pool.shutdown(kill_workers=True)
     print(f"Figures, tables and executed notebooks are in {study.folder}")
     if failed:
         print(f"Failed: {', '.join(failed)}", file=sys.stderr)
     return int(bool(failed))
 
 
-def _execute(path: Path, parameters: dict[str, Any], target: Path) -> str:
-    """Run one notebook into `target`, and return why it failed, if it did."""
-    cause = ""
+def _execute(path: Path, parameters: dict[str, Any], target: Path) -> tuple[str, float]:
+    """Run one notebook into `target`. Returns why it failed, if it did, and the seconds."""
+    cause, started = "", time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder) / path.name
         # Private sockets, where there are such, need no port and no encryption.
@@ -122,7 +143,7 @@ def _execute(path: Path, parameters: dict[str, Any], target: Path) -> str:
             output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
     with atomic(target) as partial:
         nbformat.write(notebook, partial)
-    return cause
+    return cause, time.perf_counter() - started
 
 
 def status(paths: list[Path], given: dict[str, Any]) -> int:

@@ -21,6 +21,7 @@ from ..store import Store
 from .common import Data, summary, trace
 
 PATCHES = [((-0.5, 0.2), (-0.5, 0.2)), ((0.1, 0.8), (-0.8, -0.1))]
+_ROUGH: Data = {"n": 5, "rank": 3, "trajectories": 32, "tol": 1e-2, "audit": False}
 _SNAPSHOT = 0.6
 _TIMES = np.r_[0:0.1:0.005, 0.1:3.19:0.025, 3.2:9.9:0.2, 10:30.5:1.0].round(3)
 
@@ -193,13 +194,15 @@ def stabiliser(
     seed: int = 0,
     *,
     changes: Changes = None,
+    rough: bool = False,
 ) -> Data:
     """The trajectory law, LQR and the optimum on the stated plant, with two inputs in 2D.
 
-    `size` is the number of points in each of the `directions` of space.
+    `size` is the number of points in each of the `directions` of space. A `rough` law is small
+    and not audited, so that it takes seconds.
     """
     problem, label = _line(size, u_max, changes) if directions == 1 else square(size, 2, changes)
-    law = store.law(problem, label, method=method, seed=seed)
+    law = store.law(problem, label, method=method, seed=seed, **_ROUGH if rough else {})
     fresh = assess(problem, law, states, optima=optima, progress=False)
     runs = {
         name: _run(problem, f, problem.x0, 2) for name, f in (("law", law), ("lqr", lqr(problem)))

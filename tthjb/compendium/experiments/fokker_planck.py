@@ -17,6 +17,7 @@ from .common import Data, summary
 _FIRST_SHIFT = 5.0  # the paper's μ for this model
 _MOST_STEPS = 300  # before an iteration is said not to converge
 _SOLVED = 0.1  # a residual; the stopping rule alone can be met far from a solution
+_STARTS = ("uniform", "right_sided")
 _TIMES = np.linspace(0, 20, 201)  # the published costs are trapezoid sums on this grid
 
 
@@ -35,7 +36,7 @@ def _runs(
     model: FokkerPlanck,
     gamma: float,
     law: Any,
-    starts: tuple[str, ...] = ("uniform", "right_sided"),
+    starts: tuple[str, ...] = _STARTS,
 ) -> Data:
     plant, found = model.problem(gamma=gamma), {}
     for start in starts:
@@ -56,7 +57,7 @@ def _runs(
 
 def full_lqr(store: Store, D: int, sigma: float = 0.2, *, gamma: float = 1e-2) -> Data:
     model = models.fokker_planck(D)
-    return _runs(model, gamma, lqr(model.problem(sigma, gamma)), ("uniform",))
+    return _runs(model, gamma, lqr(model.problem(sigma, gamma)), _STARTS[:1])
 
 
 def hankel(store: Store, D: int) -> Data:
@@ -86,12 +87,15 @@ def reduced_law(
     scheme: str = "auto",
     gamma: float = 1e-2,
     domain: float | None = None,
+    signals: bool = True,
 ) -> Data:
+    """Without `signals`, the right-sided start is not run."""
     model, reduction = _reduced(D, d)
     options = {"scheme": scheme} if method == "galerkin" else {}
     law = _law(store, D, d, sigma, gamma, domain, method=method, seed=seed, **options)
     reach = np.abs(reduction.project @ np.array([model.uniform, model.right_sided]).T).max(axis=0)
-    return summary(law) | _runs(model, gamma, model.feedback(reduction, law)) | {"reach": reach}
+    runs = _runs(model, gamma, model.feedback(reduction, law), _STARTS if signals else _STARTS[:1])
+    return summary(law) | runs | {"reach": reach}
 
 
 def convergence(

@@ -9,6 +9,7 @@ from .card import ALGORITHM, DEFAULT, Card, Pair, slope
 
 _EVERYWHERE = "the simulation adds u at every node"
 _STALLS = "with the stated B the law comes to rest away from the origin (notebook 10)"
+_SEEDS = (0, 1, 2)
 _ARRIVED = 0.003  # the largest entry of a state that has reached the origin
 
 
@@ -35,13 +36,20 @@ def _dimension(card: Card) -> None:
     d, ranks, counts, theirs = (known[key][:-1] for key in ("d", "rank", "iterations", "cost"))
     both = card.both(experiments.galerkin, "d", d)
     slower = card.sweep(experiments.galerkin, "d", d, scheme="paper", shift=100)
-    finest = card.get(experiments.galerkin, d=64, scheme="paper", shift=100)["cost_by_10"]
+    seeded = card.sweep(experiments.galerkin, "seed", _SEEDS, d=64, scheme="paper", shift=100)
+    finest = Pair(seeded, card.get(experiments.galerkin, d=64))["cost_by_10"]
     card.compare(
         "costs at d = 10 to 40", theirs, both["everywhere.cost"], 0.005, change=_EVERYWHERE
     )
     card.compare("the same on the stated plant", theirs, both["stated.cost"], 0.005, cause=_STALLS)
-    change = f"{_EVERYWHERE}, and μ starts at 100. The cost wanders by about 1% from step to step"
-    card.compare("the reference cost at d = 64", known["cost"][-1], finest, 0.01, change=change)
+    change = f"{_EVERYWHERE}, and μ starts at 100"
+    card.compare(
+        "the reference cost at d = 64, for three seeds",
+        known["cost"][-1],
+        finest,
+        0.01,
+        change=change,
+    )
     card.compare("ranks at d = 10 to 40", ranks, both["rank"], 0.25)
     explained = agree(slower["iterations"], counts, 0.1)
     cause = "the published counts are those from μ = 100 (notebook 2)" * explained
@@ -55,7 +63,7 @@ def _dimension(card: Card) -> None:
     card.compare(
         "time ∼ d⁴: fitted power", _quoted("time_power_d"), growth, absolute=0.5, timed=True
     )
-    decay = both["cost_by_10"].each(lambda c: round(power(d, np.abs(c - finest)), 2))
+    decay = both["cost_by_10"].each(lambda c: round(power(d, np.abs(c - finest.paper.mean())), 2))
     card.compare(
         "error ∼ d^−2.3: fitted power",
         _quoted("error_power_d"),
@@ -125,11 +133,15 @@ def _degree(card: Card) -> None:
     card.begin("Figure 4.4", ALGORITHM)
     known = published("degree")
     n, ranks, counts, costs = (known[key][:-1] for key in ("n", "rank", "iterations", "cost"))
-    both, finest = (card.both(experiments.galerkin, "n", values, d=14) for values in (n, [8]))
+    both = card.both(experiments.galerkin, "n", n, d=14)
+    finest = Pair(
+        card.sweep(experiments.galerkin, "seed", _SEEDS, d=14, n=8, scheme="paper"),
+        card.get(experiments.galerkin, d=14, n=8),
+    )
     change = f"{_EVERYWHERE}, and ends at t = 10, since n = 3 stalls"
     card.compare("costs at n = 3 to 7", costs, both["cost_by_10"], 0.005, change=change)
     card.compare(
-        "the reference cost at n = 8",
+        "the reference cost at n = 8, for three seeds",
         known["cost"][-1],
         finest["cost_by_10"],
         0.01,
@@ -172,24 +184,33 @@ def _tolerance(card: Card) -> None:
 
 
 def _constraints(card: Card) -> None:
-    card.begin("Figure 4.6", DEFAULT)
+    card.begin("Figure 4.6", ALGORITHM)
     known = published("constraints")
-    found = card.sweep(experiments.galerkin, "u_max", known["u_max"], d=20)
-    ranks, used = found["control_rank"], (found["peak_law"] / known["u_max"]).max()
+    both = card.both(experiments.galerkin, "u_max", known["u_max"], d=20)
+    ranks, used = both["control_rank"], both["peak_law"].each(lambda u: (u / known["u_max"]).max())
     change = "u is approximated to δ/30"
     card.compare("ranks of u at u_max = 50 to 1", known["control_rank"], ranks, 0.25, change=change)
-    card.claim("a tighter bound raises that rank", "rising", ranks, "rising", np.diff(ranks) >= 0)
     card.claim(
-        "the law's largest control over its bound", "at most 1", used, "≤ 1", used <= 1 + 1e-12
+        "a tighter bound raises that rank", "rising", ranks, "rising", np.diff(ranks.paper) >= 0
+    )
+    card.claim(
+        "the law's largest control over its bound",
+        "at most 1",
+        used,
+        "≤ 1",
+        used.paper <= 1 + 1e-12,
     )
 
 
 def _square(card: Card) -> None:
-    card.begin("Figure 4.7", DEFAULT)
+    card.begin("Figure 4.7", ALGORITHM)
     known = published("two_dimensions")
+    coarsest = card.both(experiments.galerkin_2d, "points", [7])
+    card.compare("rank at d = 49", known["rank"][:1], coarsest["rank"], 0.25)
+    card.begin("Figure 4.7", DEFAULT)
     points = np.sqrt(known["d"]).round()
     found = card.sweep(experiments.galerkin_2d, "points", points)
-    card.compare("ranks at d = 49 to 121", known["rank"], found["rank"], 0.25)
+    card.compare("ranks at d = 64 to 121", known["rank"][1:], found["rank"][1:], 0.25)
     card.compare(
         "rank ∼ √d: slope", slope(points, known["rank"]), slope(points, found["rank"]), 0.25
     )

@@ -1,11 +1,13 @@
 """The rows for Section 4.2."""
 
+from operator import itemgetter
+
 import numpy as np
 
 from ... import models
 from ..experiments import fokker_planck as experiments
 from ..tables import power, published
-from .card import ALGORITHM, DEFAULT, Card, Pair, slope
+from .card import ALGORITHM, Card, Pair, slope
 
 _D = 1023
 LARGER = ((0.2, 20.0), (1.0, 20.0), (0.2, 100.0))  # σ and a: the paper's, and each five times that
@@ -51,23 +53,26 @@ def _errors(card: Card) -> None:
     card.compare("Hankel singular values 1 to 12", theirs[:12], ours[:12], 0.001)
     card.compare("Hankel singular values 13 to 16", theirs[12:16], ours[12:16], 0.01)
     card.compare("Hankel singular values 17 to 20", theirs[16:], ours[16:], 0.01)
-    card.begin("Figure 4.10", DEFAULT)
+    card.begin("Figure 4.10", ALGORITHM)
     known = published("fokker_planck_order")
-    costs = card.sweep(experiments.reduced_law, "d", known["d"][:7], D=_D)["uniform.cost"]
+    costs = card.both(experiments.reduced_law, "d", known["d"][:7], D=_D, signals=False)[
+        "uniform.cost"
+    ]
     card.compare("HJB costs at d = 4 to 15", known["cost"][:7], costs, 0.005)
-    error = round(abs(costs[3] - costs[6]), 6)
-    card.claim("error at d = 10", "below 10⁻³", error, "< 0.001", error < 1e-3)
+    error = costs.each(lambda c: round(abs(c[3] - c[6]), 6))
+    card.claim("error at d = 10", "below 10⁻³", error, "< 0.001", error.paper < 1e-3)
 
 
 def _effort(card: Card) -> None:
-    card.begin("Figure 4.11", DEFAULT)
+    card.begin("Figure 4.11", ALGORITHM)
     known = published("fokker_planck_order")
     d, late = known["d"], known["d"] >= 10
-    found = card.sweep(experiments.reduced_law, "d", d, D=_D)
-    card.compare("ranks at d = 4 to 20", known["rank"], found["rank"], 0.25)
-    theirs, ours = (slope(d[late], ranks[late]) for ranks in (known["rank"], found["rank"]))
+    both = card.both(experiments.reduced_law, "d", d, D=_D, signals=False)
+    card.compare("ranks at d = 4 to 20", known["rank"], both["rank"], 0.25)
+    theirs = slope(d[late], known["rank"][late])
+    ours = both["rank"].each(lambda ranks: slope(d[late], ranks[late]))
     card.compare("ranks level off: slope from d = 10", theirs, ours, absolute=0.5)
-    growth = round(power(d[late], found.seconds_alone()[late]), 2)
+    growth = both.each(lambda found: round(power(d[late], found.seconds_alone()[late]), 2))
     card.compare(
         "time grows linearly from d = 10: fitted power", 1, growth, absolute=0.5, timed=True
     )
@@ -83,16 +88,19 @@ def _signals(card: Card) -> None:
     ):
         rate = round(result["right_sided.decay"], 3)
         card.compare(f"decay rate {what}", quoted.at(f"decay_{name}", "value"), rate, 0.1)
-    card.begin("Figure 4.12", DEFAULT)
-    hjb, plain = card.sweep(experiments.reduced_law, "sigma", [0.2, 0], D=_D, d=10)
+    card.begin("Figure 4.12", ALGORITHM)
+    both = card.both(experiments.reduced_law, "sigma", [0.2, 0], D=_D, d=10)
+    hjb, plain = (both.each(itemgetter(i)) for i in range(2))
     faster, gain = (
-        round(r["right_sided.decay"] / free["right_sided.decay"], 2) for r in (hjb, plain)
+        law["right_sided.decay"].each(lambda rate: round(rate / free["right_sided.decay"], 2))
+        for law in (hjb, plain)
     )
     card.compare("HJB speeds the decay up by a factor", 2, faster, 0.1)
-    card.claim("that factor for σ = 0", "only a little", gain, "1 to 1.3", 1 <= gain <= 1.3)
-    costs = [result["right_sided.cost"] for result in (hjb, linear)]
-    card.claim("HJB against LQR", "HJB costs less", costs, "less", costs[0] < costs[1])
-    reach = np.round(np.max(hjb["reach"]))
+    card.claim("that factor for σ = 0", "only a little", gain, "1 to 1.3", 1 <= gain.paper <= 1.3)
+    costs = hjb["right_sided.cost"].each(lambda cost: [cost, linear["right_sided.cost"]])
+    card.claim("HJB against LQR", "HJB costs less", costs, "less", costs.paper[0] < costs.paper[1])
+    card.begin("Figure 4.12")
+    reach = np.round(np.max(hjb.paper["reach"]))
     card.claim(
         "the box a = 20 fits the run: largest coordinate", "fits", reach, "≤ 20", reach <= 20
     )
