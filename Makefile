@@ -22,7 +22,7 @@ test: $(READY) ## lint, types, pytest and nbval
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	TTHJB_CHECK_STORED=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadscope --nbval-lax --nbval-current-env notebooks tests
+	TTHJB_CHECK_STORED=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadscope --no-loadscope-reorder --nbval-lax --nbval-current-env tests notebooks
 
 browser-test: $(READY) ## needs chromium on the PATH, or $$CHROMIUM
 	$(BIN)/pytest -m browser tests/test_browser.py
