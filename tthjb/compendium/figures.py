@@ -176,12 +176,13 @@ def _label_log_axis(axis: Any) -> None:
 
 def save(figure: Figure, stem: Path) -> None:
     """The PDF, the PNG and every plotted point as CSV."""
+    figure.set_dpi(130)
     figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
     figure.set_layout_engine(None)  # laying out takes longer than drawing, so it is done once
     box = figure.get_tightbbox().padded(0.1)
     for kind, metadata in (("pdf", {"CreationDate": None}), ("png", {"Software": None})):
         with atomic(stem.with_suffix(f".{kind}")) as partial:
-            figure.savefig(partial, format=kind, dpi=130, metadata=metadata, bbox_inches=box)
+            figure.savefig(partial, format=kind, metadata=metadata, bbox_inches=box)
     rows: list[tuple[Any, ...]] = []
     for i, ax in enumerate(ax for ax in figure.axes if ax.get_label() != "<colorbar>"):
         panel = (i + 1, ax.get_xlabel(), ax.get_ylabel())

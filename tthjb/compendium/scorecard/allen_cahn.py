@@ -42,7 +42,7 @@ def _dimension(card: Card) -> None:
         "costs at d = 10 to 40", theirs, both["everywhere.cost"], 0.005, change=_EVERYWHERE
     )
     card.compare("the same on the stated plant", theirs, both["stated.cost"], 0.005, cause=_STALLS)
-    change = f"{_EVERYWHERE}, and μ starts at 100"
+    change = f"{_EVERYWHERE} and ends at t = 10, and μ starts at 100"
     card.compare(
         "the reference cost at d = 64, for three seeds",
         known["cost"][-1],
