@@ -53,13 +53,16 @@ def test_a_control_that_fails_its_replay_is_reported(monkeypatch):
         run = tthjb.open_loop(problem, [1])
     assert not run.replayed
     assert run.cost == pytest.approx(1 + np.sqrt(2), rel=2e-3)  # Riccati
+    found = tthjb.assess(problem, tthjb.lqr(problem), [[1], [2], [3]], optima=2, progress=False)
+    assert found.off_course == 2
+    assert "not confirmed in shorter steps" in repr(found)
 
 
 def test_an_assessment_says_where_the_search_did_worse_than_the_law(monkeypatch):
     problem = tthjb.Problem.linear([[1.0]], [1], gamma=1)
     options = {"states": [[1], [2]], "optima": 2, "progress": False}
     assert tthjb.assess(problem, tthjb.lqr(problem), **options).outdone == 0
-    monkeypatch.setattr(Search, "costs", lambda _, starts, *rest: np.full(len(starts), np.inf))
+    monkeypatch.setattr(Search, "__call__", lambda *arguments: [])
     found = tthjb.assess(problem, tthjb.lqr(problem), **options)
     assert (found.outdone, found.median_gap) == (2, 0)
     assert "gap not established" in repr(found)

@@ -5,8 +5,10 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import as_completed
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import loky
 import nbformat
@@ -31,6 +33,18 @@ class _OwnKernel(AsyncKernelManager):
     @property
     def kernel_spec(self) -> KernelSpec:
         return KernelSpec(resource_dir=str(RESOURCES), **get_kernel_dict())
+
+
+class Plan(NamedTuple):
+    """A notebook, the given parameters that it has, and the study of its "cases" cell."""
+
+    path: Path
+    parameters: dict[str, Any]
+    study: Study
+
+    @property
+    def target(self) -> Path:
+        return self.study.folder / self.path.name
 
 
 def find(names: list[str]) -> list[Path]:
@@ -58,8 +72,7 @@ def _defaults(path: Path) -> dict[str, Any]:
     return namespace
 
 
-def plans(paths: list[Path], given: dict[str, Any]) -> list[tuple[Path, dict[str, Any], Study]]:
-    """Each notebook with the parameters that it has and its study, from its "cases" cell."""
+def plans(paths: list[Path], given: dict[str, Any]) -> list[Plan]:
     defaults = [_defaults(path) for path in paths]
     known = sorted({name for names in defaults for name in names})
     for name in given.keys() - known:
@@ -71,43 +84,49 @@ def plans(paths: list[Path], given: dict[str, Any]) -> list[tuple[Path, dict[str
         exec("\n".join(_cells(path, "cases")), namespace)
         if "study" not in namespace:
             raise ValueError(f'{path} has no cell tagged "cases" that makes a `study`')
-        found.append((path, own, namespace["study"]))
+        found.append(Plan(path, own, namespace["study"]))
     return found
 
 
-def _may_share(path: Path, study: Study) -> bool:
+def _may_share(plan: Plan) -> bool:
     """Whether a notebook spends most of its time on one core, so that others can run beside it."""
+    path, _, study = plan
     if study.workers or study.scheduler:
         return False
     return study.stored_only or (study.profile == "quick" and not _cells(path, "alone"))
 
 
+def _outcomes(planned: list[Plan]) -> Iterator[tuple[Plan, tuple[str, float]]]:
+    """Each plan with what `_execute` says of it. Those that may share the machine come first."""
+    shared = [plan for plan in planned if _may_share(plan)]
+    if len(shared) <= loky.cpu_count():  # each can then use all cores for its cases
+        shared = []
+    else:
+        shared.sort(key=lambda plan: not _cells(plan.path, "slow"))  # so that no core idles late
+        pool = loky.ProcessPoolExecutor(env={"OMP_NUM_THREADS": "1", "LOKY_MAX_CPU_COUNT": "1"})
+        try:
+            futures = {pool.submit(_execute, p.path, p.parameters, p.target): p for p in shared}
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+        finally:
+            pool.shutdown(kill_workers=True)
+    for plan in planned:
+        if plan not in shared:
+            print(f"{plan.path.stem}: {len(plan.study.cases)} cases ...", flush=True)
+            yield plan, _execute(plan.path, plan.parameters, plan.target)
+
+
 def reproduce(paths: list[Path], given: dict[str, Any]) -> int:
     """Run every notebook, even after one fails, and return the exit status."""
     failed, planned = [], plans(paths, given)
-    together = [plan for plan in planned if _may_share(plan[0], plan[2])]
-    together = (
-        together[::-1] if len(together) > loky.cpu_count() else []
-    )  # the last are the longest
-    pool = loky.ProcessPoolExecutor(env={"OMP_NUM_THREADS": "1", "LOKY_MAX_CPU_COUNT": "1"})
-    try:
-        started = {
-            path: pool.submit(_execute, path, own, study.folder / path.name)
-            for path, own, study in together
-        }
-        for path, own, study in [*together, *(p for p in planned if p[0] not in started)]:
-            target = study.folder / path.name
-            print(f"{path.stem}: {len(study.cases)} cases ... ", end="", flush=True)
-            cause, seconds = (
-                started[path].result() if path in started else _execute(path, own, target)
-            )
-            print("FAILED" if cause else f"done in {seconds:.0f} s", flush=True)
-            if cause:
-                failed.append(path.stem)
-                print(f"  {cause}\n  See {target}", file=sys.stderr)
-    finally:
-        pool.shutdown(kill_workers=True)
-    print(f"Figures, tables and executed notebooks are in {study.folder}")
+    for plan, (cause, seconds) in _outcomes(planned):
+        print(
+            f"{plan.path.stem}: " + ("FAILED" if cause else f"done in {seconds:.0f} s"), flush=True
+        )
+        if cause:
+            failed.append(plan.path.stem)
+            print(f"  {cause}\n  See {plan.target}", file=sys.stderr)
+    print(f"Figures, tables and executed notebooks are in {planned[-1].study.folder}")
     if failed:
         print(f"Failed: {', '.join(failed)}", file=sys.stderr)
     return int(bool(failed))

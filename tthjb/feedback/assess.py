@@ -20,6 +20,7 @@ from ..solvers.flow import Flow
 from ..solvers.lqr import lqr
 from ..solvers.reduced.reducer import Reducer, local_gain
 from ..solvers.reduced.spectrum import closed_loop
+from ..solvers.search.multistart import MANY_STATES
 from ..tensor.linalg import Array
 from .optimum import optimal_costs
 from .run import SETTLING, Run
@@ -28,7 +29,6 @@ from .simulate import Feedback, controller, simulate
 # A run that ends this much nearer the target than it was halfway is slow and not lost, and gets so
 # many times as long.
 _NEARING, _PATIENCE = 0.8, 10
-_SCREENED_UP_TO = 32  # states
 _OUTDONE = 1.01  # a search that costs more than this times the law has shown nothing
 
 
@@ -45,6 +45,8 @@ class Assessment(Tabular):
             plant, the rightmost few.
         reduced_order: if the optima are those of a reduced model, its order. The runs never are.
         searched_costs: what the search itself found, which may exceed the law's cost.
+        off_course: from how many states the search's control left its course when it was run
+            again in shorter steps. Those costs are from the search's own grid.
     """
 
     states: Array
@@ -55,6 +57,7 @@ class Assessment(Tabular):
     eigenvalues: Any
     reduced_order: int | None = None
     searched_costs: Array | None = None
+    off_course: int = 0
 
     @property
     def share_stabilised(self) -> float:
@@ -96,6 +99,8 @@ class Assessment(Tabular):
             rows["gap to the optimum"] = text
         if self.outdone:
             rows["gap not established"] = f"from {self.outdone} states, where the search did worse"
+        if self.off_course:
+            rows["optimum not confirmed in shorter steps"] = f"from {self.off_course} states"
         if self.reduced_order:
             rows["optima from a reduced model of order"] = self.reduced_order
         if hopeless := int(np.isinf(self.optimal_costs).sum()):
@@ -145,7 +150,8 @@ def assess(
             return simulate(problem, feedback, x0, _PATIENCE * usual, rtol=rtol)
         return found
 
-    costs, outcomes, order = np.full((3, len(x)), np.nan), [], None
+    costs, outcomes = np.full((3, len(x)), np.nan), []
+    off_course, order = np.zeros(0, bool), None
     searched = 0 if linear is None else min(optima, len(x))
     bar = tqdm(desc="assess", total=len(x) + searched, disable=not progress)
     with threadpool_limits(None if problem.large else 1), bar:
@@ -159,15 +165,27 @@ def assess(
             bar.update()
         if searched:
             guess = law if np.isfinite(costs[0]).any() else None
-            costs[2, :searched], order = optimal_costs(problem, x[:searched], guess, bar.update)
+            costs[2, :searched], off_course, order = optimal_costs(
+                problem, x[:searched], guess, bar.update
+            )
     best = costs.min(axis=0)  # NaN where there was no search
-    return Assessment(x, costs[0], tuple(outcomes), costs[1], best, spectrum, order, costs[2])
+    return Assessment(
+        x,
+        costs[0],
+        tuple(outcomes),
+        costs[1],
+        best,
+        spectrum,
+        order,
+        costs[2],
+        int(off_course.sum()),
+    )
 
 
 def _lost_by_lqr(problem: Problem, x: Array) -> Array:
     """From one batch of rougher runs, since an exact run that spins ever faster takes very long."""
     z = problem.standard.units.standard_state(x)
-    if problem.large or problem.dim > _SCREENED_UP_TO or not z.any():
+    if problem.large or problem.dim > MANY_STATES or not z.any():
         return np.zeros(len(x), bool)
     flow = Flow(problem.standard, z).careful()
     lost = in_batches(lambda rows: np.isinf(flow.follow_lqr(rows).cost), z, 128)

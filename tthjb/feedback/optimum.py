@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,8 +18,9 @@ from ..solvers.flow import Flow
 from ..solvers.reduced.general import reducible
 from ..solvers.reduced.model import Model
 from ..solvers.reduced.reducer import Reducer, rough_law
+from ..solvers.search.guesses import Attempt
 from ..solvers.search.linearisation import Linearisation
-from ..solvers.search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, Search
+from ..solvers.search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, USUAL, Search
 from ..solvers.search.plans import Plans
 from ..solvers.search.replay import replay
 from ..tensor.linalg import Array
@@ -114,18 +116,26 @@ def _from_reduced_model(problem: Problem, x0: Array, guess: Feedback, seed: int)
     return min(run, simulate(problem, guess, x0, t_final), key=lambda run: run.cost)
 
 
+class Optima(NamedTuple):
+    costs: Array
+    off_course: Array  # where a cost is from the search's own grid, as its finer replay failed
+    reduced_order: int | None = None
+
+
 def optimal_costs(
     problem: Problem, starts: Array, guess: Feedback, done: Callable[[int], object]
-) -> tuple[Array, int | None]:
-    """The cost of `open_loop` from each start, all searched in batches; and any reduced order."""
+) -> Optima:
+    """The cost of `open_loop` from each start, all searched in batches."""
     if _needs_reduction(problem):
         model, law = _reduced(problem, starts, guess)
-        return optimal_costs(model.problem, model.reduce(starts), law, done)[0], model.order
+        found = optimal_costs(model.problem, model.reduce(starts), law, done)
+        return found._replace(reduced_order=model.order)
     checks.integer("dim", problem.dim, 1, limits.SOLVER_DIMENSION)
     units = problem.standard.units
     with threadpool_limits(1), np.errstate(all="ignore"):
         z = units.standard_state(starts)
-        return units.value * _search(problem, z, guess, 0).costs(z, _IN_BULK, done), None
+        costs, off_course = _search(problem, z, guess, 0).costs(z, _IN_BULK, done)
+    return Optima(units.value * costs, off_course)
 
 
 def _search(problem: Problem, starts: Array, guess: Feedback, seed: int) -> Search:
@@ -141,13 +151,13 @@ def _search(problem: Problem, starts: Array, guess: Feedback, seed: int) -> Sear
     guesses = int(
         np.clip(200 // (problem.dim * len(starts)), 6 if problem.dim <= FEW_STATES else 3, 54)
     )
-    horizons: tuple[float, ...] = (
-        (0.5, 1.0, 1.5) if len(starts) == 1 and problem.dim <= MANY_STATES else (1.0,)
-    )
-    horizons += () if guess is None else (FOLLOWING,)
+    attempts: tuple[Attempt, ...] = (USUAL,)
+    if len(starts) == 1 and problem.dim <= MANY_STATES:
+        attempts = (Attempt(0.5), USUAL, Attempt(1.5))
+    attempts += () if guess is None else (FOLLOWING,)
     model = Linearisation(Flow(standard, typical), typical)
     return Search(
-        model, np.random.default_rng(seed), guesses, None if guess is None else law, horizons
+        model, np.random.default_rng(seed), guesses, None if guess is None else law, attempts
     )
 
 

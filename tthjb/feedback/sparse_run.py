@@ -101,8 +101,8 @@ class _Record:
         self.t.append(point.t)
         self.distance.append(np.abs(point.y / self.domain).max())
         if self.wanted is not None:
-            due = self.wanted[len(self.kept) :]
-            due = due[(due <= point.t * (1 + 1e-9)) & (due < before)]
+            reached = self.wanted.searchsorted(point.t * (1 + 1e-9), "right")
+            due = self.wanted[len(self.kept) : min(reached, self.wanted.searchsorted(before))]
             self.kept += [self.stepper.begin(_between(self.recent, s), control, s) for s in due]
         elif (len(self.t) - 1) % self.stride == 0:
             self.kept.append(point)

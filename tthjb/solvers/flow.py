@@ -147,7 +147,7 @@ class Flow:
         return self.problem.wrap(x) @ self.gain
 
     def follow_lqr(self, starts: Array) -> Paths:
-        return self.run(lambda x, rows: x @ self.gain, starts)
+        return self.run(lambda x, rows: self.lqr_policy(x), starts)
 
     @np.errstate(all="ignore")
     def run(self, policy: Policy, starts: Array) -> Paths:
@@ -258,6 +258,5 @@ def _anchor(problem: Standard, typical: Array) -> tuple[Array, Array]:
             return p, q
     except ValueError:
         pass
-    plain = np.eye(problem.dim)
-    q = q + 1e-3 * ((cost / np.vecdot(typical @ plain, typical).sum()) or 1) * plain
+    q = q + 1e-3 * ((cost / np.sum(typical**2)) or 1) * np.eye(problem.dim)
     return riccati.solve(a, b, q)[0], q

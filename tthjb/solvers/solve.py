@@ -75,7 +75,8 @@ def solve(
         scales: for each coordinate, the size at which it is half resolved.
         rank: the TT rank of the correction.
         horizon, time_step: of the simulated trajectories.
-        trajectories: how many are simulated in a step.
+        trajectories: how many are simulated in a step, 128 by default. Fewer also shorten the
+            last fit of V, whose error is in `report.details["value_error"]`.
         audit: whether to compare the law with a search from held-out starts, and to go on to a law
             that can switch between branches if it falls short. True by default.
     """

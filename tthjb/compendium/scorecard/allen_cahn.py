@@ -59,7 +59,7 @@ def _dimension(card: Card) -> None:
     )
     growth = both["rank"].each(lambda r: round(power(d, r), 2))
     card.compare("rank about linear in d: fitted power", 1, growth, absolute=0.25)
-    growth = Pair(*(round(power(d, results.seconds_alone()), 2) for results in both))
+    growth = both.each(lambda results: round(power(d, results.seconds_alone()), 2))
     card.compare(
         "time ∼ d⁴: fitted power", _quoted("time_power_d"), growth, absolute=0.5, timed=True
     )

@@ -4,7 +4,7 @@ The feedback is the given law, or LQR's Kx rescaled to w = (1 + q/q₀)^(p - 1) 
 value, and the knee q₀ a share of the start's q.
 """
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,6 @@ from ...tensor.linalg import Array, Indices
 from ..flow import LEFT_OVER, Flow
 from . import grid
 from .plans import Plans
-
-# "mixed" guesses end in turn with the law and with a rescaled LQR, and "lawful" ones all with the
-# law. "strong" ones have no sine and p ≥ 1, for a start from which every other guess escaped.
-Kind = Literal["mixed", "lawful", "strong"]
 
 # A horizon of 1 is this many of LQR's time constants, or this many steps if that is shorter.
 _TIME_CONSTANTS, _STEPS, _SPARE_STEPS = 10, 90, 8
@@ -30,18 +26,28 @@ _LONGEST_SINE = 0.6  # of the steps; short ones are drawn more often
 _GENTLE = 2  # caps a feedback with p < 1, in roots of the state cost, lest it throw the plant about
 
 
+class Attempt(NamedTuple):
+    """How long the guesses are, and of which kind.
+
+    "mixed" guesses end in turn with the law and with a rescaled LQR, and "lawful" ones all with the
+    law. "strong" ones have no sine and p ≥ 1, for a start from which every other guess escaped.
+    """
+
+    horizon: float
+    kind: Literal["mixed", "lawful", "strong"] = "mixed"
+
+
 def guessed(
     flow: Flow,
     law: Batched | None,
     starts: Array,
     numbers: Indices,
     count: int,
-    horizon: float,
-    kind: Kind,
+    attempt: Attempt,
     rng: np.random.Generator,
 ) -> Plans:
     """`count` guesses for each start. If there is a law, the first is its own path."""
-    problem = flow.problem
+    problem, (horizon, kind) = flow.problem, attempt
     x, place = starts.repeat(count, 0), np.tile(np.arange(count), len(starts))
     n, m, first = len(x), problem.inputs, flow.riccati_value(problem.wrap(x)) + 1e-300
     steps = int(_STEPS * horizon) + _SPARE_STEPS
@@ -68,7 +74,7 @@ def guessed(
     def policy(x: Array, step: int) -> Array:
         x = problem.wrap(x)
         scale = (1 + flow.riccati_value(x) / (knee * first)) ** (power - 1)
-        w = scale[:, None] * (x @ flow.gain)
+        w = scale[:, None] * flow.lqr_policy(x)
         w = np.where(power[:, None] < 1, np.clip(w, -gentle, gentle), w)
         if law is not None:
             w[lawful] = law(x[lawful])

@@ -10,7 +10,7 @@ from ...core.callbacks import Batched
 from ...tensor.linalg import Array
 from ..flow import Flow
 from . import grid
-from .guesses import Kind, guessed
+from .guesses import Attempt, guessed
 from .ilqr import optimise
 from .linearisation import Linearisation
 from .plans import Plans, left_over, near_target
@@ -19,9 +19,10 @@ from .replay import replay
 ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
 # The horizon acts as a guess of the time of arrival: the value at its end pulls a plan there, and
 # a plan cannot later drop or add a whole swing. `guesses` defines its unit.
-_LONGER = (1.5, 2.3, 3.5, 5.5)  # tried in turn for a start that is not saved yet
-_SHORT = 0.05  # for a start from which every guess escaped
-FOLLOWING = 2.3  # long enough to follow a law's own path
+USUAL = Attempt(1.0)
+FOLLOWING = Attempt(2.3, "lawful")  # long enough to follow a law's own path
+_LONGER = (Attempt(1.5), FOLLOWING, Attempt(3.5), Attempt(5.5))  # for a start not saved yet
+_SHORT = Attempt(0.05, "strong")  # for a start from which every guess escaped
 _FIRST_ITERATIONS, _ITERATIONS = 10, 20
 _LOYALTY = 1.02  # another guess must be this much cheaper to displace the law's own path
 _EXCHANGES, _NEIGHBOURS = 2, 8  # rounds in which a start tries the best plan of so many near it
@@ -42,7 +43,7 @@ class Search:
     Attributes:
         guesses: how many for each start.
         law: a function that gives w. Its path is the first guess, and others end with it.
-        horizons: those that every start is given.
+        attempts: those that every start is given.
         tolerated: the share of the starts that may stay unsaved before others are tried.
     """
 
@@ -50,7 +51,7 @@ class Search:
     rng: np.random.Generator
     guesses: int
     law: Batched | None = None
-    horizons: tuple[float, ...] = (1.0,)
+    attempts: tuple[Attempt, ...] = (USUAL,)
     tolerated: float = 0.0
 
     @property
@@ -64,23 +65,14 @@ class Search:
         best, escaped, found = np.full(len(starts), np.inf), np.ones(len(starts), bool), []
         promised, settled = best.copy(), ~escaped
 
-        def attempt(wanted: Array, horizon: float, kind: Kind | None = None) -> None:
-            kind = kind or ("lawful" if horizon == FOLLOWING else "mixed")
+        def make(attempt: Attempt, wanted: Array) -> None:
             rows = np.flatnonzero(wanted)
             size = max(1, _BATCH_ENTRIES // (self.guesses * starts.shape[1]))
             for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
-                winners = self._compete(
-                    guessed(
-                        self.flow,
-                        self.law,
-                        starts[part],
-                        part,
-                        self.guesses,
-                        horizon,
-                        kind,
-                        self.rng,
-                    )
+                plans = guessed(
+                    self.flow, self.law, starts[part], part, self.guesses, attempt, self.rng
                 )
+                winners = self._compete(plans)
                 for _ in range(_EXCHANGES):
                     winners = self._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
@@ -90,14 +82,15 @@ class Search:
                     found.append(plans)
 
         with np.errstate(all="ignore"):
-            for horizon in self.horizons:
-                attempt(np.ones(len(starts), bool), horizon)
+            for attempt in self.attempts:
+                make(attempt, np.ones(len(starts), bool))
             if escaped.mean() > self.tolerated:
-                attempt(escaped.copy(), _SHORT, "strong")
-            for horizon in _LONGER:
-                wanted = ~settled & ~escaped & (np.isinf(best) | (horizon <= FOLLOWING))
+                make(_SHORT, escaped.copy())
+            for attempt in _LONGER:  # the longest are only for starts that have no plan at all
+                wanted = ~settled & ~escaped
+                wanted &= np.isinf(best) | (attempt.horizon <= FOLLOWING.horizon)
                 if wanted.mean() > self.tolerated:
-                    attempt(wanted, horizon)
+                    make(attempt, wanted)
         for plans in found:
             plans = plans[plans.cost == best[plans.start]]
             best[plans.start] = np.nan
@@ -106,14 +99,20 @@ class Search:
                     fine = self._refine(plans, tol, 0.98, _REGRIDS) if tol < ROUGH else plans
                 yield fine
 
-    def costs(self, starts: Array, tol: float, done: Callable[[int], object] = int) -> Array:
-        """The least cost found from each start, or infinity. `done` is told of the progress."""
-        costs = np.where(starts.any(axis=1), np.inf, 0.0)
+    def costs(
+        self, starts: Array, tol: float, done: Callable[[int], object] = int
+    ) -> tuple[Array, Array]:
+        """The least cost found from each start, or infinity; and where its `replay` failed.
+
+        `done` is told of the progress.
+        """
+        costs, off_course = np.where(starts.any(axis=1), np.inf, 0.0), np.zeros(len(starts), bool)
         away = np.flatnonzero(costs)
         for plans in self(starts[away], tol):
-            costs[away[plans.start]] = replay(self.model, plans).cost
+            again, rows = replay(self.model, plans), away[plans.start]
+            costs[rows], off_course[rows] = again.cost, ~again.on_course
             done(len(plans))
-        return costs
+        return costs, off_course
 
     def _compete(self, plans: Plans) -> Plans:
         """The best guess of each start. Two thirds are dropped after each round."""

@@ -25,7 +25,7 @@ def bare(flow: Flow, power: float, knee: float) -> Anchored:
     return Anchored(flow.matrix, np.array([power, knee, knee]), np.zeros((1, d)), np.ones(1), zero)
 
 
-def try_bases(flow: Flow, starts: Array) -> tuple[list[Anchored], Paths]:
+def _try_bases(flow: Flow, starts: Array) -> tuple[list[Anchored], Paths]:
     """Bases that saturate or steepen from various sizes of q on, each run from every start."""
     power, knee = np.array(_PROFILES).T
     knee = knee * (np.median(flow.riccati_value(starts)) or 1.0)
@@ -44,7 +44,7 @@ def best_base(flow: Flow, starts: Array) -> tuple[Anchored, int]:
 
     Under a bound a huge V steers well too, but as a bang-bang law that no fit can refine.
     """
-    bases, paths = try_bases(flow, starts)
+    bases, paths = _try_bases(flow, starts)
     costs = paths.cost.reshape(len(bases), -1)
     saved = np.isfinite(costs.min(axis=0)) & (costs.min(axis=0) > 0)
     claims = np.array([base(starts)[0] for base in bases])[:, saved] + 1e-300

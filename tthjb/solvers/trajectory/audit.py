@@ -10,7 +10,7 @@ import numpy as np
 from ...tensor.linalg import Array
 from ..flow import Flow, Paths
 from ..search.linearisation import Linearisation
-from ..search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, Search
+from ..search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, USUAL, Search
 from .steering import Steering, policy
 
 POOR = 0.10  # a gap that is warned of, and the share of the starts that may have one
@@ -125,11 +125,11 @@ class Auditor:
             np.arange(audited), lost[lost >= audited][: min(_RETRIED, audited // 2)]
         )
         if len(rows := wanted[np.isnan(known[wanted])]):
-            horizons = (1.0, FOLLOWING) if thorough else (1.0,)
+            attempts = (USUAL, FOLLOWING) if thorough else (USUAL,)
             search = Search(
-                self.model, rng, guesses, policy(self.flow, law), horizons, _HASTY * hasty
+                self.model, rng, guesses, policy(self.flow, law), attempts, _HASTY * hasty
             )
-            found = search.costs(self.starts[rows], _ACCURACY)
+            found = search.costs(self.starts[rows], _ACCURACY)[0]
             optima[rows] = np.where(hasty & np.isinf(found), np.nan, found)
         optima = np.where(np.isnan(optima), optima, np.minimum(optima, costs))
         return optima, Verdict.of(costs, optima, audited)

@@ -227,8 +227,9 @@ class Trajectory:
         details |= {"n": smooth.value.train.shape[0], "coordinates": len(smooth.value.train)}
         if not isinstance(steering, Anchored):
             details["kept"] = "switching" if best else "lqr"
+        flow, effort = self.learner.flow, self.smooth.trajectories
         form, details["value_error"] = valued(
-            self.learner.flow, steering, paths, self.starts, smooth.samples, rng
+            flow, steering, paths, self.starts, smooth.samples, effort, rng
         )
         details["value"] = "fitted to runs" if isinstance(form, Estimated) else "steers"
         self._describe(details, paths.cost)

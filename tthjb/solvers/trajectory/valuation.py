@@ -1,5 +1,7 @@
 """The V that a finished law reports: what the law itself costs, where it runs."""
 
+from math import ceil
+
 import numpy as np
 
 from ...core.anchored import Anchored
@@ -18,6 +20,7 @@ _GOOD_ENOUGH = 0.04  # a median error at which V stays the function whose gradie
 _TAIL = 3e-3  # the share of a run's cost from which on its states are not judged
 _RUNS = 512  # in one batch
 _EFFORTS = ((512, 900), (1536, 3000))  # runs and training steps: the second if the first is short
+_FULL_EFFORT = 128  # a solve with fewer trajectories than this gets that share of those
 
 
 def valued(
@@ -26,6 +29,7 @@ def valued(
     held_out: Paths,
     starts: Starts,
     samples: list[Samples],
+    trajectories: int,
     rng: np.random.Generator,
 ) -> tuple[Value, float]:
     """The law's form, and the median relative error of its V on the `held_out` runs."""
@@ -45,12 +49,13 @@ def valued(
     if isinstance(steering, Anchored):
         forms.append(complete(flow, steering, Samples.join(samples), rng))
     found = [(error(form), form) for form in forms]
-    law = policy(flow, steering)
+    law, share = policy(flow, steering), min(trajectories / _FULL_EFFORT, 1)
     for runs, steps in _EFFORTS:
         if found and (min(e for e, _ in found) <= _GOOD_ENOUGH or not first.any()):
             break
+        batch, steps = ceil(share * _RUNS), ceil(share * steps)
         parts = [
-            _visited(flow, flow.run(lambda x, rows: law(x), starts.draw(rng, _RUNS)))
+            _visited(flow, flow.run(lambda x, rows: law(x), starts.draw(rng, batch)))
             for _ in range(runs // _RUNS)
         ]
         seen = [np.concatenate(part) for part in zip(*parts, strict=True)]
