@@ -31,13 +31,17 @@ STYLE: Any = {
     "lines.markersize": 5,
     "pdf.fonttype": 42,
 }
-_ABOVE = "legend above"
+_ABOVE, _PLACED = "legend above", "legend placed"  # marks of axes, for `finish`
 PLANTS = {"everywhere": "u at every node", "stated": "the stated actuator B"}
 
 
 def panels(columns: int, rows: int, size: tuple[float, float] | None) -> tuple[Figure, Any]:
     figure = Figure(figsize=size or (3.7 * columns + 0.4, 2.9 * rows + 0.2), layout="constrained")
     return figure, figure.subplots(rows, columns)
+
+
+def scheme_label(scheme: str) -> str:
+    return "tthjb, " + ("Algorithm 3.2" if scheme == "paper" else "default scheme")
 
 
 def ours(ax: Axes, x: ArrayLike, y: ArrayLike, label: str = "tthjb") -> None:
@@ -57,11 +61,16 @@ def guide(ax: Axes, x: ArrayLike, y: ArrayLike, label: str) -> None:
 
 def errors(ax: Axes, x: ArrayLike, error: ArrayLike, names: Any, label: str) -> None:
     """The sizes of errors on log axes. Each point bears its name, and a minus if it is negative."""
-    (theirs if label == "published" else ours)(ax, x, np.abs(error), label)
+    draw, offset, colour = (
+        (theirs, (6, -9), "0.35") if label == "published" else (ours, (5, 5), "k")
+    )
+    draw(ax, x, np.abs(error), label)
     for at, value, name in zip(np.ravel(x), np.ravel(error), names, strict=False):
         if np.isfinite(at * value) and value:
             text = f"{name:g}" + (" (−)" if value < 0 else "")
-            ax.annotate(text, (at, abs(value)), (5, 5), textcoords="offset points", fontsize=7)
+            ax.annotate(
+                text, (at, abs(value)), offset, textcoords="offset points", fontsize=7, color=colour
+            )
     ax.set(xscale="log", yscale="log")
     ax.margins(0.12)
 
@@ -90,8 +99,8 @@ def sweep(axes: Any, name: str, label: str, fast: Results, paper: Results, known
     titles = ["iterations", "largest TT rank", "cost to t = 10, u at every node", "time (s)"]
     keys = ["iterations", "rank", "cost_by_10", "seconds"]
     for ax, title, key in zip(axes.flat, titles, keys, strict=True):
-        ours(ax, fast[name], fast[key], "tthjb, default scheme")
-        ours(ax, paper[name], paper[key], "tthjb, Algorithm 3.2")
+        ours(ax, fast[name], fast[key], scheme_label("auto"))
+        ours(ax, paper[name], paper[key], scheme_label("paper"))
         theirs(ax, known[name], known.get(key, known["cost"]))
         ax.set(xlabel=label, ylabel=title, yscale="log" if key == "seconds" else "linear")
 
@@ -101,7 +110,9 @@ def closed_loops(axes: Any, runs: dict[str, Result], until: float) -> None:
     for (plant, title), (top, bottom) in zip(PLANTS.items(), axes.T, strict=True):
         for label, result in runs.items():
             signals(top, bottom, result, plant, label, until)
-        top.set(title=f"Plant with {title}")
+        top.legend(loc="lower center", bbox_to_anchor=(0.5, 1), title=f"Plant with {title}")
+        top.set_gid(_PLACED)
+        bottom.set_gid(_PLACED)
 
 
 def signals(
@@ -144,7 +155,7 @@ def finish(figure: Figure) -> None:
             ax.legend().remove()
         if "published" in lines or ax.get_gid() == _ABOVE:
             shared = lines | shared
-        elif lines and not one_for_all:
+        elif lines and not one_for_all and ax.get_gid() != _PLACED:
             ax.legend(lines.values(), lines)
         for i, axis in enumerate((ax.xaxis, ax.yaxis)):
             values = np.concatenate([[], *(np.array(line.get_xydata())[:, i] for line in ax.lines)])

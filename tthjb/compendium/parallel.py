@@ -40,6 +40,15 @@ def local(store: Store, cases: list[Case], workers: int | None) -> Iterator[Outc
     yield from alone(store, again)
 
 
+def here(store: Store, cases: list[Case]) -> Iterator[Outcome]:
+    """In this process. On one core, a small case takes less time than starting another."""
+    for case in cases:
+        try:
+            yield case, store.compute(case)
+        except Exception as error:
+            yield case, error
+
+
 def alone(store: Store, cases: list[Case]) -> Iterator[Outcome]:
     """One at a time, each in a new process, as a timing needs."""
     for case in cases:

@@ -11,6 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import loky
 import matplotlib as mpl
 from IPython.display import Image, display
 from tqdm import tqdm
@@ -113,6 +114,8 @@ class Study:
                 outcomes = parallel.alone(self.store, due)
             elif self.scheduler:
                 outcomes = parallel.cluster(self.store, due, self.scheduler)
+            elif self.profile == "quick" and not self.custom and loky.cpu_count() == 1:
+                outcomes = parallel.here(self.store, due)
             else:
                 outcomes = parallel.local(self.store, due, self.workers)
             for case, outcome in tqdm(outcomes, "cases", len(due)):
