@@ -40,8 +40,8 @@ def panels(columns: int, rows: int, size: tuple[float, float] | None) -> tuple[F
     return figure, figure.subplots(rows, columns)
 
 
-def scheme_label(scheme: str) -> str:
-    return "tthjb, " + ("Algorithm 3.2" if scheme == "paper" else "default scheme")
+def scheme_label(scheme: str, subject: str = "tthjb") -> str:
+    return f"{subject}, " + ("Algorithm 3.2" if scheme == "paper" else "default scheme")
 
 
 def ours(ax: Axes, x: ArrayLike, y: ArrayLike, label: str = "tthjb") -> None:
@@ -61,16 +61,13 @@ def guide(ax: Axes, x: ArrayLike, y: ArrayLike, label: str) -> None:
 
 def errors(ax: Axes, x: ArrayLike, error: ArrayLike, names: Any, label: str) -> None:
     """The sizes of errors on log axes. Each point bears its name, and a minus if it is negative."""
-    draw, offset, colour = (
-        (theirs, (6, -9), "0.35") if label == "published" else (ours, (5, 5), "k")
-    )
-    draw(ax, x, np.abs(error), label)
+    (theirs if label == "published" else ours)(ax, x, np.abs(error), label)
+    style: Any = {"xytext": (5, 5), "textcoords": "offset points", "fontsize": 7}
+    if label == "published":  # on the other side, since the two points often coincide
+        style |= {"xytext": (-5, -11), "ha": "right", "color": "0.35"}
     for at, value, name in zip(np.ravel(x), np.ravel(error), names, strict=False):
         if np.isfinite(at * value) and value:
-            text = f"{name:g}" + (" (−)" if value < 0 else "")
-            ax.annotate(
-                text, (at, abs(value)), offset, textcoords="offset points", fontsize=7, color=colour
-            )
+            ax.annotate(f"{name:g}" + (" (−)" if value < 0 else ""), (at, abs(value)), **style)
     ax.set(xscale="log", yscale="log")
     ax.margins(0.12)
 

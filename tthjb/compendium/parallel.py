@@ -1,7 +1,8 @@
 """Cases side by side, in local processes or on a Dask cluster."""
 
 from collections.abc import Iterator
-from concurrent.futures import Future, as_completed
+from concurrent.futures import Executor, Future, as_completed
+from contextlib import contextmanager
 from typing import Any
 
 import loky
@@ -10,6 +11,17 @@ from threadpoolctl import threadpool_limits
 from .store import Case, Record, Store
 
 Outcome = tuple[Case, Record | BaseException]
+
+
+@contextmanager
+def processes(workers: int | None = None, env: dict[str, str] | None = None) -> Iterator[Executor]:
+    """A pool whose workers are killed if the block is left early, as by Ctrl-C."""
+    pool, finished = loky.ProcessPoolExecutor(workers, env=env), False
+    try:
+        yield pool
+        finished = True
+    finally:
+        pool.shutdown(kill_workers=not finished)
 
 
 def _work(store: Store, case: Case, threads: int) -> Record:
@@ -26,8 +38,8 @@ def local(store: Store, cases: list[Case], workers: int | None) -> Iterator[Outc
     """Each case with its record or its error. The workers share the cores between them."""
     cores = loky.cpu_count()
     workers = min(workers or cores, len(cases))
-    pool, again = loky.ProcessPoolExecutor(workers), []
-    try:
+    again = []
+    with processes(workers) as pool:
         futures = {pool.submit(_work, store, c, max(cores // workers, 1)): c for c in cases}
         for case, outcome in _outcomes(futures):
             # A worker that is killed, say for lack of memory, takes the whole pool with it.
@@ -35,8 +47,6 @@ def local(store: Store, cases: list[Case], workers: int | None) -> Iterator[Outc
                 again.append(case)
             else:
                 yield case, outcome
-    finally:
-        pool.shutdown(kill_workers=True)
     yield from alone(store, again)
 
 

@@ -19,7 +19,7 @@ from jupyter_client.manager import AsyncKernelManager
 from traitlets.config import Config
 
 from ..core.archive import atomic
-from . import workspace
+from . import parallel, workspace
 from .parameters import unknown
 from .store import stale
 from .study import Study
@@ -103,13 +103,10 @@ def _outcomes(planned: list[Plan]) -> Iterator[tuple[Plan, tuple[str, float]]]:
         shared = []
     else:
         shared.sort(key=lambda plan: not _cells(plan.path, "slow"))  # so that no core idles late
-        pool = loky.ProcessPoolExecutor(env={"OMP_NUM_THREADS": "1", "LOKY_MAX_CPU_COUNT": "1"})
-        try:
+        with parallel.processes(env={"OMP_NUM_THREADS": "1", "LOKY_MAX_CPU_COUNT": "1"}) as pool:
             futures = {pool.submit(_execute, p.path, p.parameters, p.target): p for p in shared}
             for future in as_completed(futures):
                 yield futures[future], future.result()
-        finally:
-            pool.shutdown(kill_workers=True)
     for plan in planned:
         if plan not in shared:
             print(f"{plan.path.stem}: {len(plan.study.cases)} cases ...", flush=True)

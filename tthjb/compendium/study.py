@@ -79,7 +79,8 @@ class Study:
 
     def read(self, name: str, read: Reader, quick: Any, paper: Any = None) -> Any:
         """The parameter `name`, or else the profile's value. `paper` defaults to `quick`."""
-        default = read(name, paper if self.profile == "paper" and paper is not None else quick)
+        usual = paper if self.profile == "paper" and paper is not None else quick
+        default = usual if usual == [] else read(name, usual)  # a user's list may not be empty
         value = self._setting(name, read, default)
         self.custom |= value != default
         return value

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...tensor.linalg import Array
 from ..experiments import allen_cahn as experiments
 from ..experiments import theorem
 from ..tables import agree, power, published
@@ -10,6 +11,7 @@ from .card import ALGORITHM, DEFAULT, Card, Pair, slope
 _EVERYWHERE = "the simulation adds u at every node"
 _STALLS = "with the stated B the law comes to rest away from the origin (notebook 10)"
 _SEEDS = (0, 1, 2)
+ALGORITHM_POINTS = (7, 8, 9)  # the sides of the 2D grids that Algorithm 3.2 is given
 _ARRIVED = 0.003  # the largest entry of a state that has reached the origin
 
 
@@ -205,31 +207,37 @@ def _constraints(card: Card) -> None:
 def _square(card: Card) -> None:
     card.begin("Figure 4.7", ALGORITHM)
     known = published("two_dimensions")
-    coarsest = card.both(experiments.galerkin_2d, "points", [7])
-    card.compare("rank at d = 49", known["rank"][:1], coarsest["rank"], 0.25)
+    points, ranks = np.sqrt(known["d"]).round(), known["rank"]
+    ran = np.isin(points, ALGORITHM_POINTS)
+
+    def ranks_at(rows: Array) -> str:
+        return "rank at d = " + ", ".join(f"{d:g}" for d in known["d"][rows])
+
+    both = card.both(experiments.galerkin_2d, "points", points[ran])
+    card.compare(ranks_at(ran), ranks[ran], both["rank"], 0.25)
+    rise = both["rank"].each(lambda found: slope(points[ran], found))
+    card.compare("rank ∼ √d: slope over those", slope(points[ran], ranks[ran]), rise, 0.25)
     card.begin("Figure 4.7", DEFAULT)
-    points = np.sqrt(known["d"]).round()
-    found = card.sweep(experiments.galerkin_2d, "points", points)
-    card.compare("ranks at d = 64 to 121", known["rank"][1:], found["rank"][1:], 0.25)
-    card.compare(
-        "rank ∼ √d: slope", slope(points, known["rank"]), slope(points, found["rank"]), 0.25
-    )
-    unreachable = "one input cannot reach a double unstable eigenvalue (notebook 7)"
-    two = card.get(experiments.stabiliser, size=11, directions=2)
-    for what, final, scheme, change in (
-        ("HJB stabilises d = 121: final max of the state", found[-1]["stated.final"], DEFAULT, ""),
-        (
-            "the same from x₀ on the other plant",
-            found[-1]["everywhere.final"],
-            DEFAULT,
-            _EVERYWHERE,
-        ),
-        ("the same with two inputs", two["law.final"], "trajectory", "a second input"),
+    others = card.sweep(experiments.galerkin_2d, "points", points[~ran])
+    card.compare(ranks_at(~ran), ranks[~ran], others["rank"], 0.25)
+
+    def arrives(what: str, final: Pair | float, change: str = "", cause: str = "") -> None:
+        holds = (final.paper if isinstance(final, Pair) else final) < _ARRIVED
+        card.claim(what, "tends to 0", final, f"< {_ARRIVED}", holds, change, cause)
+
+    cause = "one input cannot reach a double unstable eigenvalue (notebook 7)"
+    for source, scheme, d, law in (
+        ("Figure 4.7", ALGORITHM, known["d"][ran][-1], both.each(lambda found: found[-1])),
+        ("Figure 4.8", DEFAULT, known["d"][~ran][-1], others[-1]),
     ):
-        card.begin("Figure 4.8", scheme)
-        card.claim(
-            what, "tends to 0", final, f"< {_ARRIVED}", final < _ARRIVED, change, unreachable
+        card.begin(source, scheme)
+        arrives(
+            f"HJB stabilises d = {d:g}: final max of the state", law["stated.final"], cause=cause
         )
+        arrives("the same from x₀ on the other plant", law["everywhere.final"], _EVERYWHERE)
+    card.begin("Figure 4.8", "trajectory")
+    two = card.get(experiments.stabiliser, size=11, directions=2)
+    arrives("the same with two inputs", two["law.final"], "a second input")
     card.begin("Figure 4.8")
     final = card.get(experiments.lqr_2d, points=11)["stated.final"]
     change = (

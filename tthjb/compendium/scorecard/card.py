@@ -12,7 +12,7 @@ from ..tables import Result, Results, Table
 
 _COLUMNS = ["source", "what", "published", "ours", "scheme", "default scheme", "tolerance"]
 _COLUMNS += ["verdict", "change or cause"]
-ALGORITHM, DEFAULT = "Algorithm 3.2", "default; Algorithm 3.2 was not run"
+ALGORITHM, DEFAULT = "Algorithm 3.2", "default; Algorithm 3.2 is too costly"
 
 
 @dataclass(frozen=True)
