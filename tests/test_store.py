@@ -90,6 +90,13 @@ def test_failures_and_dead_workers_lose_no_other_case(store):
     assert [store.read(case)["result"]["y"] for case in cases[2:]] == [4, 9]
 
 
+def test_a_failure_in_this_process_loses_no_other_case(store):
+    (_, error), (case, record) = parallel.here(store, [Case.of(square, x=x) for x in (-1, 2)])
+    assert "negative" in str(error)
+    assert store.read(case) == record
+    assert record["result"]["y"] == 4
+
+
 def test_workers_share_the_cores(store):
     outcomes = parallel.local(store, [Case.of(square, x=x) for x in (1, 2)], 2)
     assert sum(record["result"]["threads"] for _, record in outcomes) <= max(loky.cpu_count(), 2)

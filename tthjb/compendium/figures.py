@@ -29,8 +29,8 @@ STYLE: Any = {
     "legend.fontsize": 8,
     "legend.edgecolor": "none",
     "lines.markersize": 5,
-    "pdf.fonttype": 42,
 }
+FOR_PRINT: Any = {"pdf.fonttype": 42}  # journals ask for TrueType, which is slow to embed
 _ABOVE, _PLACED = "legend above", "legend placed"  # marks of axes, for `finish`
 PLANTS = {"everywhere": "u at every node", "stated": "the stated actuator B"}
 

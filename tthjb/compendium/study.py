@@ -162,7 +162,8 @@ class Study:
     @contextmanager
     def figure(self, name: str, columns: int = 1, rows: int = 1, size: Any = None) -> Iterator[Any]:
         """Axes to draw in. The figure is then saved and shown."""
-        with mpl.rc_context(figures.STYLE):
+        final = self.profile == "paper" and not self.checking
+        with mpl.rc_context(figures.STYLE | (figures.FOR_PRINT if final else {})):
             figure, axes = figures.panels(columns, rows, size)
             yield axes
             figures.finish(figure)
