@@ -62,14 +62,14 @@ def guide(ax: Axes, x: ArrayLike, y: ArrayLike, label: str) -> None:
 def errors(ax: Axes, x: ArrayLike, error: ArrayLike, names: Any, label: str) -> None:
     """The sizes of errors on log axes. Each point bears its name, and a minus if it is negative."""
     (theirs if label == "published" else ours)(ax, x, np.abs(error), label)
-    style: Any = {"xytext": (5, 5), "textcoords": "offset points", "fontsize": 7}
+    style: Any = {"xytext": (-4, -9), "ha": "right", "textcoords": "offset points", "fontsize": 7}
     if label == "published":  # on the other side, since the two points often coincide
-        style |= {"xytext": (-5, -11), "ha": "right", "color": "0.35"}
+        style |= {"xytext": (5, 5), "ha": "left", "color": "0.35"}
     for at, value, name in zip(np.ravel(x), np.ravel(error), names, strict=False):
         if np.isfinite(at * value) and value:
             ax.annotate(f"{name:g}" + (" (−)" if value < 0 else ""), (at, abs(value)), **style)
     ax.set(xscale="log", yscale="log")
-    ax.margins(0.12)
+    ax.margins(0.15)
 
 
 def legend_above(ax: Axes) -> None:
