@@ -175,6 +175,19 @@ def test_every_published_size_is_stored(monkeypatch):
         assert [str(case) for case in study.cases.values() if not study.store.read(case)] == []
 
 
+@pytest.mark.parametrize(
+    ("notebook", "given", "case"),
+    [
+        ("stabilising", {"bounded_d": 5}, "stabiliser(size=5, u_max=10.0"),
+        ("fokker_planck", {"D": 63}, "method=trajectory"),
+    ],
+)
+def test_a_parameter_brings_back_a_case_that_the_quick_profile_omits(home, notebook, given, case):
+    for typed, expected in (({}, False), (given, True)):
+        (plan,) = runner.plans(runner.find([notebook]), typed)
+        assert any(case in str(c) for c in plan.study.cases.values()) == expected
+
+
 def test_a_damaged_published_table_is_named(home):
     (home / "data/published/degree.csv").write_text("n,cost\n3,1.5\n4\n")
     with pytest.raises(ValueError, match="degree.csv is not"):

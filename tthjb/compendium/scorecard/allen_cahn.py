@@ -107,15 +107,8 @@ def _closed_loop(card: Card) -> None:
         )
     odd = card.get(experiments.odd_start, d=14)["odd.final"]
     cause = "u at every node misses an odd unstable mode; the published x₀ is even (notebook 10)"
-    card.claim(
-        "HJB stabilises that plant from x₀ + 10⁻³ξ: final max of the state",
-        "tends to 0",
-        odd,
-        f"< {_ARRIVED}",
-        odd < _ARRIVED,
-        _EVERYWHERE,
-        cause,
-    )
+    what = "HJB stabilises that plant from x₀ + 10⁻³ξ: final max of the state"
+    _arrives(card, what, odd, _EVERYWHERE, cause)
     card.begin("Figure 4.3")
     card.compare("LQR cost", _quoted("cost_lqr_40"), linear["stated.cost"], 0.005)
     card.compare("the uncontrolled state's limit", 1, free["stated.final"], 0.001)
@@ -221,23 +214,22 @@ def _square(card: Card) -> None:
     others = card.sweep(experiments.galerkin_2d, "points", points[~ran])
     card.compare(ranks_at(~ran), ranks[~ran], others["rank"], 0.25)
 
-    def arrives(what: str, final: Pair | float, change: str = "", cause: str = "") -> None:
-        holds = (final.paper if isinstance(final, Pair) else final) < _ARRIVED
-        card.claim(what, "tends to 0", final, f"< {_ARRIVED}", holds, change, cause)
-
     cause = "one input cannot reach a double unstable eigenvalue (notebook 7)"
     for source, scheme, d, law in (
         ("Figure 4.7", ALGORITHM, known["d"][ran][-1], both.each(lambda found: found[-1])),
         ("Figure 4.8", DEFAULT, known["d"][~ran][-1], others[-1]),
     ):
         card.begin(source, scheme)
-        arrives(
-            f"HJB stabilises d = {d:g}: final max of the state", law["stated.final"], cause=cause
+        _arrives(
+            card,
+            f"HJB stabilises d = {d:g}: final max of the state",
+            law["stated.final"],
+            cause=cause,
         )
-        arrives("the same from x₀ on the other plant", law["everywhere.final"], _EVERYWHERE)
+        _arrives(card, "the same from x₀ on the other plant", law["everywhere.final"], _EVERYWHERE)
     card.begin("Figure 4.8", "trajectory")
     two = card.get(experiments.stabiliser, size=11, directions=2)
-    arrives("the same with two inputs", two["law.final"], "a second input")
+    _arrives(card, "the same with two inputs", two["law.final"], "a second input")
     card.begin("Figure 4.8")
     final = card.get(experiments.lqr_2d, points=11)["stated.final"]
     change = (
@@ -251,6 +243,11 @@ def _square(card: Card) -> None:
         final > _ARRIVED,
         change,
     )
+
+
+def _arrives(card: Card, what: str, final: Pair | float, change: str = "", cause: str = "") -> None:
+    holds = (final.paper if isinstance(final, Pair) else final) < _ARRIVED
+    card.claim(what, "tends to 0", final, f"< {_ARRIVED}", holds, change, cause)
 
 
 def _quoted(name: str) -> float:
