@@ -61,8 +61,14 @@ def test_a_control_that_fails_its_replay_is_reported(monkeypatch):
 def test_an_assessment_says_where_the_search_did_worse_than_the_law(monkeypatch):
     problem = tthjb.Problem.linear([[1.0]], [1], gamma=1)
     options = {"states": [[1], [2]], "optima": 2, "progress": False}
-    assert tthjb.assess(problem, tthjb.lqr(problem), **options).outdone == 0
+    alive = tthjb.assess(problem, tthjb.lqr(problem), **options)
+    assert (alive.outdone, len(alive.gaps)) == (0, 2)
     monkeypatch.setattr(Search, "__call__", lambda *arguments: [])
     found = tthjb.assess(problem, tthjb.lqr(problem), **options)
-    assert (found.outdone, found.median_gap) == (2, 0)
+    assert (found.outdone, len(found.gaps)) == (2, 0)
+    assert np.isnan(found.median_gap)
     assert "gap not established" in repr(found)
+    assert "gap to the optimum" not in repr(found)
+    # LQR still bounds the gap of a worse law: the gain k costs (1 + k²) / 2(k - 1).
+    detuned = tthjb.assess(problem, lambda x: -5 * x, **options)
+    assert detuned.gaps == pytest.approx([26 / 8 / (1 + np.sqrt(2)) - 1] * 2, rel=1e-3)

@@ -73,9 +73,11 @@ class Assessment(Tabular):
     def gaps(self) -> Array:
         """cost / optimum - 1, for the states with a known, finite and positive optimum.
 
-        The optimum is the best known cost, so the true gap can only be larger.
+        The optimum is the best known cost, so the true gap can only be larger. A state has no gap
+        if the law clearly beats the search there, unless LQR clearly beats the law.
         """
         known = np.isfinite(self.optimal_costs) & (self.optimal_costs > 0)
+        known &= ~self._search_failed | (self.costs > _OUTDONE * self.optimal_costs)
         return self.costs[known] / self.optimal_costs[known] - 1
 
     @property
@@ -85,8 +87,12 @@ class Assessment(Tabular):
     @property
     def outdone(self) -> int:
         """From how many states the search did clearly worse than the law."""
+        return int(self._search_failed.sum())
+
+    @property
+    def _search_failed(self) -> Array:
         found = np.nan if self.searched_costs is None else self.searched_costs
-        return int((found > _OUTDONE * self.costs).sum())
+        return found > _OUTDONE * self.costs
 
     def _rows(self) -> dict[str, Any]:
         count, gaps = len(self.costs), self.gaps
@@ -115,6 +121,7 @@ def assess(
     *,
     optima: int = 20,
     t_final: float | None = None,
+    seed: int = 0,
     progress: bool = True,
 ) -> Assessment:
     """Simulate `law` and LQR from each state, and find the optimum from the first few.
@@ -125,10 +132,12 @@ def assess(
         optima: from how many of them to run `open_loop`'s search, all in one batch.
         t_final: the length of a run. By default, 40 time constants of LQR's slowest mode, and
             longer for a run that is then still nearing the target.
+        seed: for the drawn states and the search's guesses.
         progress: whether to show a progress bar.
     """
-    if np.ndim(states) == 0:
-        states = problem.sample(checks.integer("states", states, 1), seed=1)
+    seed = checks.integer("seed", seed, 0)
+    if np.ndim(states) == 0:  # a solve with this seed holds out the states that it would give
+        states = problem.sample(checks.integer("states", states, 1), seed + 1)
     x, optima = checks.states("states", states, problem.dim), checks.integer("optima", optima, 0)
     if not len(x):
         raise ValueError("states must hold at least one state")
@@ -166,7 +175,7 @@ def assess(
         if searched:
             guess = law if np.isfinite(costs[0]).any() else None
             costs[2, :searched], off_course, order = optimal_costs(
-                problem, x[:searched], guess, bar.update
+                problem, x[:searched], guess, bar.update, seed
             )
     best = costs.min(axis=0)  # NaN where there was no search
     return Assessment(

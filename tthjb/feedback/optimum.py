@@ -123,18 +123,18 @@ class Optima(NamedTuple):
 
 
 def optimal_costs(
-    problem: Problem, starts: Array, guess: Feedback, done: Callable[[int], object]
+    problem: Problem, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int
 ) -> Optima:
     """The cost of `open_loop` from each start, all searched in batches."""
     if _needs_reduction(problem):
         model, law = _reduced(problem, starts, guess)
-        found = optimal_costs(model.problem, model.reduce(starts), law, done)
+        found = optimal_costs(model.problem, model.reduce(starts), law, done, seed)
         return found._replace(reduced_order=model.order)
     checks.integer("dim", problem.dim, 1, limits.SOLVER_DIMENSION)
     units = problem.standard.units
     with threadpool_limits(1), np.errstate(all="ignore"):
         z = units.standard_state(starts)
-        costs, off_course = _search(problem, z, guess, 0).costs(z, _IN_BULK, done)
+        costs, off_course = _search(problem, z, guess, seed).costs(z, _IN_BULK, done)
     return Optima(units.value * costs, off_course)
 
 

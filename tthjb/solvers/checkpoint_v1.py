@@ -24,7 +24,7 @@ def belongs(content: Packed, problem: Problem, options: dict[str, Any]) -> bool:
         return False
     x = problem.domain * np.cos(np.arange(2 * problem.dim)).reshape(2, -1)
     penalty = Penalty(units.u_min, units.u_max, problem.constraint)
-    parts = [problem.drift(x), problem.actuator_at(x), problem.state_cost(x), problem.sample(2)]
+    parts = [problem.drift(x), problem.actuator_at(x), problem.state_cost(x), problem.sample(2, 0)]
     parts += [penalty.control(np.outer([1e3, 1], np.ones(problem.inputs)))]
     ours = np.concatenate([*map(np.ravel, parts), [problem.gamma, problem.discount]])
     theirs, history = content["problem"], content["state"]["history"]
