@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+SEED ?= 0
 
 # Packages are installed uncompiled, and the notebooks start many interpreters. Let the first of
 # them keep its bytecode.
@@ -10,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: figures paper lab test browser-test
 
 figures: $(READY) ## every figure, computed afresh at small sizes
-	$(BIN)/tthjb reproduce --profile quick
+	$(BIN)/tthjb reproduce --profile quick --seed $(SEED)
 
 paper: $(READY) ## every figure at the published sizes, from stored results where there are some
 	$(BIN)/tthjb reproduce --profile paper
@@ -18,14 +19,15 @@ paper: $(READY) ## every figure at the published sizes, from stored results wher
 lab: $(READY)
 	$(BIN)/jupyter lab notebooks
 
-test: $(READY) ## lint, types, pytest and nbval
+test: $(READY) ## lint, types, pytest and nbval; and the stored results against the code
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	TTHJB_CHECK_STORED=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadscope --no-loadscope-reorder --nbval-lax --nbval-current-env tests notebooks
+	TTHJB_CHECK_STORED=1 OMP_NUM_THREADS=1 $(BIN)/pytest --seed $(SEED) -n 2 --dist loadscope --no-loadscope-reorder --nbval-lax --nbval-current-env tests notebooks
+	$(BIN)/tthjb verify --seed $(SEED)
 
 browser-test: $(READY) ## needs chromium on the PATH, or $$CHROMIUM
-	$(BIN)/pytest -m browser tests/test_browser.py
+	$(BIN)/pytest --seed $(SEED) -m browser tests/test_browser.py
 
 $(READY): pyproject.toml requirements.txt
 	$(PYTHON) -m venv $(VENV)

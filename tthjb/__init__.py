@@ -13,7 +13,7 @@ from .feedback.simulate import simulate
 from .solvers.lqr import lqr
 from .solvers.solve import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Law",
     "Problem",

@@ -17,18 +17,21 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     run = commands.add_parser("reproduce", help="run notebooks into figures/")
     status = commands.add_parser("status", help="list stored, missing and stale results")
-    for command, profile in ((run, "quick"), (status, "paper")):
+    verify = commands.add_parser("verify", help="compute cheap stored results again, and compare")
+    for command, profile in ((run, "quick"), (status, "paper"), (verify, "paper")):
         add = command.add_argument
         add("notebooks", nargs="*", help="names, numbers or paths (default: all)")
         add("--profile", choices=("quick", "paper"), default=profile, help=f"default: {profile}")
         add("-p", "--parameter", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"))
+        add("--seed", metavar="N", help="shifts every random choice (default: 0)")
     add = run.add_mutually_exclusive_group().add_argument
     add("--recompute", action="store_true", help="compute all again, as the quick profile does")
-    add("--refresh", action="store_true", help="compute what is missing or from other solver code")
+    add("--refresh", action="store_true", help="compute what is missing, stale or unchecked")
     add("--stored-only", action="store_true", help="compute no case; show the rest as missing")
-    run.add_argument(
-        "--workers", type=int, metavar="N", help="local processes (default: all cores)"
-    )
+    for command in (run, verify):
+        command.add_argument(
+            "--workers", type=int, metavar="N", help="local processes (default: all cores)"
+        )
     run.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to compute on")
     init = commands.add_parser("init", help="copy the notebooks and published data to a folder")
     init.add_argument("folder", type=Path)
@@ -41,13 +44,18 @@ def _run(args: argparse.Namespace) -> int:
         print(f"Copied {copied} files to {args.folder}, and left {kept} that were there.")
         return 0
     try:
-        from . import runner
+        from . import parameters, runner, status, verify
     except ImportError as error:
         raise ValueError(f"{error}. Install tthjb with its [notebooks] extra") from None
     paths = runner.find(args.notebooks)
     given: dict[str, Any] = {"profile": args.profile} | dict(args.parameter)
+    seed = None if args.seed is None else parameters.integer("--seed", args.seed)
+    if args.command == "verify":  # its seed shifts the new computation, and not the record
+        planned = runner.plans(paths, given | {"recompute": False})
+        return verify.verify([plan.study for plan in planned], seed or 0, args.workers)
+    given |= {} if seed is None else {"seed": seed}
     if args.command == "status":
-        return runner.status(paths, given)
+        return status.status(runner.plans(paths, given | {"recompute": False}))
     settings = {name: getattr(args, name) for name in ("stored_only", "workers", "scheduler")}
     if args.refresh:
         settings["recompute"] = "stale"
@@ -57,7 +65,7 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def main(argv: list[str] | None = None) -> int:
-    """Exit with 0 on success, 1 if a notebook or case failed, and 2 on bad input."""
+    """Exit with 0 on success, 1 if a notebook, case or comparison failed, and 2 on bad input."""
     args = _parser().parse_args(argv)
     try:
         if sys.getfilesystemencoding() != "utf-8":  # Jupyter would misread a path with an accent

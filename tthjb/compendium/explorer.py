@@ -66,7 +66,8 @@ def _fokker_planck(**options: Any) -> Scene:
 class Explorer:
     """Display it for the widgets, or call `draw` for a still figure of the same choices."""
 
-    def __init__(self, d: int = 14) -> None:
+    def __init__(self, d: int = 14, seed: int = 0) -> None:
+        self.seed = seed
         self.builders: dict[str, tuple[Callable[..., Scene], float]] = {
             "Allen-Cahn": (lambda **options: _allen_cahn(d, **options), 0.1),
             "Fokker-Planck": (_fokker_planck, 0.01),
@@ -110,7 +111,7 @@ class Explorer:
             return lqr(problem)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SolverWarning)  # the status line tells
-            return solve(problem, n or None, method=method)
+            return solve(problem, n or None, method=method, seed=self.seed)
 
     def _chosen_law(self) -> Law | None:
         model, method = self.model.value, self.law.value

@@ -8,7 +8,9 @@ from typing import Any
 import loky
 from threadpoolctl import threadpool_limits
 
-from .store import Case, Record, Store
+from .case import Case
+from .staleness import Record
+from .store import Store
 
 Outcome = tuple[Case, Record | BaseException]
 

@@ -1,12 +1,11 @@
-"""What made a result: code, packages and machine."""
+"""What made a result: the version of the code, the packages and the machine."""
 
-import ast
-import hashlib
 import os
 import platform
+import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
@@ -18,71 +17,8 @@ import scipy
 from .. import __version__
 from ..solvers.solve import allowed_threads
 
-PACKAGE = Path(__file__).resolve().parents[1]
-# The files that can change a law, and those that can also change what is measured of it.
-_SHARED = ["tensor/linalg.py", "tensor/train.py", "models/*.py", "core/*.py", "solvers/lqr.py"]
-_SOLVING = [*_SHARED, "solvers/solve.py", "solvers/driver.py"]
-_SOURCES = {
-    "shared": _SHARED,
-    "galerkin": [*_SOLVING, "tensor/*.py", "solvers/galerkin/*.py"],
-    "trajectory": [*_SOLVING, "solvers/flow.py", "solvers/[rst]*/*.py"],
-}
-_MEASURING = ["feedback/simulate.py", "feedback/run.py", "compendium/experiments/common.py"]
-_MEASURING += ["tensor/forms.py"]  # which the experiment for Theorem 3.1 uses
-_SEARCHING = [
-    "feedback/optimum.py",
-    "feedback/assess.py",
-    "feedback/sparse_run.py",
-    "feedback/c99.py",
-]
+_CHECKOUT = Path(__file__).resolve().parents[2]
 _SHARED_MACHINE = 0.15  # cores that other processes may use while a run still counts as alone
-
-
-class _Essence(ast.NodeTransformer):
-    """Drops what cannot change a number: docstrings, imports, annotations and messages."""
-
-    def visit_Expr(self, node: ast.Expr) -> Any:
-        return None if isinstance(node.value, ast.Constant) else self.generic_visit(node)
-
-    def visit_Import(self, node: ast.AST) -> None:
-        return None
-
-    visit_ImportFrom = visit_Import
-
-    def visit_JoinedStr(self, node: ast.JoinedStr) -> ast.AST:
-        return ast.Constant("")
-
-    def generic_visit(self, node: ast.AST) -> ast.AST:
-        for name in ("annotation", "returns"):
-            if hasattr(node, name):
-                setattr(node, name, ast.Constant(None))
-        return super().generic_visit(node)
-
-
-@cache
-def code_version(solver: str) -> str:
-    """A digest of the numerical code behind "galerkin" or "trajectory", or "shared" by both."""
-    return _digest(p for pattern in _SOURCES[solver] for p in PACKAGE.glob(pattern))
-
-
-@cache
-def result_version(solver: str, module: str) -> str:
-    """A digest of all code behind a result: its solver, the simulations, and its experiment."""
-    patterns = [*_SOURCES[solver], *_MEASURING, *(_SEARCHING if solver == "trajectory" else [])]
-    paths = {p for pattern in patterns for p in PACKAGE.glob(pattern)}
-    experiments = PACKAGE / "compendium" / "experiments"
-    if (own := experiments / f"{module.rpartition('.')[2]}.py").exists():
-        nodes = ast.walk(ast.parse(own.read_bytes()))
-        siblings = [n.module for n in nodes if isinstance(n, ast.ImportFrom) and n.level == 1]
-        paths |= {own, *(experiments / f"{name}.py" for name in siblings if name)}
-    return _digest(paths)
-
-
-def _digest(paths: Iterable[Path]) -> str:
-    digest = hashlib.sha256()
-    for path in sorted(paths):
-        digest.update(ast.unparse(_Essence().visit(ast.parse(path.read_bytes()))).encode())
-    return digest.hexdigest()[:12]
 
 
 def watch() -> Callable[[], bool]:
@@ -109,6 +45,7 @@ def describe() -> dict[str, Any]:
     """The circumstances of a computation that has just ended."""
     return {
         "date": now(),
+        "commit": _commit(),
         "packages": {
             "tthjb": __version__,
             "python": platform.python_version(),
@@ -120,6 +57,23 @@ def describe() -> dict[str, Any]:
         "load": round(os.getloadavg()[0], 2) if hasattr(os, "getloadavg") else None,
         "peak_gb": _peak_gigabytes(),
     }
+
+
+@cache
+def _commit() -> str | None:
+    """That of the checkout, marked if the package has edits. An installed package has none."""
+
+    def git(*arguments: str) -> str:
+        command = ["git", "--no-optional-locks", "-C", str(_CHECKOUT), *arguments]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+    if not (_CHECKOUT / ".git").exists():
+        return None
+    try:
+        edited = git("status", "--porcelain", "tthjb")
+        return git("rev-parse", "--short", "HEAD") + (", edited" if edited else "")
+    except (OSError, subprocess.CalledProcessError):
+        return None
 
 
 def _processor() -> str:

@@ -1,10 +1,9 @@
-"""Running the notebooks through papermill, and listing what they have stored."""
+"""Running the notebooks through papermill."""
 
 import os
 import sys
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import as_completed
 from pathlib import Path
@@ -21,7 +20,6 @@ from traitlets.config import Config
 from ..core.archive import atomic
 from . import parallel, workspace
 from .parameters import unknown
-from .store import stale
 from .study import Study
 
 _SOCKET_PATH = 80  # characters of a folder. The whole path of a Unix socket holds about 100
@@ -160,25 +158,3 @@ def _execute(path: Path, parameters: dict[str, Any], target: Path) -> tuple[str,
     with atomic(target) as partial:
         nbformat.write(notebook, partial)
     return cause, time.perf_counter() - started
-
-
-def status(paths: list[Path], given: dict[str, Any]) -> int:
-    counts: Counter[str] = Counter()
-    for path, _, study in plans(paths, given | {"recompute": False}):
-        print(path.stem)
-        for case in study.cases.values():
-            try:
-                record = study.store.read(case)
-            except ValueError as error:
-                state, note = "damaged", str(error)
-            else:
-                state = (
-                    "missing" if record is None else "stale" if stale(case, record) else "stored"
-                )
-                note = record["provenance"]["date"][:10] if record else ""
-            counts[state] += 1
-            print(f"  {state:8}{case}  {note}".rstrip())
-    print(", ".join(f"{count} {state}" for state, count in sorted(counts.items())) or "no cases")
-    if counts["stale"]:
-        print("Stale results come from other solver code. `reproduce --refresh` recomputes them.")
-    return int(counts["damaged"] > 0)

@@ -1,14 +1,9 @@
 """Results, filed under their inputs. docs/formats.md describes the files."""
 
-from __future__ import annotations
-
-import hashlib
-import inspect
 import json
 import time
 import warnings
 import zipfile
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,47 +16,11 @@ from ..core.law import Law, load
 from ..core.problem import Problem
 from ..core.report import SolverWarning
 from ..solvers.solve import solve
-from . import provenance
+from . import fingerprint, provenance, staleness
+from .case import Case, file_key
+from .staleness import Record
 
-_FORMAT, _VERSION = "tthjb result", 1
-Record = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Case:
-    """An experiment with its inputs. The experiment's first argument is the `Store`."""
-
-    experiment: Callable[..., dict[str, Any]]
-    inputs: dict[str, Any]
-
-    @classmethod
-    def of(cls, experiment: Callable[..., dict[str, Any]], **inputs: Any) -> Case:
-        bound = inspect.signature(experiment).bind(None, **inputs)
-        bound.apply_defaults()
-        return cls(experiment, dict(list(bound.arguments.items())[1:]))
-
-    @property
-    def key(self) -> str:
-        """Keyword-only inputs count only if changed, so that adding one renames no result."""
-        declared = inspect.signature(self.experiment).parameters
-        kept = {
-            name: value
-            for name, value in self.inputs.items()
-            if declared[name].kind is not inspect.Parameter.KEYWORD_ONLY
-            or value != declared[name].default
-        }
-        return _key(self.experiment.__name__, kept)
-
-    @property
-    def code(self) -> str:
-        """The digest of the code that the result depends on. `method` names the solver."""
-        solver = self.inputs.get("method", "shared")
-        return provenance.result_version(solver, self.experiment.__module__)
-
-    def __str__(self) -> str:
-        defaults = inspect.signature(self.experiment).parameters
-        shown = [f"{k}={v}" for k, v in self.inputs.items() if v != defaults[k].default]
-        return f"{self.experiment.__name__}({', '.join(shown)})"
+_FORMAT, _VERSION = "tthjb result", 2
 
 
 @dataclass(frozen=True)
@@ -69,7 +28,7 @@ class Store:
     """Small results in `results`; laws, checkpoints and locks in `cache`, which git ignores.
 
     What was computed before the date `since` counts as missing, and so does, with `refresh`,
-    what other solver code computed.
+    what is stale or unchecked.
     """
 
     results: Path
@@ -88,9 +47,13 @@ class Store:
             raise ValueError(
                 f"{path} is damaged ({error!r}). Delete it to compute it again"
             ) from None
-        if (kind, version) != (_FORMAT, _VERSION):
+        if kind != _FORMAT or version not in range(1, _VERSION + 1):
             raise ValueError(f"{path} is a {kind} of version {version}. Upgrade tthjb to read it")
-        return None if date < self.since or (self.refresh and stale(case, record)) else record
+        if date < self.since:
+            return None
+        if self.refresh and staleness.standing(case, record).state != "stored":
+            return None
+        return record
 
     def write(self, case: Case, record: Record) -> None:
         with atomic(self.results / f"{case.key}.json") as partial:
@@ -111,7 +74,8 @@ class Store:
             }
             # A solve's own circumstances matter more than those of the simulations after it.
             made |= {"seed": case.inputs.get("seed", 0)} | result.pop("provenance", {})
-            made["solver_code"] = case.code
+            made["revisions"] = staleness.revisions(case, result)
+            made["fingerprint"] = case.fingerprint
             record = {
                 "format": _FORMAT,
                 "version": _VERSION,
@@ -127,9 +91,15 @@ class Store:
         return FileLock(self.cache / f"{key}.lock")
 
     def law(self, problem: Problem, label: dict[str, Any], **options: Any) -> Law:
-        """Solve `problem`, which `label` identifies; or resume that solve, or load its law."""
+        """Solve `problem`; or resume that solve, or load its law.
+
+        A law is filed under its label, its options, its problem's fingerprint and its revisions.
+        """
         method = options.get("method", "galerkin")
-        key = _key("law", {**label, **options, "code": provenance.code_version(method)})
+        # Any Galerkin scheme may end in Algorithm 3.2.
+        revisions = staleness.solver_revisions(method, "paper" if method == "galerkin" else None)
+        made_from = {"problem": fingerprint.digest(fingerprint.of(problem)), "revisions": revisions}
+        key = file_key("law", label | options | made_from)
         path, checkpoint = self.cache / f"{key}.tthjb", self.cache / f"{key}.checkpoint"
         with self.lock(key):
             with suppress(FileNotFoundError, ValueError):  # a damaged law is computed again
@@ -151,17 +121,6 @@ class Store:
             law.save(path)
             checkpoint.unlink()
             return law
-
-
-def stale(case: Case, record: Record) -> bool:
-    """Whether other code made `record`."""
-    return record["provenance"]["solver_code"] != case.code
-
-
-def _key(name: str, inputs: dict[str, Any]) -> str:
-    # Integers are read back as floats, so that 2 and 2.0 name the same case.
-    text = json.dumps(json.loads(json.dumps(inputs), parse_int=float), sort_keys=True)
-    return f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:12]}"
 
 
 def _plain(array: Any) -> Any:

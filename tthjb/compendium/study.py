@@ -18,8 +18,10 @@ from tqdm import tqdm
 
 from ..core.archive import atomic
 from . import figures, parallel, parameters, provenance, workspace
+from .case import Case
 from .parameters import Reader
-from .store import Case, Record, Store, stale
+from .staleness import Record, standing
+from .store import Store
 from .tables import Result, Results, Table
 
 PROFILES = ("quick", "paper")
@@ -33,13 +35,17 @@ class Study:
 
     def __init__(self, namespace: dict[str, Any], stores: bool = True) -> None:
         """A notebook that `stores` results is tested on those of the paper profile, if
-        $TTHJB_CHECK_STORED is set. It then draws into figures/test, and computes no case.
+        $TTHJB_CHECK_STORED is set. It then draws into figures/test, computes no case, and fails
+        if one is missing or stale. Otherwise $TTHJB_SEED is the default of its seed.
         """
         self.checking = stores and bool(os.environ.get("TTHJB_CHECK_STORED"))
         if self.checking:
-            namespace |= {"profile": "paper", "stored_only": True}
+            namespace |= {"profile": "paper", "stored_only": True, "seed": 0}
         self.namespace, self.known, self.custom = namespace, {"profile"}, False
         self.profile = parameters.one_of(*PROFILES)("profile", namespace["profile"])
+        self.seed = self._setting("seed", parameters.integer, None)
+        if self.seed is None:
+            self.seed = parameters.integer("TTHJB_SEED", os.environ.get("TTHJB_SEED") or 0)
         self.started = provenance.now()
         since, refresh = self._setting("recompute", self._recompute, ("", False))
         self.stored_only = self._setting("stored_only", parameters.flag, False)
@@ -127,6 +133,15 @@ class Study:
                 else:
                     self.records[case.key] = outcome
         print(self.origin())
+        if self.checking:
+            self._require_stored()
+
+    def _require_stored(self) -> None:
+        """A notebook's assertions skip what is missing, so a test must not get that far."""
+        for key, case in self.cases.items():
+            record = self.records[key]
+            if (state := standing(case, record).state if record else "missing") != "stored":
+                raise RuntimeError(f"{case} is {state}. See `tthjb status`")
 
     def __getitem__(self, cases: Any) -> Any:
         """The `Result` of a case, or the `Results` of a list."""
@@ -142,17 +157,19 @@ class Study:
                 return "missing"
             date = record["provenance"]["date"]
             when = "computed in this run" if date >= self.started else f"stored on {date[:10]}"
-            return when + (" by other solver code" if stale(case, record) else "")
+            state = standing(case, record).state
+            return when if state == "stored" else f"{when} and {state}"
 
         counts = Counter(kind(self.cases[key], record) for key, record in self.records.items())
         results = ", ".join(f"{count} {text}" for text, count in sorted(counts.items()))
         sizes = "custom parameters" if self.custom else f"{self.profile} profile"
+        sizes += f", seed {self.seed}" if self.seed else ""
         return f"tthjb, {sizes}. Results: {results or 'computed in this run'}."
 
     @property
     def folder(self) -> Path:
         """Other parameters never overwrite the figures of the paper profile."""
-        custom = self.custom and self.profile == "paper"
+        custom = (self.custom or self.seed) and self.profile == "paper"
         return (
             self.home
             / "figures"

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from ..core.archive import atomic
 from ..tensor.linalg import Array
 from . import workspace
-from .store import Case, Record
+from .case import Case
+from .staleness import Record
 
 
 class Result:
@@ -32,6 +33,10 @@ class Result:
         for key in path.split("."):
             value = value.get(key) if isinstance(value, dict) else None  # older results lack some
         return np.array(value) if isinstance(value, list) else np.nan if value is None else value
+
+    def __contains__(self, path: str) -> bool:
+        value = self[path]
+        return not (isinstance(value, float) and np.isnan(value))
 
     def __bool__(self) -> bool:
         return self.record is not None

@@ -17,12 +17,30 @@ from ...solvers.galerkin.space import Space
 from ...solvers.lqr import lqr
 from ...tensor.cross import Mapped, cross
 from ...tensor.lazy import Applied, compress
+from ...tensor.linalg import Array
+from .. import fingerprint
+from ..case import Declaration, Tolerance
+from ..fingerprint import Fingerprint
 from ..store import Store
-from .common import Data, summary, trace
+from .common import (
+    DETERMINISTIC,
+    EFFORT,
+    GALERKIN_COST,
+    GALERKIN_VALUE,
+    MEDIAN_GAP,
+    OPTIMUM,
+    SAME,
+    SHARE_SAVED,
+    TRAJECTORY_COST,
+    Data,
+    summary,
+    trace,
+)
 
 PATCHES = [((-0.5, 0.2), (-0.5, 0.2)), ((0.1, 0.8), (-0.8, -0.1))]
-_ROUGH: Data = {"n": 5, "rank": 3, "trajectories": 32, "tol": 1e-2, "audit": False}
+ROUGH: Data = {"n": 5, "rank": 3, "trajectories": 32, "tol": 1e-2, "audit": False}
 _SNAPSHOT = 0.6
+_TYPICAL_STARTS = 500
 _TIMES = np.r_[0:0.1:0.005, 0.1:3.19:0.025, 3.2:9.9:0.2, 10:30.5:1.0].round(3)
 
 
@@ -57,6 +75,36 @@ def square(points: int, inputs: int, changes: Changes = None) -> tuple[AllenCahn
     return models.allen_cahn_2d(points, [first, PATCHES[1]][:inputs], **options), label
 
 
+def _stated(
+    size: int, directions: int, u_max: float | None, changes: Changes
+) -> tuple[AllenCahn, Data]:
+    """The plant that a trajectory law is made for, which has two inputs in 2D."""
+    return _line(size, u_max, changes) if directions == 1 else square(size, 2, changes)
+
+
+def _fingerprint(problem: AllenCahn) -> Fingerprint:
+    everywhere = problem.everywhere().actuator
+    return fingerprint.of(problem, x0=problem.x0, other_plant=everywhere)
+
+
+def line_fingerprint(d: int, u_max: float | None = None, changes: Changes = None) -> Fingerprint:
+    return _fingerprint(_line(d, u_max, changes)[0])
+
+
+def _square_fingerprint(points: int, changes: Changes) -> Fingerprint:
+    return _fingerprint(square(points, 1, changes)[0])
+
+
+def _hautus_fingerprint(points: int, changes: Changes) -> Fingerprint:
+    return _fingerprint(square(points, 2, changes)[0])
+
+
+def _stated_fingerprint(
+    size: int, directions: int, u_max: float | None, changes: Changes
+) -> Fingerprint:
+    return _fingerprint(_stated(size, directions, u_max, changes)[0])
+
+
 def _run(plant: Problem, law: Any, x0: Any, longer: float = 1) -> Data:
     run = simulate(plant, law, x0, 30 * longer, times=np.unique([*_TIMES, 30 * longer]))
     return trace(run) | {"snapshot": run.x[np.abs(run.t - _SNAPSHOT).argmin()]}
@@ -67,6 +115,7 @@ def _both_plants(problem: AllenCahn, law: Any) -> Data:
     return {name: _run(plant, law, problem.x0) for name, plant in plants.items()}
 
 
+@Declaration(line_fingerprint, {"cost_by_10": GALERKIN_COST, "rank": EFFORT, "iterations": EFFORT})
 def galerkin(
     store: Store,
     d: int,
@@ -85,11 +134,11 @@ def galerkin(
         store, d, method, seed, u_max, changes, n=n, tol=tol, scheme=scheme, shift=shift
     )
     # V's own train is truncated to about tol / 30, so that is the accuracy for u too.
-    rank = None if u_max is None else _control_rank(problem, law, n, tol / 30)
+    rank = None if u_max is None else _control_rank(problem, law, n, tol / 30, seed)
     early = simulate(problem.everywhere(), law, problem.x0, 10).accrued
-    # `simulate` and the law's own last step both cut u to the bound, so look before either.
+    # Notebooks that `tthjb init` has copied out may read this peak. `saturation` looks further.
     demanded = law.standard_control(
-        law.units.standard_state(np.vstack([problem.x0, problem.sample(500)]))
+        law.units.standard_state(np.vstack([problem.x0, problem.sample(_TYPICAL_STARTS, seed)]))
     )
     found = {
         "control_rank": rank,
@@ -99,9 +148,53 @@ def galerkin(
     return summary(law) | _both_plants(problem, law) | found
 
 
-def odd_start(store: Store, d: int, method: str = "galerkin", *, changes: Changes = None) -> Data:
+@Declaration(line_fingerprint, {"value": GALERKIN_VALUE})
+def saturation(
+    store: Store,
+    d: int,
+    u_max: float,
+    scheme: str = "implicit",
+    method: str = "galerkin",
+    seed: int = 0,
+    *,
+    changes: Changes = None,
+) -> Data:
+    """The control w = -B'DV / 2γ that a bounded law asks for, before anything saturates it.
+
+    On x₀ and on typical starts, `demand` is the peak of |w|, and `departure` is how far the law's
+    control gets from u_max tanh(w / u_max), eq. (2.8). Both are over u_max. `value` is V(x₀).
+    """
+    problem, law = line_law(store, d, method, seed, u_max, changes, scheme=scheme)
+    x = np.vstack([problem.x0, problem.sample(_TYPICAL_STARTS, seed)])
+    w = law.gradient(x) @ problem.actuator / (-2 * problem.gamma * u_max)
+    return {
+        "demand": np.abs(w).max(),
+        "departure": np.abs(law(x)[:, 0] / u_max - np.tanh(w)).max(),
+        "value": law.value(problem.x0),
+        "provenance": law.report.details["provenance"],
+    }
+
+
+def adjusts(values: Array) -> bool:
+    """Whether V(x₀) rises over ever tighter bounds, by more than a seed can move it."""
+    noise = GALERKIN_VALUE.relative
+    return bool(
+        (values[1:] > (1 - noise) * values[:-1]).all() and values[-1] > (1 + 2 * noise) * values[0]
+    )
+
+
+@Declaration(line_fingerprint, {"eigenvalue": DETERMINISTIC, "odd.final": Tolerance(0.02)})
+def odd_start(
+    store: Store,
+    d: int,
+    method: str = "galerkin",
+    *,
+    scheme: str = "paper",
+    seed: int = 0,
+    changes: Changes = None,
+) -> Data:
     """The plant with u at every node, from x₀ and from x₀ + 10⁻³ξ, which is no longer even."""
-    problem, law = line_law(store, d, method, changes=changes, scheme="paper")
+    problem, law = line_law(store, d, method, seed, changes=changes, scheme=scheme)
     plant = problem.everywhere()
     z, distance = min(riccati.hautus(*plant.linearise()[:2]), key=lambda pair: pair[1])
     runs = {
@@ -111,21 +204,27 @@ def odd_start(store: Store, d: int, method: str = "galerkin", *, changes: Change
     return runs | {"eigenvalue": z.real, "hautus": distance}
 
 
-def _control_rank(problem: Problem, law: Law, n: int, tol: float) -> int:
+def _control_rank(problem: Problem, law: Law, n: int, tol: float, seed: int) -> int:
     """The TT rank of u at the 2n quadrature nodes, to the accuracy `tol`."""
     space, value = Space(problem.dim, n, 2 * n, False), law.form
     v = value.train.reverse().orthogonalise().reverse()  # type: ignore[union-attr]
     w = compress(
-        Applied(Assembly(problem.standard, space, tol, 1.0, 0).demand[0], v), len(v), tol / 100
+        Applied(Assembly(problem.standard, space, tol, 1.0, seed).demand[0], v), len(v), tol / 100
     )
     sampler, weights = (
         Mapped(problem.standard.penalty.control, space.unweigh(w)),
         [space.weights] * len(v),
     )
-    u = cross(sampler, weights, tol, np.random.default_rng(0), max_rank=600).train
+    u = cross(sampler, weights, tol, np.random.default_rng(seed), max_rank=600).train
     return max(space.weigh(u).round(tol).ranks)
 
 
+def _two_grids_fingerprint(d: int, coarse: int, changes: Changes) -> Fingerprint:
+    designed = line_fingerprint(coarse, None, changes)
+    return line_fingerprint(d, None, changes) | {f"coarse {k}": v for k, v in designed.items()}
+
+
+@Declaration(_two_grids_fingerprint, {"everywhere.cost": GALERKIN_COST, "stated.outcome": SAME})
 def interpolated(
     store: Store,
     d: int,
@@ -135,21 +234,26 @@ def interpolated(
     method: str = "galerkin",
     *,
     scheme: str = "implicit",
+    seed: int = 0,
     changes: Changes = None,
 ) -> Data:
     """The law for `coarse` points, fed with the polynomial interpolant of a finer state."""
     fine, _ = _line(d, None, changes)
-    small, law = line_law(store, coarse, method, changes=changes, n=n, tol=tol, scheme=scheme)
+    small, law = line_law(store, coarse, method, seed, changes=changes, n=n, tol=tol, scheme=scheme)
     restrict = fine.interpolation(small.nodes)
     return _both_plants(fine, lambda x: law(x @ restrict.T))
 
 
+@Declaration(line_fingerprint, {"stated.accrued": DETERMINISTIC, "stated.outcome": SAME})
 def baseline(store: Store, d: int, control: str, *, changes: Changes = None) -> Data:
     """The `control` "lqr" or "none"."""
     problem, _ = _line(d, None, changes)
     return _both_plants(problem, lqr(problem) if control == "lqr" else None)
 
 
+@Declaration(
+    _square_fingerprint, {"everywhere.accrued": GALERKIN_COST, "rank": EFFORT, "iterations": EFFORT}
+)
 def galerkin_2d(
     store: Store,
     points: int,
@@ -167,6 +271,9 @@ def galerkin_2d(
     return summary(law) | _both_plants(problem, law) | {"rounded_rank": rounded}
 
 
+@Declaration(
+    _hautus_fingerprint, {"everywhere.accrued": DETERMINISTIC, "eigenvalues": DETERMINISTIC}
+)
 def lqr_2d(store: Store, points: int, *, changes: Changes = None) -> Data:
     """The Hautus tests, and LQR for the states that the one input can reach.
 
@@ -183,6 +290,16 @@ def lqr_2d(store: Store, points: int, *, changes: Changes = None) -> Data:
     return _both_plants(problem, law) | tests | {"two_inputs": [s for _, s in two]}
 
 
+@Declaration(
+    _stated_fingerprint,
+    {
+        "law.cost": TRAJECTORY_COST,
+        "optimum.cost": OPTIMUM,
+        "lqr.accrued": DETERMINISTIC,
+        "share_stabilised": SHARE_SAVED,
+        "median_gap": MEDIAN_GAP,
+    },
+)
 def stabiliser(
     store: Store,
     size: int,
@@ -201,9 +318,9 @@ def stabiliser(
     `size` is the number of points in each of the `directions` of space. A `rough` law is small
     and not audited, so that it takes seconds.
     """
-    problem, label = _line(size, u_max, changes) if directions == 1 else square(size, 2, changes)
-    law = store.law(problem, label, method=method, seed=seed, **_ROUGH if rough else {})
-    fresh = assess(problem, law, states, optima=optima, progress=False)
+    problem, label = _stated(size, directions, u_max, changes)
+    law = store.law(problem, label, method=method, seed=seed, **ROUGH if rough else {})
+    fresh = assess(problem, law, states, optima=optima, seed=seed, progress=False)
     runs = {
         name: _run(problem, f, problem.x0, 2) for name, f in (("law", law), ("lqr", lqr(problem)))
     }
@@ -212,7 +329,7 @@ def stabiliser(
         | runs
         | {
             "d": problem.dim,
-            "optimum": trace(open_loop(problem, problem.x0)),
+            "optimum": trace(open_loop(problem, problem.x0, seed=seed)),
             "share_stabilised": fresh.share_stabilised,
             "median_gap": fresh.median_gap,
             "gaps": fresh.gaps,
@@ -220,12 +337,18 @@ def stabiliser(
     )
 
 
-def valley(store: Store, d: int, method: str, points: int = 9, *, changes: Changes = None) -> Data:
+@Declaration(
+    line_fingerprint,
+    {"plane": Tolerance(0.02, 0.02), "curvatures": DETERMINISTIC, "optimal": OPTIMUM},
+)
+def valley(
+    store: Store, d: int, method: str, points: int = 9, *, seed: int = 0, changes: Changes = None
+) -> Data:
     """V along the Riccati form's steepest axis, which has unit L² norm, beside the optimum there.
 
     A trajectory law's V is an estimate only where that law runs, so it is given along runs.
     """
-    problem, law = line_law(store, d, method, changes=changes)
+    problem, law = line_law(store, d, method, seed, changes=changes)
     root = np.sqrt(problem.weights)
     curvatures, vectors = np.linalg.eigh(lqr(problem).gradient(np.diag(1 / root)) / (2 * root))
     axes = vectors.T[:-3:-1] / root
@@ -235,9 +358,12 @@ def valley(store: Store, d: int, method: str, points: int = 9, *, changes: Chang
         return {"s": s, "plane": law.value(plane).reshape(len(s), len(s))}
     at, times = np.linspace(0, 1, points // 2 + 1) ** 3, np.array([0, 0.1, 0.3, 0.7, 1.5, 3])
     x = np.vstack(
-        [simulate(problem, law, x0, 3, times=times, rtol=1e-4).x for x0 in problem.sample(6, 2)]
+        [
+            simulate(problem, law, x0, 3, times=times, rtol=1e-4).x
+            for x0 in problem.sample(6, 2 + seed)
+        ]
     )
-    along = optimal_costs(problem, np.vstack([np.outer(at, axes[0]), x]), law, int)[0]
+    along = optimal_costs(problem, np.vstack([np.outer(at, axes[0]), x]), law, int, seed)[0]
     return {
         "s": s,
         "curvatures": curvatures[:-4:-1],

@@ -22,14 +22,20 @@ from ...feedback.c99 import to_c
 from ...solvers.galerkin.assembly import Assembly
 from ...solvers.galerkin.space import Space
 from ...solvers.solve import solve
+from .. import fingerprint
+from ..case import Declaration
+from ..fingerprint import Fingerprint
 from ..store import Store
-from .allen_cahn import PATCHES, line_law
-from .common import Data
+from .allen_cahn import PATCHES, line_fingerprint, line_law
+from .common import EFFORT, Data
+from .fokker_planck import model_fingerprint
+
+_FINEST = 1023  # the Fokker-Planck grid that the paper reduces
 
 
 def _problem(model: str, size: int, u_max: float | None) -> Problem:
     if model == "fokker_planck":
-        full = models.fokker_planck()
+        full = models.fokker_planck(_FINEST)
         return full.reduced_problem(full.reduce(size))
     if model.startswith("2d"):
         return models.allen_cahn_2d(size, PATCHES if model == "2d_two_inputs" else PATCHES[:1])
@@ -40,6 +46,13 @@ def _problem(model: str, size: int, u_max: float | None) -> Problem:
     return problem
 
 
+def _fingerprint(model: str, size: int, u_max: float | None) -> Fingerprint:
+    if model == "fokker_planck":
+        return model_fingerprint(_FINEST)
+    return fingerprint.of(_problem(model, size, u_max))
+
+
+@Declaration(_fingerprint, {"rank": EFFORT})
 def timing(
     store: Store,
     model: str,
@@ -49,6 +62,8 @@ def timing(
     u_max: float | None = None,
     scheme: str | None = None,
     threads: int = 2,
+    *,
+    seed: int = 0,
 ) -> Data:
     """One whole call of `solve`."""
     options: dict[str, Any] = {"scheme": scheme} if scheme else {}
@@ -58,7 +73,7 @@ def timing(
         warnings.simplefilter("ignore", SolverWarning)
         problem = _problem(model, size, u_max)
         started = time.perf_counter()
-        law = solve(problem, n, method=method, progress=False, **options)
+        law = solve(problem, n, method=method, seed=seed, progress=False, **options)
         seconds = time.perf_counter() - started
     if not law.report.converged:
         raise RuntimeError(f"the solve ended as {law.report.outcome}")
@@ -90,20 +105,23 @@ def _best(function: Callable[[], Any]) -> float:
     return min(timeit.repeat(function, number=calls, repeat=5)) / calls
 
 
+@Declaration(lambda points: fingerprint.of(models.allen_cahn_2d(points)))
 def contraction(store: Store, points: int, rank: int, method: str = "galerkin") -> Data:
     """`matmul_share` for a 2D solve that is too long to repeat."""
     return {"matmul_share": matmul_share(models.allen_cahn_2d(points), rank, 5)}
 
 
+@Declaration(model_fingerprint)
 def reduction(store: Store, D: int, d: int) -> Data:
     model, started = models.fokker_planck(D), time.perf_counter()
     model.reduce(d)
     return {"seconds": time.perf_counter() - started}
 
 
-def latency(store: Store, d: int, method: str = "trajectory") -> Data:
+@Declaration(line_fingerprint)
+def latency(store: Store, d: int, method: str = "trajectory", *, seed: int = 0) -> Data:
     """Microseconds for one control of the Allen-Cahn law, in Python and in C."""
-    problem, law = line_law(store, d, method)
+    problem, law = line_law(store, d, method, seed)
     return {"python": 1e6 * _best(lambda: law(problem.x0)), "c": _in_c(law, problem.x0)}
 
 

@@ -1,4 +1,4 @@
-"""What is kept of a law and of a run."""
+"""What is kept of a law and of a run, and how closely `tthjb verify` must find it again."""
 
 from typing import Any
 
@@ -6,8 +6,20 @@ import numpy as np
 
 from ...core.law import Law
 from ...feedback.run import Run
+from ..case import Tolerance
 
 Data = dict[str, Any]
+
+# Each is at least twice the spread over seeds that docs/reproducing.md gives.
+SAME = Tolerance()  # an outcome or a count that rounding cannot move
+DETERMINISTIC = Tolerance(1e-4)  # no random choice enters, but an integrator's steps may differ
+GALERKIN_COST = Tolerance(0.005)  # of a run under a Galerkin law
+GALERKIN_VALUE = Tolerance(0.01)  # of its V at one state
+TRAJECTORY_COST = Tolerance(0.02)  # of a run under a trajectory law
+OPTIMUM = Tolerance(0.005)  # of the search
+MEDIAN_GAP = Tolerance(absolute=0.01)
+SHARE_SAVED = Tolerance(absolute=0.05)
+EFFORT = Tolerance(0.25, 2)  # a rank, or a number of steps
 
 
 def summary(law: Law) -> Data:

@@ -11,13 +11,17 @@ from ...feedback.simulate import simulate
 from ...models.fokker_planck import FokkerPlanck
 from ...models.reduction import Reduction
 from ...solvers.lqr import lqr
+from .. import fingerprint
+from ..case import Declaration, Tolerance
+from ..fingerprint import Fingerprint
 from ..store import Store
-from .common import Data, summary
+from .common import DETERMINISTIC, EFFORT, GALERKIN_COST, SAME, Data, summary
 
 _FIRST_SHIFT = 5.0  # the paper's μ for this model
 _MOST_STEPS = 300  # before an iteration is said not to converge
 _SOLVED = 0.1  # a residual; the stopping rule alone can be met far from a solution
 _STARTS = ("uniform", "right_sided")
+_BOTH_COSTS = {f"{start}.cost": DETERMINISTIC for start in _STARTS}
 _TIMES = np.linspace(0, 20, 201)  # the published costs are trapezoid sums on this grid
 
 
@@ -30,6 +34,16 @@ def box(D: int) -> float:
 def _reduced(D: int, d: int) -> tuple[FokkerPlanck, Reduction]:
     model = models.fokker_planck(D)
     return model, model.reduce(d)
+
+
+@cache
+def model_fingerprint(
+    D: int, sigma: float = 0.0, gamma: float = 1e-2, domain: float | None = None
+) -> Fingerprint:
+    """Of the full model, with the box of the reduced one. Reducing it would take seconds."""
+    model = models.fokker_planck(D)
+    problem = model.problem(sigma, gamma, domain=domain or box(D))
+    return fingerprint.of(problem, starts=[getattr(model, start) for start in _STARTS])
 
 
 def _runs(
@@ -55,11 +69,14 @@ def _runs(
     return found
 
 
+@Declaration(model_fingerprint, {"uniform.cost": DETERMINISTIC})
 def full_lqr(store: Store, D: int, sigma: float = 0.2, *, gamma: float = 1e-2) -> Data:
     model = models.fokker_planck(D)
     return _runs(model, gamma, lqr(model.problem(sigma, gamma)), _STARTS[:1])
 
 
+# The last of the twenty values are 10⁻⁶ of the first, so rounding reaches them.
+@Declaration(model_fingerprint, {"values": Tolerance(1e-4, 1e-8)})
 def hankel(store: Store, D: int) -> Data:
     return {"values": _reduced(D, 1)[1].hankel[:20]}
 
@@ -76,6 +93,7 @@ def _law(
     return store.law(problem, label, **options)
 
 
+@Declaration(model_fingerprint, {"uniform.cost": GALERKIN_COST, "reach": DETERMINISTIC})
 def reduced_law(
     store: Store,
     D: int,
@@ -98,17 +116,27 @@ def reduced_law(
     return summary(law) | runs | {"reach": reach}
 
 
+@Declaration(model_fingerprint, {"converged": SAME, "steps": EFFORT})
 def convergence(
-    store: Store, D: int, d: int, sigma: float, domain: float, scheme: str, method: str = "galerkin"
+    store: Store,
+    D: int,
+    d: int,
+    sigma: float,
+    domain: float,
+    scheme: str,
+    method: str = "galerkin",
+    *,
+    seed: int = 0,
 ) -> Data:
     """Whether `scheme` solves the equations by itself, without handing over to another."""
-    options = {"method": method, "scheme": scheme, "max_iterations": _MOST_STEPS}
+    options = {"method": method, "scheme": scheme, "seed": seed, "max_iterations": _MOST_STEPS}
     report = _law(store, D, d, sigma, 1e-2, domain, **options).report
     alone = all(step["scheme"] == report.history[0]["scheme"] for step in report.history)
     solved = report.converged and alone and report.residual < _SOLVED
     return {"converged": float(solved), "steps": len(report.history), "residual": report.residual}
 
 
+@Declaration(model_fingerprint, _BOTH_COSTS)
 def reduced_lqr(store: Store, D: int, d: int, sigma: float = 0.2, *, gamma: float = 1e-2) -> Data:
     model, reduction = _reduced(D, d)
     return _runs(
@@ -116,5 +144,6 @@ def reduced_lqr(store: Store, D: int, d: int, sigma: float = 0.2, *, gamma: floa
     )
 
 
+@Declaration(model_fingerprint, _BOTH_COSTS)
 def uncontrolled(store: Store, D: int) -> Data:
     return _runs(models.fokker_planck(D), 1.0, None)

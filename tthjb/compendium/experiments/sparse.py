@@ -6,22 +6,32 @@ from ...feedback.optimum import open_loop
 from ...feedback.simulate import simulate
 from ...solvers.lqr import lqr
 from ...solvers.solve import solve
-from .. import provenance
+from .. import fingerprint, provenance
+from ..case import Declaration
+from ..fingerprint import Fingerprint
 from ..store import Store
-from .common import Data
+from .common import OPTIMUM, SAME, TRAJECTORY_COST, Data
 from .plants import sparse_plant
 
-_START = 5  # the seed of the start, whose cosine series is the same on every grid
+_START = 5  # names the start, whose cosine series is the same on every grid and for every seed
 
 
-def large_plant(store: Store, n: int, general: bool = False, method: str = "trajectory") -> Data:
+def _fingerprint(n: int, general: bool = True) -> Fingerprint:
+    problem = sparse_plant(n, general=general)
+    return fingerprint.of(problem, x0=problem.sample(1, _START))
+
+
+@Declaration(_fingerprint, {"outcome": SAME, "cost": TRAJECTORY_COST, "lqr_cost": TRAJECTORY_COST})
+def large_plant(
+    store: Store, n: int, general: bool = False, method: str = "trajectory", *, seed: int = 0
+) -> Data:
     """One solve on n × n cells, its check included; and its law and LQR on the full plant."""
     problem, started, alone = (
         sparse_plant(n, general=general),
         time.perf_counter(),
         provenance.watch(),
     )
-    law = solve(problem, method=method, progress=False)
+    law = solve(problem, method=method, seed=seed, progress=False)
     found: Data = {"seconds": time.perf_counter() - started, "outcome": law.report.outcome}
     found["provenance"] = {"peak_gb": provenance.describe()["peak_gb"], "alone": alone()}
     found |= {key: law.report.details[key] for key in ("reduced_order", "reduction_error")}
@@ -31,7 +41,8 @@ def large_plant(store: Store, n: int, general: bool = False, method: str = "traj
     return found | dict(zip(("cost", "lqr_cost"), costs, strict=True))
 
 
-def coarse_optimum(store: Store, n: int, method: str = "trajectory") -> Data:
+@Declaration(_fingerprint, {"cost": OPTIMUM})
+def coarse_optimum(store: Store, n: int, method: str = "trajectory", *, seed: int = 0) -> Data:
     """From the same start on a grid that is small enough to need no reduction."""
     problem = sparse_plant(n, general=True)
-    return {"cost": open_loop(problem, problem.sample(1, _START)[0]).cost}
+    return {"cost": open_loop(problem, problem.sample(1, _START)[0], seed=seed).cost}

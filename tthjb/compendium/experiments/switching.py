@@ -11,8 +11,11 @@ from ...feedback.run import Run
 from ...feedback.simulate import simulate
 from ...solvers.lqr import lqr
 from ...tensor.linalg import Array
+from .. import fingerprint
+from ..case import Declaration
+from ..fingerprint import Fingerprint
 from ..store import Store
-from .common import Data, summary, trace
+from .common import MEDIAN_GAP, OPTIMUM, SHARE_SAVED, Data, summary, trace
 from .plants import cart_pole, chaotic_lorenz, slow_interfaces, weak_pendulum
 
 _HANGING = np.pi - 0.01
@@ -36,6 +39,15 @@ def example(
     return problem.replace(**changes), x0, t_final
 
 
+def _fingerprint(system: str, gamma: float | None, domain: float | None) -> Fingerprint:
+    problem, x0, t_final = example(system, gamma, domain)
+    return fingerprint.of(problem, x0=x0, t_final=t_final)
+
+
+# The law's cost from the start of note is not compared, since it depends on the seed.
+@Declaration(
+    _fingerprint, {"saved": SHARE_SAVED, "median_gap": MEDIAN_GAP, "optimum.cost": OPTIMUM}
+)
 def hard_problem(
     store: Store,
     system: str,
@@ -51,18 +63,19 @@ def hard_problem(
     label = {"model": system, "gamma": gamma, "domain": domain}
     law = store.law(problem, label, method=method, seed=seed)
     x, started = problem.sample(states, 1 + seed), time.perf_counter()
-    fresh = assess(problem, law, x, optima=states, t_final=t_final, progress=False)
+    fresh = assess(problem, law, x, optima=states, t_final=t_final, seed=seed, progress=False)
     found: Data = {"assess_seconds": time.perf_counter() - started, "gaps": fresh.gaps}
     saved = np.isfinite(fresh.costs)
     found |= {"saved": saved.mean(), "saved_by_lqr": np.isfinite(fresh.lqr_costs).mean()}
     found["value_error"] = np.median(np.abs(law.value(x[saved]) / fresh.costs[saved] - 1))
     found |= {"median_gap": fresh.median_gap, "audited_gap": law.report.median_gap}
     found["gap_90"] = np.quantile(fresh.gaps, 0.9, method="lower")
-    runs = {"law": simulate(problem, law, x0, t_final, rtol=1e-5)}
-    if seed == 0:
-        runs["lqr"] = simulate(problem, lqr(problem), x0, t_final, rtol=1e-5)
-        runs["optimum"] = open_loop(problem, x0)
-    if seed == 0 and problem.dim <= 3:  # u on the plane of the first two states, through x0
+    runs = {
+        "law": simulate(problem, law, x0, t_final, rtol=1e-5),
+        "lqr": simulate(problem, lqr(problem), x0, t_final, rtol=1e-5),
+        "optimum": open_loop(problem, x0, seed=seed),
+    }
+    if problem.dim <= 3:  # u on the plane of the first two states, through x0
         axes = np.linspace(-1.5, 1.5, _PIXELS)[:, None] * problem.domain[:2]
         plane = np.tile(x0, (_PIXELS, _PIXELS, 1))
         plane[..., 0], plane[..., 1] = axes[:, :1], axes[:, 1]

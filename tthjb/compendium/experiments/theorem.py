@@ -2,26 +2,59 @@
 
 import numpy as np
 import scipy.linalg as sla
+from numpy.typing import ArrayLike
 
 from ...core import riccati
 from ...solvers.galerkin.space import Space
 from ...tensor import forms
+from ...tensor.linalg import Array
+from ...tensor.train import TT
+from .. import fingerprint
+from ..case import Declaration, Tolerance
+from ..fingerprint import Fingerprint
 from ..store import Store
+from ..tables import power
 from .common import Data
 
+# A rank has levelled off if it grows more slowly than d to this power. That of a random matrix
+# grows like d.
+LEVEL_POWER = 0.4
+_RANK = Tolerance(absolute=1)  # a singular value can lie on the threshold
 
+
+def levels_off(dimensions: ArrayLike, ranks: ArrayLike) -> bool:
+    return power(dimensions, ranks) < LEVEL_POWER
+
+
+def _heat_equation(d: int) -> tuple[Array, Array, Array]:
+    """A, B / √γ and Q."""
+    h = 2 / d
+    nodes, difference = -1 + h * (np.arange(d) + 0.5), np.diff(np.eye(d), axis=0) / h
+    a, b = np.eye(d) - 0.2 * difference.T @ difference, np.clip((0.2 - nodes) / h + 0.5, 0, 1)
+    b -= np.clip((-0.5 - nodes) / h + 0.5, 0, 1)  # the share of each cell in (-0.5, 0.2)
+    return a, b[:, None] / np.sqrt(0.1), h * np.eye(d)
+
+
+def _fingerprint(d: int) -> Fingerprint:
+    a, b, q = _heat_equation(d)
+    return fingerprint.of_arrays(drift=a, actuator=b, state_cost=q)
+
+
+def _quadratic_form(p: Array) -> TT:
+    """The Legendre coefficients of x'Px."""
+    d = len(p)
+    space = Space(d, 3, 3, False)
+    return space.each(space.project, forms.bilinear(p, [space.nodes] * d, [space.nodes] * d))
+
+
+@Declaration(_fingerprint, {"ranks": _RANK, "blocks": _RANK})
 def ranks(store: Store, d: int, tol: float) -> Data:
     """For x_t = 0.2 x_ξξ + x + χu by finite differences, where the theorem's M and r_b are 1.
 
     V is rounded to the relative L² accuracy `tol`. The blocks of Π get the same error per bond.
     """
-    h = 2 / d
-    nodes, difference = -1 + h * (np.arange(d) + 0.5), np.diff(np.eye(d), axis=0) / h
-    a, b = np.eye(d) - 0.2 * difference.T @ difference, np.clip((0.2 - nodes) / h + 0.5, 0, 1)
-    b -= np.clip((-0.5 - nodes) / h + 0.5, 0, 1)  # the share of each cell in (-0.5, 0.2)
-    p = riccati.solve(a, b[:, None] / np.sqrt(0.1), h * np.eye(d))[0]
-    space = Space(d, 3, 3, False)
-    exact = space.each(space.project, forms.bilinear(p, [space.nodes] * d, [space.nodes] * d))
+    p = riccati.solve(*_heat_equation(d))[0]
+    exact = _quadratic_form(p)
     # In the Legendre basis, 2 Π_ij x_i x_j has the coefficient 2 Π_ij / 3.
     allowed = 1.5 * tol * exact.norm() / np.sqrt(d - 1)
     tails = [np.sqrt(np.cumsum(sla.svdvals(p[k:, :k])[::-1] ** 2)) for k in range(1, d)]
@@ -35,3 +68,10 @@ def ranks(store: Store, d: int, tol: float) -> Data:
         "rank": found.max(),
         "block": blocks.max(),
     }
+
+
+@Declaration(compared={"rank": _RANK})
+def random_rank(store: Store, d: int, tol: float, seed: int = 0) -> Data:
+    """The largest rank for a random positive definite Π, which a test of the theorem must fail."""
+    factor = np.random.default_rng(seed).standard_normal((d, d))
+    return {"rank": max(_quadratic_form(factor @ factor.T).round(tol).ranks)}

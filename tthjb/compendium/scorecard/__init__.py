@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 
-from ..store import Case
+from ..case import Case
 from ..tables import Result, Table
 from . import allen_cahn, fokker_planck
 from .card import Card
 
 
-def score(lookup: Callable[[Case], Result]) -> Table:
-    card = Card(lookup)
+def score(lookup: Callable[[Case], Result], seed: int = 0) -> Table:
+    card = Card(lookup, seed)
     allen_cahn.score(card)
     fokker_planck.score(card)
     return card.table()
 
 
-def cases() -> list[Case]:
+def cases(seed: int = 0) -> list[Case]:
     """Those that `score` looks up."""
     seen: dict[str, Case] = {}
-    score(lambda case: Result(seen.setdefault(case.key, case), None))
+    score(lambda case: Result(seen.setdefault(case.key, case), None), seed)
     return list(seen.values())

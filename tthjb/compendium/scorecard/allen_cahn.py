@@ -24,9 +24,14 @@ def _theorem(card: Card) -> None:
     card.begin("Theorem 3.1")
     tolerances = np.array([1e-2, 1e-4, 1e-6, 1e-8, 1e-10])
     found = card.sweep(theorem.ranks, "tol", tolerances, d=32)
-    excess = np.max([np.max(r["ranks"] - r["bounds"]) for r in found])
+    d = [16, 32, 64]
+    ranks = card.sweep(theorem.ranks, "d", d, tol=tolerances[-1])["rank"]
     card.claim(
-        "largest excess of a rank over min(k, d − k) + 2", "none", excess, "≤ 0", excess <= 0
+        "ranks at d = 16, 32, 64 for ε = 10⁻¹⁰",
+        "level off; d/2 + 2 without the theorem",
+        ranks,
+        f"fitted power < {theorem.LEVEL_POWER}",
+        theorem.levels_off(d, ranks),
     )
     growth = round(power(-np.log(tolerances), found["rank"] - 2), 2)
     card.claim("power of log(1/ε) in the rank", "at most 3.5", growth, "≤ 3.5", growth <= 3.5)
@@ -182,18 +187,20 @@ def _constraints(card: Card) -> None:
     card.begin("Figure 4.6", ALGORITHM)
     known = published("constraints")
     both = card.both(experiments.galerkin, "u_max", known["u_max"], d=20)
-    ranks, used = both["control_rank"], both["peak_law"].each(lambda u: (u / known["u_max"]).max())
+    ranks = both["control_rank"]
     change = "u is approximated to δ/30"
     card.compare("ranks of u at u_max = 50 to 1", known["control_rank"], ranks, 0.25, change=change)
     card.claim(
         "a tighter bound raises that rank", "rising", ranks, "rising", np.diff(ranks.paper) >= 0
     )
+    asked = card.both(experiments.saturation, "u_max", known["u_max"], d=20)
+    values = asked["value"].each(lambda found: found.round(2))
     card.claim(
-        "the law's largest control over its bound",
-        "at most 1",
-        used,
-        "≤ 1",
-        used.paper <= 1 + 1e-12,
+        "V adjusts to the bound, before any saturation: V(x₀)",
+        "adjusts",
+        values,
+        "rising, and u = u_max tanh(w/u_max)",
+        experiments.adjusts(asked.paper["value"]) and (asked.paper["departure"] < 1e-9).all(),
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..store import Case
+from ..case import Case
 from ..tables import Result, Results, Table
 
 _COLUMNS = ["source", "what", "published", "ours", "scheme", "default scheme", "tolerance"]
@@ -35,15 +35,15 @@ class Pair:
 class Card:
     """Rows are filed under the source and the scheme of the last `begin`."""
 
-    def __init__(self, lookup: Callable[[Case], Result]) -> None:
-        self.lookup, self.source, self.scheme = lookup, "", ""
+    def __init__(self, lookup: Callable[[Case], Result], seed: int = 0) -> None:
+        self.lookup, self.seed, self.source, self.scheme = lookup, seed, "", ""
         self.rows: list[list[str]] = []
 
     def begin(self, source: str, scheme: str = "") -> None:
         self.source, self.scheme = source, scheme
 
     def get(self, experiment: Any, **inputs: Any) -> Result:
-        return self.lookup(Case.of(experiment, **inputs))
+        return self.lookup(Case.of(experiment, **inputs).shifted(self.seed))
 
     def sweep(self, experiment: Any, name: str, values: ArrayLike, **inputs: Any) -> Results:
         numbers = [int(v) if v % 1 == 0 else v for v in np.ravel(values).tolist()]

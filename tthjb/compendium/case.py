@@ -1,0 +1,96 @@
+"""A case is an experiment with its inputs. An experiment declares what its results rest on."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+from .fingerprint import Fingerprint
+
+Experiment = TypeVar("Experiment", bound=Callable[..., dict[str, Any]])
+
+
+class Tolerance(NamedTuple):
+    """How far a number may move when a case is computed again. The default asks for equality."""
+
+    relative: float = 0.0
+    absolute: float = 0.0
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """Used as a decorator of an experiment.
+
+    Attributes:
+        problem: gives the fingerprint of the problem that a case solves. It is called with those
+            of the case's inputs that it names, and must solve nothing.
+        compared: what `tthjb verify` compares, by dotted name. Times are never compared.
+        revision: raise it when the experiment itself measures something else on purpose.
+    """
+
+    problem: Callable[..., Fingerprint] = lambda: {}
+    compared: dict[str, Tolerance] = field(default_factory=dict)
+    revision: int = 1
+
+    def __call__(self, experiment: Experiment) -> Experiment:
+        vars(experiment)["declaration"] = self
+        return experiment
+
+
+@dataclass(frozen=True)
+class Case:
+    """An experiment with its inputs. The experiment's first argument is the `Store`."""
+
+    experiment: Callable[..., dict[str, Any]]
+    inputs: dict[str, Any]
+
+    @classmethod
+    def of(cls, experiment: Callable[..., dict[str, Any]], **inputs: Any) -> Case:
+        bound = inspect.signature(experiment).bind(None, **inputs)
+        bound.apply_defaults()
+        return cls(experiment, dict(list(bound.arguments.items())[1:]))
+
+    @property
+    def key(self) -> str:
+        """Keyword-only inputs count only if changed, so that adding one renames no result."""
+        declared = inspect.signature(self.experiment).parameters
+        kept = {
+            name: value
+            for name, value in self.inputs.items()
+            if declared[name].kind is not inspect.Parameter.KEYWORD_ONLY
+            or value != declared[name].default
+        }
+        return file_key(self.experiment.__name__, kept)
+
+    @property
+    def declaration(self) -> Declaration:
+        return getattr(self.experiment, "declaration", Declaration())
+
+    @cached_property
+    def fingerprint(self) -> Fingerprint:
+        """Of the problem as today's code states it."""
+        problem = self.declaration.problem
+        named = inspect.signature(problem).parameters
+        return problem(**{name: value for name, value in self.inputs.items() if name in named})
+
+    def shifted(self, seed: int) -> Case:
+        """The same with `seed` added to its own, if it makes random choices."""
+        if "seed" not in self.inputs:
+            return self
+        return Case(self.experiment, self.inputs | {"seed": self.inputs["seed"] + seed})
+
+    def __str__(self) -> str:
+        defaults = inspect.signature(self.experiment).parameters
+        shown = [f"{k}={v}" for k, v in self.inputs.items() if v != defaults[k].default]
+        return f"{self.experiment.__name__}({', '.join(shown)})"
+
+
+def file_key(name: str, inputs: dict[str, Any]) -> str:
+    # Integers are read back as floats, so that 2 and 2.0 name the same case.
+    text = json.dumps(json.loads(json.dumps(inputs), parse_int=float), sort_keys=True)
+    return f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:12]}"
