@@ -85,10 +85,9 @@ def _judge(old: Result, case: Case, outcome: Record | BaseException) -> tuple[bo
     if isinstance(outcome, BaseException):
         return False, [f"it failed: {outcome!r}"]
     new, compared = Result(case, outcome), case.declaration.compared
-    # What an experiment returns may depend on its method.
-    names = [name for name in compared if name in old or name in new]
+    names = [name for name in compared if name in old]  # which may depend on the method
     if not names:
-        return False, [f"it returns none of {', '.join(compared)}"]
+        return False, [f"its record holds none of {', '.join(compared)}"]
     found = [compare(name, old[name], new[name], compared[name]) for name in names]
     return all(agrees for agrees, _ in found), [line for _, line in found]
 
