@@ -10,13 +10,17 @@ dependencies:
   - tqdm>=4.66
   - filelock>=3.13
   - ipykernel>=6.29
+  - ipython>=8.18
   - ipywidgets>=8.1
+  - jupyter_client>=8.6
   - jupyterlab>=4.2
   - loky>=3.4
   - matplotlib>=3.9
+  - nbformat>=5.10
   - nbval>=0.11
   - papermill>=2.6
   - scikit-fem>=10
+  - traitlets>=5.14
   - pip
   - pip:
       - -e .

@@ -25,7 +25,7 @@ def counted(store):
     return {"process": os.getpid()}
 
 
-def killed_once(store):
+def killed_once(store, seed):
     """A solve that is killed in the middle of writing its fifth checkpoint.
 
     Each run first writes once more, to test the disk.
@@ -41,4 +41,4 @@ def killed_once(store):
 
     os.fsync, driver._SAVE_EVERY = kill, 0
     problem = tthjb.models.allen_cahn(6)
-    return {"value": store.law(problem, {}).value(problem.x0), "writes": len(writes)}
+    return {"value": store.law(problem, {}, seed=seed).value(problem.x0), "writes": len(writes)}

@@ -4,12 +4,18 @@ import numpy as np
 import pytest
 import systems
 from hypothesis import settings
+from seeding import generator
 from threadpoolctl import threadpool_limits
 
 import tthjb
+from tthjb.compendium.cli import main
+from tthjb.compendium.store import Store
 from tthjb.solvers.trajectory import valuation
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+# The examples follow --seed.
+settings.register_profile(
+    "seeded", derandomize=False, deadline=None, max_examples=25, database=None
+)
 settings.load_profile("seeded")
 
 
@@ -34,13 +40,28 @@ def full_valuation():
 
 @pytest.fixture(autouse=True)
 def notebooks_compute(monkeypatch):
-    """`make test` sets this for nbval alone."""
+    """`make test` sets these for nbval alone."""
+    monkeypatch.delenv("TTHJB_SEED", raising=False)
     monkeypatch.delenv("TTHJB_CHECK_STORED", raising=False)
 
 
 @pytest.fixture
+def home(tmp_path, monkeypatch):
+    """A new compendium, as `tthjb init` makes it."""
+    monkeypatch.delenv("TTHJB_HOME", raising=False)
+    monkeypatch.chdir(tmp_path)
+    assert main(["init", "."]) == 0
+    return tmp_path
+
+
+@pytest.fixture
+def store(tmp_path):
+    return Store(tmp_path / "results", tmp_path / "cache")
+
+
+@pytest.fixture
 def rng():
-    return np.random.default_rng(0)
+    return generator()
 
 
 _BILINEAR = tthjb.Problem.bilinear(

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import solve_continuous_are
+from seeding import generator
 
 import tthjb
 from tthjb.compendium.experiments.plants import (  # noqa: F401
@@ -24,7 +25,7 @@ def relative(found, exact):
 
 def linear(d, m, seed=0, **options):
     """An unstable random system, with SciPy's solution of its Riccati equation."""
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     a = rng.standard_normal((d, d)) / np.sqrt(d)
     a -= (np.linalg.eigvals(a).real.max() - 0.3) * np.eye(d)
     b, q = rng.standard_normal((d, m)), np.diag(rng.uniform(0.5, 2, d))

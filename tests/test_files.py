@@ -70,7 +70,7 @@ def test_stored_checkpoints_still_resume(method, version, tmp_path):
     path = shutil.copy(STORED / f"v{version}_{method}.checkpoint", tmp_path)
     before = archive.read(path, "tthjb checkpoint", version)["state"]["history"]
     options = {"scheme": "implicit"} if (method, version) == ("galerkin", 2) else SMALL[method]
-    law = solve(systems.van_der_pol(), method=method, checkpoint=path, **options)
+    law = solve(systems.van_der_pol(), method=method, checkpoint=path, seed=0, **options)
     assert law.report.converged
     assert law.report.history[: len(before)] == before != []
 

@@ -2,7 +2,9 @@
 
 import ast
 import re
+import sys
 import tomllib
+from importlib.metadata import packages_distributions
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -22,9 +24,19 @@ MAY_IMPORT = {
 NOTEBOOK_ONLY = {"matplotlib", "IPython", "ipywidgets", "papermill", "nbformat", "loky", "filelock"}
 
 
+def code_cells(path):
+    return [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+
+
+def syntax(path):
+    if path.suffix == ".ipynb":
+        return ast.parse("\n".join(cell.source for cell in code_cells(path)))
+    return ast.parse(path.read_bytes())
+
+
 def imports(path):
     package = ".".join(path.relative_to(ROOT).parts[:-1])
-    for node in ast.walk(ast.parse(path.read_bytes())):
+    for node in ast.walk(syntax(path)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -41,6 +53,29 @@ def test_imports_run_one_way(layer):
     assert not {name[0] for name in names} & NOTEBOOK_ONLY
 
 
+def normalised(requirement):
+    return re.sub(r"[-_.]+", "-", re.match(r"[\w.-]+", requirement)[0]).lower()
+
+
+@pytest.mark.parametrize(
+    ("files", "extras"),
+    [
+        ("tthjb/**/*.py", ["notebooks", "control", "dask"]),
+        ("notebooks/*.ipynb", ["notebooks"]),
+        ("tests/*.py", ["notebooks", "control", "dask", "dev"]),
+    ],
+)
+def test_what_is_imported_is_declared(files, extras):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    groups = [project["dependencies"], *(project["optional-dependencies"][e] for e in extras)]
+    declared = {normalised(name) for group in groups for name in group}
+    own = {"tthjb", *sys.stdlib_module_names, *(path.stem for path in ROOT.glob("tests/*.py"))}
+    modules = {name.split(".")[0] for path in ROOT.glob(files) for name in imports(path)} - own
+    sources = packages_distributions()
+    assert "numpy" in modules
+    assert [m for m in modules if not declared & set(map(normalised, sources[m]))] == []
+
+
 def test_the_conda_environment_matches_the_package():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
@@ -48,15 +83,24 @@ def test_the_conda_environment_matches_the_package():
     assert sorted(conda) == sorted([*needed, "pip", f"python{project['requires-python']}"])
     assert pip == {"pip": ["-e ."]}
     pinned = re.findall(r"^([\w-]+)==", (ROOT / "requirements.txt").read_text().lower(), re.M)
-    assert {re.match(r"[\w-]+", name)[0] for name in needed} <= set(pinned)
+    assert set(map(normalised, needed)) <= set(map(normalised, pinned))
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_a_notebook_has_parameters_cases_and_assertions(path):
-    code = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    code = code_cells(path)
     assert [cell.metadata.get("tags") for cell in code[:2]] == [["parameters"], ["cases"]]
     assert any(re.search(r"^\s*assert ", cell.source, re.M) for cell in code)
     assert not any(cell.outputs for cell in code), "executed copies belong in figures/"
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_every_random_choice_of_a_notebook_follows_its_seed(path):
+    random = ("solve", "open_loop", "assess", "sample", "default_rng", "Explorer")
+    for node in ast.walk(syntax(path)):
+        name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+        if name.rpartition(".")[2] in random and "linalg" not in name:
+            assert "study.seed" in ast.unparse(node)
 
 
 def examples(page):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from test_project import ROOT
+from seeding import shifted
 
 from tthjb.compendium import parameters, runner, scorecard
 from tthjb.compendium.cli import main
@@ -18,15 +18,7 @@ from tthjb.compendium.explorer import Explorer
 from tthjb.compendium.scorecard.card import Card
 from tthjb.compendium.tables import agree, meets, published
 
-SMALL = ["ranks", "-p", "dimensions", "4,6", "-p", "tolerances", "1e-3"]
-
-
-@pytest.fixture
-def home(tmp_path, monkeypatch):
-    monkeypatch.delenv("TTHJB_HOME", raising=False)
-    monkeypatch.chdir(tmp_path)
-    assert main(["init", "."]) == 0
-    return tmp_path
+SMALL = ["ranks", "-p", "dimensions", "6", "-p", "tolerances", "1e-3"]  # two cases
 
 
 @pytest.mark.parametrize(
@@ -81,6 +73,7 @@ def test_unreadable_parameters_are_named(read, typed):
         (["dimensoin"], "Did you mean 02_dimension"),
         (["2", "-p", "dimension", "4"], "Did you mean dimensions"),
         (["2", "-p", "n", "many"], "n must be a whole number"),
+        (["2", "--seed", "1.5"], "seed must be a whole number"),
     ],
 )
 def test_the_command_refuses_before_it_runs(home, capsys, arguments, message):
@@ -118,10 +111,10 @@ def test_results_are_reused_refreshed_and_labelled(home, capsys):
     assert "2 stored" in status()
     path = min((home / "data/results/paper").iterdir())
     record = json.loads(path.read_text())
-    record["provenance"]["solver_code"] = "other"
+    record["provenance"]["revisions"]["common"] = 0
     path.write_text(json.dumps(record))
     assert "1 stale, 1 stored" in status()
-    assert "by other solver code" in said()
+    assert " and stale" in said()
     assert "Results: 1 computed in this run, 1 stored on" in said("--refresh")
     assert "Results: 2 computed in this run." in said("--recompute")
     assert not (home / "figures/paper").exists()
@@ -169,10 +162,22 @@ def test_init_keeps_edited_files(home):
     assert (home / "notebooks/01_method.ipynb").read_text() == "mine"
 
 
-def test_every_published_size_is_stored(monkeypatch):
-    monkeypatch.setenv("TTHJB_HOME", str(ROOT))
-    for _, _, study in runner.plans(runner.find([]), {"profile": "paper"}):
-        assert [str(case) for case in study.cases.values() if not study.store.read(case)] == []
+@pytest.mark.parametrize("profile", ["quick", "paper"])
+def test_the_seed_shifts_every_case_and_switches_off_no_check(home, profile):
+    plain, moved = (
+        runner.plans(runner.find([]), {"profile": profile, "seed": seed}) for seed in (None, "7")
+    )
+    for (_, _, before), (_, typed, study) in zip(plain, moved, strict=True):
+        assert (typed["seed"], study.seed, study.custom) == ("7", 7, False)
+        assert list(study.cases) == [case.shifted(7).key for case in before.cases.values()]
+        assert study.folder.name == {"quick": "quick", "paper": "custom"}[profile]
+
+
+def test_a_test_of_stored_results_fails_on_one_that_is_missing(home, monkeypatch):
+    monkeypatch.setenv("TTHJB_CHECK_STORED", "1")
+    (plan,) = runner.plans(runner.find(["ranks"]), {})
+    with pytest.raises(RuntimeError, match=r"ranks\(.* is missing"):
+        plan.study.run()
 
 
 @pytest.mark.parametrize(
@@ -212,7 +217,7 @@ def test_a_missing_number_agrees_with_nothing():
 
 
 def test_the_explorer_follows_its_controls():
-    explorer = Explorer(10)
+    explorer = Explorer(10, shifted())
     explorer.law.value = "galerkin"
     assert "stalled" in explorer.status.value
     explorer.plant.value = "u at every node"

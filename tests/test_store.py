@@ -1,7 +1,6 @@
-"""Stored results: provenance, staleness, kills, and cases side by side."""
+"""Stored results: provenance, old versions, kills, and cases side by side."""
 
 import json
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -10,17 +9,15 @@ import loky
 import pytest
 from cases import counted, killed_once, square
 from distributed import LocalCluster
+from seeding import shifted
 from systems import solve
 
 import tthjb
-from tthjb.compendium import parallel, provenance
+from tthjb.compendium import fingerprint, parallel
 from tthjb.compendium.experiments.theorem import ranks
-from tthjb.compendium.store import Case, Store, stale
+from tthjb.compendium.store import Case, Store
 
-
-@pytest.fixture
-def store(tmp_path):
-    return Store(tmp_path / "results", tmp_path / "cache")
+STORED = Path(__file__).parent / "stored"
 
 
 def test_a_result_is_filed_under_its_inputs_with_its_provenance(store):
@@ -28,52 +25,42 @@ def test_a_result_is_filed_under_its_inputs_with_its_provenance(store):
     assert store.read(Case.of(square, x=2.0)) == record
     assert store.read(Case.of(square, x=3)) is None
     assert record["result"]["y"] == 4
-    wanted = {"solver_code", "packages", "seed", "hardware", "threads", "seconds", "date"}
+    assert record["provenance"]["packages"]["tthjb"] == tthjb.__version__
+    wanted = {
+        "commit",
+        "revisions",
+        "fingerprint",
+        "seed",
+        "hardware",
+        "threads",
+        "seconds",
+        "date",
+    }
     assert wanted <= record["provenance"].keys()
 
 
-def test_old_and_stale_results_are_kept_until_asked_for(store):
+def test_results_from_before_a_date_count_as_missing(store):
     case = Case.of(square, x=2)
     record = store.compute(case)
-    assert not stale(case, record)
+    assert replace(store, since="2000").read(case) == record
     assert replace(store, since="9999").read(case) is None
-    record["provenance"]["solver_code"] = "other"
-    store.write(case, record)
-    assert stale(case, store.compute(case))
-    assert not stale(case, replace(store, refresh=True).compute(case))
-
-
-def test_the_code_version_follows_numbers_and_not_prose(tmp_path, monkeypatch):
-    monkeypatch.setattr(provenance, "PACKAGE", tmp_path)
-    (tmp_path / "tensor").mkdir()
-
-    def version(source):
-        (tmp_path / "tensor/a.py").write_text(source)
-        return provenance.code_version.__wrapped__("galerkin")
-
-    assert version("x = 1") == version('"""Text."""\nx = 1  # more') != version("x = 2")
-
-
-@pytest.mark.parametrize(
-    "edited", ["feedback/simulate.py", "compendium/experiments/allen_cahn.py", "core/units.py"]
-)
-def test_a_result_depends_on_all_the_code_behind_it(edited, tmp_path, monkeypatch):
-    copy = shutil.copytree(provenance.PACKAGE, tmp_path / "tthjb")
-    before = provenance.result_version("galerkin", "allen_cahn")
-    with (copy / edited).open("a") as file:
-        file.write("CHANGE = 1\n")
-    monkeypatch.setattr(provenance, "PACKAGE", copy)
-    assert provenance.result_version.__wrapped__("galerkin", "allen_cahn") != before
 
 
 def test_results_of_version_1_still_open(tmp_path):
-    record = Store(Path(__file__).parent / "stored", tmp_path).read(Case.of(ranks, d=8, tol=1e-8))
+    record = Store(STORED, tmp_path).read(Case.of(ranks, d=8, tol=1e-8))
     assert record["result"]["ranks"] == [3, 4, 5, 6, 5, 4, 3]
+
+
+def test_results_of_version_2_still_open(tmp_path):
+    case = Case.of(ranks, d=6, tol=1e-8)
+    record = Store(STORED, tmp_path).read(case)
+    assert (record["version"], record["result"]["ranks"]) == (2, [3, 4, 5, 4, 3])
+    assert fingerprint.differences(record["provenance"]["fingerprint"], case.fingerprint) == []
 
 
 def test_damaged_and_newer_results_are_refused_and_left_alone(store):
     case = Case.of(square, x=2)
-    newer = json.dumps(store.compute(case) | {"version": 2})
+    newer = json.dumps(store.compute(case) | {"version": 3})
     path = next(store.results.iterdir())
     for text, message in ((newer, "Upgrade"), (newer[:50], "damaged"), ("[]", "damaged")):
         path.write_text(text)
@@ -112,7 +99,7 @@ def test_two_runs_at_once_compute_a_case_once(store):
 
 
 def test_a_solve_killed_in_a_write_resumes_to_the_same_result(store):
-    (_, death), (_, record) = parallel.alone(store, [Case.of(killed_once)] * 2)
+    (_, death), (_, record) = parallel.alone(store, [Case.of(killed_once, seed=shifted())] * 2)
     problem = tthjb.models.allen_cahn(6)
     with pytest.warns(tthjb.SolverWarning):
         law = solve(problem)

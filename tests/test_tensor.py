@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from seeding import generator
 from systems import relative
 
 from tthjb.tensor import amen, forms, linalg
@@ -26,7 +27,7 @@ def random_matrix(shape, rank, rng, rows=None):
 
 def approximate(function, shape, tol=1e-10, **options):
     weights = [np.full(n, 1 / n) for n in shape]
-    return cross(Entries(function, shape), weights, tol, np.random.default_rng(0), **options)
+    return cross(Entries(function, shape), weights, tol, generator(), **options)
 
 
 def every_index(shape):

@@ -8,6 +8,7 @@ import systems
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
+from seeding import generator
 from systems import relative, solve, squares
 
 import tthjb
@@ -87,7 +88,7 @@ def test_the_run_and_the_optimum(units):
 
 @given(st.lists(FACTOR, min_size=5, max_size=5), FACTOR, FACTOR, FACTOR, st.booleans())
 def test_the_hankel_values(states, push, output, time, bilinear):
-    rng, s = np.random.default_rng(0), np.array(states)
+    rng, s = generator(), np.array(states)
     a = np.triu(rng.standard_normal((5, 5)), -1) - 3 * np.eye(5)
     n, b, c = 0.3 * rng.standard_normal((5, 5)), rng.standard_normal(5), rng.standard_normal(5)
     plain = balanced_truncation(a, n if bilinear else None, b, c, 3).hankel
