@@ -4,7 +4,7 @@ They stand in where every published size is expensive.
 """
 
 from ..case import Case
-from . import allen_cahn, fokker_planck, switching
+from . import allen_cahn, fokker_planck
 
 _D = 127  # Fokker-Planck grid points
 
@@ -21,6 +21,5 @@ def cases(seed: int = 0) -> list[Case]:
         Case.of(fokker_planck.reduced_law, D=_D, d=4, method="trajectory"),
         Case.of(fokker_planck.reduced_lqr, D=_D, d=4),
         Case.of(fokker_planck.uncontrolled, D=_D),
-        Case.of(switching.hard_problem, system="lorenz", states=40),
     ]
     return [case.shifted(seed) for case in found]
