@@ -159,9 +159,10 @@ def test_the_tanh_penalty():
     problem = allen_cahn(10, u_max=2)
     run = tthjb.simulate(problem.everywhere(), law := solve(problem), problem.x0)
     assert run.cost == pytest.approx(2.064, rel=1e-2)
-    assert (
-        1.5 < np.abs(law.standard_control(problem.sample(200) / 3) @ law.units.mixing).max() <= 2
-    )  # unclipped
+    x = problem.sample(200)
+    demanded = law.gradient(x) @ problem.actuator / (-2 * problem.gamma)  # before the saturation
+    assert np.abs(demanded).max() > 2
+    assert law(x)[:, 0] == pytest.approx(2 * np.tanh(demanded / 2))
 
 
 @pytest.mark.parametrize(("n", "error"), [(16, 2e-2), (20, 1e-2), (30, 2e-3)])
@@ -244,8 +245,8 @@ def test_solves_repeat(reference):
     ("options", "outcome"),
     [
         ({"max_rank": 3}, "rank_cap"),
-        ({"max_memory": 4e-4}, "memory_cap"),
-        ({"max_iterations": 3}, "max_iterations"),
+        ({"max_memory": 2e-3}, "memory_cap"),
+        ({"max_iterations": 7}, "max_iterations"),
     ],
 )
 def test_caps_stop_promptly_and_keep_the_best(reference, options, outcome):
@@ -254,7 +255,7 @@ def test_caps_stop_promptly_and_keep_the_best(reference, options, outcome):
         law = solve(problem, tol=1e-6, **options)
     assert law.report.outcome == outcome
     assert len(law.report.history) < 40
-    assert relative(law.value(x), exact.value(x)) < 1
+    assert relative(law.value(x), exact.value(x)) < 0.05  # the first step leaves 0.85
 
 
 def test_an_infinite_value_function_is_reported():

@@ -35,9 +35,11 @@ def test_lorenz_gets_a_law_that_finds_the_best_way(lorenz):
     problem, law = lorenz
     report = law.report
     assert (report.outcome, report.details["kept"]) == ("converged", "switching")
-    assert report.median_gap < 0.01 < report.worst_gap < np.inf
+    assert report.median_gap < 0.01
+    assert report.median_gap <= report.worst_gap < np.inf
     assert f"median {report.median_gap:.2%}" in repr(law)
-    found = tthjb.assess(problem, law, 8, optima=8, progress=False)
+    # After one round, up to a third of the starts are over 1%, so a median needs this many.
+    found = tthjb.assess(problem, law, 48, optima=48, progress=False)
     assert found.share_stabilised == 1
     assert found.median_gap < 0.01
     assert np.median(np.abs(law.value(found.states) / found.costs - 1)) < 0.05
@@ -65,7 +67,12 @@ def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
     assert len(law.report.history) == len(begun.report.history) + 1
     assert relative(law(x + [2 * np.pi, 0]), law(x)) < 1e-9
     assert relative(law([np.pi - 1e-9, 1]), law([np.pi + 1e-9, 1])) < 1e-6
-    assert ((problem.u_min <= law(x)) & (law(x) <= problem.u_max)).all()
+    z, mixing = law.units.standard_state(x), law.units.mixing
+    demanded = law.steering(z) @ mixing.T  # before the saturation
+    within = np.clip(demanded, problem.u_min, problem.u_max)
+    assert (within != demanded).any()
+    assert law.standard_control(z) @ mixing.T == pytest.approx(within)
+    assert law(x) == pytest.approx(within)
     law.save(tmp_path / "law")
     loaded = tthjb.load(tmp_path / "law")
     assert (loaded(x) == law(x)).all()
@@ -75,11 +82,14 @@ def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
 
 
 def test_a_law_that_stays_far_from_the_optimum_says_so(monkeypatch):
+    """The solver is held to LQR, which costs nine times the optimum from these starts."""
     monkeypatch.setattr(switching.Learner, "first", lambda *_: None)
+    monkeypatch.setattr(iteration, "_no_worse", lambda *_: True)
+    problem = systems.chaotic_lorenz(initial_states=lambda rng, n: rng.uniform(9, 11, (n, 3)))
     with pytest.warns(tthjb.SolverWarning, match="suboptimal: the law is over 10% above"):
-        law = solve(systems.chaotic_lorenz(), method="trajectory", n=3, rank=1, trajectories=8)
+        law = solve(problem, method="trajectory", n=3, rank=1, trajectories=8)
     assert not law.report.converged
-    assert law.report.median_gap > 0.1
+    assert law.report.median_gap > 5
 
 
 def test_the_audit_can_be_switched_off():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import systems
+from seeding import shifted
 from systems import relative, solve
 
 import tthjb
@@ -42,8 +43,9 @@ def test_starts_from_which_lqr_blows_up():
     problem, x = systems.explosive(), np.linspace(-2.4, 2.4, 12)[:, None]
     law = fit(problem)
     assert tthjb.simulate(problem, tthjb.lqr(problem), [2.0]).outcome == "blew_up"
-    assert relative(law(x), -(x**3) - x * np.sqrt(x**4 + 1)) < 0.02
-    assert assess(problem, law, x, 0).share_stabilised == 1
+    square = x[:, 0] ** 2
+    exact = (square**2 + square * np.sqrt(square**2 + 1) + np.arcsinh(square)) / 2  # ∫ V' dx
+    assert assess(problem, law, x, 0).costs == pytest.approx(exact, rel=5e-3)
 
 
 def test_a_discount_on_a_nonlinear_problem():
@@ -61,23 +63,26 @@ def test_hopeless_starts_are_reported_and_do_no_harm():
 
 
 @pytest.mark.parametrize(
-    "problem",
+    ("problem", "starts"),
     [
-        systems.van_der_pol(),
-        systems.van_der_pol(u_max=1, constraint="clip", domain=1.5),
-        systems.aircraft(domain=0.3),
-        systems.lorenz(domain=6.0, gamma=0.3),
-        systems.flock(3),
-        systems.burgers(),
+        (systems.van_der_pol(), 12),
+        (systems.van_der_pol(u_max=1, constraint="clip", domain=1.5), 12),
+        (systems.aircraft(domain=0.3), 12),
+        (systems.lorenz(domain=6.0, gamma=0.3), 16),
+        (systems.flock(3), 32),
+        (systems.burgers(), 12),
     ],
     ids=["oscillator", "clipped", "aircraft", "lorenz", "flock", "burgers"],
 )
-def test_within_a_percent_of_the_optimum(problem):
-    found = assess(problem, fit(problem, trajectories=64), 4, 4)
+def test_within_a_percent_of_the_optimum(problem, starts):
+    """The more of a plant's starts are over 1%, up to a fifth, the more its median needs."""
+    law = fit(problem)
+    found = assess(problem, law, starts, starts)
     assert found.share_stabilised == 1
     assert found.median_gap < 0.01
     assert np.median(found.costs / found.searched_costs) > 1 - 1e-3  # the search is no worse
-    assert found.cost_over_lqr <= 1
+    # A mean over a few starts hangs on one of them, so LQR is compared on the 128 held-out ones.
+    assert law.report.details["held_out_cost"] < law.report.details["lqr_cost"]
     assert found.eigenvalues[0].real == pytest.approx(tthjb.lqr(problem).report.abscissa, abs=1e-3)
 
 
@@ -105,7 +110,7 @@ def test_it_keeps_lqr_where_it_is_no_better():
 @pytest.mark.parametrize("count", [1, 200])
 def test_an_array_of_initial_states(count):
     problem = systems.van_der_pol()
-    states = problem.sample(count, seed=3)
+    states = problem.sample(count, seed=shifted(3))
     assert assess(problem, fit(problem, initial_states=states), states[:3]).gaps.max() < 0.01
 
 
@@ -116,7 +121,7 @@ def test_overrides_are_obeyed_and_solves_repeat():
     assert (law.report.details["n"], law.report.ranks) == (6, (2,))
     assert law.steering.scales.tolist() == [1, 2]
     assert law([1, 1]) == again([1, 1])
-    assert assess(problem, law, 4, 0).cost_over_lqr < 1
+    assert assess(problem, law, 12, 0).cost_over_lqr < 1
 
 
 def test_given_jacobians_change_nothing():
