@@ -65,7 +65,8 @@ def test_the_exit_status_follows_the_record_which_is_left_alone(home, capsys):
     path = store.results / f"{case.key}.json"
     status, said = verified()
     assert status == 0
-    assert "1 of 1 cases agree with their records. Of 2 results, 0 are stale and 1 missing" in said
+    assert "1 of 1 cases agree" in said
+    assert "Of 2 results, 0 are stale, 0 unchecked and 1 missing" in said
 
     wrong = json.loads(path.read_text())
     wrong["result"]["ranks"][2] += 2

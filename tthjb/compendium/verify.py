@@ -1,6 +1,7 @@
 """`tthjb verify`: whether today's code still gives the stored numbers."""
 
 import tempfile
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +27,16 @@ def verify(studies: list[Study], seed: int = 0, workers: int | None = None) -> i
     chosen = cheapest([result for result in stored if result.case.declaration.compared])
     if not chosen:
         raise ValueError("these notebooks have no stored result to compare. See `tthjb status`")
-    stale = _report_stale(stored)
+    states = _report_stale(stored)
+    stale = states["stale"]
     mismatches = _compute_and_compare(chosen, seed, workers)
     skipped = {r.case.experiment.__name__ for r in stored if not r.case.declaration.compared}
     if skipped:
         print(f"Not computed, as they name nothing to compare: {', '.join(sorted(skipped))}")
     print(
         f"{len(chosen) - mismatches} of {len(chosen)} cases agree with their records. "
-        f"Of {len(found)} results, {stale} are stale and {len(found) - len(stored)} missing."
+        f"Of {len(found)} results, {stale} are stale, {states['unchecked']} unchecked and "
+        f"{len(found) - len(stored)} missing."
     )
     if stale:
         print(f"Stale results belong to another problem or revision. {REMEDY}")
@@ -55,15 +58,16 @@ def cheapest(stored: list[Result]) -> list[Result]:
     return list(chosen.values())[::-1]
 
 
-def _report_stale(stored: list[Result]) -> int:
-    count = 0
+def _report_stale(stored: list[Result]) -> Counter[str]:
+    """Name each stale result, and count all by their state."""
+    states: Counter[str] = Counter()
     for result in stored:
         assert result.record is not None
         state, why = standing(result.case, result.record)
         if state == "stale":
             print(f"stale     {result.case}: {why}")
-            count += 1
-    return count
+        states[state] += 1
+    return states
 
 
 def _compute_and_compare(chosen: list[Result], seed: int, workers: int | None) -> int:

@@ -135,7 +135,8 @@ def convergence(
     report = _law(store, D, d, sigma, 1e-2, domain, **options).report
     alone = all(step["scheme"] == report.history[0]["scheme"] for step in report.history)
     solved = report.converged and alone and report.residual < _SOLVED
-    return {"converged": float(solved), "steps": len(report.history), "residual": report.residual}
+    found = {"converged": float(solved), "steps": len(report.history), "residual": report.residual}
+    return found | {"scheme_used": report.details["scheme"]}
 
 
 @Declaration(model_fingerprint, _BOTH_COSTS)
