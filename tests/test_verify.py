@@ -8,7 +8,7 @@ import pytest
 from test_project import ROOT
 
 from tthjb.compendium import runner, scorecard
-from tthjb.compendium.case import Case, Tolerance
+from tthjb.compendium.case import Case, Declaration, Tolerance
 from tthjb.compendium.cli import main
 from tthjb.compendium.experiments.theorem import ranks
 from tthjb.compendium.store import Store
@@ -40,6 +40,16 @@ def test_comparisons(old, new, tolerance, agrees):
 def test_a_mismatch_shows_its_entry():
     line = compare("cost", [1, 2, 3], [1.001, 2.5, 3], Tolerance(0.01))[1]
     assert line == "cost: 2.5, stored 2, NOT within 1%"
+
+
+def test_a_method_may_have_a_tolerance_of_its_own():
+    @Declaration(
+        compared={"a": Tolerance(1), "b": Tolerance(1)}, by_method={"x": {"a": Tolerance(2)}}
+    )
+    def experiment(store, method): ...
+
+    assert Case.of(experiment, method="x").compared == {"a": Tolerance(2), "b": Tolerance(1)}
+    assert Case.of(experiment, method="y").compared == {"a": Tolerance(1), "b": Tolerance(1)}
 
 
 def test_the_cheapest_case_of_each_scheme_is_chosen():

@@ -30,11 +30,13 @@ class Declaration:
         problem: gives the fingerprint of the problem that a case solves. It is called with those
             of the case's inputs that it names, and must solve nothing.
         compared: what `tthjb verify` compares, by dotted name. Times are never compared.
+        by_method: for a method, the entries that replace those of `compared`.
         revision: raise it when the experiment itself measures something else on purpose.
     """
 
     problem: Callable[..., Fingerprint] = lambda: {}
     compared: dict[str, Tolerance] = field(default_factory=dict)
+    by_method: dict[str, dict[str, Tolerance]] = field(default_factory=dict)
     revision: int = 1
 
     def __call__(self, experiment: Experiment) -> Experiment:
@@ -70,6 +72,11 @@ class Case:
     @property
     def declaration(self) -> Declaration:
         return getattr(self.experiment, "declaration", Declaration())
+
+    @property
+    def compared(self) -> dict[str, Tolerance]:
+        declared = self.declaration
+        return declared.compared | declared.by_method.get(self.inputs.get("method", ""), {})
 
     @cached_property
     def fingerprint(self) -> Fingerprint:

@@ -24,13 +24,13 @@ def verify(studies: list[Study], seed: int = 0, workers: int | None = None) -> i
     cases = {key: (study, case) for study in studies for key, case in study.cases.items()}
     found = [Result(case, study.store.read(case)) for study, case in cases.values()]
     stored = [result for result in found if result]
-    chosen = cheapest([result for result in stored if result.case.declaration.compared])
+    chosen = cheapest([result for result in stored if result.case.compared])
     if not chosen:
         raise ValueError("these notebooks have no stored result to compare. See `tthjb status`")
     states = _report_stale(stored)
     stale = states["stale"]
     mismatches = _compute_and_compare(chosen, seed, workers)
-    skipped = {r.case.experiment.__name__ for r in stored if not r.case.declaration.compared}
+    skipped = {r.case.experiment.__name__ for r in stored if not r.case.compared}
     if skipped:
         print(f"Not computed, as they name nothing to compare: {', '.join(sorted(skipped))}")
     print(
@@ -88,7 +88,7 @@ def _compute_and_compare(chosen: list[Result], seed: int, workers: int | None) -
 def _judge(old: Result, case: Case, outcome: Record | BaseException) -> tuple[bool, list[str]]:
     if isinstance(outcome, BaseException):
         return False, [f"it failed: {outcome!r}"]
-    new, compared = Result(case, outcome), case.declaration.compared
+    new, compared = Result(case, outcome), case.compared
     names = [name for name in compared if name in old]  # which may depend on the method
     if not names:
         return False, [f"its record holds none of {', '.join(compared)}"]

@@ -15,7 +15,7 @@ from .. import fingerprint
 from ..case import Declaration, Tolerance
 from ..fingerprint import Fingerprint
 from ..store import Store
-from .common import DETERMINISTIC, SAME, TRAJECTORY_COST, Data, summary
+from .common import DETERMINISTIC, GALERKIN_COST, SAME, Data, summary
 
 _FIRST_SHIFT = 5.0  # the paper's μ for this model
 _MOST_STEPS = 300  # before an iteration is said not to converge
@@ -93,8 +93,13 @@ def _law(
     return store.law(problem, label, **options)
 
 
-# One tolerance serves both methods.
-@Declaration(model_fingerprint, {"uniform.cost": TRAJECTORY_COST, "reach": DETERMINISTIC})
+# The full, unshifted model is not what a law is optimal for, so its cost there moves in proportion
+# to the law's error: by up to 1.6% with the seed of a trajectory law.
+@Declaration(
+    model_fingerprint,
+    {"uniform.cost": GALERKIN_COST, "reach": DETERMINISTIC},
+    by_method={"trajectory": {"uniform.cost": Tolerance(0.05)}},
+)
 def reduced_law(
     store: Store,
     D: int,
