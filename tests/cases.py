@@ -7,7 +7,7 @@ import time
 from threadpoolctl import threadpool_info
 
 import tthjb
-from tthjb.solvers import driver
+from tthjb.methods import driver
 
 
 def square(store, x):

@@ -9,8 +9,8 @@ from scipy.integrate import quad
 from systems import squares
 
 import tthjb
-from tthjb.core.penalty import Penalty
 from tthjb.models import allen_cahn, allen_cahn_2d
+from tthjb.paper.penalty import Penalty
 
 PATCHES = [((-0.5, 0.2), (-0.5, 0.2)), ((0.1, 0.8), (-0.8, -0.1))]
 

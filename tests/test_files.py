@@ -12,9 +12,10 @@ import systems
 from systems import relative, solve
 
 import tthjb
-from tthjb.core import archive, limits
-from tthjb.solvers.galerkin.iteration import Galerkin
-from tthjb.solvers.trajectory.iteration import Trajectory
+from tthjb.arguments import limits
+from tthjb.law import archive
+from tthjb.methods.galerkin.iteration import Galerkin
+from tthjb.methods.trajectory.iteration import Trajectory
 
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 STORED = Path(__file__).parent / "stored"

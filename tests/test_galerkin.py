@@ -11,8 +11,8 @@ from scipy.linalg import solve_continuous_are
 from systems import relative, solve, squares
 
 import tthjb
+from tthjb.methods.galerkin import fast
 from tthjb.models import allen_cahn, allen_cahn_2d
-from tthjb.solvers.galerkin import fast
 
 pytestmark = pytest.mark.filterwarnings("ignore:the law does not stabilise")
 SCHEMES = ["implicit", "semi-implicit", "paper"]

@@ -5,8 +5,8 @@ import pytest
 import systems
 
 import tthjb
-from tthjb.solvers.search import replay
-from tthjb.solvers.search.multistart import Search
+from tthjb.rollout.search import replay
+from tthjb.rollout.search.multistart import Search
 
 HANGING = np.pi - 0.01
 

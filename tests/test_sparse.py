@@ -12,7 +12,7 @@ from systems import relative, solve
 from test_export import compiled
 
 import tthjb
-from tthjb.core import limits
+from tthjb.arguments import limits
 
 SMALL = {"method": "trajectory", "n": 5, "rank": 3, "trajectories": 32}
 
@@ -195,6 +195,6 @@ def test_a_dropped_mode_that_is_unstable_is_warned_of(monkeypatch):
     a, mass = sp.block_diag([a, [[0.3]]]), sp.block_diag([mass, [[1.0]]])
     starts = np.pad(np.cos(np.pi * np.outer(range(3), s)), ((0, 0), (0, 1)))
     problem = tthjb.Problem.semilinear(a, cubic, np.append(b, 0), mass=mass, initial_states=starts)
-    monkeypatch.setattr("tthjb.solvers.reduced.spectrum.unstable_modes", lambda *_: starts[:1])
+    monkeypatch.setattr("tthjb.large.spectrum.unstable_modes", lambda *_: starts[:1])
     with pytest.warns(tthjb.SolverWarning, match=r"dropped is unstable.*\+1.3"):
         assert not tthjb.lqr(problem).report.stabilising

@@ -14,8 +14,9 @@ from systems import solve
 
 import tthjb
 from tthjb.compendium import fingerprint, parallel
+from tthjb.compendium.case import Case
 from tthjb.compendium.experiments.theorem import ranks
-from tthjb.compendium.store import Case, Store
+from tthjb.compendium.store import Store
 
 STORED = Path(__file__).parent / "stored"
 

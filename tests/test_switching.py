@@ -9,10 +9,10 @@ from systems import relative, solve
 from test_export import compiled
 
 import tthjb
-from tthjb.core.network import CostToGo
-from tthjb.solvers.flow import Flow
-from tthjb.solvers.trajectory import imitation, iteration, switching, training, valuation
-from tthjb.solvers.trajectory.audit import Verdict
+from tthjb.law.network import CostToGo
+from tthjb.methods.trajectory import imitation, iteration, switching, training, valuation
+from tthjb.methods.trajectory.audit import Verdict
+from tthjb.rollout.flow import Flow
 
 
 def shorten(patch, rounds, searches, steps):

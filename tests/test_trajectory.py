@@ -7,9 +7,9 @@ from seeding import shifted
 from systems import relative, solve
 
 import tthjb
+from tthjb.methods.trajectory import adjoint, ansatz, valuation
 from tthjb.models import allen_cahn
-from tthjb.solvers.flow import Flow
-from tthjb.solvers.trajectory import adjoint, ansatz, valuation
+from tthjb.rollout.flow import Flow
 
 
 def fit(problem, **options):

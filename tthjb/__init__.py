@@ -1,17 +1,17 @@
 """Feedback laws from Hamilton-Jacobi-Bellman equations, by tensor trains."""
 
 from . import models
-from .compendium.plot import plot
-from .core.law import Law, load
-from .core.problem import Problem
-from .core.report import SolverWarning
-from .feedback.assess import assess
-from .feedback.blocks import to_control
-from .feedback.c99 import to_c
-from .feedback.optimum import open_loop
-from .feedback.simulate import simulate
-from .solvers.lqr import lqr
-from .solvers.solve import solve
+from .evaluate.assess import assess
+from .evaluate.optimum import open_loop
+from .evaluate.plot import plot
+from .evaluate.simulate import simulate
+from .law.blocks import to_control
+from .law.c99 import to_c
+from .law.law import Law, load
+from .law.report import SolverWarning
+from .methods.lqr import lqr
+from .methods.solve import solve
+from .problem.problem import Problem
 
 __version__ = "0.2.0"
 __all__ = [

@@ -16,13 +16,13 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from .. import models
-from ..core.law import Law
-from ..core.problem import Problem
-from ..core.report import SolverWarning
-from ..feedback.run import Run
-from ..feedback.simulate import simulate
-from ..solvers.lqr import lqr
-from ..solvers.solve import solve
+from ..evaluate.simulate import simulate
+from ..law.law import Law
+from ..law.report import SolverWarning
+from ..methods.lqr import lqr
+from ..methods.solve import solve
+from ..problem.problem import Problem
+from ..rollout.run import Run
 from ..tensor.linalg import Array
 from . import figures
 from .experiments.fokker_planck import box

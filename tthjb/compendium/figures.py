@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import ArrayLike
 
-from ..core.archive import atomic
+from ..law.archive import atomic
 from .tables import Result, Results, Table
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes double the cue.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.problem import Problem
+from ..problem.problem import Problem
 
 Fingerprint = dict[str, list[float]]
 

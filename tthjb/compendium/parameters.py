@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import checks
+from ..arguments import checks
 
 Reader = Callable[[str, Any], Any]
 

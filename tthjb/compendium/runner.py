@@ -17,7 +17,7 @@ from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 from traitlets.config import Config
 
-from ..core.archive import atomic
+from ..law.archive import atomic
 from . import parallel, workspace
 from .parameters import unknown
 from .study import Study

@@ -11,11 +11,11 @@ from typing import Any
 
 from filelock import FileLock
 
-from ..core.archive import atomic
-from ..core.law import Law, load
-from ..core.problem import Problem
-from ..core.report import SolverWarning
-from ..solvers.solve import solve
+from ..law.archive import atomic
+from ..law.law import Law, load
+from ..law.report import SolverWarning
+from ..methods.solve import solve
+from ..problem.problem import Problem
 from . import fingerprint, provenance, staleness
 from .case import Case, file_key
 from .staleness import Record

@@ -16,7 +16,7 @@ import matplotlib as mpl
 from IPython.display import Image, display
 from tqdm import tqdm
 
-from ..core.archive import atomic
+from ..law.archive import atomic
 from . import figures, parallel, parameters, provenance, workspace
 from .case import Case
 from .parameters import Reader

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.archive import atomic
+from ..law.archive import atomic
 from ..tensor.linalg import Array
 from . import workspace
 from .case import Case

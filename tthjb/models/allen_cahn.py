@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core import checks, limits
-from ..core.problem import Problem
+from ..arguments import checks, limits
+from ..problem.problem import Problem
 from ..tensor.linalg import Array
 from .chebyshev import Grid
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..core import checks, limits
-from ..core.law import Law
-from ..core.problem import Problem
+from ..arguments import checks, limits
+from ..law.law import Law
+from ..problem.problem import Problem
 from ..tensor.linalg import Array
 from .reduction import Reduction, balanced_truncation
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg as sla
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ..core import checks, systems
-from ..core.display import Tabular
+from ..arguments import checks, matrices
+from ..display import Tabular
 from ..tensor.linalg import Array, svd
 
 _BLOCK = 64  # LAPACK's Sylvester solver is unblocked, and only quick up to about here
@@ -42,11 +42,11 @@ def balanced_truncation(A: Any, N: Any, B: Any, C: Any, order: int) -> Reduction
     stable and N is small enough. Matrices may be dense or sparse; `N` is one matrix, a list of
     one per input, or None for a linear system.
     """
-    a = systems.dense(systems.square("A", A))
+    a = matrices.dense(matrices.square("A", A))
     d = len(a)
     b = checks.columns("B", B, d)
     c = checks.states("C", C, d)
-    ns = [] if N is None else [systems.dense(n) for n in systems.couplings(N, d, b.shape[1])]
+    ns = [] if N is None else [matrices.dense(n) for n in matrices.couplings(N, d, b.shape[1])]
     order = checks.integer("order", order, 1, d)
     # The Gramians are found for the states x / s, so that the user's units cost no digits. The
     # first s evens out the matrices, and any later one the diagonals of the two Gramians.

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from ... import models
-from ...core import riccati
-from ...core.law import Law
-from ...core.problem import Problem
-from ...feedback.assess import assess
-from ...feedback.optimum import open_loop, optimal_costs
-from ...feedback.simulate import simulate
+from ...evaluate.assess import assess
+from ...evaluate.optimum import open_loop, optimal_costs
+from ...evaluate.simulate import simulate
+from ...law.law import Law
+from ...methods.lqr import lqr
 from ...models.allen_cahn import AllenCahn
-from ...solvers.galerkin.assembly import Assembly
-from ...solvers.galerkin.space import Space
-from ...solvers.lqr import lqr
+from ...paper.assembly import Assembly
+from ...paper.space import Space
+from ...problem.problem import Problem
+from ...standard import riccati
 from ...tensor.cross import Mapped, cross
 from ...tensor.lazy import Applied, compress
 from ...tensor.linalg import Array

@@ -15,13 +15,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ... import models
-from ...core.law import Law
-from ...core.problem import Problem
-from ...core.report import SolverWarning
-from ...feedback.c99 import to_c
-from ...solvers.galerkin.assembly import Assembly
-from ...solvers.galerkin.space import Space
-from ...solvers.solve import solve
+from ...law.c99 import to_c
+from ...law.law import Law
+from ...law.report import SolverWarning
+from ...methods.solve import solve
+from ...paper.assembly import Assembly
+from ...paper.space import Space
+from ...problem.problem import Problem
 from .. import fingerprint
 from ..case import Declaration
 from ..fingerprint import Fingerprint

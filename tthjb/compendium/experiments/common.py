@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core.law import Law
-from ...feedback.run import Run
+from ...law.law import Law
+from ...rollout.run import Run
 from ..case import Tolerance
 
 Data = dict[str, Any]

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ... import models
-from ...core.law import Law
-from ...feedback.simulate import simulate
+from ...evaluate.simulate import simulate
+from ...law.law import Law
+from ...methods.lqr import lqr
 from ...models.fokker_planck import FokkerPlanck
 from ...models.reduction import Reduction
-from ...solvers.lqr import lqr
 from .. import fingerprint
 from ..case import Declaration, Tolerance
 from ..fingerprint import Fingerprint

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...core.problem import Problem
+from ...problem.problem import Problem
 from ...tensor.linalg import Array
 
 

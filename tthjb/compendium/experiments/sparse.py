@@ -2,10 +2,10 @@
 
 import time
 
-from ...feedback.optimum import open_loop
-from ...feedback.simulate import simulate
-from ...solvers.lqr import lqr
-from ...solvers.solve import solve
+from ...evaluate.optimum import open_loop
+from ...evaluate.simulate import simulate
+from ...methods.lqr import lqr
+from ...methods.solve import solve
 from .. import fingerprint, provenance
 from ..case import Declaration
 from ..fingerprint import Fingerprint

@@ -4,12 +4,12 @@ import time
 
 import numpy as np
 
-from ...core.problem import Problem
-from ...feedback.assess import assess
-from ...feedback.optimum import open_loop
-from ...feedback.run import Run
-from ...feedback.simulate import simulate
-from ...solvers.lqr import lqr
+from ...evaluate.assess import assess
+from ...evaluate.optimum import open_loop
+from ...evaluate.simulate import simulate
+from ...methods.lqr import lqr
+from ...problem.problem import Problem
+from ...rollout.run import Run
 from ...tensor.linalg import Array
 from .. import fingerprint
 from ..case import Declaration

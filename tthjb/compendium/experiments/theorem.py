@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg as sla
 from numpy.typing import ArrayLike
 
-from ...core import riccati
-from ...solvers.galerkin.space import Space
+from ...paper.space import Space
+from ...standard import riccati
 from ...tensor import forms
 from ...tensor.linalg import Array
 from ...tensor.train import TT

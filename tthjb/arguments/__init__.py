@@ -1,0 +1,1 @@
+"""Checks on what a caller passes: numbers, matrices, functions and sizes."""

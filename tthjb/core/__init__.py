@@ -1,1 +1,0 @@
-"""The vocabulary that solvers share: bases, problems, laws and their files."""

@@ -1,0 +1,166 @@
+"""`tthjb.plot`: a quick look at a run, a law, a report or an assessment."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arguments import checks
+from ..law.law import Law
+from ..law.report import Report
+from ..rollout.run import Run
+from .assess import Assessment
+
+_MOST_LINES = 8  # states that get a line each; of more, the range is drawn
+_PIXELS = 161
+_HISTORY = {"error": "error", "shift": "shift μ", "cost": "held-out cost", "residual": "residual"}
+
+
+def plot(
+    x: Run | Sequence[Run] | Mapping[str, Run] | Law | Report | Assessment,
+    ax: Any = None,
+    *,
+    states: Sequence[int] | None = None,
+    through: ArrayLike | None = None,
+) -> Any:
+    """Draw `x` with Matplotlib, and return the axes.
+
+    | x | first axes | second axes |
+    |---|---|---|
+    | a run | its states | its controls |
+    | a list or dict of runs | their running costs | their first control |
+    | a law | its first control on a slice of the box | |
+    | `law.report` | the solver's history | |
+    | an assessment | the law's costs against LQR's | the gaps to the optimum |
+
+    Args:
+        x: what to draw.
+        ax: one or two axes to draw in; by default those of a new figure.
+        states: the states to show of a run, or the one or two that span a law's slice.
+        through: a state that the slice passes through; by default the equilibrium.
+    """
+    runs = dict(enumerate(x)) if isinstance(x, list | tuple) else x
+    if isinstance(x, Run):
+        panels = [lambda a: _states(a, x, states), lambda a: _controls(a, x)]
+    elif isinstance(runs, Mapping) and runs and all(isinstance(r, Run) for r in runs.values()):
+        panels = [lambda a: _running_costs(a, runs), lambda a: _first_controls(a, runs)]
+    elif isinstance(x, Law):
+        panels = [lambda a: _slice(a, x, states, through)]
+    elif isinstance(x, Report):
+        panels = [lambda a: _history(a, x)]
+    elif isinstance(x, Assessment):
+        panels = [lambda a: _against_lqr(a, x), lambda a: _gaps(a, x)]
+    else:
+        raise ValueError(
+            "plot takes a run, a list or dict of runs, a law, a report or an assessment, not "
+            f"{type(x)}"
+        )
+    if ax is None:
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError:
+            raise ImportError("plot needs Matplotlib: pip install matplotlib") from None
+        ax = plt.subplots(1, len(panels), figsize=(4.4 * len(panels), 3.3), layout="constrained")[1]
+    for axes, draw in zip(np.ravel(ax), panels, strict=False):
+        draw(axes)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend()
+    return ax
+
+
+def _states(ax: Any, run: Run, states: Sequence[int] | None) -> None:
+    d = run.x.shape[1]
+    if states is None and d > _MOST_LINES:
+        for extreme, label in ((np.max, "largest"), (np.min, "smallest")):
+            ax.plot(run.t, extreme(run.x, axis=1), label=f"{label} of {d} states")
+    else:
+        for i in range(d) if states is None else checks.indices("states", states, d):
+            ax.plot(run.t, run.x[:, i], label=f"x[{i}]")
+    ax.set(xlabel="t", ylabel="state", title=_verdict(run))
+
+
+def _controls(ax: Any, run: Run) -> None:
+    for j, u in enumerate(run.u.T):
+        ax.plot(run.t, u, label=f"u[{j}]" if run.u.shape[1] > 1 else None)
+    ax.set(xlabel="t", ylabel="control u")
+
+
+def _verdict(run: Run) -> str:
+    return f"cost {run.cost:.4g}" if run.stabilised else run.outcome.replace("_", " ")
+
+
+def _running_costs(ax: Any, runs: Mapping[Any, Run]) -> None:
+    for name, run in runs.items():
+        ax.plot(run.t, run.running_cost, label=f"{name}: {_verdict(run)}")
+    ax.set(xlabel="t", ylabel="running cost")
+    if top := max(
+        run.running_cost[np.isfinite(run.running_cost)].max(initial=0) for run in runs.values()
+    ):
+        ax.set(yscale="log", ylim=(1e-7 * top, 2 * top))
+
+
+def _first_controls(ax: Any, runs: Mapping[Any, Run]) -> None:
+    for name, run in runs.items():
+        ax.plot(run.t, run.u[:, 0], label=str(name))
+    ax.set(xlabel="t", ylabel="control u")
+
+
+def _slice(ax: Any, law: Law, states: Sequence[int] | None, through: ArrayLike | None) -> None:
+    units, count = law.units, len(law.units.scale)
+    chosen = [
+        int(checks.indices("states", [i], count)[0])
+        for i in np.ravel(range(min(count, 2)) if states is None else states)
+    ]
+    if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
+        raise ValueError(f"states must be one or two different indices, not {states!r}")
+    z = units.standard_state(
+        units.equilibrium if through is None else checks.state("through", through, law.dim)
+    )
+    line = np.linspace(-1, 1, _PIXELS)
+    grid = np.tile(z, (_PIXELS ** len(chosen), 1))
+    grid[:, chosen] = np.stack(np.meshgrid(*[line] * len(chosen)), -1).reshape(len(grid), -1)
+    u = units.user_input(law.standard_control(grid))[:, 0]
+    reduced = units.projection is not None  # its slice is in the coordinates of its model
+    ticks = [line * units.scale[i] + (0 if reduced else units.equilibrium[i]) for i in chosen]
+    names = [f"reduced state {i}" if reduced else f"x[{i}]" for i in chosen]
+    if len(chosen) == 1:
+        ax.plot(ticks[0], u)
+        ax.set(xlabel=names[0], ylabel="control u")
+        return
+    reach = float(np.abs(u - units.trim[0]).max()) or 1.0
+    colours = {"cmap": "RdBu_r", "vmin": units.trim[0] - reach, "vmax": units.trim[0] + reach}
+    mesh = ax.pcolormesh(
+        *ticks, u.reshape(_PIXELS, -1), shading="gouraud", rasterized=True, **colours
+    )
+    ax.figure.colorbar(mesh, ax=ax, label="control u")
+    ax.set(xlabel=names[0], ylabel=names[1])
+
+
+def _history(ax: Any, report: Report) -> None:
+    for key, label in _HISTORY.items():
+        kept = [
+            (i, s[key])
+            for i, s in enumerate(report.history, 1)
+            if s["accepted"] and s.get(key, 0) > 0
+        ]
+        if kept:
+            ax.semilogy(*zip(*kept, strict=True), marker=".", label=label)
+    ax.set(xlabel="step", title=f"{report.method}: {report.outcome}")
+
+
+def _against_lqr(ax: Any, found: Assessment) -> None:
+    order = np.argsort(found.costs)
+    for label, costs, marker in (("law", found.costs, "o"), ("LQR", found.lqr_costs, "x")):
+        if not np.isnan(costs).all():
+            saved = f"{label}: {np.isfinite(costs).sum()} of {len(costs)} saved"
+            ax.plot(np.arange(len(costs)) + 1, costs[order], marker, linestyle="", label=saved)
+    ax.set(xlabel="start, in the order of the law's cost", ylabel="cost")
+
+
+def _gaps(ax: Any, found: Assessment) -> None:
+    gaps = 100 * np.sort(found.gaps)
+    ax.plot(
+        gaps, np.arange(1, len(gaps) + 1) / max(len(gaps), 1), marker=".", drawstyle="steps-post"
+    )
+    ax.set(xlabel="gap to the optimum (%)", ylabel="share of starts within it", ylim=(0, 1.03))

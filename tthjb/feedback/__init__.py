@@ -1,1 +1,0 @@
-"""What a law does: simulation, the optimum to judge it by, and export."""

@@ -1,0 +1,1 @@
+"""Plants with too many states for dense algebra: stating, reducing and running them."""

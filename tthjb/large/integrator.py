@@ -1,0 +1,132 @@
+"""The closed loop of a large sparse plant in time."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arguments import limits
+from ..arguments.callbacks import Batched
+from ..problem.problem import Problem
+from ..rollout.run import ARRIVED, ESCAPED, MAX_STEPS, Run, outcome
+from ..tensor.linalg import Array
+from .imex import Control, Point, Stepper
+
+_RESTING = 500  # steps at the equilibrium, after which a run is taken to stay there
+_FAR = 100  # half-widths of the box, past which a run that is out of steps has blown up
+KEPT_ENTRIES = 2**25  # of the states in a run; past that, only some of its times are kept
+
+
+def simulate_sparse(
+    problem: Problem,
+    law: Batched,
+    x0: Array,
+    t_final: float,
+    wanted: Array | None,
+    samples: Array | None,
+    tol: float,
+) -> Run:
+    """As `simulate`, with checked arguments. Between steps, states are interpolated."""
+    plant, standard, centre = problem.sparse, problem.standard, problem.equilibrium
+    if wanted is not None and 8e-9 * len(wanted) * problem.dim > limits.MEMORY_GB / 2:
+        raise ValueError(f"{len(wanted)} times of {problem.dim} states would not fit in memory")
+
+    def priced(u: Array) -> tuple[Array, Array]:
+        return u - problem.trim, standard.units.cost * standard.price(
+            standard.units.standard_input(u)
+        )
+
+    def feedback(y: Array) -> tuple[Array, Array]:
+        return priced(law(centre + y))
+
+    stepper = Stepper(plant, problem.discount, tol, plant.rate)
+    point = stepper.begin((x0 - centre)[None], feedback)
+    record, trouble = _Record(stepper, point, problem.domain, wanted), ""
+    for until in [t_final] if samples is None else [*samples[1:], t_final]:
+        control = feedback if samples is None else _holding(feedback(point.y))
+        point = stepper.begin(point.y, control, point.t, point.accrued)
+        if samples is not None:
+            record.corner(point)
+        # A time that is the next sample instant has the next control.
+        before = np.inf if until == t_final else until * (1 - 1e-9)
+        for count, point in enumerate(stepper.steps(record.recent[-1], control, until)):  # noqa: B020
+            record.add(point, control, before)
+            if samples is None and count % _RESTING == _RESTING - 1 and record.resting():
+                point = record.rest(until)  # explicit feedback would keep the steps short
+                break
+            if count >= MAX_STEPS or record.distance[-1] > ESCAPED * max(record.distance[0], 1):
+                break
+        if point.t < until * (1 - 1e-9):
+            slow = len(record.t) > MAX_STEPS and record.distance[-1] < _FAR
+            trouble = "unsettled" if slow else "blew_up"
+            break
+    plant.release()
+    kept, earlier, distance = record.kept, record.recent[0], np.array(record.distance)
+    if wanted is None and kept[-1] is not point:
+        kept.append(point)
+    moved = np.abs((point.y - earlier.y) / problem.domain).max() * 0.1 * point.t
+    moved /= (point.t - earlier.t) or 1
+    verdict = trouble or outcome(np.array(record.t), distance, moved, 0.0)
+    x = np.reshape([p.y[0] for p in kept], (-1, problem.dim))
+    x += centre
+    return Run(
+        np.array([p.t for p in kept]),
+        x,
+        problem.trim + np.reshape([p.v for p in kept], (-1, problem.inputs)),
+        np.ravel([p.running for p in kept]),
+        float(point.accrued[0]),
+        verdict,
+        bool(distance.max() > 1 + 1e-12),
+    )
+
+
+class _Record:
+    """The distance from the equilibrium at every step, and whole points at some.
+
+    Those are at the `wanted` times, or else at steps that thin out as the run grows.
+    """
+
+    def __init__(self, stepper: Stepper, first: Point, domain: Array, wanted: Array | None) -> None:
+        self.stepper, self.domain, self.wanted = stepper, domain, wanted
+        self.recent, self.kept, self.stride = [first], [first] if wanted is None else [], 1
+        self.t, self.distance = [0.0], [np.abs(first.y / domain).max()]
+
+    def corner(self, point: Point) -> None:
+        """The control jumps at `point`, so nothing is interpolated across it."""
+        self.recent = [point]
+        if self.kept and self.kept[-1].t == point.t:
+            self.kept[-1] = point
+
+    def add(self, point: Point, control: Control, before: float) -> None:
+        self.recent = [*self.recent[-2:], point]
+        self.t.append(point.t)
+        self.distance.append(np.abs(point.y / self.domain).max())
+        if self.wanted is not None:
+            reached = self.wanted.searchsorted(point.t * (1 + 1e-9), "right")
+            due = self.wanted[len(self.kept) : min(reached, self.wanted.searchsorted(before))]
+            self.kept += [self.stepper.begin(_between(self.recent, s), control, s) for s in due]
+        elif (len(self.t) - 1) % self.stride == 0:
+            self.kept.append(point)
+            if len(self.kept) * point.y.size > KEPT_ENTRIES and len(self.kept) > 16:
+                self.kept, self.stride = self.kept[::2], 2 * self.stride
+
+    def resting(self) -> bool:
+        return bool(max(self.distance[-_RESTING:]) <= ARRIVED / 10 * max(self.distance))
+
+    def rest(self, until: float) -> Point:
+        """Stay at the last point up to the time `until`."""
+        point = replace(self.recent[-1], t=until)
+        self.t.append(until)
+        self.distance.append(self.distance[-1])
+        if self.wanted is not None:
+            self.kept += [replace(point, t=s) for s in self.wanted[len(self.kept) :]]
+        return point
+
+
+def _holding(control: tuple[Array, Array]) -> Control:
+    return lambda y: control
+
+
+def _between(points: list[Point], t: float) -> Array:
+    """The state at time t, on the polynomial through the points."""
+    shares = [np.prod([(t - q.t) / (p.t - q.t) for q in points if q is not p]) for p in points]
+    return np.tensordot(shares, [p.y for p in points], 1)

@@ -1,0 +1,146 @@
+"""The Galerkin projection of a sparse plant, with its reaction sampled at a few nodes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg as sla
+import scipy.sparse as sp
+
+from ..arguments.callbacks import Batched, in_batches
+from ..law.law import Law
+from ..problem.problem import Problem
+from ..tensor.linalg import Array
+from .sparse import SparsePlant, times
+
+_CANDIDATES = 3000  # nodes, among which the interpolation points are chosen
+_SNAPSHOTS, _POINTS = 30, 6  # for each reduced state, in the first round
+_ENTRIES = 2**23  # of the full states that are lifted at once
+
+
+@dataclass(frozen=True)
+class Model:
+    """x ≈ x_eq + z·lift, and z = project·(x - x_eq). `problem` is the one that z obeys."""
+
+    full: Problem
+    lift: Array
+    project: Array
+    plant: SparsePlant
+    problem: Problem
+    points: int  # at which the reaction is sampled
+
+    @property
+    def order(self) -> int:
+        return len(self.lift)
+
+    def reduce(self, x: Array) -> Array:
+        return (x - self.full.equilibrium) @ self.project.T
+
+    def lifted(self, law: Law) -> Law:
+        """A law of the reduced problem, as a law of the full one."""
+        ours = self.full.standard.units
+        units = replace(
+            law.units,
+            equilibrium=ours.equilibrium,
+            trim=ours.trim,
+            u_min=ours.u_min,
+            u_max=ours.u_max,
+            projection=self.project,
+        )
+        return Law(law.form, law.actuator, law.penalty.constraint, units, law.report)
+
+
+def project(full: Problem, plant: SparsePlant, lift: Array, starts: Array, round_: int) -> Model:
+    """`lift` is M-orthonormal, and `starts` are in the reduced coordinates."""
+    k, onto = len(lift), np.ascontiguousarray(times(plant.mass, lift))
+    a, b, q = (
+        lift @ times(plant.linear, lift).T,
+        lift @ plant.forcing,
+        lift @ times(plant.weight, lift).T,
+    )
+    couplings = [lift @ times(n, lift).T for n in plant.couplings]
+    q, batch = (q + q.T) / 2, max(1, _ENTRIES // plant.dim)
+    parts: dict[str, Any] = {"drift": lambda z: z @ a.T, "actuator": b}
+    nonlinear, cost, points = None, None, 0
+    if (whole := plant.nonlinear) is not None:
+
+        def nonlinear(z: Array) -> Array:
+            return in_batches(lambda rows: whole(rows @ lift) @ onto.T, z, batch)
+
+        if plant.entrywise is not None:
+            typical = _typical(a, b, starts, plant.rate, (2 + round_) * _SNAPSHOTS * k // 2)
+            count = (_POINTS + round_) * k
+            at, spread, local = _interpolate(plant, lift, typical, nonlinear(typical), count)
+            nonlinear, points = lambda z: local(z @ at) @ spread, at.shape[1]
+            step = 1e-5 * np.abs(starts @ at).max()
+            pairs = (spread[:, :, None] * at.T[:, None]).reshape(points, -1)
+
+            def jacobian(z: Array) -> Array:
+                slopes = (local(z @ at + step) - local(z @ at - step)) / (2 * step)
+                return a + (slopes @ pairs).reshape(-1, k, k)
+
+            parts["drift_jacobian"] = jacobian
+        parts["drift"] = lambda z: z @ a.T + nonlinear(z)
+    if couplings:
+        parts["actuator"] = lambda z: b + np.stack([z @ n.T for n in couplings], axis=2)
+    if plant.cost is None:
+        parts |= {"state_cost": lambda z: np.vecdot(z @ q, z), "cost_gradient": lambda z: 2 * z @ q}
+    else:
+        parts["state_cost"] = cost = lambda z: in_batches(
+            lambda r: plant.state_cost(r @ lift), z, batch
+        )
+    units = full.standard.units
+    problem = Problem(
+        k,
+        **parts,
+        gamma=full.gamma,
+        domain=float(np.sqrt(3 * np.mean(starts**2))) or 1.0,  # whose states are of a start's size
+        u_min=units.u_min - units.trim,
+        u_max=units.u_max - units.trim,
+        constraint=full.constraint,
+        discount=full.discount,
+        initial_states=starts,
+    )
+    eye = sp.eye_array(k, format="csr")
+    small = SparsePlant(eye, sp.csr_array(a), b, couplings, nonlinear, None, q, cost)
+    return Model(full, lift, onto, small, problem, points)
+
+
+def _typical(a: Array, b: Array, starts: Array, rate: float, count: int) -> Array:
+    """Reduced states like those of a closed loop: starts, smoothed and pushed, in several sizes."""
+    rng, eye = np.random.default_rng(0), np.eye(len(a))
+    z = starts[rng.integers(len(starts), size=count)]
+    size = np.linalg.norm(z, axis=1, keepdims=True)
+    z = z + 0.2 * rng.standard_normal((count, 1)) * rng.permutation(z)
+    for rows, shift in zip(np.array_split(np.arange(count), 4), (3, 10, 30, 1e3), strict=True):
+        step = np.linalg.inv(eye - a / (shift * rate))
+        push = rng.standard_normal((len(rows), b.shape[1])) @ (step @ b).T
+        push *= 0.6 * size[rows] / (np.sqrt(np.mean(np.vecdot(push, push))) or 1)
+        z[rows] = z[rows] @ step.T + push * rng.random((len(rows), 1))
+    z += 0.05 * size * rng.standard_normal(z.shape) / np.sqrt(len(a))
+    return z * rng.uniform(0.3, 1.4, (count, 1))
+
+
+def _interpolate(
+    plant: SparsePlant, lift: Array, z: Array, exact: Array, count: int
+) -> tuple[Array, Array, Batched]:
+    """Empirical interpolation, n(z) ≈ local(z·at)·spread, fitted to its `exact` values at z.
+
+    Pivoted QR picks the nodes that tell the snapshots apart best, and least squares the weights.
+    """
+    assert plant.entrywise is not None
+    rng, leverage = np.random.default_rng(0), np.einsum("kd,kd->d", lift, lift)
+    chances = (1 + leverage / leverage.mean()) / (2 * plant.dim)
+    nodes = rng.choice(plant.dim, min(plant.dim, _CANDIDATES), replace=False, p=chances)
+    reach = float(np.abs(z @ lift[:, nodes]).max())
+    values = plant.entrywise(nodes, reach)(z @ lift[:, nodes])
+    usable = np.isfinite(values).all(axis=1) & np.isfinite(exact).all(axis=1)
+    sizes = np.linalg.norm(values[usable], axis=1, keepdims=True)
+    sizes += 0.3 * np.median(sizes) + 1e-300
+    values, exact = values[usable] / sizes, exact[usable] / sizes
+    sketch = rng.standard_normal((2 * count, len(values))) @ values
+    chosen = sla.qr(sketch, mode="r", pivoting=True)[1][:count]
+    spread = np.linalg.lstsq(values[:, chosen], exact, 1e-7)[0]
+    return lift[:, nodes[chosen]], spread, plant.entrywise(nodes[chosen], reach)

@@ -1,0 +1,278 @@
+"""A law as one C99 function. It mirrors law.py and the forms that a law can hold."""
+
+import re
+import textwrap
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from ..paper import basis
+from ..tensor.train import TT
+from . import archive
+from .anchored import Anchored
+from .cnames import require_free
+from .forms import Polynomial
+from .law import Law
+from .network import SHARPNESS, Branches
+
+_FUNCTION = Template("""\
+/* A feedback law made by tthjb ($method). It needs only the C maths library, allocates
+ * nothing and keeps no state.
+ *   state: the $states states
+ *   u: receives the $m controls$note
+ */
+#include <math.h>
+
+void $name(const double *state, ${extra}double *u)
+{
+$tables
+    double x[$d] = {0}, v[$m]; /* the state and the controls in standard coordinates */
+$offset$wrap    for (int i = 0; i < $d; i++) x[i] /= scale[i];
+$unsaturated
+    for (int j = 0; j < $m; j++) {
+$saturate    }
+    for (int j = 0; j < $m; j++) {
+        u[j] = 0;
+        for (int k = 0; k < $m; k++) u[j] += mixing[j * $m + k] * v[k];
+        u[j] = fmin(fmax(u[j] + trim[j], u_min[j]), u_max[j]);
+    }
+}
+""")
+
+_OFFSET = Template("    for (int i = 0; i < $states; i++) x[i] = state[i] - equilibrium[i];\n")
+
+_PROJECTED = Template("""\
+    for (long k = 0; k < $d; k++) /* onto the reduced model's coordinates */
+        for (long i = 0; i < $states; i++)
+            x[k] += projection[k * $states + i] * (state[i] - equilibrium[i]);
+""")
+
+_WRAP = Template("""\
+    for (int k = 0; k < $count; k++) /* to within half a turn */
+        x[angles[k]] -= $turn * floor(x[angles[k]] / $turn + 0.5);
+""")
+
+_SATURATE = {
+    "clip": "        v[j] = fmin(fmax(v[j], lower[j]), upper[j]);\n",
+    "tanh": """\
+        const double reach = v[j] < 0 ? -lower[j] : upper[j];
+        v[j] = reach * tanh(v[j] / reach);
+""",
+}
+
+_FROM_GRADIENT = Template("""\
+    double dv[$d] = {0}; /* the gradient of V */
+$gradient
+    for (int j = 0; j < $m; j++) {
+        v[j] = 0;
+        for (int i = 0; i < $d; i++) {
+$entry
+            v[j] -= gij * dv[i] / 2;
+        }
+    }""")
+
+_HALF = Template("""\
+    double half[$d] = {0}; /* P x */
+    for (int i = 0; i < $d; i++)
+        for (int j = 0; j < $d; j++) half[j] += x[i] * P[i * $d + j];
+""")
+
+# The train's value t and gradient dt at y. Cores have legs (rank, degree, rank).
+_TRAIN = Template("""\
+    double phi[$k][$n], slopes[$k][$r], left[$r] = {1}, right[$r] = {1}, dt[$k];
+    const double *core = cores;
+    for (int k = 0; k < $k; k++) {
+        double dphi[$n] = {0}, next[$r] = {0}, *f = phi[k];
+        f[0] = 1, f[1] = y[k] / beta[1], dphi[1] = 1 / beta[1];
+        for (int j = 1; j + 1 < $n; j++) { /* Legendre's recurrence, and its derivative */
+            f[j + 1] = (y[k] * f[j] - beta[j] * f[j - 1]) / beta[j + 1];
+            dphi[j + 1] = (f[j] + y[k] * dphi[j] - beta[j] * dphi[j - 1]) / beta[j + 1];
+        }
+        for (int b = 0; b < $r; b++) slopes[k][b] = 0;
+        for (int a = 0; a < ranks[k]; a++)
+            for (int j = 0; j < $n; j++, core += ranks[k + 1])
+                for (int b = 0; b < ranks[k + 1]; b++) {
+                    next[b] += left[a] * f[j] * core[b];
+                    slopes[k][b] += left[a] * dphi[j] * core[b];
+                }
+        for (int b = 0; b < $r; b++) left[b] = next[b];
+    }
+    for (int k = $k - 1; k >= 0; k--) {
+        double next[$r] = {0};
+        dt[k] = 0;
+        for (int b = 0; b < ranks[k + 1]; b++) dt[k] += slopes[k][b] * right[b];
+        for (int a = ranks[k] - 1; a >= 0; a--)
+            for (int j = $n - 1; j >= 0; j--) {
+                double sum = 0;
+                core -= ranks[k + 1];
+                for (int b = 0; b < ranks[k + 1]; b++) sum += core[b] * right[b];
+                next[a] += sum * phi[k][j];
+            }
+        for (int b = 0; b < $r; b++) right[b] = next[b];
+    }
+""")
+
+_POLYNOMIAL = Template("""\
+    double y[$d];
+    for (int i = 0; i < $d; i++) y[i] = x[i] / domain[i];
+$train
+    for (int i = 0; i < $d; i++) dv[i] = dt[i] / domain[i];
+""")
+
+_ANCHORED = Template("""\
+$half
+    double q = 0, y[$k], dy[$k];
+    for (int i = 0; i < $d; i++) q += half[i] * x[i];
+    q = fabs(q);
+    for (int k = 0; k < $k; k++) {
+        double z = 0, s2 = scales[k] * scales[k];
+        for (int i = 0; i < $d; i++) z += C[k * $d + i] * x[i];
+        const double inverse = 1 / sqrt(z * z + s2);
+        y[k] = z * inverse, dy[k] = s2 * inverse * inverse * inverse;
+    }
+$train
+    const double p = profile[0], q0 = profile[1], q1 = profile[2];
+    const double power = exp(p * log1p(q / q0)), share = q / (q + q1);
+    const double outer = q0 * power * sqrt(share);
+    const double widening = outer * (p * share / (q + q0) + 1.5 * q1 / ((q + q1) * (q + q1)));
+    for (int i = 0; i < $d; i++) {
+        dv[i] = 2 * (power * q0 / (q + q0) + widening * left[0]) * half[i];
+        for (int k = 0; k < $k; k++) dv[i] += outer * share * dt[k] * dy[k] * C[k * $d + i];
+    }
+""")
+
+_BRANCHES = Template("""\
+    double xi[$size] = {0}, y[$width], next[$width], q = 0;
+    for (int i = 0, extra = $d; i < $d; i++) {
+        xi[i] = radians[i] != 0 ? sin(radians[i] * x[i]) / radians[i] : x[i];
+        if (radians[i] != 0) xi[extra++] = (1 - cos(radians[i] * x[i])) / radians[i];
+    }
+    for (int i = 0; i < $size; i++)
+        for (int j = 0; j < $size; j++) q += xi[i] * P[i * $size + j] * xi[j];
+    q = fabs(q);
+    for (int k = 0; k < $far + $near; k++) { /* the features */
+        double z = 0;
+        for (int i = 0; i < $size; i++) z += axes[k * $size + i] * xi[i];
+        y[k] = k < $far ? asinh(z) : z / sqrt(q + onset[0]);
+    }
+    y[$far + $near] = log(1 + q / onset[0]) / 4;
+    const double *weight = weights;
+    for (int k = 0; k < $layers; k++) { /* the network */
+        for (int j = 0; j < widths[k + 1]; j++) next[j] = 0;
+        for (int i = 0; i <= widths[k]; i++, weight += widths[k + 1])
+            for (int j = 0; j < widths[k + 1]; j++)
+                next[j] += (i < widths[k] ? y[i] : 1) * weight[j];
+        for (int j = 0; j < widths[k + 1]; j++)
+            y[j] = k + 1 < $layers ? next[j] * (0.5 + 0.5 * tanh(0.5 * next[j])) : next[j];
+    }
+    double top = y[0], total = 0; /* y holds the branches' scores, and then their controls */
+    for (int k = 1; k < $branches; k++) top = fmax(top, y[k]);
+    for (int k = 0; k < $branches; k++) total += y[k] = exp($sharpness * (y[k] - top));
+    const double a = 1 / (1 + q * q / (onset[0] * onset[0]));
+    const double size = (1 - a) * profile[0] * sqrt(q / (q + profile[1]));
+    for (int j = 0; j < $m; j++) {
+        v[j] = 0;
+        for (int i = 0; i < $d; i++) v[j] += a * xi[i] * gain[i * $m + j];
+        for (int k = 0; k < $branches; k++) v[j] += size * y[k] / total * y[$branches + k * $m + j];
+    }""")
+
+
+def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_control") -> str:
+    """The source of `void name(const double *x, double *u)`, also written to `path` if given.
+
+    x and u are in the problem's own coordinates. If g is neither constant nor affine, the function
+    is `name(x, g, u)`, and the caller passes g(x) as d rows of m numbers.
+    """
+    require_free(name)
+    m, units, penalty = law.inputs, law.units, law.penalty
+    tables, unsaturated = _unsaturated(law)
+    for part in ("equilibrium", "scale", "mixing", "trim", "u_min", "u_max"):
+        tables[part] = getattr(units, part)
+    tables |= {"lower": -penalty.reach(-np.ones(m)), "upper": penalty.reach(np.ones(m))}
+    wrap = ""
+    if len(units.angles):
+        tables["angles"] = units.angles
+        wrap = _WRAP.substitute(count=len(units.angles), turn=repr(2 * np.pi))
+    sizes = {"states": law.dim, "d": len(units.scale)}
+    if units.projection is not None:
+        tables["projection"] = units.projection
+    general = law.actuator.function is not None
+    source = _FUNCTION.substitute(
+        name=name,
+        method=re.sub(r"\W", "", str(law.report.method)),
+        offset=(_OFFSET if units.projection is None else _PROJECTED).substitute(sizes),
+        m=m,
+        note=f"\n *   g: the actuator at that state, as {law.dim} rows of {m}" if general else "",
+        extra="const double *g, " if general else "",
+        tables="\n".join(_table(*item) for item in tables.items()),
+        wrap=wrap,
+        unsaturated=unsaturated,
+        saturate=_SATURATE[penalty.constraint if penalty.bounded else "clip"],
+        **sizes,
+    )
+    if path is not None:
+        with archive.atomic(path) as partial:
+            partial.write_text(source)
+    return source
+
+
+def _unsaturated(law: Law) -> tuple[dict[str, Any], str]:
+    """The constants that v = -g'DV / 2 needs, and the statements that compute it."""
+    g, (d, m) = law.actuator, law.actuator.offset.shape
+    if isinstance(law.steering, Branches):
+        return _branches(law.steering)
+    tables, gradient = _gradient(law.steering, d)
+    if g.function is not None:
+        entry = [
+            "double gij = 0;",
+            f"for (int k = 0; k < {m}; k++) gij += g[i * {m} + k] * mixing[k * {m} + j];",
+            f"gij *= {float(law.units.time)!r} / scale[i];",
+        ]
+    else:
+        tables["g"], entry = g.offset, [f"double gij = g[i * {m} + j];"]
+    if g.slope is not None:
+        tables["dg"] = g.slope.transpose(1, 2, 0)
+        entry.append(f"for (int k = 0; k < {d}; k++) gij += dg[(i * {m} + j) * {d} + k] * x[k];")
+    lines = textwrap.indent("\n".join(entry), 12 * " ")
+    return tables, _FROM_GRADIENT.substitute(d=d, m=m, gradient=gradient, entry=lines)
+
+
+def _branches(law: Branches) -> tuple[dict[str, Any], str]:
+    features, layers, (d, m) = law.features, law.network.layers, law.gain.shape
+    widths = np.array([features.count, *(layer.shape[1] for layer in layers)])
+    tables = {"radians": features.radians, "P": features.matrix, "onset": features.onset}
+    tables |= {"axes": np.vstack([features.far, features.near]), "widths": widths}
+    tables |= {"weights": np.concatenate([layer.ravel() for layer in layers])}
+    tables |= {"gain": law.gain, "profile": law.profile}
+    sizes = {"size": len(features.matrix), "far": len(features.far), "near": len(features.near)}
+    sizes |= {"layers": len(layers), "width": widths.max(), "branches": law.count}
+    return tables, _BRANCHES.substitute(sizes, d=d, m=m, sharpness=SHARPNESS)
+
+
+def _gradient(value: Any, d: int) -> tuple[dict[str, Any], str]:
+    """The constants that DV needs, and the statements that compute it."""
+    if isinstance(value, Polynomial):
+        tables, train = _train(value.train)
+        return tables | {"domain": value.domain}, _POLYNOMIAL.substitute(d=d, train=train)
+    half = _HALF.substitute(d=d)
+    if isinstance(value, Anchored):
+        tables, train = _train(value.train)
+        tables |= {"P": value.matrix, "C": value.coordinates}
+        tables |= {"scales": value.scales, "profile": value.profile}
+        return tables, _ANCHORED.substitute(d=d, k=len(value.train), half=half, train=train)
+    return {"P": value.matrix}, f"{half}    for (int i = 0; i < {d}; i++) dv[i] = 2 * half[i];\n"
+
+
+def _train(train: TT) -> tuple[dict[str, Any], str]:
+    n, cores = train.shape[0], np.concatenate([core.ravel() for core in train.cores])
+    tables = {"ranks": np.array(train.ranks), "beta": basis.recurrence(n), "cores": cores}
+    return tables, _TRAIN.substitute(k=len(train), n=n, r=max(train.ranks))
+
+
+def _table(name: str, values: Any) -> str:
+    kind, items = "int" if values.dtype.kind == "i" else "double", values.ravel().tolist()
+    rows = (", ".join(map(repr, items[i : i + 4])) for i in range(0, len(items), 4))
+    body = ",\n        ".join(rows)
+    body = body.replace("inf", "HUGE_VAL")
+    return f"    static const {kind} {name}[{len(items)}] = {{\n        {body}\n    }};"

@@ -1,0 +1,111 @@
+"""The controller file, which docs/formats.md describes."""
+
+from dataclasses import asdict, fields
+from typing import Any, get_args
+
+import numpy as np
+
+from ..arguments import checks, pricing
+from ..standard.actuator import Actuator
+from ..standard.units import Units
+from ..tensor.linalg import Array
+from ..tensor.train import TT
+from . import archive
+from .forms import Part, Value
+from .report import Report
+
+_FORMAT, _VERSION = "tthjb controller", 2
+Parts = tuple[Value, Actuator, str, Units, Report]
+
+
+def write(
+    path: archive.PathLike, form: Value, g: Actuator, constraint: str, units: Units, report: Report
+) -> None:
+    content = {
+        "value": _flatten(form),
+        "actuator": {"offset": g.offset, "slope": g.slope, "general": g.function is not None},
+        "constraint": constraint,
+        "units": asdict(units),
+        "report": asdict(report),
+    }
+    archive.write(path, _FORMAT, _VERSION, content)
+
+
+def read(path: archive.PathLike) -> Parts:
+    content = archive.read(path, _FORMAT, _VERSION)
+    try:
+        return _rebuild(_from_version_1(content) if content["version"] == 1 else content)
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise ValueError(f"{path} is a damaged {_FORMAT} file: {error!r}") from None
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 has V in the user's coordinates and one γ, which becomes the input's scale."""
+    g, penalty, value = content["actuator"], content["penalty"], content["value"]
+    # It does not record shapes, so a train of one core shows no cut in its degree but here.
+    degree = content["report"]["details"].get("n")
+    for part, n in ((value, degree), (value.get("steering"), degree), (value.get("rest"), 7)):
+        if part and n and "train" in part and part["train"][0].shape[1] != n:
+            raise ValueError(f"a train lacks some of its {n} polynomials")
+    (d, m), size = g["offset"].shape, checks.positive("gamma", penalty["gamma"]) ** -0.5
+    bound = np.full(m, np.inf) if penalty["u_max"] is None else penalty["u_max"]
+    none = np.zeros(0, dtype=np.intp)
+    units = Units(np.zeros(d), np.ones(d), none, np.zeros(m), size * np.eye(m), -bound, bound, 1, 1)
+    scaled = {name: None if g[name] is None else size * g[name] for name in ("offset", "slope")}
+    changes = {"actuator": g | scaled, "constraint": penalty["constraint"], "units": asdict(units)}
+    return content | changes
+
+
+def _flatten(value: Any) -> Any:
+    if isinstance(value, Part):
+        parts = {f.name: _flatten(getattr(value, f.name)) for f in fields(value)}
+        return {"kind": value.kind, **parts}
+    if isinstance(value, tuple):
+        return {"kind": "list", "items": list(value)}
+    return value.cores if isinstance(value, TT) else value
+
+
+def _unflatten(part: Any) -> Any:
+    if isinstance(part, dict) and part["kind"] == "list":
+        return tuple(map(_unflatten, part["items"]))
+    if isinstance(part, dict):
+        kind = {cls.kind: cls for cls in get_args(Part)}[part["kind"]]
+        return kind(**{name: _unflatten(item) for name, item in part.items() if name != "kind"})
+    if isinstance(part, list):
+        return TT([checks.array("train", core) for core in part])
+    return checks.array("value", part)
+
+
+def _rebuild(content: dict[str, Any]) -> Parts:
+    g, stored, form = content["actuator"], content["units"], _unflatten(content["value"])
+    offset = checks.array("actuator", g["offset"])
+    (d, m), projection = offset.shape, stored.get("projection")
+    states = d if projection is None else len(stored["equilibrium"])
+    slope = None if g["slope"] is None else checks.shaped("slope", g["slope"], (d, d, m))
+    form.check(d)
+    ends = [checks.shaped(name, stored[name], (m,), infinite=True) for name in ("u_min", "u_max")]
+    units = Units(
+        checks.shaped("equilibrium", stored["equilibrium"], (states,)),
+        checks.positives("scale", stored["scale"], d, "state"),
+        checks.indices("angles", stored["angles"], states),
+        checks.shaped("trim", stored["trim"], (m,)),
+        checks.shaped("mixing", stored["mixing"], (m, m)),
+        *pricing.bounds(ends[0], ends[1], m),
+        checks.positive("time", stored["time"]),
+        checks.positive("cost", stored["cost"]),
+        None if projection is None else checks.shaped("projection", projection, (d, states)),
+    )
+    return (
+        form,
+        Actuator(offset, slope, _missing_actuator if g["general"] else None),
+        checks.choice("constraint", content["constraint"], ("tanh", "clip")),
+        units,
+        Report(**{**content["report"], "ranks": tuple(content["report"]["ranks"])}),
+    )
+
+
+def _missing_actuator(x: Array) -> Array:
+    raise ValueError(
+        "this law's actuator g(x) is neither constant nor affine, so its file does not hold it. "
+        "Use tthjb.load(path, problem)"
+    )

@@ -1,0 +1,71 @@
+"""The kinds of value function that a law can hold."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from ..arguments import checks
+from ..paper import basis
+from ..tensor.linalg import Array
+from ..tensor.train import TT
+from .anchored import Anchored, Completed
+from .network import Branches, CostToGo, Features, Network
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """V = x'Px."""
+
+    kind: ClassVar[str] = "quadratic"
+    matrix: Array
+
+    def check(self, d: int) -> None:
+        """Refuse parts whose shapes do not fit d states, as in a damaged file."""
+        checks.shaped("matrix", self.matrix, (d, d))
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        half = x @ self.matrix
+        return np.einsum("pd,pd->p", half, x), 2 * half
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """V = T(x / domain) - T(0), with T a train of Legendre coefficients: eq. (3.2)."""
+
+    kind: ClassVar[str] = "polynomial"
+    train: TT
+    domain: Array
+
+    def check(self, d: int) -> None:
+        checks.shaped("domain", self.domain, (d,))
+        basis.check(self.train, d)
+
+    @cached_property
+    def _at_origin(self) -> float:
+        return float(basis.evaluate(self.train, np.zeros((1, len(self.train))))[0][0])
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        value, gradient = basis.evaluate(self.train, x / self.domain)
+        return np.where(x.any(axis=1), value - self._at_origin, 0.0), gradient / self.domain
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """A control from `steering`, with a V that was fitted afterwards to what that control costs."""
+
+    kind: ClassVar[str] = "estimated"
+    steering: Quadratic | Anchored | Branches
+    estimate: CostToGo
+
+    def check(self, d: int) -> None:
+        self.steering.check(d)
+        self.estimate.check(d)
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        return self.estimate(x)
+
+
+Value = Quadratic | Polynomial | Anchored | Completed | Estimated
+Part = Value | Branches | CostToGo | Features | Network  # all that a controller file can hold

@@ -1,0 +1,1 @@
+"""The ways to get a law: `solve` with its two methods, `lqr` and `load`."""

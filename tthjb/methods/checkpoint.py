@@ -1,0 +1,114 @@
+"""A solver's state on disk, with enough of the problem to refuse another one."""
+
+import os
+import tempfile
+import warnings
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from ..law import archive
+from ..law.report import SolverWarning
+from ..problem.problem import Problem
+from ..tensor.linalg import Array
+from ..tensor.train import TT
+from . import checkpoint_v1
+
+_FORMAT, _VERSION = "tthjb checkpoint", 2
+_PROBE_BYTES = 4096
+
+
+class Unwritable(OSError, ValueError):
+    """The checkpoint's folder is full or read-only."""
+
+
+class Checkpoint:
+    def __init__(self, path: archive.PathLike, problem: Problem) -> None:
+        self.path, self.problem, self.warned = archive.locate(path), problem, False
+
+    def read(self, options: dict[str, Any], classes: tuple[type, ...]) -> tuple[Any, float]:
+        """The stored state and the seconds that went into it, or None and 0."""
+        if not self.path.exists():
+            return None, 0.0
+        content = archive.read(self.path, _FORMAT, _VERSION)
+        try:
+            if content["version"] == 1:
+                same = checkpoint_v1.belongs(content, self.problem, options)
+            else:
+                same = content["options"] == options and _agree(self._parts(), content["problem"])
+            if same:
+                state = content["state"]
+                if content["version"] == 1:
+                    state = checkpoint_v1.migrate(state, self.problem.standard.units)
+                return _unpack(state, {c.__name__: c for c in classes}), content["time"]
+        except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+            raise ValueError(f"{self.path} is a damaged {_FORMAT} file: {error!r}") from None
+        raise ValueError(
+            f"checkpoint {self.path} belongs to another problem or other settings "
+            f"({content['options']}). Choose another path, or delete it"
+        )
+
+    def require_writable(self) -> None:
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=self.path.parent, buffering=0) as probe:
+                if probe.write(bytes(_PROBE_BYTES)) < _PROBE_BYTES:
+                    raise OSError("no space left")
+                os.fsync(probe.fileno())
+        except OSError as error:
+            raise Unwritable(
+                f"checkpoint {self.path} cannot be written ({error}). Choose another path"
+            ) from None
+
+    def write(self, options: dict[str, Any], state: Any, seconds: float) -> None:
+        """A failure warns once and does not stop the solve, whose law would be lost."""
+        content = {"options": options, "problem": self._parts(), "time": seconds}
+        try:
+            archive.write(self.path, _FORMAT, _VERSION, content | {"state": _pack(state)})
+        except (OSError, ValueError) as error:
+            if not self.warned:
+                message = f"checkpoint {self.path} was not written ({error}); the solve goes on"
+                warnings.warn(message, SolverWarning, stacklevel=5)
+            self.warned = True
+
+    def _parts(self) -> list[Array]:
+        """The units, and a few values of every function in those units."""
+        problem = self.problem.standard
+        x = np.cos(np.arange(2 * problem.dim)).reshape(2, -1)
+        w = np.outer([-1e3, -1, 1, 1e3], np.ones(problem.inputs))
+        parts: list[Any] = [problem.drift(x), problem.actuator(x), problem.state_cost(x)]
+        parts += [problem.discount]
+        parts += [problem.draw(np.random.default_rng(0), 2), problem.penalty.control(w)]
+        parts += [] if problem.pool is None else [np.abs(problem.pool).sum(axis=0)]
+        parts += [part for part in vars(problem.units).values() if part is not None]
+        return [np.nan_to_num(np.ravel(part).astype(float), posinf=0, neginf=0) for part in parts]
+
+
+def is_of_version_1(path: archive.PathLike | None) -> bool:
+    if path is None or not archive.locate(path).exists():
+        return False
+    return bool(archive.read(path, _FORMAT, _VERSION)["version"] == 1)
+
+
+def _agree(ours: list[Array], theirs: list[Array]) -> bool:
+    return len(ours) == len(theirs) and all(
+        a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(a).max(initial=0))
+        for a, b in zip(ours, theirs, strict=True)
+    )
+
+
+def _pack(value: Any) -> Any:
+    if isinstance(value, TT):
+        return {"$class": "TT", "cores": value.cores}
+    if is_dataclass(value):  # fields that are not compared are caches
+        parts = {f.name: _pack(getattr(value, f.name)) for f in fields(value) if f.compare}
+        return {"$class": type(value).__name__, **parts}
+    return [_pack(item) for item in value] if isinstance(value, list) else value
+
+
+def _unpack(value: Any, classes: dict[str, type]) -> Any:
+    if isinstance(value, dict) and "$class" in value:
+        parts = {k: _unpack(v, classes) for k, v in value.items() if k != "$class"}
+        return {"TT": TT, **classes}[value["$class"]](**parts)
+    return [_unpack(item, classes) for item in value] if isinstance(value, list) else value

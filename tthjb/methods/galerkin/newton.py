@@ -1,0 +1,99 @@
+"""Newton's method on all n^d coefficients: Algorithm 2.1 for eq. (3.3), with no shift.
+
+With few variables and a high degree, a shifted step amplifies errors by many orders of magnitude.
+Unshifted steps from LQR converge in a handful, if the equations have a solution nearby.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...arguments.callbacks import finite
+from ...paper import basis
+from ...paper.space import Space, nodes_needed
+from ...standard.problem import Standard
+from ...tensor.linalg import Array
+from ...tensor.train import TT
+from .fast import growth
+from .state import FAILED, GalerkinState, Task
+
+_EXACT = 1e-7  # after an increment this small, quadratic convergence leaves only rounding
+_MAX_STEPS = 15
+_PATIENCE = 3  # steps without progress
+_NEGATIVE = 0.05  # a V that falls this share of its maximum below V(0) is a spurious root
+
+
+class DenseEquations:
+    """The Galerkin equations, from f, g and l at every node."""
+
+    def __init__(self, problem: Standard, n: int) -> None:
+        self.problem, d = problem, problem.dim
+        self.space = space = Space(d, n, nodes_needed(problem, n), False)
+        self.x = space.nodes[np.indices([space.q] * d).reshape(d, -1).T]
+        stated = problem.units.user_state(self.x)
+        self.drift = finite("drift", problem.drift(self.x), stated)
+        self.cost = finite("state_cost", problem.state_cost(self.x), stated)
+        self.g = finite("actuator", problem.actuator(self.x), stated)
+        # For each variable p, the matrices that give ∂V/∂x_p at the nodes, one per mode.
+        slope = space.at_nodes @ basis.derivative(n)
+        self.slopes = [[slope if k == p else space.at_nodes for k in range(d)] for p in range(d)]
+
+    def policy(self, v: Array) -> tuple[Array, Array]:
+        """The closed loop's rate f + g u and its running cost at the nodes, for the u of V."""
+        gradient = np.column_stack([_along_modes(m, v) for m in self.slopes])
+        u = self.problem.penalty.control(np.einsum("pdm,pd->pm", self.g, gradient) / -2)
+        rate = self.drift + np.einsum("pdm,pm->pd", self.g, u)
+        return rate, self.cost + self.problem.penalty.cost(u).sum(axis=1)
+
+    def linearised(self, v: Array) -> tuple[Array, Array]:
+        """A[u] and b[u] without the constant, which V leaves open, and without its equation."""
+        (rate, cost), space = self.policy(v), self.space
+        d, n, pairs = space.d, space.n, np.zeros(1)
+        for p, trials in enumerate(self.slopes):
+            # Each mode goes from its nodes q to the pairs (test i, trial j).
+            sites = [np.einsum("iq,qj->ijq", space.project, m).reshape(n * n, -1) for m in trials]
+            pairs = pairs - _along_modes(sites, rate[:, p])
+        tests_first = [*range(0, 2 * d, 2), *range(1, 2 * d, 2)]
+        matrix = pairs.reshape([n] * 2 * d).transpose(tests_first).reshape(n**d, -1)
+        matrix = matrix + self.problem.discount * np.eye(n**d)
+        return matrix[1:, 1:], _along_modes([space.project] * d, cost)[1:]
+
+    def improve(self, v: Array) -> Array:
+        return np.append(0, np.linalg.solve(*self.linearised(v)))
+
+    def residual(self, v: Array) -> float:
+        matrix, right = self.linearised(v)
+        return float(np.linalg.norm(matrix @ v[1:] - right) / (np.linalg.norm(right) or 1))
+
+    def plausible(self, v: TT, stabilising: bool) -> bool:
+        """Whether V could be a value function: positive, and if so required, `stabilising`."""
+        values = _along_modes([self.space.at_nodes] * len(v), v.full())
+        values -= basis.evaluate(v, np.zeros((1, len(v))))[0]
+        positive = bool(values.min() >= -_NEGATIVE * values.max())
+        return positive and not (stabilising and growth(self.problem, v) >= 0)
+
+
+def _along_modes(matrices: list[Array], tensor: Array) -> Array:
+    """One matrix applied to each mode of a flattened tensor. Each turn moves a mode to the end."""
+    for matrix in matrices:
+        tensor = tensor.reshape(matrix.shape[1], -1).T @ matrix.T
+    return tensor.ravel()
+
+
+def step(
+    task: Task, equations: DenseEquations, state: GalerkinState, wary: bool = True
+) -> GalerkinState:
+    """If `wary`, a root that does not stabilise fails, since another scheme may do better."""
+    old = (state.recent or [state.best])[-1]
+    v = equations.improve(before := old.full().ravel())
+    if not np.isfinite(v).all():
+        raise FloatingPointError("the step overflowed")
+    increment = float(np.linalg.norm(v[1:] - before[1:]) / (np.linalg.norm(v) or 1))
+    new = TT.from_full(v.reshape(old.shape))
+    # Steps are cheap, so they go past `tol` for as long as they gain.
+    done = increment <= task.tol and (increment <= _EXACT or increment > state.increment / 2)
+    record = state.record(task) | {"increment": increment, "error": increment}
+    state = state.accept(new, record, done)
+    stuck = len(state.history) >= _MAX_STEPS or state.waited >= _PATIENCE
+    failed = not equations.plausible(new, wary) if done else stuck
+    return replace(state, outcome=FAILED) if failed else state

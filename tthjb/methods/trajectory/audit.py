@@ -1,0 +1,135 @@
+"""A law's gaps to the search's optima, on held-out starts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...rollout.flow import Flow, Paths
+from ...rollout.search.linearisation import Linearisation
+from ...rollout.search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, USUAL, Search
+from ...tensor.linalg import Array
+from .steering import Steering, policy
+
+POOR = 0.10  # a gap that is warned of, and the share of the starts that may have one
+_MANY_LOST = 0.05  # the share of lost starts from which a law is not "converged"
+_GOAL = {0.5: 0.015, 0.9: 0.06}  # quantiles of the gap, past which the solver looks further
+_ACCURACY = 3e-3  # of the search's time grid
+_HASTY = 0.4  # the share of the starts that a hasty search may leave unsaved
+_RETRIED = 24  # lost starts, beyond the audited ones, that the search tries to save
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`gaps` are cost / optimum - 1 on the first held-out starts, and infinite for a lost one.
+
+    Starts that nothing saves have no gap. `lost` counts, among all `starts`, those that the law
+    loses and the search saves.
+    """
+
+    gaps: Array
+    lost: int
+    starts: int
+
+    @classmethod
+    def of(cls, costs: Array, optima: Array, audited: int) -> Verdict:
+        best = np.fmin(costs, optima)[:audited]
+        known = np.isfinite(best) & (best > 0) & ~np.isnan(optima[:audited])
+        lost = int((np.isinf(costs) & np.isfinite(optima)).sum())
+        return cls(costs[:audited][known] / best[known] - 1, lost, len(costs))
+
+    def quantile(self, level: float) -> float:
+        return float(np.quantile(self.gaps, level, method="higher")) if len(self.gaps) else np.nan
+
+    @property
+    def worst(self) -> float:
+        return np.inf if self.lost else self.quantile(1)
+
+    @property
+    def share_poor(self) -> float:
+        return float((self.gaps > POOR).mean()) if len(self.gaps) else 0.0
+
+    @property
+    def warns(self) -> bool:
+        return self.lost > 0 or self.share_poor > POOR
+
+    @property
+    def fails(self) -> bool:
+        return self.lost >= _MANY_LOST * self.starts or self.quantile(0.5) > POOR
+
+    def within(self, share: float = 1.0) -> bool:
+        """Whether no start is lost, and the gaps are within this share of the solver's goal."""
+        return not (self.lost or any(self.quantile(q) > share * gap for q, gap in _GOAL.items()))
+
+    def complaint(self) -> str:
+        faults = []
+        if self.lost:
+            faults.append(f"loses {self.lost} of {self.starts} held-out starts that can be saved")
+        if self.share_poor > POOR:
+            faults.append(
+                f"is over {POOR:.0%} above the optimum from {self.share_poor:.0%} of the audited "
+                f"starts (median gap {self.quantile(0.5):.1%})"
+            )
+        return "the law " + ", and ".join(faults) if faults else ""
+
+
+class Auditor:
+    """Runs laws from the held-out starts with care, and searches from them."""
+
+    def __init__(self, flow: Flow, starts: Array) -> None:
+        self.flow, self.starts = flow.careful(), starts
+        self._last: tuple[Steering, Paths] | None = None
+
+    @cached_property
+    def model(self) -> Linearisation:
+        return Linearisation(self.flow.adaptive(), self.starts)
+
+    def effort(self, thorough: bool) -> tuple[int, int]:
+        """The starts that are audited, and the guesses for each. Large plants get fewer."""
+        if self.flow.problem.dim <= FEW_STATES:
+            return (96, 3) if thorough else (40, 6)
+        if self.flow.problem.dim <= MANY_STATES:
+            return (48, 2) if thorough else (24, 3)
+        return 12, 2
+
+    @cached_property
+    def lqr_costs(self) -> Array:
+        return self.flow.adaptive().follow_lqr(self.starts).cost
+
+    def run(self, steering: Steering) -> Paths:
+        if self._last is None or self._last[0] is not steering:
+            law = policy(self.flow, steering)
+            self._last = steering, self.flow.run(lambda x, rows: law(x), self.starts)
+        return self._last[1]
+
+    def audit(
+        self,
+        law: Steering,
+        costs: Array,
+        known: Array,
+        thorough: bool,
+        rng: np.random.Generator,
+        hasty: bool = False,
+    ) -> tuple[Array, Verdict]:
+        """The best known costs, and the verdict on a law that has `costs`.
+
+        The optima that are `known` are NaN where there was no search, and empty before the first.
+        A `hasty` search does not persist with every start, so its failures prove nothing.
+        """
+        known = known if len(known) else np.full(len(costs), np.nan)
+        (audited, guesses), optima = self.effort(thorough), known.copy()
+        lost = np.flatnonzero(np.isinf(costs) & np.isnan(known))
+        wanted = np.union1d(
+            np.arange(audited), lost[lost >= audited][: min(_RETRIED, audited // 2)]
+        )
+        if len(rows := wanted[np.isnan(known[wanted])]):
+            attempts = (USUAL, FOLLOWING) if thorough else (USUAL,)
+            search = Search(
+                self.model, rng, guesses, policy(self.flow, law), attempts, _HASTY * hasty
+            )
+            found = search.costs(self.starts[rows], _ACCURACY)[0]
+            optima[rows] = np.where(hasty & np.isinf(found), np.nan, found)
+        optima = np.where(np.isnan(optima), optima, np.minimum(optima, costs))
+        return optima, Verdict.of(costs, optima, audited)

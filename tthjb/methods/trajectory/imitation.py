@@ -1,0 +1,115 @@
+"""Fitting networks: a control to the search's demonstrations, and a value to a law's runs."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as sla
+
+from ...law.network import Branches, CostToGo, Features
+from ...paper.penalty import Penalty
+from ...rollout.flow import LEFT_OVER, Flow
+from ...tensor.linalg import Array, Indices
+from . import training
+from .demonstrations import Demonstrations
+
+_BRANCHES, _HIDDEN, _VALUE_HIDDEN = 3, [64, 64, 64], [48, 48, 48]
+_VALUE_RATE, _HUBER = 1.5e-2, 0.05  # of training V; the error past which its loss is linear
+_COORDINATES = 24  # principal components of the states that a network sees
+_FAINT = 0.03  # components are scaled to unit size, down to this share of the first
+_LQR_ERROR = 0.1  # of the control's natural size: q₁ is where LQR starts to miss by this much
+_SAME_BRANCH = 0.03  # τ: two controls whose squared relative distance is below this
+# The loss asks for w up to this multiple of the bound, so that a saturated control has a margin.
+_MARGIN = {"clip": 1.3, "tanh": 2.5}
+
+
+def features(flow: Flow, x: Array, onset: float) -> Features:
+    """Features that are of order one, and uncorrelated, on the states x."""
+    units, d = flow.problem.units, flow.problem.dim
+    radians = np.zeros(d)
+    radians[units.angles] = units.scale[units.angles]
+    matrix = sla.block_diag(flow.matrix, np.diag(np.diag(flow.matrix)[units.angles]))
+    blank = Features(radians, matrix, matrix, matrix, np.array([onset]))
+    xi, q = blank.embed(x)
+    gain = np.pad(flow.gain.T, ((0, 0), (0, len(units.angles))))
+
+    def axes(points: Array) -> Array:
+        variances, vectors = np.linalg.eigh(points.T @ points / len(points))
+        rows = (vectors / np.sqrt(variances + _FAINT**2 * variances[-1])).T[::-1][:_COORDINATES]
+        spread = np.sqrt(np.mean((points @ gain.T) ** 2, axis=0))
+        return np.vstack([rows, gain[spread > 0] / spread[spread > 0, None]])
+
+    return replace(blank, far=axes(xi), near=axes(xi / np.sqrt(q + onset)[:, None]))
+
+
+def untrained(flow: Flow, data: Demonstrations, rng: np.random.Generator) -> Branches:
+    rows = rng.choice(len(data.x), 5000, p=data.weight / data.weight.sum())
+    x, size, q = data.x[rows], data.size[rows], flow.riccati_value(data.x[rows])
+    control = flow.problem.penalty.control
+    wrong = flow.size(control(x @ flow.gain) - control(data.w[rows])) > _LQR_ERROR * size
+    usual = float(np.quantile(q, 0.7))
+    onset = float(np.quantile(q[wrong], 0.02)) / 3 if wrong.any() else usual
+    seen = features(flow, x, float(np.clip(onset, LEFT_OVER * usual, 0.03 * usual)))
+    widths = [seen.count, *_HIDDEN, _BRANCHES * (1 + flow.problem.inputs)]
+    profile = np.array([np.quantile(size, 0.7), usual])
+    return Branches(seen, training.initial(widths, rng), flow.gain, profile)
+
+
+def imitate(
+    law: Branches,
+    penalty: Penalty,
+    data: Demonstrations,
+    steps: int,
+    rate: float,
+    rng: np.random.Generator,
+) -> Branches:
+    """Minimise  -τ Σ weight · log Σ_k π_k exp(-|w_k - w|² / (τ size²))  over the demonstrations.
+
+    Where all controls nearby agree, this is least squares. Where they follow two different ways,
+    each branch takes one, and the scores learn which is the more frequent. Controls are first cut
+    a little past their bounds, so a saturated one only asks that w_k lie beyond.
+    """
+    cut = replace(penalty.widened(_MARGIN[penalty.constraint]), constraint="clip").control
+    inputs, linear, factor = law.parts(data.x)
+    table = np.hstack([linear, cut(data.w), factor, data.size[:, None]])
+    k, m = law.count, linear.shape[1]
+
+    def slope(outputs: Array, rows: Indices) -> Array:
+        part = table[rows][:, None]
+        linear, wanted, factor, size = (
+            part[..., :m],
+            part[..., m:-2],
+            part[..., -2:-1],
+            part[..., -1:],
+        )
+        miss = (cut(linear + factor * outputs[:, k:].reshape(-1, k, m)) - wanted) / size
+        scores = outputs[:, :k]
+        prior, posterior = _softmax(scores), _softmax(scores - np.vecdot(miss, miss) / _SAME_BRANCH)
+        by_controls = 2 * posterior[..., None] * np.clip(miss, -1, 1) * np.minimum(factor / size, 3)
+        return np.hstack([_SAME_BRANCH * (prior - posterior), by_controls.reshape(len(rows), -1)])
+
+    network = training.train(law.network, inputs, data.weight, slope, steps, rate, rng)
+    return replace(law, network=network)
+
+
+def _softmax(scores: Array) -> Array:
+    shares = np.exp(scores.T - scores.T.max(axis=0), order="C")
+    return (shares / shares.sum(axis=0)).T
+
+
+def fit_value(
+    flow: Flow, x: Array, cost: Array, weight: Array, *, steps: int, rng: np.random.Generator
+) -> CostToGo:
+    """Minimise  Σ weight · huber(log V(x) - log cost),  which heeds the median error."""
+    rows = rng.choice(len(x), 5000, p=weight / weight.sum())
+    seen = features(flow, x[rows], 0.01 * float(np.median(flow.riccati_value(x[rows]))))
+    xi, q = seen.embed(x)
+    share, wanted = np.sqrt(q / (q + seen.onset)), np.log(cost / q)
+
+    def slope(outputs: Array, rows: Indices) -> Array:
+        miss = share[rows] * outputs[:, 0] - wanted[rows]
+        return (share[rows] * np.clip(miss, -_HUBER, _HUBER))[:, None]
+
+    network = training.initial([seen.count, *_VALUE_HIDDEN, 1], rng)
+    return CostToGo(
+        seen, training.train(network, seen(xi, q), weight, slope, steps, _VALUE_RATE, rng)
+    )

@@ -1,0 +1,108 @@
+"""The control's share of one step: lines 4 and 5 of Algorithm 3.2.
+
+Write w = -g·DV / 2 for the demand of the current V, H(w) for `Penalty.gain`, and K(p) for
+the Galerkin matrix of -p g·D. Every scheme takes the step
+
+    (F + K(p) + μ) v⁺ = Π(l - H(w)) + K(p) v + μ v,
+
+whose fixed point does not depend on p. With p = u this is Algorithm 3.2, and with p = 0 the
+semi-implicit scheme.
+
+Without a bound H = w², and for any ŵ that equals ŵ(2w - ŵ) up to (w - ŵ)². So a ŵ that is
+only √ε accurate, of rank 4 where w has rank 30, gives a step that is ε accurate.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..tensor.cross import Mapped, Pivots, cross
+from ..tensor.lazy import Applied, Lazy, Operator, Product, Weighted, compress
+from ..tensor.matrix import TTMatrix
+from ..tensor.train import TT
+from .assembly import Assembly
+
+_CHANNELS = 16  # K(p) costs as much as a matrix of rank(p)·rank(g·D), which is kept near this
+_ASSEMBLED = 24  # up to this rank, K's cores are quicker to apply than its factors
+_MAX_CROSS_RANK = 512
+
+
+@dataclass
+class Terms:
+    operators: list[Operator] = field(default_factory=list)
+    sources: list[Lazy] = field(default_factory=list)
+    pivots: list[Pivots] = field(default_factory=list)  # per bounded input
+    error: float = 0.0  # of their crosses
+
+
+def _demand(assembly: Assembly, j: int, v: TT, tol: float) -> TT:
+    """√weight · w for input j, left-orthogonal, from right-orthogonal Legendre coefficients."""
+    return compress(Applied(assembly.demand[j], v), len(v), tol / 4)
+
+
+def control_terms(
+    assembly: Assembly,
+    v: TT,
+    tol: float,
+    implicit: bool,
+    pivots: list[Pivots],
+    rng: np.random.Generator,
+) -> Terms:
+    """K(p) and the control's part of the right side, to the relative accuracy `tol`."""
+    space, terms = assembly.space, Terms()
+    legendre = space.each(space.to_legendre, v).reverse().orthogonalise().reverse()
+    for j, steering in enumerate(assembly.steering):
+        cap = max(4, _CHANNELS // max(steering.ranks)) if implicit else 0
+        bounded = assembly.problem.penalty.input(j).bounded
+        if not bounded:
+            p = _unbounded(assembly, j, legendre, tol, cap, terms)
+        else:
+            start = pivots[len(terms.pivots)] if pivots else None
+            p = _bounded(assembly, j, legendre, tol, cap, terms, start, rng)
+        if p is not None:
+            k: Operator = Weighted(p, steering, space.project)
+            if max(p.ranks) * max(steering.ranks) <= _ASSEMBLED:
+                k = TTMatrix([k.core(site) for site in range(space.d)])
+            terms.operators.append(k)
+            if bounded:
+                terms.sources.append(Applied(k, v))
+    return terms
+
+
+def _unbounded(assembly: Assembly, j: int, v: TT, tol: float, cap: int, terms: Terms) -> TT | None:
+    """Add ŵ² + 2(p - ŵ)w, which is K(p)v - H(w), and return p, of rank at most `cap`."""
+    space = assembly.space
+    loose = 0.3 * np.sqrt(tol)
+    w = _demand(assembly, j, v, loose / 2)
+    coarse = space.unweigh(w.truncate(loose))
+    terms.sources.append(Product(coarse, coarse, space.project))
+    if max(coarse.ranks) <= cap:
+        return coarse
+    p = space.unweigh(w.truncate(loose, 4)) if cap else None
+    rest = coarse * -1.0 if p is None else p - coarse
+    fine = space.unweigh(_demand(assembly, j, v, tol / 5))
+    terms.sources.append(Product(rest * 2.0, fine, space.project))
+    return p
+
+
+def _bounded(
+    assembly: Assembly,
+    j: int,
+    v: TT,
+    tol: float,
+    cap: int,
+    terms: Terms,
+    start: Pivots | None,
+    rng: np.random.Generator,
+) -> TT | None:
+    """Add -H(w) by TT-Cross, from the last step's pivots, and return a rough u as p."""
+    space, penalty = assembly.space, assembly.problem.penalty.input(j)
+    w, weights = space.unweigh(_demand(assembly, j, v, tol / 5)), [space.weights] * space.d
+    gain = cross(Mapped(penalty.gain, w), weights, tol / 2, rng, _MAX_CROSS_RANK, 2, start)
+    terms.pivots.append(gain.pivots)
+    terms.error = max(terms.error, gain.error)
+    terms.sources.append(space.each(space.project, gain.train) * -1.0)
+    if not cap:
+        return None
+    u = cross(Mapped(penalty.control, w), weights, 0.05, rng, max_rank=24, max_sweeps=4).train
+    return space.unweigh(space.weigh(u).round(0.05, min(cap, 8)))

@@ -1,0 +1,138 @@
+"""Checking the operating point that the user typed, and refining it to full precision."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arguments import checks
+from ..arguments.callbacks import Batched
+from ..standard import differences
+from ..tensor.linalg import Array
+
+# A number typed to four digits may be off by this share of itself, plus a share of its range.
+_OF_ITSELF, _OF_ITS_RANGE = 1e-3, 1e-4
+_AT_REST = 1e-10  # a rate or a cost, relative to its usual size in the box
+_NOISE_BAR = 5  # standard deviations of a function's rounding error
+_NEWTON_STEPS = 12
+_DRIFT_ADVICE = (
+    "Shift the equilibrium: pass equilibrium=x_eq and trim=u_eq with f(x_eq) + g(x_eq) u_eq = 0"
+)
+
+
+def leeway(typed: Array, extent: Array | float) -> Array:
+    return _OF_ITSELF * np.abs(typed) + _OF_ITS_RANGE * extent
+
+
+def settle(
+    drift: Batched,
+    actuator: Batched,
+    x: Array,
+    u: Array | None,
+    domain: Array,
+    input_scale: Array,
+    sample: Array,
+    movable: bool,
+    newton_step: Callable[[Array, Array, Array], Callable[[Array], Array]] | None = None,
+) -> tuple[Array, Array]:
+    """The (x, u) nearest to those given at which the plant is at rest. u = None is to be found.
+
+    What the user is likelier to know exactly is held if it can be: the trim if it was given, and
+    otherwise the state. `sample` holds offsets in (-1, 1)^d. Nothing moves unless `movable`.
+    A large plant gives its own `newton_step` for the state, and its trim is then held.
+    """
+
+    def rate(states: Array, trim: Array) -> Array:
+        return drift(states) + actuator(states) @ trim if trim.any() else drift(states)
+
+    def near(trim: Array) -> Batched:
+        return lambda z: rate(x + z * domain, trim)
+
+    g = actuator(x[None])[0]
+    usual = np.median(np.abs(drift(x + sample * domain)), axis=0) + np.abs(g) @ input_scale
+    usual = np.where(usual > 0, usual, domain * ((usual / domain).max() or 1))
+    trim = u
+    if trim is None:
+        scaled = g * input_scale / usual[:, None]
+        trim = -input_scale * np.linalg.lstsq(scaled, drift(x[None])[0] / usual)[0]
+    residual = rate(x[None], trim)[0]
+    allowed = _AT_REST * usual
+    if (np.abs(residual) > allowed).any() and newton_step is None:
+        allowed += _NOISE_BAR * differences.noise(near(trim), len(x))
+    if (np.abs(residual) <= allowed).all():
+        return x, trim
+    if not movable:
+        raise ValueError(
+            f"drift is {np.abs(residual).max():.3g} in size at the origin, not 0. {_DRIFT_ADVICE}"
+        )
+
+    if newton_step is not None:
+        step, moved = newton_step(x, trim, domain), x
+        for _ in range(_NEWTON_STEPS):
+            moved = moved + step(rate(moved[None], trim)[0])
+        at_rest = (np.abs(rate(moved[None], trim)[0]) <= allowed).all()
+        if at_rest and (np.abs(moved - x) <= leeway(x, domain) + leeway(np.abs(x).max(), 0)).all():
+            return moved, trim
+        raise _not_at_rest(x, trim, u is None, residual)
+    slopes = np.hstack([differences.slope(near(trim), len(x)).value / domain, g])
+    start = np.append(x, trim)
+    of_state, of_trim = leeway(x, domain), leeway(trim, input_scale)
+    plans = [(of_state, np.abs(trim) + input_scale)]
+    if u is not None:
+        plans = [(of_state, 0 * of_trim), (of_state, of_trim)]
+    for plan in plans:
+        room = np.concatenate(plan)
+        found = _newton(
+            lambda y: rate(y[None, : len(x)], y[len(x) :])[0], start, slopes, room, usual
+        )
+        at_rest = (np.abs(rate(found[None, : len(x)], found[len(x) :])[0]) <= allowed).all()
+        if at_rest and (np.abs(found - start) <= room).all():
+            return found[: len(x)], found[len(x) :]
+    raise _not_at_rest(x, trim, u is None, residual)
+
+
+def _not_at_rest(x: Array, trim: Array, fitted: bool, residual: Array) -> ValueError:
+    return ValueError(
+        f"the plant is not at rest at equilibrium = {checks.show(x)} with "
+        f"{'the best ' if fitted else ''}trim = {checks.show(trim)}: the residual f + g·trim is "
+        f"{checks.show(residual)}, and no change in the fourth digit removes it"
+    )
+
+
+def _newton(
+    residual: Callable[[Array], Array], y: Array, slopes: Array, room: Array, usual: Array
+) -> Array:
+    """Steps of least length in units of `room`, with one Jacobian, which the root is very near."""
+    inverse = room[:, None] * np.linalg.pinv(slopes * room / usual[:, None], 1e-12) / usual
+    start = y
+    for _ in range(_NEWTON_STEPS):
+        y = y - inverse @ residual(y)
+        if not (np.abs(y - start) <= 2 * room).all():
+            return start
+    return y
+
+
+def cost_centre(cost: Batched, x: Array, typed: Array, domain: Array, usual: float) -> Array:
+    """The point where `cost` vanishes: the equilibrium `x`, or one that rounds to the same."""
+
+    def near(z: Array) -> Array:
+        return cost(x + z * domain)
+
+    def vanishes(point: Array, noise: float = 0.0) -> bool:
+        return bool(abs(cost(point[None])[0]) <= (_AT_REST * 1e-5) * usual + _NOISE_BAR * noise)
+
+    for point in (x, typed):
+        if vanishes(point):
+            return point
+    noise = float(differences.noise(near, len(x))[0])
+    if vanishes(x, noise) or (not x.any() and vanishes(x, _AT_REST * usual / _NOISE_BAR)):
+        return x
+    if x.any():
+        gradient, q = differences.slope(near, len(x)), differences.curvature(near, len(x))
+        lowest = x - domain * np.linalg.lstsq(2 * q.value, gradient.value[0], 1e-10)[0]
+        close = (np.abs(lowest - x) <= 2 * leeway(x, domain)).all()
+        if close and vanishes(lowest, noise + _AT_REST * usual):
+            return lowest
+    raise ValueError(
+        f"state_cost is {cost(x[None])[0]:.3g} at the equilibrium {checks.show(x)}, not 0. Shift "
+        "the equilibrium, or write the cost in x - x_eq"
+    )

@@ -1,0 +1,151 @@
+"""Iterative LQR on a batch of plans. The Python loops run over time steps alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...paper.penalty import Penalty
+from ...tensor.linalg import Array
+from .linearisation import Linearisation
+from .plans import Plans, advance, terminal, total_cost, weights
+
+# The line search tries these shares of a plan's own step length. A small batch tries more, since
+# its time goes into the loop and not into the arithmetic.
+_LENGTHS = {"small": 0.5 ** np.arange(7), "large": 0.4 ** np.arange(3)}
+_SMALL_BATCH = 300  # plans times states
+_SHORTEST = 1e-3  # the step length at which a plan is given up as stuck
+_STRAGGLERS = 0.25  # the share of a batch that is not waited for, by the last iteration
+_DEEPEST = 8  # times the bound. Further out, tanh gives the same u and the way back is longer
+
+
+def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) -> Plans:
+    """Improve each plan until its cost has twice fallen by less than the share `tol`."""
+    gains = np.zeros((*plans.w.shape, len(model.project)))
+    plans = replace(plans, x=plans.x.copy(), w=plans.w.copy(), cost=plans.cost.copy(), gains=gains)
+    length, slow = np.ones(len(plans)), np.zeros(len(plans), dtype=int)
+    live = np.flatnonzero(np.isfinite(plans.x).all(axis=(0, 2)))
+    for done in range(iterations):
+        if len(live) <= _STRAGGLERS * len(plans) * done / iterations:
+            break
+        old = plans[live]
+        step, gains, _ = backward(model, old)
+        lengths = length[live, None] * _LENGTHS[_size(old)]
+        lengths[np.isinf(old.cost), -1] = 0  # which only steers along a guess
+        x, w, cost, used = _forward(model, replace(old, gains=gains), step, lengths)
+        better = cost < old.cost
+        rows = live[better]
+        plans.x[:, rows], plans.w[:, rows] = x[:, better], w[:, better]
+        plans.cost[rows], plans.gains[:, rows] = cost[better], gains[:, better]
+        # A plan that was optimal already needs its gains too.
+        plans.gains[:, live[~better]] = gains[:, ~better]
+        shorter = lengths[:, -1] / 3
+        length[live] = np.where(better, np.clip(3 * used, 30 * _SHORTEST, 1), shorter)
+        slow[live] = np.where(old.cost - cost < tol * cost, slow[live] + 1, 0)
+        overshot = cost > (1 + tol) * old.cost
+        slow[live[overshot]] = 0
+        live = live[(slow[live] < 2) & (length[live] > _SHORTEST) & np.isfinite(plans.cost[live])]
+    return plans
+
+
+def _size(plans: Plans) -> str:
+    return "small" if plans.x[0].size <= _SMALL_BATCH else "large"
+
+
+def backward(model: Linearisation, plans: Plans) -> tuple[Array, Array, Array]:
+    """The Riccati recursion: the Gauss-Newton step in w, its feedback gains, and -g'DV / 2."""
+    flow, lift, x = model.flow, model.lift, plans.x
+    problem, k = flow.problem, len(model.project)
+    u = problem.penalty.control(plans.w)
+    nodes, intervals, fade = weights(flow, plans.levels)
+    last, stage = problem.wrap(x[-1]), model.cost_hessians(x)
+    own = flow.derivatives.cost_gradient(x.reshape(-1, problem.dim)).reshape(x.shape)
+
+    # p and `curvature` are the gradient and the Hessian of the cost-to-go.
+    p, curvature = nodes[-1] * own[-1], nodes[-1] * stage(-1, own[-1])
+    for matrix, slope in zip((flow.matrix, flow.weight), terminal(flow, x)[1:], strict=True):
+        pull = 2 * fade[-1] * slope[:, None]
+        p, curvature = (
+            p + pull * last @ matrix,
+            curvature + pull[..., None] * (lift.T @ matrix @ lift),
+        )
+    change, wanted = np.empty((*u.shape, 1 + k)), np.empty_like(u)
+    for j, step, pullback in model.steps(plans, u):
+        both = step.mT @ (curvature @ step)  # rows and columns: z, then u
+        by_state, by_control = pullback(p)
+        price, mixed = 2 * intervals[j], both[:, k:, :k]
+        right = np.concatenate([(price * plans.w[j] + by_control)[..., None], mixed], axis=2)
+        change[j], of_u = _newton(problem.penalty, plans.w[j], price, both[:, k:, k:], right)
+        moved = mixed.mT @ of_u
+        p = nodes[j] * own[j] + by_state
+        p += moved[..., 0] if model.whole else moved[..., 0] @ model.project
+        curvature = both[:, :k, :k] + moved[..., 1:]
+        curvature += nodes[j] * stage(j, own[j])
+        curvature, wanted[j] = (curvature + curvature.mT) / 2, by_control / -price
+    return change[..., 0], change[..., 1:], wanted
+
+
+def _newton(
+    penalty: Penalty, w: Array, price: float, curvature: Array, right: Array
+) -> tuple[Array, Array]:
+    """Solve price·δw + curvature·δu = -right, for δw and δu. The first column is the step."""
+    eye = np.eye(w.shape[1])
+    if penalty.bounded and penalty.constraint == "tanh":
+        slope = penalty.slope(w)
+        change = _solve(price * eye + curvature * slope[:, None], -right)
+        return change, slope[..., None] * change
+    matrix = price * eye + curvature
+    change = _solve(matrix, -right)
+    if penalty.bounded:  # hold at their bounds the inputs that would pass them, and solve again
+        allowed = penalty.control(w + change[..., 0])
+        held = (allowed != w + change[..., 0])[..., None]
+        fixed = np.zeros_like(right)
+        fixed[..., 0] = allowed - w
+        change = _solve(np.where(held, eye, matrix), np.where(held, fixed, -right))
+    return change, change
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan elimination, for small matrices that need no pivoting and may hold NaN."""
+    m = matrix.shape[1]
+    if m == 1:
+        return right / matrix
+    both = np.concatenate([matrix, right], axis=2)
+    for i in range(m):
+        row = both[:, i] / both[:, i, i, None]
+        both -= both[:, :, i, None] * row[:, None]
+        both[:, i] = row
+    return both[..., m:]
+
+
+def _forward(
+    model: Linearisation, plans: Plans, step: Array, lengths: Array
+) -> tuple[Array, Array, Array, Array]:
+    """For each plan, the states, controls, cost and length of the best of its `lengths`."""
+    flow, (n, tries) = model.flow, lengths.shape
+    penalty, d = flow.problem.penalty, flow.problem.dim
+    x = np.empty((len(plans.x), n, tries, d))  # (step, plan, length, state)
+    w = plans.w[:, :, None] + lengths[..., None] * step[:, :, None]
+    x[0], gains = plans.x[0][:, None], plans.gains.mT
+    for j, level in enumerate(plans.levels.tolist()):
+        w[j] += (
+            model.reduce((x[j] - plans.x[j][:, None]).reshape(-1, d)).reshape(n, tries, -1)
+            @ (gains[j])
+        )
+        u = penalty.control(w[j]).reshape(n * tries, -1)
+        x[j + 1] = advance(flow, level, x[j].reshape(-1, d), u)[0].reshape(n, tries, d)
+    flat = (a.reshape(len(a), n * tries, -1) for a in (x, w))
+    cost = total_cost(flow, plans.levels, *flat).reshape(n, tries)
+    best, rows = cost.argmin(axis=1), np.arange(n)
+    return (
+        x[:, rows, best],
+        limited(penalty, w[:, rows, best]),
+        cost[rows, best],
+        lengths[rows, best],
+    )
+
+
+def limited(penalty: Penalty, w: Array) -> Array:
+    """`w` without the excess that the bound hides."""
+    if penalty.constraint == "clip":
+        return penalty.control(w)
+    return np.clip(w, _DEEPEST * penalty.lower, _DEEPEST * penalty.upper)

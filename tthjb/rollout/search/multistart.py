@@ -1,0 +1,195 @@
+"""The search: many first guesses for each start, of which ever fewer are optimised further."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ...arguments.callbacks import Batched
+from ...tensor.linalg import Array
+from ..flow import Flow
+from . import grid
+from .guesses import Attempt, guessed
+from .ilqr import optimise
+from .linearisation import Linearisation
+from .plans import Plans, left_over, near_target
+from .replay import replay
+
+ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
+# The horizon acts as a guess of the time of arrival: the value at its end pulls a plan there, and
+# a plan cannot later drop or add a whole swing. `guesses` defines its unit.
+USUAL = Attempt(1.0)
+FOLLOWING = Attempt(2.3, "lawful")  # long enough to follow a law's own path
+_LONGER = (Attempt(1.5), FOLLOWING, Attempt(3.5), Attempt(5.5))  # for a start not saved yet
+_SHORT = Attempt(0.05, "strong")  # for a start from which every guess escaped
+_FIRST_ITERATIONS, _ITERATIONS = 10, 20
+_LOYALTY = 1.02  # another guess must be this much cheaper to displace the law's own path
+_EXCHANGES, _NEIGHBOURS = 2, 8  # rounds in which a start tries the best plan of so many near it
+_TAILS = 5  # times that a plan is lengthened before it is given up
+_NEARING = 0.3  # LQR's value must have fallen to this share of its peak for that to be tried
+_DEARER = 1.15  # a plan whose tail raises its cost so much needed a longer horizon
+_REGRIDS, _AFTER_REGRID = 10, 6  # at most; and the iterations after all but the first
+_BATCH_ENTRIES = 16_000  # plans times states
+# A search costs more with every state. Up to these sizes a plant is small, and then middling; its
+# callers choose their numbers of starts and guesses by them.
+FEW_STATES, MANY_STATES = 8, 32
+
+
+@dataclass(frozen=True)
+class Search:
+    """Finds the cheapest way to the origin from each of many starts.
+
+    Attributes:
+        guesses: how many for each start.
+        law: a function that gives w. Its path is the first guess, and others end with it.
+        attempts: those that every start is given.
+        tolerated: the share of the starts that may stay unsaved before others are tried.
+    """
+
+    model: Linearisation
+    rng: np.random.Generator
+    guesses: int
+    law: Batched | None = None
+    attempts: tuple[Attempt, ...] = (USUAL,)
+    tolerated: float = 0.0
+
+    @property
+    def flow(self) -> Flow:
+        return self.model.flow
+
+    def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Plans]:
+        """Batches of plans that arrive. A start has at most one, and none if it was not saved."""
+        if not len(starts):
+            return
+        best, escaped, found = np.full(len(starts), np.inf), np.ones(len(starts), bool), []
+        promised, settled = best.copy(), ~escaped
+
+        def make(attempt: Attempt, wanted: Array) -> None:
+            rows = np.flatnonzero(wanted)
+            size = max(1, _BATCH_ENTRIES // (self.guesses * starts.shape[1]))
+            for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
+                plans = guessed(
+                    self.flow, self.law, starts[part], part, self.guesses, attempt, self.rng
+                )
+                winners = self._compete(plans)
+                for _ in range(_EXCHANGES):
+                    winners = self._borrow(winners)
+                escaped[winners.start], promised[winners.start] = False, winners.cost
+                for plans in self._finish(winners, _TAILS):
+                    settled[plans.start] |= plans.cost <= _DEARER * promised[plans.start]
+                    best[plans.start] = np.minimum(best[plans.start], plans.cost)
+                    found.append(plans)
+
+        with np.errstate(all="ignore"):
+            for attempt in self.attempts:
+                make(attempt, np.ones(len(starts), bool))
+            if escaped.mean() > self.tolerated:
+                make(_SHORT, escaped.copy())
+            for attempt in _LONGER:  # the longest are only for starts that have no plan at all
+                wanted = ~settled & ~escaped
+                wanted &= np.isinf(best) | (attempt.horizon <= FOLLOWING.horizon)
+                if wanted.mean() > self.tolerated:
+                    make(attempt, wanted)
+        for plans in found:
+            plans = plans[plans.cost == best[plans.start]]
+            best[plans.start] = np.nan
+            if len(plans):
+                with np.errstate(all="ignore"):
+                    fine = self._refine(plans, tol, 0.98, _REGRIDS) if tol < ROUGH else plans
+                yield fine
+
+    def costs(
+        self, starts: Array, tol: float, done: Callable[[int], object] = int
+    ) -> tuple[Array, Array]:
+        """The least cost found from each start, or infinity; and where its `replay` failed.
+
+        `done` is told of the progress.
+        """
+        costs, off_course = np.where(starts.any(axis=1), np.inf, 0.0), np.zeros(len(starts), bool)
+        away = np.flatnonzero(costs)
+        for plans in self(starts[away], tol):
+            again, rows = replay(self.model, plans), away[plans.start]
+            costs[rows], off_course[rows] = again.cost, ~again.on_course
+            done(len(plans))
+        return costs, off_course
+
+    def _compete(self, plans: Plans) -> Plans:
+        """The best guess of each start. Two thirds are dropped after each round."""
+        handicap = np.ones(len(plans))
+        if self.law is not None:
+            handicap[:: self.guesses] /= _LOYALTY
+        plans, kept = optimise(self.model, plans, ROUGH / 3, _FIRST_ITERATIONS), self.guesses
+        while True:
+            kept = -(-kept // 3)
+            order = np.lexsort((handicap * plans.cost, plans.start))
+            place = np.arange(len(order)) - plans.start[order].searchsorted(plans.start[order])
+            rows = order[(place < kept) & np.isfinite(plans.cost[order])]
+            plans, handicap = plans[rows], handicap[rows]
+            if kept == 1 or not len(plans):
+                return plans
+            plans = grid.regrid(self.flow, plans, ROUGH, 0.8) or plans
+            plans = optimise(self.model, plans, ROUGH / 10, _ITERATIONS)
+
+    def _borrow(self, plans: Plans) -> Plans:
+        """Let each start try the plan of a neighbour that is cheaper and goes another way."""
+        if len(plans) < 2 * _NEIGHBOURS:
+            return plans
+        starts, rows = plans.x[0], np.arange(len(plans))
+        near = KDTree(starts).query(starts, _NEIGHBOURS + 1)[1][:, 1:]
+        sampled = plans.x[:: max(1, len(plans.x) // 12)]
+        apart = self.flow.size(sampled[:, near] - sampled[:, :, None])
+        other_way = apart.max(axis=0) > 2.5 * apart[0]
+        # Of those, the nearest counts most, since cheaper ones may only be nearer the target.
+        offers = other_way & (_LOYALTY * plans.cost[near] < plans.cost[:, None])
+        pick = (offers * self.rng.random(near.shape) / np.arange(2, 2 + _NEIGHBOURS)).argmax(axis=1)
+        rows = rows[offers.any(axis=1)]
+        if not len(rows):
+            return plans
+        tried = plans[near[rows, pick[rows]]]
+        tried.x[0] = starts[rows]
+        tried = Plans.guessed(plans.levels, tried.x, tried.w, plans.start[rows])
+        tried = optimise(self.model, tried, ROUGH / 5, _FIRST_ITERATIONS + 4)
+        won = tried.cost < plans.cost[rows]
+        plans = plans[np.arange(len(plans))]
+        plans.x[:, rows[won]], plans.w[:, rows[won]] = tried.x[:, won], tried.w[:, won]
+        plans.cost[rows[won]], plans.gains[:, rows[won]] = tried.cost[won], tried.gains[:, won]
+        return plans
+
+    def _lengthen(self, plans: Plans) -> Plans:
+        def tail(x: Array, step: int) -> Array:
+            return self.law(self.flow.problem.wrap(x)) if self.law else self.flow.lqr_policy(x)
+
+        return grid.lengthen(self.flow, plans, tail, max(60, len(plans.levels) // 2))
+
+    def _finish(self, plans: Plans, tails: int) -> Iterator[Plans]:
+        """Lengthen the plans that near the target, until they arrive."""
+        left = left_over(self.flow, plans)
+        plans = plans[np.isfinite(plans.cost) & (left[-1] <= _NEARING * left.max(axis=0))]
+        if not len(plans):
+            return
+        plans = self._refine(plans, ROUGH, 0.9, 1)
+        arrived = near_target(self.flow, plans)[-1]
+        if arrived.any() and (tails == 0 or arrived.mean() > 0.3):
+            yield plans[arrived]
+            plans = plans[~arrived]
+        if len(plans) and tails:
+            longer = optimise(self.model, self._lengthen(plans), ROUGH / 10, _ITERATIONS)
+            before = plans.cost[np.isin(plans.start, longer.start)]
+            yield from self._finish(longer[longer.cost < 2 * before], tails - 1)
+
+    def _refine(self, plans: Plans, tol: float, share: float, rounds: int) -> Plans:
+        """Plans whose cost was only an artefact of a coarse grid drop out."""
+        for done in range(rounds):
+            finer = grid.regrid(self.flow, plans, tol, share)
+            if finer is None and done:
+                break
+            iterations = _AFTER_REGRID if done else _ITERATIONS
+            finer = optimise(self.model, finer or plans, tol / 10, iterations)
+            if not np.isfinite(finer.cost).any():
+                break
+            change = np.quantile(np.abs(plans.cost / finer.cost - 1), 0.9)
+            plans = finer[np.isfinite(finer.cost)]
+            if done and change < tol / 2:
+                break
+        return plans

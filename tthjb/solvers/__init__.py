@@ -1,1 +1,0 @@
-"""Solvers. They know problems and tensor trains, and no model."""

@@ -1,0 +1,1 @@
+"""A problem in standard units, with its derivatives: all that a solver sees."""

@@ -1,0 +1,70 @@
+"""The input map g, in the simplest form that describes it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arguments.callbacks import Batched
+from ..tensor.linalg import Array
+
+_MAX_SLOPE_ENTRIES = 2**23
+
+
+@dataclass(frozen=True)
+class Actuator:
+    """g(x) = offset + x·slope, or any `function`. Only the first form can be stored."""
+
+    offset: Array  # g(0): (d, m)
+    slope: Array | None = None  # (d, d, m): the derivative by x[k] is slope[k]
+    function: Batched | None = None
+
+    @classmethod
+    def through_axes(cls, function: Batched, d: int) -> Actuator:
+        """The affine map that agrees with `function` at the origin and at the unit vectors."""
+        offset = function(np.zeros((1, d)))[0]
+        if d * offset.size > _MAX_SLOPE_ENTRIES:
+            return cls(offset)
+        return cls(offset, function(np.eye(d)) - offset)
+
+    @classmethod
+    def recognise(cls, function: Batched, d: int) -> Actuator:
+        """Test `function` for being constant or affine, inside the unit box and far outside it."""
+        offset = function(np.zeros((1, d)))[0]
+        general = cls(offset, None, function)
+        reach = np.geomspace(1e-3, 100, 256)[:, None]
+        x = np.random.default_rng(0).uniform(-1, 1, (len(reach), d)) * reach
+        try:
+            with np.errstate(all="ignore"):
+                values = function(x)
+        except (ArithmeticError, ValueError):  # not defined so far out
+            return general
+        if (values == offset).all():
+            return cls(offset)
+        if not np.isfinite(values).all():
+            return general
+        affine = cls.through_axes(function, d)
+        size = np.abs(values).max(axis=1, keepdims=True) + np.abs(offset).max(axis=0)
+        return affine if (np.abs(affine(x) - values) <= 1e-11 * size).all() else general
+
+    @property
+    def constant(self) -> bool:
+        return self.slope is None and self.function is None
+
+    def __call__(self, x: Array) -> Array:
+        """(N, d) to (N, d, m)."""
+        if self.function is not None:
+            return self.function(x)
+        if self.slope is None:
+            return np.broadcast_to(self.offset, (len(x), *self.offset.shape))
+        d, m = self.offset.shape
+        return self.offset + (x @ self.slope.reshape(d, -1)).reshape(-1, d, m)
+
+    def apply(self, x: Array, u: Array) -> Array:
+        """g(x) u, row by row."""
+        return u @ self.offset.T if self.constant else np.einsum("pdm,pm->pd", self(x), u)
+
+    def adjoint(self, x: Array, p: Array) -> Array:
+        """g(x)' p, row by row."""
+        return p @ self.offset if self.constant else np.einsum("pdm,pd->pm", self(x), p)
