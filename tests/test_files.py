@@ -4,6 +4,7 @@ import io
 import json
 import shutil
 import zipfile
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from systems import relative, solve
 import tthjb
 from tthjb.arguments import limits
 from tthjb.law import archive
+from tthjb.methods import tags
 from tthjb.methods.galerkin.iteration import Galerkin
 from tthjb.methods.trajectory.iteration import Trajectory
 
@@ -247,3 +249,10 @@ def test_a_disk_that_cannot_be_written(saved, monkeypatch):
     monkeypatch.setattr(archive, "write", full)
     with pytest.warns(tthjb.SolverWarning, match="was not written"):
         assert solve(systems.van_der_pol(), checkpoint=saved.with_name("work")).report.converged
+
+
+@pytest.mark.parametrize("name", sorted(tags.TAGS.keys() - {"TT"}))
+def test_a_checkpoint_has_a_stored_name_for_every_field(name):
+    tag = tags.TAGS[name]
+    kept = [f.name for f in fields(tag.kind) if f.compare]  # the others are caches
+    assert sorted(tag.fields.values()) == sorted(kept)

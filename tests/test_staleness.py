@@ -123,7 +123,7 @@ def test_a_cached_law_is_kept_until_its_problem_or_revision_changes(store, monke
 
 def test_a_result_of_version_1_is_used_until_a_refresh(store, monkeypatch):
     monkeypatch.setattr(staleness, "REVISIONS", dict.fromkeys(staleness.REVISIONS, 1))
-    monkeypatch.setattr(ranks, "declaration", Declaration(ranks.declaration.problem))
+    monkeypatch.setattr(ranks, "declaration", Declaration("ranks", ranks.declaration.problem))
     case = Case.of(ranks, d=8, tol=1e-8)
     store.results.mkdir()
     path = shutil.copy(STORED / f"{case.key}.json", store.results)

@@ -44,7 +44,9 @@ def test_a_mismatch_shows_its_entry():
 
 def test_a_method_may_have_a_tolerance_of_its_own():
     @Declaration(
-        compared={"a": Tolerance(1), "b": Tolerance(1)}, by_method={"x": {"a": Tolerance(2)}}
+        "drifting",
+        compared={"a": Tolerance(1), "b": Tolerance(1)},
+        by_method={"x": {"a": Tolerance(2)}},
     )
     def experiment(store, method): ...
 

@@ -27,6 +27,7 @@ class Declaration:
     """Used as a decorator of an experiment.
 
     Attributes:
+        tag: the name under which its results are stored. It stays if the function is renamed.
         problem: gives the fingerprint of the problem that a case solves. It is called with those
             of the case's inputs that it names, and must solve nothing.
         compared: what `tthjb verify` compares, by dotted name. Times are never compared.
@@ -34,6 +35,7 @@ class Declaration:
         revision: raise it when the experiment itself measures something else on purpose.
     """
 
+    tag: str
     problem: Callable[..., Fingerprint] = lambda: {}
     compared: dict[str, Tolerance] = field(default_factory=dict)
     by_method: dict[str, dict[str, Tolerance]] = field(default_factory=dict)
@@ -67,11 +69,15 @@ class Case:
             if declared[name].kind is not inspect.Parameter.KEYWORD_ONLY
             or value != declared[name].default
         }
-        return file_key(self.experiment.__name__, kept)
+        return file_key(self.tag, kept)
 
     @property
     def declaration(self) -> Declaration:
-        return getattr(self.experiment, "declaration", Declaration())
+        return getattr(self.experiment, "declaration", Declaration(self.experiment.__name__))
+
+    @property
+    def tag(self) -> str:
+        return self.declaration.tag
 
     @property
     def compared(self) -> dict[str, Tolerance]:
@@ -94,7 +100,7 @@ class Case:
     def __str__(self) -> str:
         defaults = inspect.signature(self.experiment).parameters
         shown = [f"{k}={v}" for k, v in self.inputs.items() if v != defaults[k].default]
-        return f"{self.experiment.__name__}({', '.join(shown)})"
+        return f"{self.tag}({', '.join(shown)})"
 
 
 def file_key(name: str, inputs: dict[str, Any]) -> str:

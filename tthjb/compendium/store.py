@@ -79,7 +79,7 @@ class Store:
             record = {
                 "format": _FORMAT,
                 "version": _VERSION,
-                "experiment": case.experiment.__name__,
+                "experiment": case.tag,
             }
             record |= {"inputs": case.inputs, "provenance": made, "result": result}
             record = json.loads(json.dumps(record, default=_plain))

@@ -30,7 +30,7 @@ def verify(studies: list[Study], seed: int = 0, workers: int | None = None) -> i
     states = _report_stale(stored)
     stale = states["stale"]
     mismatches = _compute_and_compare(chosen, seed, workers)
-    skipped = {r.case.experiment.__name__ for r in stored if not r.case.compared}
+    skipped = {r.case.tag for r in stored if not r.case.compared}
     if skipped:
         print(f"Not computed, as they name nothing to compare: {', '.join(sorted(skipped))}")
     print(

@@ -3,7 +3,6 @@
 import os
 import tempfile
 import warnings
-from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,7 @@ from ..law import archive
 from ..law.report import SolverWarning
 from ..problem.problem import Problem
 from ..tensor.linalg import Array
-from ..tensor.train import TT
-from . import checkpoint_v1
+from . import checkpoint_v1, tags
 
 _FORMAT, _VERSION = "tthjb checkpoint", 2
 _PROBE_BYTES = 4096
@@ -27,7 +25,7 @@ class Checkpoint:
     def __init__(self, path: archive.PathLike, problem: Problem) -> None:
         self.path, self.problem, self.warned = archive.locate(path), problem, False
 
-    def read(self, options: dict[str, Any], classes: tuple[type, ...]) -> tuple[Any, float]:
+    def read(self, options: dict[str, Any]) -> tuple[Any, float]:
         """The stored state and the seconds that went into it, or None and 0."""
         if not self.path.exists():
             return None, 0.0
@@ -41,7 +39,7 @@ class Checkpoint:
                 state = content["state"]
                 if content["version"] == 1:
                     state = checkpoint_v1.migrate(state, self.problem.standard.units)
-                return _unpack(state, {c.__name__: c for c in classes}), content["time"]
+                return tags.unpack(state), content["time"]
         except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
             raise ValueError(f"{self.path} is a damaged {_FORMAT} file: {error!r}") from None
         raise ValueError(
@@ -65,7 +63,7 @@ class Checkpoint:
         """A failure warns once and does not stop the solve, whose law would be lost."""
         content = {"options": options, "problem": self._parts(), "time": seconds}
         try:
-            archive.write(self.path, _FORMAT, _VERSION, content | {"state": _pack(state)})
+            archive.write(self.path, _FORMAT, _VERSION, content | {"state": tags.pack(state)})
         except (OSError, ValueError) as error:
             if not self.warned:
                 message = f"checkpoint {self.path} was not written ({error}); the solve goes on"
@@ -96,19 +94,3 @@ def _agree(ours: list[Array], theirs: list[Array]) -> bool:
         a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(a).max(initial=0))
         for a, b in zip(ours, theirs, strict=True)
     )
-
-
-def _pack(value: Any) -> Any:
-    if isinstance(value, TT):
-        return {"$class": "TT", "cores": value.cores}
-    if is_dataclass(value):  # fields that are not compared are caches
-        parts = {f.name: _pack(getattr(value, f.name)) for f in fields(value) if f.compare}
-        return {"$class": type(value).__name__, **parts}
-    return [_pack(item) for item in value] if isinstance(value, list) else value
-
-
-def _unpack(value: Any, classes: dict[str, type]) -> Any:
-    if isinstance(value, dict) and "$class" in value:
-        parts = {k: _unpack(v, classes) for k, v in value.items() if k != "$class"}
-        return {"TT": TT, **classes}[value["$class"]](**parts)
-    return [_unpack(item, classes) for item in value] if isinstance(value, list) else value

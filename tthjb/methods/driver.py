@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from tqdm.auto import tqdm
@@ -14,19 +13,9 @@ from .checkpoint import Checkpoint
 _SAVE_EVERY = 5.0  # seconds
 
 
-@dataclass(frozen=True, kw_only=True)
-class State:
-    """All that a solver carries from one step to the next. A step never alters its input."""
-
-    history: list[dict[str, Any]] = field(default_factory=list)  # in the user's units
-    outcome: str = ""  # empty while the solver runs
-    message: str = ""
-
-
 class Method(Protocol):
     name: str
     options: dict[str, Any]  # what a checkpoint must agree on
-    classes: tuple[type, ...]  # the dataclasses in its state
     shown: tuple[str, ...]  # the entries of the history that the progress bar shows
 
     def start(self) -> Any: ...
@@ -44,7 +33,7 @@ def run(method: Method, max_iterations: int, progress: bool, checkpoint: Checkpo
     """Step until the method names an outcome. The report's time is that of earlier runs."""
     state, earlier = None, 0.0
     if checkpoint is not None:
-        state, earlier = checkpoint.read(method.options, method.classes)
+        state, earlier = checkpoint.read(method.options)
         state = state and method.resume(state)
         if state is None or not state.outcome:
             checkpoint.require_writable()

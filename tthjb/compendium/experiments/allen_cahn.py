@@ -115,7 +115,11 @@ def _both_plants(problem: AllenCahn, law: Any) -> Data:
     return {name: _run(plant, law, problem.x0) for name, plant in plants.items()}
 
 
-@Declaration(line_fingerprint, {"cost_by_10": GALERKIN_COST, "rank": EFFORT, "iterations": EFFORT})
+@Declaration(
+    "galerkin",
+    line_fingerprint,
+    {"cost_by_10": GALERKIN_COST, "rank": EFFORT, "iterations": EFFORT},
+)
 def galerkin(
     store: Store,
     d: int,
@@ -148,7 +152,7 @@ def galerkin(
     return summary(law) | _both_plants(problem, law) | found
 
 
-@Declaration(line_fingerprint, {"value": GALERKIN_VALUE})
+@Declaration("saturation", line_fingerprint, {"value": GALERKIN_VALUE})
 def saturation(
     store: Store,
     d: int,
@@ -183,7 +187,9 @@ def adjusts(values: Array) -> bool:
     )
 
 
-@Declaration(line_fingerprint, {"eigenvalue": DETERMINISTIC, "odd.final": Tolerance(0.02)})
+@Declaration(
+    "odd_start", line_fingerprint, {"eigenvalue": DETERMINISTIC, "odd.final": Tolerance(0.02)}
+)
 def odd_start(
     store: Store,
     d: int,
@@ -224,7 +230,11 @@ def _two_grids_fingerprint(d: int, coarse: int, changes: Changes) -> Fingerprint
     return line_fingerprint(d, None, changes) | {f"coarse {k}": v for k, v in designed.items()}
 
 
-@Declaration(_two_grids_fingerprint, {"everywhere.cost": GALERKIN_COST, "stated.outcome": SAME})
+@Declaration(
+    "interpolated",
+    _two_grids_fingerprint,
+    {"everywhere.cost": GALERKIN_COST, "stated.outcome": SAME},
+)
 def interpolated(
     store: Store,
     d: int,
@@ -244,7 +254,9 @@ def interpolated(
     return _both_plants(fine, lambda x: law(x @ restrict.T))
 
 
-@Declaration(line_fingerprint, {"stated.accrued": DETERMINISTIC, "stated.outcome": SAME})
+@Declaration(
+    "baseline", line_fingerprint, {"stated.accrued": DETERMINISTIC, "stated.outcome": SAME}
+)
 def baseline(store: Store, d: int, control: str, *, changes: Changes = None) -> Data:
     """The `control` "lqr" or "none"."""
     problem, _ = _line(d, None, changes)
@@ -252,7 +264,9 @@ def baseline(store: Store, d: int, control: str, *, changes: Changes = None) -> 
 
 
 @Declaration(
-    _square_fingerprint, {"everywhere.accrued": GALERKIN_COST, "rank": EFFORT, "iterations": EFFORT}
+    "galerkin_2d",
+    _square_fingerprint,
+    {"everywhere.accrued": GALERKIN_COST, "rank": EFFORT, "iterations": EFFORT},
 )
 def galerkin_2d(
     store: Store,
@@ -272,7 +286,9 @@ def galerkin_2d(
 
 
 @Declaration(
-    _hautus_fingerprint, {"everywhere.accrued": DETERMINISTIC, "eigenvalues": DETERMINISTIC}
+    "lqr_2d",
+    _hautus_fingerprint,
+    {"everywhere.accrued": DETERMINISTIC, "eigenvalues": DETERMINISTIC},
 )
 def lqr_2d(store: Store, points: int, *, changes: Changes = None) -> Data:
     """The Hautus tests, and LQR for the states that the one input can reach.
@@ -291,6 +307,7 @@ def lqr_2d(store: Store, points: int, *, changes: Changes = None) -> Data:
 
 
 @Declaration(
+    "stabiliser",
     _stated_fingerprint,
     {
         "law.cost": TRAJECTORY_COST,
@@ -338,6 +355,7 @@ def stabiliser(
 
 
 @Declaration(
+    "valley",
     line_fingerprint,
     {"plane": Tolerance(0.02, 0.02), "curvatures": DETERMINISTIC, "optimal": OPTIMUM},
 )

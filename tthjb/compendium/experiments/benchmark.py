@@ -52,7 +52,7 @@ def _fingerprint(model: str, size: int, u_max: float | None) -> Fingerprint:
     return fingerprint.of(_problem(model, size, u_max))
 
 
-@Declaration(_fingerprint, {"rank": EFFORT})
+@Declaration("timing", _fingerprint, {"rank": EFFORT})
 def timing(
     store: Store,
     model: str,
@@ -105,20 +105,20 @@ def _best(function: Callable[[], Any]) -> float:
     return min(timeit.repeat(function, number=calls, repeat=5)) / calls
 
 
-@Declaration(lambda points: fingerprint.of(models.allen_cahn_2d(points)))
+@Declaration("contraction", lambda points: fingerprint.of(models.allen_cahn_2d(points)))
 def contraction(store: Store, points: int, rank: int, method: str = "galerkin") -> Data:
     """`matmul_share` for a 2D solve that is too long to repeat."""
     return {"matmul_share": matmul_share(models.allen_cahn_2d(points), rank, 5)}
 
 
-@Declaration(model_fingerprint)
+@Declaration("reduction", model_fingerprint)
 def reduction(store: Store, D: int, d: int) -> Data:
     model, started = models.fokker_planck(D), time.perf_counter()
     model.reduce(d)
     return {"seconds": time.perf_counter() - started}
 
 
-@Declaration(line_fingerprint)
+@Declaration("latency", line_fingerprint)
 def latency(store: Store, d: int, method: str = "trajectory", *, seed: int = 0) -> Data:
     """Microseconds for one control of the Allen-Cahn law, in Python and in C."""
     problem, law = line_law(store, d, method, seed)

@@ -69,14 +69,14 @@ def _runs(
     return found
 
 
-@Declaration(model_fingerprint, {"uniform.cost": DETERMINISTIC})
+@Declaration("full_lqr", model_fingerprint, {"uniform.cost": DETERMINISTIC})
 def full_lqr(store: Store, D: int, sigma: float = 0.2, *, gamma: float = 1e-2) -> Data:
     model = models.fokker_planck(D)
     return _runs(model, gamma, lqr(model.problem(sigma, gamma)), _STARTS[:1])
 
 
 # The last of the twenty values are 10⁻⁶ of the first, so rounding reaches them.
-@Declaration(model_fingerprint, {"values": Tolerance(1e-4, 1e-8)})
+@Declaration("hankel", model_fingerprint, {"values": Tolerance(1e-4, 1e-8)})
 def hankel(store: Store, D: int) -> Data:
     return {"values": _reduced(D, 1)[1].hankel[:20]}
 
@@ -96,6 +96,7 @@ def _law(
 # The full, unshifted model is not what a law is optimal for, so its cost there moves in proportion
 # to the law's error: by up to 1.6% with the seed of a trajectory law.
 @Declaration(
+    "reduced_law",
     model_fingerprint,
     {"uniform.cost": GALERKIN_COST, "reach": DETERMINISTIC},
     by_method={"trajectory": {"uniform.cost": Tolerance(0.05)}},
@@ -123,7 +124,7 @@ def reduced_law(
 
 
 # The steps are not compared: for one seed in fifty, the default scheme takes thrice as many.
-@Declaration(model_fingerprint, {"converged": SAME})
+@Declaration("convergence", model_fingerprint, {"converged": SAME})
 def convergence(
     store: Store,
     D: int,
@@ -144,7 +145,7 @@ def convergence(
     return found | {"scheme_used": report.details["scheme"]}
 
 
-@Declaration(model_fingerprint, _BOTH_COSTS)
+@Declaration("reduced_lqr", model_fingerprint, _BOTH_COSTS)
 def reduced_lqr(store: Store, D: int, d: int, sigma: float = 0.2, *, gamma: float = 1e-2) -> Data:
     model, reduction = _reduced(D, d)
     return _runs(
@@ -152,6 +153,6 @@ def reduced_lqr(store: Store, D: int, d: int, sigma: float = 0.2, *, gamma: floa
     )
 
 
-@Declaration(model_fingerprint, _BOTH_COSTS)
+@Declaration("uncontrolled", model_fingerprint, _BOTH_COSTS)
 def uncontrolled(store: Store, D: int) -> Data:
     return _runs(models.fokker_planck(D), 1.0, None)

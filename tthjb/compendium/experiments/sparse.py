@@ -21,7 +21,11 @@ def _fingerprint(n: int, general: bool = True) -> Fingerprint:
     return fingerprint.of(problem, x0=problem.sample(1, _START))
 
 
-@Declaration(_fingerprint, {"outcome": SAME, "cost": TRAJECTORY_COST, "lqr_cost": TRAJECTORY_COST})
+@Declaration(
+    "large_plant",
+    _fingerprint,
+    {"outcome": SAME, "cost": TRAJECTORY_COST, "lqr_cost": TRAJECTORY_COST},
+)
 def large_plant(
     store: Store, n: int, general: bool = False, method: str = "trajectory", *, seed: int = 0
 ) -> Data:
@@ -41,7 +45,7 @@ def large_plant(
     return found | dict(zip(("cost", "lqr_cost"), costs, strict=True))
 
 
-@Declaration(_fingerprint, {"cost": OPTIMUM})
+@Declaration("coarse_optimum", _fingerprint, {"cost": OPTIMUM})
 def coarse_optimum(store: Store, n: int, method: str = "trajectory", *, seed: int = 0) -> Data:
     """From the same start on a grid that is small enough to need no reduction."""
     problem = sparse_plant(n, general=True)

@@ -46,7 +46,9 @@ def _fingerprint(system: str, gamma: float | None, domain: float | None) -> Fing
 
 # The law's cost from the start of note is not compared, since it depends on the seed.
 @Declaration(
-    _fingerprint, {"saved": SHARE_SAVED, "median_gap": MEDIAN_GAP, "optimum.cost": OPTIMUM}
+    "hard_problem",
+    _fingerprint,
+    {"saved": SHARE_SAVED, "median_gap": MEDIAN_GAP, "optimum.cost": OPTIMUM},
 )
 def hard_problem(
     store: Store,

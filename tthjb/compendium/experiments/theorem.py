@@ -47,7 +47,7 @@ def _quadratic_form(p: Array) -> TT:
     return space.each(space.project, forms.bilinear(p, [space.nodes] * d, [space.nodes] * d))
 
 
-@Declaration(_fingerprint, {"ranks": _RANK, "blocks": _RANK})
+@Declaration("ranks", _fingerprint, {"ranks": _RANK, "blocks": _RANK})
 def ranks(store: Store, d: int, tol: float) -> Data:
     """For x_t = 0.2 x_ξξ + x + χu by finite differences, where the theorem's M and r_b are 1.
 
@@ -70,7 +70,7 @@ def ranks(store: Store, d: int, tol: float) -> Data:
     }
 
 
-@Declaration(compared={"rank": _RANK})
+@Declaration("random_rank", compared={"rank": _RANK})
 def random_rank(store: Store, d: int, tol: float, seed: int = 0) -> Data:
     """The largest rank for a random positive definite Π, which a test of the theorem must fail."""
     factor = np.random.default_rng(seed).standard_normal((d, d))

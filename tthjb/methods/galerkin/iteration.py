@@ -18,7 +18,6 @@ from ...paper.space import Space
 from ...paper.system import gigabytes, residual
 from ...problem.problem import Problem
 from ...tensor import amen
-from ...tensor.cross import Pivots
 from ...tensor.train import TT
 from . import fast, newton
 from .guess import attempts, coefficients, misfit, riccati_guess
@@ -37,7 +36,6 @@ class Galerkin:
     """`tthjb.solve` documents the options."""
 
     name = "galerkin"
-    classes: tuple[type, ...] = (GalerkinState, amen.Iterate, Pivots)
     shown: tuple[str, ...] = ("error", "rank", "shift")
 
     def __init__(

@@ -16,7 +16,7 @@ from ...tensor import amen
 from ...tensor.cross import Pivots
 from ...tensor.linalg import Array
 from ...tensor.train import TT
-from .. import driver
+from ..state import State
 
 PROGRESS = 0.9  # the error must fall to this share of its last mark to count as progress
 # Outcomes of one attempt, which `Galerkin` turns into the next attempt or into a final outcome.
@@ -72,7 +72,7 @@ class Task:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GalerkinState(driver.State):
+class GalerkinState(State):
     """Sizes of V are L² norms without the mean. Trains are Legendre coefficients, but `iterate`."""
 
     attempt: int  # its place among the attempts; -1 for Newton's method, which comes before them

@@ -12,15 +12,14 @@ from ...arguments import checks, limits
 from ...law.anchored import Anchored
 from ...law.forms import Estimated, Quadratic, Value
 from ...law.law import Law
-from ...law.network import Branches, Features, Network
+from ...law.network import Branches
 from ...law.report import Report
 from ...problem.problem import Problem, States
 from ...rollout.flow import Flow
 from ...standard.actuator import Actuator
 from ...tensor.linalg import Array
-from .. import driver
+from ..state import State
 from . import ansatz, options
-from .adjoint import Samples
 from .audit import POOR, Auditor, Verdict
 from .demonstrations import Demonstrations
 from .smooth import Smooth, TrajectoryState
@@ -42,7 +41,7 @@ _RARELY_LOST = 0.004  # and the share of fresh starts that the last round's law 
 
 
 @dataclass(frozen=True, kw_only=True)
-class SwitchingState(driver.State):
+class SwitchingState(State):
     smooth: TrajectoryState
     latest: Branches
     best: Branches | None  # None while no round has beaten the smooth law
@@ -57,10 +56,6 @@ class Trajectory:
     """`tthjb.solve` documents the options."""
 
     name = "trajectory"
-    classes: tuple[type, ...] = (
-        *(driver.State, TrajectoryState, Anchored, Samples),
-        *(SwitchingState, Branches, Features, Network, Demonstrations),
-    )
     shown: tuple[str, ...] = ("cost", "lost", "rank", "gap")
 
     def __init__(
@@ -115,18 +110,18 @@ class Trajectory:
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
 
-    def start(self) -> driver.State:
+    def start(self) -> State:
         problem, held = self.problem, self.starts.held_out
         x = np.vstack([held, 0.3 * held, problem.uniform(np.random.default_rng(0), 64)])
         terms = problem.hjb_terms(x, *self.linear(x))
         if (np.abs(terms.sum(axis=0)) <= _EXACT * np.abs(terms).sum(axis=0)).all():
-            return driver.State(outcome="converged")
+            return State(outcome="converged")
         return self.smooth.start(self._rng(1))
 
-    def resume(self, state: driver.State) -> driver.State:
+    def resume(self, state: State) -> State:
         return state
 
-    def step(self, state: TrajectoryState | SwitchingState) -> driver.State:
+    def step(self, state: TrajectoryState | SwitchingState) -> State:
         rng = self._rng(2, len(state.history))
         if isinstance(state, SwitchingState):
             law, data, lost = self.learner.next(state.latest, state.data, rng)
@@ -138,7 +133,7 @@ class Trajectory:
         )
         return self._audit_smooth(state, rng) if self.audits and due else state
 
-    def _audit_smooth(self, state: TrajectoryState, rng: np.random.Generator) -> driver.State:
+    def _audit_smooth(self, state: TrajectoryState, rng: np.random.Generator) -> State:
         """Go on with the smooth law, or else begin a switching one."""
         if len(state.optima) and not state.outcome:  # the search is not repeated for every step
             verdict = Verdict.of(state.costs, state.optima, self.auditor.effort(False)[0])
@@ -210,7 +205,7 @@ class Trajectory:
         steering = self.linear if _no_worse(self.auditor.lqr_costs, costs) else state.value
         return steering, self.auditor.run(steering).cost
 
-    def finish(self, state: driver.State, hurried: bool) -> Law:
+    def finish(self, state: State, hurried: bool) -> Law:
         details: dict[str, Any] = {"tol": self.smooth.tol, "seed": self.seed}
         report = Report(self.name, details=details)
         if not isinstance(state, TrajectoryState | SwitchingState):

@@ -9,7 +9,7 @@ import numpy as np
 from ...law.anchored import Anchored
 from ...rollout.flow import Flow, Paths
 from ...tensor.linalg import Array, Indices
-from .. import driver
+from ..state import State
 from . import ansatz, data, fit
 from .adjoint import Samples
 from .starts import Starts
@@ -28,7 +28,7 @@ _STILL_GAINING, _RELAXED_STEPS = 0.05, 5  # a relaxed bound is kept for such gai
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrajectoryState(driver.State):
+class TrajectoryState(State):
     value: Anchored
     costs: Array  # of the held-out starts
     samples: list[Samples]  # of the last few evaluations

@@ -1,0 +1,13 @@
+"""What every solver carries from one step to the next."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """A solver adds its own fields, and lists its class in `tags.py`. No step alters its input."""
+
+    history: list[dict[str, Any]] = field(default_factory=list)  # in the user's units
+    outcome: str = ""  # empty while the solver runs
+    message: str = ""

@@ -1,0 +1,77 @@
+"""The names under which a checkpoint stores a solver's state.
+
+They belong to the file format, so they stay when a class or a field is renamed.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..law.anchored import Anchored
+from ..law.network import Branches, Features, Network
+from ..tensor.amen import Iterate
+from ..tensor.cross import Pivots
+from ..tensor.train import TT
+from .galerkin.state import GalerkinState
+from .state import State
+from .trajectory.adjoint import Samples
+from .trajectory.demonstrations import Demonstrations
+from .trajectory.iteration import SwitchingState
+from .trajectory.smooth import TrajectoryState
+
+
+@dataclass(frozen=True)
+class Tag:
+    """A class, the stored names of its fields, and today's names for those that have changed."""
+
+    kind: type
+    stored: str
+    renamed: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def fields(self) -> dict[str, str]:
+        return {name: self.renamed.get(name, name) for name in self.stored.split()}
+
+
+_STATE = "history outcome message"
+TAGS = {
+    "TT": Tag(TT, "cores"),
+    "State": Tag(State, _STATE),
+    # The Galerkin method.
+    "GalerkinState": Tag(
+        GalerkinState,
+        f"{_STATE} attempt scheme iterate shift best best_error mark waited rejections recent "
+        "increment defect pivots speed accuracy margin floor change probed",
+    ),
+    "Iterate": Tag(Iterate, "x z backward krylov unsolved residual"),
+    "Pivots": Tag(Pivots, "rows inverses backward"),
+    # The smooth law.
+    "TrajectoryState": Tag(
+        TrajectoryState, f"{_STATE} value costs samples gains stage relaxation damping optima"
+    ),
+    "Anchored": Tag(Anchored, "matrix profile coordinates scales train"),
+    "Samples": Tag(Samples, "x cost gradient weight fold"),
+    # The switching law.
+    "SwitchingState": Tag(
+        SwitchingState, f"{_STATE} smooth latest best costs optima data rounds idle"
+    ),
+    "Branches": Tag(Branches, "features network gain profile"),
+    "Features": Tag(Features, "radians matrix far near onset"),
+    "Network": Tag(Network, "layers"),
+    "Demonstrations": Tag(Demonstrations, "x w size weight"),
+}
+_NAMES = {tag.kind: name for name, tag in TAGS.items()}
+
+
+def pack(value: Any) -> Any:
+    """A state as nested dicts, lists and arrays."""
+    if (name := _NAMES.get(type(value))) is not None:
+        parts = {stored: pack(getattr(value, now)) for stored, now in TAGS[name].fields.items()}
+        return {"$class": name, **parts}
+    return [pack(item) for item in value] if isinstance(value, list) else value
+
+
+def unpack(value: Any) -> Any:
+    if isinstance(value, dict) and "$class" in value:
+        tag = TAGS[value["$class"]]
+        return tag.kind(**{tag.fields[k]: unpack(v) for k, v in value.items() if k != "$class"})
+    return [unpack(item) for item in value] if isinstance(value, list) else value
