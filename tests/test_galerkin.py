@@ -1,7 +1,6 @@
 """The Galerkin solver against dense solves, Riccati, closed forms and the paper."""
 
 from functools import cache, reduce
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from scipy.linalg import solve_continuous_are
 from systems import relative, solve, squares
 
 import tthjb
-from tthjb.methods.galerkin import fast
+from tthjb.methods.galerkin import slow_modes
 from tthjb.models import allen_cahn, allen_cahn_2d
 
 pytestmark = pytest.mark.filterwarnings("ignore:the law does not stabilise")
@@ -186,9 +185,9 @@ def test_a_residual_far_above_tol_is_stated():
     assert law.report.residual > 0.5
 
 
-def test_a_fast_scheme_that_loses_sight_of_the_error_hands_over(monkeypatch):
-    for name, value in {"_MANY_STATES": 2, "_UNSEEN": 0, "_HARMLESS": 0}.items():  # as at d = 52
-        monkeypatch.setattr(fast, name, value)
+def test_a_fast_scheme_whose_control_jitters_hands_over(monkeypatch):
+    for name, value in {"_MANY_STATES": 2, "_EXPLAINED": 0, "_HARMLESS": 0}.items():  # as at d = 52
+        monkeypatch.setattr(slow_modes, name, value)
     problem = allen_cahn(6)
     law, x = solve(problem), problem.sample(20)
     assert (law.report.outcome, law.report.details["scheme"]) == ("converged", "paper")
@@ -206,11 +205,8 @@ def test_a_fast_scheme_that_loses_sight_of_the_error_hands_over(monkeypatch):
         (0.4 + 0.001 * (-1) ** np.arange(6), 1e-5, False),
     ],
 )
-def test_only_unexplained_jitter_counts_as_losing_sight(controls, increment, lost):
-    task = SimpleNamespace(problem=SimpleNamespace(dim=50))
-    history = [{"increment": increment, "accepted": True}] * 6
-    state = SimpleNamespace(probed=list(controls[:, None]), history=history)
-    assert fast._lost_sight(task, state, fast._HARMLESS) == lost
+def test_only_unexplained_jitter_counts(controls, increment, lost):
+    assert slow_modes.jitters(list(controls[:, None]), [increment] * 6, final=True) == lost
 
 
 @pytest.fixture(scope="module")

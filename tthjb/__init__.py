@@ -8,7 +8,6 @@ from .evaluate.simulate import simulate
 from .law.blocks import to_control
 from .law.c99 import to_c
 from .law.law import Law, load
-from .law.report import SolverWarning
 from .methods.lqr import lqr
 from .methods.solve import solve
 from .problem.problem import Problem

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..paper.equation import Batched
 from ..tensor.linalg import Array, Indices
 from . import checks
 from .checks import show
 
-Batched = Callable[[Array], Array]
 _BATCH = 1024  # states evaluated at once
 _SAMPLE_ENTRIES = 2**21  # caps the states at which a very large problem is checked
 

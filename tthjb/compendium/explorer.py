@@ -18,9 +18,9 @@ from threadpoolctl import threadpool_limits
 from .. import models
 from ..evaluate.simulate import simulate
 from ..law.law import Law
-from ..law.report import SolverWarning
 from ..methods.lqr import lqr
 from ..methods.solve import solve
+from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
 from ..rollout.run import Run
 from ..tensor.linalg import Array

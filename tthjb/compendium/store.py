@@ -13,8 +13,8 @@ from filelock import FileLock
 
 from ..law.archive import atomic
 from ..law.law import Law, load
-from ..law.report import SolverWarning
 from ..methods.solve import solve
+from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
 from . import fingerprint, provenance, staleness
 from .case import Case, file_key

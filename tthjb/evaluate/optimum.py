@@ -16,7 +16,7 @@ from ..large.integrator import KEPT_ENTRIES
 from ..large.model import Model
 from ..large.reducer import Reducer, rough_law
 from ..law.law import Law
-from ..law.report import SolverWarning
+from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
 from ..rollout.flow import Flow
 from ..rollout.run import SETTLING, Run
@@ -145,7 +145,7 @@ def _search(problem: Problem, starts: Array, guess: Feedback, seed: int) -> Sear
 
     def law(z: Array) -> Array:
         u = units.standard_input(control(units.user_state(np.nan_to_num(z))))
-        return standard.penalty.unsaturated(u)
+        return standard.penalty.demand(u)
 
     # A single start of a small plant gets many guesses for the price of a few.
     guesses = int(

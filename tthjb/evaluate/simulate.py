@@ -12,10 +12,10 @@ from scipy.integrate import BDF, LSODA
 from threadpoolctl import threadpool_limits
 
 from ..arguments import callbacks, checks, limits
-from ..arguments.callbacks import Batched
 from ..large.integrator import simulate_sparse
 from ..law.law import Law
-from ..law.report import SolverWarning
+from ..paper.assembly import SolverWarning
+from ..paper.equation import Batched
 from ..problem.problem import Problem
 from ..rollout.run import ESCAPED, MAX_STEPS, Run, outcome
 from ..standard.differences import jacobian

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arguments import limits
-from ..arguments.callbacks import Batched
+from ..paper.equation import Batched
 from ..problem.problem import Problem
 from ..rollout.run import ARRIVED, ESCAPED, MAX_STEPS, Run, outcome
 from ..tensor.linalg import Array

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.linalg as sla
 import scipy.sparse as sp
 
-from ..arguments.callbacks import Batched, in_batches
+from ..arguments.callbacks import in_batches
 from ..law.law import Law
+from ..paper.equation import Batched
 from ..problem.problem import Problem
 from ..tensor.linalg import Array
 from .sparse import SparsePlant, times

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from ..arguments import callbacks, checks, limits, matrices
-from ..arguments.callbacks import Batched
+from ..paper.equation import Batched
 from ..standard import differences
 from ..standard.separable import tabulate
 from ..tensor.linalg import Array

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..arguments import limits
-from ..arguments.callbacks import Batched
+from ..paper.equation import Batched
 from ..tensor.linalg import Array
 
 Solver = Callable[[Array], Array]  # from right sides (N, d) to solutions (N, d)

@@ -7,10 +7,6 @@ from typing import Any
 from ..display import Tabular
 
 
-class SolverWarning(UserWarning):
-    """A solve ended early, or its law does not stabilise the origin or is far from optimal."""
-
-
 @dataclass(repr=False)
 class Report(Tabular):
     """How a law was computed.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..law import archive
-from ..law.report import SolverWarning
+from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
 from ..tensor.linalg import Array
 from . import checkpoint_v1, tags

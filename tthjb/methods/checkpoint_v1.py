@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..law.report import SolverWarning
+from ..paper.assembly import SolverWarning
 from ..paper.penalty import Penalty
-from ..paper.space import MONOMIAL_LIMIT, Space
 from ..problem.problem import Problem
 from ..standard.units import Units
 from ..tensor.linalg import Array
 from ..tensor.train import TT
+from .galerkin.spaces import MONOMIAL_LIMIT, monomials
 
 Packed = dict[str, Any]
 
@@ -52,7 +52,7 @@ def _galerkin(state: Packed, units: Units) -> Packed:
     """Besides the units: Algorithm 3.2 ran in monomials, and has replaced the scheme "cautious"."""
     x = TT(state["iterate"]["x"]["cores"])
     if state["scheme"] == "paper" and (n := x.shape[0]) <= MONOMIAL_LIMIT:
-        x = x.map_modes([Space(len(x), n, n, True).to_legendre] * len(x)).orthogonalise()
+        x = x.map_modes([np.linalg.inv(monomials(n))] * len(x)).orthogonalise()
 
     def train(cores: list[Array]) -> Packed:
         return {"$class": "TT", "cores": [*cores[:-1], cores[-1] / units.value]}

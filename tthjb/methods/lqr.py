@@ -8,7 +8,8 @@ import numpy as np
 from ..large import route
 from ..law.forms import Quadratic
 from ..law.law import Law
-from ..law.report import Report, SolverWarning
+from ..law.report import Report
+from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
 from ..standard import riccati
 from ..standard.actuator import Actuator

@@ -12,7 +12,7 @@ from ..arguments import checks, limits
 from ..large import route
 from ..law.archive import PathLike
 from ..law.law import Law
-from ..law.report import SolverWarning
+from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
 from ..standard import riccati
 from ..standard.problem import NotSmooth, Standard

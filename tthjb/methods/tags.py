@@ -41,6 +41,13 @@ TAGS = {
         GalerkinState,
         f"{_STATE} attempt scheme iterate shift best best_error mark waited rejections recent "
         "increment defect pivots speed accuracy margin floor change probed",
+        renamed={
+            "mark": "milestone",
+            "waited": "idle",
+            "margin": "tightening",
+            "floor": "least_shift",
+            "probed": "slow_controls",
+        },
     ),
     "Iterate": Tag(Iterate, "x z backward krylov unsolved residual"),
     "Pivots": Tag(Pivots, "rows inverses backward"),

@@ -18,14 +18,18 @@ _SERIES_BELOW = 1e-3  # of the bound. Nearer zero the closed forms cancel, and a
 class Penalty:
     """|u|², with or without hard bounds, or the tanh penalty W(u) of eq. (2.7).
 
-    Everything is a function of the unsaturated control w = -g'DV / 2, which would be optimal if
-    there were no bound. The bounds satisfy lower < 0 < upper and may be infinite; W uses the one
+    Everything is a function of the demand w = -g'DV / 2, which would be the best control if there
+    were no bound. The bounds satisfy lower < 0 < upper and may be infinite; W uses the one
     on the side of its argument. Arrays have one input per entry of their last axis.
     """
 
     lower: Array
     upper: Array
-    constraint: str = "tanh"
+    constraint: str = "tanh"  # eq. (2.8); or "clip", eq. (2.9)
+
+    @classmethod
+    def within(cls, u_max: float = np.inf, inputs: int = 1) -> Penalty:
+        return cls(np.full(inputs, -u_max), np.full(inputs, u_max))
 
     @cached_property
     def bounded(self) -> bool:
@@ -46,6 +50,7 @@ class Penalty:
         return np.minimum(np.where(w < 0, -self.lower, self.upper), _AS_GOOD_AS_NONE)
 
     def control(self, w: Array) -> Array:
+        """The paper's P(w)."""
         if not self.bounded:
             return w
         if self.constraint == "clip":
@@ -53,7 +58,7 @@ class Penalty:
         reach = self.reach(w)
         return reach * np.tanh(w / reach)
 
-    def unsaturated(self, u: Array) -> Array:
+    def demand(self, u: Array) -> Array:
         """A w whose `control` is u, or all but."""
         if self._quadratic:
             return u
@@ -68,7 +73,7 @@ class Penalty:
         return 1 - np.tanh(w / self.reach(w)) ** 2
 
     def cost(self, u: Array) -> Array:
-        """The running cost of each input."""
+        """W(u), for each input."""
         if self._quadratic:
             return u**2
         reach = self.reach(u)
@@ -77,7 +82,7 @@ class Penalty:
         return np.where(s < _SERIES_BELOW, u**2 * (1 + s**2 / 6), closed)
 
     def gain(self, w: Array) -> Array:
-        """max over u of 2 w u - cost(u). The HJB equation is f·DV + l = the sum of the gains."""
+        """H(w) = max over u of 2 w u - W(u), for each input: what the best control gains."""
         if self._quadratic:
             u = self.control(w)
             return u * (2 * w - u)

@@ -1,12 +1,12 @@
 """The control's share of one step: lines 4 and 5 of Algorithm 3.2.
 
-Write w = -g·DV / 2 for the demand of the current V, H(w) for `Penalty.gain`, and K(p) for
-the Galerkin matrix of -p g·D. Every scheme takes the step
+Write w for the demand of the current V, Π for the projection on the basis, and K(p) for the
+Galerkin matrix of -p g·D. Since W(u) = 2wu - H(w) and K(u) v = Π(2wu), eq. (3.3) has
 
-    (F + K(p) + μ) v⁺ = Π(l - H(w)) + K(p) v + μ v,
+    A[u] = F + K(u),    b[u] = Π(l - H(w)) + K(u) v.
 
-whose fixed point does not depend on p. With p = u this is Algorithm 3.2, and with p = 0 the
-semi-implicit scheme.
+K(u) stands on both sides, so the fixed point stays if u is replaced there by any p. A p of low
+rank near u is much cheaper, and converges as fast. p = 0 gives the semi-implicit scheme.
 
 Without a bound H = w², and for any ŵ that equals ŵ(2w - ŵ) up to (w - ŵ)². So a ŵ that is
 only √ε accurate, of rank 4 where w has rank 30, gives a step that is ε accurate.
@@ -25,10 +25,14 @@ from .assembly import Assembly
 _CHANNELS = 16  # K(p) costs as much as a matrix of rank(p)·rank(g·D), which is kept near this
 _ASSEMBLED = 24  # up to this rank, K's cores are quicker to apply than its factors
 _MAX_CROSS_RANK = 512
+_LEAST_RANK = 4  # that p may always have
+_ROUGH = 0.05  # the accuracy of p under a bound
 
 
 @dataclass
 class Terms:
+    """What the control adds to the matrix and to the right side."""
+
     operators: list[Operator] = field(default_factory=list)
     sources: list[Lazy] = field(default_factory=list)
     pivots: list[Pivots] = field(default_factory=list)  # per bounded input
@@ -48,12 +52,15 @@ def control_terms(
     pivots: list[Pivots],
     rng: np.random.Generator,
 ) -> Terms:
-    """K(p) and the control's part of the right side, to the relative accuracy `tol`."""
+    """K(p) and the control's part of the right side, to the relative accuracy `tol`.
+
+    p is near u if `implicit`, and otherwise 0. `pivots` are those of the last step's `Terms`.
+    """
     space, terms = assembly.space, Terms()
     legendre = space.each(space.to_legendre, v).reverse().orthogonalise().reverse()
     for j, steering in enumerate(assembly.steering):
-        cap = max(4, _CHANNELS // max(steering.ranks)) if implicit else 0
-        bounded = assembly.problem.penalty.input(j).bounded
+        cap = max(_LEAST_RANK, _CHANNELS // max(steering.ranks)) if implicit else 0
+        bounded = assembly.equation.penalty.input(j).bounded
         if not bounded:
             p = _unbounded(assembly, j, legendre, tol, cap, terms)
         else:
@@ -78,7 +85,7 @@ def _unbounded(assembly: Assembly, j: int, v: TT, tol: float, cap: int, terms: T
     terms.sources.append(Product(coarse, coarse, space.project))
     if max(coarse.ranks) <= cap:
         return coarse
-    p = space.unweigh(w.truncate(loose, 4)) if cap else None
+    p = space.unweigh(w.truncate(loose, _LEAST_RANK)) if cap else None
     rest = coarse * -1.0 if p is None else p - coarse
     fine = space.unweigh(_demand(assembly, j, v, tol / 5))
     terms.sources.append(Product(rest * 2.0, fine, space.project))
@@ -95,8 +102,8 @@ def _bounded(
     start: Pivots | None,
     rng: np.random.Generator,
 ) -> TT | None:
-    """Add -H(w) by TT-Cross, from the last step's pivots, and return a rough u as p."""
-    space, penalty = assembly.space, assembly.problem.penalty.input(j)
+    """Add -H(w) by TT-Cross, from the last step's pivots. Return p, a rough u of eq. (3.18)."""
+    space, penalty = assembly.space, assembly.equation.penalty.input(j)
     w, weights = space.unweigh(_demand(assembly, j, v, tol / 5)), [space.weights] * space.d
     gain = cross(Mapped(penalty.gain, w), weights, tol / 2, rng, _MAX_CROSS_RANK, 2, start)
     terms.pivots.append(gain.pivots)
@@ -104,5 +111,5 @@ def _bounded(
     terms.sources.append(space.each(space.project, gain.train) * -1.0)
     if not cap:
         return None
-    u = cross(Mapped(penalty.control, w), weights, 0.05, rng, max_rank=24, max_sweeps=4).train
-    return space.unweigh(space.weigh(u).round(0.05, min(cap, 8)))
+    u = cross(Mapped(penalty.control, w), weights, _ROUGH, rng, max_rank=24, max_sweeps=4).train
+    return space.unweigh(space.weigh(u).round(_ROUGH, min(cap, 8)))

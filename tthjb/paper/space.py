@@ -1,33 +1,29 @@
-"""The polynomial space, and the coordinates in which AMEn works on it."""
+"""The polynomials of eq. (3.1), and the Gauss quadrature for the integrals of eq. (3.12)."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import factorial
 
 import numpy as np
 
-from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from ..tensor.train import TT
 from . import basis
 
-MONOMIAL_LIMIT = 9  # for larger n, monomials are too ill-conditioned
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Space:
-    """Polynomials of degree below n in each of d variables, with a quadrature of q nodes.
+    """Polynomials of degree below n in each of d variables, with q nodes in each. The paper has 2n.
 
-    The Galerkin equations are always those of the Legendre basis. With `monomial`, their
-    unknowns are coefficients of t^j / √(j!), suitably scaled. In that (Fock) norm a symmetric
-    linear drift gives a nearly symmetric matrix, where the Legendre one is far from normal.
-    AMEn's local systems then stay stable at shifts ten times smaller, in a third of the steps.
+    A train stands for a function in one of three ways: by its Legendre coefficients, by its values
+    at the nodes, or by the unknowns that AMEn works on. In the paper, the unknowns are the Legendre
+    coefficients. Another scheme may give a `change` (n, n) from those to its own, which must leave
+    the constant alone.
     """
 
     d: int
     n: int
     q: int
-    monomial: bool
+    change: Array | None = None
 
     @cached_property
     def nodes(self) -> Array:
@@ -39,14 +35,7 @@ class Space:
 
     @cached_property
     def from_legendre(self) -> Array:
-        n, j = self.n, np.arange(self.n)
-        if not self.monomial:
-            return np.eye(n)
-        powers = basis.monomials(n)
-        norms = np.sqrt([factorial(i) / 3**i for i in j])  # 1/3 is the variance of t
-        # Let the highest degree count at most 3 times as much as it does in L².
-        shrink = min(1.0, (3 / (norms[-1] * powers[-1, -1])) ** (1 / (n - 1)))
-        return (norms * shrink**j)[:, None] * powers
+        return np.eye(self.n) if self.change is None else self.change
 
     @cached_property
     def to_legendre(self) -> Array:
@@ -59,15 +48,16 @@ class Space:
 
     @cached_property
     def project(self) -> Array:
-        """From values at the nodes to the coordinates of their L² projection, (n, q)."""
+        """From values at the nodes to the unknowns of their L² projection, (n, q)."""
         return self.from_legendre @ (self.at_nodes.T * self.weights)
 
     @cached_property
     def one(self) -> TT:
-        """The constant 1, in either coordinates."""
+        """The constant 1, as coefficients or as unknowns."""
         return TT.outer([np.eye(self.n)[0]] * self.d)
 
     def each(self, matrix: Array, train: TT) -> TT:
+        """The matrix applied in each variable."""
         return train.map_modes([matrix] * self.d)
 
     def weigh(self, values: TT) -> TT:
@@ -84,22 +74,3 @@ class Space:
         if size > 1e-4 * np.sqrt(abs(square)):
             return float(size)
         return (v - mean * self.one).norm()
-
-
-def nodes_needed(problem: Standard, n: int) -> int:
-    """The paper's 2n Gauss nodes, or fewer where those are as exact.
-
-    With a constant g and no bound, 3n/2 nodes integrate u² exactly; n + 2 or more do the same
-    for f and l if these are at most quintic in each variable, which is tested along the axes.
-    """
-    if problem.penalty.bounded or not problem.actuator.constant:
-        return 2 * n
-    t, rng = np.cos(np.pi * (np.arange(9) + 0.5) / 9), np.random.default_rng(0)
-    beyond_quintic = np.polynomial.chebyshev.chebvander(t, 8)[:, 6:].T
-    for k, base in enumerate(problem.uniform(rng, problem.dim)):
-        line = np.tile(base, (len(t), 1))
-        line[:, k] = t
-        values = np.column_stack([problem.drift(line), problem.state_cost(line)])
-        if (np.abs(beyond_quintic @ values) > 1e-10 * np.abs(values).max(axis=0)).any():
-            return 2 * n
-    return max(n + 2, (3 * n - 1) // 2)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arguments import checks
-from ..arguments.callbacks import Batched
+from ..paper.equation import Batched
 from ..standard import differences
 from ..tensor.linalg import Array
 

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..arguments import callbacks, checks, limits, matrices, pricing
-from ..arguments.callbacks import Batched
 from ..display import Tabular
 from ..large.semilinear import Matrices, require_entrywise
 from ..large.sparse import SparsePlant, times
+from ..paper.equation import Batched
 from ..standard.units import Units, wrap
 from ..tensor.linalg import Array
 from . import affine

@@ -140,7 +140,7 @@ class Flow:
         return self.remainder(x) + self.problem.actuator.apply(x, u)
 
     def follow(self, value: Value, starts: Array) -> Paths:
-        return self.run(lambda x, rows: self.problem.unsaturated(x, value(x)[1]), starts)
+        return self.run(lambda x, rows: self.problem.demand(x, value(x)[1]), starts)
 
     def lqr_policy(self, x: Array) -> Array:
         """LQR's unsaturated control, which keeps the actuator of the origin."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arguments.callbacks import Batched
+from ..paper.equation import Batched
 from ..tensor.linalg import Array
 
 _MAX_SLOPE_ENTRIES = 2**23
@@ -68,3 +68,7 @@ class Actuator:
     def adjoint(self, x: Array, p: Array) -> Array:
         """g(x)' p, row by row."""
         return p @ self.offset if self.constant else np.einsum("pdm,pd->pm", self(x), p)
+
+    def demand(self, x: Array, gradient: Array) -> Array:
+        """w = -g'DV / 2."""
+        return self.adjoint(x, gradient) / -2

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arguments.callbacks import Batched, in_batches
+from ..arguments.callbacks import in_batches
+from ..paper.equation import Batched
 from ..tensor.linalg import Array
 from . import differences
 from .problem import Standard

@@ -8,7 +8,7 @@ from math import comb
 
 import numpy as np
 
-from ..arguments.callbacks import Batched
+from ..paper.equation import Batched
 from ..tensor.linalg import Array
 
 _RATIO = 4
@@ -36,6 +36,11 @@ def jacobian(function: Batched, x: Array, steps: Array | float) -> Array:
     ahead = function((x[:, None] + moves).reshape(-1, d))
     change = ahead - function((x[:, None] - moves).reshape(-1, d))
     return np.moveaxis(change.reshape(count, d, *change.shape[1:]), 1, -1) / (2 * steps)
+
+
+def at_origin(function: Batched, d: int, step: float) -> Array:
+    """The Jacobian (outputs, d) of a function that is known to be smooth."""
+    return jacobian(function, np.zeros((1, d)), step).reshape(-1, d)
 
 
 def _directions(d: int, count: int) -> Array:
@@ -122,9 +127,9 @@ def step(function: Batched, d: int) -> tuple[float, str]:
 def slope(function: Batched, d: int) -> Derivative:
     """The Jacobian (outputs, d). An entry within its error bar of zero is zero."""
     steps, bars, flaw = _choose_steps(function, d, 1)
-    origin, found = np.zeros((1, d)), np.empty((len(steps), d))
+    found = np.empty((len(steps), d))
     for h in set(steps.tolist()):
-        short, long = (jacobian(function, origin, s).reshape(-1, d) for s in (h, _RATIO * h))
+        short, long = (at_origin(function, d, s) for s in (h, _RATIO * h))
         found[steps == h] = _extrapolate(short, long)[steps == h]
     return Derivative(np.where(np.abs(found) > bars[:, None], found, 0.0), flaw)
 

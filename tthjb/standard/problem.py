@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arguments.callbacks import Batched
-from ..paper.penalty import Penalty
+from ..arguments.callbacks import finite
+from ..arguments.checks import show
+from ..paper.equation import Batched, Equation
 from ..tensor.linalg import Array
 from . import differences
 from .actuator import Actuator
@@ -17,17 +18,16 @@ from .differences import Derivative
 from .units import Units, wrap
 
 Sampler = Callable[[np.random.Generator, int], Array]
+_NEGATIVE = 1e-10  # of the largest cost: a cost below zero by more is not rounding
 
 
 class NotSmooth(ValueError):
     """The problem has no linearisation at its equilibrium."""
 
 
-@dataclass(frozen=True, eq=False)
-class Standard:
-    """Minimise ∫ exp(-discount·t) (l(x) + penalty(u)) dt subject to dx/dt = f(x) + g(x) u.
-
-    The target is the origin, where f and l vanish. The box is (-1, 1)^d, and u costs |u|².
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Standard(Equation):
+    """The paper's `Equation`, with the way back to the user's units and what else the user stated.
 
     Attributes:
         draw: gives initial states.
@@ -35,26 +35,14 @@ class Standard:
         coupling: C, if the price has a further term u'Cu between bounded inputs.
     """
 
-    units: Units
-    drift: Batched
     actuator: Actuator
-    state_cost: Batched
-    penalty: Penalty
-    discount: float
+    units: Units
     draw: Sampler
     pool: Array | None = None
     coupling: Array | None = None
     drift_jacobian: Batched | None = None
     actuator_jacobian: Batched | None = None
     cost_gradient: Batched | None = None
-
-    @property
-    def dim(self) -> int:
-        return len(self.actuator.offset)
-
-    @property
-    def inputs(self) -> int:
-        return self.actuator.offset.shape[1]
 
     @cached_property
     def periods(self) -> Array:
@@ -64,32 +52,31 @@ class Standard:
     def wrap(self, x: Array) -> Array:
         return wrap(x, self.units.angles, self.periods)
 
-    def uniform(self, rng: np.random.Generator, count: int) -> Array:
-        return rng.uniform(-1, 1, (count, self.dim))
-
-    def unsaturated(self, x: Array, gradient: Array) -> Array:
-        """w = -g'DV / 2, the optimal control if there were no bound."""
-        return self.actuator.adjoint(x, gradient) / -2
-
-    def feedback(self, x: Array, gradient: Array) -> Array:
-        """The control that minimises the Hamiltonian, given DV."""
-        return self.penalty.control(self.unsaturated(x, gradient))
+    def demand(self, x: Array, gradient: Array) -> Array:
+        return self.actuator.demand(x, gradient)  # quicker for a constant g
 
     def rate(self, x: Array, u: Array) -> Array:
         return self.drift(x) + self.actuator.apply(x, u)
 
     def price(self, u: Array) -> Array:
-        cost = self.penalty.cost(u).sum(axis=1)
+        cost = super().price(u)
         return cost if self.coupling is None else cost + np.vecdot(u @ self.coupling, u)
 
-    def running_cost(self, x: Array, u: Array) -> Array:
-        return self.state_cost(x) + self.price(u)
+    def sampled(self, name: str, function: Batched, x: Array) -> Array:
+        values = function(x)
+        if not np.isfinite(values).all():
+            finite(name, values, self.units.user_state(x))
+        if function is self.state_cost and values.min() < -_NEGATIVE * max(np.abs(values).max(), 1):
+            worst = self.units.user_state(x[values.argmin()])
+            raise ValueError(f"state_cost is negative at x = {show(worst)}")
+        return values
 
-    def hjb_terms(self, x: Array, value: Array, gradient: Array) -> Array:
-        """The rows f·DV, l, -H(w) and -ρV, whose sum is zero where V solves the HJB equation."""
-        gain = self.penalty.gain(self.unsaturated(x, gradient)).sum(axis=1)
-        drift = np.vecdot(self.drift(x), gradient)
-        return np.array([drift, self.state_cost(x), -gain, -self.discount * value])
+    def linear_part(self, function: Batched) -> Array:
+        known = function is self.drift
+        return (self.drift_slope if known else differences.slope(function, self.dim)).value
+
+    def rounding(self, function: Batched) -> float:
+        return float(np.linalg.norm(differences.noise(function, self.dim)))
 
     def require_separate_bounds(self) -> None:
         if self.coupling is not None:
@@ -143,7 +130,12 @@ class Standard:
             )
         return self.drift_slope.value, self.actuator.offset, self.cost_curvature.value
 
-    def closed_loop(self, control: Batched) -> Array:
-        """The matrix of the closed loop's linearisation at the origin."""
-        forcing = differences.slope(lambda x: self.actuator.apply(x, control(x)), self.dim)
-        return self.drift_slope.value + forcing.value
+    def closed_loop(self, control: Batched, step: float | None = None) -> Array:
+        """The closed loop's Jacobian at the origin. A smooth control may name its own `step`."""
+
+        def forcing(x: Array) -> Array:
+            return self.actuator.apply(x, control(x))
+
+        if step is None:
+            return self.drift_slope.value + differences.slope(forcing, self.dim).value
+        return self.drift_slope.value + differences.at_origin(forcing, self.dim, step)

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator, CubicSpline
 
-from ..arguments.callbacks import Batched, in_batches
+from ..arguments.callbacks import in_batches
+from ..paper.equation import Batched
 from ..tensor.linalg import Array
 
 _KNOTS, _REACH = 801, 40.0  # the tables cover this many half-widths of the box

@@ -212,11 +212,10 @@ def odd_start(
 
 def _control_rank(problem: Problem, law: Law, n: int, tol: float, seed: int) -> int:
     """The TT rank of u at the 2n quadrature nodes, to the accuracy `tol`."""
-    space, value = Space(problem.dim, n, 2 * n, False), law.form
+    space, value = Space(problem.dim, n, 2 * n), law.form
     v = value.train.reverse().orthogonalise().reverse()  # type: ignore[union-attr]
-    w = compress(
-        Applied(Assembly(problem.standard, space, tol, 1.0, seed).demand[0], v), len(v), tol / 100
-    )
+    assembly = Assembly(problem.standard, space, tol, np.random.default_rng([seed, 0]))
+    w = compress(Applied(assembly.demand[0], v), len(v), tol / 100)
     sampler, weights = (
         Mapped(problem.standard.penalty.control, space.unweigh(w)),
         [space.weights] * len(v),

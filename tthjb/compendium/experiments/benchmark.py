@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_limits
 from ... import models
 from ...law.c99 import to_c
 from ...law.law import Law
-from ...law.report import SolverWarning
+from ...methods.galerkin import spaces
 from ...methods.solve import solve
-from ...paper.assembly import Assembly
+from ...paper.assembly import Assembly, SolverWarning
 from ...paper.space import Space
 from ...problem.problem import Problem
 from .. import fingerprint
@@ -88,7 +88,8 @@ def matmul_share(problem: Problem, rank: int, n: int) -> float:
     Both run in single precision on one thread. Only the operator's two products with its
     interfaces count as work, so this is a lower bound.
     """
-    drift = Assembly(problem.standard, Space(problem.dim, n, 2 * n, True), 1e-3, 10.0, 0).drift
+    space = Space(problem.dim, n, 2 * n, spaces.monomials(n))
+    drift = Assembly(problem.standard, space, 1e-3, np.random.default_rng(0), rate=10.0).drift
     k = problem.dim // 2
     sizes = [(rank, drift.ranks[k] * rank), (drift.ranks[k + 1] * rank, rank), (rank, n, rank)]
     left, right, x, square = (np.ones(shape, np.float32) for shape in [*sizes, (1000, 1000)])

@@ -43,7 +43,7 @@ def _fingerprint(d: int) -> Fingerprint:
 def _quadratic_form(p: Array) -> TT:
     """The Legendre coefficients of x'Px."""
     d = len(p)
-    space = Space(d, 3, 3, False)
+    space = Space(d, 3, 3)
     return space.each(space.project, forms.bilinear(p, [space.nodes] * d, [space.nodes] * d))
 
 

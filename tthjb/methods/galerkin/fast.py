@@ -4,19 +4,17 @@ The shift μ is the inverse of a step in pseudo-time. It falls as fast as the st
 step that goes badly is taken again with a larger one.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ...paper import basis
 from ...paper.assembly import Assembly
 from ...paper.system import ShiftedSystem, Step
-from ...standard.differences import jacobian
-from ...standard.problem import Standard
 from ...tensor import amen
-from ...tensor.linalg import Array
-from ...tensor.train import TT
-from .state import FAILED, PROGRESS, UNBOUNDED, UNCONTROLLED, GalerkinState, Task
+from . import measures, slow_modes
+from .state import FAILED, PROGRESS, UNBOUNDED, UNCONTROLLED, GalerkinState
+from .task import Task
 
 # The shift.
 _REDUCTION = {"implicit": 0.6, "semi-implicit": 0.85}  # its factor after a good step
@@ -37,64 +35,82 @@ _HUGE_INCREMENT = 0.5  # counts as such a rise whatever came before
 _SAME_DIRECTION = 0.7  # the cosine between two successive changes
 _STILL_GROWING = 0.05  # an increment this large, in the same direction, is progress
 
-# Giving up.
+# Stopping.
+_STEP_SLACK, _CROSS_SLACK = 1.5, 2  # the last step and its cross are accurate to these times tol
 _PATIENCE = 24  # steps without progress
-_RESTLESS = 6  # every so many of those, a step's accuracy is tightened, if V is nearly settled
+_TIGHTEN_EVERY = 6  # of those, the accuracy of a step is halved, if V is nearly settled
 _NEARLY_SETTLED = 0.1  # an increment
 
-# Noticing that the L² norm has lost sight of the error; see `_slow_states`.
-_MANY_STATES = 16  # with fewer, the norm sees the whole box well enough
-_SLOW_MODES, _PROBES = 3, 6  # the modes that are watched, and the last steps that are kept
-_SMALL_CONTROL = 0.1  # jitter is measured against at least this, in standard units
-_UNSEEN = 12  # how many times the increment the control there may jitter
-# Relative jitters: one that does not matter in the final law, whatever the increment; and one so
-# large that the attempt is not worth finishing.
-_HARMLESS, _HOPELESS = 0.025, 0.15
+
+@dataclass(frozen=True)
+class _Trial:
+    """A step that is yet to be accepted."""
+
+    new: Step
+    rate: float  # V's own
+    speed: float  # it stays large when only a large μ makes the increment small
+    growing: bool  # whether V is on its way to a much larger size
+
+    @property
+    def increment(self) -> float:
+        return self.new.state.increment
+
+    @property
+    def error(self) -> float:
+        return max(self.increment, self.speed)
 
 
 def step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
+    trial = _try(task, state, rng)
+    record = state.record(task) | {"increment": trial.increment, "error": trial.error}
+    record["krylov"] = trial.new.state.iterate.krylov
+    if _went_badly(task, state, trial):
+        return state.reject(record, **raised_shift(state))
+    state = _accept(task, state, trial, record)
+
+    increments = [step["increment"] for step in state.history if step["accepted"]]
+    given_up = state.idle >= _PATIENCE
+    if slow_modes.jitters(state.slow_controls, increments, bool(state.outcome) or given_up):
+        return replace(state, outcome=UNCONTROLLED)
+    if state.outcome:
+        return state
+    if measures.unbounded(task, trial.rate):
+        return replace(state, outcome=UNBOUNDED)
+    if state.idle % _TIGHTEN_EVERY == _TIGHTEN_EVERY - 2 and trial.increment < _NEARLY_SETTLED:
+        state = replace(state, tightening=state.tightening / 2)
+    return replace(state, outcome=FAILED) if given_up else state
+
+
+def _try(task: Task, state: GalerkinState, rng: np.random.Generator) -> _Trial:
     assembly, implicit = task.in_monomials, state.scheme == "implicit"
-    system = ShiftedSystem(assembly, state, state.accuracy * state.margin, implicit, rng)
+    system = ShiftedSystem(assembly, state, state.accuracy * state.tightening, rng, implicit)
     dtype = system.precision(0.1 * state.accuracy)
     tolerance = amen.Tolerance(_truncation(assembly, state), task.max_rank, dtype=dtype)
-    new = system.measure(system.sweep(_enriched(assembly, state.iterate, rng), tolerance))
-
-    # The speed stays large when only a large μ makes the increment small.
-    speed = state.shift * new.increment / (new.rate or 1)
-    error = max(new.increment, speed)
-    record = state.record(task) | {"increment": new.increment, "error": error}
-    record["krylov"] = new.iterate.krylov
+    new = system.measure(system.sweep(_enriched(assembly, state.iterate, rng), tolerance), 1)
+    rate = measures.own_rate(assembly, new)
+    speed = state.shift * new.state.increment / (rate or 1)
     growing = speed > PROGRESS * state.speed and _keeps_direction(assembly, state, new)
-    if _went_badly(task, state, new, speed, growing):
-        return state.reject(record, **raised(state))
+    return _Trial(new, rate, speed, growing)
 
-    probed = [*state.probed, _slow_controls(task, new.legendre)][-_PROBES:]
-    # The last step must itself have been accurate, and so must its cross.
-    done = max(error, state.accuracy / 1.5, new.cross_error / 2) <= task.tol
-    finest = task.tol * new.increment / error if error else task.tol
-    news = {"accuracy": min(state.accuracy, max(new.increment / 2, finest))}
-    if growing and new.increment >= _STILL_GROWING:
-        news |= {"mark": error, "waited": 0 if error < PROGRESS * state.mark else state.waited}
+
+def _accept(
+    task: Task, state: GalerkinState, trial: _Trial, record: dict[str, Any]
+) -> GalerkinState:
+    new, error = trial.new, trial.error
+    done = max(error, state.accuracy / _STEP_SLACK, new.cross_error / _CROSS_SLACK) <= task.tol
+    finest = task.tol * trial.increment / error if error else task.tol
+    news = vars(new.state) | {
+        "change": new.change,
+        "speed": trial.speed,
+        "accuracy": min(state.accuracy, max(trial.increment / 2, finest)),
+        "slow_controls": slow_modes.watch(task, state.slow_controls, new.legendre),
+    }
+    if trial.growing and trial.increment >= _STILL_GROWING:  # such a step is never idle
+        progress = error < PROGRESS * state.milestone
+        news |= {"milestone": error, "idle": 0 if progress else state.idle}
     if not done:
-        news |= _next_shift(task, state, new, speed, growing)
-    state = state.accept(
-        new.legendre,
-        record,
-        done,
-        change=new.change,
-        speed=speed,
-        probed=probed,
-        **new.carried | news,
-    )
-    if _lost_sight(task, state, _HARMLESS if done or state.waited >= _PATIENCE else _HOPELESS):
-        return replace(state, outcome=UNCONTROLLED)
-    if done:
-        return state
-    if new.unbounded(task.rate):
-        return replace(state, outcome=UNBOUNDED)
-    if state.waited % _RESTLESS == _RESTLESS - 2 and new.increment < _NEARLY_SETTLED:
-        state = replace(state, margin=state.margin / 2)
-    return replace(state, outcome=FAILED) if state.waited >= _PATIENCE else state
+        news |= _next_shift(task, state, trial)
+    return state.accept(new.legendre, record, done, **news)
 
 
 def _truncation(assembly: Assembly, state: GalerkinState) -> float:
@@ -103,7 +119,7 @@ def _truncation(assembly: Assembly, state: GalerkinState) -> float:
     It must lie lower still when many bonds add their errors, or a stiff F amplifies them.
     """
     below = max(125, 8 * np.sqrt(assembly.space.d), 85 * np.cbrt(assembly.stiffness))
-    return float(state.accuracy * np.sqrt(state.margin) / below)
+    return float(state.accuracy * np.sqrt(state.tightening) / below)
 
 
 def _enriched(assembly: Assembly, iterate: amen.Iterate, rng: np.random.Generator) -> amen.Iterate:
@@ -120,67 +136,33 @@ def _keeps_direction(assembly: Assembly, state: GalerkinState, new: Step) -> boo
     return twice_product > 2 * _SAME_DIRECTION * new.change * state.change
 
 
-def _went_badly(task: Task, state: GalerkinState, new: Step, speed: float, growing: bool) -> bool:
-    error = max(new.increment, speed)
+def _went_badly(task: Task, state: GalerkinState, trial: _Trial) -> bool:
     # An exact guess leaves only rounding noise, which GMRES need not reduce.
-    exact = not state.recent and state.accuracy < task.tol and error <= task.tol
-    if new.iterate.unsolved > _UNSOLVED and not exact:
+    exact = not state.recent and state.accuracy < task.tol and trial.error <= task.tol
+    if trial.new.state.iterate.unsolved > _UNSOLVED and not exact:
         return True
-    larger = new.increment > min(_HUGE_INCREMENT, _JUMP * state.increment)
-    return larger and speed > _JUMP * state.speed and not growing and error > _JUMP * task.tol
+    return (
+        trial.increment > min(_HUGE_INCREMENT, _JUMP * state.increment)
+        and trial.speed > _JUMP * state.speed
+        and trial.error > _JUMP * task.tol
+        and not trial.growing
+    )
 
 
-def raised(state: GalerkinState, times: float = _AFTER_REJECTION) -> dict[str, float]:
-    return {"shift": times * state.shift, "floor": max(state.floor, _FLOOR * times * state.shift)}
+def raised_shift(state: GalerkinState, times: float = _AFTER_REJECTION) -> dict[str, float]:
+    least = max(state.least_shift, _FLOOR * times * state.shift)
+    return {"shift": times * state.shift, "least_shift": least}
 
 
-def _next_shift(
-    task: Task, state: GalerkinState, new: Step, speed: float, growing: bool
-) -> dict[str, float]:
-    worse = speed > _WORSENING * state.speed and new.increment > _WORSENING * state.increment
-    if worse and not growing:
-        return raised(state, _AFTER_WORSENING)
-    useful = new.rate * _USEFUL["bounded" if task.problem.penalty.bounded else "free"]
-    floor = _FORGETTING * state.floor
-    shift = min(state.shift, max(_REDUCTION[state.scheme] * state.shift, floor, useful))
-    safe = _ABOVE_GROWTH * growth(task.problem, new.legendre.round(1e-3))
-    return {"shift": max(shift, min(safe, _AFTER_WORSENING * state.shift)), "floor": floor}
-
-
-def growth(problem: Standard, legendre: TT) -> float:
-    """The rate at which V's quadratic part would grow under its own control."""
-
-    def forcing(x: Array) -> Array:
-        return problem.actuator.apply(x, problem.feedback(x, basis.evaluate(legendre, x)[1]))
-
-    closed = problem.drift_slope.value + jacobian(forcing, np.zeros((1, problem.dim)), 1e-5)[0]
-    return float(2 * np.linalg.eigvals(closed).real.max() - problem.discount)
-
-
-def _slow_states(task: Task) -> Array:
-    """States along the plant's slowest modes, halfway to the edge of the box.
-
-    Closed loops spend their time near these. In many dimensions they have next to no weight in
-    the L² norm, so terms of high total degree can grow there while every increment is small.
-    """
-    modes = task.modes[:_SLOW_MODES]
-    return np.vstack([modes, -modes]) / 2
-
-
-def _slow_controls(task: Task, legendre: TT) -> Array:
-    x = _slow_states(task)
-    return task.problem.unsaturated(x, basis.evaluate(legendre, x)[1])
-
-
-def _lost_sight(task: Task, state: GalerkinState, allowed: float) -> bool:
-    """Whether the control on the slow modes jitters, far more than the increments explain.
-
-    A V that is still settling moves that control smoothly, and truncation error does not. So the
-    jitter is the mean second difference from step to step.
-    """
-    if task.problem.dim < _MANY_STATES or len(state.probed) < _PROBES:
-        return False
-    size = max(float(np.linalg.norm(state.probed[-1])), _SMALL_CONTROL)
-    jitter = np.mean([np.linalg.norm(j) for j in np.diff(state.probed, 2, axis=0)]) / size
-    increments = [step["increment"] for step in state.history if step["accepted"]]
-    return bool(jitter > max(_UNSEEN * np.mean(increments[2 - _PROBES :]), allowed))
+def _next_shift(task: Task, state: GalerkinState, trial: _Trial) -> dict[str, float]:
+    if (
+        trial.speed > _WORSENING * state.speed
+        and trial.increment > _WORSENING * state.increment
+        and not trial.growing
+    ):
+        return raised_shift(state, _AFTER_WORSENING)
+    useful = trial.rate * _USEFUL["bounded" if task.problem.penalty.bounded else "free"]
+    least = _FORGETTING * state.least_shift
+    shift = min(state.shift, max(_REDUCTION[state.scheme] * state.shift, least, useful))
+    safe = _ABOVE_GROWTH * measures.growth(task.problem, trial.new.legendre.round(1e-3))
+    return {"shift": max(shift, min(safe, _AFTER_WORSENING * state.shift)), "least_shift": least}

@@ -1,4 +1,4 @@
-"""First guesses of V, and the order in which to try them."""
+"""First guesses of V: how good they are, and their coefficients."""
 
 import numpy as np
 
@@ -20,23 +20,12 @@ def riccati_guess(problem: Standard) -> Law | None:
         return None
 
 
-def attempts(problem: Standard, scheme: str, initial: str | Law) -> list[tuple[str, Law | None]]:
-    """The scheme and guess asked for, then those to fall back on. The guess None is V = 0."""
-    linear = regulator(problem) if initial == "lqr" else riccati_guess(problem)
-    guess = initial if isinstance(initial, Law) else None if initial == "zero" else linear
-    if initial == "auto" and linear is not None and not misfit(problem, linear)[0] < 1:
-        guess = None  # whose misfit is 1
-    other = None if guess else linear
-    plan = [(scheme, guess), ("implicit", guess), ("implicit", other), ("paper", None)]
-    return list(dict.fromkeys(plan))
-
-
 def misfit(problem: Standard, law: Law) -> tuple[float, float]:
     """The RMS residual of the HJB equation in the box, relative to l and to l + u²."""
     x = problem.uniform(np.random.default_rng(0), 64)
     at = problem.units.user_state(x)
     gradient = law.gradient(at) / problem.units.user_gradient(np.ones(problem.dim))
-    terms = problem.hjb_terms(x, law.value(at) / problem.units.value, gradient)
+    terms = problem.terms(x, law.value(at) / problem.units.value, gradient)
     size, cost, gain = float(np.linalg.norm(terms.sum(axis=0))), terms[1], -terms[2]
     return size / float(np.linalg.norm(cost) or 1), size / float(np.linalg.norm(cost + gain) or 1)
 

@@ -14,21 +14,20 @@ from ...law.forms import Polynomial
 from ...law.law import Law
 from ...law.report import Report
 from ...paper import algorithm
-from ...paper.space import Space
-from ...paper.system import gigabytes, residual
 from ...problem.problem import Problem
 from ...tensor import amen
 from ...tensor.train import TT
-from . import fast, newton
-from .guess import attempts, coefficients, misfit, riccati_guess
-from .state import FAILED, UNBOUNDED, UNCONTROLLED, GalerkinState, Task
+from . import attempts, fast, measures, newton, published
+from .guess import coefficients, misfit, riccati_guess
+from .state import FAILED, UNBOUNDED, UNCONTROLLED, GalerkinState
+from .task import Task
 
 _SCHEMES = ("auto", "implicit", "semi-implicit", "paper", "newton")
 _REJECTIONS = 10  # steps, before the next attempt takes over
-_NEAR = 0.1  # an error at which an iterate is worth going on from
+_FROM_ZERO, _FROM_A_GUESS, _FINEST = 0.3, 1e-2, 1e-11  # accuracies of a first step
 _FAR_ABOVE = 10  # times tol: a residual that is warned of
 _UNSOLVED = 0.3  # a residual that is not "converged", but by the paper's own rule
-_WAITED_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
+_IDLE_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
 _THREADED_FROM = 1e7  # operations of a local product; threads slow smaller ones down
 
 
@@ -65,10 +64,11 @@ class Galerkin:
             raise ValueError(f"initial is a law for {initial.dim} states, not {problem.dim}")
         self._refuse_what_does_not_fit()
         first = "implicit" if scheme in ("auto", "newton") else scheme
-        self.attempts = attempts(self.problem, first, initial)
+        self.attempts = attempts.plan(self.problem, first, initial)
         self.options: dict[str, Any] = {"n": n, "tol": tol, "scheme": scheme, "seed": seed}
         self.options |= {"shift": self.shift, "initial": _describe(initial, problem)}
         self._pools = ThreadpoolController()
+        self._measured: tuple[TT | None, float] = (None, np.inf)  # the last V, and its residual
 
     def _refuse_what_does_not_fit(self) -> None:
         problem, n = self.problem, self.task.n
@@ -108,7 +108,7 @@ class Galerkin:
     def start(self) -> GalerkinState:
         chosen = self.scheme == "auto" and self.shift is None and self._dense_fits(self.task.n)
         if chosen or self.scheme == "newton":
-            return self._begin_newton(self.task)
+            return newton.start(self.task, self._newton_guess)
         return self._begin(0, None)
 
     def resume(self, state: GalerkinState) -> GalerkinState:
@@ -123,21 +123,21 @@ class Galerkin:
         fresh = self._begin(state.attempt, (state.recent or [state.best])[-1])
         return replace(fresh, history=state.history, shift=state.shift)
 
-    def _begin_newton(self, task: Task) -> GalerkinState:
-        space = Space(self.problem.dim, task.n, 2 * task.n, False)
-        v = coefficients(self.problem, space, self._newton_guess)
-        iterate = amen.Iterate(space.one, space.one)  # Newton's method has no use for one
-        return GalerkinState(attempt=-1, scheme="newton", iterate=iterate, shift=0.0, best=v)
-
     def _begin(self, attempt: int, v: TT | None) -> GalerkinState:
         """Start an attempt from its own guess, or from `v`."""
         (scheme, guess), task = self.attempts[attempt], self.task
-        assembly, accuracy, shift = task.assembly(scheme), 1e-2, task.rate * (2 if attempt else 1)
+        assembly, accuracy = task.assembly(scheme), _FROM_A_GUESS
+        shift = task.rate * (2 if attempt else 1)
         if v is None:
             v = coefficients(self.problem, assembly.space, guess).round(1e-13, task.max_rank)
-            accuracy = 0.3 if guess is None else min(accuracy, misfit(self.problem, guess)[1])
+            accuracy = (
+                _FROM_ZERO if guess is None else min(accuracy, misfit(self.problem, guess)[1])
+            )
         if accuracy < task.tol:  # a guess this good needs no small steps
-            shift = min(shift, assembly.running_cost(v) / (assembly.space.spread(v) or 1)) or shift
+            shift = (
+                min(shift, measures.cost_scale(assembly, v) / (assembly.space.spread(v) or 1))
+                or shift
+            )
         given = self.shift or (algorithm.FIRST_SHIFT if self.scheme == "paper" else None)
         if attempt == 0 and given:
             shift = given * self.problem.units.time
@@ -148,9 +148,9 @@ class Galerkin:
             iterate=amen.Iterate.start(x, task.rng(1)),
             shift=shift,
             best=v,
-            accuracy=max(accuracy, 1e-11),
+            accuracy=max(accuracy, _FINEST),
             # The paper's first step would otherwise truncate a good guess to a tenth.
-            increment=accuracy if scheme == "paper" and accuracy <= 1e-2 else np.inf,
+            increment=accuracy if scheme == "paper" and accuracy <= _FROM_A_GUESS else np.inf,
         )
 
     def step(self, state: GalerkinState) -> GalerkinState:
@@ -161,60 +161,55 @@ class Galerkin:
                 else:
                     state = self._sweep(state)
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
-            state = state.reject(state.record(self.task), **fast.raised(state))
-        if state.rejections >= (1 if state.scheme == "newton" else _REJECTIONS):
-            state = replace(state, outcome=FAILED)
-        judged = state.outcome == "converged" and self.scheme != "paper"
-        if judged and (left := self._residual(state)) > _UNSOLVED:
-            state = replace(state, outcome=FAILED, best_error=left)
-        over = state.outcome in (FAILED, UNBOUNDED, UNCONTROLLED)
-        return self._fall_back(state) if over else state
+            state = state.reject(state.record(self.task), **fast.raised_shift(state))
+        if _rejected_too_often(state):
+            return self._fall_back(replace(state, outcome=FAILED))
+        if self._falsely_converged(state):
+            return self._fall_back(replace(state, outcome=FAILED, best_error=self._residual(state)))
+        if state.outcome in (FAILED, UNBOUNDED, UNCONTROLLED):
+            return self._fall_back(state)
+        return state
+
+    def _falsely_converged(self, state: GalerkinState) -> bool:
+        """Whether the steps have met `tol` while the equations remain unsolved."""
+        return (
+            state.outcome == "converged"
+            and self.scheme != "paper"  # who asks for that scheme gets the paper's own rule
+            and self._residual(state) > _UNSOLVED
+        )
 
     def _sweep(self, state: GalerkinState) -> GalerkinState:
         task = self.task
         assembly, rank = task.assembly(state.scheme), max(state.iterate.x.ranks)
-        if (needed := gigabytes(assembly, state.iterate)) > self.max_memory:
+        if (needed := measures.gigabytes(assembly, state.iterate)) > self.max_memory:
             message = f"the next sweep needs {needed:.2g} GB; raise max_memory or tol, or lower n"
             return replace(state, outcome="memory_cap", message=message)
-        large = rank**3 * max(assembly.drift.ranks) > _THREADED_FROM
-        with self._pools.limit(limits=self.threads if large else 1):
-            scheme = algorithm if state.scheme == "paper" else fast
-            state = scheme.step(task, state, task.rng(2, len(state.history)))
-        if (state.outcome or state.waited >= _WAITED_AT_CAP) and self._capped(state):
+        threaded = rank**3 * max(assembly.drift.ranks) > _THREADED_FROM
+        with self._pools.limit(limits=self.threads if threaded else 1):
+            step = published.step if state.scheme == "paper" else fast.step
+            state = step(task, state, task.rng(2, len(state.history)))
+        if _held_back_by_rank(task, state):
             message = f"tol needs ranks above {task.max_rank}; raise max_rank or tol"
             return replace(state, outcome="rank_cap", message=message)
         return state
 
-    def _capped(self, state: GalerkinState) -> bool:
-        x, cap = state.iterate.x, self.task.max_rank
-        if max(x.ranks) < cap or cap >= self.task.n ** (len(x) // 2):
-            return False
-        return max(x.truncate(self.task.tol / 10).ranks) >= cap or state.waited > 0
-
-    def _fall_back(self, state: GalerkinState) -> GalerkinState:
+    def _fall_back(self, failed: GalerkinState) -> GalerkinState:
         """Begin the next attempt that could do better, or else name the final outcome."""
-        later = list(range(state.attempt + 1, len(self.attempts)))
-        safe = [i for i in later if self.attempts[i][0] == "paper"]
-        near = state.best_error < _NEAR
-        if state.outcome == UNCONTROLLED:
-            later = safe
-        elif state.outcome == UNBOUNDED:  # short steps would only take longer to find the same
-            later = [i for i in later if i not in safe]
-        if later and self.scheme != "newton" and not (near and state.scheme == "paper"):
-            # The small errors of these two say nothing about their iterates.
-            trusted = state.scheme != "newton" and state.outcome != UNCONTROLLED
-            same_guess = self.attempts[later[0]][1] is self.attempts[state.attempt][1]
-            warm = trusted and near and same_guess and later[0] not in safe
-            fresh = replace(
-                self._begin(later[0], state.best if warm else None), history=state.history
+        place = None if self.scheme == "newton" else attempts.following(self.attempts, failed)
+        if place is None:
+            message = (
+                f"the error did not fall below {failed.best_error:.1e}, and this is the best "
+                f"iterate. {self._other_degree()}The cost may be infinite in part of the box: try "
+                'a smaller domain, or method="trajectory"'
             )
-            return replace(fresh, best=state.best, best_error=state.best_error) if warm else fresh
-        message = (
-            f"the error did not fall below {state.best_error:.1e}, and this is the best iterate. "
-            f"{self._other_degree()}The cost may be infinite in part of the box: try a smaller "
-            'domain, or method="trajectory"'
+            outcome = "stalled" if failed.best_error < attempts.NEAR else "diverged"
+            return replace(failed, outcome=outcome, message=message)
+        if not attempts.warm_start(self.attempts, failed, place):
+            return replace(self._begin(place, None), history=failed.history)
+        fresh = self._begin(place, failed.best)
+        return replace(
+            fresh, history=failed.history, best=failed.best, best_error=failed.best_error
         )
-        return replace(state, outcome="stalled" if near else "diverged", message=message)
 
     def _other_degree(self) -> str:
         """Advice on the degree, where Newton's method can test it."""
@@ -222,23 +217,13 @@ class Galerkin:
         if not self._dense_fits(n):
             return ""
         for other in (n + 1, n - 1, n + 2, n - 2):
-            if 3 <= other <= limits.DEGREE and self._dense_fits(other) and self._solvable(other):
+            allowed = 3 <= other <= limits.DEGREE and self._dense_fits(other)
+            if allowed and newton.converges(replace(self.task, n=other), self._newton_guess):
                 return (
                     f"The Galerkin equations may have no solution nearby at n = {n}. Try "
                     f"n = {other}, where Newton's method converges. "
                 )
         return f"The Galerkin equations may have no solution nearby; try n = {n + 1}. "
-
-    def _solvable(self, n: int) -> bool:
-        task, equations = replace(self.task, n=n), newton.DenseEquations(self.problem, n)
-        state = self._begin_newton(task)
-        try:
-            with np.errstate(all="ignore"):
-                while not state.outcome:
-                    state = newton.step(task, equations, state)
-        except (FloatingPointError, np.linalg.LinAlgError):
-            return False
-        return state.outcome == "converged"
 
     def _residual(self, state: GalerkinState) -> float:
         if state.scheme == "newton":
@@ -246,15 +231,13 @@ class Galerkin:
         if self._measured[0] is not state.best:
             assembly, tol = self.task.assembly(state.scheme), min(self.task.tol, state.accuracy)
             with np.errstate(all="ignore"):
-                found = residual(assembly, state.best, tol, state.pivots, self.task.rng(3))
+                found = measures.residual(assembly, state.best, tol, state.pivots, self.task.rng(3))
             self._measured = state.best, np.inf if np.isnan(found) else found
         return self._measured[1]
 
-    _measured: tuple[TT | None, float] = (None, np.inf)  # the last V whose residual was estimated
-
     def finish(self, state: GalerkinState, hurried: bool) -> Law:
         task, problem = self.task, self.problem
-        guess = self._newton_guess if state.attempt < 0 else self.attempts[state.attempt][1]
+        guess = self._newton_guess if state.attempt < 0 else self.attempts[state.attempt].guess
         details = {"n": task.n, "tol": task.tol, "scheme": state.scheme, "seed": task.seed}
         details["first_guess"] = guess.report.method if guess else "zero"
         report = Report(self.name, ranks=state.best.ranks[1:-1] or (1,), details=details)
@@ -266,6 +249,21 @@ class Galerkin:
             )
         form = Polynomial(state.best, np.ones(problem.dim))
         return Law(form, problem.actuator, problem.penalty.constraint, problem.units, report)
+
+
+def _rejected_too_often(state: GalerkinState) -> bool:
+    """Newton's method has no shift to raise, so it gets no second try."""
+    return state.rejections >= (1 if state.scheme == "newton" else _REJECTIONS)
+
+
+def _held_back_by_rank(task: Task, state: GalerkinState) -> bool:
+    """Whether `max_rank` is what ended this attempt, or what keeps it from progress."""
+    x, cap = state.iterate.x, task.max_rank
+    if not state.outcome and state.idle < _IDLE_AT_CAP:
+        return False  # it is still getting somewhere
+    if max(x.ranks) < cap or cap >= task.n ** (len(x) // 2):
+        return False  # the cap is not reached, or allows every tensor
+    return state.idle > 0 or max(x.truncate(task.tol / 10).ranks) >= cap
 
 
 def _describe(initial: str | Law, problem: Problem) -> str:

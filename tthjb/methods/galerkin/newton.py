@@ -8,14 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arguments.callbacks import finite
+from ...law.law import Law
 from ...paper import basis
-from ...paper.space import Space, nodes_needed
+from ...paper.space import Space
 from ...standard.problem import Standard
+from ...tensor import amen
 from ...tensor.linalg import Array
 from ...tensor.train import TT
-from .fast import growth
-from .state import FAILED, GalerkinState, Task
+from .guess import coefficients
+from .measures import growth
+from .spaces import nodes_needed
+from .state import FAILED, GalerkinState
+from .task import Task
 
 _EXACT = 1e-7  # after an increment this small, quadratic convergence leaves only rounding
 _MAX_STEPS = 15
@@ -28,12 +32,11 @@ class DenseEquations:
 
     def __init__(self, problem: Standard, n: int) -> None:
         self.problem, d = problem, problem.dim
-        self.space = space = Space(d, n, nodes_needed(problem, n), False)
+        self.space = space = Space(d, n, nodes_needed(problem, n))
         self.x = space.nodes[np.indices([space.q] * d).reshape(d, -1).T]
-        stated = problem.units.user_state(self.x)
-        self.drift = finite("drift", problem.drift(self.x), stated)
-        self.cost = finite("state_cost", problem.state_cost(self.x), stated)
-        self.g = finite("actuator", problem.actuator(self.x), stated)
+        self.drift = problem.sampled("drift", problem.drift, self.x)
+        self.cost = problem.sampled("state_cost", problem.state_cost, self.x)
+        self.g = problem.sampled("actuator", problem.actuator, self.x)
         # For each variable p, the matrices that give ∂V/∂x_p at the nodes, one per mode.
         slope = space.at_nodes @ basis.derivative(n)
         self.slopes = [[slope if k == p else space.at_nodes for k in range(d)] for p in range(d)]
@@ -43,7 +46,7 @@ class DenseEquations:
         gradient = np.column_stack([_along_modes(m, v) for m in self.slopes])
         u = self.problem.penalty.control(np.einsum("pdm,pd->pm", self.g, gradient) / -2)
         rate = self.drift + np.einsum("pdm,pm->pd", self.g, u)
-        return rate, self.cost + self.problem.penalty.cost(u).sum(axis=1)
+        return rate, self.cost + self.problem.price(u)
 
     def linearised(self, v: Array) -> tuple[Array, Array]:
         """A[u] and b[u] without the constant, which V leaves open, and without its equation."""
@@ -65,12 +68,12 @@ class DenseEquations:
         matrix, right = self.linearised(v)
         return float(np.linalg.norm(matrix @ v[1:] - right) / (np.linalg.norm(right) or 1))
 
-    def plausible(self, v: TT, stabilising: bool) -> bool:
-        """Whether V could be a value function: positive, and if so required, `stabilising`."""
+    def plausible(self, v: TT, require_stable: bool) -> bool:
+        """Whether V could be a value function: positive, and if so required, stabilising."""
         values = _along_modes([self.space.at_nodes] * len(v), v.full())
         values -= basis.evaluate(v, np.zeros((1, len(v))))[0]
         positive = bool(values.min() >= -_NEGATIVE * values.max())
-        return positive and not (stabilising and growth(self.problem, v) >= 0)
+        return positive and not (require_stable and growth(self.problem, v) >= 0)
 
 
 def _along_modes(matrices: list[Array], tensor: Array) -> Array:
@@ -81,9 +84,9 @@ def _along_modes(matrices: list[Array], tensor: Array) -> Array:
 
 
 def step(
-    task: Task, equations: DenseEquations, state: GalerkinState, wary: bool = True
+    task: Task, equations: DenseEquations, state: GalerkinState, require_stable: bool = True
 ) -> GalerkinState:
-    """If `wary`, a root that does not stabilise fails, since another scheme may do better."""
+    """With `require_stable`, a root that does not stabilise fails, so another scheme may try."""
     old = (state.recent or [state.best])[-1]
     v = equations.improve(before := old.full().ravel())
     if not np.isfinite(v).all():
@@ -94,6 +97,25 @@ def step(
     done = increment <= task.tol and (increment <= _EXACT or increment > state.increment / 2)
     record = state.record(task) | {"increment": increment, "error": increment}
     state = state.accept(new, record, done)
-    stuck = len(state.history) >= _MAX_STEPS or state.waited >= _PATIENCE
-    failed = not equations.plausible(new, wary) if done else stuck
+    stuck = len(state.history) >= _MAX_STEPS or state.idle >= _PATIENCE
+    failed = not equations.plausible(new, require_stable) if done else stuck
     return replace(state, outcome=FAILED) if failed else state
+
+
+def start(task: Task, guess: Law | None) -> GalerkinState:
+    space = Space(task.problem.dim, task.n, 2 * task.n)
+    v = coefficients(task.problem, space, guess)
+    iterate = amen.Iterate(space.one, space.one)  # Newton's method has no use for one
+    return GalerkinState(attempt=-1, scheme="newton", iterate=iterate, shift=0.0, best=v)
+
+
+def converges(task: Task, guess: Law | None) -> bool:
+    """Whether a whole solve from this guess finds a stabilising root."""
+    equations, state = DenseEquations(task.problem, task.n), start(task, guess)
+    try:
+        with np.errstate(all="ignore"):
+            while not state.outcome:
+                state = step(task, equations, state)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return False
+    return state.outcome == "converged"

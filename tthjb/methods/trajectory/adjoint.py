@@ -62,14 +62,14 @@ def _source(flow: Flow, value: Anchored, x: Array) -> Callable[[Array], Array]:
     """λ -> the right side of the adjoint equation at x, less A'λ."""
     problem, derivatives = flow.problem, flow.derivatives
     g, gradient = problem.actuator, value(x)[1]
-    w = problem.unsaturated(x, gradient)
+    w = problem.demand(x, gradient)
     u, slope = problem.penalty.control(w), problem.penalty.slope(w)
     drift, actuator = derivatives.drift_pullback(x), derivatives.actuator_pullback(x)
     own, reach = derivatives.cost_gradient(x), 1e-6 * flow.size(x) + 1e-300
 
     def source(p: Array) -> Array:
         # The Hamiltonian's sensitivity to w, over -2. It vanishes for an optimal policy.
-        e, direct = slope * (problem.unsaturated(x, p) - w), own + drift(p) + actuator(p, u)
+        e, direct = slope * (problem.demand(x, p) - w), own + drift(p) + actuator(p, u)
         direction = g.apply(x, e)
         step = (reach / (flow.size(direction) + 1e-300 + reach * 1e-12))[:, None]
         curvature = (value(x + step * direction)[1] - gradient) / step  # V's Hessian times it

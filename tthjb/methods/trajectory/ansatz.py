@@ -33,7 +33,7 @@ def _try_bases(flow: Flow, starts: Array) -> tuple[list[Anchored], Paths]:
     def demand(x: Array, rows: Indices) -> Array:
         which, half = rows // len(starts), x @ flow.matrix
         slope = (1 + np.abs(np.vecdot(half, x)) / knee[which]) ** (power[which] - 1)
-        return flow.problem.unsaturated(x, 2 * slope[:, None] * half)
+        return flow.problem.demand(x, 2 * slope[:, None] * half)
 
     paths = flow.run(demand, np.tile(starts, (len(power), 1)))
     return [bare(flow, *pair) for pair in zip(power, knee, strict=True)], paths

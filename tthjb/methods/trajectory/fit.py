@@ -75,7 +75,7 @@ def _improvement(
 ) -> tuple[Array, Array, Array, Array, float]:
     """The wanted change of the demand, its effect on u, its cap, the running cost, the residual."""
     penalty, x = problem.penalty, samples.x
-    w, goal = (problem.unsaturated(x, p) for p in (gradient, samples.gradient))
+    w, goal = (problem.demand(x, p) for p in (gradient, samples.gradient))
     u, gap = penalty.control(w), goal - w
     regret = (penalty.gain(goal) + penalty.cost(u) - 2 * goal * u).sum(axis=1)
     effect = np.ones_like(gap)

@@ -113,7 +113,7 @@ class Trajectory:
     def start(self) -> State:
         problem, held = self.problem, self.starts.held_out
         x = np.vstack([held, 0.3 * held, problem.uniform(np.random.default_rng(0), 64)])
-        terms = problem.hjb_terms(x, *self.linear(x))
+        terms = problem.terms(x, *self.linear(x))
         if (np.abs(terms.sum(axis=0)) <= _EXACT * np.abs(terms).sum(axis=0)).all():
             return State(outcome="converged")
         return self.smooth.start(self._rng(1))

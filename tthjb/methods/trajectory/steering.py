@@ -1,9 +1,9 @@
 """The three things that can steer a trajectory law."""
 
-from ...arguments.callbacks import Batched
 from ...law.anchored import Anchored
 from ...law.forms import Quadratic
 from ...law.network import Branches
+from ...paper.equation import Batched
 from ...rollout.flow import Flow
 
 Steering = Quadratic | Anchored | Branches
@@ -15,4 +15,4 @@ def policy(flow: Flow, steering: Steering) -> Batched:
         return steering
     if isinstance(steering, Quadratic):
         return flow.lqr_policy
-    return lambda x: flow.problem.unsaturated(x, steering(flow.problem.wrap(x))[1])
+    return lambda x: flow.problem.demand(x, steering(flow.problem.wrap(x))[1])

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...arguments.callbacks import Batched
+from ...paper.equation import Batched
 from ...tensor.linalg import Array, Indices
 from ..flow import LEFT_OVER, Flow
 from . import grid

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...arguments.callbacks import Batched
+from ...paper.equation import Batched
 from ...tensor.linalg import Array
 from ..flow import Flow
 from . import grid

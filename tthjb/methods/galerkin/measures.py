@@ -1,0 +1,67 @@
+"""What the Galerkin method measures of a V: its rates, its residual, and its need of memory."""
+
+import numpy as np
+
+from ...paper import basis
+from ...paper.assembly import Assembly
+from ...paper.system import PolicyState, ShiftedSystem, Step
+from ...standard.problem import Standard
+from ...tensor import amen
+from ...tensor.cross import Pivots
+from ...tensor.linalg import Array
+from ...tensor.train import TT
+from .task import Task
+
+_UNBOUNDED = 1e-12  # V's own rate over the plant's, at which V is taken to be infinite
+_RESIDUAL_BATCHES, _RESIDUAL_BATCH = 4, 64  # of random points
+_GROWTH_STEP = 1e-5  # of the differences of V's control at the origin
+
+
+def cost_scale(assembly: Assembly, legendre: TT) -> float:
+    """The standard deviation of l plus the price of V's control: the equation's own scale."""
+    equation, x = assembly.equation, assembly.samples
+    u = equation.feedback(x, basis.evaluate(legendre, x)[1])
+    return float(np.std(equation.running_cost(x, u)))
+
+
+def own_rate(assembly: Assembly, new: Step) -> float:
+    """|l + u²| / |V|: the inverse of V's own time scale."""
+    return cost_scale(assembly, new.legendre) / new.size
+
+
+def unbounded(task: Task, rate: float) -> bool:
+    """Whether V has grown so far that its `own_rate` is nothing beside the plant's."""
+    return rate < _UNBOUNDED * task.rate
+
+
+def growth(problem: Standard, legendre: TT) -> float:
+    """The rate at which V's quadratic part would grow under its own control."""
+
+    def control(x: Array) -> Array:
+        return problem.feedback(x, basis.evaluate(legendre, x)[1])
+
+    closed = problem.closed_loop(control, _GROWTH_STEP)
+    return float(2 * np.linalg.eigvals(closed).real.max() - problem.discount)
+
+
+def residual(
+    assembly: Assembly, legendre: TT, tol: float, pivots: list[Pivots], rng: np.random.Generator
+) -> float:
+    """The L² norm of the Galerkin residual over that of l + u², both without their means.
+
+    It is estimated from random points.
+    """
+    space = assembly.space
+    v = space.each(space.from_legendre, legendre)
+    state = PolicyState(iterate=amen.Iterate(v, v), shift=0.0, pivots=pivots)
+    system = ShiftedSystem(assembly, state, tol, rng, implicit=False)
+    batches = rng.uniform(-1, 1, (_RESIDUAL_BATCHES, space.d, _RESIDUAL_BATCH))
+    values = [system.residual(points.T) for points in batches]
+    return float(np.std(values) / (cost_scale(assembly, legendre) or 1))
+
+
+def gigabytes(assembly: Assembly, iterate: amen.Iterate) -> float:
+    """What the next sweep needs: the interfaces of all sites, and one site's work arrays."""
+    r = np.array(iterate.solution.ranks) + max(iterate.z.ranks)
+    sizes = r**2 * (np.array(assembly.drift.ranks) + 24 * assembly.equation.inputs)
+    return float(8e-9 * (sizes.sum() + 4 * assembly.space.n * sizes.max()))

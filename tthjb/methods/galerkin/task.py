@@ -1,0 +1,66 @@
+"""A problem with the settings of its solve, and what the schemes need to know of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...paper.assembly import Assembly
+from ...paper.space import Space
+from ...standard.differences import jacobian
+from ...standard.problem import Standard
+from ...tensor.linalg import Array
+from . import spaces
+
+# The first shift is at least these multiples of the rates at which V grows and its control acts.
+_OVER_GROWTH, _OVER_STEERING = 3, 6
+
+
+@dataclass(frozen=True)
+class Task:
+    problem: Standard
+    n: int
+    tol: float
+    seed: int
+    max_rank: int
+
+    @cached_property
+    def rate(self) -> float:
+        """A shift above the rates at which V changes when it starts from zero."""
+        problem = self.problem
+        x = 0.99 * problem.uniform(np.random.default_rng(0), 16)
+        spectrum = np.linalg.eigvals(problem.drift_slope.value)
+        growth = self.n * max(spectrum.real.max(), 0)
+        # The first step gives V = l / μ, whose control must not yet outweigh l.
+        push = problem.demand(x, jacobian(problem.state_cost, x, 1e-2))
+        steering = np.sqrt(np.sum(push**2) / (problem.state_cost(x).sum() or 1))
+        return float(
+            max(_OVER_GROWTH * growth + _OVER_STEERING * steering, np.abs(spectrum).min()) or 1.0
+        )
+
+    @cached_property
+    def modes(self) -> Array:
+        """The linearisation's eigenvectors as rows, slowest first, scaled to the box's edge."""
+        spectrum, vectors = np.linalg.eig(self.problem.drift_slope.value)
+        shapes = (vectors.real + vectors.imag).T[np.argsort(-spectrum.real, kind="stable")]
+        return shapes / np.abs(shapes).max(axis=1, keepdims=True)
+
+    @cached_property
+    def in_legendre(self) -> Assembly:
+        return self._assemble(None)
+
+    @cached_property
+    def in_monomials(self) -> Assembly:
+        if self.n > spaces.MONOMIAL_LIMIT:
+            return self.in_legendre
+        return self._assemble(spaces.monomials(self.n))
+
+    def assembly(self, scheme: str) -> Assembly:
+        return self.in_legendre if scheme == "paper" else self.in_monomials
+
+    def _assemble(self, change: Array | None) -> Assembly:
+        space = Space(self.problem.dim, self.n, spaces.nodes_needed(self.problem, self.n), change)
+        return Assembly(self.problem, space, self.tol, self.rng(0), self.rate)
+
+    def rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, *stream])
