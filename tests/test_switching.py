@@ -10,16 +10,17 @@ from test_export import compiled
 
 import tthjb
 from tthjb.law.network import CostToGo
-from tthjb.methods.trajectory import imitation, iteration, switching, training, valuation
+from tthjb.methods.trajectory import imitation, iteration, stopping, switching, training, valuation
 from tthjb.methods.trajectory.audit import Verdict
 from tthjb.rollout.flow import Flow
 
 
 def shorten(patch, rounds, searches, steps):
-    patch.setattr(iteration, "_ROUNDS", (rounds, rounds))
+    patch.setattr(stopping, "_FEWEST_ROUNDS", rounds)
+    patch.setattr(stopping, "_MOST_ROUNDS", rounds)
     patch.setattr(switching.Learner, "searches", searches)
     patch.setattr(switching.Learner, "training_steps", steps)
-    patch.setattr(valuation, "_EFFORTS", ((512, steps),))
+    patch.setattr(valuation, "_EFFORTS", ((1, steps),))
 
 
 @pytest.fixture(scope="module")
@@ -56,12 +57,12 @@ def test_it_keeps_the_gain_of_lqr_at_the_origin(lorenz):
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
     shorten(monkeypatch, 2, 24, 60)
-    monkeypatch.setattr(iteration, "_HOPELESS", (0.5, -1))
+    monkeypatch.setattr(stopping, "_HOPELESS_GAP", -1)
     monkeypatch.setattr(iteration, "_no_worse", lambda *_, strictly=False: strictly)
     pendulum = systems.weak_pendulum()
     problem = pendulum.replace(actuator=np.eye(2), angles=[0], u_min=[-0.6, -2], u_max=[1, 1.5])
     options = {"method": "trajectory", "trajectories": 16, "checkpoint": tmp_path / "work"}
-    begun = solve(problem, max_iterations=iteration._FIRST_AUDIT + 1, **options)
+    begun = solve(problem, max_iterations=stopping._FIRST_AUDIT + 1, **options)
     law, x = solve(problem, **options), 2 * problem.sample(50)
     assert (begun.report.outcome, law.report.details["kept"]) == ("max_iterations", "switching")
     assert len(law.report.history) == len(begun.report.history) + 1
@@ -118,7 +119,7 @@ def test_verdicts(costs, optima, warns, fails):
 def test_the_gradient_of_a_fitted_value(seed):
     rng, problem = np.random.default_rng(seed), systems.weak_pendulum(angles=[0]).standard
     x = problem.uniform(rng, 30)
-    features = imitation.features(Flow(problem, x), x, 0.05)
+    features = imitation.features(Flow.of(problem, x), x, 0.05)
     value = CostToGo(features, training.initial([features.count, 8, 8, 1], rng))
     ahead, back = (value(x[0] + step * np.eye(2))[0] for step in (1e-6, -1e-6))
     assert relative(value(x[:1])[1][0], (ahead - back) / 2e-6) < 1e-6

@@ -7,8 +7,10 @@ from seeding import shifted
 from systems import relative, solve
 
 import tthjb
-from tthjb.methods.trajectory import adjoint, ansatz, valuation
+from tthjb.methods.trajectory import adjoint, valuation
+from tthjb.methods.trajectory.data import runs
 from tthjb.models import allen_cahn
+from tthjb.rollout import rescaled
 from tthjb.rollout.flow import Flow
 
 
@@ -138,9 +140,9 @@ def test_the_adjoint_is_the_gradient_of_the_simulated_cost():
     problem = systems.manufactured(3, u_max=0.5, discount=0.2)[0]
     x0, standard = np.array([[0.8, -0.5, 0.6]]), problem.standard  # the box is the unit one
     units = standard.units
-    flow = Flow(standard, problem.sample(8), step=0.02 / units.time)
-    value = ansatz.bare(flow, 2.0, 0.5 / units.value)
-    paths = flow.follow(value, x0)
+    flow = Flow.of(standard, problem.sample(8), step=0.02 / units.time)
+    value = rescaled.bare(flow, 2.0, 0.5 / units.value)
+    paths = runs(flow, value, x0)
     found = adjoint.evaluate(flow, value, paths, np.array([0]))
 
     def law(x):

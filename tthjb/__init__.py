@@ -2,12 +2,12 @@
 
 from . import models
 from .evaluate.assess import assess
-from .evaluate.optimum import open_loop
+from .evaluate.open_loop import open_loop
 from .evaluate.plot import plot
 from .evaluate.simulate import simulate
 from .law.blocks import to_control
 from .law.c99 import to_c
-from .law.law import Law, load
+from .law.law import Law
 from .methods.lqr import lqr
 from .methods.solve import solve
 from .problem.problem import Problem

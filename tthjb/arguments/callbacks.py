@@ -163,20 +163,6 @@ def read_derivative(
     return lambda x: function(x).reshape(-1, *shape)
 
 
-def check_values(drift: Batched, actuator: Batched, cost: Batched, x: Array) -> float:
-    """Refuse functions that are not finite at `x`, or a negative cost. Returns the mean cost."""
-    with np.errstate(all="ignore"):
-        finite("drift", drift(x), x)
-        finite("actuator", actuator(x), x)
-        costs = finite("state_cost", cost(x), x)
-    if costs.min() < -1e-12 * np.abs(costs).max():
-        raise ValueError(
-            f"state_cost must not be negative, but is {costs.min():.3g} "
-            f"at x = {show(x[costs.argmin()])}"
-        )
-    return float(costs.mean()) or 1.0
-
-
 def require_periodic(name: str, function: Batched, x: Array, angles: Indices) -> None:
     for k in angles:
         turned, here = x.copy(), function(x)

@@ -1,11 +1,11 @@
-"""Matrices, turned into the arguments of `Problem`."""
+"""Checks on matrices, dense or sparse."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from ..large.sparse import definite
 from ..tensor.linalg import Array
 from . import checks, limits
 
@@ -63,14 +63,6 @@ def semidefinite(name: str, value: Any, dim: int) -> Any:
     return (q + q.T) / 2
 
 
-def state_cost(given: Any, dim: int, centre: Array) -> dict[str, Any]:
-    """A function as it is, or the quadratic form of a matrix (default: I) in x - centre."""
-    if callable(given):
-        return {"state_cost": given}
-    q = sp.eye_array(dim, format="csr") if given is None else semidefinite("Q", given, dim)
-    return quadratic_cost(q, centre)
-
-
 def quadratic_cost(q: Any, centre: Array) -> dict[str, Any]:
     return {
         "state_cost": lambda x: np.vecdot((x - centre) @ q, x - centre),
@@ -78,13 +70,29 @@ def quadratic_cost(q: Any, centre: Array) -> dict[str, Any]:
     }
 
 
-def from_matrices(A: Any, N: Any, B: Any, Q: Any, equilibrium: Any) -> dict[str, Any]:
-    a = square("A", A)
-    d = a.shape[0]
-    b = checks.columns("B", B, d)
-    actuator: Any = b
-    if N is not None:
-        ns = couplings(N, d, b.shape[1])
-        actuator = lambda x: b + np.stack([x @ n.T for n in ns], axis=2)  # noqa: E731
-    cost = state_cost(Q, d, target(equilibrium, d))
-    return {"dim": d, "drift": lambda x: x @ a.T, "actuator": actuator, **cost}
+def factorise(matrix: Any, pivoting: float = 0.01) -> Any:
+    """An LU factorisation, in the ordering that suits a nearly symmetric pattern."""
+    options = {"SymmetricMode": True}
+    return splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", pivoting, options=options)
+
+
+def definite(matrix: Any) -> Any:
+    """The factors of a symmetric matrix if it is positive definite, and otherwise None.
+
+    Without pivoting, the signs of the pivots are those of the eigenvalues.
+    """
+    try:
+        factors = factorise(matrix, 0.0)
+    except RuntimeError:  # exactly singular
+        return None
+    pivots = factors.U.diagonal()[factors.perm_c]
+    unpivoted = (factors.perm_r == factors.perm_c).all()
+    return factors if unpivoted and (pivots > 1e-11 * np.abs(matrix.diagonal())).all() else None
+
+
+def is_symmetric(matrix: Any) -> bool:
+    return bool(abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max())
+
+
+def is_diagonal(matrix: Any) -> bool:
+    return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))

@@ -15,7 +15,7 @@ import numpy
 import scipy
 
 from .. import __version__
-from ..methods.solve import allowed_threads
+from ..threads import allowed_threads
 
 _CHECKOUT = Path(__file__).resolve().parents[2]
 _SHARED_MACHINE = 0.15  # cores that other processes may use while a run still counts as alone

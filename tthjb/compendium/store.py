@@ -12,7 +12,8 @@ from typing import Any
 from filelock import FileLock
 
 from ..law.archive import atomic
-from ..law.law import Law, load
+from ..law.law import Law
+from ..methods.load import load
 from ..methods.solve import solve
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem

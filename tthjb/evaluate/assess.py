@@ -12,19 +12,16 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from ..arguments import checks
-from ..arguments.callbacks import in_batches
 from ..display import Tabular
-from ..large.reducer import Reducer, local_gain
-from ..large.spectrum import closed_loop
-from ..law.law import Law
+from ..methods import support
 from ..methods.lqr import lqr
 from ..problem.problem import Problem
-from ..rollout.flow import Flow
-from ..rollout.run import SETTLING, Run
-from ..rollout.search.multistart import MANY_STATES
+from ..rollout.controller import Feedback
+from ..rollout.endings import SETTLING
+from ..rollout.gaps import gaps
+from ..rollout.optimum import Optima
+from ..rollout.run import Run, Times
 from ..tensor.linalg import Array
-from .optimum import optimal_costs
-from .simulate import Feedback, controller, simulate
 
 # A run that ends this much nearer the target than it was halfway is slow and not lost, and gets so
 # many times as long.
@@ -76,9 +73,9 @@ class Assessment(Tabular):
         The optimum is the best known cost, so the true gap can only be larger. A state has no gap
         if the law clearly beats the search there, unless LQR clearly beats the law.
         """
-        known = np.isfinite(self.optimal_costs) & (self.optimal_costs > 0)
-        known &= ~self._search_failed | (self.costs > _OUTDONE * self.optimal_costs)
-        return self.costs[known] / self.optimal_costs[known] - 1
+        found = gaps(self.costs, self.optimal_costs)
+        shown = ~self._search_failed | (self.costs > _OUTDONE * self.optimal_costs)
+        return found[shown & ~np.isnan(found)]
 
     @property
     def median_gap(self) -> float:
@@ -95,14 +92,14 @@ class Assessment(Tabular):
         return found > _OUTDONE * self.costs
 
     def _rows(self) -> dict[str, Any]:
-        count, gaps = len(self.costs), self.gaps
+        count, known = len(self.costs), self.gaps
         rows: dict[str, Any] = {"stabilised": f"{np.isfinite(self.costs).sum()} of {count}"}
         if not np.isnan(self.lqr_costs).all():
             rows["stabilised by LQR"] = f"{np.isfinite(self.lqr_costs).sum()} of {count}"
             rows["mean cost over LQR's"] = self.cost_over_lqr
-        if len(gaps):
-            text = f"median {self.median_gap:.2%}, worst {gaps.max():.2%}, on {len(gaps)} states"
-            rows["gap to the optimum"] = text
+        if len(known):
+            text = f"median {self.median_gap:.2%}, worst {known.max():.2%}"
+            rows["gap to the optimum"] = f"{text}, on {len(known)} states"
         if self.outdone:
             rows["gap not established"] = f"from {self.outdone} states, where the search did worse"
         if self.off_course:
@@ -142,7 +139,8 @@ def assess(
     if not len(x):
         raise ValueError("states must hold at least one state")
     t_final = None if t_final is None else checks.positive("t_final", t_final)
-    spectrum = _eigenvalues(problem, law)
+    plant = problem.plant
+    spectrum = plant.eigenvalues(law)
     try:
         linear = lqr(problem)
     except ValueError:
@@ -150,70 +148,45 @@ def assess(
     usual = SETTLING / -linear.report.abscissa if linear and linear.report.stabilising else 30.0
 
     def run(feedback: Feedback, x0: Array) -> Run:
-        rtol = None if problem.large else 1e-5
-        found = simulate(problem, feedback, x0, t_final or usual, rtol=rtol)
-        distance = np.abs(problem.standard.units.standard_state(found.x)).max(axis=1)
-        late = distance[found.t >= 0.8 * found.t[-1]].max()
-        nearing = late < _NEARING * distance[found.t >= 0.4 * found.t[-1]].max()
-        if t_final is None and found.outcome in ("unsettled", "stalled") and nearing:
-            return simulate(problem, feedback, x0, _PATIENCE * usual, rtol=rtol)
+        found = plant.run(feedback, x0, Times(t_final or usual), plant.rough_rtol)
+        if t_final is None and _slow(problem, found):
+            return plant.run(feedback, x0, Times(_PATIENCE * usual), plant.rough_rtol)
         return found
 
-    costs, outcomes = np.full((3, len(x)), np.nan), []
-    off_course, order = np.zeros(0, bool), None
+    (costs, lqr_costs, searched_costs), outcomes = np.full((3, len(x)), np.nan), []
     searched = 0 if linear is None else min(optima, len(x))
+    found = Optima(np.zeros(0), np.zeros(0, bool))
+    if searched:
+        support.require("open_loop", problem)
     bar = tqdm(desc="assess", total=len(x) + searched, disable=not progress)
-    with threadpool_limits(None if problem.large else 1), bar:
-        hopeless = np.zeros(len(x), bool) if linear is None else _lost_by_lqr(problem, x)
+    with threadpool_limits(plant.threads), bar:
+        hopeless = np.zeros(len(x), bool) if linear is None else plant.lost_by_lqr(x)
         for i, x0 in enumerate(x):
-            found = run(law, x0)
-            costs[0, i] = found.cost
+            own = run(law, x0)
+            costs[i] = own.cost
+            outcomes.append(own.outcome)
             if linear is not None:
-                costs[1, i] = np.inf if hopeless[i] else run(linear, x0).cost
-            outcomes.append(found.outcome)
+                lqr_costs[i] = np.inf if hopeless[i] else run(linear, x0).cost
             bar.update()
         if searched:
-            guess = law if np.isfinite(costs[0]).any() else None
-            costs[2, :searched], off_course, order = optimal_costs(
-                problem, x[:searched], guess, bar.update, seed
-            )
-    best = costs.min(axis=0)  # NaN where there was no search
+            guess = law if np.isfinite(costs).any() else None
+            found = plant.optimal_costs(x[:searched], guess, bar.update, seed)
+    searched_costs[:searched] = found.costs
     return Assessment(
-        x,
-        costs[0],
-        tuple(outcomes),
-        costs[1],
-        best,
-        spectrum,
-        order,
-        costs[2],
-        int(off_course.sum()),
+        states=x,
+        costs=costs,
+        outcomes=tuple(outcomes),
+        lqr_costs=lqr_costs,
+        optimal_costs=np.min([costs, lqr_costs, searched_costs], axis=0),
+        eigenvalues=spectrum,
+        reduced_order=found.reduced_order,
+        searched_costs=searched_costs,
+        off_course=int(found.off_course.sum()),
     )
 
 
-def _lost_by_lqr(problem: Problem, x: Array) -> Array:
-    """From one batch of rougher runs, since an exact run that spins ever faster takes very long."""
-    z = problem.standard.units.standard_state(x)
-    if problem.large or problem.dim > MANY_STATES or not z.any():
-        return np.zeros(len(x), bool)
-    flow = Flow(problem.standard, z).careful()
-    lost = in_batches(lambda rows: np.isinf(flow.follow_lqr(rows).cost), z, 128)
-    return lost & (flow.riccati_value(z) > 0)
-
-
-def _eigenvalues(problem: Problem, law: Feedback) -> Any:
-    units, control = problem.standard.units, controller(problem, law)
-    if not problem.large:
-        closed = problem.standard.closed_loop(
-            lambda z: units.standard_input(control(units.user_state(z)))
-        )
-        values = np.linalg.eigvals(closed) / units.time
-        return values[np.argsort(-values.real)]
-    if isinstance(law, Law) and law.units.projection is not None:
-        return closed_loop(problem.sparse, local_gain(law) @ law.units.projection)
-    if law is None:
-        return closed_loop(problem.sparse, np.zeros((problem.inputs, problem.dim)))
-    model = Reducer.of(problem).model  # any other feedback is differenced along its basis
-    step = 1e-6 * problem.domain.min() / np.abs(model.lift).max()
-    ahead, back = (control(problem.equilibrium + s * model.lift) for s in (step, -step))
-    return closed_loop(problem.sparse, (ahead - back).T / (2 * step) @ model.project)
+def _slow(problem: Problem, run: Run) -> bool:
+    """Whether a run that has not arrived is still nearing the target."""
+    distance = np.abs(problem.standard.units.standard_state(run.x)).max(axis=1)
+    late, earlier = (distance[run.t >= share * run.t[-1]].max() for share in (0.8, 0.4))
+    return run.outcome in ("unsettled", "stalled") and bool(late < _NEARING * earlier)

@@ -2,54 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.integrate import BDF, LSODA
-from threadpoolctl import threadpool_limits
 
-from ..arguments import callbacks, checks, limits
-from ..large.integrator import simulate_sparse
-from ..law.law import Law
-from ..paper.assembly import SolverWarning
-from ..paper.equation import Batched
+from ..arguments import checks, limits
 from ..problem.problem import Problem
-from ..rollout.run import ESCAPED, MAX_STEPS, Run, outcome
-from ..standard.differences import jacobian
-from ..standard.problem import Standard
+from ..rollout.controller import Feedback
+from ..rollout.run import Run, Times
 from ..tensor.linalg import Array
-
-Feedback = Callable[[Array], ArrayLike] | None
-_RTOL, _SPARSE_RTOL = 1e-7, 3e-4  # the sparse scheme has order 3, and its error estimate order 2
-_LARGE = 300  # states, from which on threads help, and BDF's reuse of its Jacobian
-# At a jump of f, such as dry friction, a state comes to rest while the integrator creeps on. That
-# is recognised when this many steps neither get anywhere in time nor leave the error tolerance.
-_CREEP_STEPS, _CREEP_TOLERANCES = 500, 100
-
-
-def controller(problem: Problem, law: Feedback) -> Batched:
-    """A law, a function of states, or no control, as a batched function within the bounds."""
-    d, m, units = problem.dim, problem.inputs, problem.standard.units
-    if law is None:
-        return lambda x: np.tile(units.trim, (len(x), 1))
-    function: Batched
-    if isinstance(law, Law):
-        if (law.dim, law.inputs) != (d, m):
-            raise ValueError(
-                f"law has (states, inputs) = {law.dim, law.inputs}, problem has {d, m}"
-            )
-
-        def function(x: Array) -> Array:
-            return law.units.user_input(law.standard_control(law.units.standard_state(x)))
-    else:
-        probes = callbacks.probes(units.equilibrium, units.scale)
-        function = callbacks.batched(
-            "law", law, probes, lambda s: s == (m,) or (m, s) == (1, ()), "(N, m)"
-        )
-    return lambda x: np.clip(function(x).reshape(len(x), m), units.u_min, units.u_max)
 
 
 def simulate(
@@ -75,59 +35,19 @@ def simulate(
         rtol: the integrator's relative tolerance: by default 1e-7, or 3e-4 if large and sparse.
         sample_time: if given, the law is evaluated this often, and its control held in between.
     """
-    plant, control = problem.standard, controller(problem, law)
-    units, x0 = plant.units, checks.state("x0", x0, problem.dim)
-    rtol = (_SPARSE_RTOL if problem.large else _RTOL) if rtol is None else rtol
-    t_final, rtol = checks.positive("t_final", t_final), checks.positive("rtol", rtol, below=1)
-    wanted = None if times is None else np.atleast_1d(checks.array("times", times))
-    if wanted is not None and (
-        wanted.ndim > 1 or not wanted.size or (np.diff(np.r_[0, wanted, t_final]) < 0).any()
-    ):
+    x0, t_final = checks.state("x0", x0, problem.dim), checks.positive("t_final", t_final)
+    rtol = None if rtol is None else checks.positive("rtol", rtol, below=1)
+    when = Times(t_final, _wanted(times, t_final), _sample_instants(sample_time, t_final))
+    return problem.plant.run(law, x0, when, rtol)
+
+
+def _wanted(times: ArrayLike | None, t_final: float) -> Array | None:
+    if times is None:
+        return None
+    wanted = np.atleast_1d(checks.array("times", times))
+    if wanted.ndim > 1 or not wanted.size or (np.diff(np.r_[0, wanted, t_final]) < 0).any():
         raise ValueError("times must rise from 0 or later to t_final or earlier")
-    samples = _sample_instants(sample_time, t_final)
-    if problem.large:
-        with np.errstate(all="ignore"):
-            return simulate_sparse(problem, control, x0, t_final, wanted, samples, rtol)
-    z0 = units.standard_state(x0)
-
-    def state(z: Array) -> Array:  # with the whole turns that x0 had
-        return units.user_state(z) + turns
-
-    turns = np.zeros_like(x0)
-    turns[units.angles] = (x0 - units.user_state(z0))[units.angles]
-    threads = None if problem.dim >= _LARGE else 1
-    with np.errstate(all="ignore"), threadpool_limits(threads):
-        u0 = units.standard_input(control(x0[None]))
-        if not np.isfinite(plant.rate(z0[None], u0) + plant.running_cost(z0[None], u0)).all():
-            raise ValueError(f"the closed loop is NaN or infinite at x0 = {checks.show(x0)}")
-        path, held = _Path(plant, z0, u0, rtol, wanted), []
-        if samples is None:
-            path.advance(lambda z: units.standard_input(control(state(z))), t_final)
-        else:
-            for until in [*samples[1:], t_final]:
-                held.append(control(state(path.y[-1][None, :-1]))[0])
-                if not path.advance(_constant(units.standard_input(held[-1])), until):
-                    break
-        t, y = np.array(path.t), np.array(path.y)
-        distance = np.abs(plant.wrap(y[:, :-1])).max(axis=1)
-        late = y[max(int(t.searchsorted(0.9 * t[-1])) - 1, 0) :, :-1]
-        verdict = path.trouble or outcome(
-            t, distance, np.abs(late - late[-1]).max(), path.resolution
-        )
-        accrued = float(y[-1, -1]) * units.value
-        if wanted is not None:
-            t, y = wanted[: len(path.recorded)], np.reshape(path.recorded, (-1, y.shape[1]))
-        x = state(y[:, :-1])
-        if samples is None:
-            u = callbacks.in_batches(control, x)
-        else:  # a time that is a sample instant but for rounding has the new control
-            u = np.array(held)[samples[: len(held)].searchsorted(t * (1 + 1e-12), "right") - 1]
-        running = units.cost * plant.running_cost(y[:, :-1], units.standard_input(u))
-    return Run(t, x, u, running, accrued, verdict, bool(distance.max() > 1 + 1e-12))
-
-
-def _constant(u: Array) -> Batched:
-    return lambda z: u[None].repeat(len(z), axis=0)
+    return wanted
 
 
 def _sample_instants(sample_time: float | None, t_final: float) -> Array | None:
@@ -140,107 +60,3 @@ def _sample_instants(sample_time: float | None, t_final: float) -> Array | None:
             "Shorten t_final"
         )
     return float(sample_time) * np.arange(np.ceil(count * (1 - 1e-9)))
-
-
-class _Path:
-    """The standard state with the cost so far appended, at the user's times `t`."""
-
-    def __init__(
-        self, plant: Standard, z0: Array, u0: Array, rtol: float, wanted: Array | None
-    ) -> None:
-        self.plant, self.rtol, self.wanted = plant, rtol, wanted
-        self.t, self.y, self.trouble = [0.0], [np.append(z0, 0)], ""
-        self.recorded: list[Array] = []
-        self.size = float(np.abs(z0).max()) or 1.0
-        # No tolerance is finer than the plant's own rounding.
-        units, noise = plant.units, plant.drift_noise
-        self.resolution = float(
-            max(10 * noise.max(), 1e-15 * abs(units.equilibrium / units.scale).max())
-        )
-        spent = plant.running_cost(z0[None], u0)[0] or self.size**2
-        floor = np.maximum(1e-3 * rtol * self.size, 0.1 * noise)
-        self.atol = np.append(floor, max(1e-3 * rtol, self.resolution / 100) * spent)
-
-    def advance(self, control: Batched, until: float) -> bool:
-        """Go on under `control` up to the time `until`, and say whether that was reached."""
-        plant, unit = self.plant, self.plant.units.time
-
-        def rates(t: float, z: Array) -> Array:
-            u = control(z)
-            spent = np.exp(-plant.discount * t) * plant.running_cost(z, u)
-            return np.column_stack([plant.rate(z, u), spent])
-
-        def slopes(t: float, y: Array) -> Array:
-            steps = 1e-6 * np.maximum(np.abs(y[:-1]), 1e-3 * self.size) + 10 * self.resolution
-            return np.pad(jacobian(lambda z: rates(t, z), y[None, :-1], steps)[0], ((0, 0), (0, 1)))
-
-        solver = (LSODA if plant.dim < _LARGE else BDF)(
-            lambda t, y: rates(t, y[None, :-1])[0],
-            self.t[-1] / unit,
-            self.y[-1],
-            until / unit,
-            rtol=self.rtol,
-            atol=self.atol,
-            jac=slopes,
-        )
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "lsoda")
-            self.trouble = self._steps(solver, until)
-        if self.trouble == "unsettled":
-            warnings.warn(
-                f"the integrator stopped at t = {self.t[-1]:.4g} after {MAX_STEPS} steps. The law "
-                "or the plant may switch rapidly: try sample_time, a larger rtol or a shorter run",
-                SolverWarning,
-                stacklevel=3,
-            )
-        return not self.trouble
-
-    def _steps(self, solver: Any, until: float) -> str:
-        unit = self.plant.units.time
-        for count in range(1, MAX_STEPS + 1):
-            before = solver.t
-            solver.step()
-            stuck = solver.status == "failed" or solver.t == before
-            if not np.isfinite(solver.y).all() or (stuck and not self._arrived()):
-                return "blew_up"
-            if stuck or (count % _CREEP_STEPS == 0 and self._creeping(until)):
-                return self._rest(until, lambda y: solver.fun(solver.t, y)[-1])
-            done = solver.status == "finished"
-            self._add(until if done else solver.t * unit, solver.y.copy(), solver.dense_output)
-            if np.abs(solver.y[:-1]).max() > ESCAPED * max(self.size, 1):
-                return "blew_up"
-            if done:
-                return ""
-        return "unsettled"
-
-    def _add(self, t: float, y: Array, interpolant: Callable[[], Callable[..., Array]]) -> None:
-        self.t.append(t)
-        self.y.append(y)
-        if self.wanted is not None:
-            due = self.wanted[len(self.recorded) : self.wanted.searchsorted(t, side="right")]
-            self.recorded.extend(interpolant()(due / self.plant.units.time).T if len(due) else [])
-
-    def _arrived(self) -> bool:
-        distance = np.abs(self.plant.wrap(self.y[-1][:-1])).max()
-        return bool(distance <= _CREEP_TOLERANCES * self.atol[:-1].max())
-
-    def _creeping(self, until: float) -> bool:
-        recent = np.array(self.y[-_CREEP_STEPS:])[:, :-1]
-        tolerance = self.atol[:-1] + self.rtol * np.abs(recent[-1])
-        progress = (self.t[-1] - self.t[-_CREEP_STEPS]) / (until - self.t[-1])
-        still = (np.ptp(recent, axis=0) <= _CREEP_TOLERANCES * tolerance).all()
-        # A state that slides along the jump moves little only because so little time passes.
-        first, second = np.split(recent, 2)
-        slides = np.abs(second.mean(axis=0) - first.mean(axis=0)) > np.ptp(recent, axis=0) / 4
-        return bool(
-            progress < _CREEP_STEPS / MAX_STEPS and still and (self._arrived() or not slides.any())
-        )
-
-    def _rest(self, until: float, running_cost: Callable[[Array], float]) -> str:
-        """Stay where the state is. The cost goes on, unless that is at the equilibrium."""
-        y, span = self.y[-1].copy(), (until - self.t[-1]) / self.plant.units.time
-        rho = self.plant.discount
-        if not self._arrived():
-            y[-1] += running_cost(y) * (-np.expm1(-rho * span) / rho if rho else span)
-        self._add(until, y, lambda: lambda t: np.repeat(y[:, None], len(t), axis=1))
-        return ""

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg as sla
 
 from ..tensor.linalg import Array
-from .sparse import SparsePlant, times
+from .sparse import SparsePlant, multiply
 
 # For a batch of states: the controls v, and the price of those.
 Control = Callable[[Array], tuple[Array, Array]]
@@ -86,7 +86,7 @@ class Stepper:
     def step(self, point: Point, control: Control, shift: float) -> tuple[Point, float]:
         """One step of length 2 / shift, and its error over what is allowed."""
         plant, y, h = self.plant, point.y, 2 / shift
-        solve, pushed = plant.resolvent(shift), shift * times(plant.mass, y)
+        solve, pushed = plant.resolvent(shift), shift * multiply(plant.mass, y)
         # Stage i solves (2M/h - J) Y = 2M y/h + 2 Σ (implicit · J Y + explicit · rest).
         stage, error = point, _ERROR[0] * y
         rests: list[Array] = []
@@ -102,7 +102,7 @@ class Stepper:
                 right += 2 * weight * term
             stage = self.begin(solve(right), control)
             if i < 3:
-                linears.append(times(plant.linear, stage.y))
+                linears.append(multiply(plant.linear, stage.y))
             error += _ERROR[i + 1] * stage.y
             runnings.append(stage.running)
         fade = np.exp(-self.discount * (point.t + h * _NODES[:4]))

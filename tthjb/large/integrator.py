@@ -6,41 +6,35 @@ import numpy as np
 
 from ..arguments import limits
 from ..paper.equation import Batched
-from ..problem.problem import Problem
-from ..rollout.run import ARRIVED, ESCAPED, MAX_STEPS, Run, outcome
+from ..rollout.endings import ARRIVED, BEYOND_RETURN, FAR, MAX_STEPS, escaped, left_box, outcome
+from ..rollout.run import Run, Times
+from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from .imex import Control, Point, Stepper
+from .sparse import SparsePlant
 
 _RESTING = 500  # steps at the equilibrium, after which a run is taken to stay there
-_FAR = 100  # half-widths of the box, past which a run that is out of steps has blown up
 KEPT_ENTRIES = 2**25  # of the states in a run; past that, only some of its times are kept
 
 
-def simulate_sparse(
-    problem: Problem,
-    law: Batched,
-    x0: Array,
-    t_final: float,
-    wanted: Array | None,
-    samples: Array | None,
-    tol: float,
+def integrate_sparse(
+    problem: Standard, plant: SparsePlant, law: Batched, x0: Array, times: Times, tol: float
 ) -> Run:
-    """As `simulate`, with checked arguments. Between steps, states are interpolated."""
-    plant, standard, centre = problem.sparse, problem.standard, problem.equilibrium
+    """`law`, `x0` and `times` are in the user's units. Between steps, states are interpolated."""
+    units, (t_final, wanted, samples) = problem.units, times
+    centre = units.equilibrium
     if wanted is not None and 8e-9 * len(wanted) * problem.dim > limits.MEMORY_GB / 2:
         raise ValueError(f"{len(wanted)} times of {problem.dim} states would not fit in memory")
 
     def priced(u: Array) -> tuple[Array, Array]:
-        return u - problem.trim, standard.units.cost * standard.price(
-            standard.units.standard_input(u)
-        )
+        return u - units.trim, units.cost * problem.price(units.standard_input(u))
 
     def feedback(y: Array) -> tuple[Array, Array]:
         return priced(law(centre + y))
 
-    stepper = Stepper(plant, problem.discount, tol, plant.rate)
+    stepper = Stepper(plant, problem.discount / units.time, tol, plant.rate)
     point = stepper.begin((x0 - centre)[None], feedback)
-    record, trouble = _Record(stepper, point, problem.domain, wanted), ""
+    record, trouble = _Record(stepper, point, units.scale, wanted), ""
     for until in [t_final] if samples is None else [*samples[1:], t_final]:
         control = feedback if samples is None else _holding(feedback(point.y))
         point = stepper.begin(point.y, control, point.t, point.accrued)
@@ -53,17 +47,17 @@ def simulate_sparse(
             if samples is None and count % _RESTING == _RESTING - 1 and record.resting():
                 point = record.rest(until)  # explicit feedback would keep the steps short
                 break
-            if count >= MAX_STEPS or record.distance[-1] > ESCAPED * max(record.distance[0], 1):
+            if count >= MAX_STEPS or record.escaped(BEYOND_RETURN):
                 break
         if point.t < until * (1 - 1e-9):
-            slow = len(record.t) > MAX_STEPS and record.distance[-1] < _FAR
+            slow = len(record.t) > MAX_STEPS and not record.escaped(FAR)
             trouble = "unsettled" if slow else "blew_up"
             break
     plant.release()
     kept, earlier, distance = record.kept, record.recent[0], np.array(record.distance)
     if wanted is None and kept[-1] is not point:
         kept.append(point)
-    moved = np.abs((point.y - earlier.y) / problem.domain).max() * 0.1 * point.t
+    moved = np.abs((point.y - earlier.y) / units.scale).max() * 0.1 * point.t
     moved /= (point.t - earlier.t) or 1
     verdict = trouble or outcome(np.array(record.t), distance, moved, 0.0)
     x = np.reshape([p.y[0] for p in kept], (-1, problem.dim))
@@ -71,11 +65,11 @@ def simulate_sparse(
     return Run(
         np.array([p.t for p in kept]),
         x,
-        problem.trim + np.reshape([p.v for p in kept], (-1, problem.inputs)),
+        units.trim + np.reshape([p.v for p in kept], (-1, problem.inputs)),
         np.ravel([p.running for p in kept]),
         float(point.accrued[0]),
         verdict,
-        bool(distance.max() > 1 + 1e-12),
+        left_box(distance),
     )
 
 
@@ -108,6 +102,9 @@ class _Record:
             self.kept.append(point)
             if len(self.kept) * point.y.size > KEPT_ENTRIES and len(self.kept) > 16:
                 self.kept, self.stride = self.kept[::2], 2 * self.stride
+
+    def escaped(self, factor: float) -> bool:
+        return bool(escaped(self.distance[-1], self.distance[0], factor))
 
     def resting(self) -> bool:
         return bool(max(self.distance[-_RESTING:]) <= ARRIVED / 10 * max(self.distance))

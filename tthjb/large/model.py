@@ -12,24 +12,31 @@ import scipy.sparse as sp
 from ..arguments.callbacks import in_batches
 from ..law.law import Law
 from ..paper.equation import Batched
-from ..problem.problem import Problem
+from ..rollout.controller import Feedback
+from ..rollout.endings import left_box
+from ..rollout.run import Run
+from ..standard.problem import Standard
+from ..standard.units import Units
 from ..tensor.linalg import Array
-from .sparse import SparsePlant, times
+from .integrator import KEPT_ENTRIES
+from .sparse import SparsePlant, multiply
+from .stated import Stated
 
 _CANDIDATES = 3000  # nodes, among which the interpolation points are chosen
 _SNAPSHOTS, _POINTS = 30, 6  # for each reduced state, in the first round
 _ENTRIES = 2**23  # of the full states that are lifted at once
+_LIFTED = 16  # states, where a law of the full plant is called
 
 
 @dataclass(frozen=True)
 class Model:
     """x ≈ x_eq + z·lift, and z = project·(x - x_eq). `problem` is the one that z obeys."""
 
-    full: Problem
+    units: Units  # of the full problem
     lift: Array
     project: Array
     plant: SparsePlant
-    problem: Problem
+    problem: Standard
     points: int  # at which the reaction is sampled
 
     @property
@@ -37,11 +44,11 @@ class Model:
         return len(self.lift)
 
     def reduce(self, x: Array) -> Array:
-        return (x - self.full.equilibrium) @ self.project.T
+        return (x - self.units.equilibrium) @ self.project.T
 
     def lifted(self, law: Law) -> Law:
         """A law of the reduced problem, as a law of the full one."""
-        ours = self.full.standard.units
+        ours = self.units
         units = replace(
             law.units,
             equilibrium=ours.equilibrium,
@@ -50,18 +57,48 @@ class Model:
             u_max=ours.u_max,
             projection=self.project,
         )
-        return Law(law.form, law.actuator, law.penalty.constraint, units, law.report)
+        return law.in_units(units)
+
+    def lifted_run(self, run: Run) -> Run:
+        """A run of the reduced problem in the full states, at as many of its times as fit."""
+        count = min(len(run.t), max(16, KEPT_ENTRIES // self.lift.shape[1]))
+        kept = np.linspace(0, len(run.t) - 1, count).astype(int)
+        x = run.x[kept] @ self.lift
+        outside = left_box(np.abs(x).max(axis=0) / self.units.scale)
+        x += self.units.equilibrium
+        return replace(
+            run,
+            t=run.t[kept],
+            x=x,
+            u=run.u[kept] + self.units.trim,
+            running_cost=run.running_cost[kept],
+            left_box=outside,
+            reduced_order=self.order,
+        )
+
+    def lowered(self, control: Batched, law: Feedback) -> Feedback:
+        """A `law` of the full problem, whose `controller` is `control`, as one of the reduced."""
+        trim, centre = self.units.trim, self.units.equilibrium
+        if law is None:
+            return None
+        if isinstance(law, Law) and law.units.projection is not None:  # with no full state between
+            between = law.units.projection @ self.lift.T
+            units = replace(law.units, projection=between, equilibrium=np.zeros(self.order))
+            return lambda z: units.user_input(law.standard_control(units.standard_state(z))) - trim
+        return lambda z: in_batches(lambda r: control(centre + r @ self.lift), z, _LIFTED) - trim
 
 
-def project(full: Problem, plant: SparsePlant, lift: Array, starts: Array, round_: int) -> Model:
+def project(
+    full: Stated, units: Units, plant: SparsePlant, lift: Array, starts: Array, round_: int
+) -> Model:
     """`lift` is M-orthonormal, and `starts` are in the reduced coordinates."""
-    k, onto = len(lift), np.ascontiguousarray(times(plant.mass, lift))
+    k, onto = len(lift), np.ascontiguousarray(multiply(plant.mass, lift))
     a, b, q = (
-        lift @ times(plant.linear, lift).T,
+        lift @ multiply(plant.linear, lift).T,
         lift @ plant.forcing,
-        lift @ times(plant.weight, lift).T,
+        lift @ multiply(plant.weight, lift).T,
     )
-    couplings = [lift @ times(n, lift).T for n in plant.couplings]
+    couplings = [lift @ multiply(n, lift).T for n in plant.couplings]
     q, batch = (q + q.T) / 2, max(1, _ENTRIES // plant.dim)
     parts: dict[str, Any] = {"drift": lambda z: z @ a.T, "actuator": b}
     nonlinear, cost, points = None, None, 0
@@ -92,21 +129,11 @@ def project(full: Problem, plant: SparsePlant, lift: Array, starts: Array, round
         parts["state_cost"] = cost = lambda z: in_batches(
             lambda r: plant.state_cost(r @ lift), z, batch
         )
-    units = full.standard.units
-    problem = Problem(
-        k,
-        **parts,
-        gamma=full.gamma,
-        domain=float(np.sqrt(3 * np.mean(starts**2))) or 1.0,  # whose states are of a start's size
-        u_min=units.u_min - units.trim,
-        u_max=units.u_max - units.trim,
-        constraint=full.constraint,
-        discount=full.discount,
-        initial_states=starts,
-    )
+    domain = float(np.sqrt(3 * np.mean(starts**2))) or 1.0  # whose states are of a start's size
+    problem = full.restate(dim=k, domain=domain, initial_states=starts, **parts)
     eye = sp.eye_array(k, format="csr")
     small = SparsePlant(eye, sp.csr_array(a), b, couplings, nonlinear, None, q, cost)
-    return Model(full, lift, onto, small, problem, points)
+    return Model(units, lift, onto, small, problem, points)
 
 
 def _typical(a: Array, b: Array, starts: Array, rate: float, count: int) -> Array:

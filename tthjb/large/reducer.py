@@ -11,20 +11,21 @@ from tqdm.auto import tqdm
 
 from ..law.law import Law
 from ..law.report import Report
-from ..methods.trajectory import ansatz
-from ..problem.problem import Problem
+from ..rollout import rescaled
+from ..rollout.endings import escaped
 from ..rollout.flow import Flow
+from ..standard.problem import Standard
 from ..tensor.linalg import Array
-from . import basis, spectrum
-from .general import as_sparse
+from . import spectrum, subspace
 from .imex import Control, Stepper
 from .model import Model, project
+from .sparse import SparsePlant
+from .stated import Stated
 
 AGREEMENT = 5e-3  # between the costs on the full and the reduced plant, from each held-out start
 _ROUNDS = 3  # of enlargement
 _STEP_TOLERANCE = 1e-2  # both plants take the same steps, so most of this error cancels
 _LEFT_OVER, _TIME_CONSTANTS = 0.02, 12  # a check ends at this share of the cost, or this time
-_ESCAPED = 30  # times a start's norm
 _MAX_STEPS = 600
 # Numbers of starts: to check from, to build the basis from, and to fit the law from. The first of
 # each pair is for a very large plant, where each takes long.
@@ -39,24 +40,18 @@ class Check:
 
 
 class Reducer:
-    def __init__(self, problem: Problem, seed: int = 0) -> None:
-        self.problem, self.plant, self.seed, self.round = problem, as_sparse(problem), seed, 0
+    def __init__(self, problem: Standard, stated: Stated, plant: SparsePlant, seed: int) -> None:
+        self.stated, self.units, self.plant, self.seed = stated, problem.units, plant, seed
+        self.discount, self.round = problem.discount / problem.units.time, 0
         self.size = int(problem.dim < _VERY_LARGE)
         self.visited = np.zeros((0, problem.dim))
         self.bar = tqdm(disable=True)
 
-    @classmethod
-    def of(cls, problem: Problem) -> Reducer:
-        """The one that `lqr`, `open_loop` and `assess` share, so that the plant is reduced once."""
-        if "reducer" not in problem.cache:
-            problem.cache["reducer"] = cls(problem)
-        return problem.cache["reducer"]
-
     def _starts(self, count: int, stream: int) -> Array:
-        source = self.problem.initial_states
-        if source is not None and not callable(source):
-            count = min(count, len(np.atleast_2d(source)))
-        return self.problem.sample(count, 1000 * self.seed + stream) - self.problem.equilibrium
+        if self.stated.pool is not None:
+            count = min(count, len(self.stated.pool))
+        rng = np.random.default_rng(1000 * self.seed + stream)
+        return self.stated.draw(rng, count) - self.units.equilibrium
 
     def held_out(self) -> Array:
         """Other ones in each round, since a round's runs enter the next basis."""
@@ -68,7 +63,7 @@ class Reducer:
     @cached_property
     def modes(self) -> Array:
         self.stage("unstable modes")
-        return spectrum.unstable_modes(self.plant, self.problem.discount)
+        return spectrum.unstable_modes(self.plant, self.discount)
 
     @cached_property
     def model(self) -> Model:
@@ -78,21 +73,21 @@ class Reducer:
         if not starts.any():
             raise ValueError("initial_states must not all be the origin, or the equilibrium")
         weight = np.sqrt(len(starts) / _CHECKED[self.size])
-        lift = basis.choose(plant, modes, starts, weight * self.visited, self.round)
+        lift = subspace.choose(plant, modes, starts, weight * self.visited, self.round)
         self.stage(f"projection to order {len(lift)}")
-        onto, source = plant.mass @ lift.T, self.problem.initial_states
-        if source is None or callable(source):
+        onto, pool = plant.mass @ lift.T, self.stated.pool
+        if pool is None:
             parts = [self._starts(count, 300 + i) @ onto for i in range(_POOL[self.size] // count)]
         else:
-            parts = [(np.atleast_2d(source) - self.problem.equilibrium) @ onto]
-        return project(self.problem, plant, lift, np.vstack(parts), self.round)
+            parts = [(pool - self.units.equilibrium) @ onto]
+        return project(self.stated, self.units, plant, lift, np.vstack(parts), self.round)
 
     def verified(
-        self, design: Callable[[Problem], Law], starts: Callable[[], Array]
+        self, design: Callable[[Model], Law], starts: Callable[[], Array]
     ) -> tuple[Law, Check]:
         """A law for the reduced model, which is enlarged while that law's check fails."""
         while True:
-            law = design(self.model.problem)
+            law = design(self.model)
             self.stage(f"order {self.model.order}: check on the full plant")
             with np.errstate(all="ignore"):
                 check = self._check(law, starts())
@@ -106,7 +101,7 @@ class Reducer:
             del self.model
 
     def required(
-        self, design: Callable[[Problem], Law], starts: Callable[[], Array]
+        self, design: Callable[[Model], Law], starts: Callable[[], Array]
     ) -> tuple[Law, Check]:
         law, check = self.verified(design, starts)
         if not check.error <= AGREEMENT:
@@ -118,7 +113,7 @@ class Reducer:
         return law, check
 
     def _check(self, law: Law, y: Array) -> Check:
-        model, rho, y = self.model, self.problem.discount, y[self.plant.norm(y) > 0]
+        model, rho, y = self.model, self.discount, y[self.plant.norm(y) > 0]
         if not len(y):
             return Check(0.0, y)
 
@@ -135,7 +130,7 @@ class Reducer:
         )
         here, there = large.begin(y, control), small.begin(y @ model.project.T, steer)
         sizes, visited = self.plant.norm(y)[:, None], []
-        gain = local_gain(law)
+        gain, box = law.local_gain(), self.plant.norm(self.units.scale[None])
         slowest = np.linalg.eigvals(model.plant.linear + model.plant.forcing @ gain).real.max()
         until, since = _TIME_CONSTANTS / max(rho / 2 - slowest, 1e-3 * self.plant.rate), 0.0
         for count, here in enumerate(large.steps(here, control, until)):  # noqa: B020
@@ -147,10 +142,10 @@ class Reducer:
                     weight * here.y / np.maximum(sizes, self.plant.norm(here.y)[:, None])
                 )
                 since = here.t
-            escaped = not (self.plant.norm(here.y) < _ESCAPED * sizes[:, 0]).all()
+            gone = escaped(self.plant.norm(here.y) / box, sizes[:, 0] / box).any()
             arrived = left(here.t, here.y @ model.project.T) <= _LEFT_OVER * here.accrued
             arrived &= np.exp(-rho * here.t) * here.running <= _LEFT_OVER * here.accrued / here.t
-            if arrived.all() or escaped or count >= _MAX_STEPS:
+            if arrived.all() or gone or count >= _MAX_STEPS:
                 break
         full = here.accrued + left(here.t, here.y @ model.project.T)
         reduced = there.accrued + left(here.t, there.y)
@@ -158,16 +153,8 @@ class Reducer:
         return Check(error, np.vstack(visited or [y]))
 
 
-def local_gain(law: Law) -> Array:
-    """∂u/∂z at the equilibrium, for the law's own coordinates z."""
-    moves = 1e-6 * np.eye(len(law.units.scale))
-    slopes = (law.standard_control(moves) - law.standard_control(-moves)).T / 2e-6
-    return law.units.mixing @ slopes / law.units.scale
-
-
-def rough_law(problem: Problem) -> Law:
+def rough_law(model: Model) -> Law:
     """A stand-in for the solved law: LQR, with a gain that saturates or steepens as suits."""
-    standard = problem.standard
-    starts = standard.draw(np.random.default_rng(0), 12)
-    base = ansatz.best_base(Flow(standard, starts), starts)[0]
-    return Law(base, standard.actuator, problem.constraint, standard.units, Report("trajectory"))
+    starts = model.problem.draw(np.random.default_rng(0), 12)
+    base = rescaled.best_base(Flow.of(model.problem, starts), starts)[0]
+    return Law.of(model.problem, base, Report("trajectory"))

@@ -12,11 +12,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from ..arguments import callbacks, checks, limits, matrices
+from ..arguments.matrices import definite, factorise, is_diagonal, is_symmetric
 from ..paper.equation import Batched
 from ..standard import differences
 from ..standard.separable import tabulate
-from ..tensor.linalg import Array
-from .sparse import SparsePlant, definite, factorise, is_diagonal, is_symmetric, times
+from ..tensor.linalg import Array, Indices
+from .sparse import SparsePlant, multiply
 
 _PROBED = 16  # entries at which the reaction's smoothness is examined
 
@@ -70,11 +71,11 @@ class Matrices:
         b, centre = self.unmass(self.b.T).T, matrices.target(equilibrium, d)
 
         def drift(x: Array) -> Array:
-            linear = self.unmass(times(self.a, x))
+            linear = self.unmass(multiply(self.a, x))
             return linear if self.reaction is None else linear + self.reaction(x)
 
         def actuator(x: Array) -> Array:
-            return b + np.stack([self.unmass(times(n, x)) for n in self.couplings], axis=2)
+            return b + np.stack([self.unmass(multiply(n, x)) for n in self.couplings], axis=2)
 
         cost = matrices.quadratic_cost(self.q, centre)
         return {"dim": d, "drift": drift, "actuator": actuator if self.couplings else b, **cost}
@@ -106,6 +107,13 @@ class Matrices:
         return (
             self.b + np.column_stack([n @ x for n in self.couplings]) if self.couplings else self.b
         )
+
+    def check(self, probes: Array, angles: Indices) -> None:
+        """What can be checked only once the box is known."""
+        if self.reaction is not None:
+            _require_entrywise(self.reaction, probes)
+        if self.large and len(angles):
+            raise ValueError("a large sparse problem is reduced by projection, so takes no angles")
 
     def newton_step(self, x: Array, u: Array, domain: Array) -> Callable[[Array], Array]:
         """From dx/dt to the change of the state that cancels it, to first order."""
@@ -153,7 +161,7 @@ def _read_reaction(given: Any) -> Batched:
     return lambda x: np.array(given(x.copy()), dtype=float)
 
 
-def require_entrywise(reaction: Batched, x: Array) -> None:
+def _require_entrywise(reaction: Batched, x: Array) -> None:
     """Moving a random half of the entries of the states x must leave the other half's values."""
     with np.errstate(all="ignore"):
         try:

@@ -9,10 +9,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from ..arguments import limits
+from ..arguments.matrices import definite, factorise, is_symmetric
 from ..paper.equation import Batched
 from ..tensor.linalg import Array
 
@@ -22,35 +21,7 @@ _KEPT_GB = 1.5  # of factorisations that are kept for reuse
 _SHIFT_RATIO = 4  # between two shifts on trial
 
 
-def factorise(matrix: Any, pivoting: float = 0.01) -> Any:
-    """An LU factorisation, in the ordering that suits a nearly symmetric pattern."""
-    options = {"SymmetricMode": True}
-    return splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", pivoting, options=options)
-
-
-def definite(matrix: Any) -> Any:
-    """The factors of a symmetric matrix if it is positive definite, and otherwise None.
-
-    Without pivoting, the signs of the pivots are those of the eigenvalues.
-    """
-    try:
-        factors = factorise(matrix, 0.0)
-    except RuntimeError:  # exactly singular
-        return None
-    pivots = factors.U.diagonal()[factors.perm_c]
-    unpivoted = (factors.perm_r == factors.perm_c).all()
-    return factors if unpivoted and (pivots > 1e-11 * np.abs(matrix.diagonal())).all() else None
-
-
-def is_symmetric(matrix: Any) -> bool:
-    return bool(abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max())
-
-
-def is_diagonal(matrix: Any) -> bool:
-    return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
-
-
-def times(matrix: Any, x: Array) -> Array:
+def multiply(matrix: Any, x: Array) -> Array:
     """The matrix times each row of x."""
     return (matrix @ x.T).T
 
@@ -87,18 +58,18 @@ class SparsePlant:
         return is_symmetric(self.linear)
 
     def state_cost(self, y: Array) -> Array:
-        return np.vecdot(times(self.weight, y), y) if self.cost is None else self.cost(y)
+        return np.vecdot(multiply(self.weight, y), y) if self.cost is None else self.cost(y)
 
     def norm(self, y: Array) -> Array:
-        return np.sqrt(np.vecdot(times(self.mass, y), y))
+        return np.sqrt(np.vecdot(multiply(self.mass, y), y))
 
     def rest(self, y: Array, v: Array) -> Array:
         """M dy/dt - J y."""
         out = v @ self.forcing.T
         if self.nonlinear is not None:
-            out += times(self.mass, self.nonlinear(y))
+            out += multiply(self.mass, self.nonlinear(y))
         for j, coupling in enumerate(self.couplings):
-            out += v[:, j, None] * times(coupling, y)
+            out += v[:, j, None] * multiply(coupling, y)
         return out
 
     def resolvent(self, shift: float, transposed: bool = False) -> Solver:
@@ -128,9 +99,9 @@ class SparsePlant:
         y = np.random.default_rng(0).standard_normal((6, self.dim))
         solve = self.resolvent(trial)
         for _ in range(3):
-            y = np.linalg.qr(solve(times(self.mass, y)).T)[0].T
+            y = np.linalg.qr(solve(multiply(self.mass, y)).T)[0].T
         self.release()
-        near = np.linalg.solve(times(self.mass, y) @ y.T, times(self.linear, y) @ y.T)
+        near = np.linalg.solve(multiply(self.mass, y) @ y.T, multiply(self.linear, y) @ y.T)
         slow = np.linalg.eigvals(near)
         rate = max(2 * slow.real.max(), float(np.sort(np.abs(slow))[min(2, len(slow) - 1)]), trial)
         while (factors := definite(rate * self.mass - even)) is None:

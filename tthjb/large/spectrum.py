@@ -8,7 +8,7 @@ import scipy.linalg as sla
 
 from ..standard.riccati import NotStabilisable
 from ..tensor.linalg import Array
-from .sparse import Solver, SparsePlant, times
+from .sparse import Solver, SparsePlant, multiply
 
 _BLOCK = 4  # vectors a step, so that multiple eigenvalues show
 _LEAST, _MOST = 48, 240  # vectors in all
@@ -38,7 +38,7 @@ def rightmost(plant: SparsePlant, solve: Solver) -> Modes:
     rng = np.random.default_rng(0)
     basis[:_BLOCK] = np.linalg.qr(rng.standard_normal((plant.dim, _BLOCK)))[0].T
     for k in range(_BLOCK, most + 1, _BLOCK):
-        image = solve(times(plant.mass, basis[k - _BLOCK : k]))
+        image = solve(multiply(plant.mass, basis[k - _BLOCK : k]))
         # Noise at the level of rounding supplies new directions where the image has none.
         new = image + 1e-14 * np.abs(image).max() * rng.standard_normal(image.shape)
         for _ in range(2):
@@ -79,8 +79,8 @@ def unstable_modes(plant: SparsePlant, discount: float) -> Array:
     if len(right.unstable) and not plant.symmetric:
         left = rightmost(plant, plant.resolvent(plant.rate, transposed=True))
     if len(w := left.unstable):
-        w = np.linalg.solve(np.linalg.cholesky(times(plant.mass, w) @ w.T), w)
-        a = times(plant.linear, w) @ w.T  # the transpose of the matrix that w M y obeys
+        w = np.linalg.solve(np.linalg.cholesky(multiply(plant.mass, w) @ w.T), w)
+        a = multiply(plant.linear, w) @ w.T  # the transpose of the matrix that w M y obeys
         sizes = np.sqrt((plant.forcing**2).T @ (1 / plant.mass.diagonal()))
         b = w @ plant.forcing / np.where(sizes > 0, sizes, 1)
         for z in sorted(np.linalg.eigvals(a), key=lambda z: -z.real):

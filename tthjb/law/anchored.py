@@ -10,10 +10,11 @@ from ..arguments import checks
 from ..paper import basis
 from ..tensor.linalg import Array
 from ..tensor.train import TT
+from .form import Form
 
 
 @dataclass(frozen=True)
-class Anchored:
+class Anchored(Form):
     """V = base(q) + envelope(q) T(y), with q = x'Px and T a train of Legendre coefficients.
 
         base(q)     = q₀ ((1 + q/q₀)^p - 1) / p, or q₀ log(1 + q/q₀) for p = 0
@@ -91,7 +92,7 @@ class Anchored:
 
 
 @dataclass(frozen=True)
-class Completed:
+class Completed(Form):
     """V = `steering` plus the correction of `rest`, which is constant along g and so moves no u."""
 
     kind: ClassVar[str] = "completed"
@@ -105,3 +106,6 @@ class Completed:
     def __call__(self, x: Array) -> tuple[Array, Array]:
         first, second = self.steering(x), self.rest(x, based=False)
         return first[0] + second[0], first[1] + second[1]
+
+    def for_control(self) -> Anchored:
+        return self.steering

@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from collections.abc import Callable
 from string import Template
 from typing import Any
 
@@ -12,9 +13,11 @@ from ..tensor.train import TT
 from . import archive
 from .anchored import Anchored
 from .cnames import require_free
-from .forms import Polynomial
+from .forms import Polynomial, Quadratic
 from .law import Law
 from .network import SHARPNESS, Branches
+
+Code = tuple[dict[str, Any], str]  # constants by name, and the statements that use them
 
 _FUNCTION = Template("""\
 /* A feedback law made by tthjb ($method). It needs only the C maths library, allocates
@@ -29,7 +32,7 @@ void $name(const double *state, ${extra}double *u)
 $tables
     double x[$d] = {0}, v[$m]; /* the state and the controls in standard coordinates */
 $offset$wrap    for (int i = 0; i < $d; i++) x[i] /= scale[i];
-$unsaturated
+$demand
     for (int j = 0; j < $m; j++) {
 $saturate    }
     for (int j = 0; j < $m; j++) {
@@ -186,7 +189,7 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
     """
     require_free(name)
     m, units, penalty = law.inputs, law.units, law.penalty
-    tables, unsaturated = _unsaturated(law)
+    tables, demand = _DEMANDS[law.steering.kind](law, law.steering)
     for part in ("equilibrium", "scale", "mixing", "trim", "u_min", "u_max"):
         tables[part] = getattr(units, part)
     tables |= {"lower": -penalty.reach(-np.ones(m)), "upper": penalty.reach(np.ones(m))}
@@ -207,7 +210,7 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
         extra="const double *g, " if general else "",
         tables="\n".join(_table(*item) for item in tables.items()),
         wrap=wrap,
-        unsaturated=unsaturated,
+        demand=demand,
         saturate=_SATURATE[penalty.constraint if penalty.bounded else "clip"],
         **sizes,
     )
@@ -217,12 +220,9 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
     return source
 
 
-def _unsaturated(law: Law) -> tuple[dict[str, Any], str]:
-    """The constants that v = -g'DV / 2 needs, and the statements that compute it."""
+def _from_gradient(law: Law, tables: dict[str, Any], gradient: str) -> Code:
+    """v = -g'DV / 2, given the constants and the statements for DV."""
     g, (d, m) = law.actuator, law.actuator.offset.shape
-    if isinstance(law.steering, Branches):
-        return _branches(law.steering)
-    tables, gradient = _gradient(law.steering, d)
     if g.function is not None:
         entry = [
             "double gij = 0;",
@@ -238,33 +238,47 @@ def _unsaturated(law: Law) -> tuple[dict[str, Any], str]:
     return tables, _FROM_GRADIENT.substitute(d=d, m=m, gradient=gradient, entry=lines)
 
 
-def _branches(law: Branches) -> tuple[dict[str, Any], str]:
-    features, layers, (d, m) = law.features, law.network.layers, law.gain.shape
+def _branches(law: Law, form: Branches) -> Code:
+    features, layers, (d, m) = form.features, form.network.layers, form.gain.shape
     widths = np.array([features.count, *(layer.shape[1] for layer in layers)])
     tables = {"radians": features.radians, "P": features.matrix, "onset": features.onset}
     tables |= {"axes": np.vstack([features.far, features.near]), "widths": widths}
     tables |= {"weights": np.concatenate([layer.ravel() for layer in layers])}
-    tables |= {"gain": law.gain, "profile": law.profile}
+    tables |= {"gain": form.gain, "profile": form.profile}
     sizes = {"size": len(features.matrix), "far": len(features.far), "near": len(features.near)}
-    sizes |= {"layers": len(layers), "width": widths.max(), "branches": law.count}
+    sizes |= {"layers": len(layers), "width": widths.max(), "branches": form.count}
     return tables, _BRANCHES.substitute(sizes, d=d, m=m, sharpness=SHARPNESS)
 
 
-def _gradient(value: Any, d: int) -> tuple[dict[str, Any], str]:
-    """The constants that DV needs, and the statements that compute it."""
-    if isinstance(value, Polynomial):
-        tables, train = _train(value.train)
-        return tables | {"domain": value.domain}, _POLYNOMIAL.substitute(d=d, train=train)
-    half = _HALF.substitute(d=d)
-    if isinstance(value, Anchored):
-        tables, train = _train(value.train)
-        tables |= {"P": value.matrix, "C": value.coordinates}
-        tables |= {"scales": value.scales, "profile": value.profile}
-        return tables, _ANCHORED.substitute(d=d, k=len(value.train), half=half, train=train)
-    return {"P": value.matrix}, f"{half}    for (int i = 0; i < {d}; i++) dv[i] = 2 * half[i];\n"
+def _quadratic(law: Law, form: Quadratic) -> Code:
+    d = len(form.matrix)
+    gradient = f"{_HALF.substitute(d=d)}    for (int i = 0; i < {d}; i++) dv[i] = 2 * half[i];\n"
+    return _from_gradient(law, {"P": form.matrix}, gradient)
 
 
-def _train(train: TT) -> tuple[dict[str, Any], str]:
+def _polynomial(law: Law, form: Polynomial) -> Code:
+    tables, train = _train(form.train)
+    gradient = _POLYNOMIAL.substitute(d=len(form.train), train=train)
+    return _from_gradient(law, tables | {"domain": form.domain}, gradient)
+
+
+def _anchored(law: Law, form: Anchored) -> Code:
+    (tables, train), d = _train(form.train), len(form.matrix)
+    tables |= {"P": form.matrix, "C": form.coordinates}
+    tables |= {"scales": form.scales, "profile": form.profile}
+    gradient = _ANCHORED.substitute(d=d, k=len(form.train), half=_HALF.substitute(d=d), train=train)
+    return _from_gradient(law, tables, gradient)
+
+
+_DEMANDS: dict[str, Callable[[Law, Any], Code]] = {
+    Quadratic.kind: _quadratic,
+    Polynomial.kind: _polynomial,
+    Anchored.kind: _anchored,
+    Branches.kind: _branches,
+}
+
+
+def _train(train: TT) -> Code:
     n, cores = train.shape[0], np.concatenate([core.ravel() for core in train.cores])
     tables = {"ranks": np.array(train.ranks), "beta": basis.recurrence(n), "cores": cores}
     return tables, _TRAIN.substitute(k=len(train), n=n, r=max(train.ranks))

@@ -8,30 +8,34 @@ import numpy as np
 
 from ..arguments import checks
 from ..paper import basis
+from ..tensor.forms import bilinear
 from ..tensor.linalg import Array
 from ..tensor.train import TT
 from .anchored import Anchored, Completed
+from .form import Form
 from .network import Branches, CostToGo, Features, Network
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class Quadratic(Form):
     """V = x'Px."""
 
     kind: ClassVar[str] = "quadratic"
     matrix: Array
 
     def check(self, d: int) -> None:
-        """Refuse parts whose shapes do not fit d states, as in a damaged file."""
         checks.shaped("matrix", self.matrix, (d, d))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         half = x @ self.matrix
         return np.einsum("pd,pd->p", half, x), 2 * half
 
+    def on_grid(self, nodes: list[Array]) -> TT:
+        return bilinear(self.matrix, nodes, nodes)
+
 
 @dataclass(frozen=True)
-class Polynomial:
+class Polynomial(Form):
     """V = T(x / domain) - T(0), with T a train of Legendre coefficients: eq. (3.2)."""
 
     kind: ClassVar[str] = "polynomial"
@@ -50,9 +54,13 @@ class Polynomial:
         value, gradient = basis.evaluate(self.train, x / self.domain)
         return np.where(x.any(axis=1), value - self._at_origin, 0.0), gradient / self.domain
 
+    def on_grid(self, nodes: list[Array]) -> TT:
+        n, pairs = self.train.shape[0], zip(nodes, self.domain, strict=True)
+        return self.train.map_modes([basis.polynomials(x / a, n) for x, a in pairs])
+
 
 @dataclass(frozen=True)
-class Estimated:
+class Estimated(Form):
     """A control from `steering`, with a V that was fitted afterwards to what that control costs."""
 
     kind: ClassVar[str] = "estimated"
@@ -65,6 +73,9 @@ class Estimated:
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         return self.estimate(x)
+
+    def for_control(self) -> Quadratic | Anchored | Branches:
+        return self.steering
 
 
 Value = Quadratic | Polynomial | Anchored | Completed | Estimated

@@ -11,16 +11,17 @@ from ..arguments import checks
 from ..arguments.callbacks import in_batches
 from ..display import Tabular
 from ..paper.penalty import Penalty
-from ..problem.problem import Problem
+from ..standard import differences
 from ..standard.actuator import Actuator
+from ..standard.problem import Standard
 from ..standard.units import Units
 from ..tensor.linalg import Array
 from . import file
-from .anchored import Completed
 from .archive import PathLike
-from .forms import Estimated, Value
-from .network import Branches
+from .forms import Value
 from .report import Report
+
+_GAIN_STEP = 1e-6  # of the differences at the equilibrium, in half-widths of the box
 
 
 class Law(Tabular):
@@ -40,7 +41,15 @@ class Law(Tabular):
         self.form, self.actuator, self.units, self.report = form, actuator, units, report
         self.penalty = Penalty(*units.standard_bounds(), constraint)
         self.dim, self.inputs = len(units.equilibrium), len(units.trim)
-        self.steering = form.steering if isinstance(form, Completed | Estimated) else form
+        self.steering = form.for_control()
+
+    @classmethod
+    def of(
+        cls, problem: Standard, form: Value, report: Report, actuator: Actuator | None = None
+    ) -> Law:
+        """A law for this problem. It has the problem's g, unless it keeps another."""
+        g = actuator or problem.actuator
+        return cls(form, g, problem.penalty.constraint, problem.units, report)
 
     def __call__(self, x: ArrayLike) -> Array:
         """The control: (m,) for one state, (N, m) for a batch."""
@@ -55,9 +64,16 @@ class Law(Tabular):
         return self.units.user_gradient(self._each(lambda z: self.form(z)[1], x))
 
     def standard_control(self, z: Array) -> Array:
-        if isinstance(self.steering, Branches):
-            return self.penalty.control(self.steering(z))
-        return self.penalty.control(self.actuator.adjoint(z, self.steering(z)[1]) / -2)
+        return self.penalty.control(self.steering.demand(z, self.actuator))
+
+    def in_units(self, units: Units) -> Law:
+        """The same standard law, for a plant that these `units` lead to."""
+        return Law(self.form, self.actuator, self.penalty.constraint, units, self.report)
+
+    def local_gain(self) -> Array:
+        """∂u/∂x at the equilibrium. For a reduced law, x is the state of its model."""
+        slopes = differences.at_origin(self.standard_control, len(self.units.scale), _GAIN_STEP)
+        return self.units.mixing @ slopes / self.units.scale
 
     def _each(self, function: Any, x: ArrayLike) -> Any:
         found = in_batches(function, self.units.standard_state(checks.states("x", x, self.dim)))
@@ -69,27 +85,3 @@ class Law(Tabular):
 
     def _rows(self) -> dict[str, Any]:
         return {"states": self.dim, "inputs": self.inputs, **self.report._rows()}
-
-
-def load(path: PathLike, problem: Problem | None = None) -> Law:
-    """Read what `law.save` wrote.
-
-    A constant or affine g is in the file. Any other g comes from `problem`; without it the law
-    gives values and gradients but no controls.
-    """
-    law = Law(*file.read(path))
-    if problem is None:
-        return law
-    given, stored = (problem.dim, problem.inputs), (law.dim, law.inputs)
-    if given != stored:
-        raise ValueError(f"problem has (states, inputs) = {given}, but {path} has {stored}")
-    if law.actuator.function is not None:
-        offset = law.actuator.offset
-
-        def g(z: Array) -> Array:
-            return law.units.standard_actuator(problem.actuator_at(law.units.user_state(z)))
-
-        if np.abs(g(np.zeros((1, law.dim)))[0] - offset).max() > 1e-9 * np.abs(offset).max():
-            raise ValueError(f"problem has another actuator than the law in {path} was made for")
-        law.actuator = Actuator(offset, None, g)
-    return law

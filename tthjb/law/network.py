@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..arguments import checks
+from ..standard.actuator import Actuator
 from ..tensor.linalg import Array
 
 SHARPNESS = 4.0  # multiplies the scores of the branches, so that one of them nearly always wins
@@ -108,7 +109,7 @@ class Network:
 
 @dataclass(frozen=True)
 class Branches:
-    """The unsaturated control w = a·Kξ + (1 - a)·size(q)·Σ π_k w_k, with a = 1 / (1 + (q/q₁)²).
+    """The demand w = a·Kξ + (1 - a)·size(q)·Σ π_k w_k, with a = 1 / (1 + (q/q₁)²).
 
     The network gives a control w_k and a score for each branch, and π is the softmax of the scores.
     So w is smooth, yet changes branch within a thin layer. Its gain at the origin is LQR's K.
@@ -136,6 +137,9 @@ class Branches:
         a = 1 / (1 + (q / self.features.onset) ** 2)
         size = (1 - a) * self.profile[0] * np.sqrt(q / (q + self.profile[1]))
         return self.features(xi, q), a[:, None] * (xi[:, : x.shape[1]] @ self.gain), size[:, None]
+
+    def demand(self, x: Array, actuator: Actuator) -> Array:
+        return self(x)
 
     def __call__(self, x: Array) -> Array:
         y, linear, size = self.parts(x)

@@ -51,6 +51,10 @@ class Report(Tabular):
     def max_rank(self) -> int:
         return max(self.ranks, default=0)
 
+    def remark(self, text: str) -> None:
+        """Add a sentence to the message."""
+        self.message = ". ".join(filter(None, [self.message, text]))
+
     def _rows(self) -> dict[str, Any]:
         verdict = "stabilised" if self.stabilising else "NOT stabilised"
         gaps = f"median {self.median_gap:.2%}, worst {self.worst_gap:.2%}"

@@ -10,6 +10,7 @@ import numpy as np
 from ..law import archive
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
+from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from . import checkpoint_v1, tags
 
@@ -22,8 +23,11 @@ class Unwritable(OSError, ValueError):
 
 
 class Checkpoint:
-    def __init__(self, path: archive.PathLike, problem: Problem) -> None:
-        self.path, self.problem, self.warned = archive.locate(path), problem, False
+    """For a solve of `problem`. Version 1 knows only the problem as it was `stated`."""
+
+    def __init__(self, path: archive.PathLike, problem: Standard, stated: Problem) -> None:
+        self.path, self.problem, self.stated = archive.locate(path), problem, stated
+        self.warned = False
 
     def read(self, options: dict[str, Any]) -> tuple[Any, float]:
         """The stored state and the seconds that went into it, or None and 0."""
@@ -32,13 +36,13 @@ class Checkpoint:
         content = archive.read(self.path, _FORMAT, _VERSION)
         try:
             if content["version"] == 1:
-                same = checkpoint_v1.belongs(content, self.problem, options)
+                same = checkpoint_v1.belongs(content, self.stated, options)
             else:
                 same = content["options"] == options and _agree(self._parts(), content["problem"])
             if same:
                 state = content["state"]
                 if content["version"] == 1:
-                    state = checkpoint_v1.migrate(state, self.problem.standard.units)
+                    state = checkpoint_v1.migrate(state, self.problem.units)
                 return tags.unpack(state), content["time"]
         except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
             raise ValueError(f"{self.path} is a damaged {_FORMAT} file: {error!r}") from None
@@ -72,7 +76,7 @@ class Checkpoint:
 
     def _parts(self) -> list[Array]:
         """The units, and a few values of every function in those units."""
-        problem = self.problem.standard
+        problem = self.problem
         x = np.cos(np.arange(2 * problem.dim)).reshape(2, -1)
         w = np.outer([-1e3, -1, 1, 1e3], np.ones(problem.inputs))
         parts: list[Any] = [problem.drift(x), problem.actuator(x), problem.state_cost(x)]

@@ -3,17 +3,15 @@
 import time
 import warnings
 
-import numpy as np
-
-from ..large import route
 from ..law.forms import Quadratic
 from ..law.law import Law
 from ..law.report import Report
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
-from ..standard import riccati
 from ..standard.actuator import Actuator
 from ..standard.problem import Standard
+from ..standard.regulator import Regulator
+from . import stability, support
 
 
 def lqr(problem: Problem) -> Law:
@@ -26,10 +24,10 @@ def lqr(problem: Problem) -> Law:
         ValueError: if the linearisation is not stabilisable, naming the eigenvalue; or if there is
             none, naming the function that has a kink.
     """
-    if not problem.large:
-        return regulator(problem.standard)
     started = time.perf_counter()
-    law = route.lqr(problem, lambda reduced: regulator(reduced.standard))
+    support.require("lqr", problem)
+    law, _, abscissa = problem.plant.regulated(lambda model, lift: regulator(model))
+    stability.confirm(law.report, abscissa)
     law.report.time = time.perf_counter() - started
     if law.report.message:
         warnings.warn(law.report.message, SolverWarning, stacklevel=2)
@@ -37,11 +35,7 @@ def lqr(problem: Problem) -> Law:
 
 
 def regulator(problem: Standard) -> Law:
-    started, units = time.perf_counter(), problem.units
-    problem.require_separate_bounds()
-    a, b, q = problem.linearise()
-    p, residual = riccati.solve(a - problem.discount / 2 * np.eye(len(a)), b, q, units.time)
-    abscissa = float(np.linalg.eigvals(a - b @ (b.T @ p)).real.max()) / units.time
-    report = Report("lqr", residual=residual, abscissa=abscissa, stabilising=abscissa < 0)
-    report.time = time.perf_counter() - started
-    return Law(Quadratic(p), Actuator(b), problem.penalty.constraint, units, report)
+    found = Regulator.of(problem)
+    abscissa = found.abscissa / problem.units.time
+    report = Report("lqr", residual=found.residual, abscissa=abscissa, stabilising=abscissa < 0)
+    return Law.of(problem, Quadratic(found.matrix), report, Actuator(problem.actuator.offset))

@@ -6,25 +6,23 @@ import warnings
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
-from ..arguments import checks, limits
-from ..large import route
+from ..arguments import checks
 from ..law.archive import PathLike
 from ..law.law import Law
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
-from ..standard import riccati
-from ..standard.problem import NotSmooth, Standard
-from . import driver
-from .checkpoint import Checkpoint
+from ..rollout.plant import Solved
+from ..standard.problem import Standard
+from ..tensor.linalg import Array
+from ..threads import allowed_threads
+from . import driver, stability, support
+from .checkpoint import Checkpoint, is_of_version_1
 from .galerkin.iteration import Galerkin
 from .trajectory.iteration import Trajectory
 
 _METHODS: dict[str, Any] = {"galerkin": Galerkin, "trajectory": Trajectory}
-# A law that rests this far from the equilibrium, in half-widths of the box, is not stabilising.
-_OFF_CENTRE = 1e-4
-_TROUBLES = "troubles"  # in a report's details, until the final law is known and they are warned of
 
 
 def solve(
@@ -82,79 +80,53 @@ def solve(
             that can switch between branches if it falls short. True by default.
     """
     started = time.perf_counter()
-    if not isinstance(problem, Problem):
-        raise ValueError(f"problem must be a tthjb.Problem, not {type(problem)}")
     solver = _METHODS[checks.choice("method", method, list(_METHODS))]
     max_iterations = checks.integer("max_iterations", max_iterations, 1)
     seed = checks.integer("seed", seed, 0)
     options |= {name: value for name, value in (("n", n), ("tol", tol)) if value is not None}
     known = list(inspect.signature(solver).parameters)[3:]
+    known += ["initial_states"] if method == "trajectory" else []
     for name in options.keys() - known:
         raise ValueError(f"method={method!r} has no option {name!r}; it has {', '.join(known)}")
-    problem.standard.require_separate_bounds()
-    threads = allowed_threads()
+    support.require(method, problem)
+    if (starts := options.pop("initial_states", None)) is not None:
+        problem = problem.replace(initial_states=starts)
+    threads, paths = allowed_threads(), iter([checkpoint])
 
-    def run(problem: Problem, options: dict[str, Any], path: PathLike | None) -> Law:
-        checks.integer("the problem's dim", problem.dim, 1, limits.SOLVER_DIMENSION)
+    def design(model: Standard, lift: Array | None) -> Law:
+        path = next(paths, None)  # if a reduced model is enlarged, the file stays the first one's
         with threadpool_limits(1):
-            chosen = solver(problem, seed, threads, **options)
-            file = None if path is None else Checkpoint(path, chosen.stated)
-            law = driver.run(chosen, max_iterations, progress, file)
-            if flaw := problem.standard.flaw:
-                flaw += ". A polynomial V cannot follow that, so simulate the law to check it"
-            law.report.details[_TROUBLES] = [flaw, _check_equilibrium(problem.standard, law)]
-        return law
+            chosen = solver(model, seed, threads, **_on_model(options, lift))
+            file = None if path is None else Checkpoint(path, model, problem)
+            return driver.run(chosen, max_iterations, progress, file)
 
-    if method == "trajectory":
-        law = route.by_trajectories(problem, options, checkpoint, run, seed, progress)
-    elif problem.large:
-        raise ValueError('a large sparse problem needs method="trajectory", which reduces it')
-    else:
-        law = run(problem, options, checkpoint)
-    report = law.report
-    troubles = report.details.pop(_TROUBLES)
-    troubles.insert(1, report.message and f"{report.outcome}: {report.message}")
-    for message in filter(None, troubles):
+    if method == "galerkin":
+        solved = Solved(design(problem.standard, None), problem.standard)
+    else:  # the first release solved every problem whole
+        solved = problem.plant.fitted(design, seed, progress, is_of_version_1(checkpoint))
+    for message in _verdicts(solved):
         warnings.warn(message, SolverWarning, stacklevel=2)
-    report.time += time.perf_counter() - started
-    return law
+    solved.law.report.time += time.perf_counter() - started
+    return solved.law
 
 
-def allowed_threads() -> int:
-    """How many the user's settings give to linear algebra."""
-    return int(min((pool["num_threads"] for pool in threadpool_info()), default=1))
+def _on_model(options: dict[str, Any], lift: Array | None) -> dict[str, Any]:
+    """The options for a reduced model. Only a matrix of coordinates refers to the full states."""
+    if lift is None or not np.ndim(options.get("coordinates", 0)):
+        return options
+    axes = checks.states("coordinates", options["coordinates"], lift.shape[1])
+    return options | {"coordinates": axes @ lift.T}
 
 
-def _check_equilibrium(problem: Standard, law: Law) -> str:
-    """Fill in the report's verdict on stability, and say what is wrong if anything is."""
-    report, units = law.report, problem.units
-    closed = problem.closed_loop(law.standard_control)
-    report.abscissa = float(np.linalg.eigvals(closed).real.max()) / units.time
-    push = law.standard_control(np.zeros((1, problem.dim)))[0]
-    # To first order, the loop rests where the closed-loop matrix balances this push.
-    rest = float(np.abs(np.linalg.lstsq(closed, problem.actuator.offset @ push)[0]).max())
-    report.stabilising = report.abscissa < 0 and rest <= _OFF_CENTRE and not problem.flaw
-    faults = []
-    if report.abscissa >= 0:
-        faults.append(f"the closed loop has an eigenvalue with real part {report.abscissa:+.3g}")
-    if rest > _OFF_CENTRE:
-        faults.append(
-            f"u(0) = {checks.show(units.mixing @ push)} away from the trim, so the closed loop "
-            f"rests about {rest:.2g} half-widths of the box from the equilibrium"
-        )
-    if not faults:
-        return ""
-    return f"the law does not stabilise the origin: {', and '.join(faults)}. {_remedy(problem)}"
-
-
-def _remedy(problem: Standard) -> str:
-    try:
-        riccati.require_stabilisable(*problem.linearise(), problem.units.time)
-    except riccati.NotStabilisable as error:
-        return f'No law can, nor method="trajectory": {error}'
-    except NotSmooth as error:
-        return f"Note that {error}"
-    remedy = 'method="trajectory", which keeps the LQR gain at the equilibrium'
-    if problem.discount:
-        return f"A discount can make that optimal; lower it. Otherwise use {remedy}"
-    return f"Use {remedy}"
+def _verdicts(solved: Solved) -> list[str]:
+    """Complete the report, and give what must be warned of."""
+    report, flaw = solved.law.report, solved.model.flaw
+    with threadpool_limits(1):
+        unstable = stability.judge(solved.model, solved.law)
+    stability.confirm(report, solved.abscissa)
+    messages = [
+        flaw and f"{flaw}. A polynomial V cannot follow that, so simulate the law to check it",
+        report.message and f"{report.outcome}: {report.message}",
+        unstable,
+    ]
+    return [message for message in messages if message]

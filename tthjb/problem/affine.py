@@ -9,6 +9,7 @@ from ..arguments import callbacks, checks, limits, matrices, pricing
 from ..standard import differences
 from ..standard.actuator import Actuator
 from ..tensor.linalg import Array
+from . import systems
 
 _AFFINE = 1e-9  # the misfit that counts as rounding, relative to the terms of f
 _NOISE_BAR = 30  # likewise, in standard deviations of f's own rounding error
@@ -25,7 +26,7 @@ def split(
     centre = matrices.target(options.get("equilibrium"), d)
     domain = checks.positives("domain", options.get("domain", 3.0), d, "variable")
     x = centre + domain * callbacks.box_sample(d)[::4]
-    cost = matrices.state_cost(state_cost, d, centre)
+    cost = systems.state_cost(state_cost, d, centre)
     cost["state_cost"] = callbacks.read_cost(cost["state_cost"], callbacks.probes(centre, domain))
 
     # f is called only at inputs within the bounds, and of the size that the cost makes usual.
@@ -104,8 +105,8 @@ def from_control(system: Any, state_cost: Any, options: dict[str, Any]) -> dict[
     d, m = system.nstates, system.ninputs
     centre = matrices.target(options.get("equilibrium"), d)
     if hasattr(system, "A"):
-        plant = matrices.from_matrices(system.A, None, system.B, None, centre)
-        return plant | {"cost_gradient": None} | matrices.state_cost(state_cost, d, centre)
+        plant = systems.from_matrices(system.A, None, system.B, None, centre)
+        return plant | {"cost_gradient": None} | systems.state_cost(state_cost, d, centre)
 
     def rate(x: Array, u: Array, t: float = 0.0) -> Array:
         rows = [system.dynamics(t, *pair) for pair in zip(x, u, strict=True)]

@@ -8,6 +8,8 @@ from ..arguments import checks
 from ..paper.equation import Batched
 from ..standard import differences
 from ..tensor.linalg import Array
+from .box import Box
+from .dynamics import Dynamics
 
 # A number typed to four digits may be off by this share of itself, plus a share of its range.
 _OF_ITSELF, _OF_ITS_RANGE = 1e-3, 1e-4
@@ -24,31 +26,26 @@ def leeway(typed: Array, extent: Array | float) -> Array:
 
 
 def settle(
-    drift: Batched,
-    actuator: Batched,
-    x: Array,
+    dynamics: Dynamics,
+    box: Box,
     u: Array | None,
-    domain: Array,
     input_scale: Array,
-    sample: Array,
     movable: bool,
     newton_step: Callable[[Array, Array, Array], Callable[[Array], Array]] | None = None,
 ) -> tuple[Array, Array]:
-    """The (x, u) nearest to those given at which the plant is at rest. u = None is to be found.
+    """The (x, u) nearest to the box's centre and `u` at which the plant is at rest.
 
-    What the user is likelier to know exactly is held if it can be: the trim if it was given, and
-    otherwise the state. `sample` holds offsets in (-1, 1)^d. Nothing moves unless `movable`.
-    A large plant gives its own `newton_step` for the state, and its trim is then held.
+    u = None is to be found. What the user is likelier to know exactly is held if it can be: the
+    trim if it was given, and otherwise the state. Nothing moves unless `movable`. A large plant
+    gives its own `newton_step` for the state, and its trim is then held.
     """
-
-    def rate(states: Array, trim: Array) -> Array:
-        return drift(states) + actuator(states) @ trim if trim.any() else drift(states)
+    x, domain, drift, rate = box.centre, box.domain, dynamics.drift, dynamics.rate
 
     def near(trim: Array) -> Batched:
         return lambda z: rate(x + z * domain, trim)
 
-    g = actuator(x[None])[0]
-    usual = np.median(np.abs(drift(x + sample * domain)), axis=0) + np.abs(g) @ input_scale
+    g = dynamics.actuator_at(x[None])[0]
+    usual = np.median(np.abs(drift(box.states)), axis=0) + np.abs(g) @ input_scale
     usual = np.where(usual > 0, usual, domain * ((usual / domain).max() or 1))
     trim = u
     if trim is None:

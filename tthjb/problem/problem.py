@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..arguments import callbacks, checks, limits, matrices, pricing
+from ..arguments import checks, limits
 from ..display import Tabular
-from ..large.semilinear import Matrices, require_entrywise
-from ..large.sparse import SparsePlant, times
+from ..large.plant import plant_of
+from ..large.semilinear import Matrices
+from ..large.stated import Stated
 from ..paper.equation import Batched
-from ..standard.units import Units, wrap
+from ..standard.problem import Standard
+from ..standard.units import Units
 from ..tensor.linalg import Array
-from . import affine
-from .equilibrium import cost_centre, settle
-from .scaling import standardise
+from . import affine, systems
+from .box import Box
+from .dynamics import Dynamics
+from .equilibrium import settle
+from .objective import Objective
 
 States = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
-_SMOOTHINGS = 3  # implicit Euler steps that turn noise into a default start of a large problem
 _DERIVATIVES = {
     "drift": "drift_jacobian",
     "actuator": "actuator_jacobian",
@@ -63,6 +68,18 @@ class Problem(Tabular):
     """
 
     matrices: Matrices | None = None  # if the problem was given by sparse ones
+    # The arguments, as `Dynamics` and `Objective` have checked them.
+    drift: Batched
+    actuator: Any
+    drift_jacobian: Batched | None
+    actuator_jacobian: Batched | None
+    state_cost: Batched
+    cost_gradient: Batched | None
+    gamma: Any
+    u_min: Array | None
+    u_max: Array | None
+    constraint: str
+    discount: float
 
     def __init__(
         self,
@@ -88,98 +105,74 @@ class Problem(Tabular):
     ) -> None:
         most = limits.DIMENSION if self.matrices is None else limits.SPARSE_DIMENSION
         self.dim = d = checks.integer("dim", dim, 1, most)
-        self.domain = checks.positives("domain", domain, d, "variable")
-        self.constraint = checks.choice("constraint", constraint, ("tanh", "clip"))
-        self.angles = checks.indices("angles", angles, d)
-        self.discount = checks.number("discount", discount)
-        if self.discount < 0:
-            raise ValueError(f"discount must not be negative, not {discount}")
-        self.name = str(name)
-        self.cache: dict[str, Any] = {}  # of what is costly to derive from a large problem
-        typed = np.zeros(d) if equilibrium is None else checks.state("equilibrium", equilibrium, d)
+        self.name, self.initial_states = str(name), initial_states
+        box = Box(d, domain, equilibrium, angles)
+        self.domain, self.angles = box.domain, box.angles
+        if self.matrices is not None:
+            self.matrices.check(box.probes, box.angles)
+        large = self.matrices if self.matrices and self.matrices.large else None
 
-        box = callbacks.box_sample(d)
-        probes, wide = callbacks.probes(typed, self.domain), typed + self.domain * box
-        if self.matrices is not None and self.matrices.reaction is not None:
-            require_entrywise(self.matrices.reaction, probes)
-        if self.large and len(self.angles):
-            raise ValueError("a large sparse problem is reduced by projection, so takes no angles")
-        self.drift = callbacks.read_drift(drift, probes)
-        self.actuator, g = callbacks.read_actuator(actuator, probes)
-        cost = callbacks.read_cost(state_cost, probes)
-        usual_cost = callbacks.check_values(self.drift, g, cost, np.vstack([typed, wide]))
-        self.inputs = m = g(probes).shape[2]
-        for label, function in (("drift", self.drift), ("actuator", g)):
-            callbacks.require_periodic(label, function, wide[:16], self.angles)
-
-        weights, (lower, upper) = pricing.weights(gamma, m), pricing.bounds(u_min, u_max, m)
-        self.gamma: Any = checks.array("gamma", gamma) if np.ndim(gamma) else float(weights[0, 0])
-        bounded = np.isfinite(lower) | np.isfinite(upper)
-        self.u_min: Array | None = lower if bounded.any() else None
-        self.u_max: Array | None = upper if bounded.any() else None
-        mixing, coupling = pricing.mixing(weights / usual_cost, bounded)
+        dynamics = Dynamics(box, drift, actuator, drift_jacobian, actuator_jacobian)
+        self.inputs, self.actuator_at = dynamics.inputs, dynamics.actuator_at
+        objective = Objective(
+            box, self.inputs, state_cost, cost_gradient, gamma, u_min, u_max, constraint, discount
+        )
 
         stated = equilibrium is not None or trim is not None
-        held = None if trim is None else checks.numbers("trim", trim, m, "input")
+        held = None if trim is None else checks.numbers("trim", trim, self.inputs, "input")
         self.equilibrium, self.trim = settle(
-            self.drift,
-            g,
-            typed,
-            held if stated else np.zeros(m),
-            self.domain,
-            np.sqrt(usual_cost / np.diag(weights)),
+            dynamics,
             box,
+            held if stated else np.zeros(self.inputs),
+            objective.usual_input,
             movable=stated,
-            newton_step=self.matrices.newton_step if self.matrices and self.large else None,
+            newton_step=large.newton_step if large else None,
         )
-        if not ((lower < self.trim) & (self.trim < upper)).all():
-            raise ValueError(
-                f"the trim {checks.show(self.trim)} must lie strictly between u_min = "
-                f"{checks.show(lower)} and u_max = {checks.show(upper)}, so that the input can "
-                "correct in both directions"
-            )
-        centre = cost_centre(cost, self.equilibrium, typed, self.domain, usual_cost)
-        self._report_refinement(typed, held)
-
-        def centred(function: Batched) -> Batched:
-            if not len(self.angles) and (centre == self.equilibrium).all():
-                return function
-            return lambda x: function(centre + wrap(x - self.equilibrium, self.angles))
-
-        self.state_cost = centred(cost)
-        self.initial_states = initial_states
-        if initial_states is not None:
-            self.draw(np.random.default_rng(0), 2)
-        self.drift_jacobian, self.actuator_jacobian, gradient = (
-            callbacks.read_derivative(label, given, of, probes, self.domain)
-            for label, given, of in zip(
-                _DERIVATIVES.values(),
-                (drift_jacobian, actuator_jacobian, cost_gradient),
-                (self.drift, g, cost),
-                strict=True,
-            )
-        )
-        self.cost_gradient = gradient and centred(gradient)
-
-        units = Units(
-            self.equilibrium,
-            self.domain,
-            self.angles,
-            self.trim,
-            mixing,
-            lower,
-            upper,
-            1,
-            usual_cost,
-        )
-        self.actuator_at = g
-        self.standard = standardise(self, units, wide, coupling)
+        objective.aim(box, self.equilibrium, self.trim)
+        self._report_refinement(box.centre, held)
+        vars(self).update(dynamics.arguments() | objective.arguments())
         # What `replace` must pass on as it was given, so that defaults follow the other arguments.
         self._given = {
             "equilibrium": None if equilibrium is None else self.equilibrium,
             "trim": None if trim is None else self.trim,
-            "u_min": None if u_min is None else lower,
+            "u_min": None if u_min is None else objective.lower,
         }
+        self._standardise(box, dynamics, objective, simplify=not large)
+
+    def _standardise(
+        self, box: Box, dynamics: Dynamics, objective: Objective, simplify: bool
+    ) -> None:
+        """Make `standard`, which is all that a solver sees, and `plant`, which runs it."""
+        units = Units(
+            equilibrium=self.equilibrium,
+            scale=self.domain,
+            angles=self.angles,
+            trim=self.trim,
+            mixing=objective.mixing,
+            u_min=objective.lower,
+            u_max=objective.upper,
+            time=1,
+            cost=objective.usual,
+        )
+        units, pool = replace(units, time=dynamics.time_unit(box, units)), None
+        if self.initial_states is not None:
+            self.draw(np.random.default_rng(0), 2)
+            if not callable(self.initial_states):
+                pool = checks.states("initial_states", self.initial_states, self.dim)
+        self.standard = Standard(
+            dim=self.dim,
+            units=units,
+            draw=lambda rng, count: units.standard_state(self.draw(rng, count)),
+            pool=None if pool is None else units.standard_state(pool),
+            **dynamics.standard(units, simplify),
+            **objective.standard(units),
+        )
+
+        def restate(**model: Any) -> Standard:
+            return Problem(**model, **objective.inherited(self.trim)).standard
+
+        functions = self.drift, self.state_cost, self.linearise, self.draw
+        self.plant = plant_of(self.standard, Stated(self.matrices, *functions, pool, restate))
 
     @classmethod
     def linear(cls, A: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
@@ -191,7 +184,7 @@ class Problem(Tabular):
         """dx/dt = A x + Σ u_j N_j x + B u. `N` is a matrix, or a list of one per input."""
         if sp.issparse(A):
             return cls._of(Matrices.read(A, None, N, B, Q, None, limits.DENSE_LINEAR), options)
-        return cls(**matrices.from_matrices(A, N, B, Q, options.get("equilibrium")), **options)
+        return cls(**systems.from_matrices(A, N, B, Q, options.get("equilibrium")), **options)
 
     @classmethod
     def semilinear(
@@ -223,14 +216,7 @@ class Problem(Tabular):
     @property
     def large(self) -> bool:
         """Whether the problem is sparse, and too large for anything of size d × d."""
-        return self.matrices is not None and self.matrices.large
-
-    @property
-    def sparse(self) -> SparsePlant:
-        assert self.matrices is not None
-        if "sparse" not in self.cache:
-            self.cache["sparse"] = self.matrices.around(self.equilibrium, self.trim, self.domain)
-        return self.cache["sparse"]
+        return self.plant.large
 
     @classmethod
     def from_dynamics(
@@ -260,10 +246,9 @@ class Problem(Tabular):
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed, such as `problem.replace(u_max=2)`."""
-        names = [*_DERIVATIVES, "dim", "gamma", "domain", "u_max", "constraint", "discount"]
-        names += ["angles", "initial_states", "name"]
-        names += [derived for name, derived in _DERIVATIVES.items() if name not in changes]
-        kept = {name: getattr(self, name) for name in names} | self._given
+        names = list(inspect.signature(Problem).parameters)
+        outdated = [derivative for name, derivative in _DERIVATIVES.items() if name in changes]
+        kept = {name: getattr(self, name) for name in names if name not in outdated} | self._given
         if "equilibrium" in changes:
             kept["trim"] = None  # it held the plant somewhere else
         copy = type(self).__new__(type(self))
@@ -300,12 +285,7 @@ class Problem(Tabular):
         source = self.initial_states
         if source is None:
             noise = rng.uniform(-1, 1, (count, self.dim))
-            if self.large:  # no few modes hold white noise, and no few inputs act on it
-                plant, sizes = self.sparse, np.abs(noise[:, :1])
-                for _ in range(_SMOOTHINGS):
-                    noise = plant.resolvent(4 * plant.rate)(times(plant.mass, noise))
-                    noise *= sizes / np.abs(noise).max(axis=1, keepdims=True)
-            return self.equilibrium + noise * self.domain
+            return self.equilibrium + self.plant.default_starts(noise) * self.domain
         x = checks.states(
             "initial_states", source(rng, count) if callable(source) else source, self.dim
         )

@@ -1,10 +1,16 @@
-"""The matrices of an exponential integrator, for steps that are powers of two."""
+"""An exponential integrator for batches, with steps that are powers of two."""
 
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from math import factorial
 
 import numpy as np
 
 from ..tensor.linalg import Array, Indices
+
+_SERIES_BELOW, _TERMS = 0.05, 9  # |hL| up to which Taylor's series of so many terms is exact
 
 
 class Exponentials:
@@ -25,13 +31,43 @@ class Exponentials:
     def __getitem__(self, level: int) -> tuple[Array, Array, Array]:
         if level not in self._known:
             h, eye = self.unit * 2.0**level, np.eye(len(self.linear))
-            if h * self._norm > 0.05:  # two half steps
+            if h * self._norm > _SERIES_BELOW:  # two half steps
                 e, p, r = self[level - 1]
                 self._known[level] = e @ e, e @ p + p, (e @ r + r + p) / 2
             else:  # Taylor's series, by Horner's rule
                 z, phi2 = h * self.linear, 0 * eye
-                for j in range(9, 1, -1):
+                for j in range(_TERMS, 1, -1):
                     phi2 = eye / factorial(j) + z @ phi2
                 phi1 = eye + z @ phi2
                 self._known[level] = eye + z @ phi1, h * phi1, h * phi2
         return self._known[level]
+
+
+Matrices = tuple[Array, ...]  # E, P and R, as they multiply a row from the right
+
+
+def step(
+    matrices: Matrices | Sequence[RowWise], x: Array, rest: Array, rest_at: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The new states, and their second-order part. `rest` is N(x), and `rest_at` is N."""
+    e, p, r = matrices
+    guess = x @ e + rest @ p
+    change = (rest_at(guess) - rest) @ r
+    return guess + change, change
+
+
+@dataclass(frozen=True)
+class RowWise:
+    """Takes the place of a matrix where groups of rows have steps of different lengths."""
+
+    groups: list[Indices]
+    matrices: Sequence[Array]
+    __array_ufunc__ = None  # so that NumPy leaves x @ this to the method below
+
+    def __rmatmul__(self, x: Array) -> Array:
+        if len(self.groups) == 1:
+            return x @ self.matrices[0]
+        out = np.empty_like(x)
+        for rows, matrix in zip(self.groups, self.matrices, strict=True):
+            out[rows] = x.take(rows, 0) @ matrix
+        return out

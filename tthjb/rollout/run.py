@@ -1,25 +1,20 @@
 """A trajectory, as `simulate` and `open_loop` return it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..display import Tabular
 from ..tensor.linalg import Array
 
-ARRIVED = 1e-3  # of the path's largest distance from the equilibrium
-ESCAPED = 1e6  # of the larger of the box and the start
-MAX_STEPS = 50_000  # of the integrator, between two samples or in a whole run without sampling
-SETTLING = 40  # time constants of LQR's slowest mode, for which a closed loop is run by default
-_AT_REST = 1e-2  # the movement in the last tenth of the time, over the distance that is left
 
+class Times(NamedTuple):
+    """When a run ends, where it is recorded, and when the control is sampled, if not always."""
 
-def outcome(t: Array, distance: Array, moved: float, resolution: float) -> str:
-    """Of a run that reached its end. It `moved` so far in the last tenth of its time."""
-    if distance[t >= 0.97 * t[-1]].max() <= ARRIVED * distance.max() + resolution:
-        return "converged"
-    return "stalled" if moved <= _AT_REST * distance[-1] else "unsettled"
+    final: float
+    wanted: Array | None = None
+    samples: Array | None = None
 
 
 @dataclass(frozen=True, repr=False)

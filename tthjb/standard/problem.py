@@ -52,6 +52,10 @@ class Standard(Equation):
     def wrap(self, x: Array) -> Array:
         return wrap(x, self.units.angles, self.periods)
 
+    def fade(self, t: Array | float) -> Array:
+        """The discount factor after the time t."""
+        return np.exp(-self.discount * np.asarray(t))
+
     def demand(self, x: Array, gradient: Array) -> Array:
         return self.actuator.demand(x, gradient)  # quicker for a constant g
 
@@ -77,13 +81,6 @@ class Standard(Equation):
 
     def rounding(self, function: Batched) -> float:
         return float(np.linalg.norm(differences.noise(function, self.dim)))
-
-    def require_separate_bounds(self) -> None:
-        if self.coupling is not None:
-            raise ValueError(
-                "gamma couples two inputs that both have bounds, and the optimal control is then "
-                "not a saturation of each. Use one gamma per input, or drop one of the bounds"
-            )
 
     @cached_property
     def drift_noise(self) -> Array:
@@ -121,13 +118,18 @@ class Standard(Equation):
             (f"{name} {flaw} at the equilibrium" for name, flaw in flaws.items() if flaw), ""
         )
 
+    @property
+    def no_linearisation(self) -> str:
+        """The `flaw` with its remedy, or nothing."""
+        return self.flaw and (
+            f"{self.flaw}, so the problem has no linearisation there. Smooth it, with "
+            "tanh(x / ε) for sign(x) or √(x² + ε²) - ε for |x|, in double precision"
+        )
+
     def linearise(self) -> tuple[Array, Array, Array]:
         """A, B and Q at the origin."""
         if self.flaw:
-            raise NotSmooth(
-                f"{self.flaw}, so the problem has no linearisation there. Smooth it, with "
-                "tanh(x / ε) for sign(x) or √(x² + ε²) - ε for |x|, in double precision"
-            )
+            raise NotSmooth(self.no_linearisation)
         return self.drift_slope.value, self.actuator.offset, self.cost_curvature.value
 
     def closed_loop(self, control: Batched, step: float | None = None) -> Array:

@@ -89,9 +89,9 @@ def sweep(
     """One sweep for (sum of operators + shift) x = sum of sources."""
     given = [*operators, None, *sources]  # None stands for the identity, which the shift multiplies
     rights = _right_interfaces(iterate, operators, sources, tolerance.dtype)  # line 6
+    opposite: Sequence[Operator] = [a.reverse() for a in operators]
     if not iterate.backward:
-        operators, sources = [a.reverse() for a in operators], [b.reverse() for b in sources]
-    opposite = [a.reverse() for a in operators]
+        operators, opposite, sources = opposite, operators, [b.reverse() for b in sources]
     old, d = iterate.x.reverse(), len(iterate.x)
     lefts: list[list[Array]] = [[np.ones((2, 1), tolerance.dtype)] for _ in given]
     xs, zs, measures, x = [], [], [], old.cores[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ... import models
 from ...evaluate.assess import assess
-from ...evaluate.optimum import open_loop, optimal_costs
+from ...evaluate.open_loop import open_loop
 from ...evaluate.simulate import simulate
 from ...law.law import Law
 from ...methods.lqr import lqr
@@ -380,7 +380,8 @@ def valley(
             for x0 in problem.sample(6, 2 + seed)
         ]
     )
-    along = optimal_costs(problem, np.vstack([np.outer(at, axes[0]), x]), law, int, seed)[0]
+    starts = np.vstack([np.outer(at, axes[0]), x])
+    along = problem.plant.optimal_costs(starts, law, int, seed).costs
     return {
         "s": s,
         "curvatures": curvatures[:-4:-1],

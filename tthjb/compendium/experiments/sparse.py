@@ -2,7 +2,7 @@
 
 import time
 
-from ...evaluate.optimum import open_loop
+from ...evaluate.open_loop import open_loop
 from ...evaluate.simulate import simulate
 from ...methods.lqr import lqr
 from ...methods.solve import solve

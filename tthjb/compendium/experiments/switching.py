@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from ...evaluate.assess import assess
-from ...evaluate.optimum import open_loop
+from ...evaluate.open_loop import open_loop
 from ...evaluate.simulate import simulate
 from ...methods.lqr import lqr
 from ...problem.problem import Problem

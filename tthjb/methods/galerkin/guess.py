@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from ...law.forms import Polynomial, Quadratic
 from ...law.law import Law
-from ...paper import basis
 from ...paper.assembly import sample
 from ...paper.space import Space
 from ...standard.problem import Standard
-from ...tensor import forms
 from ...tensor.train import TT
 from ..lqr import regulator
 
@@ -34,16 +31,11 @@ def coefficients(problem: Standard, space: Space, law: Law | None) -> TT:
     """The Legendre coefficients of a law's value function."""
     if law is None:
         return space.one * 0.0
-    old, units = law.form, problem.units
-    nodes = list(law.units.standard_state(units.user_state(space.nodes[:, None])).T)
-    if isinstance(old, Quadratic) and law.units.projection is None:
-        values = forms.bilinear(old.matrix, nodes, nodes)
-    elif isinstance(old, Polynomial):
-        pairs = zip(nodes, old.domain, strict=True)
-        values = old.train.map_modes(
-            [basis.polynomials(x / a, old.train.shape[0]) for x, a in pairs]
-        )
-    else:
+    units, values = problem.units, None
+    if law.units.projection is None:
+        nodes = law.units.standard_state(units.user_state(space.nodes[:, None]))
+        values = law.form.on_grid(list(nodes.T))
+    if values is None:
         values = sample(
             lambda z: law.value(units.user_state(z)) / law.units.value,
             space,

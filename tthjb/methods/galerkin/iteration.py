@@ -14,7 +14,7 @@ from ...law.forms import Polynomial
 from ...law.law import Law
 from ...law.report import Report
 from ...paper import algorithm
-from ...problem.problem import Problem
+from ...standard.problem import Standard
 from ...tensor import amen
 from ...tensor.train import TT
 from . import attempts, fast, measures, newton, published
@@ -39,7 +39,7 @@ class Galerkin:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Standard,
         seed: int,
         threads: int | None,
         n: int = 5,
@@ -50,7 +50,7 @@ class Galerkin:
         max_rank: int = 400,
         max_memory: float = limits.MEMORY_GB,
     ) -> None:
-        self.stated, self.problem, self.threads = problem, problem.standard, threads
+        self.problem, self.threads = problem, threads
         n, tol = checks.integer("n", n, 3, limits.DEGREE), checks.positive("tol", tol, below=1)
         max_rank = checks.integer("max_rank", max_rank, 1, limits.RANK)
         self.task = Task(self.problem, n, tol, seed, max_rank)
@@ -72,11 +72,6 @@ class Galerkin:
 
     def _refuse_what_does_not_fit(self) -> None:
         problem, n = self.problem, self.task.n
-        if len(problem.periods):
-            raise ValueError(
-                "the Galerkin method cannot take angles: its polynomials are not periodic. Use "
-                'method="trajectory", or drop angles to solve within the box alone'
-            )
         # F at rank 6, and two maps of rank 2 per input at 2n nodes, each held in both directions.
         if (needed := 16e-9 * problem.dim * n**2 * (36 + 16 * problem.inputs)) > self.max_memory:
             raise ValueError(
@@ -248,7 +243,7 @@ class Galerkin:
                 f"{report.residual:.2g}. Check the law by simulation, or lower tol"
             )
         form = Polynomial(state.best, np.ones(problem.dim))
-        return Law(form, problem.actuator, problem.penalty.constraint, problem.units, report)
+        return Law.of(problem, form, report)
 
 
 def _rejected_too_often(state: GalerkinState) -> bool:
@@ -266,9 +261,9 @@ def _held_back_by_rank(task: Task, state: GalerkinState) -> bool:
     return state.idle > 0 or max(x.truncate(task.tol / 10).ranks) >= cap
 
 
-def _describe(initial: str | Law, problem: Problem) -> str:
+def _describe(initial: str | Law, problem: Standard) -> str:
     """A first guess, well enough to tell it from another."""
     if not isinstance(initial, Law):
         return initial
-    x = problem.equilibrium + problem.domain * np.cos(np.arange(problem.dim))
+    x = problem.units.equilibrium + problem.units.scale * np.cos(np.arange(problem.dim))
     return f"a law with the value {initial.value(x):.6e}"

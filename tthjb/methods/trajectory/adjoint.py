@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...law.anchored import Anchored
-from ...rollout.flow import Flow, Paths, Step
+from ...rollout.batch import Paths
+from ...rollout.flow import Flow
 from ...tensor.linalg import Array, Indices
 
 
@@ -34,23 +35,24 @@ def evaluate(flow: Flow, value: Anchored, paths: Paths, chosen: Indices) -> Samp
 
     F and L are the closed loop's dynamics and running cost, so λ is the gradient of the cost.
     """
-    rho, count = flow.problem.discount, paths.count[chosen]
+    count = paths.count[chosen]
     order = np.argsort(-count, kind="stable")
     chosen, count = chosen[order], count[order]
     # Longest first, and aligned at their ends: the live ones are always a leading slice.
     x = paths.x[count, chosen]
-    cost, p = flow.riccati_value(x), 2 * x @ flow.matrix
+    cost, p = flow.lqr.value(x), 2 * x @ flow.lqr.matrix
     source = _source(flow, value, x)(p)
     h = flow.steps.length(paths.levels[:, chosen]) * (np.arange(len(paths.x))[:, None] < count)
-    dwell = (h + np.vstack([0 * h[:1], h[:-1]])) / 2 * np.exp(-rho * (np.cumsum(h, axis=0) - h))
+    dwell = (h + np.vstack([0 * h[:1], h[:-1]])) / 2 * flow.problem.fade(np.cumsum(h, axis=0) - h)
     parts = []
     for back in range(1, count[0] + 1):
         n = np.count_nonzero(count >= back)
         at, rows, p, source = count[:n] - back, chosen[:n], p[:n], source[:n]
-        x, fade = paths.x[at, rows], np.exp(-rho * h[at, np.arange(n)])
-        step = Step(flow, paths.levels[at, rows], paths.closed[at, rows], transposed=True)
+        x, fade = paths.x[at, rows], flow.problem.fade(h[at, np.arange(n)])
+        levels, closed = paths.levels[at, rows], paths.closed[at, rows]
         here = _source(flow, value, x)
-        p = step(p * fade[:, None], source * fade[:, None], here)[0]
+        p, source = p * fade[:, None], source * fade[:, None]
+        p = flow.step_each(levels, closed, p, source, here, transposed=True)[0]
         source, cost = here(p), paths.spent[at, rows] + fade * cost[:n]
         weight = dwell[at, np.arange(n)] / paths.cost[rows]
         parts.append(Samples(x, cost, p, weight, rows % 4 == 0))

@@ -1,70 +1,20 @@
-"""Choosing the base, the coordinates and the scales of `Anchored` from the problem."""
+"""Choosing the coordinates and the scales of `Anchored` from the states that runs visit."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from ...law.anchored import Anchored
-from ...rollout.flow import Flow, Paths
-from ...tensor.linalg import Array, Indices, svd
+from ...tensor.linalg import Array, svd
 from ...tensor.train import TT
 from .adjoint import Samples
 
 _MAX_COORDINATES = 10
 _NEGLIGIBLE = 5e-3  # a direction's importance, relative to the first's
-_MISFIT = 0.3  # the weight of an error in V, beside an excess of cost
 _ONSET = 0.15  # the share of the visits that lie nearer the origin than q₁
-# The power p, and q₀ as a share of a typical start's q.
-_PROFILES = [(1.0, 1.0), *((0.0, share) for share in (1, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001))]
-_PROFILES += [(0.5, 1), (0.5, 0.1), (0.5, 0.01), (1.5, 1), (2, 1), (1.5, 0.1), (2, 0.1), (2, 0.01)]
-
-
-def bare(flow: Flow, power: float, knee: float) -> Anchored:
-    """A base without a correction. It is LQR's V for power 1, and less or more for others."""
-    zero, d = TT([np.zeros((1, 2, 1))]), flow.problem.dim
-    return Anchored(flow.matrix, np.array([power, knee, knee]), np.zeros((1, d)), np.ones(1), zero)
-
-
-def _try_bases(flow: Flow, starts: Array) -> tuple[list[Anchored], Paths]:
-    """Bases that saturate or steepen from various sizes of q on, each run from every start."""
-    power, knee = np.array(_PROFILES).T
-    knee = knee * (np.median(flow.riccati_value(starts)) or 1.0)
-
-    def demand(x: Array, rows: Indices) -> Array:
-        which, half = rows // len(starts), x @ flow.matrix
-        slope = (1 + np.abs(np.vecdot(half, x)) / knee[which]) ** (power[which] - 1)
-        return flow.problem.demand(x, 2 * slope[:, None] * half)
-
-    paths = flow.run(demand, np.tile(starts, (len(power), 1)))
-    return [bare(flow, *pair) for pair in zip(power, knee, strict=True)], paths
-
-
-def best_base(flow: Flow, starts: Array) -> tuple[Anchored, int]:
-    """A base that steers well and whose V is near the true cost, and how many starts it loses.
-
-    Under a bound a huge V steers well too, but as a bang-bang law that no fit can refine.
-    """
-    bases, paths = _try_bases(flow, starts)
-    costs = paths.cost.reshape(len(bases), -1)
-    saved = np.isfinite(costs.min(axis=0)) & (costs.min(axis=0) > 0)
-    claims = np.array([base(starts)[0] for base in bases])[:, saved] + 1e-300
-    misfit = np.abs(np.log(claims / costs.min(axis=0)[saved])).sum(axis=1) / len(starts)
-    best = int((scores(costs) + _MISFIT * misfit).argmin())
-    return bases[best], int(np.isinf(costs[best]).sum())
-
-
-def scores(costs: Array) -> Array:
-    """For each row of costs (policy, start), their mean logarithm: lower is better.
-
-    A lost start counts as 20 times the worst that it cost under the other policies.
-    """
-    lost = ~np.isfinite(costs)
-    logs = np.log(np.where(lost, 0, costs) + 1e-300)
-    return np.where(lost, logs.max(axis=0) + 3, logs).mean(axis=1)
 
 
 def choose(
-    flow: Flow,
     base: Anchored,
     samples: Samples,
     coordinates: int | Array | None,
@@ -76,12 +26,12 @@ def choose(
     c = (
         coordinates
         if isinstance(coordinates, np.ndarray)
-        else _balanced(flow, samples, coordinates)
+        else _balanced(base.matrix, samples, coordinates)
     )
     if scales is None:
         scales = np.array([_quantile(np.abs(z), mass, 0.7) for z in c @ samples.x.T]) + 1e-12
     power, knee, _ = base.profile
-    onset = _quantile(flow.riccati_value(samples.x), mass, _ONSET)
+    onset = _quantile(np.vecdot(samples.x @ base.matrix, samples.x), mass, _ONSET)
     knee = onset if power == 1 else knee
     zero = TT([np.zeros((1, 2, 1))] * len(c))
     return replace(
@@ -89,12 +39,12 @@ def choose(
     )
 
 
-def _balanced(flow: Flow, samples: Samples, k: int | None) -> Array:
+def _balanced(matrix: Array, samples: Samples, k: int | None) -> Array:
     """The directions in which the state moves most and the cost is most sensitive.
 
     They are rotated to the axes of the Riccati form, so that its valley lies along them.
     """
-    d, root = flow.problem.dim, np.sqrt(samples.weight)[:, None]
+    d, root = len(matrix), np.sqrt(samples.weight)[:, None]
     x, p = root * samples.x, root * samples.gradient
     size = np.abs(np.vecdot(samples.x, samples.gradient)) / samples.cost
     p /= np.maximum(1, size / np.quantile(size, 0.9))[:, None]  # a few gradients are huge
@@ -104,7 +54,7 @@ def _balanced(flow: Flow, samples: Samples, k: int | None) -> Array:
         needed = np.count_nonzero(values > _NEGLIGIBLE * values[0])
         k = d if d <= 4 else int(np.clip(needed, 4, _MAX_COORDINATES))
     lift, project = reach @ right[:k].T, (sense @ left[:, :k] / values[:k]).T
-    axes = np.linalg.eigh(lift.T @ flow.matrix @ lift)[1][:, ::-1]
+    axes = np.linalg.eigh(lift.T @ matrix @ lift)[1][:, ::-1]
     return axes.T @ project
 
 

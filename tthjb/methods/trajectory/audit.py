@@ -7,17 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ...rollout.flow import Flow, Paths
+from ...rollout.batch import Paths, follow
+from ...rollout.flow import Flow
+from ...rollout.gaps import gaps
 from ...rollout.search.linearisation import Linearisation
 from ...rollout.search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, USUAL, Search
 from ...tensor.linalg import Array
-from .steering import Steering, policy
+from .steering import Steering
 
 POOR = 0.10  # a gap that is warned of, and the share of the starts that may have one
 _MANY_LOST = 0.05  # the share of lost starts from which a law is not "converged"
 _GOAL = {0.5: 0.015, 0.9: 0.06}  # quantiles of the gap, past which the solver looks further
 _ACCURACY = 3e-3  # of the search's time grid
-_HASTY = 0.4  # the share of the starts that a hasty search may leave unsaved
+_LEFT_UNSAVED = 0.4  # the share of the starts at which a search with an early exit gives up
 _RETRIED = 24  # lost starts, beyond the audited ones, that the search tries to save
 
 
@@ -35,10 +37,9 @@ class Verdict:
 
     @classmethod
     def of(cls, costs: Array, optima: Array, audited: int) -> Verdict:
-        best = np.fmin(costs, optima)[:audited]
-        known = np.isfinite(best) & (best > 0) & ~np.isnan(optima[:audited])
+        found = gaps(costs[:audited], optima[:audited])
         lost = int((np.isinf(costs) & np.isfinite(optima)).sum())
-        return cls(costs[:audited][known] / best[known] - 1, lost, len(costs))
+        return cls(found[~np.isnan(found)], lost, len(costs))
 
     def quantile(self, level: float) -> float:
         return float(np.quantile(self.gaps, level, method="higher")) if len(self.gaps) else np.nan
@@ -96,12 +97,11 @@ class Auditor:
 
     @cached_property
     def lqr_costs(self) -> Array:
-        return self.flow.adaptive().follow_lqr(self.starts).cost
+        return follow(self.flow.adaptive(), self.flow.lqr, self.starts).cost
 
     def run(self, steering: Steering) -> Paths:
-        if self._last is None or self._last[0] is not steering:
-            law = policy(self.flow, steering)
-            self._last = steering, self.flow.run(lambda x, rows: law(x), self.starts)
+        if self._last is None or self._last[0].form is not steering.form:
+            self._last = steering, follow(self.flow, steering.demand, self.starts)
         return self._last[1]
 
     def audit(
@@ -109,14 +109,14 @@ class Auditor:
         law: Steering,
         costs: Array,
         known: Array,
-        thorough: bool,
         rng: np.random.Generator,
-        hasty: bool = False,
+        thorough: bool,
+        early_exit: bool = False,
     ) -> tuple[Array, Verdict]:
         """The best known costs, and the verdict on a law that has `costs`.
 
         The optima that are `known` are NaN where there was no search, and empty before the first.
-        A `hasty` search does not persist with every start, so its failures prove nothing.
+        With `early_exit` the search does not persist with every start, so a failure proves nothing.
         """
         known = known if len(known) else np.full(len(costs), np.nan)
         (audited, guesses), optima = self.effort(thorough), known.copy()
@@ -127,9 +127,9 @@ class Auditor:
         if len(rows := wanted[np.isnan(known[wanted])]):
             attempts = (USUAL, FOLLOWING) if thorough else (USUAL,)
             search = Search(
-                self.model, rng, guesses, policy(self.flow, law), attempts, _HASTY * hasty
+                self.model, rng, guesses, law.demand, attempts, _LEFT_UNSAVED * early_exit
             )
             found = search.costs(self.starts[rows], _ACCURACY)[0]
-            optima[rows] = np.where(hasty & np.isinf(found), np.nan, found)
+            optima[rows] = np.where(early_exit & np.isinf(found), np.nan, found)
         optima = np.where(np.isnan(optima), optima, np.minimum(optima, costs))
         return optima, Verdict.of(costs, optima, audited)

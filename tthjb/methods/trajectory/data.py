@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...law.anchored import Anchored
-from ...rollout.flow import Flow, Paths
+from ...rollout.batch import Paths, follow
+from ...rollout.flow import Flow
 from ...tensor.linalg import Array, Indices
 from .adjoint import Samples, evaluate
 
@@ -18,13 +19,13 @@ def collect(flow: Flow, value: Anchored, paths: Paths, rows: Indices) -> Samples
     A lost start is drawn towards the origin until it is saved. The fit then sees the edge of the
     basin, and pushes it outward.
     """
-    saved = rows[_arrived(paths)[rows]]
+    saved = rows[paths.usable[rows]]
     lost = paths.x[0, rows[np.isinf(paths.cost[rows])]][: max(len(rows) // _LOST_SHARE, 1)]
     parts = [evaluate(flow, value, paths, saved)] if len(saved) else []
     for shares in (_NEAR, _FAR):
         if len(lost) and (shares is _NEAR or not parts):
-            nearer = flow.follow(value, np.concatenate(shares[:, None, None] * lost))
-            ok = _arrived(nearer).reshape(len(shares), -1)
+            nearer = runs(flow, value, np.concatenate(shares[:, None, None] * lost))
+            ok = nearer.usable.reshape(len(shares), -1)
             if ok.any():  # for each start, the two outermost
                 outermost = np.flatnonzero(ok & (ok.cumsum(0) <= 2))
                 parts.append(evaluate(flow, value, nearer, outermost))
@@ -36,5 +37,5 @@ def collect(flow: Flow, value: Anchored, paths: Paths, rows: Indices) -> Samples
     return Samples.join(parts)
 
 
-def _arrived(paths: Paths) -> Array:
-    return np.isfinite(paths.cost) & (paths.cost > 0)
+def runs(flow: Flow, value: Anchored, starts: Array) -> Paths:
+    return follow(flow, lambda x: value.demand(x, flow.problem.actuator), starts)

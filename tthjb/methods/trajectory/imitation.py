@@ -27,10 +27,10 @@ def features(flow: Flow, x: Array, onset: float) -> Features:
     units, d = flow.problem.units, flow.problem.dim
     radians = np.zeros(d)
     radians[units.angles] = units.scale[units.angles]
-    matrix = sla.block_diag(flow.matrix, np.diag(np.diag(flow.matrix)[units.angles]))
+    matrix = sla.block_diag(flow.lqr.matrix, np.diag(np.diag(flow.lqr.matrix)[units.angles]))
     blank = Features(radians, matrix, matrix, matrix, np.array([onset]))
     xi, q = blank.embed(x)
-    gain = np.pad(flow.gain.T, ((0, 0), (0, len(units.angles))))
+    gain = np.pad(flow.lqr.gain.T, ((0, 0), (0, len(units.angles))))
 
     def axes(points: Array) -> Array:
         variances, vectors = np.linalg.eigh(points.T @ points / len(points))
@@ -43,15 +43,15 @@ def features(flow: Flow, x: Array, onset: float) -> Features:
 
 def untrained(flow: Flow, data: Demonstrations, rng: np.random.Generator) -> Branches:
     rows = rng.choice(len(data.x), 5000, p=data.weight / data.weight.sum())
-    x, size, q = data.x[rows], data.size[rows], flow.riccati_value(data.x[rows])
+    x, size, q = data.x[rows], data.size[rows], flow.lqr.value(data.x[rows])
     control = flow.problem.penalty.control
-    wrong = flow.size(control(x @ flow.gain) - control(data.w[rows])) > _LQR_ERROR * size
+    wrong = flow.size(control(x @ flow.lqr.gain) - control(data.w[rows])) > _LQR_ERROR * size
     usual = float(np.quantile(q, 0.7))
     onset = float(np.quantile(q[wrong], 0.02)) / 3 if wrong.any() else usual
     seen = features(flow, x, float(np.clip(onset, LEFT_OVER * usual, 0.03 * usual)))
     widths = [seen.count, *_HIDDEN, _BRANCHES * (1 + flow.problem.inputs)]
     profile = np.array([np.quantile(size, 0.7), usual])
-    return Branches(seen, training.initial(widths, rng), flow.gain, profile)
+    return Branches(seen, training.initial(widths, rng), flow.lqr.gain, profile)
 
 
 def imitate(
@@ -101,7 +101,7 @@ def fit_value(
 ) -> CostToGo:
     """Minimise  Σ weight · huber(log V(x) - log cost),  which heeds the median error."""
     rows = rng.choice(len(x), 5000, p=weight / weight.sum())
-    seen = features(flow, x[rows], 0.01 * float(np.median(flow.riccati_value(x[rows]))))
+    seen = features(flow, x[rows], 0.01 * float(np.median(flow.lqr.value(x[rows]))))
     xi, q = seen.embed(x)
     share, wanted = np.sqrt(q / (q + seen.onset)), np.log(cost / q)
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...law.anchored import Anchored
-from ...rollout.flow import Flow, Paths
+from ...rollout import rescaled
+from ...rollout.batch import Paths
+from ...rollout.flow import Flow
 from ...tensor.linalg import Array, Indices
 from ..state import State
 from . import ansatz, data, fit
@@ -58,13 +60,13 @@ class Smooth:
     def start(self, rng: np.random.Generator) -> TrajectoryState:
         starts, tried = self.starts.draw(rng, _TRIAL_STARTS), []
         for notches in _RELAXATIONS if self.flow.problem.penalty.bounded else (0,):
-            base, lost = ansatz.best_base(self._relaxed(notches), starts)
+            base, lost = rescaled.best_base(self._relaxed(notches), starts)
             tried.append((lost, notches, base))
             if lost <= _TOLERATED:
                 break
         _, notches, base = min(tried, key=lambda found: found[:2])
         state = self._evaluate(base, notches, rng)
-        value = ansatz.choose(self.flow, base, state.samples[0], self.coordinates, self.scales)
+        value = ansatz.choose(base, state.samples[0], self.coordinates, self.scales)
         if self.scales is None:
             value = fit.rescale(self._relaxed(notches).problem, value, state.samples[0], rng)
         return replace(state, value=ansatz.enlarge(value, *self.sizes[0], rng))
@@ -80,7 +82,7 @@ class Smooth:
     def _trial(self, flow: Flow, value: Anchored, starts: Array) -> tuple[Array, Paths, Indices]:
         """The held-out costs, and the batch that also ran the training `starts`, in these rows."""
         held = len(self.starts.held_out)
-        paths = flow.follow(value, np.vstack([self.starts.held_out, starts]))
+        paths = data.runs(flow, value, np.vstack([self.starts.held_out, starts]))
         return paths.cost[:held], paths, np.arange(held, len(paths.cost))
 
     def step(self, state: TrajectoryState, rng: np.random.Generator) -> TrajectoryState:
@@ -89,7 +91,7 @@ class Smooth:
         count = self.trajectories * (3 if state.stage == len(self.sizes) else 1)
         starts = self.starts.draw(rng, count)
         costs, paths, rows = self._trial(flow, value, starts)
-        before, after = ansatz.scores(np.array([state.costs, costs]))
+        before, after = rescaled.scores(np.array([state.costs, costs]))
         gain = float(before - after)
         record = {"cost": flow.mean_cost(costs), "lost": int(np.isinf(costs).sum()), "gain": gain}
         record |= {"residual": residual, "damping": state.damping, "accepted": gain > 0}
@@ -97,7 +99,7 @@ class Smooth:
         if gain > 0:
             state = replace(state, value=value, costs=costs)
         else:  # more data for the law that stays
-            paths, rows = flow.follow(state.value, starts), np.arange(count)
+            paths, rows = data.runs(flow, state.value, starts), np.arange(count)
         samples = data.collect(flow, state.value, paths, rows)
         state = replace(
             state,

@@ -1,18 +1,38 @@
 """The three things that can steer a trajectory law."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
 from ...law.anchored import Anchored
 from ...law.forms import Quadratic
 from ...law.network import Branches
 from ...paper.equation import Batched
-from ...rollout.flow import Flow
+from ...standard.actuator import Actuator
+from ...standard.problem import Standard
+from ...standard.regulator import Regulator
 
-Steering = Quadratic | Anchored | Branches
 
+@dataclass(frozen=True, eq=False)
+class Steering:
+    """A form, the actuator that its law keeps, and its demand at any state, wrapped or not."""
 
-def policy(flow: Flow, steering: Steering) -> Batched:
-    """The unsaturated control."""
-    if isinstance(steering, Branches):
-        return steering
-    if isinstance(steering, Quadratic):
-        return flow.lqr_policy
-    return lambda x: flow.problem.demand(x, steering(flow.problem.wrap(x))[1])
+    name: Literal["lqr", "smooth", "switching"]
+    form: Any
+    actuator: Actuator
+    demand: Batched
+
+    @classmethod
+    def lqr(cls, regulator: Regulator) -> Steering:
+        at_origin = Actuator(regulator.problem.actuator.offset)
+        return cls("lqr", Quadratic(regulator.matrix), at_origin, regulator)
+
+    @classmethod
+    def smooth(cls, problem: Standard, value: Anchored) -> Steering:
+        g = problem.actuator
+        return cls("smooth", value, g, lambda x: g.demand(x, value(problem.wrap(x))[1]))
+
+    @classmethod
+    def switching(cls, problem: Standard, branches: Branches) -> Steering:
+        return cls("switching", branches, Actuator(problem.actuator.offset), branches)

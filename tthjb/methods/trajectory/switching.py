@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from ...law.network import Branches
-from ...rollout.flow import Flow, Paths
+from ...rollout.batch import Paths, follow
+from ...rollout.flow import Flow
+from ...rollout.gaps import gaps
 from ...rollout.search.linearisation import Linearisation
 from ...rollout.search.multistart import MANY_STATES, Search
 from ...tensor.linalg import Array
@@ -38,12 +40,13 @@ class Learner:
         return Linearisation(self.flow.relaxed(_RESERVE), self.starts.held_out)
 
     @property
-    def dear(self) -> bool:
+    def expensive(self) -> bool:
+        """Whether a search takes so long that there are fewer guesses and rounds."""
         return self.flow.problem.dim > MANY_STATES
 
     @property
     def searches(self) -> int:
-        """In one round. More states need more data, but also make each search dearer."""
+        """In one round. More states need more data, but also make each search take longer."""
         d = self.flow.problem.dim
         return int(np.clip(min(80 * d, 6000 / d), 48, 320)) if d > 2 else 240
 
@@ -55,7 +58,7 @@ class Learner:
         """A law from searches that owe nothing to any other, unless no search succeeds."""
         starts = self.starts.draw(rng, self.searches)
         search = Search(
-            self.model, rng, _GUESSES if self.dear else _COLD_GUESSES, tolerated=_UNSAVED
+            self.model, rng, _GUESSES if self.expensive else _COLD_GUESSES, tolerated=_UNSAVED
         )
         parts, _ = self._demonstrate(search, starts, np.zeros(len(starts)))
         if not parts:
@@ -69,15 +72,14 @@ class Learner:
         """The improved law and its data; and the share of fresh starts that `law` lost."""
         count = self.searches // 2
         starts = self.starts.draw(rng, _SCREENED * self.searches)
-        paths = self.flow.run(lambda x, rows: law(x), starts)
-        search = Search(self.model, rng, _GUESSES + (not self.dear), law, tolerated=1.0)
+        paths = follow(self.flow, law, starts)
+        search = Search(self.model, rng, _GUESSES + (not self.expensive), law, tolerated=1.0)
         parts, optima = self._demonstrate(search, starts[:count], paths.cost[:count])
-        with np.errstate(all="ignore"):
-            gaps = np.nan_to_num(paths.cost[:count] / optima, nan=0, posinf=1e9)
+        excess = np.nan_to_num(gaps(paths.cost[:count], optima), nan=-1)
         lost = count + np.flatnonzero(np.isinf(paths.cost[count:]))[: count // 4]
-        worst = np.append(np.argsort(-gaps)[: int(_WORST * count)], lost)
+        worst = np.append(np.argsort(-excess)[: int(_WORST * count)], lost)
         revisited = self._along(paths, rng.permutation(worst), count, rng)
-        costs = self.flow.run(lambda x, rows: law(x), revisited).cost
+        costs = follow(self.flow, law, revisited).cost
         parts += self._demonstrate(search, revisited, costs)[0]
         data = Demonstrations.join([replace(data, weight=_FADING * data.weight), *parts])
         return self._train(law, data, _RATES[1], rng), data, float(np.isinf(paths.cost).mean())

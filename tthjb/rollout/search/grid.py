@@ -5,16 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from ...tensor.linalg import Array, Indices
+from ..endings import escaped
 from ..flow import LEFT_OVER, Flow
 from .ilqr import limited
-from .plans import Plans, advance, near_target, state_costs, weights
+from .plans import Plans, near_target, state_costs, weights
 
 Policy = Callable[[Array, int], Array]  # w at the states of a batch, in the step of this number
 
 _CURVED, _MOVED = 0.02, 0.4  # a first step's second-order part and length, over the state's size
 _MOST = 0.7  # the share of a batch that a rollout's steps must suit
 _WILD = 40  # a run whose step is this many times too coarse counts as escaped
-_ESCAPED = 100  # times the box or the start
 _FINEST = -60  # level
 _MAX_STEPS = 4000
 _MERGE = 0.06  # two steps whose errors are this far below what is allowed become one
@@ -30,11 +30,11 @@ def rollout(
     problem, penalty = flow.problem, flow.problem.penalty
     levels: list[int] = []
     x, controls, t = [starts], [], 0.0
-    far, w = _ESCAPED * np.maximum(flow.size(starts), 1), limited(penalty, policy(starts, 0))
+    first, w = flow.size(starts), limited(penalty, policy(starts, 0))
     least, level = 0.03 * flow.size(problem.wrap(starts)) + 1e-300, -2
     while t < horizon and len(levels) < steps:
         held = _held_control(flow, policy, level, x[-1], w, len(levels))
-        new, change = advance(flow, level, x[-1], penalty.control(held))
+        new, change = flow.step_held(level, x[-1], penalty.control(held))
         size = flow.size(problem.wrap(x[-1])) + least
         moved = flow.size(new - x[-1]) / size
         strain = np.maximum(flow.size(change) / size / _CURVED, (moved / _MOVED) ** 2)
@@ -44,11 +44,12 @@ def rollout(
         if usual > 2 and level > max(_FINEST, min(levels[:3], default=_FINEST) - 6):
             level -= 1
             continue
-        x.append(np.where(((flow.size(new) < far) & (strain < _WILD))[:, None], new, np.nan))
+        going = ~escaped(flow.size(new), first) & (strain < _WILD)
+        x.append(np.where(going[:, None], new, np.nan))
         levels.append(level)
         controls.append(w := held)
         t, level = t + flow.steps.unit * 2.0**level, min(level + int(usual < 0.3), 0)
-        if not (flow.riccati_value(problem.wrap(x[-1])) > floor).any():
+        if not (flow.lqr.value(problem.wrap(x[-1])) > floor).any():
             break
     return np.array(levels), np.array(x), np.array(controls)
 
@@ -57,7 +58,7 @@ def _held_control(flow: Flow, policy: Policy, level: int, x: Array, w: Array, st
     """The policy at the middle of the step, by one Newton step from `w` with LQR's gain."""
     problem, (e, p, _) = flow.problem, flow.steps[level - 1]
     middle = x @ e.T + flow.rest(x, problem.penalty.control(w)) @ p.T
-    loop = np.eye(problem.inputs) - flow.gain.T @ (p @ problem.actuator.offset)
+    loop = np.eye(problem.inputs) - flow.lqr.gain.T @ (p @ problem.actuator.offset)
     wanted = limited(problem.penalty, policy(middle, step))
     return limited(problem.penalty, w + (wanted - w) @ np.linalg.inv(loop).T)
 
@@ -67,10 +68,10 @@ def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
 
     Those that it does not bring nearer are dropped.
     """
-    first = flow.riccati_value(flow.problem.wrap(plans.x)).max(axis=0)
+    first = flow.lqr.value(flow.problem.wrap(plans.x)).max(axis=0)
     floor, horizon = LEFT_OVER / 3 * np.minimum(first, plans.cost), flow.steps.length(plans.levels)
     levels, x, w = rollout(flow, policy, plans.x[-1], 2 * horizon.sum(), steps, floor)
-    before, after = flow.riccati_value(flow.problem.wrap(x[[0, -1]]))
+    before, after = flow.lqr.value(flow.problem.wrap(x[[0, -1]]))
     joined = np.concatenate([plans.x, x[1:]]), np.concatenate([plans.w, w])
     return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)[after <= before]
 
@@ -111,8 +112,8 @@ def _errors(flow: Flow, levels: Indices, x: Array, w: Array, cost: Array) -> tup
     for level in set(levels.tolist()):
         at = np.flatnonzero(levels == level)
         held = u[at].reshape(-1, u.shape[2])
-        half = advance(flow, level - 1, x[at].reshape(-1, x.shape[2]), held)[0]
-        end = advance(flow, level - 1, half, held)[0].reshape(x[at].shape)
+        half = flow.step_held(level - 1, x[at].reshape(-1, x.shape[2]), held)[0]
+        end = flow.step_held(level - 1, half, held)[0].reshape(x[at].shape)
         middle[at], missed[at] = half.reshape(end.shape), flow.size(end - x[at + 1])
     # What it costs to hold u constant, and to use the trapezoid rule.
     jumps = np.diff(np.pad(u, ((1, 1), (0, 0), (0, 0)), mode="edge"), axis=0)

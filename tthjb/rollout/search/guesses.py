@@ -29,12 +29,13 @@ _GENTLE = 2  # caps a feedback with p < 1, in roots of the state cost, lest it t
 class Attempt(NamedTuple):
     """How long the guesses are, and of which kind.
 
-    "mixed" guesses end in turn with the law and with a rescaled LQR, and "lawful" ones all with the
-    law. "strong" ones have no sine and p ≥ 1, for a start from which every other guess escaped.
+    "mixed" guesses end in turn with the law and with a rescaled LQR. "warm" ones are warm starts,
+    and all end with the law. "strong" ones have no sine and p ≥ 1, for a start from which every
+    other guess escaped.
     """
 
     horizon: float
-    kind: Literal["mixed", "lawful", "strong"] = "mixed"
+    kind: Literal["mixed", "warm", "strong"] = "mixed"
 
 
 def guessed(
@@ -49,13 +50,13 @@ def guessed(
     """`count` guesses for each start. If there is a law, the first is its own path."""
     problem, (horizon, kind) = flow.problem, attempt
     x, place = starts.repeat(count, 0), np.tile(np.arange(count), len(starts))
-    n, m, first = len(x), problem.inputs, flow.riccati_value(problem.wrap(x)) + 1e-300
+    n, m, first = len(x), problem.inputs, flow.lqr.value(problem.wrap(x)) + 1e-300
     steps = int(_STEPS * horizon) + _SPARE_STEPS
 
-    lawful = ((place % 2 == 0) | (kind == "lawful")) & (law is not None)
+    with_law = ((place % 2 == 0) | (kind == "warm")) & (law is not None)
     rank = place  # among the guesses that end with LQR
     if law is not None:
-        rank = np.where(lawful, len(_PLAIN), place // 2 + (count < _PER_PLAIN))
+        rank = np.where(with_law, len(_PLAIN), place // 2 + (count < _PER_PLAIN))
     plain = rank < min(len(_PLAIN), 1 + count // _PER_PLAIN)
     power = rng.choice(_STRONG_POWERS if kind == "strong" else _POWERS, n)
     knee = 10 ** rng.uniform(*_KNEE, n)
@@ -73,11 +74,11 @@ def guessed(
 
     def policy(x: Array, step: int) -> Array:
         x = problem.wrap(x)
-        scale = (1 + flow.riccati_value(x) / (knee * first)) ** (power - 1)
-        w = scale[:, None] * flow.lqr_policy(x)
+        scale = (1 + flow.lqr.value(x) / (knee * first)) ** (power - 1)
+        w = scale[:, None] * flow.lqr(x)
         w = np.where(power[:, None] < 1, np.clip(w, -gentle, gentle), w)
         if law is not None:
-            w[lawful] = law(x[lawful])
+            w[with_law] = law(x[with_law])
         return np.where((step < until)[:, None], size * np.sin(pace * step + phase), w)
 
     until_time = _TIME_CONSTANTS * horizon * flow.time_constant

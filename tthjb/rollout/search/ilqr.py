@@ -7,7 +7,7 @@ import numpy as np
 from ...paper.penalty import Penalty
 from ...tensor.linalg import Array
 from .linearisation import Linearisation
-from .plans import Plans, advance, terminal, total_cost, weights
+from .plans import Plans, terminal, total_cost, weights
 
 # The line search tries these shares of a plan's own step length. A small batch tries more, since
 # its time goes into the loop and not into the arithmetic.
@@ -62,7 +62,9 @@ def backward(model: Linearisation, plans: Plans) -> tuple[Array, Array, Array]:
 
     # p and `curvature` are the gradient and the Hessian of the cost-to-go.
     p, curvature = nodes[-1] * own[-1], nodes[-1] * stage(-1, own[-1])
-    for matrix, slope in zip((flow.matrix, flow.weight), terminal(flow, x)[1:], strict=True):
+    for matrix, slope in zip(
+        (flow.lqr.matrix, flow.lqr.weight), terminal(flow, x)[1:], strict=True
+    ):
         pull = 2 * fade[-1] * slope[:, None]
         p, curvature = (
             p + pull * last @ matrix,
@@ -132,7 +134,7 @@ def _forward(
             @ (gains[j])
         )
         u = penalty.control(w[j]).reshape(n * tries, -1)
-        x[j + 1] = advance(flow, level, x[j].reshape(-1, d), u)[0].reshape(n, tries, d)
+        x[j + 1] = flow.step_held(level, x[j].reshape(-1, d), u)[0].reshape(n, tries, d)
     flat = (a.reshape(len(a), n * tries, -1) for a in (x, w))
     cost = total_cost(flow, plans.levels, *flat).reshape(n, tries)
     best, rows = cost.argmin(axis=1), np.arange(n)

@@ -62,7 +62,7 @@ class Linearisation:
     def cost_hessians(self, x: Array) -> Callable[[int, Array], Array]:
         """(j, l's gradient there) -> a positive semidefinite model of its Hessian at x[j], in z."""
         flow, lift, tables = self.flow, self.lift, self.flow.derivatives.tables
-        weight, x = 2 * lift.T @ flow.weight @ lift, flow.problem.wrap(x)
+        weight, x = 2 * lift.T @ flow.lqr.weight @ lift, flow.problem.wrap(x)
         if flow.derivatives.quadratic:
             return lambda j, gradient: weight
         if tables is not None:
@@ -72,7 +72,9 @@ class Linearisation:
             pairs = (lift[:, :, None] * lift[:, None]).reshape(len(lift), -1)
             return lambda j, gradient: weight + (bends[j] @ pairs).reshape(-1, *weight.shape)
         cost = state_costs(flow, x) + 1e-300
-        ratio = np.clip(cost / (np.vecdot(x @ flow.weight, x) + 1e-300), 0.3, 1e6)[..., None, None]
+        ratio = np.clip(cost / (np.vecdot(x @ flow.lqr.weight, x) + 1e-300), 0.3, 1e6)[
+            ..., None, None
+        ]
 
         def from_size_and_gradient(j: int, gradient: Array) -> Array:
             tilt = gradient @ lift / np.sqrt(4 * cost[j][:, None])
@@ -116,8 +118,7 @@ def _slow_modes(flow: Flow, typical: Array) -> tuple[Array, Array]:
         lift, project = z[:, :k], z[:, :k].T + coupling @ z[:, k:].T
         pushed = np.linalg.solve(a + 0.1 * edge * np.eye(d), flow.problem.actuator.offset).T
         if all(
-            flow.riccati_value(x - x @ project.T @ lift.T).sum()
-            <= _MISSED * flow.riccati_value(x).sum()
+            flow.lqr.value(x - x @ project.T @ lift.T).sum() <= _MISSED * flow.lqr.value(x).sum()
             for x in (typical, pushed)
         ):
             return lift, project

@@ -20,15 +20,15 @@ ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
 # The horizon acts as a guess of the time of arrival: the value at its end pulls a plan there, and
 # a plan cannot later drop or add a whole swing. `guesses` defines its unit.
 USUAL = Attempt(1.0)
-FOLLOWING = Attempt(2.3, "lawful")  # long enough to follow a law's own path
+FOLLOWING = Attempt(2.3, "warm")  # long enough to follow a law's own path
 _LONGER = (Attempt(1.5), FOLLOWING, Attempt(3.5), Attempt(5.5))  # for a start not saved yet
 _SHORT = Attempt(0.05, "strong")  # for a start from which every guess escaped
 _FIRST_ITERATIONS, _ITERATIONS = 10, 20
-_LOYALTY = 1.02  # another guess must be this much cheaper to displace the law's own path
+_CLEARLY = 1.02  # a plan must be this much cheaper to displace the law's path, or a start's own
 _EXCHANGES, _NEIGHBOURS = 2, 8  # rounds in which a start tries the best plan of so many near it
 _TAILS = 5  # times that a plan is lengthened before it is given up
 _NEARING = 0.3  # LQR's value must have fallen to this share of its peak for that to be tried
-_DEARER = 1.15  # a plan whose tail raises its cost so much needed a longer horizon
+_COSTLIER = 1.15  # a plan whose tail raises its cost so much needed a longer horizon
 _REGRIDS, _AFTER_REGRID = 10, 6  # at most; and the iterations after all but the first
 _BATCH_ENTRIES = 16_000  # plans times states
 # A search costs more with every state. Up to these sizes a plant is small, and then middling; its
@@ -42,7 +42,7 @@ class Search:
 
     Attributes:
         guesses: how many for each start.
-        law: a function that gives w. Its path is the first guess, and others end with it.
+        law: a function that gives the demand w. Its path is the first guess; others end with it.
         attempts: those that every start is given.
         tolerated: the share of the starts that may stay unsaved before others are tried.
     """
@@ -77,7 +77,7 @@ class Search:
                     winners = self._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
                 for plans in self._finish(winners, _TAILS):
-                    settled[plans.start] |= plans.cost <= _DEARER * promised[plans.start]
+                    settled[plans.start] |= plans.cost <= _COSTLIER * promised[plans.start]
                     best[plans.start] = np.minimum(best[plans.start], plans.cost)
                     found.append(plans)
 
@@ -118,7 +118,7 @@ class Search:
         """The best guess of each start. Two thirds are dropped after each round."""
         handicap = np.ones(len(plans))
         if self.law is not None:
-            handicap[:: self.guesses] /= _LOYALTY
+            handicap[:: self.guesses] /= _CLEARLY
         plans, kept = optimise(self.model, plans, ROUGH / 3, _FIRST_ITERATIONS), self.guesses
         while True:
             kept = -(-kept // 3)
@@ -141,7 +141,7 @@ class Search:
         apart = self.flow.size(sampled[:, near] - sampled[:, :, None])
         other_way = apart.max(axis=0) > 2.5 * apart[0]
         # Of those, the nearest counts most, since cheaper ones may only be nearer the target.
-        offers = other_way & (_LOYALTY * plans.cost[near] < plans.cost[:, None])
+        offers = other_way & (_CLEARLY * plans.cost[near] < plans.cost[:, None])
         pick = (offers * self.rng.random(near.shape) / np.arange(2, 2 + _NEIGHBOURS)).argmax(axis=1)
         rows = rows[offers.any(axis=1)]
         if not len(rows):
@@ -158,7 +158,7 @@ class Search:
 
     def _lengthen(self, plans: Plans) -> Plans:
         def tail(x: Array, step: int) -> Array:
-            return self.law(self.flow.problem.wrap(x)) if self.law else self.flow.lqr_policy(x)
+            return self.law(self.flow.problem.wrap(x)) if self.law else self.flow.lqr(x)
 
         return grid.lengthen(self.flow, plans, tail, max(60, len(plans.levels) // 2))
 

@@ -19,7 +19,7 @@ class Plans:
 
     Attributes:
         x: the states (T + 1, N, d). Angles count their turns.
-        w: the unsaturated controls (T, N, m).
+        w: the demands (T, N, m).
         cost: infinite until x is known to follow from w.
         start: for each plan, the number of the start that it belongs to.
         gains: (T, N, m, k), the feedback that keeps a run near x; see `Linearisation`.
@@ -45,19 +45,10 @@ class Plans:
         return cls(levels, x, w, np.full(len(start), np.inf), start, np.zeros((*w.shape, 0)))
 
 
-def advance(flow: Flow, level: int, x: Array, u: Array) -> tuple[Array, Array]:
-    """One step under the constant controls u: the new states, and their second-order part."""
-    e, p, r = flow.steps[level]
-    rest = flow.rest(x, u)
-    guess = x @ e.T + rest @ p.T
-    change = (flow.rest(guess, u) - rest) @ r.T
-    return guess + change, change
-
-
 def weights(flow: Flow, levels: Indices) -> tuple[Array, Array, Array]:
     """The discounted quadrature weights of the nodes and the intervals, and the discounts."""
     h = flow.steps.length(levels)
-    fade = np.exp(-flow.problem.discount * np.append(0, np.cumsum(h)))
+    fade = flow.problem.fade(np.append(0, np.cumsum(h)))
     return (np.append(h, 0) + np.append(0, h)) / 2 * fade, h * np.sqrt(fade[1:] * fade[:-1]), fade
 
 
@@ -73,9 +64,9 @@ def terminal(flow: Flow, x: Array) -> tuple[Array, Array, Array]:
     search stalls, so beyond a usual cost it grows like its root.
     """
     ends, time = flow.problem.wrap(x[[0, -1]]), flow.time_constant
-    first, q = flow.riccati_value(ends)
+    first, q = flow.lqr.value(ends)
     usual = _USUAL * time * state_costs(flow, x[0]) + 1e-3 * first + 1e-300
-    r = _FIRM * time * np.vecdot(ends[1] @ flow.weight, ends[1])
+    r = _FIRM * time * np.vecdot(ends[1] @ flow.lqr.weight, ends[1])
     share = r / (r + _NEAR * usual)
     root = np.sqrt(1 + np.abs(q + share * r) / usual)
     return 2 * (q + share * r) / (1 + root), 1 / root, _FIRM * time * share * (2 - share) / root
@@ -91,7 +82,7 @@ def total_cost(flow: Flow, levels: Indices, x: Array, w: Array) -> Array:
 
 def left_over(flow: Flow, plans: Plans) -> Array:
     """(T + 1, N): LQR's value of each state, discounted to the start."""
-    return weights(flow, plans.levels)[2][:, None] * flow.riccati_value(flow.problem.wrap(plans.x))
+    return weights(flow, plans.levels)[2][:, None] * flow.lqr.value(flow.problem.wrap(plans.x))
 
 
 def near_target(flow: Flow, plans: Plans) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from ...tensor.linalg import Array
 from ..flow import LEFT_OVER
 from .linearisation import Linearisation
-from .plans import Plans, advance, state_costs
+from .plans import Plans, state_costs
 
 _ON_COURSE = 1.02  # a replay that costs more than this has left a plan that the bounds pin down
 
@@ -38,17 +38,17 @@ def replay(model: Linearisation, plans: Plans) -> Replay:
         correction = plans.gains[j] @ model.reduce(states[-1] - plans.x[j])[..., None]
         controls.append(problem.penalty.control(plans.w[j] + correction[..., 0]))
         for _ in range(4):
-            states.append(advance(flow, level - 2, states[-1], controls[-1])[0])
+            states.append(flow.step_held(level - 2, states[-1], controls[-1])[0])
     x, u = np.array(states), np.repeat(controls, 4, axis=0)
     h = np.repeat(flow.steps.length(plans.levels - 2), 4)
     t = np.append(0, np.cumsum(h))
-    fade = np.exp(-problem.discount * t)[:, None]
+    fade = problem.fade(t)[:, None]
 
     def simpson(f: Array) -> Array:
         return h[::2, None] * (f[:-1:2] + 4 * f[1::2] + f[2::2]) / 3
 
     price = problem.penalty.cost(u[::2]).sum(axis=2)
-    left = fade[-1] * flow.riccati_value(problem.wrap(x[-1]))
+    left = fade[-1] * flow.lqr.value(problem.wrap(x[-1]))
     cost = (simpson(fade * state_costs(flow, x)) + simpson(fade) * price).sum(axis=0) + left
     on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * plans.cost)
     return Replay(t, x, u, on_course, np.where(on_course, cost, plans.cost))

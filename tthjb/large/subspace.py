@@ -5,7 +5,7 @@ import numpy as np
 from ..arguments import limits
 from ..tensor.linalg import Array
 from .imex import shift_of
-from .sparse import SparsePlant, times
+from .sparse import SparsePlant, multiply
 
 # The levels of the time steps whose matrices give the responses; the checks reuse their factors.
 _SLOW, _FAST, _FASTEST = 0, -2, -4
@@ -25,26 +25,26 @@ def choose(plant: SparsePlant, modes: Array, starts: Array, visited: Array, roun
         solve, found = plant.resolvent(shift, transposed), []
         for _ in range(count):
             found.append(shift * solve(b))
-            b = times(plant.mass, found[-1])
+            b = multiply(plant.mass, found[-1])
         return found
 
     pushed = moments(slow, plant.forcing.T, 3 + round_) + moments(fast, plant.forcing.T, 2 + round_)
     pushed += moments(shift_of(plant, _FASTEST), plant.forcing.T, 1)
     if not plant.symmetric or plant.weight is not plant.mass:  # the costates then differ
-        pushed += moments(slow, times(plant.weight, pushed[0]), 2 + round_, transposed=True)
+        pushed += moments(slow, multiply(plant.weight, pushed[0]), 2 + round_, transposed=True)
     basis = _principal(plant, _unit(plant, np.vstack([modes, *pushed])), _DEPENDENT)
 
     # A snapshot stands for the time that its step spans.
     sizes = plant.norm(starts)[:, None] + 1e-300
-    early = moments(fast, times(plant.mass, starts / sizes), 2 + round_)
-    late = moments(slow, times(plant.mass, early[0]), 1 + round_ // 2)
+    early = moments(fast, multiply(plant.mass, starts / sizes), 2 + round_)
+    late = moments(slow, multiply(plant.mass, early[0]), 1 + round_ // 2)
     if plant.nonlinear is not None:
-        bent = moments(fast, times(plant.mass, plant.nonlinear(starts) / sizes / fast), 1)[0]
+        bent = moments(fast, multiply(plant.mass, plant.nonlinear(starts) / sizes / fast), 1)[0]
         early.append(bent / np.maximum(plant.norm(bent), 1)[:, None])
     snapshots = np.vstack([*(np.sqrt(slow / fast) * y for y in early), *late, visited])
     del early, late
     allowed = _LEFT_OUT * _TIGHTER**round_ * np.sum(plant.norm(snapshots) ** 2)
-    snapshots -= (snapshots @ times(plant.mass, basis).T) @ basis
+    snapshots -= (snapshots @ multiply(plant.mass, basis).T) @ basis
     more = _principal(plant, snapshots, allowed)[: max(limits.REDUCED_ORDER - len(basis), 0)]
     return _principal(plant, np.vstack([basis, more]), _DEPENDENT)
 
@@ -55,6 +55,6 @@ def _unit(plant: SparsePlant, y: Array) -> Array:
 
 def _principal(plant: SparsePlant, y: Array, left_out: float) -> Array:
     """The leading principal directions of the rows y, which miss at most this much energy."""
-    energies, mixes = np.linalg.eigh(times(plant.mass, y) @ y.T)
+    energies, mixes = np.linalg.eigh(multiply(plant.mass, y) @ y.T)
     kept = np.cumsum(np.maximum(energies, 0)) > max(left_out, _DEPENDENT * energies[-1])
     return (mixes[:, kept] / np.sqrt(energies[kept])).T[::-1] @ y

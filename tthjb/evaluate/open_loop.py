@@ -1,0 +1,40 @@
+"""The optimal trajectory from one state: the yardstick for every law."""
+
+import warnings
+
+from numpy.typing import ArrayLike
+
+from ..arguments import checks
+from ..methods import support
+from ..paper.assembly import SolverWarning
+from ..problem.problem import Problem
+from ..rollout.controller import Feedback
+from ..rollout.run import Run
+
+
+def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: int = 0) -> Run:
+    """The cheapest control from `x0` that iterative LQR finds from many first guesses.
+
+    The cost is that of the returned control, run again in shorter steps, so it bounds the true
+    optimum from above. A warning says if that run fails. If no control is found that reaches the
+    equilibrium, `stabilised` is false and `cost` infinite.
+
+    For a large sparse problem this is the optimum of a reduced model, which is checked from `x0`.
+    The run's `reduced_order` says so.
+
+    Args:
+        problem, x0: what to solve.
+        guess: a law or any other feedback, to start from as well. The result is never worse.
+        seed: for the random guesses.
+    """
+    x0 = checks.state("x0", x0, problem.dim)
+    support.require("open_loop", problem)
+    best = problem.plant.optimum(x0, guess, checks.integer("seed", seed, 0))
+    if not best.replayed:
+        warnings.warn(
+            "the best control left its course when it was run again in shorter steps, as one at "
+            "its bound can on an unstable plant. Its path and cost are from the search's own grid",
+            SolverWarning,
+            stacklevel=2,
+        )
+    return best

@@ -1,0 +1,41 @@
+"""What every form of a law can do. Forms are in standard units."""
+
+from __future__ import annotations
+
+from typing import ClassVar, Protocol
+
+from ..standard.actuator import Actuator
+from ..tensor.linalg import Array
+from ..tensor.train import TT
+
+
+class Form:
+    """A value function V. Unless a form says otherwise, its control comes from its gradient."""
+
+    kind: ClassVar[str]  # its tag in a controller file
+
+    def check(self, d: int) -> None:
+        """Refuse parts whose shapes do not fit d states, as in a damaged file."""
+        raise NotImplementedError
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """V and DV."""
+        raise NotImplementedError
+
+    def demand(self, x: Array, actuator: Actuator) -> Array:
+        """The control before it is saturated."""
+        return actuator.demand(x, self(x)[1])
+
+    def for_control(self) -> Steers:
+        """The part of this form that the control needs."""
+        return self
+
+    def on_grid(self, nodes: list[Array]) -> TT | None:
+        """V, up to a constant, on the product of these points; if that is an exact train."""
+        return None
+
+
+class Steers(Protocol):
+    kind: ClassVar[str]
+
+    def demand(self, x: Array, actuator: Actuator) -> Array: ...

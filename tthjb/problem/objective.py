@@ -1,0 +1,106 @@
+"""The cost's half of a problem: checked, and then put in standard units.
+
+A new term of the cost goes here, with its argument of `Problem` and its field of `Standard`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..arguments import callbacks, checks, pricing
+from ..paper.equation import Batched
+from ..paper.penalty import Penalty
+from ..standard.units import Units, wrap
+from ..tensor.linalg import Array
+from .box import Box
+from .equilibrium import cost_centre
+
+_ROUNDING = 1e-12  # of the largest cost: by so much a cost may be below zero
+
+
+class Objective:
+    """∫ exp(-discount·t) (l(x) + price(u)) dt, with u between `lower` and `upper`.
+
+    Attributes:
+        usual: the mean of l in the box, which is the unit of a running cost.
+        weights: R.
+        mixing, coupling: see `pricing.mixing`.
+    """
+
+    def __init__(
+        self,
+        box: Box,
+        inputs: int,
+        state_cost: Any,
+        cost_gradient: Batched | None,
+        gamma: Any,
+        u_min: Any,
+        u_max: Any,
+        constraint: str,
+        discount: float,
+    ) -> None:
+        self.constraint = checks.choice("constraint", constraint, ("tanh", "clip"))
+        self.discount = checks.number("discount", discount)
+        if self.discount < 0:
+            raise ValueError(f"discount must not be negative, not {discount}")
+
+        self.state_cost = callbacks.read_cost(state_cost, box.probes)
+        x, costs = box.finite("state_cost", self.state_cost)
+        if costs.min() < -_ROUNDING * np.abs(costs).max():
+            raise ValueError(
+                f"state_cost must not be negative, but is {costs.min():.3g} "
+                f"at x = {checks.show(x[costs.argmin()])}"
+            )
+        self.usual = float(costs.mean()) or 1.0
+        self.cost_gradient = box.derivative("cost_gradient", cost_gradient, self.state_cost)
+
+        self.weights = pricing.weights(gamma, inputs)
+        self.gamma = checks.array("gamma", gamma) if np.ndim(gamma) else float(self.weights[0, 0])
+        self.lower, self.upper = pricing.bounds(u_min, u_max, inputs)
+        self.bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        self.mixing, self.coupling = pricing.mixing(self.weights / self.usual, self.bounded)
+
+    @property
+    def usual_input(self) -> Array:
+        """For each input, the size that costs as much as a usual state."""
+        return np.sqrt(self.usual / np.diag(self.weights))
+
+    def aim(self, box: Box, equilibrium: Array, trim: Array) -> None:
+        """Measure the cost from where the plant rests, which may have moved in its last digits."""
+        if not ((self.lower < trim) & (trim < self.upper)).all():
+            raise ValueError(
+                f"the trim {checks.show(trim)} must lie strictly between u_min = "
+                f"{checks.show(self.lower)} and u_max = {checks.show(self.upper)}, so that the "
+                "input can correct in both directions"
+            )
+        centre = cost_centre(self.state_cost, equilibrium, box.centre, box.domain, self.usual)
+        angles = box.angles
+
+        def centred(function: Batched) -> Batched:
+            return lambda x: function(centre + wrap(x - equilibrium, angles))
+
+        if len(angles) or (centre != equilibrium).any():
+            self.state_cost = centred(self.state_cost)
+            self.cost_gradient = self.cost_gradient and centred(self.cost_gradient)
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of `Problem`, as checked."""
+        names = "state_cost", "cost_gradient", "gamma", "constraint", "discount"
+        ends = (self.lower, self.upper) if self.bounded.any() else (None, None)
+        return {name: getattr(self, name) for name in names} | {"u_min": ends[0], "u_max": ends[1]}
+
+    def inherited(self, trim: Array) -> dict[str, Any]:
+        """The arguments that a reduced model takes over. Its input is the offset from the trim."""
+        kept = {"gamma": self.gamma, "constraint": self.constraint, "discount": self.discount}
+        return kept | {"u_min": self.lower - trim, "u_max": self.upper - trim}
+
+    def standard(self, units: Units) -> dict[str, Any]:
+        """The fields of `Standard`."""
+        at, cost, gradient = units.user_state, self.state_cost, self.cost_gradient
+        return {
+            "state_cost": lambda z: cost(at(z)) / units.cost,
+            "cost_gradient": gradient and (lambda z: gradient(at(z)) * (units.scale / units.cost)),
+            "penalty": Penalty(*units.standard_bounds(), self.constraint),
+            "coupling": self.coupling,
+            "discount": self.discount * units.time,
+        }

@@ -1,0 +1,191 @@
+"""Many closed-loop runs at once, each with its own adaptive steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..paper.equation import Batched
+from ..tensor.linalg import Array, Indices
+from .endings import escaped
+from .flow import LEFT_OVER, Flow
+
+Policy = Callable[[Array, Indices], Array]  # the demand at states, given whose runs they are
+
+# A step's strain is the largest of three errors, each over what is allowed. They keep the dynamics,
+# the state and the running cost close enough for the adjoint equation too.
+_SECOND_ORDER = 1e-2  # its second-order part, over the state's size
+_MOVE = 0.3  # its length, likewise; this and the next count squared
+_SWING = 0.6  # the change of the running cost's logarithm
+_FAINT = 1e-3  # of its peak: a running cost below this swings unnoticed
+# The strain below which the next step is doubled; and above which it is halved, this one is taken
+# again, and the next is quartered.
+_DOUBLE, _HALVE, _REJECT, _QUARTER = 0.25, 1, 2, 4
+
+# Levels. A step is 2^level time constants long.
+_FIRST_MOVE = 0.1  # the length of a first step, over the state's size
+_FINEST_FIRST, _COARSEST = -30, 1
+_COLLAPSE = 10  # a run whose steps fall so many levels below any first one has blown up
+
+_LENIENCY = 100  # times LEFT_OVER: what a run that is out of time may leave, and still arrive
+# Once half of a rough batch has arrived, the rest get this many times the steps so far, or at least
+# so many.
+_STRAGGLING, _LEAST_STEPS = 5, 200
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Run i has count[i] steps. Arrays are indexed by (step, run)."""
+
+    x: Array
+    levels: Indices  # of the step that leaves each state
+    closed: Array  # whether that step had LQR's feedback in its linear part
+    spent: Array  # the cost of that step, discounted to its start
+    count: Indices
+    cost: Array  # infinite for a lost run, which blew up or did not arrive
+
+    @classmethod
+    def starting(cls, starts: Array, steps: int) -> Paths:
+        n, shape = len(starts), (steps + 1, len(starts))
+        x = np.zeros((*shape, starts.shape[1]))
+        x[0] = starts
+        levels, closed, spent = (np.zeros(shape, kind) for kind in (np.intp, bool, float))
+        return cls(x, levels, closed, spent, np.zeros(n, np.intp), np.full(n, np.inf))
+
+    def trimmed(self) -> Paths:
+        used = slice(self.count.max() + 1)
+        steps = self.x[used], self.levels[used], self.closed[used], self.spent[used]
+        return Paths(*steps, self.count, self.cost)
+
+    @property
+    def usable(self) -> Array:
+        """Whether each run arrived, and at some cost, so that a fit can learn from it."""
+        return np.isfinite(self.cost) & (self.cost > 0)
+
+
+def follow(flow: Flow, demand: Batched, starts: Array) -> Paths:
+    """Run one law from all `starts`."""
+    return run(flow, lambda x, rows: demand(x), starts)
+
+
+@np.errstate(all="ignore")
+def run(flow: Flow, policy: Policy, starts: Array) -> Paths:
+    batch = _Batch(flow, policy, flow.problem.wrap(starts))
+    for _ in range(2 * flow.max_steps):  # rejected steps count too
+        batch.step()
+        batch.retire()
+        if not len(batch.rows):
+            break
+    return batch.paths.trimmed()
+
+
+class _Point(NamedTuple):
+    """States, and what the closed loop does there."""
+
+    x: Array
+    rest: Array  # dx/dt - A x
+    running: Array  # the running cost
+    closed: Array  # whether the control is nearer LQR's than zero
+
+
+class _Batch:
+    """The runs that are still going: `rows` says which they are, and all arrays follow it."""
+
+    def __init__(self, flow: Flow, policy: Policy, starts: Array) -> None:
+        self.flow, self.policy, n = flow, policy, len(starts)
+        self.paths = Paths.starting(starts, flow.max_steps)
+        self.rows, self.t, self.total = np.arange(n), np.zeros(n), np.zeros(n)
+        self.first_value, self.first_size = flow.lqr.value(starts), flow.size(starts)
+        self.now = self._measure(starts.copy())
+        self.peak, self.level = self.now.running, self._first_levels()
+        self.finest, self.allowed_steps = self.level.min() - _COLLAPSE, flow.max_steps
+
+    def _control(self, x: Array) -> Array:
+        return self.flow.problem.penalty.control(self.policy(x, self.rows))
+
+    def _measure(self, x: Array) -> _Point:
+        flow, u = self.flow, self._control(x)
+        linear = x @ flow.lqr.gain
+        closed = np.vecdot(linear, 2 * u - linear) > 0
+        return _Point(x, flow.rest(x, u), flow.problem.running_cost(x, u), closed)
+
+    def _first_levels(self) -> Indices:
+        flow, now = self.flow, self.now
+        if flow.fixed:
+            return np.zeros(len(now.x), np.intp)
+        pace = flow.size(now.rest + now.x @ flow.a.T) / flow.size(now.x) * flow.steps.unit
+        return np.clip(np.nan_to_num(np.log2(_FIRST_MOVE / pace)), _FINEST_FIRST, 0).astype(np.intp)
+
+    def step(self) -> None:
+        """Try one step of each run, keep those that went well, and choose the next lengths."""
+        flow, now = self.flow, self.now
+        x, second_order = flow.step_each(
+            self.level, now.closed, now.x, now.rest, lambda y: flow.rest(y, self._control(y))
+        )
+        new = self._measure(x)
+        strain = self._strain(new, second_order)
+        good = np.isfinite(strain) if flow.fixed else strain <= _REJECT
+        self._advance(self._wrapped(new), good)
+        if flow.fixed:  # a step that failed cannot be shortened, so its run has blown up
+            self.level = np.where(good, 0, self.finest - 1)
+        else:
+            change = 1 * (strain < _DOUBLE) - (strain > _HALVE) - ~(strain <= _QUARTER)
+            self.level = np.minimum(self.level + change, _COARSEST)
+
+    def _strain(self, new: _Point, second_order: Array) -> Array:
+        flow, now = self.flow, self.now
+        size, floor = flow.size(now.x) + _TINY, _FAINT * self.peak + _TINY
+        swing = np.abs(np.log((new.running + floor) / (now.running + floor)))
+        moved = np.maximum(flow.size(new.x - now.x) / size / _MOVE, swing / _SWING)
+        curved = flow.size(second_order) / size / _SECOND_ORDER
+        return flow.strictness * np.maximum(curved, moved**2)
+
+    def _wrapped(self, new: _Point) -> _Point:
+        """Past half a turn, an angle goes on from the other side."""
+        if not len(self.flow.problem.periods):
+            return new
+        x = self.flow.problem.wrap(new.x)
+        return new._replace(x=x, rest=new.rest + (new.x - x) @ self.flow.a.T)
+
+    def _advance(self, new: _Point, good: Array) -> None:
+        paths, now, fade = self.paths, self.now, self.flow.problem.fade
+        h, rows = self.flow.steps.length(self.level), self.rows[good]
+        spent, at = h * _log_mean(now.running, new.running * fade(h)), paths.count[rows]
+        paths.x[at + 1, rows], paths.spent[at, rows] = new.x[good], spent[good]
+        paths.levels[at, rows], paths.closed[at, rows] = self.level[good], now.closed[good]
+        paths.count[rows] += 1
+        self.total = self.total + np.where(good, spent * fade(self.t), 0)
+        self.t = self.t + good * h
+        for before, after in zip(now, new, strict=True):
+            after[~good] = before[~good]
+        self.now, self.peak = new, np.maximum(self.peak, new.running)
+
+    def retire(self) -> None:
+        """End the runs that have arrived, blown up or run out of time."""
+        flow, paths, rows = self.flow, self.paths, self.rows
+        left = flow.lqr.value(self.now.x) * flow.problem.fade(self.t)
+        late = (self.t >= flow.horizon) | (paths.count[rows] >= self.allowed_steps)
+        negligible = LEFT_OVER * np.where(late, _LENIENCY, 1)
+        arrived = left <= negligible * np.minimum(self.first_value[rows], self.total)
+        blew_up = escaped(flow.size(self.now.x), self.first_size[rows]) | (self.level < self.finest)
+        if not (ended := arrived | late | blew_up).any():
+            return
+        paths.cost[rows[arrived]] = (self.total + left)[arrived]
+        going = ~ended
+        self.rows, self.t, self.total = rows[going], self.t[going], self.total[going]
+        self.peak, self.level = self.peak[going], self.level[going]
+        self.now = _Point(*(part[going] for part in self.now))
+
+        rough = not flow.fixed and flow.strictness == 1
+        if rough and np.isfinite(paths.cost).mean() > 0.5:
+            enough = max(_STRAGGLING * paths.count.max(), _LEAST_STEPS)
+            self.allowed_steps = min(self.allowed_steps, enough)
+
+
+def _log_mean(a: Array, b: Array) -> Array:
+    """The mean of an exponential from a to b, or nearly so; the trapezoid rule would be biased."""
+    return (a + b) / 6 + 2 * np.sqrt(np.abs(a * b)) / 3

@@ -1,0 +1,92 @@
+"""The search for optima, from states and guesses in the user's units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..standard.problem import Standard
+from ..tensor.linalg import Array
+from .controller import Feedback, controller
+from .endings import left_box
+from .flow import Flow
+from .run import Run
+from .search.guesses import Attempt
+from .search.linearisation import Linearisation
+from .search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, USUAL, Search
+from .search.plans import Plans
+from .search.replay import replay
+
+_FINE, _IN_BULK = 1e-4, 4e-4  # the accuracy of the time grid: for one start, and for many
+# A single start of a small plant gets many guesses for the price of a few: this budget over the
+# states of all starts, within these limits. The lower one is for a plant with few states, or more.
+_BUDGET, _FEWEST, _MOST = 200, (6, 3), 54
+
+
+class Optima(NamedTuple):
+    costs: Array
+    off_course: Array  # where a cost is from the search's own grid, as its finer replay failed
+    reduced_order: int | None = None
+
+
+def search(problem: Standard, starts: Array, guess: Feedback, seed: int) -> Search:
+    """One that suits these standard `starts`."""
+    units, control = problem.units, controller(problem, guess)
+    typical = np.vstack([starts[:8], problem.draw(np.random.default_rng(0), 8)])
+
+    def law(z: Array) -> Array:
+        u = units.standard_input(control(units.user_state(np.nan_to_num(z))))
+        return problem.penalty.demand(u)
+
+    fewest = _FEWEST[problem.dim > FEW_STATES]
+    guesses = int(np.clip(_BUDGET // starts.size, fewest, _MOST))
+    attempts: tuple[Attempt, ...] = (USUAL,)
+    if len(starts) == 1 and problem.dim <= MANY_STATES:
+        attempts = (Attempt(0.5), USUAL, Attempt(1.5))
+    attempts += () if guess is None else (FOLLOWING,)
+    model = Linearisation(Flow.of(problem, typical), typical)
+    return Search(
+        model, np.random.default_rng(seed), guesses, None if guess is None else law, attempts
+    )
+
+
+def runs(search: Search, x0: Array) -> list[Run]:
+    """What the search finds from one state: one run, or none."""
+    z0 = search.flow.problem.units.standard_state(x0[None])
+    return [_run(search.model, plans, x0) for plans in search(z0, _FINE)] if z0.any() else []
+
+
+def costs(search: Search, z: Array, done: Callable[[int], object]) -> Optima:
+    found, off_course = search.costs(z, _IN_BULK, done)
+    return Optima(search.flow.problem.units.value * found, off_course)
+
+
+def _run(model: Linearisation, plans: Plans, x0: Array) -> Run:
+    problem, units = model.flow.problem, model.flow.problem.units
+    again = replay(model, plans)
+    t, z, u, replayed = again.t, again.x, again.u, bool(again.on_course[0])
+    if not replayed:
+        t, z, u = t[::4], plans.x, problem.penalty.control(plans.w)
+    z, u = z[:, 0], np.vstack([u[:, 0], u[-1]])
+    x = units.user_state(z)
+    x[:, units.angles] += (x0 - x[0])[units.angles]  # the whole turns that x0 had
+    running, outside = problem.running_cost(z, u), left_box(np.abs(problem.wrap(z)))
+    accrued = units.value * float(again.cost[0])
+    return Run(
+        t * units.time,
+        x,
+        units.user_input(u),
+        units.cost * running,
+        accrued,
+        "converged",
+        outside,
+        replayed=replayed,
+    )
+
+
+def unreachable(problem: Standard, x0: Array) -> Run:
+    """A run of no length."""
+    units = problem.units
+    z = units.standard_state(x0[None])
+    cost = units.cost * problem.state_cost(z)
+    return Run(np.zeros(1), x0[None], units.trim[None], cost, 0.0, "unreachable", left_box(abs(z)))
