@@ -1,56 +1,16 @@
-"""The project's own rules: layers, packaging, notebooks, and the examples in the manual."""
+"""The project's own rules: packaging, notebooks, and the examples in the manual."""
 
 import ast
 import re
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
-from importlib.util import resolve_name
-from pathlib import Path
 
-import nbformat
 import pytest
 import yaml
+from sources import ROOT, code_cells, imports, syntax
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-MAY_IMPORT = {
-    "tensor": set(),
-    "core": {"tensor"},
-    "models": {"tensor", "core"},
-    "solvers": {"tensor", "core"},
-    "feedback": {"tensor", "core", "solvers"},
-}
-NOTEBOOK_ONLY = {"matplotlib", "IPython", "ipywidgets", "papermill", "nbformat", "loky", "filelock"}
-
-
-def code_cells(path):
-    return [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
-
-
-def syntax(path):
-    if path.suffix == ".ipynb":
-        return ast.parse("\n".join(cell.source for cell in code_cells(path)))
-    return ast.parse(path.read_bytes())
-
-
-def imports(path):
-    package = ".".join(path.relative_to(ROOT).parts[:-1])
-    for node in ast.walk(syntax(path)):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{base}.{alias.name}" for alias in node.names)
-
-
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_run_one_way(layer):
-    names = [
-        name.split(".") for path in (ROOT / "tthjb" / layer).rglob("*.py") for name in imports(path)
-    ]
-    assert {name[1] for name in names if name[0] == "tthjb"} <= {layer, *MAY_IMPORT[layer]}
-    assert not {name[0] for name in names} & NOTEBOOK_ONLY
 
 
 def normalised(requirement):

@@ -11,8 +11,8 @@ from .law.law import Law
 from .methods.lqr import lqr
 from .methods.solve import solve
 from .problem.problem import Problem
+from .version import __version__ as __version__
 
-__version__ = "0.2.0"
 __all__ = [
     "Law",
     "Problem",

@@ -14,8 +14,8 @@ from typing import Any
 import numpy
 import scipy
 
-from .. import __version__
 from ..threads import allowed_threads
+from ..version import __version__
 
 _CHECKOUT = Path(__file__).resolve().parents[2]
 _SHARED_MACHINE = 0.15  # cores that other processes may use while a run still counts as alone
