@@ -8,8 +8,10 @@ from .evaluate.simulate import simulate
 from .law.blocks import to_control
 from .law.c99 import to_c
 from .law.law import Law
+from .methods.load import load
 from .methods.lqr import lqr
 from .methods.solve import solve
+from .paper.assembly import SolverWarning
 from .problem.problem import Problem
 from .version import __version__ as __version__
 

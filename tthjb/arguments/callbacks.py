@@ -139,30 +139,6 @@ def read_actuator(given: Any, probes: Array) -> tuple[Any, Batched]:
     return g, lambda x: g(x).reshape(len(x), d, m)
 
 
-def read_derivative(
-    name: str, given: Batched | None, of: Batched, x: Array, domain: Array
-) -> Batched | None:
-    """The user's derivative of the function `of`, checked along one direction at the states `x`.
-
-    Any one of several steps may confirm it, since the best depends on the function's rounding.
-    """
-    if given is None:
-        return None
-    values = of(x)
-    shape = (*values.shape[1:], len(domain))
-    function = batched(name, given, x, lambda s: np.prod(s) == np.prod(shape), f"N × {shape}")
-    direction = np.random.default_rng(1).uniform(-1, 1, len(domain)) * domain
-    claimed = function(x).reshape(-1, *shape) @ direction
-    confirmed = np.zeros(claimed.shape, dtype=bool)
-    for step in (1e-6, 1e-4, 1e-3, 1e-2):
-        change = (of(x + step * direction) - of(x - step * direction)) / (2 * step)
-        allowed = 2e-3 * np.abs(change).max(axis=0) + 1e-12 * np.abs(values).max(axis=0) / step
-        confirmed |= np.abs(claimed - change) <= allowed
-    if not confirmed.all():
-        raise ValueError(f"{name} disagrees with finite differences at x = {show(x[0])}")
-    return lambda x: function(x).reshape(-1, *shape)
-
-
 def require_periodic(name: str, function: Batched, x: Array, angles: Indices) -> None:
     for k in angles:
         turned, here = x.copy(), function(x)

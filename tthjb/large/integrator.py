@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.interpolate import KroghInterpolator
 
 from ..arguments import limits
 from ..paper.equation import Batched
@@ -97,7 +98,9 @@ class _Record:
         if self.wanted is not None:
             reached = self.wanted.searchsorted(point.t * (1 + 1e-9), "right")
             due = self.wanted[len(self.kept) : min(reached, self.wanted.searchsorted(before))]
-            self.kept += [self.stepper.begin(_between(self.recent, s), control, s) for s in due]
+            if len(due):  # on the polynomial through the recent points
+                path = KroghInterpolator([p.t for p in self.recent], [p.y for p in self.recent])
+                self.kept += [self.stepper.begin(path(s), control, s) for s in due]
         elif (len(self.t) - 1) % self.stride == 0:
             self.kept.append(point)
             if len(self.kept) * point.y.size > KEPT_ENTRIES and len(self.kept) > 16:
@@ -121,9 +124,3 @@ class _Record:
 
 def _holding(control: tuple[Array, Array]) -> Control:
     return lambda y: control
-
-
-def _between(points: list[Point], t: float) -> Array:
-    """The state at time t, on the polynomial through the points."""
-    shares = [np.prod([(t - q.t) / (p.t - q.t) for q in points if q is not p]) for p in points]
-    return np.tensordot(shares, [p.y for p in points], 1)

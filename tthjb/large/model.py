@@ -15,6 +15,7 @@ from ..paper.equation import Batched
 from ..rollout.controller import Feedback
 from ..rollout.endings import left_box
 from ..rollout.run import Run
+from ..standard import differences
 from ..standard.problem import Standard
 from ..standard.units import Units
 from ..tensor.linalg import Array
@@ -116,7 +117,7 @@ def project(
             pairs = (spread[:, :, None] * at.T[:, None]).reshape(points, -1)
 
             def jacobian(z: Array) -> Array:
-                slopes = (local(z @ at + step) - local(z @ at - step)) / (2 * step)
+                slopes = differences.along(local, z @ at, step) / step
                 return a + (slopes @ pairs).reshape(-1, k, k)
 
             parts["drift_jacobian"] = jacobian

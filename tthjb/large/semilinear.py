@@ -86,17 +86,12 @@ class Matrices:
         if reaction is None:
             return np.zeros(len(x))
         probed = np.linspace(0, len(x) - 1, _PROBED).astype(int)
-
-        def moved(z: Array) -> Array:  # all entries by the same share of their box
-            return callbacks.in_batches(lambda s: reaction(x + s * domain)[:, probed], z, 8)
-
-        step, flaw = differences.step(moved, 1)
-        if flaw:
+        found = differences.entrywise(lambda z: reaction(x + z * domain), len(x), probed)
+        if found.flaw:
             raise ValueError(
-                f"reaction {flaw} at the equilibrium, so it has no linearisation there"
+                f"reaction {found.flaw} at the equilibrium, so it has no linearisation there"
             )
-        ahead, back = (reaction(x + s * step * np.outer([1, 2], domain)) for s in (1, -1))
-        return np.array([8, -1]) @ (ahead - back) / (12 * step * domain)
+        return found.value / domain
 
     def jacobian(self, x: Array, u: Array, domain: Array) -> Any:
         """Of M dx/dt."""

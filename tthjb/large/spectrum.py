@@ -31,7 +31,9 @@ class Modes:
 def rightmost(plant: SparsePlant, solve: Solver) -> Modes:
     """Block Arnoldi on y -> solve(M y), whose eigenvalues are 1 / (rate - λ).
 
-    Besides the eigenvalues nearest the shift, this finds isolated ones far from it.
+    Besides the eigenvalues nearest the shift, this finds isolated ones far from it. SciPy's `eigs`
+    follows one vector and must be told how many to find. Here that number is the question, and a
+    symmetric mesh has multiple eigenvalues.
     """
     most = min(_MOST, plant.dim - _BLOCK) // _BLOCK * _BLOCK
     basis, h = np.empty((most + _BLOCK, plant.dim)), np.zeros((most + _BLOCK, most))

@@ -10,7 +10,7 @@ from ..arguments import checks
 from ..paper import basis
 from ..tensor.linalg import Array
 from ..tensor.train import TT
-from .form import Form
+from .form import Form, check_train
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Anchored(Form):
         shapes = {"matrix": (d, d), "profile": (3,), "coordinates": (k, d), "scales": (k,)}
         for name, shape in shapes.items():
             checks.shaped(name, getattr(self, name), shape)
-        basis.check(self.train, k)
+        check_train(self.train, k)
 
     def radial(self, q: Array) -> tuple[Array, Array, Array, Array]:
         """The base, its derivative, the envelope and its derivative."""

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..paper import basis
 from ..tensor.train import TT
 from . import archive
 from .anchored import Anchored
@@ -280,7 +279,9 @@ _DEMANDS: dict[str, Callable[[Law, Any], Code]] = {
 
 def _train(train: TT) -> Code:
     n, cores = train.shape[0], np.concatenate([core.ravel() for core in train.cores])
-    tables = {"ranks": np.array(train.ranks), "beta": basis.recurrence(n), "cores": cores}
+    j = np.arange(1, n)
+    beta = np.append(0, j / np.sqrt(4 * j**2 - 1))  # t φ_j = β[j+1] φ_{j+1} + β[j] φ_{j-1}
+    tables = {"ranks": np.array(train.ranks), "beta": beta, "cores": cores}
     return tables, _TRAIN.substitute(k=len(train), n=n, r=max(train.ranks))
 
 

@@ -39,3 +39,9 @@ class Steers(Protocol):
     kind: ClassVar[str]
 
     def demand(self, x: Array, actuator: Actuator) -> Array: ...
+
+
+def check_train(train: TT, variables: int) -> None:
+    """Refuse a train that is not of one degree in so many `variables`."""
+    if len(train) != variables or len(set(train.shape)) > 1 or train.shape[0] < 2:
+        raise ValueError(f"a train of shape {train.shape} does not fit {variables} variables")

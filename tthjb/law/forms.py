@@ -12,7 +12,7 @@ from ..tensor.forms import bilinear
 from ..tensor.linalg import Array
 from ..tensor.train import TT
 from .anchored import Anchored, Completed
-from .form import Form
+from .form import Form, check_train
 from .network import Branches, CostToGo, Features, Network
 
 
@@ -44,7 +44,7 @@ class Polynomial(Form):
 
     def check(self, d: int) -> None:
         checks.shaped("domain", self.domain, (d,))
-        basis.check(self.train, d)
+        check_train(self.train, d)
 
     @cached_property
     def _at_origin(self) -> float:

@@ -8,16 +8,13 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import expit, softmax
 
 from ..arguments import checks
 from ..standard.actuator import Actuator
 from ..tensor.linalg import Array
 
 SHARPNESS = 4.0  # multiplies the scores of the branches, so that one of them nearly always wins
-
-
-def sigmoid(a: Array) -> Array:
-    return 0.5 + 0.5 * np.tanh(0.5 * a)
 
 
 @dataclass(frozen=True)
@@ -93,7 +90,7 @@ class Network:
     def __call__(self, y: Array) -> Array:
         for layer in self.layers[:-1]:
             y = y @ layer[:-1] + layer[-1]
-            y *= sigmoid(y)
+            y *= expit(y)
         return y @ self.layers[-1][:-1] + self.layers[-1][-1]
 
     def trace(self, y: Array) -> tuple[list[Array], list[Array]]:
@@ -101,7 +98,7 @@ class Network:
         values, slopes = [y], []
         for layer in self.layers[:-1]:
             a = values[-1] @ layer[:-1] + layer[-1]
-            gate = sigmoid(a)
+            gate = expit(a)
             values.append(a * gate)
             slopes.append(gate + values[-1] * (1 - gate))
         return [*values, values[-1] @ self.layers[-1][:-1] + self.layers[-1][-1]], slopes
@@ -144,9 +141,9 @@ class Branches:
     def __call__(self, x: Array) -> Array:
         y, linear, size = self.parts(x)
         out, k = self.network(y), self.count
-        shares = np.exp(SHARPNESS * (out[:, :k] - out[:, :k].max(axis=1, keepdims=True)))
+        shares = softmax(SHARPNESS * out[:, :k], axis=1)
         mixed = (shares[:, None] @ out[:, k:].reshape(len(x), k, self.gain.shape[1]))[:, 0]
-        return linear + size * mixed / shares.sum(axis=1, keepdims=True)
+        return linear + size * mixed
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,8 @@
-"""Legendre polynomials on [-1, 1], and functions that are trains of their coefficients."""
+"""Legendre polynomials on [-1, 1], and functions that are trains of their coefficients.
+
+The polynomials φ_j of eq. (3.1) are scaled to be orthonormal under the uniform *probability*. So
+φ_0 = 1, and the norm of a train of coefficients is the function's RMS in any dimension.
+"""
 
 from functools import cache
 
@@ -10,45 +14,28 @@ from ..tensor.train import TT
 
 
 @cache
-def recurrence(n: int) -> Array:
-    """The b with t φ_j = b[j+1] φ_{j+1} + b[j] φ_{j-1}."""
-    j = np.arange(1, n)
-    return np.concatenate([[0], j / np.sqrt(4 * j**2 - 1)])
+def _scales(n: int) -> Array:
+    return np.sqrt(2 * np.arange(n) + 1)
 
 
 def polynomials(t: Array, n: int) -> Array:
-    """φ_0, ..., φ_{n-1} at `t`, on a new last axis.
-
-    They are orthonormal under the uniform *probability*, so φ_0 = 1 and the norm of a train of
-    coefficients is the function's RMS, whatever the dimension and the size of the box.
-    """
-    b, out = recurrence(n), np.empty((n, *t.shape))
-    out[0] = 1
-    out[1] = t / b[1]
-    for j in range(1, n - 1):
-        out[j + 1] = (t * out[j] - b[j] * out[j - 1]) / b[j + 1]
-    return np.moveaxis(out, 0, -1)
+    """φ_0, ..., φ_{n-1} at `t`, on a new last axis."""
+    values = legendre.legvander(t, n - 1)
+    values *= _scales(n)
+    return values
 
 
 @cache
 def derivative(n: int) -> Array:
     """The matrix that maps a polynomial's coefficients to those of its derivative."""
-    j = np.arange(n)
-    gap = j - j[:, None]
-    return np.sqrt(np.outer(2 * j + 1, 2 * j + 1)) * ((gap > 0) & (gap % 2 == 1))
+    return np.pad(legendre.legder(np.diag(_scales(n))), ((0, 1), (0, 0))) / _scales(n)[:, None]
 
 
 @cache
 def monomials(n: int) -> Array:
     """The matrix that maps a polynomial's coefficients to those of 1, t, t², ..."""
     powers = np.array([np.pad(legendre.leg2poly(e), (0, n))[:n] for e in np.eye(n)]).T
-    return powers * np.sqrt(2 * np.arange(n) + 1)
-
-
-def check(train: TT, variables: int) -> None:
-    """Refuse a train that is not of one degree in so many `variables`."""
-    if len(train) != variables or len(set(train.shape)) > 1 or train.shape[0] < 2:
-        raise ValueError(f"a train of shape {train.shape} does not fit {variables} variables")
+    return powers * _scales(n)
 
 
 def quadrature(count: int) -> tuple[Array, Array]:
@@ -58,7 +45,7 @@ def quadrature(count: int) -> tuple[Array, Array]:
 
 
 def evaluate(train: TT, t: Array) -> tuple[Array, Array]:
-    """The value (N,) and gradient (N, d) of a train of coefficients, in O(d n r²) per point."""
+    """The value (N,) and gradient (N, d) of eq. (3.2) at the states t, in O(d n r²) each."""
     n = train.shape[0]
     phi = polynomials(t.T, n)  # (d, N, n)
     both = np.stack([phi, phi @ derivative(n)], axis=2)  # (d, N, 2, n)

@@ -1,6 +1,7 @@
 """Dynamics given as f(x, u), or as a python-control system, split into drift and actuator."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,8 +45,8 @@ def split(
         return joined(np.hstack([x, np.broadcast_to(u, (len(x), m))]))
 
     def actuator(x: Array) -> Array:
-        moves = [rate(x, middle + step) - rate(x, middle - step) for step in np.diag(span)]
-        return np.stack(moves, axis=2) / (2 * span)
+        moves = [differences.along(partial(rate, x), middle, step) for step in np.diag(span)]
+        return np.stack(moves, axis=2) / span
 
     noise = _NOISE_BAR * differences.noise(lambda z: rate(centre + domain * z, middle), d)
 

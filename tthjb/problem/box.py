@@ -6,7 +6,12 @@ import numpy as np
 
 from ..arguments import callbacks, checks, matrices
 from ..paper.equation import Batched
+from ..standard import differences
 from ..tensor.linalg import Array
+
+# Any of these steps may confirm a derivative, since the best depends on the function's rounding.
+_STEPS = (1e-6, 1e-4, 1e-3, 1e-2)
+_AGREE, _ROUNDING = 2e-3, 1e-12  # relative to the derivative, and to the function
 
 
 class Box:
@@ -31,4 +36,21 @@ class Box:
             return x, callbacks.finite(name, function(x), x)
 
     def derivative(self, name: str, given: Batched | None, of: Batched) -> Batched | None:
-        return callbacks.read_derivative(name, given, of, self.probes, self.domain)
+        """The user's derivative of the function `of`, checked along one direction at the probes."""
+        if given is None:
+            return None
+        x, values = self.probes, of(self.probes)
+        shape = (*values.shape[1:], len(self.domain))
+        function = callbacks.batched(
+            name, given, x, lambda s: np.prod(s) == np.prod(shape), f"N × {shape}"
+        )
+        direction = np.random.default_rng(1).uniform(-1, 1, len(self.domain)) * self.domain
+        claimed = function(x).reshape(-1, *shape) @ direction
+        confirmed = np.zeros(claimed.shape, dtype=bool)
+        for step in _STEPS:
+            change = differences.along(of, x, step * direction) / step
+            rounding = _ROUNDING * np.abs(values).max(axis=0) / step
+            confirmed |= np.abs(claimed - change) <= _AGREE * np.abs(change).max(axis=0) + rounding
+        if not confirmed.all():
+            raise ValueError(f"{name} disagrees with finite differences at x = {checks.show(x[0])}")
+        return lambda x: function(x).reshape(-1, *shape)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from ..arguments import checks
 from ..paper.equation import Batched
@@ -16,6 +17,7 @@ _OF_ITSELF, _OF_ITS_RANGE = 1e-3, 1e-4
 _AT_REST = 1e-10  # a rate or a cost, relative to its usual size in the box
 _NOISE_BAR = 5  # standard deviations of a function's rounding error
 _NEWTON_STEPS = 12
+_STEP = 0.5  # of differences, in units of the room to move
 _DRIFT_ADVICE = (
     "Shift the equilibrium: pass equilibrium=x_eq and trim=u_eq with f(x_eq) + g(x_eq) u_eq = 0"
 )
@@ -70,7 +72,6 @@ def settle(
         if at_rest and (np.abs(moved - x) <= leeway(x, domain) + leeway(np.abs(x).max(), 0)).all():
             return moved, trim
         raise _not_at_rest(x, trim, u is None, residual)
-    slopes = np.hstack([differences.slope(near(trim), len(x)).value / domain, g])
     start = np.append(x, trim)
     of_state, of_trim = leeway(x, domain), leeway(trim, input_scale)
     plans = [(of_state, np.abs(trim) + input_scale)]
@@ -78,9 +79,7 @@ def settle(
         plans = [(of_state, 0 * of_trim), (of_state, of_trim)]
     for plan in plans:
         room = np.concatenate(plan)
-        found = _newton(
-            lambda y: rate(y[None, : len(x)], y[len(x) :])[0], start, slopes, room, usual
-        )
+        found = nearest_rest(dynamics, start, room, usual)
         at_rest = (np.abs(rate(found[None, : len(x)], found[len(x) :])[0]) <= allowed).all()
         if at_rest and (np.abs(found - start) <= room).all():
             return found[: len(x)], found[len(x) :]
@@ -95,17 +94,31 @@ def _not_at_rest(x: Array, trim: Array, fitted: bool, residual: Array) -> ValueE
     )
 
 
-def _newton(
-    residual: Callable[[Array], Array], y: Array, slopes: Array, room: Array, usual: Array
-) -> Array:
-    """Steps of least length in units of `room`, with one Jacobian, which the root is very near."""
-    inverse = room[:, None] * np.linalg.pinv(slopes * room / usual[:, None], 1e-12) / usual
-    start = y
-    for _ in range(_NEWTON_STEPS):
-        y = y - inverse @ residual(y)
-        if not (np.abs(y - start) <= 2 * room).all():
-            return start
-    return y
+def nearest_rest(dynamics: Dynamics, start: Array, room: Array, usual: Array) -> Array:
+    """The state and input, joined, at which dx/dt / `usual` is least.
+
+    The search takes the shortest steps in units of `room`. An entry without room stays.
+    """
+    d, free = len(usual), np.flatnonzero(room)
+
+    def point(move: Array) -> Array:
+        y = start.copy()
+        y[free] += room[free] * move
+        return y
+
+    def residuals(moves: Array) -> Array:
+        return np.array([dynamics.rate(y[None, :d], y[d:])[0] / usual for y in map(point, moves)])
+
+    with np.errstate(all="ignore"):
+        found = least_squares(
+            lambda move: residuals(move[None])[0],
+            np.zeros(len(free)),
+            lambda move: differences.jacobian(residuals, move[None], _STEP)[0],
+            method="dogbox",  # whose Gauss-Newton steps are the shortest, where there is a choice
+            gtol=None,
+            max_nfev=_NEWTON_STEPS,
+        )
+    return point(found.x)
 
 
 def cost_centre(cost: Batched, x: Array, typed: Array, domain: Array, usual: float) -> Array:

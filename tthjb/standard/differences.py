@@ -1,4 +1,4 @@
-"""Finite differences at the origin that choose their own steps, and notice a kink.
+"""Finite differences. Those at the origin choose their own steps, and notice a kink.
 
 Functions here take batches of standard states, so the box is (-1, 1)^d.
 """
@@ -8,10 +8,12 @@ from math import comb
 
 import numpy as np
 
+from ..arguments.callbacks import in_batches
 from ..paper.equation import Batched
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, Indices
 
 _RATIO = 4
+_PAIR = np.array([1, _RATIO])  # the two steps of an extrapolation
 _STEPS = 0.5 * float(_RATIO) ** np.arange(-16, 1)  # the steps on trial, from 1e-10 upward
 _NOISE_RADIUS = 0.05  # noise is measured this far out, clear of any kink at the origin
 _ERROR_BAR = 4  # standard deviations of the noise
@@ -29,13 +31,16 @@ class Derivative:
     flaw: str = ""
 
 
+def along(function: Batched, x: Array, move: Array | float) -> Array:
+    """The central difference: the function's derivative at x, times the small `move`."""
+    return (function(x + move) - function(x - move)) / 2
+
+
 def jacobian(function: Batched, x: Array, steps: Array | float) -> Array:
-    """Central differences at each state: (N, ..., d) for a function with values (N, ...)."""
+    """At each state: (N, ..., d) for a function with values (N, ...)."""
     count, d = x.shape
-    moves = np.eye(d) * steps
-    ahead = function((x[:, None] + moves).reshape(-1, d))
-    change = ahead - function((x[:, None] - moves).reshape(-1, d))
-    return np.moveaxis(change.reshape(count, d, *change.shape[1:]), 1, -1) / (2 * steps)
+    change = along(lambda y: function(y.reshape(-1, d)), x[:, None], np.eye(d) * steps)
+    return np.moveaxis(change.reshape(count, d, *change.shape[1:]), 1, -1) / steps
 
 
 def at_origin(function: Batched, d: int, step: float) -> Array:
@@ -118,10 +123,15 @@ def flaw(function: Batched, d: int) -> str:
     return _choose_steps(function, d, 1)[2]
 
 
-def step(function: Batched, d: int) -> tuple[float, str]:
-    """One step for the first derivatives of all outputs, and any flaw."""
-    steps, _, flaw = _choose_steps(function, d, 1)
-    return float(steps.min()), flaw
+def entrywise(function: Batched, d: int, probed: Indices) -> Derivative:
+    """The diagonal of the Jacobian, if that is all. The `probed` entries choose the step."""
+
+    def together(s: Array) -> Array:  # all entries move alike
+        return in_batches(lambda rows: function(rows * np.ones(d))[:, probed], s, 8)
+
+    steps, _, flaw = _choose_steps(together, 1, 1)
+    short, long = (along(function, np.zeros((1, d)), h)[0] / h for h in steps.min() * _PAIR)
+    return Derivative(_extrapolate(short, long), flaw)
 
 
 def slope(function: Batched, d: int) -> Derivative:
@@ -138,17 +148,17 @@ def curvature(function: Batched, d: int) -> Derivative:
     """Q with l(x) = x'Qx + ..., for a scalar l >= 0 that vanishes at the origin."""
     (h,), (bar,), flaw = _choose_steps(function, d, 2)
 
-    def along(moves: Array) -> Array:
+    def bend(moves: Array) -> Array:
         short, long = (
             (function(s * moves) + function(-s * moves)) / (2 * s**2) for s in (h, _RATIO * h)
         )
         return _extrapolate(short, long)
 
     axes, tests = np.eye(d), _directions(d, 4)
-    own = along(axes)
+    own = bend(axes)
     q = np.zeros((d, d))
     # Four directions show whether there are mixed terms, which take d²/2 evaluations to find.
-    if np.abs(along(tests) - tests**2 @ own).max() > np.sqrt(d) * bar:
+    if np.abs(bend(tests) - tests**2 @ own).max() > np.sqrt(d) * bar:
         for k in range(d - 1):
-            q[k, k + 1 :] = (along(axes[k] + axes[k + 1 :]) - own[k] - own[k + 1 :]) / 2
+            q[k, k + 1 :] = (bend(axes[k] + axes[k + 1 :]) - own[k] - own[k + 1 :]) / 2
     return Derivative(q + q.T + np.diag(np.maximum(own, 0)), flaw)

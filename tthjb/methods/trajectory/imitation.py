@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as sla
+from scipy.special import softmax
 
 from ...law.network import Branches, CostToGo, Features
 from ...paper.penalty import Penalty
@@ -74,13 +75,7 @@ def imitate(
     k, m = law.count, linear.shape[1]
 
     def slope(outputs: Array, rows: Indices) -> Array:
-        part = table[rows][:, None]
-        linear, wanted, factor, size = (
-            part[..., :m],
-            part[..., m:-2],
-            part[..., -2:-1],
-            part[..., -1:],
-        )
+        linear, wanted, factor, size = np.split(table[rows][:, None], [m, -2, -1], axis=2)
         miss = (cut(linear + factor * outputs[:, k:].reshape(-1, k, m)) - wanted) / size
         scores = outputs[:, :k]
         prior, posterior = _softmax(scores), _softmax(scores - np.vecdot(miss, miss) / _SAME_BRANCH)
@@ -92,8 +87,8 @@ def imitate(
 
 
 def _softmax(scores: Array) -> Array:
-    shares = np.exp(scores.T - scores.T.max(axis=0), order="C")
-    return (shares / shares.sum(axis=0)).T
+    """Of each row. It is several times quicker along the first axis."""
+    return softmax(np.ascontiguousarray(scores.T), axis=0).T
 
 
 def fit_value(
