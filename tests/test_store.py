@@ -79,7 +79,7 @@ def test_failures_and_dead_workers_lose_no_other_case(store):
 
 
 def test_a_failure_in_this_process_loses_no_other_case(store):
-    (_, error), (case, record) = parallel.here(store, [Case.of(square, x=x) for x in (-1, 2)])
+    (_, error), (case, record) = parallel._here(store, [Case.of(square, x=x) for x in (-1, 2)])
     assert "negative" in str(error)
     assert store.read(case) == record
     assert record["result"]["y"] == 4

@@ -36,9 +36,14 @@ def _outcomes(futures: dict[Future[Record], Case]) -> Iterator[Outcome]:
         yield futures[future], future.exception() or future.result()
 
 
-def local(store: Store, cases: list[Case], workers: int | None) -> Iterator[Outcome]:
+def local(
+    store: Store, cases: list[Case], workers: int | None, small: bool = False
+) -> Iterator[Outcome]:
     """Each case with its record or its error. The workers share the cores between them."""
     cores = loky.cpu_count()
+    if small and cores == 1:  # such a case takes less time than starting a process for it
+        yield from _here(store, cases)
+        return
     workers = min(workers or cores, len(cases))
     again = []
     with processes(workers) as pool:
@@ -52,8 +57,7 @@ def local(store: Store, cases: list[Case], workers: int | None) -> Iterator[Outc
     yield from alone(store, again)
 
 
-def here(store: Store, cases: list[Case]) -> Iterator[Outcome]:
-    """In this process. On one core, a small case takes less time than starting another."""
+def _here(store: Store, cases: list[Case]) -> Iterator[Outcome]:
     for case in cases:
         try:
             yield case, store.compute(case)

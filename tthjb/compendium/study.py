@@ -11,7 +11,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import loky
 import matplotlib as mpl
 from IPython.display import Image, display
 from tqdm import tqdm
@@ -117,15 +116,7 @@ class Study:
         self.records = {key: self.store.read(case) for key, case in self.cases.items()}
         due = [self.cases[key] for key, record in self.records.items() if record is None][::-1]
         if due and not self.stored_only:
-            if alone:
-                outcomes = parallel.alone(self.store, due)
-            elif self.scheduler:
-                outcomes = parallel.cluster(self.store, due, self.scheduler)
-            elif self.profile == "quick" and not self.custom and loky.cpu_count() == 1:
-                outcomes = parallel.here(self.store, due)
-            else:
-                outcomes = parallel.local(self.store, due, self.workers)
-            for case, outcome in tqdm(outcomes, "cases", len(due)):
+            for case, outcome in tqdm(self._compute(due, alone), "cases", len(due)):
                 if isinstance(outcome, BaseException):
                     cause = "".join(traceback.format_exception_only(outcome)).strip()
                     self.failures.append(f"{case}: {cause}")
@@ -135,6 +126,14 @@ class Study:
         print(self.origin())
         if self.checking:
             self._require_stored()
+
+    def _compute(self, cases: list[Case], alone: bool) -> Iterator[parallel.Outcome]:
+        if alone:
+            return parallel.alone(self.store, cases)
+        if self.scheduler:
+            return parallel.cluster(self.store, cases, self.scheduler)
+        small = self.profile == "quick" and not self.custom
+        return parallel.local(self.store, cases, self.workers, small)
 
     def _require_stored(self) -> None:
         """A notebook's assertions skip what is missing, so a test must not get that far."""

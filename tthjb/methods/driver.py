@@ -25,8 +25,8 @@ class Method(Protocol):
 
     def step(self, state: Any) -> Any: ...
 
-    def finish(self, state: Any, hurried: bool) -> Law:
-        """The law, whose report may overrule "converged". `hurried` skips what checks it can."""
+    def finish(self, state: Any, interrupted: bool) -> Law:
+        """The law, whose report may overrule "converged". Ctrl-C skips what checks it can."""
 
 
 def run(method: Method, max_iterations: int, progress: bool, checkpoint: Checkpoint | None) -> Law:
@@ -59,7 +59,7 @@ def run(method: Method, max_iterations: int, progress: bool, checkpoint: Checkpo
         except KeyboardInterrupt:
             stop = "interrupted", "stopped by Ctrl-C; this is the best law so far"
     save()
-    law = method.finish(state, hurried=stop[0] == "interrupted")
+    law = method.finish(state, interrupted=stop[0] == "interrupted")
     report = law.report
     outcome, why = (state.outcome, state.message) if state.outcome else stop
     report.outcome = report.outcome if outcome == "converged" else outcome

@@ -230,7 +230,7 @@ class Galerkin:
             self._measured = state.best, np.inf if np.isnan(found) else found
         return self._measured[1]
 
-    def finish(self, state: GalerkinState, hurried: bool) -> Law:
+    def finish(self, state: GalerkinState, interrupted: bool) -> Law:
         task, problem = self.task, self.problem
         guess = self._newton_guess if state.attempt < 0 else self.attempts[state.attempt].guess
         details = {"n": task.n, "tol": task.tol, "scheme": state.scheme, "seed": task.seed}

@@ -21,7 +21,7 @@ class Demonstrations:
     """To first order, a wrong control w costs Σ weight · |w - this w|² / size² of the total.
 
     Attributes:
-        w: the unsaturated control.
+        w: the demand.
         size: its natural size, which is about the root of the running cost.
     """
 

@@ -191,7 +191,7 @@ class Trajectory:
         steering = self.lqr if _no_worse(self.auditor.lqr_costs, costs) else smooth
         return steering, self.auditor.run(steering).cost
 
-    def finish(self, state: State, hurried: bool) -> Law:
+    def finish(self, state: State, interrupted: bool) -> Law:
         details: dict[str, Any] = {"tol": self.smooth.tol, "seed": self.seed}
         report = Report(self.name, details=details)
         if not isinstance(state, TrajectoryState | SwitchingState):
@@ -217,7 +217,7 @@ class Trajectory:
         details["value"] = "fitted to runs" if form.kind == Estimated.kind else "steers"
         self._describe(details, paths.cost)
         optima = state.optima
-        if self.audits and (len(optima) or not hurried):
+        if self.audits and (len(optima) or not interrupted):
             optima, verdict = self.auditor.audit(steering, paths.cost, optima, rng, switching)
             report.median_gap, report.worst_gap = verdict.quantile(0.5), verdict.worst
             report.message = verdict.complaint()
