@@ -10,6 +10,8 @@ import pytest
 import yaml
 from sources import ROOT, code_cells, imports, syntax
 
+from tthjb.methods import support
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -80,3 +82,13 @@ def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, c
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_manual_says_what_each_method_supports():
+    page = (ROOT / "docs/limits.md").read_text("utf-8")
+    rows = re.findall(r"^\| ([^|]+) \|((?: (?:yes|no) \|)+)", page, re.M)
+    assert " | ".join(f"`{method}`" for method in support.METHODS) in page
+    assert {name: re.findall(r"\w+", cells) for name, cells in rows} == {
+        name: ["no" if method in feature.refused_by else "yes" for method in support.METHODS]
+        for name, feature in support.FEATURES.items()
+    }
