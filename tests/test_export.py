@@ -97,3 +97,11 @@ def test_a_state_space_system():
 def test_systems_that_do_not_fit(system, message):
     with pytest.raises(ValueError, match=message):
         tthjb.Problem.from_control(system)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_c_passes_on_a_state_that_is_no_number(any_law, bad, tmp_path):
+    problem, law = any_law
+    states = np.where(np.eye(law.dim), bad, problem.equilibrium)
+    with np.errstate(invalid="ignore"):
+        assert np.isnan(compiled(law, states, tmp_path, problem)).all()

@@ -22,7 +22,7 @@ _FUNCTION = Template("""\
 /* A feedback law made by tthjb ($method). It needs only the C maths library, allocates
  * nothing and keeps no state.
  *   state: the $states states
- *   u: receives the $m controls$note
+ *   u: receives the $m controls, which are NaN if a state is NaN or infinite$note
  */
 #include <math.h>
 
@@ -30,6 +30,9 @@ void $name(const double *state, ${extra}double *u)
 {
 $tables
     double x[$d] = {0}, v[$m]; /* the state and the controls in standard coordinates */
+    double poison = 0;
+    for (long i = 0; i < $states; i++)
+        if (!isfinite(state[i])) poison = NAN;
 $offset$wrap    for (int i = 0; i < $d; i++) x[i] /= scale[i];
 $demand
     for (int j = 0; j < $m; j++) {
@@ -37,7 +40,8 @@ $saturate    }
     for (int j = 0; j < $m; j++) {
         u[j] = 0;
         for (int k = 0; k < $m; k++) u[j] += mixing[j * $m + k] * v[k];
-        u[j] = fmin(fmax(u[j] + trim[j], u_min[j]), u_max[j]);
+        u[j] += trim[j] + poison;
+        u[j] = u[j] < u_min[j] ? u_min[j] : u[j] > u_max[j] ? u_max[j] : u[j]; /* keeps a NaN */
     }
 }
 """)
@@ -56,7 +60,7 @@ _WRAP = Template("""\
 """)
 
 _SATURATE = {
-    "clip": "        v[j] = fmin(fmax(v[j], lower[j]), upper[j]);\n",
+    "clip": "        v[j] = v[j] < lower[j] ? lower[j] : v[j] > upper[j] ? upper[j] : v[j];\n",
     "tanh": """\
         const double reach = v[j] < 0 ? -lower[j] : upper[j];
         v[j] = reach * tanh(v[j] / reach);
