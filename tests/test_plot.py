@@ -55,3 +55,9 @@ def test_matplotlib_is_imported_only_for_a_call():
 assert "matplotlib" not in sys.modules
 assert tthjb.plot(tthjb.lqr(tthjb.Problem.linear([[1]], [1]))).lines"""
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_slice_past_half_a_turn():
+    law = tthjb.lqr(systems.weak_pendulum(angles=[0], domain=5, u_max=None))
+    x, u = tthjb.plot(law, axes(1), states=[0]).lines[0].get_data()
+    assert u == pytest.approx(law(np.column_stack([x, 0 * x]))[:, 0])

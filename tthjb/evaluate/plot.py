@@ -10,6 +10,7 @@ from ..arguments import checks
 from ..law.law import Law
 from ..law.report import Report
 from ..rollout.run import Run
+from ..standard.units import wrap
 from .assess import Assessment
 
 _MOST_LINES = 8  # states that get a line each; of more, the range is drawn
@@ -120,6 +121,7 @@ def _slice(ax: Any, law: Law, states: Sequence[int] | None, through: ArrayLike |
     line = np.linspace(-1, 1, _PIXELS)
     grid = np.tile(z, (_PIXELS ** len(chosen), 1))
     grid[:, chosen] = np.stack(np.meshgrid(*[line] * len(chosen)), -1).reshape(len(grid), -1)
+    grid = wrap(grid, units.angles, 2 * np.pi / units.scale[units.angles])
     u = units.user_input(law.standard_control(grid))[:, 0]
     reduced = units.projection is not None  # its slice is in the coordinates of its model
     ticks = [line * units.scale[i] + (0 if reduced else units.equilibrium[i]) for i in chosen]
