@@ -256,3 +256,23 @@ def test_a_checkpoint_has_a_stored_name_for_every_field(name):
     tag = tags.TAGS[name]
     kept = [f.name for f in fields(tag.kind) if f.compare]  # the others are caches
     assert sorted(tag.fields.values()) == sorted(kept)
+
+
+@pytest.mark.parametrize("method", SMALL)
+@pytest.mark.parametrize("simulated_first", [False, True])
+def test_a_run_does_not_change_which_problem_a_checkpoint_belongs_to(
+    method, simulated_first, tmp_path
+):
+    options = SMALL[method] | {"method": method, "checkpoint": tmp_path / "work"}
+    plain, used = systems.van_der_pol(), systems.van_der_pol()
+    tthjb.simulate(used, None, [1, 0], 1)
+    first, second = (used, plain) if simulated_first else (plain, used)
+    begun = solve(first, max_iterations=1, **options).report.history
+    assert solve(second, max_iterations=2, **options).report.history[:1] == begun
+
+
+def test_a_stored_checkpoint_with_derived_units_resumes(tmp_path):
+    """Release dbfc431 wrote it after a run of `simulate`."""
+    path = shutil.copy(STORED / "v2_after_a_run.checkpoint", tmp_path)
+    before = archive.read(path, "tthjb checkpoint", 2)["state"]["history"]
+    assert solve(systems.van_der_pol(), checkpoint=path, seed=0).report.history[:1] == before

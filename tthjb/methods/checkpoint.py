@@ -16,6 +16,8 @@ from . import checkpoint_v1, tags
 
 _FORMAT, _VERSION = "tthjb checkpoint", 2
 _PROBE_BYTES = 4096
+_UNITS = "equilibrium", "scale", "angles", "trim", "mixing", "u_min", "u_max", "time", "cost"
+_DERIVED = 2  # some files end with up to so many more parts, which follow from those units
 
 
 class Unwritable(OSError, ValueError):
@@ -83,7 +85,7 @@ class Checkpoint:
         parts += [problem.discount]
         parts += [problem.draw(np.random.default_rng(0), 2), problem.penalty.control(w)]
         parts += [] if problem.pool is None else [np.abs(problem.pool).sum(axis=0)]
-        parts += [part for part in vars(problem.units).values() if part is not None]
+        parts += [getattr(problem.units, name) for name in _UNITS]
         return [np.nan_to_num(np.ravel(part).astype(float), posinf=0, neginf=0) for part in parts]
 
 
@@ -94,7 +96,7 @@ def is_of_version_1(path: archive.PathLike | None) -> bool:
 
 
 def _agree(ours: list[Array], theirs: list[Array]) -> bool:
-    return len(ours) == len(theirs) and all(
+    return 0 <= len(theirs) - len(ours) <= _DERIVED and all(
         a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(a).max(initial=0))
-        for a, b in zip(ours, theirs, strict=True)
+        for a, b in zip(ours, theirs, strict=False)
     )
