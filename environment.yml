@@ -8,6 +8,7 @@ dependencies:
   - scipy>=1.13
   - threadpoolctl>=3.5
   - tqdm>=4.66
+  - cloudpickle>=3.0
   - filelock>=3.13
   - ipykernel>=6.29
   - ipython>=8.18

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import pickle
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +50,23 @@ class Actuator:
         size = np.abs(values).max(axis=1, keepdims=True) + np.abs(offset).max(axis=0)
         return affine if (np.abs(affine(x) - values) <= 1e-11 * size).all() else general
 
+    def __deepcopy__(self, memo: Any) -> Actuator:
+        return self  # it never changes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The user's function is wrapped in closures, which the standard pickler cannot name."""
+        if self.function is None:
+            return Actuator, (self.offset, self.slope)
+        try:
+            import cloudpickle
+
+            return _unpickled, (self.offset, cloudpickle.dumps(self.function))
+        except (ImportError, TypeError, pickle.PicklingError) as error:
+            raise pickle.PicklingError(
+                f"this law holds your function g(x), which cannot be pickled ({error}). Use "
+                "law.save(path), and then tthjb.load(path, problem)"
+            ) from None
+
     @property
     def constant(self) -> bool:
         return self.slope is None and self.function is None
@@ -72,3 +91,7 @@ class Actuator:
     def demand(self, x: Array, gradient: Array) -> Array:
         """w = -g'DV / 2."""
         return self.adjoint(x, gradient) / -2
+
+
+def _unpickled(offset: Array, function: bytes) -> Actuator:
+    return Actuator(offset, None, pickle.loads(function))
