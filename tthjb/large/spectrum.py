@@ -86,9 +86,10 @@ def unstable_modes(plant: SparsePlant, discount: float) -> Array:
         sizes = np.sqrt((plant.forcing**2).T @ (1 / plant.mass.diagonal()))
         b = w @ plant.forcing / np.where(sizes > 0, sizes, 1)
         for z in sorted(np.linalg.eigvals(a), key=lambda z: -z.real):
-            distance = sla.svdvals(np.hstack([(a.T - z * np.eye(len(a))) / plant.rate, b]))[-1]
-            if z.real >= discount / 2 - _EXACT * plant.rate and distance <= _OUT_OF_REACH:
-                raise NotStabilisable.at(complex(z), distance)
+            mixes, sizes, _ = sla.svd(np.hstack([(a.T - z * np.eye(len(a))) / plant.rate, b]))
+            if z.real >= discount / 2 - _EXACT * plant.rate and sizes[-1] <= _OUT_OF_REACH:
+                shares, zero = np.abs(mixes[:, -1].conj() @ w), abs(z) <= _EXACT * plant.rate
+                raise NotStabilisable.at(complex(z), sizes[-1], shares, zero)
     if not right.complete:
         raise Irreducible(
             f"the plant does not reduce: it has more than {len(right.values)} modes that are "

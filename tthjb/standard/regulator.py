@@ -29,8 +29,8 @@ class Regulator:
     def of(cls, problem: Standard, weight: Array | None = None) -> Regulator:
         """For the problem's own Q, or another `weight`."""
         a, b, q = problem.linearise()
-        q, shifted = q if weight is None else weight, a - problem.discount / 2 * np.eye(len(a))
-        return cls(problem, q, *riccati.solve(shifted, b, q, problem.units.time))
+        q = q if weight is None else weight
+        return cls(problem, q, *riccati.solve(a, b, q, problem.units.time, problem.discount / 2))
 
     @classmethod
     def settling(cls, problem: Standard, typical: Array) -> Regulator:

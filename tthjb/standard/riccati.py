@@ -8,17 +8,32 @@ from ..tensor.linalg import Array
 _LARGE = 200  # from here on the sign function is much faster than SciPy's QZ
 _OUT_OF_REACH = 1e-12  # a Hautus singular value, with A and each column of B of unit norm
 _USABLE = 1e-5  # the relative residual of a solution
+_ZERO = 1e-10  # an eigenvalue, relative to A
+_IN_THE_MODE, _NAMED = 0.2, 6  # of a mode's largest entry; and how many such states a message names
 
 
 class NotStabilisable(ValueError):
     """The linearisation has an unstable mode that no input reaches."""
 
     @classmethod
-    def at(cls, z: complex, distance: float) -> "NotStabilisable":
+    def at(cls, z: complex, distance: float, shares: Array, zero: bool) -> "NotStabilisable":
+        """`shares` say how much of each state is in the mode. Its eigenvalue z may be `zero`."""
         value = f"{z.real:.4g}" if abs(z.imag) <= 1e-6 * abs(z) else f"{z:.4g}"
+        states = np.flatnonzero(shares >= _IN_THE_MODE * shares.max())
+        named = np.sort(states[np.argsort(-shares[states], kind="stable")[:_NAMED]])
+        more = f" and {len(states) - _NAMED} more states" if len(states) > _NAMED else ""
+        remedy = "Add or move an actuator"
+        if zero:
+            remedy = (
+                "The cause may be a conserved quantity, such as the length of a unit quaternion: "
+                "use it to remove one state. Or it may be a nonholonomic constraint, as in a "
+                "wheeled vehicle, which no smooth feedback holds at rest: track a moving "
+                "reference instead. If it is neither, add or move an actuator"
+            )
         return cls(
-            f"the linearisation is not stabilisable: no input reaches the eigenvalue {value} "
-            f"(Hautus singular value {distance:.1e}). Add or move an actuator"
+            "the linearisation is not stabilisable: no input reaches the eigenvalue "
+            f"{0 if zero else value}, whose mode is in {', '.join(f'x[{i}]' for i in named)}{more} "
+            f"(Hautus singular value {distance:.1e}). {remedy}"
         )
 
 
@@ -50,18 +65,23 @@ def _balanced(a: Array, b: Array, q: Array) -> tuple[Array, Array, Array, Array]
     return a * np.outer(1 / s, s), b / s[:, None], q * np.outer(s, s), s
 
 
-def require_stabilisable(a: Array, b: Array, q: Array, time: float = 1.0) -> None:
-    """`time` is the unit of time, so that the message gives the user's eigenvalue."""
-    a, b, _, _ = _balanced(a, b, q)
+def require_stabilisable(a: Array, b: Array, q: Array, time: float = 1.0, shift: float = 0) -> None:
+    """For the plant A - shift. The message gives the eigenvalue of A itself, per `time`."""
+    a, b, _, _ = _balanced(a - shift * np.eye(len(a)), b, q)
     size, reach = np.linalg.norm(a, 1) or 1.0, np.linalg.norm(b, axis=0)
-    for z, distance in hautus(a / size, b / np.where(reach > 0, reach, 1)):
+    a, b = a / size, b / np.where(reach > 0, reach, 1)
+    for z, distance in hautus(a, b):
         if distance <= _OUT_OF_REACH:
-            raise NotStabilisable.at(z * float(size / time), distance)
+            left, values, _ = sla.svd(np.hstack([a - z * np.eye(len(a)), b]))
+            shares = np.linalg.norm(left[:, values <= max(values[-1], _OUT_OF_REACH)], axis=1)
+            z = z * float(size) + shift
+            raise NotStabilisable.at(z / time, distance, shares, bool(abs(z) <= _ZERO * size))
 
 
-def solve(a: Array, b: Array, q: Array, time: float = 1.0) -> tuple[Array, float]:
-    """The stabilising solution P, and its relative residual."""
-    require_stabilisable(a, b, q, time)
+def solve(a: Array, b: Array, q: Array, time: float = 1.0, shift: float = 0) -> tuple[Array, float]:
+    """The stabilising solution P for the plant A - shift, and its relative residual."""
+    require_stabilisable(a, b, q, time, shift)
+    a = a - shift * np.eye(len(a))
     a, b, q, s = _balanced(a, b, q)
     try:
         if len(a) >= _LARGE:
