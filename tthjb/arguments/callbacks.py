@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,8 @@ from .checks import show
 
 _BATCH = 1024  # states evaluated at once
 _SAMPLE_ENTRIES = 2**21  # caps the states at which a very large problem is checked
+_TRIAL_ENTRIES = 2**22  # caps the batches on which a function is tried
+_SAME_ROW = 1e-5  # relative: a batch may round otherwise than one state, in single precision too
 
 
 def in_batches(function: Callable[[Array], Any], x: Array, size: int = _BATCH) -> Any:
@@ -43,62 +47,84 @@ def batched(
 ) -> Batched:
     """`function` as a function of batches, whether it was written for those or for one state.
 
-    `fits` judges the shape of the result for one state. The number of `probes` differs from d,
-    and a batch must give what its rows give one by one, so that `A @ x` or `norm(x)` is never
-    taken for a batched formula.
+    `fits` judges the shape of the result for one state. The number of `probes` differs from d.
+    The function gets copies, and its results are copied, since it may write into either.
     """
     if not callable(function):
         raise ValueError(f"{name} must be a function of states (N, d), not {type(function)}")
 
     def together(x: Array) -> Array:
-        return _real(function(x))
+        return _real(function(np.array(x)))
 
     def one_by_one(x: Array) -> Array:
-        return np.array([_real(function(row)) for row in x])
+        return together(x) if np.ndim(x) == 1 else np.array([together(row) for row in x])
 
     with np.errstate(all="ignore"):
         try:
-            whole = together(probes.copy())
-            trouble = f"returned shape {whole.shape}"
-            if whole.shape[:1] == (len(probes),) and fits(whole.shape[1:]):
-                rows = np.concatenate([together(row[None].copy()) for row in probes])
-                scale = np.abs(np.where(np.isfinite(rows), rows, 0)).max(axis=0)
-                if np.isclose(whole, rows, rtol=1e-5, atol=1e-5 * scale, equal_nan=True).all():
-                    return _guarded(together) if _writes(together, probes) else together
-                trouble = "mixed the rows (is an axis=1 missing?)"
+            if not (trouble := _trouble_with_batches(together, probes, fits)):
+                return together
         except Exception as error:  # the user's code may raise anything
             trouble = f"raised {error!r}"
         try:
-            single = fits(one_by_one(probes.copy()).shape[1:])
+            single = fits(one_by_one(probes).shape[1:])
         except Exception:
             single = False
     if not single:
         raise ValueError(
-            f"{name} must map states (N, {probes.shape[1]}) to {wanted}. On a batch of "
-            f"{len(probes)} that starts with x = {show(probes[0])} it {trouble}"
+            f"{name} must map states (N, {probes.shape[1]}) to {wanted}. On a batch that holds "
+            f"x = {show(probes[0])} it {trouble}"
         )
     warnings.warn(
         f"{name} seems written for one state, so it is called once per state, which is slow. "
         f"For speed, make it map (N, d) to {wanted}",
         stacklevel=5,
     )
-    return _guarded(one_by_one)
+    return one_by_one
+
+
+def _trouble_with_batches(
+    function: Batched, probes: Array, fits: Callable[[tuple[int, ...]], bool]
+) -> str:
+    """Nothing, if each row of several batches is what its state gives alone.
+
+    A slice that was meant for the entries of one state picks rows of a batch. It can reach row d,
+    so some batches are longer than that. Where none such fits in memory, the function must give
+    the same for a bare state (d,), if it takes one.
+    """
+    (count, d), first = probes.shape, function(probes)
+    if first.shape[:1] != (count,) or not fits(first.shape[1:]):
+        return f"returned shape {first.shape} for {count} states"
+    alone = np.concatenate([function(row[None]) for row in probes])
+    scale = np.abs(np.where(np.isfinite(alone), alone, 0)).max(axis=0)
+
+    def agree(found: Array, rows: Any) -> bool:
+        close = np.isclose(found, alone[rows], _SAME_ROW, _SAME_ROW * scale, equal_nan=True)
+        return found.shape == alone[rows].shape and bool(close.all())
+
+    longest = max(_TRIAL_ENTRIES // max(d, alone[0].size), count)
+    mixed = "mixed the rows (is an axis=1 missing, or does a slice pick states and not entries?)"
+    if not agree(first, slice(None)):
+        return mixed
+    for size in sorted({2, min(d + 1, longest), min(2 * d + 3, longest)} - {count}):
+        rows = np.random.default_rng(size).permutation(size) % count
+        if not agree(function(probes[rows]), rows):
+            return mixed
+    if longest <= d:
+        with suppress(Exception):
+            if not agree(function(probes[0]).reshape(alone[0].shape), 0):
+                return mixed
+    return ""
 
 
 def _real(value: Any) -> Array:
     if np.iscomplexobj(value):
         raise TypeError("complex values")
-    return np.array(value, dtype=float)  # a copy: the function may fill the same array again
+    return np.array(value, dtype=float)
 
 
-def _writes(function: Batched, probes: Array) -> bool:
-    copy = probes.copy()
-    function(copy)
-    return not np.array_equal(copy, probes)
-
-
-def _guarded(function: Batched) -> Batched:
-    return lambda x: function(x.copy())
+def is_vector(size: int) -> Callable[[tuple[int, ...]], bool]:
+    """Whether a shape holds so many numbers in one row or column, or is a scalar for size 1."""
+    return lambda shape: prod(shape) == max(shape, default=1) == size
 
 
 def finite(name: str, values: Array, x: Array) -> Array:
@@ -114,12 +140,12 @@ def finite(name: str, values: Array, x: Array) -> Array:
 
 def read_drift(given: Any, probes: Array, name: str = "drift", dim: int = 0) -> Batched:
     d = dim or probes.shape[1]
-    f = batched(name, given, probes, lambda s: s == (d,) or (d, s) == (1, ()), "(N, d)")
+    f = batched(name, given, probes, is_vector(d), "(N, d)")
     return lambda x: f(x).reshape(*np.shape(x)[:-1], d)
 
 
 def read_cost(given: Any, probes: Array) -> Batched:
-    cost = batched("state_cost", given, probes, lambda s: s in ((), (1,)), "(N,)")
+    cost = batched("state_cost", given, probes, is_vector(1), "(N,)")
     return lambda x: cost(x).reshape(len(x))
 
 

@@ -9,13 +9,17 @@ from scipy.sparse.linalg import splu
 from ..tensor.linalg import Array
 from . import checks, limits
 
+# Relative. A matrix that was computed in single precision misses symmetry or definiteness so much.
+ROUNDING = 1e-6
+_EXACT = 1e-10  # likewise for double precision
+
 
 def square(name: str, value: Any, dim: int | None = None) -> Any:
-    """A checked square matrix, left sparse if it was."""
+    """A checked copy of a square matrix, left sparse if it was."""
     if sp.issparse(value):
         checks.integer(f"the size of {name}", value.shape[0], 1, limits.SPARSE_DIMENSION)
         checks.integer(f"the number of entries of {name}", value.nnz, 0, limits.SPARSE_ENTRIES)
-        matrix = sp.csr_array(value)
+        matrix = sp.csr_array(value, copy=True)  # SciPy sorts the indices in place
         matrix.data = checks.array(name, matrix.data)
     else:
         checks.integer(
@@ -47,20 +51,29 @@ def target(equilibrium: Any, dim: int) -> Array:
 
 
 def semidefinite(name: str, value: Any, dim: int) -> Any:
-    """A checked weight matrix. It is judged with a unit diagonal, so that units do not matter."""
+    """A checked weight matrix. It is judged with a unit diagonal, so that units do not matter.
+
+    If rounding has left it slightly indefinite, its diagonal is raised to make up for that.
+    """
     q = square(name, value, dim)
     diagonal = np.abs(q.diagonal())
-    root = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
-    scaled = sp.diags_array(1 / root) @ q @ sp.diags_array(1 / root)
-    if abs(scaled - scaled.T).max() > 1e-8:
+    diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
+    scaled = sp.diags_array(diagonal**-0.5) @ q @ sp.diags_array(diagonal**-0.5)
+    if abs(scaled - scaled.T).max() > ROUNDING:
         raise ValueError(f"{name} must be symmetric")
+    q, scaled = (q + q.T) / 2, (scaled + scaled.T) / 2
+    allowed = ROUNDING * max(abs(scaled).sum(axis=1).max(), 1)  # that sum bounds the eigenvalues
     if sp.issparse(q):
-        if definite(scaled + 1e-9 * sp.eye_array(dim)) is None:
+        if definite(scaled + 10 * _EXACT * sp.eye_array(dim)) is not None:
+            return q
+        if definite(scaled + allowed * sp.eye_array(dim)) is None:
             raise ValueError(f"{name} must be positive semidefinite, but has a negative eigenvalue")
-    elif np.linalg.eigvalsh(scaled)[0] < -1e-10:
+        return sp.csr_array(q + sp.diags_array(allowed * diagonal))
+    lacking = -np.linalg.eigvalsh(scaled)[0]
+    if lacking > allowed:
         lowest = np.linalg.eigvalsh(q)[0]
         raise ValueError(f"{name} must be positive semidefinite, but has eigenvalue {lowest:.3g}")
-    return (q + q.T) / 2
+    return q + np.diag(lacking * diagonal) if lacking > _EXACT else q
 
 
 def quadratic_cost(q: Any, centre: Array) -> dict[str, Any]:
@@ -90,8 +103,8 @@ def definite(matrix: Any) -> Any:
     return factors if unpivoted and (pivots > 1e-11 * np.abs(matrix.diagonal())).all() else None
 
 
-def is_symmetric(matrix: Any) -> bool:
-    return bool(abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max())
+def is_symmetric(matrix: Any, tolerance: float = _EXACT) -> bool:
+    return bool(abs(matrix - matrix.T).max() <= tolerance * abs(matrix).max())
 
 
 def is_diagonal(matrix: Any) -> bool:

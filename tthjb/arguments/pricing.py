@@ -6,6 +6,7 @@ import numpy as np
 
 from ..tensor.linalg import Array
 from . import checks
+from .matrices import ROUNDING
 
 
 def weights(gamma: Any, inputs: int) -> Array:
@@ -17,7 +18,7 @@ def weights(gamma: Any, inputs: int) -> Array:
         raise ValueError(f"gamma as a matrix must have shape ({inputs}, {inputs}), not {r.shape}")
     root = np.sqrt(checks.positives("gamma", np.diag(r), inputs, "input"))
     correlation = r / np.outer(root, root)
-    if np.abs(correlation - correlation.T).max() > 1e-8:
+    if np.abs(correlation - correlation.T).max() > ROUNDING:
         raise ValueError("gamma must be symmetric")
     if np.linalg.eigvalsh(correlation)[0] <= 1e-12:
         raise ValueError("gamma must be positive definite")

@@ -132,6 +132,7 @@ def assess(
         seed: for the drawn states and the search's guesses.
         progress: whether to show a progress bar.
     """
+    support.require_problem(problem)
     seed = checks.integer("seed", seed, 0)
     if np.ndim(states) == 0:  # a solve with this seed holds out the states that it would give
         states = problem.sample(checks.integer("states", states, 1), seed + 1)
@@ -170,7 +171,11 @@ def assess(
             bar.update()
         if searched:
             guess = law if np.isfinite(costs).any() else None
-            found = plant.optimal_costs(x[:searched], guess, bar.update, seed)
+            found = support.attempt(
+                "open_loop",
+                problem,
+                lambda p: p.plant.optimal_costs(x[:searched], guess, bar.update, seed),
+            )
     searched_costs[:searched] = found.costs
     return Assessment(
         states=x,

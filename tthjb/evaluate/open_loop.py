@@ -27,9 +27,9 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
         guess: a law or any other feedback, to start from as well. The result is never worse.
         seed: for the random guesses.
     """
-    x0 = checks.state("x0", x0, problem.dim)
-    support.require("open_loop", problem)
-    best = problem.plant.optimum(x0, guess, checks.integer("seed", seed, 0))
+    support.require_problem(problem)
+    start, seed = checks.state("x0", x0, problem.dim), checks.integer("seed", seed, 0)
+    best = support.attempt("open_loop", problem, lambda p: p.plant.optimum(start, guess, seed))
     if not best.replayed:
         warnings.warn(
             "the best control left its course when it was run again in shorter steps, as one at "

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import checks, limits
+from ..arguments.matrices import ROUNDING
+from ..methods import support
 from ..problem.problem import Problem
 from ..rollout.controller import Feedback
 from ..rollout.run import Run, Times
@@ -35,6 +37,7 @@ def simulate(
         rtol: the integrator's relative tolerance: by default 1e-7, or 3e-4 if large and sparse.
         sample_time: if given, the law is evaluated this often, and its control held in between.
     """
+    support.require_problem(problem)
     x0, t_final = checks.state("x0", x0, problem.dim), checks.positive("t_final", t_final)
     rtol = None if rtol is None else checks.positive("rtol", rtol, below=1)
     when = Times(t_final, _wanted(times, t_final), _sample_instants(sample_time, t_final))
@@ -45,9 +48,10 @@ def _wanted(times: ArrayLike | None, t_final: float) -> Array | None:
     if times is None:
         return None
     wanted = np.atleast_1d(checks.array("times", times))
-    if wanted.ndim > 1 or not wanted.size or (np.diff(np.r_[0, wanted, t_final]) < 0).any():
+    steps = np.diff(np.r_[0, wanted.ravel(), t_final])
+    if wanted.ndim > 1 or not wanted.size or (steps < -ROUNDING * t_final).any():
         raise ValueError("times must rise from 0 or later to t_final or earlier")
-    return wanted
+    return np.maximum.accumulate(np.clip(wanted, 0, t_final))
 
 
 def _sample_instants(sample_time: float | None, t_final: float) -> Array | None:

@@ -32,6 +32,7 @@ def as_sparse(problem: Stated, units: Units) -> SparsePlant:
     rng, starts = np.random.default_rng(0), problem.draw(np.random.default_rng(0), 3)
     y = np.vstack([starts - centre, units.scale * rng.uniform(-1, 1, (3, d))])
     quadratic = np.allclose(cost(y), np.vecdot(multiply(q, y), y), rtol=_SAME, atol=0)
+    quadratic &= problem.inferring
     kept, noise = rng.random(y.shape) < 0.5, _SAME * np.abs(multiply(a, y)).max()
     local = np.abs(nonlinear(np.where(kept, y, y[::-1])) - nonlinear(y))[kept].max() <= noise
     entrywise = partial(tabulate, nonlinear, d) if local else None

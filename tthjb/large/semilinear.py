@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +12,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from ..arguments import callbacks, checks, limits, matrices
-from ..arguments.matrices import definite, factorise, is_diagonal, is_symmetric
+from ..arguments.matrices import definite, factorise, is_diagonal
 from ..paper.equation import Batched
 from ..standard import differences
 from ..standard.separable import tabulate
-from ..tensor.linalg import Array, Indices
+from ..tensor.linalg import Array
+from . import boundary
 from .sparse import SparsePlant, multiply
 
 _PROBED = 16  # entries at which the reaction's smoothness is examined
@@ -35,21 +36,25 @@ class Matrices:
     large: bool  # whether dense algebra is out of the question
 
     @classmethod
-    def read(
-        cls, A: Any, reaction: Any, N: Any, B: Any, Q: Any, M: Any, dense_up_to: int
-    ) -> Matrices:
+    def read(cls, A: Any, N: Any, B: Any, Q: Any, M: Any, dense_up_to: int) -> Matrices:
         a = sp.csr_array(matrices.square("A", A))
         d = a.shape[0]
         mass = sp.eye_array(d, format="csr") if M is None else matrices.square("mass", M, d)
-        mass = sp.csr_array(mass)
-        if not is_symmetric(mass):
-            raise ValueError("mass must be symmetric positive definite, and is not symmetric")
+        mass = boundary.checked_mass(a, sp.csr_array(mass))
         b = checks.columns("B", B, d)
         couplings = [] if N is None else [*map(sp.csr_array, matrices.couplings(N, d, b.shape[1]))]
         q = mass if Q is None else sp.csr_array(matrices.semidefinite("Q", Q, d))
-        reaction = None if reaction is None else _read_reaction(reaction)
-        found = cls(a, reaction, b, couplings, q, mass, d > dense_up_to)
+        found = cls(a, None, b, couplings, q, mass, d > dense_up_to)
         found.unmass(b.T)
+        return found
+
+    def with_reaction(self, given: Any, probes: Array) -> Matrices:
+        """The `probes` are states of the box, at which it is tried."""
+        shape = probes.shape[1:]
+        reaction = callbacks.batched("reaction", given, probes, shape.__eq__, "the same shape")
+        _require_entrywise(reaction, probes)
+        found = replace(self, reaction=reaction)
+        vars(found)["unmass"] = self.unmass  # which has factorised M
         return found
 
     @cached_property
@@ -103,12 +108,9 @@ class Matrices:
             self.b + np.column_stack([n @ x for n in self.couplings]) if self.couplings else self.b
         )
 
-    def check(self, probes: Array, angles: Indices) -> None:
-        """What can be checked only once the box is known."""
-        if self.reaction is not None:
-            _require_entrywise(self.reaction, probes)
-        if self.large and len(angles):
-            raise ValueError("a large sparse problem is reduced by projection, so takes no angles")
+    def constrained_nodes(self, x: Array, domain: Array) -> str:
+        """A refusal, if a Dirichlet condition seems to be written into A. x is the equilibrium."""
+        return boundary.constrained(self.a, self.mass, self.b, lambda: self.slopes(x, domain))
 
     def newton_step(self, x: Array, u: Array, domain: Array) -> Callable[[Array], Array]:
         """From dx/dt to the change of the state that cancels it, to first order."""
@@ -148,24 +150,10 @@ class Matrices:
         return SparsePlant(self.mass, linear, forcing, self.couplings, nonlinear, entrywise, self.q)
 
 
-def _read_reaction(given: Any) -> Batched:
-    if not callable(given):
-        raise ValueError(
-            f"reaction must be a function of states (N, d), or None; not {type(given)}"
-        )
-    return lambda x: np.array(given(x.copy()), dtype=float)
-
-
 def _require_entrywise(reaction: Batched, x: Array) -> None:
     """Moving a random half of the entries of the states x must leave the other half's values."""
     with np.errstate(all="ignore"):
-        try:
-            here = reaction(x)
-        except Exception as error:  # the user's code may raise anything
-            raise ValueError(f"reaction must map (N, d) to (N, d), but raised {error!r}") from None
-        if here.shape != x.shape:
-            raise ValueError(f"reaction must map {x.shape} to the same shape, not {here.shape}")
-        callbacks.finite("reaction", here, x)
+        here = callbacks.finite("reaction", reaction(x), x)
         for seed in range(8 if x.shape[1] < limits.DIMENSION else 1):
             kept = np.random.default_rng(seed).random(x.shape[1]) < 0.5
             there = reaction(np.where(kept, x, x[::-1]))

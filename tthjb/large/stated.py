@@ -19,6 +19,7 @@ class Stated:
         draw, pool: initial states, as in `Standard`.
         restate: from the functions, box and starts of a model in the offsets from the equilibrium
             and the trim, to that model's problem. It inherits all else.
+        inferring: whether the cost may be taken as quadratic on the evidence of samples.
     """
 
     matrices: Matrices | None
@@ -28,3 +29,4 @@ class Stated:
     draw: Sampler
     pool: Array | None
     restate: Callable[..., Standard]
+    inferring: bool

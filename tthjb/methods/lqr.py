@@ -25,6 +25,7 @@ def lqr(problem: Problem) -> Law:
             none, naming the function that has a kink.
     """
     started = time.perf_counter()
+    support.require_problem(problem)
     support.require("lqr", problem)
     law, _, abscissa = problem.plant.regulated(lambda model, lift: regulator(model))
     stability.confirm(law.report, abscissa)

@@ -88,22 +88,27 @@ def solve(
     known += ["initial_states"] if method == "trajectory" else []
     for name in options.keys() - known:
         raise ValueError(f"method={method!r} has no option {name!r}; it has {', '.join(known)}")
-    support.require(method, problem)
+    support.require_problem(problem)
     if (starts := options.pop("initial_states", None)) is not None:
         problem = problem.replace(initial_states=starts)
-    threads, paths = allowed_threads(), iter([checkpoint])
+    threads = allowed_threads()
 
-    def design(model: Standard, lift: Array | None) -> Law:
-        path = next(paths, None)  # if a reduced model is enlarged, the file stays the first one's
-        with threadpool_limits(1):
-            chosen = solver(model, seed, threads, **_on_model(options, lift))
-            file = None if path is None else Checkpoint(path, model, problem)
-            return driver.run(chosen, max_iterations, progress, file)
+    def work(problem: Problem) -> Solved:
+        paths = iter([checkpoint])  # if a reduced model is enlarged, the file stays the first one's
 
-    if method == "galerkin":
-        solved = Solved(design(problem.standard, None), problem.standard)
-    else:  # the first release solved every problem whole
-        solved = problem.plant.fitted(design, seed, progress, is_of_version_1(checkpoint))
+        def design(model: Standard, lift: Array | None) -> Law:
+            path = next(paths, None)
+            with threadpool_limits(1):
+                chosen = solver(model, seed, threads, **_on_model(options, lift))
+                file = None if path is None else Checkpoint(path, model, problem)
+                return driver.run(chosen, max_iterations, progress, file)
+
+        if method == "galerkin":
+            return Solved(design(problem.standard, None), problem.standard)
+        # The first release solved every problem whole.
+        return problem.plant.fitted(design, seed, progress, is_of_version_1(checkpoint))
+
+    solved = support.attempt(method, problem, work)
     for message in _verdicts(solved):
         warnings.warn(message, SolverWarning, stacklevel=2)
     solved.law.report.time += time.perf_counter() - started

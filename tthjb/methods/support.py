@@ -4,12 +4,14 @@ A new kind of problem gets one row here. Every entry point asks `require` before
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ..arguments import limits
 from ..problem.problem import Problem
+from ..standard.problem import Misread
 
 METHODS = ("galerkin", "trajectory", "lqr", "open_loop")
+Result = TypeVar("Result")
 
 
 class Feature(NamedTuple):
@@ -20,6 +22,11 @@ class Feature(NamedTuple):
 
 def _past_the_limit(problem: Problem) -> str:
     return f"the problem's dim = {problem.dim} is past the limit of {limits.SOLVER_DIMENSION}"
+
+
+def _constrained_nodes(problem: Problem) -> str:
+    given = problem.matrices
+    return given.constrained_nodes(problem.equilibrium, problem.domain) if given else ""
 
 
 FEATURES = {
@@ -54,6 +61,9 @@ FEATURES = {
         ("galerkin", "trajectory", "open_loop"),
         _past_the_limit,
     ),
+    "Dirichlet nodes left in its matrices": Feature(
+        _constrained_nodes, METHODS, _constrained_nodes
+    ),
     "a kink at the equilibrium": Feature(
         lambda problem: not problem.large and problem.standard.flaw,
         ("trajectory", "lqr", "open_loop"),
@@ -62,9 +72,24 @@ FEATURES = {
 }
 
 
-def require(method: str, problem: Problem) -> None:
+def require_problem(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a tthjb.Problem, not {type(problem)}")
+    problem._warn_if_edited()
+
+
+def require(method: str, problem: Problem) -> None:
     for feature in FEATURES.values():
         if method in feature.refused_by and feature.present(problem):
             raise ValueError(feature.refusal(problem))
+
+
+def attempt(method: str, problem: Problem, work: Callable[[Problem], Result]) -> Result:
+    """Do the `work`. If its runs refute what was inferred of the problem, do it again without."""
+    require(method, problem)
+    try:
+        return work(problem)
+    except Misread:
+        if (plain := problem._as_stated()) is None:
+            raise
+    return attempt(method, plain, work)

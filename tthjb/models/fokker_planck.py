@@ -98,10 +98,10 @@ class FokkerPlanck:
         self, reduction: Reduction, sigma: float = 0.2, gamma: float = 1e-2, **options: Any
     ) -> Problem:
         """The problem that laws are designed for: reduced, shifted by σ, on (-20, 20)^d."""
-        lifted = self._all @ reduction.lift
+        lifted, project = self._all @ reduction.lift, np.array(reduction.project)
         defaults = {
             "domain": 20.0,
-            "initial_states": lambda rng, count: self._bumps(rng, count) @ reduction.project.T,
+            "initial_states": lambda rng, count: self._bumps(rng, count) @ project.T,
             "name": "Fokker-Planck, reduced",
         }
         a = reduction.A + checks.number("sigma", sigma) * np.eye(len(reduction.A))
@@ -111,7 +111,8 @@ class FokkerPlanck:
     @staticmethod
     def feedback(reduction: Reduction, law: Law) -> Callable[[Array], Array]:
         """A law for the reduced problem, as a law for the full one."""
-        return lambda y: law(y @ reduction.project.T)
+        project = np.array(reduction.project)
+        return lambda y: law(y @ project.T)
 
     def _bumps(self, rng: np.random.Generator, count: int) -> Array:
         """Gaussian densities of random place and width."""

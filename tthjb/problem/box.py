@@ -1,5 +1,8 @@
 """The box of interest, and the states in it at which the user's functions are checked."""
 
+from __future__ import annotations
+
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,8 @@ from ..tensor.linalg import Array
 # Any of these steps may confirm a derivative, since the best depends on the function's rounding.
 _STEPS = (1e-6, 1e-4, 1e-3, 1e-2)
 _AGREE, _ROUNDING = 2e-3, 1e-12  # relative to the derivative, and to the function
+DEFAULT_DOMAIN = 3.0
+_MANY_TURNS = 60  # radians. An angle's half-width of this size can only be in degrees
 
 
 class Box:
@@ -28,6 +33,23 @@ class Box:
         self.centre = matrices.target(equilibrium, dim)
         self.probes = callbacks.probes(self.centre, self.domain)
         self.states = self.centre + self.domain * callbacks.box_sample(dim)
+
+    @classmethod
+    def of(cls, dim: int, options: dict[str, Any]) -> Box:
+        """From the keyword arguments of `Problem`."""
+        return cls(dim, options.get("domain", DEFAULT_DOMAIN), options.get("equilibrium"), None)
+
+    def require_radians(self) -> None:
+        for k in self.angles:
+            message = (
+                f"angles lists state {k}, whose domain is {self.domain[k]:g}. Angles are in "
+                "radians, so that is more than a whole turn each way. Convert any degrees, in the "
+                "functions too"
+            )
+            if self.domain[k] >= _MANY_TURNS:
+                raise ValueError(message)
+            if self.domain[k] > 2 * np.pi:
+                warnings.warn(message, stacklevel=3)
 
     def finite(self, name: str, function: Batched) -> tuple[Array, Array]:
         """The centre and the `states`, and the function there, which must be finite."""

@@ -10,6 +10,7 @@ import numpy as np
 from ..arguments import callbacks
 from ..paper.equation import Batched
 from ..standard.actuator import Actuator
+from ..standard.problem import Controlled
 from ..standard.units import Units, scaled
 from ..tensor.linalg import Array
 from .box import Box
@@ -18,7 +19,10 @@ _FEW = 16  # of the box's states, where a check needs no more
 
 
 class Dynamics:
-    """dx/dt = f(x) + g(x) u. `actuator` is g as it was given, and `actuator_at` is a function."""
+    """dx/dt = f(x) + g(x) u. `actuator` is g as it was given, and `actuator_at` is a function.
+
+    `whole` is the user's f(x, u), if f and g were split off that.
+    """
 
     def __init__(
         self,
@@ -27,7 +31,9 @@ class Dynamics:
         actuator: Any,
         drift_jacobian: Batched | None,
         actuator_jacobian: Batched | None,
+        whole: Controlled | None = None,
     ) -> None:
+        self.whole = whole
         self.drift = callbacks.read_drift(drift, box.probes)
         self.actuator, self.actuator_at = callbacks.read_actuator(actuator, box.probes)
         for name, function in (("drift", self.drift), ("actuator", self.actuator_at)):
@@ -86,11 +92,25 @@ class Dynamics:
         if callable(self.actuator):
             general = Actuator(actuator.offset, None, g)
             actuator = Actuator.recognise(g, len(scale)) if simplify else general
+        simplified = callable(self.actuator) and actuator.function is None
         # With a trim, the standard drift holds g too.
         known = self.drift_jacobian and (not trimmed or actuator.constant or self.actuator_jacobian)
         return {
             "drift": drift,
             "actuator": actuator,
+            "stated_rate": self._as_stated(units) if self.whole or simplified else None,
             "drift_jacobian": drift_jacobian if known else None,
             "actuator_jacobian": actuator_jacobian if self.actuator_jacobian else None,
         }
+
+    def _as_stated(self, units: Units) -> Controlled:
+        """dx/dt in standard units, straight from the user's functions."""
+
+        def rate(z: Array, v: Array) -> Array:
+            x, u = units.user_state(z), units.trim + v @ units.mixing.T
+            if self.whole:
+                return self.whole(x, u)
+            return self.drift(x) + np.einsum("pdm,pm->pd", self.actuator_at(x), u)
+
+        left_over = rate(np.zeros((1, len(units.scale))), np.zeros((1, self.inputs)))
+        return lambda z, v: scaled(rate(z, v) - left_over, units.time / units.scale)

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.linalg import null_space
+from scipy.optimize import least_squares, linprog
 
 from ..arguments import checks
 from ..paper.equation import Batched
@@ -16,82 +17,137 @@ from .dynamics import Dynamics
 _OF_ITSELF, _OF_ITS_RANGE = 1e-3, 1e-4
 _AT_REST = 1e-10  # a rate or a cost, relative to its usual size in the box
 _NOISE_BAR = 5  # standard deviations of a function's rounding error
-_NEWTON_STEPS = 12
+_NEWTON_STEPS = 60
+_PRINTED = 50  # states, up to which a message gives a whole point of rest
 _STEP = 0.5  # of differences, in units of the room to move
-_DRIFT_ADVICE = (
-    "Shift the equilibrium: pass equilibrium=x_eq and trim=u_eq with f(x_eq) + g(x_eq) u_eq = 0"
-)
+# From a state, a trim and the box: the map from dx/dt to the change of the state that cancels it.
+NewtonStep = Callable[[Array, Array, Array], Callable[[Array], Array]]
 
 
 def leeway(typed: Array, extent: Array | float) -> Array:
     return _OF_ITSELF * np.abs(typed) + _OF_ITS_RANGE * extent
 
 
-def settle(
-    dynamics: Dynamics,
-    box: Box,
-    u: Array | None,
-    input_scale: Array,
-    movable: bool,
-    newton_step: Callable[[Array, Array, Array], Callable[[Array], Array]] | None = None,
-) -> tuple[Array, Array]:
-    """The (x, u) nearest to the box's centre and `u` at which the plant is at rest.
+class NotAtRest(ValueError):
+    """`equilibrium` and `trim` are the nearest point of rest, if one was found."""
 
-    u = None is to be found. What the user is likelier to know exactly is held if it can be: the
-    trim if it was given, and otherwise the state. Nothing moves unless `movable`. A large plant
-    gives its own `newton_step` for the state, and its trim is then held.
+    equilibrium: Array | None = None
+    trim: Array | None = None
+
+
+class RestPoint:
+    """Finds where the plant rests, near the box's centre.
+
+    Args:
+        input_scale: the usual size of each input.
+        newton_step: a large plant's own step for the state. Its trim is then held.
     """
-    x, domain, drift, rate = box.centre, box.domain, dynamics.drift, dynamics.rate
 
-    def near(trim: Array) -> Batched:
-        return lambda z: rate(x + z * domain, trim)
+    def __init__(
+        self, dynamics: Dynamics, box: Box, input_scale: Array, newton_step: NewtonStep | None
+    ) -> None:
+        self.dynamics, self.x, self.domain = dynamics, box.centre, box.domain
+        self.input_scale, self.newton_step = input_scale, newton_step
+        self.g = dynamics.actuator_at(self.x[None])[0]
+        usual = np.median(np.abs(dynamics.drift(box.states)), axis=0) + np.abs(self.g) @ input_scale
+        self.usual = np.where(usual > 0, usual, self.domain * ((usual / self.domain).max() or 1))
 
-    g = dynamics.actuator_at(x[None])[0]
-    usual = np.median(np.abs(drift(box.states)), axis=0) + np.abs(g) @ input_scale
-    usual = np.where(usual > 0, usual, domain * ((usual / domain).max() or 1))
-    trim = u
-    if trim is None:
-        scaled = g * input_scale / usual[:, None]
-        trim = -input_scale * np.linalg.lstsq(scaled, drift(x[None])[0] / usual)[0]
-    residual = rate(x[None], trim)[0]
-    allowed = _AT_REST * usual
-    if (np.abs(residual) > allowed).any() and newton_step is None:
-        allowed += _NOISE_BAR * differences.noise(near(trim), len(x))
-    if (np.abs(residual) <= allowed).all():
-        return x, trim
-    if not movable:
-        raise ValueError(
-            f"drift is {np.abs(residual).max():.3g} in size at the origin, not 0. {_DRIFT_ADVICE}"
+    def settle(self, held: Array | None, movable: bool) -> tuple[Array, Array]:
+        """The state and the trim. That is `held` if the user gave one, and is otherwise found.
+
+        What the user is likelier to know exactly stays if it can: the trim if it was given, and
+        otherwise the state. The state moves only if it is `movable`, and in its last digits.
+        """
+        x, zero = self.x, np.zeros(len(self.input_scale))
+        if held is None and not movable and self._rests(x, zero):
+            return x, zero
+        trim = self._best_trim() if held is None else held
+        if self._rests(x, trim):
+            return x, trim
+        room = np.append(leeway(x, self.domain), leeway(trim, self.input_scale))
+        if held is None:
+            room[len(x) :] = np.abs(trim) + self.input_scale
+        if self.newton_step is not None:
+            room[: len(x)] += leeway(np.abs(x).max(), 0)
+        start = np.append(x, trim)
+        found = self._points_of_rest(start, room, held is not None)
+        for point in found:
+            if movable and (np.abs(point - start) <= room).all():
+                return point[: len(x)], point[len(x) :]
+        raise self._refusal(trim, held is None, movable, found)
+
+    def within(self, x: Array, trim: Array, lower: Array, upper: Array) -> Array:
+        """A trim with the same effect that is well inside the bounds, if `trim` is not inside."""
+        if ((lower < trim) & (trim < upper)).all():
+            return trim
+        g = self.dynamics.actuator_at(x[None])[0]
+        idle = null_space(g * self.input_scale / self.usual[:, None], _AT_REST)
+        # Maximise the margin t ≤ 1 that trim + input_scale · idle · move keeps to every bound.
+        margin = np.minimum((upper - lower) / 2 / self.input_scale, 1)[:, None]
+        rows = np.vstack([np.hstack([idle, margin]), np.hstack([-idle, margin])])
+        slack = np.append(upper - trim, trim - lower) / np.tile(self.input_scale, 2)
+        goal, bounded = -np.eye(rows.shape[1])[-1], np.isfinite(slack)
+        ranges = [(None, None)] * idle.shape[1] + [(0, 1)]
+        best = linprog(goal, rows[bounded], slack[bounded], bounds=ranges)
+        return trim + self.input_scale * (idle @ best.x[:-1]) if best.success else trim
+
+    def _best_trim(self) -> Array:
+        scaled = self.g * self.input_scale / self.usual[:, None]
+        drift = self.dynamics.drift(self.x[None])[0] / self.usual
+        return -self.input_scale * np.linalg.lstsq(scaled, drift)[0]
+
+    def _rests(self, x: Array, trim: Array) -> bool:
+        rate, allowed = self.dynamics.rate, _AT_REST * self.usual
+        residual = np.abs(rate(x[None], trim)[0])
+        if (residual > allowed).any() and self.newton_step is None:
+            noise = differences.noise(lambda z: rate(self.x + z * self.domain, trim), len(x))
+            allowed = allowed + _NOISE_BAR * noise
+        return bool((residual <= allowed).all())
+
+    def _points_of_rest(self, start: Array, room: Array, hold_trim: bool) -> list[Array]:
+        """States and trims, joined, that Newton's method finds from `start`."""
+        d = len(self.x)
+        with np.errstate(all="ignore"):
+            if self.newton_step is not None:
+                x, trim = np.split(start, [d])
+                change = self.newton_step(x, trim, self.domain)
+                for _ in range(_NEWTON_STEPS):
+                    x = x + change(self.dynamics.rate(x[None], trim)[0])
+                points = [np.append(x, trim)]
+            else:
+                rooms = [room * (np.arange(len(room)) < d), room] if hold_trim else [room]
+                points = [nearest_rest(self.dynamics, start, free, self.usual) for free in rooms]
+            return [point for point in points if self._rests(point[:d], point[d:])]
+
+    def _refusal(self, trim: Array, fitted: bool, movable: bool, found: list[Array]) -> NotAtRest:
+        x = self.x
+        residual = self.dynamics.rate(x[None], trim)[0]
+        message = (
+            f"the plant is not at rest at equilibrium = {checks.show(x)} with "
+            f"{'the best ' if fitted else ''}trim = {checks.show(trim)}: the residual f + g·trim "
+            f"is {checks.show(residual)}, and no change in the fourth digit removes it"
         )
-
-    if newton_step is not None:
-        step, moved = newton_step(x, trim, domain), x
-        for _ in range(_NEWTON_STEPS):
-            moved = moved + step(rate(moved[None], trim)[0])
-        at_rest = (np.abs(rate(moved[None], trim)[0]) <= allowed).all()
-        if at_rest and (np.abs(moved - x) <= leeway(x, domain) + leeway(np.abs(x).max(), 0)).all():
-            return moved, trim
-        raise _not_at_rest(x, trim, u is None, residual)
-    start = np.append(x, trim)
-    of_state, of_trim = leeway(x, domain), leeway(trim, input_scale)
-    plans = [(of_state, np.abs(trim) + input_scale)]
-    if u is not None:
-        plans = [(of_state, 0 * of_trim), (of_state, of_trim)]
-    for plan in plans:
-        room = np.concatenate(plan)
-        found = nearest_rest(dynamics, start, room, usual)
-        at_rest = (np.abs(rate(found[None, : len(x)], found[len(x) :])[0]) <= allowed).all()
-        if at_rest and (np.abs(found - start) <= room).all():
-            return found[: len(x)], found[len(x) :]
-    raise _not_at_rest(x, trim, u is None, residual)
+        if not movable:
+            size = np.abs(self.dynamics.drift(x[None])).max()
+            message = (
+                f"drift is {size:.3g} in size at the origin, and no input cancels it. Shift the "
+                "equilibrium: pass equilibrium=x_eq and trim=u_eq with f(x_eq) + g(x_eq) u_eq = 0"
+            )
+        if not found:
+            return NotAtRest(message)
+        extent = np.append(self.domain, self.input_scale)
+        nearest = min(found, key=lambda y: np.abs((y - np.append(x, trim)) / extent).max())
+        state, held = np.split(nearest, [len(x)])
+        where = f"equilibrium={_typed(state)}, trim={_typed(held)}"
+        if len(x) > _PRINTED:
+            where = "in this error's attributes `equilibrium` and `trim`"
+        error = NotAtRest(f"{message}. The nearest point of rest is {where}")
+        error.equilibrium, error.trim = state, held
+        return error
 
 
-def _not_at_rest(x: Array, trim: Array, fitted: bool, residual: Array) -> ValueError:
-    return ValueError(
-        f"the plant is not at rest at equilibrium = {checks.show(x)} with "
-        f"{'the best ' if fitted else ''}trim = {checks.show(trim)}: the residual f + g·trim is "
-        f"{checks.show(residual)}, and no change in the fourth digit removes it"
-    )
+def _typed(values: Array) -> list[float]:
+    return [float(f"{value:.12g}") + 0.0 for value in values]
 
 
 def nearest_rest(dynamics: Dynamics, start: Array, room: Array, usual: Array) -> Array:
@@ -109,7 +165,7 @@ def nearest_rest(dynamics: Dynamics, start: Array, room: Array, usual: Array) ->
     def residuals(moves: Array) -> Array:
         return np.array([dynamics.rate(y[None, :d], y[d:])[0] / usual for y in map(point, moves)])
 
-    with np.errstate(all="ignore"):
+    try:
         found = least_squares(
             lambda move: residuals(move[None])[0],
             np.zeros(len(free)),
@@ -118,6 +174,8 @@ def nearest_rest(dynamics: Dynamics, start: Array, room: Array, usual: Array) ->
             gtol=None,
             max_nfev=_NEWTON_STEPS,
         )
+    except (ArithmeticError, ValueError):  # the search has left the states where f is defined
+        return start
     return point(found.x)
 
 

@@ -11,7 +11,7 @@ from ..arguments import callbacks, checks, pricing
 from ..paper.equation import Batched
 from ..paper.penalty import Penalty
 from ..standard.units import Units, wrap
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, Indices
 from .box import Box
 from .equilibrium import cost_centre
 
@@ -25,6 +25,7 @@ class Objective:
         usual: the mean of l in the box, which is the unit of a running cost.
         weights: R.
         mixing, coupling: see `pricing.mixing`.
+        unwrapped: l and its gradient after `aim`, but not made periodic in the angles.
     """
 
     def __init__(
@@ -74,14 +75,18 @@ class Objective:
                 "input can correct in both directions"
             )
         centre = cost_centre(self.state_cost, equilibrium, box.centre, box.domain, self.usual)
-        angles = box.angles
+        given = {"state_cost": self.state_cost, "cost_gradient": self.cost_gradient}
 
-        def centred(function: Batched) -> Batched:
-            return lambda x: function(centre + wrap(x - equilibrium, angles))
+        def centred(angles: Indices) -> dict[str, Any]:
+            def moved(function: Batched) -> Batched:
+                return lambda x: function(centre + wrap(x - equilibrium, angles))
 
-        if len(angles) or (centre != equilibrium).any():
-            self.state_cost = centred(self.state_cost)
-            self.cost_gradient = self.cost_gradient and centred(self.cost_gradient)
+            if not len(angles) and (centre == equilibrium).all():
+                return given
+            return {name: function and moved(function) for name, function in given.items()}
+
+        self.unwrapped = centred(box.angles[:0])
+        vars(self).update(centred(box.angles))
 
     def arguments(self) -> dict[str, Any]:
         """Those of `Problem`, as checked."""

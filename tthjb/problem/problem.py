@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..arguments import checks, limits
+from ..arguments import callbacks, checks, limits
 from ..display import Tabular
 from ..large.plant import plant_of
 from ..large.semilinear import Matrices
@@ -21,13 +21,15 @@ from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..standard.units import Units
 from ..tensor.linalg import Array
-from . import affine, systems
-from .box import Box
+from . import systems
+from .box import DEFAULT_DOMAIN, Box
 from .dynamics import Dynamics
-from .equilibrium import settle
+from .equilibrium import RestPoint
 from .objective import Objective
+from .source import Source
 
 States = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
+_EDITED = 1e-6  # relative: a change of a function's values that is no rounding
 _DERIVATIVES = {
     "drift": "drift_jacobian",
     "actuator": "actuator_jacobian",
@@ -51,13 +53,14 @@ class Problem(Tabular):
             per variable.
         equilibrium: the target x_eq; by default the origin. If it is right to four digits only,
             it is refined, with a warning.
-        trim: the input u_eq that holds the plant there. It is computed unless given.
+        trim: the input u_eq that holds the plant there. It is computed unless given, within
+            the bounds if there is a choice.
         u_min, u_max: bounds on u, one number or one per input, which may be infinite. u_min is
             -u_max by default.
         constraint: "tanh" replaces the price of a bounded input by the paper's penalty W(u);
             "clip" keeps it quadratic.
-        angles: the indices of the states that are taken modulo 2π. f and g must be periodic in
-            them, and l is evaluated within half a turn of the equilibrium.
+        angles: the indices of the states that are taken modulo 2π, so in radians. f and g must be
+            periodic in them, and l is evaluated within half a turn of the equilibrium.
         discount: the discount rate.
         initial_states: where runs start, as an array (N, d) or a function (rng, N) -> (N, d).
             The default is uniform in the box.
@@ -67,7 +70,7 @@ class Problem(Tabular):
         name: a label for display.
     """
 
-    matrices: Matrices | None = None  # if the problem was given by sparse ones
+    _source = Source()
     # The arguments, as `Dynamics` and `Objective` have checked them.
     drift: Batched
     actuator: Any
@@ -88,7 +91,7 @@ class Problem(Tabular):
         actuator: ArrayLike | Batched,
         state_cost: Batched,
         gamma: ArrayLike = 0.1,
-        domain: ArrayLike = 3.0,
+        domain: ArrayLike = DEFAULT_DOMAIN,
         *,
         equilibrium: ArrayLike | None = None,
         trim: ArrayLike | None = None,
@@ -106,28 +109,27 @@ class Problem(Tabular):
         most = limits.DIMENSION if self.matrices is None else limits.SPARSE_DIMENSION
         self.dim = d = checks.integer("dim", dim, 1, most)
         self.name, self.initial_states = str(name), initial_states
+        if initial_states is not None and not callable(initial_states):
+            self.initial_states = checks.states("initial_states", initial_states, d)
         box = Box(d, domain, equilibrium, angles)
         self.domain, self.angles = box.domain, box.angles
-        if self.matrices is not None:
-            self.matrices.check(box.probes, box.angles)
         large = self.matrices if self.matrices and self.matrices.large else None
+        if large and len(box.angles):
+            raise ValueError("a large sparse problem is reduced by projection, so takes no angles")
 
-        dynamics = Dynamics(box, drift, actuator, drift_jacobian, actuator_jacobian)
+        whole = self._source.rate
+        dynamics = Dynamics(box, drift, actuator, drift_jacobian, actuator_jacobian, whole)
+        box.require_radians()
         self.inputs, self.actuator_at = dynamics.inputs, dynamics.actuator_at
         objective = Objective(
             box, self.inputs, state_cost, cost_gradient, gamma, u_min, u_max, constraint, discount
         )
 
-        stated = equilibrium is not None or trim is not None
         held = None if trim is None else checks.numbers("trim", trim, self.inputs, "input")
-        self.equilibrium, self.trim = settle(
-            dynamics,
-            box,
-            held if stated else np.zeros(self.inputs),
-            objective.usual_input,
-            movable=stated,
-            newton_step=large.newton_step if large else None,
-        )
+        rest = RestPoint(dynamics, box, objective.usual_input, large.newton_step if large else None)
+        self.equilibrium, self.trim = rest.settle(held, equilibrium is not None or trim is not None)
+        if held is None:
+            self.trim = rest.within(self.equilibrium, self.trim, objective.lower, objective.upper)
         objective.aim(box, self.equilibrium, self.trim)
         self._report_refinement(box.centre, held)
         vars(self).update(dynamics.arguments() | objective.arguments())
@@ -136,8 +138,15 @@ class Problem(Tabular):
             "equilibrium": None if equilibrium is None else self.equilibrium,
             "trim": None if trim is None else self.trim,
             "u_min": None if u_min is None else objective.lower,
+            **objective.unwrapped,
         }
-        self._standardise(box, dynamics, objective, simplify=not large)
+        self._standardise(box, dynamics, objective, self._source.inferring and not large)
+        self._stated_values = self._values()
+
+    @property
+    def matrices(self) -> Matrices | None:
+        """If the problem was given by sparse ones."""
+        return self._source.matrices
 
     def _standardise(
         self, box: Box, dynamics: Dynamics, objective: Objective, simplify: bool
@@ -164,15 +173,19 @@ class Problem(Tabular):
             units=units,
             draw=lambda rng, count: units.standard_state(self.draw(rng, count)),
             pool=None if pool is None else units.standard_state(pool),
+            given_as_linear=self._source.linear_quadratic,
+            target="the equilibrium" if self.equilibrium.any() else "the origin",
             **dynamics.standard(units, simplify),
             **objective.standard(units),
         )
 
         def restate(**model: Any) -> Standard:
-            return Problem(**model, **objective.inherited(self.trim)).standard
+            reduced = Problem(**model, **objective.inherited(self.trim)).standard
+            return replace(reduced, target=self.standard.target)
 
         functions = self.drift, self.state_cost, self.linearise, self.draw
-        self.plant = plant_of(self.standard, Stated(self.matrices, *functions, pool, restate))
+        stated = Stated(self.matrices, *functions, pool, restate, self._source.inferring)
+        self.plant = plant_of(self.standard, stated)
 
     @classmethod
     def linear(cls, A: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
@@ -182,9 +195,10 @@ class Problem(Tabular):
     @classmethod
     def bilinear(cls, A: Any, N: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
         """dx/dt = A x + Σ u_j N_j x + B u. `N` is a matrix, or a list of one per input."""
-        if sp.issparse(A):
-            return cls._of(Matrices.read(A, None, N, B, Q, None, limits.DENSE_LINEAR), options)
-        return cls(**systems.from_matrices(A, N, B, Q, options.get("equilibrium")), **options)
+        if not sp.issparse(A):
+            return cls._of(systems.from_dense(A, N, B, Q, options), options)
+        matrices = Matrices.read(A, N, B, Q, None, limits.DENSE_LINEAR)
+        return cls._of(systems.from_sparse(matrices, None, options), options)
 
     @classmethod
     def semilinear(
@@ -203,14 +217,14 @@ class Problem(Tabular):
         come from a reduced model that is checked on the full plant, and the default initial
         states are smooth.
         """
-        matrices = Matrices.read(A, reaction, None, B, Q, mass, limits.DENSE_SEMILINEAR)
-        return cls._of(matrices, options)
+        matrices = Matrices.read(A, None, B, Q, mass, limits.DENSE_SEMILINEAR)
+        return cls._of(systems.from_sparse(matrices, reaction, options), options)
 
     @classmethod
-    def _of(cls, matrices: Matrices, options: dict[str, Any]) -> Problem:
-        problem = cls.__new__(cls)
-        problem.matrices = matrices
-        Problem.__init__(problem, **matrices.arguments(options.get("equilibrium")) | options)
+    def _of(cls, statement: systems.Statement, options: dict[str, Any]) -> Problem:
+        (source, arguments), problem = statement, cls.__new__(cls)
+        problem._source = source.without(options)
+        Problem.__init__(problem, **arguments | options)
         return problem
 
     @property
@@ -226,7 +240,7 @@ class Problem(Tabular):
         inputs: int,
         state_cost: Any = None,
         gamma: ArrayLike = 0.1,
-        domain: ArrayLike = 3.0,
+        domain: ArrayLike = DEFAULT_DOMAIN,
         **options: Any,
     ) -> Problem:
         """dx/dt = f(x, u), from (N, d) and (N, m) to (N, d). It is checked to be affine in u.
@@ -234,33 +248,69 @@ class Problem(Tabular):
         `state_cost` is a function, or a matrix Q for (x - x_eq)'Q(x - x_eq); by default Q = I.
         """
         options |= {"gamma": gamma, "domain": domain}
-        return cls(**affine.split(f, dim, inputs, state_cost, options) | options)
+        return cls._of(systems.from_function(f, dim, inputs, state_cost, options), options)
 
     @classmethod
-    def from_control(cls, system: Any, state_cost: Any = None, **options: Any) -> Problem:
+    def from_control(
+        cls, system: Any, state_cost: Any = None, *, params: Any = None, **options: Any
+    ) -> Problem:
         """A continuous-time, control-affine python-control system.
 
-        `state_cost` is a function or a matrix Q, as for `from_dynamics`.
+        `state_cost` is a function or a matrix Q, as for `from_dynamics`. `params` override those
+        of a nonlinear system. The problem keeps a copy of both.
         """
-        return cls(**affine.from_control(system, state_cost, options) | options)
+        return cls._of(systems.from_control(system, state_cost, params, options), options)
 
     def replace(self, **changes: Any) -> Problem:
-        """A copy with some arguments changed, such as `problem.replace(u_max=2)`."""
-        names = list(inspect.signature(Problem).parameters)
-        outdated = [derivative for name, derivative in _DERIVATIVES.items() if name in changes]
-        kept = {name: getattr(self, name) for name in names if name not in outdated} | self._given
+        """A copy with some arguments changed, such as `problem.replace(u_max=2)`.
+
+        It is checked as if it were stated anew. A cost that was given as Q follows the equilibrium.
+        """
+        source = self._source.without(changes)
+        if self.dim > limits.DIMENSION and source.matrices is None:
+            raise ValueError("to change the functions of a sparse problem, state it anew")
+        return self._restated(source, changes, changes.keys())
+
+    def _restated(
+        self, source: Source, changes: dict[str, Any], changed: Collection[str]
+    ) -> Problem:
+        names = inspect.signature(Problem).parameters
+        kept = {name: getattr(self, name) for name in names} | self._given
+        kept |= {derivative: None for name, derivative in _DERIVATIVES.items() if name in changes}
         if "equilibrium" in changes:
             kept["trim"] = None  # it held the plant somewhere else
+        if source.rate is not None and "state_cost" in changes:  # f(x, u) is split by its size
+            probes = Box.of(self.dim, kept | changes).probes
+            changes = changes | {"state_cost": callbacks.read_cost(changes["state_cost"], probes)}
         copy = type(self).__new__(type(self))
-        copy.__dict__ = dict(vars(self))  # a model keeps its grid and its other extras
-        if changes.keys() & {*_DERIVATIVES, "dim"}:
-            if self.dim > limits.DIMENSION:
-                raise ValueError("to change the functions of a sparse problem, state it anew")
-            copy.matrices = None
-        elif self.matrices is not None and "equilibrium" in changes:
-            kept |= self.matrices.arguments(changes["equilibrium"])
-        Problem.__init__(copy, **kept | changes)
+        copy.__dict__ = vars(self) | {"_source": source}  # a model keeps its grid and other extras
+        Problem.__init__(copy, **source.derived(kept | changes, changed))
         return copy
+
+    def _as_stated(self) -> Problem | None:
+        """A copy that infers no simpler g from samples, unless this is one already."""
+        if not self._source.inferring:
+            return None
+        return self._restated(replace(self._source, inferring=False), {}, ["domain"])
+
+    @np.errstate(all="ignore")
+    def _values(self) -> dict[str, Array]:
+        standard = self.standard
+        z = callbacks.probes(np.zeros(self.dim), np.ones(self.dim))[:2]
+        u = standard.penalty.control(np.full((len(z), self.inputs), 0.5))
+        return {"dynamics": standard.rate(z, u), "state_cost": standard.state_cost(z)}
+
+    def _warn_if_edited(self) -> None:
+        """A function cannot be copied, so it follows any variable that it reads from outside."""
+        for name, now in self._values().items():
+            then = self._stated_values[name]
+            if np.abs(now - then).max() > _EDITED * np.abs(then).max():
+                warnings.warn(
+                    f"the problem's {name} function has changed since the problem was stated, "
+                    "most likely with a variable that it reads. Its equilibrium and linearisation "
+                    "are those of before, so state the problem anew",
+                    stacklevel=4,
+                )
 
     def sample(self, count: int, seed: int = 0) -> Array:
         """`count` initial states, (count, d)."""

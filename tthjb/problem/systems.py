@@ -1,29 +1,66 @@
-"""Dense matrices, turned into the arguments of `Problem`."""
+"""Matrices, f(x, u) and python-control systems, turned into the arguments of `Problem`."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..arguments import checks, matrices
+from ..arguments import callbacks, checks, limits, matrices
+from ..large.semilinear import Matrices
 from ..tensor.linalg import Array
+from . import affine, python_control
+from .box import Box
+from .source import Source
+
+Statement = tuple[Source, dict[str, Any]]  # with the arguments that the user's `options` complete
 
 
-def state_cost(given: Any, dim: int, centre: Array) -> dict[str, Any]:
-    """A function as it is, or the quadratic form of a matrix (default: I) in x - centre."""
+def _cost(given: Any, dim: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Q, if the cost is a matrix (by default I) and not a function; and its arguments."""
     if callable(given):
-        return {"state_cost": given}
+        return None, {"state_cost": given}
     q = sp.eye_array(dim, format="csr") if given is None else matrices.semidefinite("Q", given, dim)
-    return matrices.quadratic_cost(q, centre)
+    return q, matrices.quadratic_cost(q, matrices.target(options.get("equilibrium"), dim))
 
 
-def from_matrices(A: Any, N: Any, B: Any, Q: Any, equilibrium: Any) -> dict[str, Any]:
+def from_dense(A: Any, N: Any, B: Any, Q: Any, options: dict[str, Any]) -> Statement:
     a = matrices.square("A", A)
     d = a.shape[0]
     b = checks.columns("B", B, d)
-    actuator: Any = b
-    if N is not None:
-        ns = matrices.couplings(N, d, b.shape[1])
-        actuator = lambda x: b + np.stack([x @ n.T for n in ns], axis=2)  # noqa: E731
-    cost = state_cost(Q, d, matrices.target(equilibrium, d))
-    return {"dim": d, "drift": lambda x: x @ a.T, "actuator": actuator, **cost}
+    ns = [] if N is None else matrices.couplings(N, d, b.shape[1])
+
+    def actuator(x: Array) -> Array:
+        return b + np.stack([x @ n.T for n in ns], axis=2)
+
+    q, cost = _cost(Q, d, options)
+    plant = {"dim": d, "drift": lambda x: x @ a.T, "actuator": actuator if ns else b}
+    return Source(weight=q, linear=not ns), plant | cost
+
+
+def from_sparse(given: Matrices, reaction: Any, options: dict[str, Any]) -> Statement:
+    if reaction is not None:
+        given = given.with_reaction(reaction, Box.of(len(given.b), options).probes)
+    linear = reaction is None and not given.couplings
+    source = Source(matrices=given, weight=given.q, linear=linear)
+    return source, given.arguments(options.get("equilibrium"))
+
+
+def from_function(
+    f: Any, dim: int, inputs: int, state_cost: Any, options: dict[str, Any]
+) -> Statement:
+    d, m = checks.integer("dim", dim, 1, limits.DIMENSION), checks.integer("inputs", inputs, 1)
+    q, cost = _cost(state_cost, d, options)
+    cost["state_cost"] = callbacks.read_cost(cost["state_cost"], Box.of(d, options).probes)
+    arguments = options | cost | {"dim": d}
+    rate = affine.read(f, m, arguments)
+    return Source(rate=rate, weight=q), {"dim": d} | cost | affine.split(rate, arguments, True)
+
+
+def from_control(system: Any, state_cost: Any, params: Any, options: dict[str, Any]) -> Statement:
+    python_control.require_continuous(system)
+    if hasattr(system, "A"):
+        if params:
+            raise ValueError("params belong to a nonlinear system, and this one is linear")
+        return from_dense(system.A, None, system.B, state_cost, options)
+    f = python_control.dynamics(system, params, Box.of(system.nstates, options).probes)
+    return from_function(f, system.nstates, system.ninputs, state_cost, options)

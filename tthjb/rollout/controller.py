@@ -30,7 +30,5 @@ def controller(problem: Standard, law: Feedback) -> Batched:
             return law.units.user_input(law.standard_control(law.units.standard_state(x)))
     else:
         probes = callbacks.probes(units.equilibrium, units.scale)
-        function = callbacks.batched(
-            "law", law, probes, lambda s: s == (m,) or (m, s) == (1, ()), "(N, m)"
-        )
+        function = callbacks.batched("law", law, probes, callbacks.is_vector(m), "(N, m)")
     return lambda x: np.clip(function(x).reshape(len(x), m), units.u_min, units.u_max)

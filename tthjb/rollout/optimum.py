@@ -89,4 +89,5 @@ def unreachable(problem: Standard, x0: Array) -> Run:
     units = problem.units
     z = units.standard_state(x0[None])
     cost = units.cost * problem.state_cost(z)
-    return Run(np.zeros(1), x0[None], units.trim[None], cost, 0.0, "unreachable", left_box(abs(z)))
+    u = np.array([units.trim])
+    return Run(np.zeros(1), x0[None], u, cost, 0.0, "unreachable", left_box(abs(z)))

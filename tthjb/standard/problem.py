@@ -18,11 +18,21 @@ from .differences import Derivative
 from .units import Units, wrap
 
 Sampler = Callable[[np.random.Generator, int], Array]
+Controlled = Callable[[Array, Array], Array]  # a function of states (N, d) and inputs (N, m)
 _NEGATIVE = 1e-10  # of the largest cost: a cost below zero by more is not rounding
+_SAME_RATE = 1e-4  # relative: so closely f + g u must give the rate as it was stated
+NOT_AFFINE = (
+    "the dynamics are not affine in the input (at {where}). For a saturating input, remove the "
+    "saturation and pass u_max. Otherwise make u a state, and its rate of change the input"
+)
 
 
 class NotSmooth(ValueError):
     """The problem has no linearisation at its equilibrium."""
+
+
+class Misread(ValueError):
+    """What samples showed of a problem does not hold at a state that a run has visited."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +43,9 @@ class Standard(Equation):
         draw: gives initial states.
         pool: the initial states, if the user gave a finite set of them.
         coupling: C, if the price has a further term u'Cu between bounded inputs.
+        stated_rate: dx/dt from the user's own functions, if `drift` and `actuator` were inferred.
+        given_as_linear: whether it came as the matrices A, B and Q.
+        target: what a message calls the state that runs should reach.
     """
 
     actuator: Actuator
@@ -43,6 +56,9 @@ class Standard(Equation):
     drift_jacobian: Batched | None = None
     actuator_jacobian: Batched | None = None
     cost_gradient: Batched | None = None
+    stated_rate: Controlled | None = None
+    given_as_linear: bool = False
+    target: str = "the origin"
 
     @cached_property
     def periods(self) -> Array:
@@ -60,7 +76,21 @@ class Standard(Equation):
         return self.actuator.demand(x, gradient)  # quicker for a constant g
 
     def rate(self, x: Array, u: Array) -> Array:
+        """dx/dt, as the user stated it."""
+        if self.stated_rate is not None:
+            return self.stated_rate(x, u)
         return self.drift(x) + self.actuator.apply(x, u)
+
+    def confirm(self, x: Array, u: Array) -> None:
+        """Raise `Misread` unless f + g u is the stated rate at these visited states and inputs."""
+        if self.stated_rate is None or not len(x):
+            return
+        f, push = self.drift(x), self.actuator.apply(x, u)
+        size = 1 + (np.abs(f) + np.abs(push)).max(axis=1, keepdims=True)
+        wrong = np.abs(f + push - self.rate(x, u)) > size * (_SAME_RATE + 100 * self.drift_noise)
+        for row in np.flatnonzero(wrong.any(axis=1))[:1]:
+            state, control = self.units.user_state(x[row]), self.units.user_input(u[row])
+            raise Misread(NOT_AFFINE.format(where=f"x = {show(state)}, u = {show(control)}"))
 
     def price(self, u: Array) -> Array:
         cost = super().price(u)
