@@ -37,4 +37,11 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
             SolverWarning,
             stacklevel=2,
         )
+    if not best.searched:
+        warnings.warn(
+            "the search found nothing as cheap as a plain feedback, whose run this is. That it is "
+            "optimal is not established: try another seed",
+            SolverWarning,
+            stacklevel=2,
+        )
     return best

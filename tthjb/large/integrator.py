@@ -7,7 +7,8 @@ from scipy.interpolate import KroghInterpolator
 
 from ..arguments import limits
 from ..paper.equation import Batched
-from ..rollout.endings import ARRIVED, BEYOND_RETURN, FAR, MAX_STEPS, escaped, left_box, outcome
+from ..rollout.approach import Approach
+from ..rollout.endings import BEYOND_RETURN, FAR, MAX_STEPS, PROVEN, escaped, left_box
 from ..rollout.run import Run, Times
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
@@ -35,7 +36,7 @@ def integrate_sparse(
 
     stepper = Stepper(plant, problem.discount / units.time, tol, plant.rate)
     point = stepper.begin((x0 - centre)[None], feedback)
-    record, trouble = _Record(stepper, point, units.scale, wanted), ""
+    record, trouble = _Record(stepper, point, units.scale, times), ""
     for until in [t_final] if samples is None else [*samples[1:], t_final]:
         control = feedback if samples is None else _holding(feedback(point.y))
         point = stepper.begin(point.y, control, point.t, point.accrued)
@@ -55,12 +56,10 @@ def integrate_sparse(
             trouble = "unsettled" if slow else "blew_up"
             break
     plant.release()
-    kept, earlier, distance = record.kept, record.recent[0], np.array(record.distance)
+    kept, distance = record.kept, np.array(record.distance)
     if wanted is None and kept[-1] is not point:
         kept.append(point)
-    moved = np.abs((point.y - earlier.y) / units.scale).max() * 0.1 * point.t
-    moved /= (point.t - earlier.t) or 1
-    verdict = trouble or outcome(np.array(record.t), distance, moved, 0.0)
+    verdict = trouble or record.approach.outcome(tol, tol * min(distance.max(), 1))
     x = np.reshape([p.y[0] for p in kept], (-1, problem.dim))
     x += centre
     return Run(
@@ -71,6 +70,7 @@ def integrate_sparse(
         float(point.accrued[0]),
         verdict,
         left_box(distance),
+        distance=float(distance[-1]),
     )
 
 
@@ -80,10 +80,17 @@ class _Record:
     Those are at the `wanted` times, or else at steps that thin out as the run grows.
     """
 
-    def __init__(self, stepper: Stepper, first: Point, domain: Array, wanted: Array | None) -> None:
-        self.stepper, self.domain, self.wanted = stepper, domain, wanted
+    def __init__(self, stepper: Stepper, first: Point, domain: Array, times: Times) -> None:
+        self.stepper, self.domain, self.wanted = stepper, domain, (wanted := times.wanted)
+        self.approach = Approach(self._joined(first), times.final, lambda z: z)
         self.recent, self.kept, self.stride = [first], [first] if wanted is None else [], 1
         self.t, self.distance = [0.0], [np.abs(first.y / domain).max()]
+
+    def _joined(self, point: Point) -> Array:
+        return np.append(point.y / self.domain, point.accrued)
+
+    def _between(self, t: float) -> Array:
+        return KroghInterpolator([p.t for p in self.recent], [*map(self._joined, self.recent)])(t)
 
     def corner(self, point: Point) -> None:
         """The control jumps at `point`, so nothing is interpolated across it."""
@@ -93,6 +100,7 @@ class _Record:
 
     def add(self, point: Point, control: Control, before: float) -> None:
         self.recent = [*self.recent[-2:], point]
+        self.approach.add(point.t, self._joined(point), self._between)
         self.t.append(point.t)
         self.distance.append(np.abs(point.y / self.domain).max())
         if self.wanted is not None:
@@ -110,11 +118,14 @@ class _Record:
         return bool(escaped(self.distance[-1], self.distance[0], factor))
 
     def resting(self) -> bool:
-        return bool(max(self.distance[-_RESTING:]) <= ARRIVED / 10 * max(self.distance))
+        """Whether the last steps were well within the tolerance of arrival, and did not grow."""
+        earlier, later = np.reshape(self.distance[-_RESTING:], (2, -1)).max(axis=1)
+        return bool(later <= earlier <= PROVEN.of_run / 10 * min(max(self.distance), 1))
 
     def rest(self, until: float) -> Point:
         """Stay at the last point up to the time `until`."""
         point = replace(self.recent[-1], t=until)
+        self.approach.add(until, self._joined(point), lambda t: self._joined(point))
         self.t.append(until)
         self.distance.append(self.distance[-1])
         if self.wanted is not None:

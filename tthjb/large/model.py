@@ -66,6 +66,7 @@ class Model:
         kept = np.linspace(0, len(run.t) - 1, count).astype(int)
         x = run.x[kept] @ self.lift
         outside = left_box(np.abs(x).max(axis=0) / self.units.scale)
+        distance = float(np.abs(x[-1] / self.units.scale).max())
         x += self.units.equilibrium
         return replace(
             run,
@@ -74,6 +75,7 @@ class Model:
             u=run.u[kept] + self.units.trim,
             running_cost=run.running_cost[kept],
             left_box=outside,
+            distance=distance,
             reduced_order=self.order,
         )
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..paper.equation import Batched
 from ..tensor.linalg import Array, Indices
-from .endings import escaped
-from .flow import LEFT_OVER, Flow
+from .endings import WITH_LQR, escaped
+from .flow import Flow
 
 Policy = Callable[[Array, Indices], Array]  # the demand at states, given whose runs they are
 
@@ -30,7 +30,7 @@ _FIRST_MOVE = 0.1  # the length of a first step, over the state's size
 _FINEST_FIRST, _COARSEST = -30, 1
 _COLLAPSE = 10  # a run whose steps fall so many levels below any first one has blown up
 
-_LENIENCY = 100  # times LEFT_OVER: what a run that is out of time may leave, and still arrive
+_LENIENCY = 100  # a rough run that is out of time may leave so many times the usual cost
 # Once half of a rough batch has arrived, the rest get this many times the steps so far, or at least
 # so many.
 _STRAGGLING, _LEAST_STEPS = 5, 200
@@ -66,6 +66,10 @@ class Paths:
         """Whether each run arrived, and at some cost, so that a fit can learn from it."""
         return np.isfinite(self.cost) & (self.cost > 0)
 
+    def visited(self) -> Array:
+        """The states of the runs that arrived."""
+        return self.x[(np.arange(len(self.x))[:, None] <= self.count) & np.isfinite(self.cost)]
+
 
 def follow(flow: Flow, demand: Batched, starts: Array) -> Paths:
     """Run one law from all `starts`."""
@@ -80,7 +84,9 @@ def run(flow: Flow, policy: Policy, starts: Array) -> Paths:
         batch.retire()
         if not len(batch.rows):
             break
-    return batch.paths.trimmed()
+    paths = batch.paths.trimmed()
+    flow.derivatives.confirm(paths.visited())
+    return paths
 
 
 class _Point(NamedTuple):
@@ -102,6 +108,7 @@ class _Batch:
         self.first_value, self.first_size = flow.lqr.value(starts), flow.size(starts)
         self.now = self._measure(starts.copy())
         self.peak, self.level = self.now.running, self._first_levels()
+        self.furthest = np.abs(starts)  # of each state
         self.finest, self.allowed_steps = self.level.min() - _COLLAPSE, flow.max_steps
 
     def _control(self, x: Array) -> Array:
@@ -163,14 +170,17 @@ class _Batch:
         for before, after in zip(now, new, strict=True):
             after[~good] = before[~good]
         self.now, self.peak = new, np.maximum(self.peak, new.running)
+        np.maximum(self.furthest, np.abs(new.x), out=self.furthest)
 
     def retire(self) -> None:
         """End the runs that have arrived, blown up or run out of time."""
         flow, paths, rows = self.flow, self.paths, self.rows
-        left = flow.lqr.value(self.now.x) * flow.problem.fade(self.t)
+        fade = flow.problem.fade(self.t)
+        left = flow.lqr.value(self.now.x) * fade
         late = (self.t >= flow.horizon) | (paths.count[rows] >= self.allowed_steps)
-        negligible = LEFT_OVER * np.where(late, _LENIENCY, 1)
-        arrived = left <= negligible * np.minimum(self.first_value[rows], self.total)
+        spent = np.minimum(self.first_value[rows], self.total)
+        spent[late] *= 1 if flow.exact else _LENIENCY
+        arrived = WITH_LQR(self.now.x * np.sqrt(fade)[:, None], self.furthest, left, spent)
         blew_up = escaped(flow.size(self.now.x), self.first_size[rows]) | (self.level < self.finest)
         if not (ended := arrived | late | blew_up).any():
             return
@@ -178,6 +188,7 @@ class _Batch:
         going = ~ended
         self.rows, self.t, self.total = rows[going], self.t[going], self.total[going]
         self.peak, self.level = self.peak[going], self.level[going]
+        self.furthest = self.furthest[going]
         self.now = _Point(*(part[going] for part in self.now))
 
         rough = not flow.fixed and flow.strictness == 1

@@ -13,9 +13,10 @@ from ..standard.problem import Standard
 from ..standard.regulator import Regulator
 from ..tensor.linalg import Array, Indices
 from . import exponential
+from .endings import WITH_LQR
 from .exponential import Exponentials, RowWise
 
-LEFT_OVER = 3e-4  # share of the cost that the Riccati form may stand in for
+LEFT_OVER = WITH_LQR.of_cost  # the share of the cost that the Riccati form may stand in for
 _HORIZON, _MAX_STEPS = 60, 600  # of a run, in time constants of LQR's slowest mode and in steps
 # A run that judges a law calls the user's own f, takes shorter steps, and is not counted as lost
 # for being slow.
@@ -28,23 +29,23 @@ class Flow:
 
     Attributes:
         lqr: steers near the origin, and its value stands for the cost that a run has left.
-        remainder: f(x) - A x.
         steps, closed_steps: the integrator's matrices for A, and for LQR's closed loop.
         horizon, max_steps: at which a run ends that has not arrived.
         fixed: whether the user chose the length of a step, so that it does not adapt.
         strictness: divides the error that a step may make.
+        exact: whether dx/dt comes from the user's own functions, with nothing inferred.
     """
 
     problem: Standard
     derivatives: Derivatives
     lqr: Regulator
-    remainder: Batched
     steps: Exponentials
     closed_steps: Exponentials
     horizon: float
     max_steps: int = _MAX_STEPS
     fixed: bool = False
     strictness: float = 1.0
+    exact: bool = False
 
     @classmethod
     def of(
@@ -58,7 +59,7 @@ class Flow:
         derivatives, lqr = Derivatives(problem, typical), Regulator.settling(problem, typical)
         unit, horizon = step or 1 / lqr.decay, horizon or _HORIZON / lqr.decay
         steps, closed_steps = Exponentials(derivatives.a, unit), Exponentials(lqr.closed_loop, unit)
-        flow = cls(problem, derivatives, lqr, derivatives.remainder, steps, closed_steps, horizon)
+        flow = cls(problem, derivatives, lqr, steps, closed_steps, horizon)
         return replace(flow, fixed=True, max_steps=int(horizon / step) + 2) if step else flow
 
     def adaptive(self) -> Flow:
@@ -66,15 +67,13 @@ class Flow:
         unit, steps, closed_steps = self.time_constant, self.steps, self.closed_steps
         if self.fixed:
             steps, closed_steps = (Exponentials(s.linear, unit) for s in (steps, closed_steps))
-        horizon, remainder = max(self.horizon, _HORIZON * unit), self.derivatives.remainder
-        return Flow(
-            self.problem, self.derivatives, self.lqr, remainder, steps, closed_steps, horizon
-        )
+        horizon = max(self.horizon, _HORIZON * unit)
+        return Flow(self.problem, self.derivatives, self.lqr, steps, closed_steps, horizon)
 
     def careful(self) -> Flow:
         return replace(
             self.adaptive(),
-            remainder=self.derivatives.exact_remainder,
+            exact=True,
             strictness=_CAREFUL_STRICTNESS,
             horizon=max(self.horizon, _CAREFUL_HORIZON * self.time_constant),
             max_steps=_CAREFUL_STEPS,
@@ -105,7 +104,9 @@ class Flow:
         return np.sqrt(np.vecdot(x, x))
 
     def rest(self, x: Array, u: Array) -> Array:
-        return self.remainder(x) + self.problem.actuator.apply(x, u)
+        if self.exact:
+            return self.problem.rate(x, u) - x @ self.a.T
+        return self.derivatives.remainder(x) + self.problem.actuator.apply(x, u)
 
     def step_held(self, level: int, x: Array, u: Array) -> tuple[Array, Array]:
         """One step under the constant controls u: the new states, and their second-order part."""

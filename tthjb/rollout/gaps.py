@@ -1,8 +1,16 @@
 """How far a law's costs are from the best known ones."""
 
+from typing import Any
+
 import numpy as np
 
 from ..tensor.linalg import Array
+
+OUTDONE = 1.01  # a search that costs more than this times a known control has shown nothing
+
+
+def outdone(searched: Any, known: Any) -> Any:
+    return searched > OUTDONE * known
 
 
 def gaps(costs: Array, optima: Array) -> Array:

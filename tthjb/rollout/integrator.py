@@ -16,7 +16,8 @@ from ..paper.equation import Batched
 from ..standard.differences import jacobian
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
-from .endings import BEYOND_RETURN, MAX_STEPS, escaped, left_box, outcome
+from .approach import Approach
+from .endings import BEYOND_RETURN, MAX_STEPS, escaped, left_box
 from .run import Run, Times
 
 _LARGE = 300  # states, from which on threads help, and BDF's reuse of its Jacobian
@@ -40,7 +41,7 @@ def integrate(problem: Standard, control: Batched, x0: Array, times: Times, rtol
         u0 = units.standard_input(control(x0[None]))
         if not np.isfinite(problem.rate(z0[None], u0) + problem.running_cost(z0[None], u0)).all():
             raise ValueError(f"the closed loop is NaN or infinite at x0 = {checks.show(x0)}")
-        path, held = _Path(problem, z0, u0, rtol, wanted), []
+        path, held = _Path(problem, z0, u0, rtol, times), []
         if samples is None:
             path.advance(lambda z: units.standard_input(control(state(z))), t_final)
         else:
@@ -49,11 +50,7 @@ def integrate(problem: Standard, control: Batched, x0: Array, times: Times, rtol
                 if not path.advance(_constant(units.standard_input(held[-1])), until):
                     break
         t, y = np.array(path.t), np.array(path.y)
-        distance = np.abs(problem.wrap(y[:, :-1])).max(axis=1)
-        late = y[max(int(t.searchsorted(0.9 * t[-1])) - 1, 0) :, :-1]
-        verdict = path.trouble or outcome(
-            t, distance, np.abs(late - late[-1]).max(), path.resolution
-        )
+        verdict = path.trouble or path.approach.outcome(rtol, 10 * path.atol[:-1], path.resolution)
         accrued = float(y[-1, -1]) * units.value
         if wanted is not None:
             t, y = wanted[: len(path.recorded)], np.reshape(path.recorded, (-1, y.shape[1]))
@@ -63,7 +60,12 @@ def integrate(problem: Standard, control: Batched, x0: Array, times: Times, rtol
         else:  # a time that is a sample instant but for rounding has the new control
             u = np.array(held)[samples[: len(held)].searchsorted(t * (1 + 1e-12), "right") - 1]
         running = units.cost * problem.running_cost(y[:, :-1], units.standard_input(u))
-    return Run(t, x, u, running, accrued, verdict, left_box(distance))
+    outside, distance = left_box(path.approach.peak), distance_of(problem, path.y[-1][:-1])
+    return Run(t, x, u, running, accrued, verdict, outside, distance=distance)
+
+
+def distance_of(problem: Standard, z: Array) -> float:
+    return float(np.abs(problem.wrap(z)).max())
 
 
 def _constant(u: Array) -> Batched:
@@ -73,11 +75,10 @@ def _constant(u: Array) -> Batched:
 class _Path:
     """The standard state with the cost so far appended, at the user's times `t`."""
 
-    def __init__(
-        self, problem: Standard, z0: Array, u0: Array, rtol: float, wanted: Array | None
-    ) -> None:
-        self.problem, self.rtol, self.wanted = problem, rtol, wanted
+    def __init__(self, problem: Standard, z0: Array, u0: Array, rtol: float, times: Times) -> None:
+        self.problem, self.rtol, self.wanted = problem, rtol, times.wanted
         self.t, self.y, self.trouble = [0.0], [np.append(z0, 0)], ""
+        self.approach = Approach(self.y[0], times.final, problem.wrap)
         self.recorded: list[Array] = []
         self.size = float(np.abs(z0).max()) or 1.0
         # No tolerance is finer than the plant's own rounding.
@@ -86,7 +87,7 @@ class _Path:
             max(10 * noise.max(), 1e-15 * abs(units.equilibrium / units.scale).max())
         )
         spent = problem.running_cost(z0[None], u0)[0] or self.size**2
-        floor = np.maximum(1e-3 * rtol * self.size, 0.1 * noise)
+        floor = np.maximum(1e-3 * rtol * min(self.size, 1), 0.1 * noise)
         self.atol = np.append(floor, max(1e-3 * rtol, self.resolution / 100) * spent)
 
     def advance(self, control: Batched, until: float) -> bool:
@@ -144,12 +145,14 @@ class _Path:
     def _add(self, t: float, y: Array, interpolant: Callable[[], Callable[..., Array]]) -> None:
         self.t.append(t)
         self.y.append(y)
+        unit = self.problem.units.time
+        self.approach.add(t, y, lambda s: interpolant()(np.array([s / unit]))[:, 0])
         if self.wanted is not None:
             due = self.wanted[len(self.recorded) : self.wanted.searchsorted(t, side="right")]
-            self.recorded.extend(interpolant()(due / self.problem.units.time).T if len(due) else [])
+            self.recorded.extend(interpolant()(due / unit).T if len(due) else [])
 
     def _arrived(self) -> bool:
-        distance = np.abs(self.problem.wrap(self.y[-1][:-1])).max()
+        distance = distance_of(self.problem, self.y[-1][:-1])
         return bool(distance <= _CREEP_TOLERANCES * self.atol[:-1].max())
 
     def _creeping(self, until: float) -> bool:

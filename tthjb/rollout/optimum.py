@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..paper.equation import Batched
 from ..standard.problem import Standard
+from ..standard.regulator import Regulator
 from ..tensor.linalg import Array
 from .controller import Feedback, controller
-from .endings import left_box
+from .endings import SETTLING, left_box
 from .flow import Flow
-from .run import Run
+from .integrator import distance_of, integrate
+from .run import Run, Times
 from .search.guesses import Attempt
 from .search.linearisation import Linearisation
 from .search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, USUAL, Search
@@ -21,6 +24,7 @@ _FINE, _IN_BULK = 1e-4, 4e-4  # the accuracy of the time grid: for one start, an
 # A single start of a small plant gets many guesses for the price of a few: this budget over the
 # states of all starts, within these limits. The lower one is for a plant with few states, or more.
 _BUDGET, _FEWEST, _MOST = 200, (6, 3), 54
+_TAIL_RTOL = 1e-5  # of a run that only has to show where it ends
 
 
 class Optima(NamedTuple):
@@ -72,16 +76,33 @@ def _run(model: Linearisation, plans: Plans, x0: Array) -> Run:
     x[:, units.angles] += (x0 - x[0])[units.angles]  # the whole turns that x0 had
     running, outside = problem.running_cost(z, u), left_box(np.abs(problem.wrap(z)))
     accrued = units.value * float(again.cost[0])
+    reached = not problem.discount or _reaches(model.flow, z[-1])
     return Run(
         t * units.time,
         x,
         units.user_input(u),
         units.cost * running,
         accrued,
-        "converged",
+        "converged" if reached else "discounted",
         outside,
         replayed=replayed,
+        distance=distance_of(problem, z[-1]),
     )
+
+
+def _reaches(flow: Flow, last: Array) -> bool:
+    """Whether LQR brings home the `last` state of a path whose cost has faded with the discount."""
+    problem, units, lqr = flow.problem, flow.problem.units, flow.lqr
+    if lqr.abscissa >= 0:
+        return False
+    times = Times(SETTLING / -lqr.abscissa * units.time)
+    return integrate(problem, feedback(lqr), units.user_state(last), times, _TAIL_RTOL).stabilised
+
+
+def feedback(lqr: Regulator) -> Batched:
+    """In the user's units."""
+    units, saturated = lqr.problem.units, lqr.problem.penalty.control
+    return lambda x: units.user_input(saturated(lqr(units.standard_state(x))))
 
 
 def unreachable(problem: Standard, x0: Array) -> Run:
@@ -90,4 +111,13 @@ def unreachable(problem: Standard, x0: Array) -> Run:
     z = units.standard_state(x0[None])
     cost = units.cost * problem.state_cost(z)
     u = np.array([units.trim])
-    return Run(np.zeros(1), x0[None], u, cost, 0.0, "unreachable", left_box(abs(z)))
+    return Run(
+        np.zeros(1),
+        x0[None],
+        u,
+        cost,
+        0.0,
+        "unreachable",
+        left_box(abs(z)),
+        distance=distance_of(problem, z),
+    )

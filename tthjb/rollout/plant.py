@@ -5,6 +5,7 @@ go by way of a reduced model. States, times and laws are in the user's units thr
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from .batch import follow
 from .controller import Feedback, controller
 from .endings import SETTLING
 from .flow import Flow
+from .gaps import outdone
 from .integrator import integrate
 from .optimum import Optima
 from .run import Run, Times
@@ -77,14 +79,19 @@ class Plant:
         with threadpool_limits(1), np.errstate(all="ignore"):
             z0 = problem.units.standard_state(x0[None])
             search = optimum.search(problem, z0, guess, seed)
-            runs = optimum.runs(search, x0)
+            found, lqr = optimum.runs(search, x0), search.flow.lqr
             settled = SETTLING * search.flow.time_constant * problem.units.time
+            runs = [optimum.unreachable(problem, x0), *found]
             if guess is not None:
-                until = max([settled, *(2 * run.t[-1] for run in runs)])
+                until = max([settled, *(2 * run.t[-1] for run in found)])
                 runs.append(self.run(guess, x0, Times(until)))
-            if not search.flow.lqr.value(z0)[0] > 0:  # there may be nothing to do
-                runs.append(self.run(None, x0, Times(settled)))
-        return min([optimum.unreachable(problem, x0), *runs], key=lambda run: run.cost)
+            if lqr.weight is not problem.linearise()[2] or not lqr.value(z0)[0] > 0:
+                runs.append(self.run(None, x0, Times(settled)))  # there may be nothing to do
+            if not found and np.isfinite(follow(search.flow.careful(), lqr, z0).cost[0]):
+                runs.append(self.run(optimum.feedback(lqr), x0, Times(settled)))
+        best = min(runs, key=lambda run: run.cost)
+        least = min([np.inf, *(run.cost for run in found)])
+        return replace(best, searched=not (best.cost > 0 and outdone(least, best.cost)))
 
     def optimal_costs(
         self, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int

@@ -8,6 +8,15 @@ import numpy as np
 from ..display import Tabular
 from ..tensor.linalg import Array
 
+_MEANINGS = {
+    "converged": "it reached the target",
+    "stalled": "it rests away from the target",
+    "blew_up": "it escaped, or the integrator could not go on",
+    "unsettled": "it had not come to rest by the end; a longer run may tell",
+    "unreachable": "no control was found that reaches the target",
+    "discounted": "its cost has faded, but it does not reach the target",
+}
+
 
 class Times(NamedTuple):
     """When a run ends, where it is recorded, and when the control is sampled, if not always."""
@@ -26,10 +35,14 @@ class Run(Tabular):
         running_cost: l(x) plus the price of u at those times, undiscounted.
         accrued: the cost up to t[-1].
         outcome: "converged" to the equilibrium; "stalled" at rest somewhere else; "blew_up";
-            or "unsettled", still moving at the end.
+            or "unsettled", still moving at the end. `open_loop` may also give "unreachable", if it
+            finds no way there; or "discounted", if the discount makes it cheapest to stay away.
         left_box: whether the state was ever outside the problem's domain.
         reduced_order: if this is a run of a reduced model, lifted to the full state, its order.
         replayed: false if `open_loop` could not confirm its control in shorter steps.
+        searched: false if `open_loop`'s search did worse than this run, which is then that of a
+            feedback. Its cost is no more than an upper bound.
+        distance: of the last state from the equilibrium, in half-widths of the box.
     """
 
     t: Array
@@ -41,6 +54,8 @@ class Run(Tabular):
     left_box: bool
     reduced_order: int | None = None
     replayed: bool = True
+    searched: bool = True
+    distance: float = float("nan")
 
     @property
     def stabilised(self) -> bool:
@@ -48,17 +63,18 @@ class Run(Tabular):
 
     @property
     def cost(self) -> float:
-        """The total cost: `accrued` if the run reached the equilibrium, and otherwise infinite."""
-        return self.accrued if self.stabilised else float("inf")
+        """The total cost: `accrued` if nothing remains to be spent, and otherwise infinite."""
+        return self.accrued if self.outcome in ("converged", "discounted") else float("inf")
 
     def _rows(self) -> dict[str, Any]:
         return {
-            "outcome": self.outcome,
+            "outcome": f"{self.outcome}: {_MEANINGS.get(self.outcome, '')}",
             "cost": self.cost,
             f"accrued by t = {self.t[-1]:.4g}": self.accrued,
-            "final max |x|": float(np.abs(self.x[-1]).max()),
+            "last distance from the target": f"{self.distance:.2g} half-widths of the box",
             "max |u|": float(np.abs(self.u).max()),
             "left the box": self.left_box,
             **({"from a reduced model of order": self.reduced_order} if self.reduced_order else {}),
             **({} if self.replayed else {"confirmed in shorter steps": False}),
+            **({} if self.searched else {"optimal": "not established: the search did worse"}),
         }

@@ -14,6 +14,10 @@ from .separable import Separable, polynomial
 Pullback = Callable[[Array], Array]
 _POLYNOMIAL_FROM = 32  # states, from which f - A x is worth replacing by the polynomials that it is
 _TABULATE_FROM = 8  # states; with fewer, differences of the cost are as cheap as its tables
+# Visited states at which the structure is checked: so many entries, within so many half-widths.
+_CONFIRMED_ENTRIES, _CONFIRMED_REACH = 2**17, 10
+_MISREAD = 1e-3  # relative: a misfit there that refutes a stand-in for l or f
+_MOVE = 0.1  # of one variable, to see which components depend on it
 
 
 class Sparse:
@@ -30,6 +34,7 @@ class Sparse:
             self.colour[k] = np.argmin(taken[:, column].any(axis=1))
             taken[self.colour[k]] |= column
         self.moves = (self.colour == np.arange(self.colour.max() + 1)[:, None]) * steps
+        self.entrywise = not (self.depends - np.diag(self.depends.diagonal())).any()
 
     def __call__(self, function: Batched, x: Array) -> Array:
         """The Jacobians' columns, summed by colour and times the steps: (N, colours, d, ...)."""
@@ -49,7 +54,11 @@ class Sparse:
 
 
 class Derivatives:
-    """For the nonlinear part of the dynamics, N(x, u) = f(x) - A x + g(x) u, and for l."""
+    """For the nonlinear part of the dynamics, N(x, u) = f(x) - A x + g(x) u, and for l.
+
+    Samples suggest which states f and g depend on, and whether f is a polynomial and l quadratic
+    or separable. That saves time, and `confirm` drops it where runs refute it.
+    """
 
     def __init__(self, problem: Standard, typical: Array) -> None:
         self.problem, d = problem, problem.dim
@@ -59,8 +68,7 @@ class Derivatives:
         x = np.vstack([typical[:6], 0.1 * problem.uniform(rng, 2), problem.uniform(rng, 6)])
         self.remainder: Batched = self.exact_remainder
         self._f = self._sparse(self.remainder, problem.drift, x)
-        self._entrywise = not (self._f.depends - np.diag(self._f.depends.diagonal())).any()
-        if self._entrywise and d >= _POLYNOMIAL_FROM:
+        if self._f.entrywise and d >= _POLYNOMIAL_FROM:
             quick = polynomial(self.remainder, d, np.arange(d), max(1, np.abs(typical).max()))
             exact = self.remainder(x)
             if quick and np.abs(quick(x) - exact).max() <= 1e-6 * np.abs(exact).max():
@@ -69,7 +77,7 @@ class Derivatives:
         x = problem.wrap(x)
         cost, noise = problem.state_cost(x), float(differences.noise(problem.state_cost, d)[0])
         self.quadratic = bool((np.abs(self._cost_remainder(x)) <= 1e-7 * cost + 5 * noise).all())
-        self._cost_step = float(np.clip(np.cbrt(noise), 1e-5, 1e-2))
+        self._cost_noise, self._cost_step = noise, float(np.clip(np.cbrt(noise), 1e-5, 1e-2))
         self.tables = None  # of l - x'Qx, if that has a term for each variable
         if not self.quadratic and d >= _TABULATE_FROM:
             self.tables = Separable.detect(self._cost_remainder, x, cost)
@@ -89,13 +97,59 @@ class Derivatives:
         noise = differences.noise(whole, d).reshape(d, -1).max(axis=1)
         depends, size = np.zeros((d, d), dtype=bool), np.zeros(d)
         for state in x:
-            moved = state + 0.1 * np.eye(d)
+            moved = state + _MOVE * np.eye(d)
             change = np.abs(function(moved) - function(state[None])).reshape(d, d, -1).max(axis=2)
             size = np.abs(whole(moved)).reshape(d, d, -1).max(axis=(0, 2))
             depends |= ~(change <= 1e-9 * size + 10 * noise).T
         # A forward difference errs by noise / step + step, which is least at their geometric mean.
         step = np.clip(np.sqrt(10 * (noise / np.where(size > 0, size, 1)).max()), 1e-7, 3e-2)
         return Sparse(depends, np.full(d, step))
+
+    @np.errstate(all="ignore")
+    def confirm(self, visited: Array) -> bool:
+        """Whether all that was inferred holds at these states. What does not is given up."""
+        x = self.problem.wrap(visited)
+        x = x[np.abs(x).max(axis=1) <= _CONFIRMED_REACH][:: 1 + x.size // _CONFIRMED_ENTRIES]
+        if not len(x):
+            return True
+        before = self.quadratic, self.tables, self.remainder, self._f, self._g
+        self._confirm_cost(x)
+        if self.remainder != self.exact_remainder:
+            exact = self.exact_remainder(x)
+            size = np.abs(exact).max(axis=1) + _MISREAD * np.abs(exact).max()
+            if (np.abs(self.remainder(x) - exact).max(axis=1) > _MISREAD * size).any():
+                self.remainder = self.exact_remainder
+        self._f = self._widened(self._f, self.exact_remainder, x)
+        if not self.problem.actuator.constant:
+            self._g = self._widened(self._g, self.problem.actuator, x)
+        after = self.quadratic, self.tables, self.remainder, self._f, self._g
+        return all(old is new for old, new in zip(before, after, strict=True))
+
+    def _confirm_cost(self, x: Array) -> None:
+        if not self.quadratic and self.tables is None:
+            return
+        cost = self.problem.state_cost(x)
+        misfit = cost - np.vecdot(x @ self.q, x)
+        if self.tables is not None:
+            misfit -= self.tables.terms(x).sum(axis=1)
+        rounding = (1e-6 + 1e4 * self._cost_noise) * np.vecdot(x, x) + 5 * self._cost_noise
+        if (np.abs(misfit) > _MISREAD * cost + rounding).any():
+            self.quadratic, self.tables = False, None
+
+    def _widened(self, pattern: Sparse, function: Batched, x: Array) -> Sparse:
+        """The `pattern`, or a full one if a component depends on a variable that it leaves out."""
+        if pattern.depends.all():
+            return pattern
+        (count, d), moved = x.shape, x.copy()
+        variables = np.arange(count) % d  # one at each state
+        moved[np.arange(count), variables] += _MOVE
+        here, there = (function(y).reshape(count, d, -1) for y in (x, moved))
+        size = np.abs(here).max(axis=2) + (np.abs(x) + _MOVE) @ np.abs(self.a).T
+        allowed = 1e-8 * (size + size.mean()) + 1e3 * self.problem.drift_noise
+        changed = np.abs(there - here).max(axis=2) > allowed
+        if (changed & (pattern.depends.T[variables] == 0)).any():
+            return Sparse(np.ones((d, d), dtype=bool), pattern.steps)
+        return pattern
 
     def cost_gradient(self, x: Array) -> Array:
         if self.quadratic:
@@ -123,7 +177,7 @@ class Derivatives:
     def projected(self, x: Array, u: Array, project: Array, lift: Array) -> Array:
         """project · ∂N/∂x · lift: (N, k, k). An N that acts entry by entry takes one product."""
         depends, problem = self._f.depends, self.problem
-        if not (self._entrywise and problem.actuator.constant):
+        if not (self._f.entrywise and problem.actuator.constant):
             return in_batches(
                 lambda rows: project @ self.dense(x[rows], u[rows]) @ lift, np.arange(len(x)), 64
             )

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ...tensor.linalg import Array, Indices
-from ..endings import escaped
-from ..flow import LEFT_OVER, Flow
+from ..endings import WITH_LQR, escaped
+from ..flow import Flow
 from .ilqr import limited
 from .plans import Plans, near_target, state_costs, weights
 
@@ -17,15 +17,19 @@ _MOST = 0.7  # the share of a batch that a rollout's steps must suit
 _WILD = 40  # a run whose step is this many times too coarse counts as escaped
 _FINEST = -60  # level
 _MAX_STEPS = 4000
+_SPARE = (
+    3  # a tail comes this much nearer than it must, since optimising it lets it end further out
+)
 _MERGE = 0.06  # two steps whose errors are this far below what is allowed become one
 
 
 def rollout(
-    flow: Flow, policy: Policy, starts: Array, horizon: float, steps: int, floor: Array
+    flow: Flow, policy: Policy, starts: Array, horizon: float, steps: int, peak: Array, cost: Array
 ) -> tuple[Indices, Array, Array]:
     """The levels, states and controls of a closed loop, up to the `horizon` or so many `steps`.
 
-    It ends sooner once LQR's value is below `floor` everywhere. Escaped states become NaN.
+    It ends sooner once all runs have arrived, given the `peak` of each state and their `cost`
+    before. Escaped states become NaN.
     """
     problem, penalty = flow.problem, flow.problem.penalty
     levels: list[int] = []
@@ -49,7 +53,9 @@ def rollout(
         levels.append(level)
         controls.append(w := held)
         t, level = t + flow.steps.unit * 2.0**level, min(level + int(usual < 0.3), 0)
-        if not (flow.lqr.value(problem.wrap(x[-1])) > floor).any():
+        last = problem.wrap(x[-1])
+        peak = np.fmax(peak, np.abs(last))
+        if (WITH_LQR(last, peak, flow.lqr.value(last), cost) | ~going).all():
             break
     return np.array(levels), np.array(x), np.array(controls)
 
@@ -68,9 +74,12 @@ def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
 
     Those that it does not bring nearer are dropped.
     """
-    first = flow.lqr.value(flow.problem.wrap(plans.x)).max(axis=0)
-    floor, horizon = LEFT_OVER / 3 * np.minimum(first, plans.cost), flow.steps.length(plans.levels)
-    levels, x, w = rollout(flow, policy, plans.x[-1], 2 * horizon.sum(), steps, floor)
+    so_far, horizon = flow.problem.wrap(plans.x), 2 * flow.steps.length(plans.levels).sum()
+    peak, cost = (
+        np.abs(so_far).max(axis=0),
+        np.minimum(flow.lqr.value(so_far).max(axis=0), plans.cost),
+    )
+    levels, x, w = rollout(flow, policy, plans.x[-1], horizon, steps, peak / _SPARE, cost / _SPARE)
     before, after = flow.lqr.value(flow.problem.wrap(x[[0, -1]]))
     joined = np.concatenate([plans.x, x[1:]]), np.concatenate([plans.w, w])
     return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)[after <= before]

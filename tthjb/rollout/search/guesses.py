@@ -10,7 +10,7 @@ import numpy as np
 
 from ...paper.equation import Batched
 from ...tensor.linalg import Array, Indices
-from ..flow import LEFT_OVER, Flow
+from ..flow import Flow
 from . import grid
 from .plans import Plans
 
@@ -82,5 +82,5 @@ def guessed(
         return np.where((step < until)[:, None], size * np.sin(pace * step + phase), w)
 
     until_time = _TIME_CONSTANTS * horizon * flow.time_constant
-    levels, x, w = grid.rollout(flow, policy, x, until_time, steps, LEFT_OVER * first)
+    levels, x, w = grid.rollout(flow, policy, x, until_time, steps, np.abs(problem.wrap(x)), first)
     return Plans.guessed(levels, x, w, numbers.repeat(count))

@@ -72,7 +72,9 @@ class Search:
                 plans = guessed(
                     self.flow, self.law, starts[part], part, self.guesses, attempt, self.rng
                 )
-                winners = self._compete(plans)
+                self._confirmed(plans)
+                if not self._confirmed(winners := self._compete(plans)):
+                    winners = self._compete(plans)  # with the right derivatives
                 for _ in range(_EXCHANGES):
                     winners = self._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
@@ -113,6 +115,9 @@ class Search:
             costs[rows], off_course[rows] = again.cost, ~again.on_course
             done(len(plans))
         return costs, off_course
+
+    def _confirmed(self, plans: Plans) -> bool:
+        return self.flow.derivatives.confirm(plans.x.reshape(-1, self.flow.problem.dim))
 
     def _compete(self, plans: Plans) -> Plans:
         """The best guess of each start. Two thirds are dropped after each round."""

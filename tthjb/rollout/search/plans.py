@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...tensor.linalg import Array, Indices
-from ..flow import LEFT_OVER, Flow
+from ..endings import WITH_LQR
+from ..flow import Flow
 
 _USUAL = 5  # a usual cost: that of the start, kept up for so many of LQR's time constants
 _FIRM, _NEAR = 10, 0.03  # the same for the last state; it fades below this share of the usual cost
@@ -86,6 +87,8 @@ def left_over(flow: Flow, plans: Plans) -> Array:
 
 
 def near_target(flow: Flow, plans: Plans) -> Array:
-    """(T + 1, N): whether LQR's value of what is left is negligible beside the cost."""
-    left = left_over(flow, plans)
-    return np.isfinite(plans.cost) & (left <= LEFT_OVER * np.minimum(plans.cost, left.max(axis=0)))
+    """(T + 1, N): whether a plan has arrived by then. A discount shrinks the distance too."""
+    left, x = left_over(flow, plans), np.abs(flow.problem.wrap(plans.x))
+    offset = np.sqrt(weights(flow, plans.levels)[2])[:, None, None] * x
+    spent = np.minimum(plans.cost, left.max(axis=0))
+    return np.isfinite(plans.cost) & WITH_LQR(offset, x.max(axis=0), left, spent)

@@ -40,6 +40,7 @@ def replay(model: Linearisation, plans: Plans) -> Replay:
         for _ in range(4):
             states.append(flow.step_held(level - 2, states[-1], controls[-1])[0])
     x, u = np.array(states), np.repeat(controls, 4, axis=0)
+    problem.confirm(plans.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs))
     h = np.repeat(flow.steps.length(plans.levels - 2), 4)
     t = np.append(0, np.cumsum(h))
     fade = problem.fade(t)[:, None]
