@@ -135,14 +135,14 @@ def quaternion(x, u):
     ],
 )
 def test_a_mode_at_zero_names_its_state_and_likely_causes(problem, state):
-    message = rf"eigenvalue 0, whose mode is in x\[{state}\] \(.*conserved quantity.*nonholonomic"
+    message = rf"eigenvalue 0 .*mode is in x\[{state}\]\. .*conserved quantity.*nonholonomic"
     with pytest.raises(ValueError, match=message):
         tthjb.lqr(problem)
 
 
 def test_the_eigenvalue_is_the_plants_own_under_a_discount():
     problem = Problem.linear(np.diag([-1, 0.75, 0.1]), [1, 0, 1], discount=0.5)
-    with pytest.raises(ValueError, match=r"eigenvalue 0.75, whose mode is in x\[1\] .*Add or move"):
+    with pytest.raises(ValueError, match=r"eigenvalue 0.75 .*mode is in x\[1\]\. Add or move"):
         tthjb.lqr(problem)
 
 

@@ -15,7 +15,7 @@ from .checks import show
 
 _BATCH = 1024  # states evaluated at once
 _SAMPLE_ENTRIES = 2**21  # caps the states at which a very large problem is checked
-_TRIAL_ENTRIES = 2**22  # caps the batches on which a function is tried
+_TRIAL_ENTRIES = 2**20  # caps the batches on which a function is tried
 _SAME_ROW = 1e-5  # relative: a batch may round otherwise than one state, in single precision too
 
 

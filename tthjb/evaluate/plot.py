@@ -11,7 +11,7 @@ from ..law.law import Law
 from ..law.report import Report
 from ..rollout.run import Run
 from ..standard.units import wrap
-from .assess import Assessment
+from .assessment import Assessment
 
 _MOST_LINES = 8  # states that get a line each; of more, the range is drawn
 _PIXELS = 161

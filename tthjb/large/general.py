@@ -37,5 +37,13 @@ def as_sparse(problem: Stated, units: Units) -> SparsePlant:
     local = np.abs(nonlinear(np.where(kept, y, y[::-1])) - nonlinear(y))[kept].max() <= noise
     entrywise = partial(tabulate, nonlinear, d) if local else None
     return SparsePlant(
-        mass, mass @ a, mass @ b, [], nonlinear, entrywise, q, None if quadratic else cost
+        mass,
+        mass @ a,
+        mass @ b,
+        [],
+        nonlinear,
+        entrywise,
+        q,
+        None if quadratic else cost,
+        quadratic,
     )

@@ -1,28 +1,34 @@
 """The two kinds of `Plant` that go by way of a reduced model, and the choice among all three."""
 
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from ..arguments import limits
 from ..law.law import Law
+from ..paper.assembly import SolverWarning
 from ..rollout.controller import Feedback, controller
 from ..rollout.endings import SETTLING
+from ..rollout.gaps import outdone
 from ..rollout.optimum import Optima
 from ..rollout.plant import Design, Plant, Solved
 from ..rollout.run import Run, Times
 from ..standard import differences
 from ..standard.problem import Standard
+from ..standard.spectrum import Spectrum
 from ..tensor.linalg import Array
-from . import spectrum
+from . import fast_modes
+from .comparison import Check
 from .general import as_sparse
 from .integrator import integrate_sparse
 from .model import Model
-from .reducer import AGREEMENT, Check, Reducer, rough_law
+from .reducer import Reducer, rough_law
 from .sparse import SparsePlant, multiply
+from .spectrum import Irreducible, closed_loop
 from .stated import Stated
 
 _LINEAR_RANGE = 1e-3  # LQR's model is checked from starts of this share of their size
@@ -60,6 +66,10 @@ class Reducible(Plant):
         return matrices.around(units.equilibrium, units.trim, units.scale)
 
     @cached_property
+    def frequencies(self) -> fast_modes.Frequencies:
+        return fast_modes.frequencies(self.sparse)
+
+    @cached_property
     def reducer(self) -> Reducer:
         """The one that `lqr`, `open_loop` and `assess` share, so that the plant is reduced once."""
         return Reducer(self.problem, self.stated, self.sparse, 0)
@@ -68,7 +78,7 @@ class Reducible(Plant):
         if not (self.fits_whole and prefer_whole):
             try:
                 return self._fitted_to_model(design, seed, progress)
-            except spectrum.Irreducible:
+            except Irreducible:
                 if not self.fits_whole:
                     raise
         return super().fitted(design, seed, progress, prefer_whole)
@@ -80,7 +90,25 @@ class Reducible(Plant):
         with tqdm(desc="reduction", bar_format=style, disable=not progress) as reducer.bar:
             reducer.required(rough_law, reducer.held_out)
             law, check = reducer.verified(lambda m: design(m.problem, m.lift), reducer.held_out)
-            return _lifted(reducer, law, check)
+            return self._lifted(reducer, law, check)
+
+    def _lifted(self, reducer: Reducer, law: Law, check: Check) -> Solved:
+        """The law of the full plant, with what that plant showed in its report."""
+        model, report = reducer.model, law.report
+        reducer.stage("eigenvalues of the full closed loop")
+        gain = law.local_gain() @ model.project
+        spectrum = closed_loop(self.sparse, gain, self.frequencies)
+        self.sparse.release()
+        report.details |= {"reduced_order": model.order, "reduction_error": check.error}
+        report.details["interpolation_points"] = model.points
+        for name in report.details.keys() & {"lost_states", "worst_start"}:
+            z = report.details[name]
+            z = z[: max(1, _LISTED // self.problem.dim)] if z.ndim == 2 else z
+            report.details[name] = model.units.equilibrium + z @ model.lift
+        if not check.passed:
+            report.outcome = "unverified" if report.converged else report.outcome
+            report.remark(f"the reduced model of order {model.order} failed its check: {check}")
+        return Solved(model.lifted(law), model.problem, spectrum)
 
     def _model_for(self, starts: Array, guess: Feedback) -> tuple[Model, Feedback]:
         """A model that follows the plant from the first few starts, and `guess` as a law for it."""
@@ -101,7 +129,9 @@ class Reducible(Plant):
         if guess is None:
             return run
         until = max(3 * run.t[-1], SETTLING / self.sparse.rate)
-        return min(run, self.run(guess, x0, Times(until)), key=lambda run: run.cost)
+        own = self.run(guess, x0, Times(until))
+        searched = run.searched and not outdone(run.cost, own.cost)
+        return replace(min(run, own, key=lambda run: run.cost), searched=searched)
 
     def optimal_costs(
         self, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int
@@ -130,13 +160,25 @@ class Large(Reducible):
     def run(self, law: Feedback, x0: Array, times: Times, rtol: float | None = None) -> Run:
         control = controller(self.problem, law)
         with np.errstate(all="ignore"):
-            return integrate_sparse(
-                self.problem, self.sparse, control, x0, times, rtol or self.rtol
-            )
+            run = integrate_sparse(self.problem, self.sparse, control, x0, times, rtol or self.rtol)
+        return self._with_fast_modes(run, law) if run.stabilised else run
 
-    def eigenvalues(self, law: Feedback) -> Any:
-        """The rightmost few."""
-        return spectrum.closed_loop(self.sparse, self._gain(law))
+    def _with_fast_modes(self, run: Run, law: Feedback) -> Run:
+        """Implicit steps damp a fast oscillation, even one that should grow."""
+        if not len(self.frequencies.values) and self.frequencies.complete:
+            return run
+        values, doubt = fast_modes.eigenvalues(self.sparse, self._gain(law), self.frequencies)
+        if (growing := values[values.real >= 0]).size:
+            doubt = f"the one with the eigenvalue {growing[0]:.4g} does not decay"
+            run = replace(run, outcome="unsettled")
+        if doubt:
+            message = f"the run's time steps damp fast oscillations, and {doubt}"
+            warnings.warn(message, SolverWarning, stacklevel=4)
+        return run
+
+    def spectrum(self, law: Feedback) -> Spectrum:
+        """The rightmost few eigenvalues."""
+        return closed_loop(self.sparse, self._gain(law), self.frequencies)
 
     def _gain(self, law: Feedback) -> Array:
         units, control = self.problem.units, controller(self.problem, law)
@@ -156,24 +198,4 @@ class Large(Reducible):
         law, check = reducer.required(
             lambda m: design(m.problem, m.lift), lambda: _LINEAR_RANGE * reducer.held_out()
         )
-        return _lifted(reducer, law, check)
-
-
-def _lifted(reducer: Reducer, law: Law, check: Check) -> Solved:
-    """The law of the full plant, with what that plant showed in its report."""
-    model, report = reducer.model, law.report
-    reducer.stage("eigenvalues of the full closed loop")
-    values = spectrum.closed_loop(reducer.plant, law.local_gain() @ model.project)
-    reducer.plant.release()
-    report.details |= {"reduced_order": model.order, "reduction_error": check.error}
-    report.details["interpolation_points"] = model.points
-    if "lost_states" in report.details:
-        lost = report.details["lost_states"][: max(1, _LISTED // reducer.plant.dim)]
-        report.details["lost_states"] = model.units.equilibrium + lost @ model.lift
-    if not check.error <= AGREEMENT:
-        report.outcome = "unverified" if report.converged else report.outcome
-        report.remark(
-            f"the plant does not reduce well: at order {model.order}, the law's costs on the "
-            f"reduced and the full plant differ by {check.error:.1%}"
-        )
-    return Solved(model.lifted(law), model.problem, float(values[0].real))
+        return self._lifted(reducer, law, check)

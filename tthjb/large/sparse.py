@@ -37,6 +37,7 @@ class SparsePlant:
             entries of n depend on one another.
         weight: Q, with the state cost y'Qy + O(|y|³).
         cost: the state cost, unless it is y'Qy exactly.
+        cost_inferred: whether only samples say that it is.
     """
 
     mass: Any
@@ -47,6 +48,7 @@ class SparsePlant:
     entrywise: Callable[[Array, float], Batched] | None
     weight: Any
     cost: Batched | None = None
+    cost_inferred: bool = False
     _factors: OrderedDict[float, Any] = field(default_factory=OrderedDict)
 
     @property

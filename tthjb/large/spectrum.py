@@ -1,4 +1,4 @@
-"""The rightmost eigenvalues of a sparse plant, with and without feedback."""
+"""The rightmost eigenvalues of a sparse plant, by Arnoldi's method, with and without feedback."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +7,9 @@ import numpy as np
 import scipy.linalg as sla
 
 from ..standard.riccati import NotStabilisable
+from ..standard.spectrum import Spectrum
 from ..tensor.linalg import Array
+from . import fast_modes
 from .sparse import Solver, SparsePlant, multiply
 
 _BLOCK = 4  # vectors a step, so that multiple eigenvalues show
@@ -26,6 +28,7 @@ class Modes:
     values: Any  # by falling real part
     unstable: Array  # rows that span the unstable and marginal modes
     complete: bool  # whether a stable eigenvalue was found behind those
+    converged: bool  # whether no Ritz value that failed to converge is unstable
 
 
 def rightmost(plant: SparsePlant, solve: Solver) -> Modes:
@@ -59,10 +62,12 @@ def rightmost(plant: SparsePlant, solve: Solver) -> Modes:
     found = residual <= max(_ROUGH, residual.min())
     span = vectors[:, slow & found]
     span = sla.orth(np.hstack([span.real, span.imag]), 1e-9) if span.size else span.real
-    return Modes(values[found][np.argsort(-values[found].real)], span.T @ basis[:k], complete)
+    converged = bool(residual.min() <= _ROUGH and not (values[~found].real >= 0).any())
+    ordered = values[found][np.argsort(-values[found].real)]
+    return Modes(ordered, span.T @ basis[:k], complete, converged)
 
 
-def closed_loop(plant: SparsePlant, gain: Array) -> Any:
+def closed_loop(plant: SparsePlant, gain: Array, fast: fast_modes.Frequencies) -> Spectrum:
     """The rightmost eigenvalues under v = gain·y, by the Woodbury formula."""
     solve = plant.resolvent(plant.rate)
     pushed = solve(plant.forcing.T)
@@ -72,7 +77,13 @@ def closed_loop(plant: SparsePlant, gain: Array) -> Any:
         y = solve(b)
         return y + (y @ gain.T) @ pushed
 
-    return rightmost(plant, closed).values
+    slow = rightmost(plant, closed)
+    values, doubt = fast_modes.eigenvalues(plant, gain, fast)
+    if not (slow.complete and slow.converged):
+        doubt = "Arnoldi's method did not converge on the rightmost eigenvalues"
+    new = np.abs(values[:, None] - slow.values).min(axis=1) > _ROUGH * plant.rate
+    values = np.append(slow.values, values[new]) if new.any() else slow.values
+    return Spectrum.of(values, "" if values.real.max() > 0 else doubt)
 
 
 def unstable_modes(plant: SparsePlant, discount: float) -> Array:

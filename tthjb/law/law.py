@@ -84,4 +84,4 @@ class Law(Tabular):
         file.write(path, self.form, self.actuator, self.penalty.constraint, self.units, self.report)
 
     def _rows(self) -> dict[str, Any]:
-        return {"states": self.dim, "inputs": self.inputs, **self.report._rows()}
+        return self.report._rows() | {"states": self.dim, "inputs": self.inputs}

@@ -1,44 +1,60 @@
-"""What a solver did."""
+"""What a solver did, and what is known of its law."""
 
 from dataclasses import dataclass, field
 from math import isnan
 from typing import Any
 
+from ..arguments.checks import show
 from ..display import Tabular
+
+_METHODS = {
+    "lqr": "the linear-quadratic regulator at the target",
+    "galerkin": "a polynomial V on the whole box",
+    "trajectory": "a smooth V, fitted along runs",
+}
+_KEPT = {  # what a trajectory solve ended with, if not its smooth law
+    "switching": "a network that chooses among several controls, as a smooth law fell short",
+    "lqr": "LQR, as no fitted law did better",
+    "exact Riccati solution": "LQR's V, which solves the HJB equation wherever it was tried",
+}
+_SETTINGS = ("n", "tol", "scheme", "first_guess", "coordinates", "seed")
 
 
 @dataclass(repr=False)
 class Report(Tabular):
-    """How a law was computed.
+    """How a law was computed. Each verdict is "not established" until a check has run to its end.
 
     Attributes:
         method: "galerkin", "trajectory" or "lqr".
         outcome: "converged", or why the solver stopped short: "max_iterations", "stalled",
             "diverged", "rank_cap", "memory_cap" or "interrupted". "suboptimal" is a trajectory
-            law that failed its audit, and "unverified" a law whose reduced model failed its check.
+            law that missed the goal of its audit. "unverified" is a law whose check failed, or
+            could not be made.
         message: the outcome in words, with a remedy.
         iterations: the number of accepted steps.
         ranks: the TT ranks of the value function, from the first bond to the last.
         residual: the relative residual of the equation that the method solves.
         time: seconds of wall-clock time.
         history: one dict per step, the rejected ones too.
-        abscissa: the largest real part among the closed loop's eigenvalues at the origin.
-        stabilising: whether the origin is a stable equilibrium of the closed loop.
-        median_gap, worst_gap: cost / optimum - 1 on held-out starts, from the audit of a trajectory
-            law; NaN without one. A lost start that can be saved has an infinite gap.
+        abscissa: the largest real part among the closed loop's eigenvalues at the equilibrium.
+        stabilising: whether the equilibrium is a stable one of the closed loop: True, False, or
+            None if that is not established. `details["stability"]` gives the evidence.
+        median_gap, worst_gap: cost / optimum - 1, from the audit of a trajectory law; NaN if not
+            established. A lost start that can be saved has an infinite gap. The worst is that
+            from `details["worst_start"]`.
         details: the settings that the method used, and what else it measured.
     """
 
     method: str
-    outcome: str = "converged"
+    outcome: str = "unverified"
     message: str = ""
     iterations: int = 0
     ranks: tuple[int, ...] = ()
-    residual: float = 0.0
+    residual: float = float("nan")
     time: float = 0.0
     history: list[dict[str, Any]] = field(default_factory=list)
     abscissa: float = float("nan")
-    stabilising: bool = False
+    stabilising: bool | None = None
     details: dict[str, Any] = field(default_factory=dict)
     median_gap: float = float("nan")
     worst_gap: float = float("nan")
@@ -56,19 +72,60 @@ class Report(Tabular):
         self.message = ". ".join(filter(None, [self.message, text]))
 
     def _rows(self) -> dict[str, Any]:
-        verdict = "stabilised" if self.stabilising else "NOT stabilised"
-        gaps = f"median {self.median_gap:.2%}, worst {self.worst_gap:.2%}"
-        return {
-            "method": self.method,
-            "outcome": self.outcome + (f": {self.message}" if self.message else ""),
-            **({"iterations": self.iterations, "max rank": self.max_rank} if self.ranks else {}),
-            "residual": f"{self.residual:.2g}",
-            "time": f"{self.time:.3g} s",
-            "origin": f"{verdict} (largest real part {self.abscissa:+.3g})",
-            **({} if isnan(self.median_gap) else {"gap to the optimum": gaps}),
-            **{
-                k.replace("_", " "): v
-                for k, v in self.details.items()
-                if isinstance(v, str | int | float)
-            },
-        }
+        rows = {"outcome": self.outcome + (f": {self.message}" if self.message else "")}
+        rows["stable at the target"] = self.details.get("stability") or self._stability()
+        return rows | self._optimality() | self._beside_lqr() | self._making()
+
+    def _stability(self) -> str:
+        """For a report that does not hold its evidence in words."""
+        if self.stabilising is None:
+            return "not established"
+        if self.stabilising:
+            return f"yes: every eigenvalue has a real part of {self.abscissa:.3g} or less"
+        if self.abscissa >= 0:
+            return f"NO: the closed loop has an eigenvalue with real part {self.abscissa:+.3g}"
+        return "NO: the closed loop rests away from the target, or has a kink there"
+
+    def _optimality(self) -> dict[str, str]:
+        if isnan(self.median_gap):
+            return {"near the optimum": "not established: tthjb.assess compares it with a search"}
+        text, details = f"median {self.median_gap:.2%}, worst {self.worst_gap:.2%}", self.details
+        if "audited" in details:
+            text += f", against a search from {details['audited']} starts"
+        rows = {"gap to the optimum": text}
+        if "worst_start" in details:
+            rows["worst start"] = show(details["worst_start"])
+        return rows
+
+    def _beside_lqr(self) -> dict[str, str]:
+        details, rows = self.details, {}
+        if "held_out_stabilised" in details:
+            ours, theirs = details["held_out_stabilised"], details["lqr_stabilised"]
+            rows["starts that reach the target"] = f"this law {ours:.0%}, LQR {theirs:.0%}"
+        if "shared_cost" in details:
+            ours, theirs = details["shared_cost"], details["shared_lqr_cost"]
+            rows["mean cost where both do"] = f"this law {ours:.4g}, LQR {theirs:.4g}"
+        return rows
+
+    def _making(self) -> dict[str, str]:
+        details = self.details
+        kind = _KEPT.get(details.get("kept", ""), _METHODS.get(self.method))
+        rows = {"method": f"{self.method}: {kind}" if kind else self.method}
+        if "reduced_order" in details:
+            rows["reduced model"] = (
+                f"order {details['reduced_order']}, whose costs differ from the full plant's by up "
+                f"to {details['reduction_error']:.2%}"
+            )
+        if "value_error" in details:
+            apart = "; fitted apart from the control" * (details.get("value") == "fitted to runs")
+            rows["law.value"] = f"median error {details['value_error']:.1%} along runs{apart}"
+        if self.history:
+            rows["steps"] = f"{len(self.history)}, of which {self.iterations} were accepted"
+        if self.ranks and "kept" not in details:
+            rows["largest TT rank"] = str(self.max_rank)
+        if self.method != "trajectory":  # whose gaps say more
+            rows["residual of its equation"] = f"{self.residual:.2g}, relative"
+        rows["time"] = f"{self.time:.3g} s"
+        if settings := [f"{name} = {details[name]}" for name in _SETTINGS if name in details]:
+            rows["settings"] = ", ".join(settings)
+        return rows

@@ -16,7 +16,7 @@ _SAVE_EVERY = 5.0  # seconds
 class Method(Protocol):
     name: str
     options: dict[str, Any]  # what a checkpoint must agree on
-    shown: tuple[str, ...]  # the entries of the history that the progress bar shows
+    shown: dict[str, str]  # the entries of the history that the progress bar shows, with formats
 
     def start(self) -> Any: ...
 
@@ -26,7 +26,7 @@ class Method(Protocol):
     def step(self, state: Any) -> Any: ...
 
     def finish(self, state: Any, interrupted: bool) -> Law:
-        """The law, whose report may overrule "converged". Ctrl-C skips what checks it can."""
+        """The law, which is "converged" only if its checks pass. Ctrl-C skips those it can."""
 
 
 def run(method: Method, max_iterations: int, progress: bool, checkpoint: Checkpoint | None) -> Law:
@@ -54,7 +54,8 @@ def run(method: Method, max_iterations: int, progress: bool, checkpoint: Checkpo
                     save()
                     saved = time.perf_counter()
                 last = state.history[-1] if state.history else {}
-                bar.set_postfix({k: last[k] for k in method.shown if k in last}, refresh=False)
+                shown = {k: format(last[k], spec) for k, spec in method.shown.items() if k in last}
+                bar.set_postfix(shown, refresh=False)
                 bar.update(len(state.history) - bar.n)
         except KeyboardInterrupt:
             stop = "interrupted", "stopped by Ctrl-C; this is the best law so far"

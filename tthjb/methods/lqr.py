@@ -11,6 +11,8 @@ from ..problem.problem import Problem
 from ..standard.actuator import Actuator
 from ..standard.problem import Standard
 from ..standard.regulator import Regulator
+from ..standard.spectrum import Spectrum
+from ..tensor.linalg import Array
 from . import stability, support
 
 
@@ -27,16 +29,25 @@ def lqr(problem: Problem) -> Law:
     started = time.perf_counter()
     support.require_problem(problem)
     support.require("lqr", problem)
-    law, _, abscissa = problem.plant.regulated(lambda model, lift: regulator(model))
-    stability.confirm(law.report, abscissa)
-    law.report.time = time.perf_counter() - started
-    if law.report.message:
-        warnings.warn(law.report.message, SolverWarning, stacklevel=2)
-    return law
+    spectra: list[Spectrum] = []
+
+    def design(model: Standard, lift: Array | None) -> Law:
+        found = Regulator.of(model)
+        spectra.append(Spectrum.of(found.spectrum / model.units.time))
+        return as_law(found)
+
+    solved = problem.plant.regulated(design)
+    if unstable := stability.judge(solved, spectra[-1]):
+        warnings.warn(unstable, SolverWarning, stacklevel=2)
+    solved.law.report.time = time.perf_counter() - started
+    return solved.law
+
+
+def as_law(found: Regulator) -> Law:
+    """The Riccati solver has refused whatever did not converge."""
+    problem, report = found.problem, Report("lqr", "converged", residual=found.residual)
+    return Law.of(problem, Quadratic(found.matrix), report, Actuator(problem.actuator.offset))
 
 
 def regulator(problem: Standard) -> Law:
-    found = Regulator.of(problem)
-    abscissa = found.abscissa / problem.units.time
-    report = Report("lqr", residual=found.residual, abscissa=abscissa, stabilising=abscissa < 0)
-    return Law.of(problem, Quadratic(found.matrix), report, Actuator(problem.actuator.offset))
+    return as_law(Regulator.of(problem))

@@ -40,7 +40,8 @@ def solve(
     """Compute a feedback law. The same call gives the same law.
 
     A solve that stops short, Ctrl-C included, returns its best law, says why in `law.report`
-    and warns. It also warns if the law does not stabilise the origin.
+    and warns. It also warns if the law does not stabilise the equilibrium, or if that is not
+    established.
 
     Args:
         problem: what to solve.
@@ -48,7 +49,7 @@ def solve(
         tol: the relative accuracy, 1e-3 by default: of V for the Galerkin method, of the mean
             cost for the trajectory method.
         method: "galerkin" solves the HJB equation on the whole box, as the paper does.
-            "trajectory" fits V where the closed loop goes, and is stable at the origin by design.
+            "trajectory" fits V where the closed loop goes, and is stable at the target by design.
             It solves a problem with hundreds of states or more on a reduced model, which it checks
             on the full plant.
         seed: for every random choice.
@@ -127,8 +128,7 @@ def _verdicts(solved: Solved) -> list[str]:
     """Complete the report, and give what must be warned of."""
     report, flaw = solved.law.report, solved.model.flaw
     with threadpool_limits(1):
-        unstable = stability.judge(solved.model, solved.law)
-    stability.confirm(report, solved.abscissa)
+        unstable = stability.judge(solved)
     messages = [
         flaw and f"{flaw}. A polynomial V cannot follow that, so simulate the law to check it",
         report.message and f"{report.outcome}: {report.message}",

@@ -5,45 +5,59 @@ import numpy as np
 from ..arguments import checks
 from ..law.law import Law
 from ..law.report import Report
+from ..rollout.plant import Solved
 from ..standard import riccati
 from ..standard.problem import NotSmooth, Standard
+from ..standard.spectrum import Spectrum
+from ..tensor.linalg import Array
 
 # A law that rests this far from the equilibrium, in half-widths of the box, is not stabilising.
 _OFF_CENTRE = 1e-4
 
 
-def judge(problem: Standard, law: Law) -> str:
-    """Fill in the report's verdict on stability, and say what is wrong if anything is."""
-    report, units = law.report, problem.units
-    closed = problem.closed_loop(law.standard_control)
-    report.abscissa = float(np.linalg.eigvals(closed).real.max()) / units.time
+def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:
+    """Fill in the report's verdict on stability, and say what is wrong if anything is.
+
+    A linear law gives the `spectrum` of its closed loop on the model.
+    """
+    law, problem, offset = solved.law, solved.model, ""
+    if spectrum is None:
+        closed, spectrum = problem.linearised_loop(law.standard_control)
+        spectrum = spectrum._replace(doubt=problem.flaw or spectrum.doubt)
+        offset = "" if spectrum.doubt else _offset(problem, law, closed)
+    whole = spectrum if solved.spectrum is None or spectrum.stable is False else solved.spectrum
+    record(law.report, whole)
+    if offset:
+        law.report.stabilising, law.report.details["stability"] = False, f"NO: {offset}"
+    if law.report.stabilising is None:
+        return f"whether the law stabilises {problem.target} is {whole}. Check it by simulation"
+    if law.report.stabilising:
+        return ""
+    growth = f"closed loop has an eigenvalue with real part {whole.abscissa:+.3g}"
+    if whole.stable is False and whole is not spectrum:
+        why = f"a mode that the reduced model dropped is unstable: the full {growth}"
+    else:
+        faults = filter(None, ["" if whole.stable else f"the {growth}", offset])
+        why = f"{', and '.join(faults)}. {_remedy(problem)}"
+    return f"the law does not stabilise {problem.target}: {why}"
+
+
+def record(report: Report, spectrum: Spectrum) -> None:
+    report.abscissa, report.stabilising = spectrum.abscissa, spectrum.stable
+    report.details["stability"] = str(spectrum)
+
+
+def _offset(problem: Standard, law: Law, closed: Array) -> str:
+    """Where the loop rests, if not at the equilibrium."""
     push = law.standard_control(np.zeros((1, problem.dim)))[0]
     # To first order, the loop rests where the closed-loop matrix balances this push.
     rest = float(np.abs(np.linalg.lstsq(closed, problem.actuator.offset @ push)[0]).max())
-    report.stabilising = report.abscissa < 0 and rest <= _OFF_CENTRE and not problem.flaw
-    faults = []
-    if report.abscissa >= 0:
-        faults.append(f"the closed loop has an eigenvalue with real part {report.abscissa:+.3g}")
-    if rest > _OFF_CENTRE:
-        faults.append(
-            f"u(0) = {checks.show(units.mixing @ push)} away from the trim, so the closed loop "
-            f"rests about {rest:.2g} half-widths of the box from the equilibrium"
-        )
-    if not faults:
+    if rest <= _OFF_CENTRE:
         return ""
-    return f"the law does not stabilise the origin: {', and '.join(faults)}. {_remedy(problem)}"
-
-
-def confirm(report: Report, abscissa: float | None) -> None:
-    """Hold the verdict on a reduced model against the full closed loop's `abscissa`."""
-    if abscissa is None:
-        return
-    if abscissa >= 0 > report.abscissa:
-        report.remark(
-            "a mode that the reduced model dropped is unstable: the full closed loop has an "
-            f"eigenvalue with real part {abscissa:+.3g}"
-        )
-    report.abscissa, report.stabilising = abscissa, report.stabilising and abscissa < 0
+    return (
+        f"u(0) = {checks.show(problem.units.mixing @ push)} away from the trim, so the closed loop "
+        f"rests about {rest:.2g} half-widths of the box from the equilibrium"
+    )
 
 
 def _remedy(problem: Standard) -> str:

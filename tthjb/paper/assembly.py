@@ -31,7 +31,7 @@ _SATURATED = 10  # a linear part that leaves this many times the function itself
 
 
 class SolverWarning(UserWarning):
-    """A solve ended early, or its law does not stabilise the origin or is far from optimal."""
+    """A solve ended early, or its law does not stabilise the target or is far from optimal."""
 
 
 class Assembly:

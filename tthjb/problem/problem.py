@@ -181,7 +181,7 @@ class Problem(Tabular):
 
         def restate(**model: Any) -> Standard:
             reduced = Problem(**model, **objective.inherited(self.trim)).standard
-            return replace(reduced, target=self.standard.target)
+            return replace(reduced, reduced=True, target=self.standard.target)
 
         functions = self.drift, self.state_cost, self.linearise, self.draw
         stated = Stated(self.matrices, *functions, pool, restate, self._source.inferring)

@@ -1,4 +1,4 @@
-"""The outcome of one closed-loop run that reached its final time, from how its states last moved."""
+"""The outcome of a closed-loop run that reached its final time, from how its states last moved."""
 
 from collections.abc import Callable
 

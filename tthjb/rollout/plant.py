@@ -6,7 +6,7 @@ go by way of a reduced model. States, times and laws are in the user's units thr
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from ..arguments.callbacks import in_batches
 from ..law.law import Law
 from ..standard.problem import Standard
+from ..standard.spectrum import Spectrum
 from ..tensor.linalg import Array
 from . import optimum
 from .batch import follow
@@ -34,7 +35,7 @@ _SCREENED_AT_ONCE = 128  # runs of LQR
 class Solved(NamedTuple):
     law: Law  # for the plant itself
     model: Standard  # the problem that it was computed for
-    abscissa: float | None = None  # of the plant's own closed loop, if the model is reduced
+    spectrum: Spectrum | None = None  # of the plant's own closed loop, if the model is reduced
 
 
 class Plant:
@@ -53,14 +54,11 @@ class Plant:
     def run(self, law: Feedback, x0: Array, times: Times, rtol: float | None = None) -> Run:
         return integrate(self.problem, controller(self.problem, law), x0, times, rtol or self.rtol)
 
-    def eigenvalues(self, law: Feedback) -> Any:
-        """Of the closed loop at the equilibrium, by falling real part."""
+    def spectrum(self, law: Feedback) -> Spectrum:
         units, control = self.problem.units, controller(self.problem, law)
-        closed = self.problem.closed_loop(
+        return self.problem.linearised_loop(
             lambda z: units.standard_input(control(units.user_state(z)))
-        )
-        values = np.linalg.eigvals(closed) / units.time
-        return values[np.argsort(-values.real)]
+        )[1]
 
     def lost_by_lqr(self, x: Array) -> Array:
         """From a batch of rough runs, since an exact one that spins ever faster takes very long."""

@@ -15,6 +15,7 @@ from ..tensor.linalg import Array
 from . import differences
 from .actuator import Actuator
 from .differences import Derivative
+from .spectrum import Spectrum
 from .units import Units, wrap
 
 Sampler = Callable[[np.random.Generator, int], Array]
@@ -45,6 +46,7 @@ class Standard(Equation):
         coupling: C, if the price has a further term u'Cu between bounded inputs.
         stated_rate: dx/dt from the user's own functions, if `drift` and `actuator` were inferred.
         given_as_linear: whether it came as the matrices A, B and Q.
+        reduced: whether it is a model of a larger plant, whose states are the user's.
         target: what a message calls the state that runs should reach.
     """
 
@@ -58,6 +60,7 @@ class Standard(Equation):
     cost_gradient: Batched | None = None
     stated_rate: Controlled | None = None
     given_as_linear: bool = False
+    reduced: bool = False
     target: str = "the origin"
 
     @cached_property
@@ -162,12 +165,19 @@ class Standard(Equation):
             raise NotSmooth(self.no_linearisation)
         return self.drift_slope.value, self.actuator.offset, self.cost_curvature.value
 
-    def closed_loop(self, control: Batched, step: float | None = None) -> Array:
-        """The closed loop's Jacobian at the origin. A smooth control may name its own `step`."""
+    def closed_loop(self, control: Batched, step: float) -> Array:
+        """The Jacobian at the origin under a smooth control, by differences of this `step`."""
+        return self.drift_slope.value + differences.at_origin(
+            self._forcing(control), self.dim, step
+        )
 
-        def forcing(x: Array) -> Array:
-            return self.actuator.apply(x, control(x))
+    def linearised_loop(self, control: Batched) -> tuple[Array, Spectrum]:
+        """The Jacobian at the origin under any control, and its eigenvalues."""
+        drift, forcing = self.drift_slope, differences.slope(self._forcing(control), self.dim)
+        flaws = {"the drift": drift.flaw, "the control's effect": forcing.flaw}
+        doubts = [f"{name} {flaw} at {self.target}" for name, flaw in flaws.items() if flaw]
+        closed = drift.value + forcing.value
+        return closed, Spectrum.of(np.linalg.eigvals(closed) / self.units.time, "; ".join(doubts))
 
-        if step is None:
-            return self.drift_slope.value + differences.slope(forcing, self.dim).value
-        return self.drift_slope.value + differences.at_origin(forcing, self.dim, step)
+    def _forcing(self, control: Batched) -> Batched:
+        return lambda x: self.actuator.apply(x, control(x))

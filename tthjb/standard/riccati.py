@@ -32,8 +32,8 @@ class NotStabilisable(ValueError):
             )
         return cls(
             "the linearisation is not stabilisable: no input reaches the eigenvalue "
-            f"{0 if zero else value}, whose mode is in {', '.join(f'x[{i}]' for i in named)}{more} "
-            f"(Hautus singular value {distance:.1e}). {remedy}"
+            f"{0 if zero else value} (Hautus singular value {distance:.1e}), whose mode is in "
+            f"{', '.join(f'x[{i}]' for i in named)}{more}. {remedy}"
         )
 
 

@@ -27,7 +27,7 @@ from ..case import Declaration
 from ..fingerprint import Fingerprint
 from ..store import Store
 from .allen_cahn import PATCHES, line_fingerprint, line_law
-from .common import EFFORT, Data
+from .common import EFFORT, Data, require_finished
 from .fokker_planck import model_fingerprint
 
 _FINEST = 1023  # the Fokker-Planck grid that the paper reduces
@@ -75,8 +75,7 @@ def timing(
         started = time.perf_counter()
         law = solve(problem, n, method=method, seed=seed, progress=False, **options)
         seconds = time.perf_counter() - started
-    if not law.report.converged:
-        raise RuntimeError(f"the solve ended as {law.report.outcome}")
+    require_finished(law)
     share = matmul_share(problem, law.report.max_rank, n or 5) if method == "galerkin" else None
     found = {"seconds": seconds, "rank": law.report.max_rank, "matmul_share": share}
     return found | {"provenance": {"threads": threads}}

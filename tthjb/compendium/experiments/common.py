@@ -22,10 +22,15 @@ SHARE_SAVED = Tolerance(absolute=0.05)
 EFFORT = Tolerance(0.25, 2)  # a rank, or a number of steps
 
 
+def require_finished(law: Law) -> None:
+    """A law that missed its audit's goal is measured all the same, and its gaps are reported."""
+    if law.report.outcome not in ("converged", "suboptimal"):
+        raise RuntimeError(f"the solve ended as {law.report.outcome}: {law.report.message}")
+
+
 def summary(law: Law) -> Data:
+    require_finished(law)
     report = law.report
-    if not report.converged:
-        raise RuntimeError(f"the solve ended as {report.outcome}: {report.message}")
     return {
         "iterations": report.iterations,
         "rank": report.max_rank,

@@ -26,7 +26,7 @@ _SCHEMES = ("auto", "implicit", "semi-implicit", "paper", "newton")
 _REJECTIONS = 10  # steps, before the next attempt takes over
 _FROM_ZERO, _FROM_A_GUESS, _FINEST = 0.3, 1e-2, 1e-11  # accuracies of a first step
 _FAR_ABOVE = 10  # times tol: a residual that is warned of
-_UNSOLVED = 0.3  # a residual that is not "converged", but by the paper's own rule
+_UNSOLVED = 0.3  # a residual that is not "converged"
 _IDLE_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
 _THREADED_FROM = 1e7  # operations of a local product; threads slow smaller ones down
 
@@ -35,7 +35,7 @@ class Galerkin:
     """`tthjb.solve` documents the options."""
 
     name = "galerkin"
-    shown: tuple[str, ...] = ("error", "rank", "shift")
+    shown = {"error": ".2g", "rank": "d", "shift": ".3g"}
 
     def __init__(
         self,
@@ -169,7 +169,7 @@ class Galerkin:
         """Whether the steps have met `tol` while the equations remain unsolved."""
         return (
             state.outcome == "converged"
-            and self.scheme != "paper"  # who asks for that scheme gets the paper's own rule
+            and self.scheme != "paper"  # who asks for that scheme gets its result, and a warning
             and self._residual(state) > _UNSOLVED
         )
 
@@ -237,7 +237,9 @@ class Galerkin:
         details["first_guess"] = guess.report.method if guess else "zero"
         report = Report(self.name, ranks=state.best.ranks[1:-1] or (1,), details=details)
         report.residual = self._residual(state)
-        if state.outcome == "converged" and report.residual > _FAR_ABOVE * task.tol:
+        if report.residual <= _UNSOLVED:
+            report.outcome = "converged"
+        if state.outcome == "converged" and report.residual > min(_UNSOLVED, _FAR_ABOVE * task.tol):
             report.message = (
                 f"the steps met tol = {task.tol:g}, but the residual of the Galerkin equations is "
                 f"{report.residual:.2g}. Check the law by simulation, or lower tol"

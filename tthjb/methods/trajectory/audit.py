@@ -2,78 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from ...arguments.callbacks import in_batches
 from ...rollout.batch import Paths, follow
 from ...rollout.flow import Flow
-from ...rollout.gaps import gaps
+from ...rollout.gaps import outdone
 from ...rollout.search.linearisation import Linearisation
 from ...rollout.search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, USUAL, Search
 from ...tensor.linalg import Array
 from .steering import Steering
+from .verdict import Verdict
 
-POOR = 0.10  # a gap that is warned of, and the share of the starts that may have one
-_MANY_LOST = 0.05  # the share of lost starts from which a law is not "converged"
-_GOAL = {0.5: 0.015, 0.9: 0.06}  # quantiles of the gap, past which the solver looks further
 _ACCURACY = 3e-3  # of the search's time grid
 _LEFT_UNSAVED = 0.4  # the share of the starts at which a search with an early exit gives up
 _RETRIED = 24  # lost starts, beyond the audited ones, that the search tries to save
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """`gaps` are cost / optimum - 1 on the first held-out starts, and infinite for a lost one.
-
-    Starts that nothing saves have no gap. `lost` counts, among all `starts`, those that the law
-    loses and the search saves.
-    """
-
-    gaps: Array
-    lost: int
-    starts: int
-
-    @classmethod
-    def of(cls, costs: Array, optima: Array, audited: int) -> Verdict:
-        found = gaps(costs[:audited], optima[:audited])
-        lost = int((np.isinf(costs) & np.isfinite(optima)).sum())
-        return cls(found[~np.isnan(found)], lost, len(costs))
-
-    def quantile(self, level: float) -> float:
-        return float(np.quantile(self.gaps, level, method="higher")) if len(self.gaps) else np.nan
-
-    @property
-    def worst(self) -> float:
-        return np.inf if self.lost else self.quantile(1)
-
-    @property
-    def share_poor(self) -> float:
-        return float((self.gaps > POOR).mean()) if len(self.gaps) else 0.0
-
-    @property
-    def warns(self) -> bool:
-        return self.lost > 0 or self.share_poor > POOR
-
-    @property
-    def fails(self) -> bool:
-        return self.lost >= _MANY_LOST * self.starts or self.quantile(0.5) > POOR
-
-    def within(self, share: float = 1.0) -> bool:
-        """Whether no start is lost, and the gaps are within this share of the solver's goal."""
-        return not (self.lost or any(self.quantile(q) > share * gap for q, gap in _GOAL.items()))
-
-    def complaint(self) -> str:
-        faults = []
-        if self.lost:
-            faults.append(f"loses {self.lost} of {self.starts} held-out starts that can be saved")
-        if self.share_poor > POOR:
-            faults.append(
-                f"is over {POOR:.0%} above the optimum from {self.share_poor:.0%} of the audited "
-                f"starts (median gap {self.quantile(0.5):.1%})"
-            )
-        return "the law " + ", and ".join(faults) if faults else ""
 
 
 class Auditor:
@@ -102,6 +47,9 @@ class Auditor:
     def run(self, steering: Steering) -> Paths:
         if self._last is None or self._last[0].form is not steering.form:
             self._last = steering, follow(self.flow, steering.demand, self.starts)
+            x, problem = self._last[1].visited(), self.flow.problem
+            if problem.stated_rate is not None and len(x):
+                problem.confirm(x, problem.penalty.control(in_batches(steering.demand, x)))
         return self._last[1]
 
     def audit(
@@ -119,17 +67,27 @@ class Auditor:
         With `early_exit` the search does not persist with every start, so a failure proves nothing.
         """
         known = known if len(known) else np.full(len(costs), np.nan)
-        (audited, guesses), optima = self.effort(thorough), known.copy()
+        audited, optima = self.effort(thorough)[0], known.copy()
         lost = np.flatnonzero(np.isinf(costs) & np.isnan(known))
         wanted = np.union1d(
             np.arange(audited), lost[lost >= audited][: min(_RETRIED, audited // 2)]
         )
         if len(rows := wanted[np.isnan(known[wanted])]):
-            attempts = (USUAL, FOLLOWING) if thorough else (USUAL,)
-            search = Search(
-                self.model, rng, guesses, law.demand, attempts, _LEFT_UNSAVED * early_exit
-            )
-            found = search.costs(self.starts[rows], _ACCURACY)[0]
+            found = self.search(law, self.starts[rows], rng, thorough, early_exit)
             optima[rows] = np.where(early_exit & np.isinf(found), np.nan, found)
-        optima = np.where(np.isnan(optima), optima, np.minimum(optima, costs))
+        # A search that the law has outdone stays as it is, so that it passes for no gap of zero.
+        optima = np.where(outdone(optima, costs), optima, np.minimum(optima, costs))
         return optima, Verdict.of(costs, optima, audited)
+
+    def search(
+        self,
+        law: Steering,
+        starts: Array,
+        rng: np.random.Generator,
+        thorough: bool,
+        early_exit: bool = False,
+    ) -> Array:
+        attempts = (USUAL, FOLLOWING) if thorough else (USUAL,)
+        guesses, tolerated = self.effort(thorough)[1], _LEFT_UNSAVED * early_exit
+        search = Search(self.model, rng, guesses, law.demand, attempts, tolerated)
+        return search.costs(starts, _ACCURACY)[0]

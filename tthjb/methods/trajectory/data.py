@@ -31,8 +31,8 @@ def collect(flow: Flow, value: Anchored, paths: Paths, rows: Indices) -> Samples
                 parts.append(evaluate(flow, value, nearer, outermost))
     if not parts:
         raise ValueError(
-            "no trajectory reached the origin at a positive cost, not even from very near it. "
-            "Check state_cost, and any horizon or time_step that you gave"
+            f"no trajectory reached {flow.problem.target} at a positive cost, not even from very "
+            "near it. Check state_cost, and any horizon or time_step that you gave"
         )
     return Samples.join(parts)
 

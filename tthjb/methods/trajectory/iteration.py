@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arguments import checks, limits
-from ...law.forms import Estimated
+from ...arguments.callbacks import in_batches
+from ...law.forms import Estimated, Value
 from ...law.law import Law
 from ...law.network import Branches
 from ...law.report import Report
@@ -18,8 +19,8 @@ from ...rollout.flow import Flow
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
 from ..state import State
-from . import options, stopping
-from .audit import Auditor, Verdict
+from . import findings, options, stopping
+from .audit import Auditor
 from .data import runs
 from .demonstrations import Demonstrations
 from .smooth import Smooth, TrajectoryState
@@ -27,8 +28,10 @@ from .starts import Starts
 from .steering import Steering
 from .switching import Learner
 from .valuation import valued
+from .verdict import Verdict
 
 _EXACT = 1e-6  # a residual of the HJB equation, relative to its terms, at which LQR is the answer
+_EXACT_ENTRIES = 2**16  # of the states in the box at which that is tested
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +50,7 @@ class Trajectory:
     """`tthjb.solve` documents the options."""
 
     name = "trajectory"
-    shown: tuple[str, ...] = ("cost", "lost", "rank", "gap")
+    shown = {"cost": ".4g", "lost": "d", "rank": "d", "gap": ".1%"}
 
     def __init__(
         self,
@@ -91,7 +94,7 @@ class Trajectory:
             )
         may_grow = n is None and rank is None
         self.smooth = Smooth(flow, starts, sizes, may_grow, axes, widths, trajectories, tol)
-        self.lqr = Steering.lqr(flow.lqr)
+        self.lqr, self.riccati = Steering.lqr(flow.lqr), Steering.riccati(flow.lqr)
         self.auditor = Auditor(flow, starts.held_out)
         self.learner = Learner(flow.adaptive(), starts)
 
@@ -99,12 +102,30 @@ class Trajectory:
         return np.random.default_rng([self.seed, *stream])
 
     def start(self) -> State:
+        return (
+            State(outcome="converged") if self._is_quadratic() else self.smooth.start(self._rng(1))
+        )
+
+    def _is_quadratic(self) -> bool:
+        """Whether LQR's V solves the HJB equation, all over the box and along its own runs."""
         problem, held = self.problem, self.starts.held_out
-        x = np.vstack([held, 0.3 * held, problem.uniform(np.random.default_rng(0), 64)])
-        terms = problem.terms(x, *self.lqr.form(x))
-        if (np.abs(terms.sum(axis=0)) <= _EXACT * np.abs(terms).sum(axis=0)).all():
-            return State(outcome="converged")
-        return self.smooth.start(self._rng(1))
+
+        def holds(x: Array) -> Array:
+            terms = problem.terms(x, *self.riccati.form(x))
+            return np.abs(terms.sum(axis=0)) <= _EXACT * np.abs(terms).sum(axis=0)
+
+        box = problem.uniform(np.random.default_rng(0), max(64, _EXACT_ENTRIES // problem.dim))
+        if not all(in_batches(holds, x).all() for x in (held, 0.3 * held, box)):
+            return False
+        if self._given_as_linear:
+            return True
+        paths = self.auditor.run(self.riccati)
+        return bool(np.isfinite(paths.cost).all() and in_batches(holds, paths.visited()).all())
+
+    @property
+    def _given_as_linear(self) -> bool:
+        problem = self.problem
+        return problem.given_as_linear and not problem.penalty.bounded and not len(problem.periods)
 
     def resume(self, state: State) -> State:
         return state
@@ -192,59 +213,54 @@ class Trajectory:
         return steering, self.auditor.run(steering).cost
 
     def finish(self, state: State, interrupted: bool) -> Law:
-        details: dict[str, Any] = {"tol": self.smooth.tol, "seed": self.seed}
-        report = Report(self.name, details=details)
-        if not isinstance(state, TrajectoryState | SwitchingState):
-            details["kept"] = "exact Riccati solution"
+        report = Report(self.name, details={"tol": self.smooth.tol, "seed": self.seed})
+        if isinstance(state, TrajectoryState | SwitchingState):
+            steering, form = self._fitted(state, report)
+            optima = state.optima
+        else:
+            steering, form, optima = self.riccati, self.riccati.form, np.zeros(0)
+            report.residual = self.flow.lqr.residual
+        if steering.name != "smooth":
+            report.details["kept"] = steering.name
+        law = Law.of(self.problem, form, report, steering.actuator)
+        if steering is self.riccati and self._given_as_linear:  # LQR is optimal, by its theorem
+            report.outcome = "converged"
             report.median_gap = report.worst_gap = 0.0 if self.audits else np.nan
-            return Law.of(self.problem, self.lqr.form, report)
-        switching = isinstance(state, SwitchingState)
+            return law
+
+        found = findings.Findings(self.auditor, steering, report)
+        if self.audits and (len(optima) or not interrupted):
+            switching = isinstance(state, SwitchingState)
+            found.audit(optima, self._rng(4), switching, self.smooth.may_grow)
+            found.name_the_worst(None if interrupted else form, self.starts, self._rng(5))
+        elif not self.audits:
+            found.without_audit()
+        found.name_the_lost()
+        return law
+
+    def _fitted(
+        self, state: TrajectoryState | SwitchingState, report: Report
+    ) -> tuple[Steering, Value]:
+        """The best steering, and the law's form, which adds a V that gives its costs."""
         smooth = state.smooth if isinstance(state, SwitchingState) else state
         best = state.best if isinstance(state, SwitchingState) else None
         steering = (
             Steering.switching(self.problem, best) if best else self._smooth_or_lqr(smooth)[0]
         )
-        paths, rng = self.auditor.run(steering), self._rng(3)
-        report.ranks = smooth.value.train.ranks[1:-1] or (1,)
+        train, details = smooth.value.train, report.details
+        report.ranks = train.ranks[1:-1] or (1,)
         report.residual = [1.0, *(s["residual"] for s in state.history if "residual" in s)][-1]
-        details |= {"n": smooth.value.train.shape[0], "coordinates": len(smooth.value.train)}
-        if steering.name != "smooth":
-            details["kept"] = steering.name
-        flow, effort = self.learner.flow, self.smooth.trajectories
+        details |= {"n": train.shape[0], "coordinates": len(train)}
+        flow, effort, paths = (
+            self.learner.flow,
+            self.smooth.trajectories,
+            self.auditor.run(steering),
+        )
         form, details["value_error"] = valued(
-            flow, steering, paths, self.starts, smooth.samples, effort, rng
+            flow, steering, paths, self.starts, smooth.samples, effort, self._rng(3)
         )
         details["value"] = "fitted to runs" if form.kind == Estimated.kind else "steers"
-        self._describe(details, paths.cost)
-        optima = state.optima
-        if self.audits and (len(optima) or not interrupted):
-            optima, verdict = self.auditor.audit(steering, paths.cost, optima, rng, switching)
-            report.median_gap, report.worst_gap = verdict.quantile(0.5), verdict.worst
-            report.message = verdict.complaint()
-            report.outcome = "suboptimal" if verdict.fails else report.outcome
-        report.remark(_losses(paths.cost, optima))
-        return Law.of(self.problem, form, report, steering.actuator)
-
-    def _describe(self, details: dict[str, Any], costs: Array) -> None:
-        for name, found in (("held_out", costs), ("lqr", self.auditor.lqr_costs)):
-            details[f"{name}_cost"] = self.flow.mean_cost(found)
-            details[f"{name}_stabilised"] = float(np.isfinite(found).mean())
-        details["lost_states"] = self.problem.units.user_state(
-            self.starts.held_out[np.isinf(costs)]
-        )
-
-
-def _losses(costs: Array, optima: Array) -> str:
-    lost = np.isinf(costs)
-    if not lost.any():
-        return ""
-    advice = "tthjb.open_loop tells whether any control saves them"
-    if len(optima) and (tried := int((lost & ~np.isnan(optima)).sum())):
-        advice = f"the search tried {tried}, and saved {np.isfinite(optima[lost]).sum()}"
-    return (
-        f"{lost.sum()} of {len(lost)} held-out initial states are not brought to the origin. They "
-        f'are in report.details["lost_states"]; {advice}'
-    )
+        return steering, form
 
 
 def _no_worse(first: Array, second: Array, strictly: bool = False) -> bool:

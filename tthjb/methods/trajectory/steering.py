@@ -1,4 +1,4 @@
-"""The three things that can steer a trajectory law."""
+"""The things that can steer a trajectory law."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ...standard.regulator import Regulator
 class Steering:
     """A form, the actuator that its law keeps, and its demand at any state, wrapped or not."""
 
-    name: Literal["lqr", "smooth", "switching"]
+    name: Literal["exact Riccati solution", "lqr", "smooth", "switching"]
     form: Any
     actuator: Actuator
     demand: Batched
@@ -27,6 +27,13 @@ class Steering:
     def lqr(cls, regulator: Regulator) -> Steering:
         at_origin = Actuator(regulator.problem.actuator.offset)
         return cls("lqr", Quadratic(regulator.matrix), at_origin, regulator)
+
+    @classmethod
+    def riccati(cls, regulator: Regulator) -> Steering:
+        """LQR's V, with the plant's own g."""
+        problem, value = regulator.problem, Quadratic(regulator.matrix)
+        g = problem.actuator
+        return cls("exact Riccati solution", value, g, lambda x: value.demand(problem.wrap(x), g))
 
     @classmethod
     def smooth(cls, problem: Standard, value: Anchored) -> Steering:

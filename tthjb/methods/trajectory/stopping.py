@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .audit import POOR, Verdict
 from .smooth import TrajectoryState
+from .verdict import POOR, Verdict
 
 _FIRST_AUDIT = 3  # steps of the smooth law
 _MANY_LOST = 0.15  # the share of lost starts at which the audit comes at once
@@ -33,7 +33,7 @@ def audit_is_due(state: TrajectoryState, bounded: bool) -> bool:
 def smooth_law_will_do(state: TrajectoryState, verdict: Verdict, size_is_free: bool) -> bool:
     """Whether a finished law is good enough, or an unfinished one is worth more steps."""
     if state.outcome:  # a user who chose the train's size has asked for no more than that
-        return verdict.within() if size_is_free else not verdict.warns
+        return not (verdict.short_of() if size_is_free else verdict.poor)
     if verdict.quantile(_HOPELESS_QUANTILE) > _HOPELESS_GAP:
         return False
     return len(state.history) < _SMOOTH_STEPS or verdict.share_poor <= POOR
@@ -59,11 +59,11 @@ def rounds_are_over(last: Round, expensive: bool) -> bool:
         return True
     if last.number < _FEWEST_ROUNDS:
         return False
-    if last.idle >= _IDLE_ROUNDS and last.verdict.within():
+    if last.idle >= _IDLE_ROUNDS and not last.verdict.short_of():
         return True
     return (
         last.better
-        and last.verdict.within(_AMBITION)
+        and not last.verdict.short_of(_AMBITION)
         and last.verdict.share_poor <= _RARELY_POOR
         and last.fresh_lost <= _RARELY_LOST + 2 * last.unsaved
     )
