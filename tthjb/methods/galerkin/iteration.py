@@ -237,9 +237,9 @@ class Galerkin:
         details["first_guess"] = guess.report.method if guess else "zero"
         report = Report(self.name, ranks=state.best.ranks[1:-1] or (1,), details=details)
         report.residual = self._residual(state)
-        if report.residual <= _UNSOLVED:
+        if report.residual <= max(_UNSOLVED, _FAR_ABOVE * task.tol):
             report.outcome = "converged"
-        if state.outcome == "converged" and report.residual > min(_UNSOLVED, _FAR_ABOVE * task.tol):
+        if state.outcome == "converged" and report.residual > _FAR_ABOVE * task.tol:
             report.message = (
                 f"the steps met tol = {task.tol:g}, but the residual of the Galerkin equations is "
                 f"{report.residual:.2g}. Check the law by simulation, or lower tol"
