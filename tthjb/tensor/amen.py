@@ -43,6 +43,7 @@ class Tolerance:
         reduction: the factor by which a local solve cuts its residual. With `of_residual`, it goes
             to half of `truncation` instead.
         dtype: the precision of the interfaces. x is always double.
+        local_dtype: that of the local solves. Single is too coarse for a very high degree.
     """
 
     truncation: float
@@ -50,6 +51,7 @@ class Tolerance:
     of_residual: bool = False
     reduction: float = 0.1
     dtype: DTypeLike = np.float64
+    local_dtype: type = np.float32
 
 
 @dataclass
@@ -98,7 +100,7 @@ def sweep(
     for k in range(d):  # line 7
         left, right = [side[-1] for side in lefts], [side.pop() for side in rights]
         mirrored = [partial(a.site, d - 1 - k) for a in opposite]
-        site = _Site(operators, mirrored, sources, shift, k, left, right, x)
+        site = _Site(operators, mirrored, sources, shift, k, left, right, x, tolerance.local_dtype)
         measures.append(site.solve(tolerance))  # line 8
         if k == d - 1:
             xs.append(site.x)
@@ -160,6 +162,7 @@ class _Site:
         lefts: Sequence[Array],
         rights: Sequence[Array],
         x: Array,
+        dtype: type,
     ) -> None:
         count, (r, _, s) = len(operators), x.shape
         self.x = self.before = x
@@ -171,7 +174,7 @@ class _Site:
         b = reduce(np.add, map(_join, self.pushed, rights[count + 1 :]))
         self.residual = b - self._apply(x)
         self.right_side = float(np.linalg.norm(b[:r, :, :s].astype(float)))
-        self.system = LocalSystem(operators, k, lefts, rights, shift, x.shape)
+        self.system = LocalSystem(operators, k, lefts, rights, shift, x.shape, dtype)
         self.left_over = self.residual[:r, :, :s]  # the local residual of self.x
 
     def _apply(self, x: Array) -> Array:

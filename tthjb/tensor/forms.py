@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .linalg import Array, dominant
+from .matrix import TTMatrix
 from .train import TT
 
 
@@ -20,6 +21,27 @@ def bilinear(matrix: Array, a: Sequence[Array], b: Sequence[Array]) -> TT:
     """
     diagonal = [m * u * v for m, u, v in zip(np.diag(matrix), a, b, strict=True)]
     return _upper(matrix, a, b, diagonal) + _upper(matrix.T, b, a, [0 * u for u in a])
+
+
+def index_sum_up_to(total: int, n: int, d: int) -> TT:
+    """1 where the d indices add up to at most `total`, and 0 elsewhere. A bond holds the sum."""
+    sums = np.arange(total + 1)
+    cores = [(sums[:, None, None] + np.arange(n)[:, None] == sums).astype(float)] * d
+    cores[0] = cores[0][:1]
+    cores[-1] = cores[-1].sum(axis=2, keepdims=True)
+    return TT(cores)
+
+
+def pair_operator(matrix: Array, idle: Array, first: Array, second: Array, both: Array) -> TTMatrix:
+    """The sum over p, q of matrix[p, q] times `first` in mode p and `second` in mode q.
+
+    Where p = q that mode has `both`, and all other modes have `idle`.
+    """
+    # Two signs a and b stand in for the operators, since 1, a, b and ab are orthogonal.
+    a, b, d = np.array([1.0, 1, -1, -1]), np.array([1.0, -1, 1, -1]), len(matrix)
+    sites = np.tensordot(np.transpose([a * a, a, b, a * b]) / 4, [idle, first, second, both], 1)
+    signs = bilinear(matrix, [a] * d, [b] * d).map_modes([np.eye(4) / 2] * d).round(1e-14)
+    return TTMatrix([2 * np.einsum("rks,kij->rijs", core, sites) for core in signs.cores])
 
 
 def _upper(matrix: Array, a: Sequence[Array], b: Sequence[Array], own: Sequence[Array]) -> TT:

@@ -13,8 +13,7 @@ from .matrix import Push
 
 _MAX_STEPS = 40  # of GMRES; the next sweep goes on from wherever it got
 _PLAIN_RATE = 0.65  # plain steps that cut the residual by this factor are the cheaper ones
-# A correction needs only a digit or two, and single precision runs twice as fast.
-_SINGLE = np.float32
+_DIGITS_LEFT = 0.012  # the relative error that an ill-conditioned preconditioner may make
 
 
 class LocalSystem:
@@ -28,7 +27,10 @@ class LocalSystem:
         rights: Sequence[Array],
         shift: float,
         shape: tuple[int, ...],
+        dtype: type = np.float32,
     ) -> None:
+        """A correction needs only a digit or two, and single precision runs twice as fast."""
+        self.dtype = dtype
         r, _, s = self.shape = shape
         self.shift, self.k = shift, k
         self.terms = [
@@ -39,25 +41,28 @@ class LocalSystem:
     @cached_property
     def _sides(self) -> list[tuple[Push, Array]]:
         return [
-            (a.site(self.k, left.astype(_SINGLE, copy=False)), right.astype(_SINGLE, copy=False).T)
+            (
+                a.site(self.k, left.astype(self.dtype, copy=False)),
+                right.astype(self.dtype, copy=False).T,
+            )
             for a, left, right in self.terms
         ]
 
     def _apply(self, x: Array) -> Array:
-        out = _SINGLE(self.shift) * x
+        out = self.dtype(self.shift) * x
         for push, right in self._sides:  # (r, n, b s) with (b s, s')
             out += (push(x).reshape(-1, len(right)) @ right).reshape(x.shape)
         return out
 
     def apply(self, columns: Array, rows: Array) -> Array:
-        """The system's matrix times the core columns (r n, k) · rows (k, s), to single precision.
+        """The system's matrix times the core columns (r n, k) · rows (k, s), in its `dtype`.
 
         The rows go into the right interfaces first, so the work is in proportion to k.
         """
         r, n, s = self.shape
         scale = float(np.abs(columns).max()) or 1.0
-        columns, rows = (columns / scale).astype(_SINGLE), rows.astype(_SINGLE)
-        out = _SINGLE(self.shift) * columns @ rows
+        columns, rows = (columns / scale).astype(self.dtype), rows.astype(self.dtype)
+        out = self.dtype(self.shift) * columns @ rows
         for push, right in self._sides:  # rows (k, s) with right (b, s, s')
             narrow = (rows @ right.reshape(-1, s, s)).reshape(-1, s)
             out += push(columns.reshape(r, n, -1)).reshape(r * n, -1) @ narrow
@@ -73,7 +78,7 @@ class LocalSystem:
             raise FloatingPointError("the local residual overflowed")
         if np.linalg.norm(residual.astype(float)) <= target:
             return np.zeros(self.shape), residual, 0
-        b = (residual / scale).astype(_SINGLE)
+        b: Array = (residual / scale).astype(self.dtype)
         x, left_over, steps = _gmres(self._apply, self._preconditioner, short, b, target / scale)
         return scale * x, scale * left_over.astype(float), steps
 
@@ -93,9 +98,10 @@ class LocalSystem:
         mean = parts[1].trace() / n
         values, vectors = zip(*(np.linalg.eig(part) for part in parts), strict=True)
         sums = values[0][:, None, None] + values[1][:, None] + values[2] + (self.shift - 2 * mean)
+        kind = np.result_type(self.dtype, np.complex64)
         floor = max(self.shift / 2, 1e-8 * np.abs(sums).max(), 1e-30)
-        factors = (1 / np.where(np.abs(sums) < floor, floor, sums)).astype(np.complex64)
-        pairs = [_with_inverse(v) for v in vectors]
+        factors = (1 / np.where(np.abs(sums) < floor, floor, sums)).astype(kind)
+        pairs = [_with_inverse(v, kind) for v in vectors]
         into, back = [p[1] for p in pairs], [p[0] for p in pairs]
 
         def transform(m: list[Array], x: Array) -> Array:
@@ -105,15 +111,15 @@ class LocalSystem:
         return lambda x: np.ascontiguousarray(transform(back, factors * transform(into, x)).real)
 
 
-def _with_inverse(vectors: Array) -> tuple[Array, Array]:
+def _with_inverse(vectors: Array, kind: np.dtype) -> tuple[Array, Array]:
     """Eigenvectors and their inverse, or the identity twice if the matrix is nearly defective."""
     try:
         inverse = np.linalg.inv(vectors)
     except np.linalg.LinAlgError:
         inverse = np.full_like(vectors, np.inf)
-    if not np.abs(inverse).max() < 1e5:
+    if not np.abs(inverse).max() * np.finfo(kind).eps < _DIGITS_LEFT:
         vectors = inverse = np.eye(len(vectors))
-    return vectors.astype(np.complex64), inverse.astype(np.complex64)
+    return vectors.astype(kind), inverse.astype(kind)
 
 
 def _gmres(

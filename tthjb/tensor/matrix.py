@@ -14,9 +14,10 @@ Push = Callable[[Array], Array]
 
 
 class TTMatrix:
-    """A linear map between tensor trains."""
+    """A linear map between tensor trains. One that is `reused` is worth searching for sparsity."""
 
-    def __init__(self, cores: Sequence[Array]) -> None:
+    def __init__(self, cores: Sequence[Array], reused: bool = True) -> None:
+        self.reused = reused
         self.cores = [np.ascontiguousarray(c, dtype=float) for c in cores]
         self._reversed: TTMatrix | None = None
 
@@ -56,7 +57,9 @@ class TTMatrix:
 
     def reverse(self) -> TTMatrix:
         if self._reversed is None:
-            self._reversed = TTMatrix([c.transpose(3, 1, 2, 0) for c in self.cores[::-1]])
+            self._reversed = TTMatrix(
+                [c.transpose(3, 1, 2, 0) for c in self.cores[::-1]], self.reused
+            )
             self._reversed._reversed = self
         return self._reversed
 
@@ -85,7 +88,7 @@ class TTMatrix:
 
     @cached_property
     def _splits(self) -> list[tuple[Array, Array, Array, Array] | None]:
-        return [_split(core) for core in self.cores]
+        return [_split(core) if self.reused else None for core in self.cores]
 
 
 def _dense_site(left: Array, core: Array) -> Push:
