@@ -11,6 +11,7 @@ This folder needs only `tthjb.tensor`. Read it in this order, beside the paper:
     policy.py      Algorithm 3.2, lines 4 and 5; (3.18)     the control's share of A[u] and b[u]
     system.py      eqs. (3.3) and (3.25)                    the shifted Galerkin system
     algorithm.py   Algorithm 3.2                            policy iteration
+    horizon.py     beyond the paper                         the same step, as a step in time
 
 In `tthjb.tensor`, train.py is eq. (3.4), cross.py is Algorithm 3.1, and amen.py is eqs. (3.19) to
 (3.24), which are lines 6 to 11 of Algorithm 3.2.

@@ -28,6 +28,8 @@ _FINEST = 1e-13  # the tightest tolerance that double precision can meet
 _ABOVE_NOISE = 10  # a tolerance stays this far above a function's own rounding
 _SAMPLES, _MANY_SAMPLES = 64, 1024  # states that measure a function, and its nonlinear part
 _SATURATED = 10  # a linear part that leaves this many times the function itself is no help
+_MANY_INPUTS = 3  # from which their terms are summed before any step
+_LOSSLESS = 1e-9  # a rounding that only removes redundant ranks
 
 
 class SolverWarning(UserWarning):
@@ -40,15 +42,18 @@ class Assembly:
     Args:
         tol: that of the solve.
         rate: that of the slow dynamics, on whose scale even a stiff f must be accurate.
+        damped: whether to give up accuracy near the faces of the box, so that V stays bounded.
 
     Attributes:
         speed: the RMS of f, which its stiffest part sets.
         stiffness: that speed over `rate`.
-        drift: F, the matrix of -f·D, from unknowns to unknowns.
+        drift: F, the matrix of -f·D, from unknowns to unknowns. It holds the noise too.
         cost: the projection of l, as unknowns.
         steering: per input, -g·D from unknowns to values at the nodes.
         demand: per input, eq. (3.17): from Legendre coefficients to w = -g·DV / 2 at the nodes.
             That is times √weight, so that the train's norm is the RMS of w.
+        push: takes the place of those two, for many free inputs with a constant g. It maps
+            Legendre coefficients to the train h of the field -g w, which is all that they do.
     """
 
     def __init__(
@@ -58,6 +63,7 @@ class Assembly:
         tol: float,
         rng: np.random.Generator,
         rate: float = 1.0,
+        damped: bool = False,
     ) -> None:
         self.equation, self.space, self.rng = equation, space, rng
         self.samples = equation.uniform(rng, _SAMPLES)
@@ -67,17 +73,67 @@ class Assembly:
 
         f = self._field("drift", equation.drift, max(tol / max(1, 10 * self.stiffness), _FINEST))
         self.drift = _operator(f, space, space.project, space.to_legendre) * -1.0
+        if equation.noise is not None:
+            self.drift = self.drift + self._diffusion(equation.noise, tol, damped) * -0.5
+        if damped:
+            self.drift = self.drift + self._viscosity()
+        self.cost = self.projected("state_cost", equation.state_cost, tol)
 
-        cost = partial(equation.sampled, "state_cost", equation.state_cost)
-        accuracy = max(tol, _ABOVE_NOISE * equation.rounding(equation.state_cost))
-        self.cost = space.each(space.project, sample(cost, space, accuracy, "state_cost", rng))
-
-        self.steering, self.demand = [], []
+        self.steering: list[TTMatrix] = []
+        self.demand: list[TTMatrix] = []
+        self.push, g = None, equation.constant_actuator()
+        if g is not None and equation.inputs >= _MANY_INPUTS and not equation.penalty.bounded:
+            self.push = self._push(g)
+            return
         root = np.diag(np.sqrt(space.weights))
         for j in range(equation.inputs):
             minus_g = self._field("actuator", partial(self._column, j), tol) * -1.0
             self.steering.append(_operator(minus_g, space, np.eye(space.q), space.to_legendre))
             self.demand.append(_operator(minus_g, space, root, np.eye(space.n)) * 0.5)
+
+    def projected(self, name: str, function: Batched, tol: float) -> TT:
+        """The unknowns of a scalar function."""
+        equation, space = self.equation, self.space
+        accuracy = max(tol, _ABOVE_NOISE * equation.rounding(function))
+        values = sample(partial(equation.sampled, name, function), space, accuracy, name, self.rng)
+        return space.each(space.project, values)
+
+    def along(self, legendre: TT) -> TTMatrix:
+        """The matrix of -g w·D for the demand w of this V, through `push`."""
+        assert self.push is not None
+        space = self.space
+        h = _round(self.push @ legendre, np.repeat(space.weights, 2) / 2, _LOSSLESS)
+        return TTMatrix(_operator(h, space, space.project, space.to_legendre).cores, reused=False)
+
+    def _push(self, g: Array) -> TTMatrix:
+        space = self.space
+        values, s = np.repeat(space.at_nodes, 2, axis=0), np.tile([[-1.0], [1.0]], (space.q, 1))
+        slopes = values @ basis.derivative(space.n)
+        return forms.pair_operator(g @ g.T / 2, values, s * values, slopes, s * slopes)
+
+    def _diffusion(self, noise: Array | Batched, tol: float, damped: bool) -> TTMatrix:
+        """The matrix of Σ (σσ')_pq ∂_p∂_q."""
+        space, curvature = self.space, partial(basis.curvature, damped=damped)
+        if callable(noise):
+            h = self._field("noise", lambda x: noise(x) ** 2, tol)
+            return _operator(h, space, space.project, space.to_legendre, curvature)
+        first, second = self._on_unknowns(basis.derivative), self._on_unknowns(curvature)
+        return forms.pair_operator(noise @ noise.T, np.eye(space.n), first, first, second)
+
+    def _viscosity(self) -> TTMatrix:
+        """In each variable, for the fastest flow out of the box through its two faces."""
+        space, speeds = self.space, np.zeros(self.space.d)
+        for p in range(space.d):
+            x = self.samples.copy()
+            x[:, p] = np.sign(x[:, p])
+            speeds[p] = np.max(self.equation.drift(x)[:, p] * x[:, p], initial=0)
+        eye = np.eye(space.n)
+        return forms.pair_operator(
+            np.diag(speeds), eye, eye, eye, self._on_unknowns(basis.viscosity)
+        )
+
+    def _on_unknowns(self, matrix: Callable[[int], Array]) -> Array:
+        return self.space.from_legendre @ matrix(self.space.n) @ self.space.to_legendre
 
     def _column(self, j: int, x: Array) -> Array:
         return self.equation.actuator(x)[:, :, j]
@@ -145,10 +201,16 @@ def _round(train: TT, weights: Array, tol: float) -> TT:
     return train.map_modes([np.diag(root)] * d).round(tol).map_modes([np.diag(1 / root)] * d)
 
 
-def _operator(h: TT, space: Space, test: Array, trial: Array) -> TTMatrix:
-    """test · (f·D at the nodes) · trial, from the train h of the field f."""
+def _operator(
+    h: TT,
+    space: Space,
+    test: Array,
+    trial: Array,
+    derivative: Callable[[int], Array] = basis.derivative,
+) -> TTMatrix:
+    """test · (Σ f_p ∂_p at the nodes) · trial, from the train h of f, for that `derivative`."""
     phi = space.at_nodes @ trial
-    slope = space.at_nodes @ basis.derivative(space.n) @ trial
+    slope = space.at_nodes @ derivative(space.n) @ trial
     # h = even + s·odd in each mode, and the odd part takes the derivative.
     signed = np.stack([phi - slope, phi + slope], axis=1) / 2  # (q, s, j)
     site = np.einsum("iq,qsj->ijqs", test, signed).reshape(-1, 2 * space.q)

@@ -12,6 +12,9 @@ from numpy.polynomial import legendre
 from ..tensor.linalg import Array
 from ..tensor.train import TT
 
+_NEEDS_NO_BOUNDARY = 6  # the largest n whose polynomials extrapolate harmlessly
+_SHARPNESS = 8  # the power of the degree with which a spectral viscosity rises
+
 
 @cache
 def _scales(n: int) -> Array:
@@ -61,3 +64,34 @@ def evaluate(train: TT, t: Array) -> tuple[Array, Array]:
         pulled = (right @ core.reshape(-1, core.shape[2]).T).reshape(len(t), len(core), n)
         right = np.einsum("prn,pn->pr", pulled, phi[k])
     return left[:, 0], gradient
+
+
+def curvature(n: int, damped: bool = False) -> Array:
+    """Like `derivative`, for the second derivative in a diffusion.
+
+    Noise brings V in from outside the box, so it needs a boundary condition. Without one, a high
+    degree extrapolates, and blows up. This matrix imposes V''' = 0 at both ends, weakly, which is
+    exact for a quadratic V and changes only the two highest coefficients.
+
+    If `damped`, V' at the ends is that of V's best quadratic instead. That is cruder, but safer,
+    since it only dissipates all higher degrees.
+    """
+    first = derivative(n)
+    second = first @ first
+    if damped:
+        return np.where(np.arange(n) <= 2, second, -first.T @ first)
+    if n <= _NEEDS_NO_BOUNDARY:
+        return second
+    # V'' obeys the same equation, with reflecting ends. Their weak form differs by this much.
+    inner = first[:-2, :-2]
+    boundary = np.pad(-inner.T @ inner - inner @ inner, (0, 2))
+    integral = np.linalg.pinv(first)
+    return second + integral @ integral @ boundary @ second
+
+
+def viscosity(n: int) -> Array:
+    """Rates at which the highest degrees decay, for a flow that leaves the box at unit speed.
+
+    Such a flow carries V in from outside, which a high degree extrapolates too. Quadratics stay.
+    """
+    return np.diag(n * (np.maximum(np.arange(n) - 2, 0) / max(n - 3, 1)) ** _SHARPNESS)

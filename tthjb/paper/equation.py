@@ -21,12 +21,18 @@ class Equation:
 
     `Penalty` gives W and H. Without bounds, W(u) = |u|², H(w) = |w|² and u = w.
 
+    The last three attributes go beyond the paper. Noise σ dW in the dynamics adds
+    ½ Σ (σσ')_pq ∂_p∂_q V to the left side. With a horizon, the right side is V's derivative in the
+    time to go.
+
     Attributes:
-        dim: d. The box is (-1, 1)^d, and f and l vanish at its centre.
+        dim: d. The box is (-1, 1)^d, and in the paper f and l vanish at its centre.
         drift: f, from states (N, d) to (N, d).
         actuator: g, to (N, d, m).
         state_cost: l, to (N,).
         discount: ρ, which is 0 in the paper.
+        noise: σ, as a matrix (d, k); or a function to (N, d), for one independent noise per state.
+        horizon, terminal_cost: T, and the cost G(x) that is paid then.
     """
 
     dim: int
@@ -35,6 +41,9 @@ class Equation:
     state_cost: Batched
     penalty: Penalty
     discount: float = 0.0
+    noise: Array | Batched | None = None
+    horizon: float | None = None
+    terminal_cost: Batched | None = None
 
     def __post_init__(self) -> None:
         wanted, found = (1, self.dim, self.inputs), self.actuator(np.zeros((1, self.dim))).shape
@@ -44,6 +53,11 @@ class Equation:
     @property
     def inputs(self) -> int:
         return len(self.penalty.upper)
+
+    @property
+    def comes_to_rest(self) -> bool:
+        """Whether the problem is to reach the origin and stay, as in the paper."""
+        return self.noise is None and self.horizon is None
 
     def uniform(self, rng: np.random.Generator, count: int) -> Array:
         return rng.uniform(-1, 1, (count, self.dim))
@@ -63,7 +77,7 @@ class Equation:
         return self.penalty.cost(u).sum(axis=1)
 
     def terms(self, x: Array, value: Array, gradient: Array) -> Array:
-        """The four terms of the HJB equation, one to a row. Their sum is its residual."""
+        """The four terms of the paper's HJB equation, one to a row. Their sum is its residual."""
         gain = self.penalty.gain(self.demand(x, gradient)).sum(axis=1)
         drift = np.vecdot(self.drift(x), gradient)
         return np.array([drift, self.state_cost(x), -gain, -self.discount * value])
@@ -77,6 +91,10 @@ class Equation:
     def linear_part(self, function: Batched) -> Array:
         """Any matrix (d, d) to split off a vector field. Its Jacobian at 0 serves best."""
         return np.zeros((self.dim, self.dim))
+
+    def constant_actuator(self) -> Array | None:
+        """g as a matrix (d, m), if it is known not to depend on x."""
+        return None
 
     def rounding(self, function: Batched) -> float:
         """The size of the noise in a function's values, which no approximation should chase."""

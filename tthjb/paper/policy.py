@@ -18,8 +18,10 @@ import numpy as np
 
 from ..tensor.cross import Mapped, Pivots, cross
 from ..tensor.lazy import Applied, Lazy, Operator, Product, Weighted, compress
+from ..tensor.linalg import Array
 from ..tensor.matrix import TTMatrix
 from ..tensor.train import TT
+from . import basis
 from .assembly import Assembly
 
 _CHANNELS = 16  # K(p) costs as much as a matrix of rank(p)·rank(g·D), which is kept near this
@@ -27,6 +29,7 @@ _ASSEMBLED = 24  # up to this rank, K's cores are quicker to apply than its fact
 _MAX_CROSS_RANK = 512
 _LEAST_RANK = 4  # that p may always have
 _ROUGH = 0.05  # the accuracy of p under a bound
+_TRUNCATIONS = 6  # of V, each four times as fine, that are tried for ŵ
 
 
 @dataclass
@@ -58,6 +61,8 @@ def control_terms(
     """
     space, terms = assembly.space, Terms()
     legendre = space.each(space.to_legendre, v).reverse().orthogonalise().reverse()
+    if assembly.push is not None:
+        return _summed(assembly, v, legendre, tol, implicit)
     for j, steering in enumerate(assembly.steering):
         cap = max(_LEAST_RANK, _CHANNELS // max(steering.ranks)) if implicit else 0
         bounded = assembly.equation.penalty.input(j).bounded
@@ -74,6 +79,26 @@ def control_terms(
             if bounded:
                 terms.sources.append(Applied(k, v))
     return terms
+
+
+def _summed(assembly: Assembly, v: TT, legendre: TT, tol: float, implicit: bool) -> Terms:
+    """All inputs at once. ŵ is the demand of a truncation v̂ of V, and p is ŵ or 0.
+
+    As K(ŵ) v = Π(2ŵw), the right side gains K(p) v - K(ŵ) (v - v̂ / 2).
+    """
+    space, equation, x = assembly.space, assembly.equation, assembly.samples
+
+    def demand(train: TT) -> Array:
+        return equation.demand(x, basis.evaluate(train, x)[1])
+
+    # A truncation of V does not bound the error of its gradient, so that is measured.
+    w, loose, left = demand(legendre), 0.3 * np.sqrt(tol), legendre.orthogonalise()
+    for accuracy in loose / 4.0 ** np.arange(_TRUNCATIONS):
+        coarse = left.truncate(accuracy)
+        if np.linalg.norm(demand(coarse) - w) <= loose * np.linalg.norm(w):
+            break
+    k, half = assembly.along(coarse), space.each(space.from_legendre, coarse) * 0.5
+    return Terms([k], [Applied(k, half)]) if implicit else Terms([], [Applied(k, half - v)])
 
 
 def _unbounded(assembly: Assembly, j: int, v: TT, tol: float, cap: int, terms: Terms) -> TT | None:

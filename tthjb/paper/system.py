@@ -63,15 +63,18 @@ class ShiftedSystem:
         accuracy: float,
         rng: np.random.Generator,
         implicit: bool = True,
+        earlier: TT | None = None,
     ) -> None:
+        """A time step has a blend of `earlier` V in the place of v in the term μ v."""
         self.assembly, self.state, self.v = assembly, state, state.iterate.solution
         self.control = control_terms(assembly, self.v, accuracy, implicit, state.pivots, rng)
         # Take V's constant out, and keep this step from adding one.
         one, shift = assembly.space.one, state.shift
-        constant = state.defect + shift * self.v.dot(one)
+        earlier = self.v if earlier is None else earlier
+        constant = state.defect + shift * earlier.dot(one)
         self.operators = [assembly.drift, *self.control.operators]
         self.diagonal = shift + assembly.equation.discount
-        self.sources = [assembly.cost - constant * one, shift * self.v, *self.control.sources]
+        self.sources = [assembly.cost - constant * one, shift * earlier, *self.control.sources]
 
     def sweep(self, iterate: amen.Iterate, tolerance: amen.Tolerance) -> amen.Iterate:
         return amen.sweep(iterate, self.operators, self.sources, self.diagonal, tolerance)
