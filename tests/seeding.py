@@ -31,7 +31,7 @@ def pytest_configure(config):
     _seed = seed = config.getoption("seed")
     os.environ["TTHJB_SEED"] = str(seed)  # for the notebooks' kernels
     config.option.hypothesis_seed = config.option.hypothesis_seed or str(seed)
-    for function in (tthjb.solve, tthjb.open_loop, tthjb.assess):
+    for function in (tthjb.solve, tthjb.open_loop, tthjb.assess, tthjb.simulate):
         function.__kwdefaults__["seed"] = seed
     tthjb.Problem.sample.__defaults__ = (seed,)
 

@@ -144,8 +144,8 @@ def read_drift(given: Any, probes: Array, name: str = "drift", dim: int = 0) -> 
     return lambda x: f(x).reshape(*np.shape(x)[:-1], d)
 
 
-def read_cost(given: Any, probes: Array) -> Batched:
-    cost = batched("state_cost", given, probes, is_vector(1), "(N,)")
+def read_cost(given: Any, probes: Array, name: str = "state_cost") -> Batched:
+    cost = batched(name, given, probes, is_vector(1), "(N,)")
     return lambda x: cost(x).reshape(len(x))
 
 

@@ -37,6 +37,9 @@ def of(problem: Problem, **extras: Any) -> Fingerprint:
         bounds = np.array([problem.u_min, problem.u_max])
         parts["bounds"] = np.where(np.isinf(bounds), _NO_BOUND, bounds)
         parts["constraint"] = np.append(np.isinf(bounds), problem.constraint == "clip")
+    for name in ("noise", "horizon", "terminal_cost"):
+        if (part := getattr(problem, name)) is not None:
+            parts[name] = part(x) if callable(part) else part
     if callable(problem.initial_states):
         parts["initial_states"] = problem.draw(np.random.default_rng(0), 2)
     elif problem.initial_states is not None:

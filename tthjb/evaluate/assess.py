@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +14,16 @@ from ..methods import support
 from ..methods.lqr import lqr
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
-from ..rollout.controller import Feedback
+from ..rollout import noisy
+from ..rollout.controller import Feedback, controller, require_long_enough
 from ..rollout.endings import SETTLING
+from ..rollout.ensemble import standard_error
 from ..rollout.optimum import Optima
 from ..rollout.run import Run, Times
+from ..standard.spectrum import Spectrum
 from ..tensor.linalg import Array
 from .assessment import Assessment
+from .simulate import final_time
 
 # A run that ends this much nearer the target than it was halfway is slow and not lost, and gets so
 # many times as long.
@@ -29,13 +32,14 @@ _NEARING, _PATIENCE = 0.8, 10
 
 def assess(
     problem: Problem,
-    law: Callable[[Array], ArrayLike] | None,
+    law: Feedback,
     states: ArrayLike | int = 50,
     *,
     optima: int = 20,
     t_final: float | None = None,
     seed: int = 0,
     progress: bool = True,
+    paths: int = 200,
 ) -> Assessment:
     """Simulate `law` and LQR from each state, and find the optimum from the first few.
 
@@ -44,9 +48,12 @@ def assess(
         states: initial states (N, d), or how many to draw afresh from the problem's.
         optima: from how many of them to run `open_loop`'s search, all in one batch.
         t_final: the length of a run. By default, 40 time constants of LQR's slowest mode, and
-            longer for a run that is then still nearing the target.
-        seed: for the drawn states and the search's guesses.
+            longer for a run that is then still nearing the target. With noise or a horizon, as for
+            `simulate`.
+        seed: for the drawn states, the search's guesses and the noise.
         progress: whether to show a progress bar.
+        paths: from each state, under noise. The law and LQR meet the same noise, and there is no
+            search.
     """
     support.require_problem(problem)
     seed = checks.integer("seed", seed, 0)
@@ -56,14 +63,26 @@ def assess(
     if not len(x):
         raise ValueError("states must hold at least one state")
     t_final = None if t_final is None else checks.positive("t_final", t_final)
-    plant = problem.plant
-    spectrum = plant.spectrum(law)
+    plant, rests = problem.plant, problem.standard.comes_to_rest
+    paths = checks.integer("paths", paths, 2)
+    if not rests:
+        t_final = final_time(problem, t_final)
+        require_long_enough(law, t_final)
+        if problem.horizon not in (None, t_final):
+            raise ValueError("assess runs to the problem's horizon, so leave t_final out")
+    spectrum = plant.spectrum(law) if rests else Spectrum(np.zeros(0))
     no_search = "" if optima else "optima=0 asked for no search"
     try:
         with warnings.catch_warnings(action="ignore", category=SolverWarning):
             linear = lqr(problem)
     except ValueError as error:
-        linear, no_search = None, f"the search needs LQR for the cost near the target, and {error}"
+        linear = None
+        if rests:
+            optima, no_search = 0, f"the search needs LQR for the cost near the target, and {error}"
+    if problem.noise is not None:
+        return _under_noise(
+            problem, law, linear, x, Times(final_time(problem, t_final)), paths, seed, progress
+        )
     usual = SETTLING / -linear.report.abscissa if linear and linear.report.stabilising else 30.0
 
     def run(feedback: Feedback, x0: Array) -> Run:
@@ -73,13 +92,13 @@ def assess(
         return found
 
     (costs, lqr_costs, searched_costs), outcomes = np.full((3, len(x)), np.nan), []
-    searched = 0 if linear is None else min(optima, len(x))
+    searched = min(optima, len(x))
     found = Optima(np.zeros(0), np.zeros(0, bool))
     if searched:
         support.require("open_loop", problem)
     bar = tqdm(desc="assess", total=len(x) + searched, disable=not progress)
     with threadpool_limits(plant.threads), bar:
-        hopeless = np.zeros(len(x), bool) if linear is None else plant.lost_by_lqr(x)
+        hopeless = np.zeros(len(x), bool) if linear is None or not rests else plant.lost_by_lqr(x)
         for i, x0 in enumerate(x):
             own = run(law, x0)
             costs[i] = own.cost
@@ -100,13 +119,44 @@ def assess(
         costs=costs,
         outcomes=tuple(outcomes),
         lqr_costs=lqr_costs,
-        optimal_costs=np.min([costs, lqr_costs, searched_costs], axis=0),
+        optimal_costs=np.minimum(np.fmin(costs, lqr_costs), searched_costs),
         eigenvalues=spectrum.values,
         reduced_order=found.reduced_order,
         searched_costs=searched_costs,
         off_course=int(found.off_course.sum()),
         stability_doubt=spectrum.doubt,
         no_search=no_search,
+    )
+
+
+def _under_noise(
+    problem: Problem,
+    law: Feedback,
+    linear: Feedback,
+    x: Array,
+    times: Times,
+    paths: int,
+    seed: int,
+    progress: bool,
+) -> Assessment:
+    standard, unknown = problem.standard, np.full(len(x), np.nan)
+    laws = tqdm([law] if linear is None else [law, linear], "assess", disable=not progress)
+    unit = standard.units.value
+    own, *other = (
+        noisy.sampled(standard, controller(standard, each), x, times, paths, seed)[0]
+        for each in laws
+    )
+    return Assessment(
+        states=x,
+        costs=unit * own.means,
+        outcomes=tuple("completed" if np.isinf(t) else "blew_up" for t in own.escapes),
+        lqr_costs=unit * other[0].means if other else unknown,
+        optimal_costs=unknown,
+        eigenvalues=np.zeros(0),
+        no_search="under noise no search gives the optimum",
+        cost_errors=unit * own.errors,
+        lqr_cost_errors=unit * other[0].errors if other else None,
+        difference_errors=unit * standard_error(own.costs - other[0].costs) if other else None,
     )
 
 

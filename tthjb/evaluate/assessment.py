@@ -17,6 +17,9 @@ from ..tensor.linalg import Array
 class Assessment(Tabular):
     """What `assess` found. A cost is infinite where the equilibrium was not reached.
 
+    With noise or a horizon nothing is stabilised, so a finite cost is that of a run that did not
+    blow up, and there are no eigenvalues.
+
     Attributes:
         states: the initial states (N, d).
         costs, outcomes: of the law's run from each.
@@ -30,6 +33,8 @@ class Assessment(Tabular):
             again in shorter steps. Those costs are from the search's own grid.
         stability_doubt: why the eigenvalues do not decide stability, if they do not.
         no_search: why there was no search, if there was none.
+        cost_errors, lqr_cost_errors: under noise, the standard errors of those mean costs.
+        difference_errors: those of costs - lqr_costs, which are small as both meet the same noise.
     """
 
     states: Array
@@ -43,6 +48,9 @@ class Assessment(Tabular):
     off_course: int = 0
     stability_doubt: str = ""
     no_search: str = ""
+    cost_errors: Array | None = None
+    lqr_cost_errors: Array | None = None
+    difference_errors: Array | None = None
 
     @property
     def share_stabilised(self) -> float:
@@ -84,10 +92,16 @@ class Assessment(Tabular):
 
     def _rows(self) -> dict[str, Any]:
         count, known = len(self.costs), self.gaps
-        others = Counter(outcome for outcome in self.outcomes if outcome != "converged")
+        others = Counter(
+            outcome for outcome in self.outcomes if outcome not in ("converged", "completed")
+        )
         rest = "".join(f", {n} {outcome.replace('_', ' ')}" for outcome, n in others.items())
-        rows: dict[str, Any] = {"stabilised": f"{np.isfinite(self.costs).sum()} of {count}{rest}"}
-        rows["stable at the target"] = Spectrum(self.eigenvalues, self.stability_doubt)
+        saved = "stabilised" if len(self.eigenvalues) else "completed"
+        rows: dict[str, Any] = {saved: f"{np.isfinite(self.costs).sum()} of {count}{rest}"}
+        if len(self.eigenvalues):
+            rows["stable at the target"] = Spectrum(self.eigenvalues, self.stability_doubt)
+        if self.cost_errors is not None:
+            rows["mean cost"] = _mean(self.costs, self.cost_errors)
         if len(known):
             text = f"median {self.median_gap:.2%}, worst {known.max():.2%}"
             rows["gap to the optimum"] = f"{text}, on {len(known)} states"
@@ -97,9 +111,13 @@ class Assessment(Tabular):
         elif not len(known):
             rows["gap not established"] = self.no_search or "no optimum is finite and positive"
         if not np.isnan(self.lqr_costs).all():
-            rows["stabilised by LQR"] = f"{np.isfinite(self.lqr_costs).sum()} of {count}"
+            rows[f"{saved} by LQR"] = f"{np.isfinite(self.lqr_costs).sum()} of {count}"
         if not np.isnan(self.cost_over_lqr):
-            rows["mean cost over LQR's"] = f"{self.cost_over_lqr:.4g}, where both reach the target"
+            rows["mean cost over LQR's"] = f"{self.cost_over_lqr:.4g}, where both are finite"
+            if self.difference_errors is not None:
+                with np.errstate(invalid="ignore"):
+                    saving = self.lqr_costs - self.costs
+                rows["LQR costs more by"] = _mean(saving, self.difference_errors)
         if self.off_course:
             rows["optimum not confirmed in shorter steps"] = f"from {self.off_course} states"
         if self.reduced_order:
@@ -107,3 +125,10 @@ class Assessment(Tabular):
         if hopeless := int(np.isinf(self.optimal_costs).sum()):
             rows["no saving control found"] = f"from {hopeless} states"
         return rows
+
+
+def _mean(values: Array, errors: Array) -> str:
+    """Over the starts where it is finite. Their noises are independent."""
+    if not (known := np.isfinite(values)).any():
+        return "infinite"
+    return f"{values[known].mean():.5g} ± {np.linalg.norm(errors[known]) / known.sum():.2g}"

@@ -19,6 +19,8 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
     optimum from above. A warning says if that run fails. If no control is found that reaches the
     equilibrium, `stabilised` is false and `cost` infinite.
 
+    With a horizon, the run ends there. Noise is refused, since the optimum is then a feedback.
+
     For a large sparse problem this is the optimum of a reduced model, which is checked from `x0`.
     The run's `reduced_order` says so.
 

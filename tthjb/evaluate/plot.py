@@ -11,10 +11,12 @@ from ..law.law import Law
 from ..law.report import Report
 from ..rollout.run import Run
 from ..standard.units import wrap
+from ..tensor.linalg import Array
 from .assessment import Assessment
 
 _MOST_LINES = 8  # states that get a line each; of more, the range is drawn
 _PIXELS = 161
+_BAND = (0.1, 0.9)  # quantiles of the paths of a noisy run
 _HISTORY = {"error": "error", "shift": "shift μ", "cost": "held-out cost", "residual": "residual"}
 
 
@@ -24,12 +26,14 @@ def plot(
     *,
     states: Sequence[int] | None = None,
     through: ArrayLike | None = None,
+    t: float | None = None,
 ) -> Any:
     """Draw `x` with Matplotlib, and return the axes.
 
     | x | first axes | second axes |
     |---|---|---|
     | a run | its states | its controls |
+    | a noisy run | their means, in bands that hold 80% of the paths | likewise |
     | a list or dict of runs | their running costs | their first control |
     | a law | its first control on a slice of the box | |
     | `law.report` | the solver's history | |
@@ -40,6 +44,7 @@ def plot(
         ax: one or two axes to draw in; by default those of a new figure.
         states: the states to show of a run, or the one or two that span a law's slice.
         through: a state that the slice passes through; by default the equilibrium.
+        t: the time of the slice, for a law with a horizon; by default 0.
     """
     runs = dict(enumerate(x)) if isinstance(x, list | tuple) else x
     if isinstance(x, Run):
@@ -47,11 +52,12 @@ def plot(
     elif isinstance(runs, Mapping) and runs and all(isinstance(r, Run) for r in runs.values()):
         panels = [lambda a: _running_costs(a, runs), lambda a: _first_controls(a, runs)]
     elif isinstance(x, Law):
-        panels = [lambda a: _slice(a, x, states, through)]
+        panels = [lambda a: _slice(a, x, states, through, t)]
     elif isinstance(x, Report):
         panels = [lambda a: _history(a, x)]
     elif isinstance(x, Assessment):
         panels = [lambda a: _against_lqr(a, x), lambda a: _gaps(a, x)]
+        panels = panels if x.cost_errors is None else panels[:1]  # under noise there are no gaps
     else:
         raise ValueError(
             "plot takes a run, a list or dict of runs, a law, a report or an assessment, not "
@@ -74,21 +80,32 @@ def _states(ax: Any, run: Run, states: Sequence[int] | None) -> None:
     d = run.x.shape[1]
     if states is None and d > _MOST_LINES:
         for extreme, label in ((np.max, "largest"), (np.min, "smallest")):
-            ax.plot(run.t, extreme(run.x, axis=1), label=f"{label} of {d} states")
+            _band(ax, run.t, extreme(run.paths, axis=2), f"{label} of {d} states")
     else:
         for i in range(d) if states is None else checks.indices("states", states, d):
-            ax.plot(run.t, run.x[:, i], label=f"x[{i}]")
+            _band(ax, run.t, run.paths[..., i], f"x[{i}]")
     ax.set(xlabel="t", ylabel="state", title=_verdict(run))
 
 
 def _controls(ax: Any, run: Run) -> None:
-    for j, u in enumerate(run.u.T):
-        ax.plot(run.t, u, label=f"u[{j}]" if run.u.shape[1] > 1 else None)
+    m = run.u.shape[1]
+    for j in range(m):
+        _band(ax, run.t, run.controls[..., j], f"u[{j}]" if 1 < m <= _MOST_LINES else None)
     ax.set(xlabel="t", ylabel="control u")
 
 
+def _band(ax: Any, t: Array, values: Array, label: str | None) -> None:
+    """The mean of `values` (path, time), and with several paths the band that holds most."""
+    (line,) = ax.plot(t, values.mean(axis=0), label=label)
+    if len(values) > 1:
+        edges = np.quantile(values, _BAND, axis=0)
+        ax.fill_between(t, *edges, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
 def _verdict(run: Run) -> str:
-    return f"cost {run.cost:.4g}" if run.stabilised else run.outcome.replace("_", " ")
+    if not np.isfinite(run.cost):
+        return run.outcome.replace("_", " ")
+    return f"cost {run.cost:.4g}" + (f" ± {run.cost_error:.2g}" if run.cost_error else "")
 
 
 def _running_costs(ax: Any, runs: Mapping[Any, Run]) -> None:
@@ -103,11 +120,13 @@ def _running_costs(ax: Any, runs: Mapping[Any, Run]) -> None:
 
 def _first_controls(ax: Any, runs: Mapping[Any, Run]) -> None:
     for name, run in runs.items():
-        ax.plot(run.t, run.u[:, 0], label=str(name))
+        _band(ax, run.t, run.controls[..., 0], str(name))
     ax.set(xlabel="t", ylabel="control u")
 
 
-def _slice(ax: Any, law: Law, states: Sequence[int] | None, through: ArrayLike | None) -> None:
+def _slice(
+    ax: Any, law: Law, states: Sequence[int] | None, through: ArrayLike | None, t: float | None
+) -> None:
     units, count = law.units, len(law.units.scale)
     chosen = [
         int(checks.indices("states", [i], count)[0])
@@ -118,11 +137,12 @@ def _slice(ax: Any, law: Law, states: Sequence[int] | None, through: ArrayLike |
     z = units.standard_state(
         units.equilibrium if through is None else checks.state("through", through, law.dim)
     )
+    when = 0.0 if t is None else float(law._times(checks.number("t", t)))
     line = np.linspace(-1, 1, _PIXELS)
     grid = np.tile(z, (_PIXELS ** len(chosen), 1))
     grid[:, chosen] = np.stack(np.meshgrid(*[line] * len(chosen)), -1).reshape(len(grid), -1)
     grid = wrap(grid, units.angles, 2 * np.pi / units.scale[units.angles])
-    u = units.user_input(law.standard_control(grid))[:, 0]
+    u = units.user_input(law.standard_control(grid, when))[:, 0]
     reduced = units.projection is not None  # its slice is in the coordinates of its model
     ticks = [line * units.scale[i] + (0 if reduced else units.equilibrium[i]) for i in chosen]
     names = [f"reduced state {i}" if reduced else f"x[{i}]" for i in chosen]
@@ -153,10 +173,16 @@ def _history(ax: Any, report: Report) -> None:
 
 def _against_lqr(ax: Any, found: Assessment) -> None:
     order = np.argsort(found.costs)
-    for label, costs, marker in (("law", found.costs, "o"), ("LQR", found.lqr_costs, "x")):
+    for label, costs, errors, marker in (
+        ("law", found.costs, found.cost_errors, "o"),
+        ("LQR", found.lqr_costs, found.lqr_cost_errors, "x"),
+    ):
         if not np.isnan(costs).all():
             saved = f"{label}: {np.isfinite(costs).sum()} of {len(costs)} saved"
-            ax.plot(np.arange(len(costs)) + 1, costs[order], marker, linestyle="", label=saved)
+            place = np.arange(len(costs)) + 1
+            (line,) = ax.plot(place, costs[order], marker, linestyle="", label=saved)
+            if errors is not None:
+                ax.errorbar(place, costs[order], errors[order], fmt="none", color=line.get_color())
     ax.set(xlabel="start, in the order of the law's cost", ylabel="cost")
 
 

@@ -9,39 +9,67 @@ from ..arguments import checks, limits
 from ..arguments.matrices import ROUNDING
 from ..methods import support
 from ..problem.problem import Problem
-from ..rollout.controller import Feedback
+from ..rollout import noisy
+from ..rollout.controller import Feedback, controller, require_long_enough
 from ..rollout.run import Run, Times
 from ..tensor.linalg import Array
+
+_USUAL = 30.0  # the length of a run
+_FADING = 10  # a discount has faded by this exponent
 
 
 def simulate(
     problem: Problem,
     law: Feedback,
     x0: ArrayLike,
-    t_final: float = 30.0,
+    t_final: float | None = None,
     *,
     times: ArrayLike | None = None,
     rtol: float | None = None,
     sample_time: float | None = None,
+    paths: int = 1000,
+    seed: int = 0,
 ) -> Run:
     """Integrate the closed loop from `x0`, by a method that switches to BDF where it is stiff.
 
     A large sparse problem is run on its full plant, by a scheme that reuses sparse factorisations.
+    With noise, the run holds many paths and their means. `cost` is then the mean cost up to
+    `t_final`, and `cost_error` its standard error. The time step keeps its bias below that.
 
     Args:
         problem: the plant and its cost. It need not be the one that the law was designed for.
-        law: a law, any function from (N, d) to (N, m), or None to hold the input at its trim.
+        law: a law, any function from (N, d) to (N, m), or None to hold the input at its trim. A
+            function that needs a second argument gets the time.
         x0: the initial state.
-        t_final: when to stop.
+        t_final: when to stop. By default the horizon, or else 30; with noise and a discount ρ,
+            10 / ρ.
         times: where to record the run. By default, at the integrator's own steps.
         rtol: the integrator's relative tolerance: by default 1e-7, or 3e-4 if large and sparse.
         sample_time: if given, the law is evaluated this often, and its control held in between.
+        paths, seed: of the noise. Two calls with the same ones meet the same noise, whatever their
+            laws, so their `costs` can be compared path by path.
     """
     support.require_problem(problem)
-    x0, t_final = checks.state("x0", x0, problem.dim), checks.positive("t_final", t_final)
+    x0, t_final = checks.state("x0", x0, problem.dim), final_time(problem, t_final)
+    require_long_enough(law, t_final)
+    paths, seed = checks.integer("paths", paths, 1, limits.PATHS), checks.integer("seed", seed, 0)
     rtol = None if rtol is None else checks.positive("rtol", rtol, below=1)
     when = Times(t_final, _wanted(times, t_final), _sample_instants(sample_time, t_final))
+    if problem.noise is not None:
+        control = controller(problem.standard, law)
+        return noisy.run(problem.standard, control, x0, when, paths, seed, rtol)
     return problem.plant.run(law, x0, when, rtol)
+
+
+def final_time(problem: Problem, given: float | None) -> float:
+    if given is None:
+        fades = problem.discount and problem.noise is not None
+        return problem.horizon or (_FADING / problem.discount if fades else _USUAL)
+    t_final = checks.positive("t_final", given)
+    if problem.horizon is not None and t_final > problem.horizon * (1 + ROUNDING):
+        raise ValueError(f"t_final = {t_final:g} is past the problem's horizon {problem.horizon:g}")
+    at_horizon = problem.horizon is not None and t_final > problem.horizon * (1 - ROUNDING)
+    return problem.horizon if problem.horizon and at_horizon else t_final
 
 
 def _wanted(times: ArrayLike | None, t_final: float) -> Array | None:

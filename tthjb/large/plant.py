@@ -1,4 +1,4 @@
-"""The two kinds of `Plant` that go by way of a reduced model, and the choice among all three."""
+"""The two kinds of `Plant` that go by way of a reduced model, and the choice among all."""
 
 import warnings
 from collections.abc import Callable
@@ -11,8 +11,9 @@ from tqdm.auto import tqdm
 from ..arguments import limits
 from ..law.law import Law
 from ..paper.assembly import SolverWarning
-from ..rollout.controller import Feedback, controller
+from ..rollout.controller import Feedback, controller, require_stationary
 from ..rollout.endings import SETTLING
+from ..rollout.finite import FinitePlant
 from ..rollout.gaps import outdone
 from ..rollout.optimum import Optima
 from ..rollout.plant import Design, Plant, Solved
@@ -39,6 +40,8 @@ _BASIS_STEP = 1e-6  # of the box: the differences of a feedback along the reduce
 
 
 def plant_of(problem: Standard, stated: Stated) -> Plant:
+    if not problem.comes_to_rest:
+        return FinitePlant(problem)
     if stated.matrices is not None and stated.matrices.large:
         return Large(problem, stated)
     projects = stated.matrices is not None or problem.actuator.constant
@@ -158,7 +161,7 @@ class Large(Reducible):
         return noise
 
     def run(self, law: Feedback, x0: Array, times: Times, rtol: float | None = None) -> Run:
-        control = controller(self.problem, law)
+        control = require_stationary(controller(self.problem, law), "a large sparse plant")
         with np.errstate(all="ignore"):
             run = integrate_sparse(self.problem, self.sparse, control, x0, times, rtol or self.rtol)
         return self._with_fast_modes(run, law) if run.stabilised else run

@@ -15,7 +15,8 @@ def to_control(
     """A static system from the plant's state to its input, for `control.interconnect`.
 
     The signals are x[0], x[1], ... and u[0], ... unless `inputs` and `outputs` name them. The
-    sign is included, so connect it with positive feedback.
+    sign is included, so connect it with positive feedback. A law with a horizon reads the
+    simulation's time.
     """
     try:
         import control
@@ -23,7 +24,7 @@ def to_control(
         raise ImportError("to_control needs python-control: pip install control") from None
     return control.nlsys(
         None,
-        lambda t, state, x, params: law(x),
+        lambda t, state, x, params: law(x, t if law.horizon else None),
         inputs=_signals("inputs", inputs, "x", law.dim),
         outputs=_signals("outputs", outputs, "u", law.inputs),
         name=name,

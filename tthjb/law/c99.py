@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments.matrices import ROUNDING
 from ..tensor.train import TT
 from . import archive
 from .anchored import Anchored
@@ -15,13 +16,14 @@ from .cnames import require_free
 from .forms import Polynomial, Quadratic
 from .law import Law
 from .network import SHARPNESS, Branches
+from .slices import NODES, Slices
 
 Code = tuple[dict[str, Any], str]  # constants by name, and the statements that use them
 
 _FUNCTION = Template("""\
 /* A feedback law made by tthjb ($method). It needs only the C maths library, allocates
  * nothing and keeps no state.
- *   state: the $states states
+ *   state: the $states states$time
  *   u: receives the $m controls, which are NaN if a state is NaN or infinite$note
  */
 #include <math.h>
@@ -148,6 +150,27 @@ $train
     }
 """)
 
+_SLICES = Template("""\
+    double y[$d]; /* the nearest point of the box */
+    for (int i = 0; i < $d; i++) y[i] = x[i] < -1 ? -1 : x[i] > 1 ? 1 : x[i];
+    const double to_go = fmin(fmax($to_go, 0), times[$count - 1]);
+    int first = 0;
+    while (first + $nodes < $count && times[first + 1] < to_go) first++;
+    for (int s = first; s < first + $nodes; s++) { /* Lagrange's interpolation in time */
+        const double *cores = all_cores + starts[s], *hessian = hessians + (long)s * $d * $d;
+        const int *ranks = all_ranks + s * ($d + 1);
+        double weight = 1;
+        for (int o = first; o < first + $nodes; o++)
+            if (o != s) weight *= (to_go - times[o]) / (times[s] - times[o]);
+$train
+        for (int i = 0; i < $d; i++) {
+            dv[i] += weight * dt[i];
+            if (x[i] != y[i])
+                for (int j = 0; j < $d; j++) dv[j] += weight * (x[i] - y[i]) * hessian[i * $d + j];
+        }
+    }
+""")
+
 _BRANCHES = Template("""\
     double xi[$size] = {0}, y[$width], next[$width], q = 0;
     for (int i = 0, extra = $d; i < $d; i++) {
@@ -188,7 +211,8 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
     """The source of `void name(const double *x, double *u)`, also written to `path` if given.
 
     x and u are in the problem's own coordinates. If g is neither constant nor affine, the function
-    is `name(x, g, u)`, and the caller passes g(x) as d rows of m numbers.
+    is `name(x, g, u)`, and the caller passes g(x) as d rows of m numbers. A law with a horizon
+    takes the time after x, as in `name(x, t, u)`.
     """
     require_free(name)
     m, units, penalty = law.inputs, law.units, law.penalty
@@ -210,7 +234,10 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
         offset=(_OFFSET if units.projection is None else _PROJECTED).substitute(sizes),
         m=m,
         note=f"\n *   g: the actuator at that state, as {law.dim} rows of {m}" if general else "",
-        extra="const double *g, " if general else "",
+        time=f"\n *   t: the time, from 0 to {law.horizon:g}; u is NaN at any other"
+        if law.horizon
+        else "",
+        extra="double t, " * bool(law.horizon) + "const double *g, " * general,
         tables="\n".join(_table(*item) for item in tables.items()),
         wrap=wrap,
         demand=demand,
@@ -273,11 +300,30 @@ def _anchored(law: Law, form: Anchored) -> Code:
     return _from_gradient(law, tables, gradient)
 
 
+def _slices(law: Law, form: Slices) -> Code:
+    parts, d = [_train(train)[0] for train in form.trains], len(form.trains[0])
+    tables = {
+        f"all_{name}": np.concatenate([part[name] for part in parts]) for name in ("cores", "ranks")
+    }
+    tables["starts"] = np.cumsum([0, *(len(part["cores"]) for part in parts[:-1])])
+    tables["hessians"] = np.array([form.hessian(k) for k in range(len(parts))])
+    tables |= {"beta": parts[0]["beta"], "times": form.times}
+    train = _TRAIN.substitute(k=d, n=form.trains[0].shape[0], r=tables["all_ranks"].max())
+    sizes = {"d": d, "count": len(parts), "nodes": min(NODES, len(parts))}
+    to_go, guard = "0", ""
+    if law.horizon:
+        to_go = f"{form.horizon!r} - t / {float(law.units.time)!r}"
+        guard = f"    if (!(fabs(t / {law.horizon!r} - 0.5) <= {0.5 + ROUNDING!r})) poison = NAN;\n"
+    gradient = _SLICES.substitute(sizes, to_go=to_go, train=textwrap.indent(train, "    "))
+    return _from_gradient(law, tables, guard + gradient)
+
+
 _DEMANDS: dict[str, Callable[[Law, Any], Code]] = {
     Quadratic.kind: _quadratic,
     Polynomial.kind: _polynomial,
     Anchored.kind: _anchored,
     Branches.kind: _branches,
+    Slices.kind: _slices,
 }
 
 

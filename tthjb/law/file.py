@@ -13,8 +13,10 @@ from ..tensor.train import TT
 from . import archive
 from .forms import Part, Value
 from .report import Report
+from .slices import Slices
 
-_FORMAT, _VERSION = "tthjb controller", 2
+_FORMAT, _VERSION = "tthjb controller", 3
+_WITHOUT_SLICES = 2  # the version that any other law is written in, so that older releases read it
 Parts = tuple[Value, Actuator, str, Units, Report]
 
 
@@ -28,7 +30,7 @@ def write(
         "units": asdict(units),
         "report": asdict(report),
     }
-    archive.write(path, _FORMAT, _VERSION, content)
+    archive.write(path, _FORMAT, _VERSION if isinstance(form, Slices) else _WITHOUT_SLICES, content)
 
 
 def read(path: archive.PathLike) -> Parts:
@@ -61,7 +63,7 @@ def _flatten(value: Any) -> Any:
         parts = {f.name: _flatten(getattr(value, f.name)) for f in fields(value)}
         return {"kind": value.kind, **parts}
     if isinstance(value, tuple):
-        return {"kind": "list", "items": list(value)}
+        return {"kind": "list", "items": [*map(_flatten, value)]}
     return value.cores if isinstance(value, TT) else value
 
 

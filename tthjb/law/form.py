@@ -22,6 +22,14 @@ class Form:
         """V and DV."""
         raise NotImplementedError
 
+    @property
+    def horizon(self) -> float | None:
+        return None
+
+    def at(self, t: float) -> Form:
+        """V at this time, if it has a horizon."""
+        return self
+
     def demand(self, x: Array, actuator: Actuator) -> Array:
         """The control before it is saturated."""
         return actuator.demand(x, self(x)[1])

@@ -14,6 +14,7 @@ from ..tensor.train import TT
 from .anchored import Anchored, Completed
 from .form import Form, check_train
 from .network import Branches, CostToGo, Features, Network
+from .slices import Slices
 
 
 @dataclass(frozen=True)
@@ -78,5 +79,5 @@ class Estimated(Form):
         return self.steering
 
 
-Value = Quadratic | Polynomial | Anchored | Completed | Estimated
+Value = Quadratic | Polynomial | Anchored | Completed | Estimated | Slices
 Part = Value | Branches | CostToGo | Features | Network  # all that a controller file can hold

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..arguments import checks
 from ..arguments.callbacks import in_batches
+from ..arguments.matrices import ROUNDING
 from ..display import Tabular
 from ..paper.penalty import Penalty
 from ..standard import differences
@@ -31,8 +34,8 @@ class Law(Tabular):
     fitted to its runs afterwards. `report.details["kept"]` and `["value"]` say so.
 
     `solve`, `lqr` and `load` make laws. Each call takes one state (d,) or a batch (N, d), in the
-    problem's own coordinates. Inside, `form` (which is V) and `actuator` are in the standard
-    coordinates of `units`.
+    problem's own coordinates. A law with a `horizon` also takes the time t, or one for each state.
+    Inside, `form` (which is V) and `actuator` are in the standard coordinates of `units`.
     """
 
     def __init__(
@@ -42,6 +45,7 @@ class Law(Tabular):
         self.penalty = Penalty(*units.standard_bounds(), constraint)
         self.dim, self.inputs = len(units.equilibrium), len(units.trim)
         self.steering = form.for_control()
+        self.horizon = form.horizon and float(f"{form.horizon * units.time:.14g}")
 
     @classmethod
     def of(
@@ -51,20 +55,25 @@ class Law(Tabular):
         g = actuator or problem.actuator
         return cls(form, g, problem.penalty.constraint, problem.units, report)
 
-    def __call__(self, x: ArrayLike) -> Array:
+    def __call__(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
         """The control: (m,) for one state, (N, m) for a batch."""
-        return self.units.user_input(self._each(self.standard_control, x))
+        return self.units.user_input(self._each(self.standard_control, x, t))
 
-    def value(self, x: ArrayLike) -> Any:
-        """V, which is zero at the equilibrium: a number for one state, (N,) for a batch."""
-        return self.units.value * self._each(lambda z: self.form(z)[0], x)
+    def value(self, x: ArrayLike, t: ArrayLike | None = None) -> Any:
+        """V: a number for one state, (N,) for a batch.
 
-    def gradient(self, x: ArrayLike) -> Array:
+        It is the cost from x on. With noise but neither a horizon nor a discount, it is what x
+        costs more than the centre of the box, beyond the average.
+        """
+        return self.units.value * self._each(lambda z, t: self.form.at(t)(z)[0], x, t)
+
+    def gradient(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
         """DV, in the shape of `x`."""
-        return self.units.user_gradient(self._each(lambda z: self.form(z)[1], x))
+        return self.units.user_gradient(self._each(lambda z, t: self.form.at(t)(z)[1], x, t))
 
-    def standard_control(self, z: Array) -> Array:
-        return self.penalty.control(self.steering.demand(z, self.actuator))
+    def standard_control(self, z: Array, t: float = 0.0) -> Array:
+        steering = self.steering if self.horizon is None else self.form.at(t)
+        return self.penalty.control(steering.demand(z, self.actuator))
 
     def in_units(self, units: Units) -> Law:
         """The same standard law, for a plant that these `units` lead to."""
@@ -75,9 +84,31 @@ class Law(Tabular):
         slopes = differences.at_origin(self.standard_control, len(self.units.scale), _GAIN_STEP)
         return self.units.mixing @ slopes / self.units.scale
 
-    def _each(self, function: Any, x: ArrayLike) -> Any:
-        found = in_batches(function, self.units.standard_state(checks.states("x", x, self.dim)))
-        return found[0] if np.ndim(x) == 1 else found
+    def _each(self, function: Callable[..., Array], x: ArrayLike, t: Any) -> Any:
+        z, times = self.units.standard_state(checks.states("x", x, self.dim)), self._times(t)
+        if not times.ndim:
+            found = in_batches(lambda rows: function(rows, float(times)), z)
+            return found[0] if np.ndim(x) == 1 else found
+        if times.ndim > 1 or not times.size or (np.ndim(x) == 2 and len(times) != len(z)):
+            raise ValueError(f"t must be one time, or one for each state, not {times.shape}")
+        z = np.broadcast_to(z, (len(times), z.shape[1]))
+        parts = [in_batches(partial(function, t=s), z[times == s]) for s in np.unique(times)]
+        return np.concatenate(parts)[np.argsort(np.argsort(times, kind="stable"))]
+
+    def _times(self, t: Any) -> Array:
+        """The checked times, in standard units."""
+        if self.horizon is None:
+            if t is not None:
+                raise ValueError("this law has no horizon, so it takes no time t")
+            return np.zeros(())
+        if t is None:
+            raise ValueError("this law has a horizon, so it needs the time: law(x, t)")
+        times = checks.array("t", t)
+        if (np.abs(times / self.horizon - 0.5) > 0.5 + ROUNDING).any():
+            raise ValueError(
+                f"t must lie between 0 and the law's horizon {self.horizon:g}, not {t}"
+            )
+        return times / self.units.time
 
     def save(self, path: PathLike) -> None:
         """Write the law to one file, for `tthjb.load`. docs/formats.md describes it."""

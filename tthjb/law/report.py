@@ -17,7 +17,7 @@ _KEPT = {  # what a trajectory solve ended with, if not its smooth law
     "lqr": "LQR, as no fitted law did better",
     "exact Riccati solution": "LQR's V, which solves the HJB equation wherever it was tried",
 }
-_SETTINGS = ("n", "tol", "scheme", "first_guess", "coordinates", "seed")
+_SETTINGS = ("n", "tol", "scheme", "first_guess", "coordinates", "total_degree", "seed")
 
 
 @dataclass(repr=False)
@@ -64,6 +64,11 @@ class Report(Tabular):
         return self.outcome == "converged"
 
     @property
+    def average_cost(self) -> float:
+        """Per unit time, with noise but neither a horizon nor a discount; and otherwise NaN."""
+        return float(self.details.get("average_cost", "nan"))
+
+    @property
     def max_rank(self) -> int:
         return max(self.ranks, default=0)
 
@@ -73,8 +78,23 @@ class Report(Tabular):
 
     def _rows(self) -> dict[str, Any]:
         rows = {"outcome": self.outcome + (f": {self.message}" if self.message else "")}
+        if "setting" in self.details:  # noise or a horizon, with which nothing comes to rest
+            return rows | self._self_check() | self._making()
         rows["stable at the target"] = self.details.get("stability") or self._stability()
         return rows | self._optimality() | self._beside_lqr() | self._making()
+
+    def _self_check(self) -> dict[str, str]:
+        details = self.details
+        rows = {"law.value": "not established: it was not compared with simulated costs"}
+        if "value_error" in details:
+            rows["law.value"] = (
+                f"{details['value_error']:.2%} ± {details['value_error_bar']:.2%} from the law's "
+                f"simulated costs, over {details['checked_starts']} starts"
+            )
+            rows["runs that left the box"] = f"{details['left_box']} of {details['checked_runs']}"
+        if "average_cost" in details:
+            rows["average cost"] = f"{self.average_cost:.6g} per unit time"
+        return rows | {"problem": details["setting"]}
 
     def _stability(self) -> str:
         """For a report that does not hold its evidence in words."""
@@ -116,14 +136,14 @@ class Report(Tabular):
                 f"order {details['reduced_order']}, whose costs differ from the full plant's by up "
                 f"to {details['reduction_error']:.2%}"
             )
-        if "value_error" in details:
+        if "value" in details and "value_error" in details:
             apart = "; fitted apart from the control" * (details.get("value") == "fitted to runs")
             rows["law.value"] = f"median error {details['value_error']:.1%} along runs{apart}"
         if self.history:
             rows["steps"] = f"{len(self.history)}, of which {self.iterations} were accepted"
         if self.ranks and "kept" not in details:
             rows["largest TT rank"] = str(self.max_rank)
-        if self.method != "trajectory":  # whose gaps say more
+        if self.method != "trajectory" and not isnan(self.residual):  # gaps say more
             rows["residual of its equation"] = f"{self.residual:.2g}, relative"
         rows["time"] = f"{self.time:.3g} s"
         if settings := [f"{name} = {details[name]}" for name in _SETTINGS if name in details]:

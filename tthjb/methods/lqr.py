@@ -20,7 +20,8 @@ def lqr(problem: Problem) -> Law:
     """The law u = u_eq - R⁻¹B'P(x - x_eq), with P from the Riccati equation at the equilibrium.
 
     A bound on u saturates it as the problem's `constraint` says. A discount ρ shifts A by -ρ/2.
-    For a large sparse problem, P is that of a reduced model.
+    For a large sparse problem, P is that of a reduced model. Noise, a horizon and a terminal cost
+    are ignored, with a warning.
 
     Raises:
         ValueError: if the linearisation is not stabilisable, naming the eigenvalue; or if there is
@@ -28,6 +29,7 @@ def lqr(problem: Problem) -> Law:
     """
     started = time.perf_counter()
     support.require_problem(problem)
+    problem, ignored = _at_rest(problem)
     support.require("lqr", problem)
     spectra: list[Spectrum] = []
 
@@ -37,10 +39,25 @@ def lqr(problem: Problem) -> Law:
         return as_law(found)
 
     solved = problem.plant.regulated(design)
-    if unstable := stability.judge(solved, spectra[-1]):
-        warnings.warn(unstable, SolverWarning, stacklevel=2)
+    solved.law.report.remark(ignored)
+    for message in filter(None, [ignored, stability.judge(solved, spectra[-1])]):
+        warnings.warn(message, SolverWarning, stacklevel=2)
     solved.law.report.time = time.perf_counter() - started
     return solved.law
+
+
+def _at_rest(problem: Problem) -> tuple[Problem, str]:
+    """The problem without what LQR ignores, and a sentence that says so."""
+    names = [n for n in ("noise", "horizon", "terminal_cost") if getattr(problem, n) is not None]
+    if not names:
+        return problem, ""
+    ignored = f"lqr ignores the problem's {' and '.join(names)}"
+    try:
+        return problem.replace(**dict.fromkeys(names)), ignored
+    except ValueError as error:
+        raise ValueError(
+            f"{ignored}, so it needs a target at which all rests, but {error}"
+        ) from None
 
 
 def as_law(found: Regulator) -> Law:

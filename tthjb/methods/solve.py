@@ -20,6 +20,7 @@ from ..threads import allowed_threads
 from . import driver, stability, support
 from .checkpoint import Checkpoint, is_of_version_1
 from .galerkin.iteration import Galerkin
+from .galerkin.marching import Marching
 from .trajectory.iteration import Trajectory
 
 _METHODS: dict[str, Any] = {"galerkin": Galerkin, "trajectory": Trajectory}
@@ -68,6 +69,12 @@ def solve(
         max_rank: a cap on the TT ranks, 400 by default.
         max_memory: a cap on the working memory in GB, 8 by default.
 
+    With noise or a horizon, the Galerkin method takes time steps whose lengths follow `tol`. It has
+    `max_rank` and `max_memory`, and:
+        audit: whether to compare V with the law's simulated costs from held-out starts. The error
+            is in `report.details["value_error"]`, and past 5% the law is "unverified". True by
+            default.
+
     Trajectory options, all chosen from the problem unless given:
         initial_states: replaces the problem's.
         coordinates: the number k of coordinates that the correction depends on, or their
@@ -82,14 +89,19 @@ def solve(
     """
     started = time.perf_counter()
     solver = _METHODS[checks.choice("method", method, list(_METHODS))]
+    support.require_problem(problem)
+    setting = ""
+    if method == "galerkin" and not problem.standard.comes_to_rest:
+        solver, setting = Marching, " with noise or a horizon"
     max_iterations = checks.integer("max_iterations", max_iterations, 1)
     seed = checks.integer("seed", seed, 0)
     options |= {name: value for name, value in (("n", n), ("tol", tol)) if value is not None}
     known = list(inspect.signature(solver).parameters)[3:]
     known += ["initial_states"] if method == "trajectory" else []
     for name in options.keys() - known:
-        raise ValueError(f"method={method!r} has no option {name!r}; it has {', '.join(known)}")
-    support.require_problem(problem)
+        raise ValueError(
+            f"method={method!r}{setting} has no option {name!r}; it has {', '.join(known)}"
+        )
     if (starts := options.pop("initial_states", None)) is not None:
         problem = problem.replace(initial_states=starts)
     threads = allowed_threads()
@@ -128,7 +140,7 @@ def _verdicts(solved: Solved) -> list[str]:
     """Complete the report, and give what must be warned of."""
     report, flaw = solved.law.report, solved.model.flaw
     with threadpool_limits(1):
-        unstable = stability.judge(solved)
+        unstable = stability.judge(solved) if solved.model.comes_to_rest else ""
     messages = [
         flaw and f"{flaw}. A polynomial V cannot follow that, so simulate the law to check it",
         report.message and f"{report.outcome}: {report.message}",

@@ -38,6 +38,23 @@ FEATURES = {
             'method="trajectory", or drop angles to solve within the box alone'
         ),
     ),
+    "noise": Feature(
+        lambda problem: problem.noise is not None,
+        ("trajectory", "open_loop"),
+        lambda _: (
+            "the trajectory method and open_loop cannot take noise, as they follow single runs. "
+            'Use method="galerkin". Or design for problem.replace(noise=None), and try that law '
+            "under noise with simulate or assess"
+        ),
+    ),
+    "a horizon": Feature(
+        lambda problem: problem.horizon is not None,
+        ("trajectory",),
+        lambda _: (
+            "the trajectory method cannot take a horizon, as its law does not depend on time. Use "
+            'method="galerkin", or open_loop for one start'
+        ),
+    ),
     "a price that couples two bounded inputs": Feature(
         lambda problem: problem.standard.coupling is not None,
         METHODS,

@@ -8,9 +8,12 @@ from typing import Any
 
 from ..law.anchored import Anchored
 from ..law.network import Branches, Features, Network
+from ..paper.horizon import March
+from ..paper.system import PolicyState
 from ..tensor.amen import Iterate
 from ..tensor.cross import Pivots
 from ..tensor.train import TT
+from .galerkin.marching import MarchingState
 from .galerkin.state import GalerkinState
 from .state import State
 from .trajectory.adjoint import Samples
@@ -51,6 +54,10 @@ TAGS = {
     ),
     "Iterate": Tag(Iterate, "x z backward krylov unsolved residual"),
     "Pivots": Tag(Pivots, "rows inverses backward"),
+    # Noise and a horizon.
+    "MarchingState": Tag(MarchingState, f"{_STATE} march attempt least idle"),
+    "March": Tag(March, "times trains constants length policy"),
+    "PolicyState": Tag(PolicyState, "iterate shift increment defect pivots"),
     # The smooth law.
     "TrajectoryState": Tag(
         TrajectoryState, f"{_STATE} value costs samples gains stage relaxation damping optima"

@@ -13,15 +13,17 @@ from ..standard.actuator import Actuator
 from ..standard.problem import Controlled
 from ..standard.units import Units, scaled
 from ..tensor.linalg import Array
+from . import noise as noises
 from .box import Box
 
 _FEW = 16  # of the box's states, where a check needs no more
 
 
 class Dynamics:
-    """dx/dt = f(x) + g(x) u. `actuator` is g as it was given, and `actuator_at` is a function.
+    """dx = (f(x) + g(x) u) dt + σ dW.
 
-    `whole` is the user's f(x, u), if f and g were split off that.
+    `actuator` is g as it was given, and `actuator_at` is a function. `whole` is the user's f(x, u),
+    if f and g were split off that.
     """
 
     def __init__(
@@ -31,9 +33,10 @@ class Dynamics:
         actuator: Any,
         drift_jacobian: Batched | None,
         actuator_jacobian: Batched | None,
-        whole: Controlled | None = None,
+        noise: Any,
+        whole: Controlled | None,
     ) -> None:
-        self.whole = whole
+        self.whole, self.noise = whole, noises.read(noise, box)
         self.drift = callbacks.read_drift(drift, box.probes)
         self.actuator, self.actuator_at = callbacks.read_actuator(actuator, box.probes)
         for name, function in (("drift", self.drift), ("actuator", self.actuator_at)):
@@ -47,7 +50,7 @@ class Dynamics:
 
     def arguments(self) -> dict[str, Any]:
         """Those of `Problem`, as checked."""
-        names = "drift", "actuator", "drift_jacobian", "actuator_jacobian"
+        names = "drift", "actuator", "drift_jacobian", "actuator_jacobian", "noise"
         return {name: getattr(self, name) for name in names}
 
     def rate(self, x: Array, u: Array) -> Array:
@@ -60,13 +63,17 @@ class Dynamics:
             rates = callbacks.finite("drift", self.rate(box.states, units.trim), box.states)
             pace = np.mean((rates / units.scale) ** 2)
         pace += np.mean(units.standard_actuator(self.actuator_at(box.states[:_FEW])) ** 2)
+        pace += noises.rate(self.noise, box) ** 2
         return float(pace**-0.5) if pace else 1.0
 
-    def standard(self, units: Units, simplify: bool) -> dict[str, Any]:
-        """The fields of `Standard`. g is tested for being constant or affine if `simplify`."""
+    def standard(self, units: Units, simplify: bool, rests: bool) -> dict[str, Any]:
+        """The fields of `Standard`. g is tested for being constant or affine if `simplify`.
+
+        If the plant `rests` at the equilibrium, the rounding that is left there is taken out.
+        """
         at, trim, scale = units.user_state, units.trim, units.scale
         per_time = units.time / scale
-        left_over = self.rate(units.equilibrium[None], trim)  # rounding, which would be a drift
+        left_over = rests * self.rate(units.equilibrium[None], trim)
         inexact, trimmed = left_over.any(), trim.any()
 
         def drift(z: Array) -> Array:
@@ -97,13 +104,14 @@ class Dynamics:
         known = self.drift_jacobian and (not trimmed or actuator.constant or self.actuator_jacobian)
         return {
             "drift": drift,
+            "noise": noises.standard(self.noise, units),
             "actuator": actuator,
-            "stated_rate": self._as_stated(units) if self.whole or simplified else None,
+            "stated_rate": self._as_stated(units, rests) if self.whole or simplified else None,
             "drift_jacobian": drift_jacobian if known else None,
             "actuator_jacobian": actuator_jacobian if self.actuator_jacobian else None,
         }
 
-    def _as_stated(self, units: Units) -> Controlled:
+    def _as_stated(self, units: Units, rests: bool) -> Controlled:
         """dx/dt in standard units, straight from the user's functions."""
 
         def rate(z: Array, v: Array) -> Array:
@@ -112,5 +120,5 @@ class Dynamics:
                 return self.whole(x, u)
             return self.drift(x) + np.einsum("pdm,pm->pd", self.actuator_at(x), u)
 
-        left_over = rate(np.zeros((1, len(units.scale))), np.zeros((1, self.inputs)))
+        left_over = rests * rate(np.zeros((1, len(units.scale))), np.zeros((1, self.inputs)))
         return lambda z, v: scaled(rate(z, v) - left_over, units.time / units.scale)

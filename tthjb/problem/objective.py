@@ -16,16 +16,19 @@ from .box import Box
 from .equilibrium import cost_centre
 
 _ROUNDING = 1e-12  # of the largest cost: by so much a cost may be below zero
+_FUNCTIONS = "state_cost", "cost_gradient", "terminal_cost"
 
 
 class Objective:
     """∫ exp(-discount·t) (l(x) + price(u)) dt, with u between `lower` and `upper`.
 
+    With a horizon T the integral ends there, and exp(-discount·T) G(x(T)) is added.
+
     Attributes:
-        usual: the mean of l in the box, which is the unit of a running cost.
+        usual: the unit of a running cost: the mean of l in the box, plus G's spread over T.
         weights: R.
         mixing, coupling: see `pricing.mixing`.
-        unwrapped: l and its gradient after `aim`, but not made periodic in the angles.
+        unwrapped: its functions after `aim`, but not made periodic in the angles.
     """
 
     def __init__(
@@ -39,6 +42,8 @@ class Objective:
         u_max: Any,
         constraint: str,
         discount: float,
+        horizon: float | None,
+        terminal_cost: Any,
     ) -> None:
         self.constraint = checks.choice("constraint", constraint, ("tanh", "clip"))
         self.discount = checks.number("discount", discount)
@@ -52,7 +57,15 @@ class Objective:
                 f"state_cost must not be negative, but is {costs.min():.3g} "
                 f"at x = {checks.show(x[costs.argmin()])}"
             )
-        self.usual = float(costs.mean()) or 1.0
+        self.horizon = None if horizon is None else checks.positive("horizon", horizon)
+        self.terminal_cost, final = None, 0.0
+        if terminal_cost is not None:
+            if self.horizon is None:
+                raise ValueError("terminal_cost is paid at the horizon, so give horizon too")
+            self.terminal_cost = callbacks.read_cost(terminal_cost, box.probes, "terminal_cost")
+            values = box.finite("terminal_cost", self.terminal_cost)[1]
+            final = (values.mean() - values.min()) / self.horizon
+        self.usual = float(costs.mean() + final) or 1.0
         self.cost_gradient = box.derivative("cost_gradient", cost_gradient, self.state_cost)
 
         self.weights = pricing.weights(gamma, inputs)
@@ -66,16 +79,19 @@ class Objective:
         """For each input, the size that costs as much as a usual state."""
         return np.sqrt(self.usual / np.diag(self.weights))
 
-    def aim(self, box: Box, equilibrium: Array, trim: Array) -> None:
-        """Measure the cost from where the plant rests, which may have moved in its last digits."""
+    def aim(self, box: Box, equilibrium: Array, trim: Array, rests: bool) -> None:
+        """Measure the cost from where the plant `rests`, which may have moved a little."""
         if not ((self.lower < trim) & (trim < self.upper)).all():
             raise ValueError(
                 f"the trim {checks.show(trim)} must lie strictly between u_min = "
                 f"{checks.show(self.lower)} and u_max = {checks.show(self.upper)}, so that the "
                 "input can correct in both directions"
+                + ("" if rests else ". Pass as trim the input that costs nothing")
             )
-        centre = cost_centre(self.state_cost, equilibrium, box.centre, box.domain, self.usual)
-        given = {"state_cost": self.state_cost, "cost_gradient": self.cost_gradient}
+        centre = equilibrium
+        if rests:
+            centre = cost_centre(self.state_cost, equilibrium, box.centre, box.domain, self.usual)
+        given = {name: getattr(self, name) for name in _FUNCTIONS}
 
         def centred(angles: Indices) -> dict[str, Any]:
             def moved(function: Batched) -> Batched:
@@ -90,7 +106,7 @@ class Objective:
 
     def arguments(self) -> dict[str, Any]:
         """Those of `Problem`, as checked."""
-        names = "state_cost", "cost_gradient", "gamma", "constraint", "discount"
+        names = *_FUNCTIONS, "gamma", "constraint", "discount", "horizon"
         ends = (self.lower, self.upper) if self.bounded.any() else (None, None)
         return {name: getattr(self, name) for name in names} | {"u_min": ends[0], "u_max": ends[1]}
 
@@ -102,7 +118,10 @@ class Objective:
     def standard(self, units: Units) -> dict[str, Any]:
         """The fields of `Standard`."""
         at, cost, gradient = units.user_state, self.state_cost, self.cost_gradient
+        final = self.terminal_cost
         return {
+            "horizon": self.horizon and self.horizon / units.time,
+            "terminal_cost": final and (lambda z: final(at(z)) / units.value),
             "state_cost": lambda z: cost(at(z)) / units.cost,
             "cost_gradient": gradient and (lambda z: gradient(at(z)) * (units.scale / units.cost)),
             "penalty": Penalty(*units.standard_bounds(), self.constraint),

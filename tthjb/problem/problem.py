@@ -43,6 +43,9 @@ class Problem(Tabular):
     There is no factor 1/2 in the cost, so without bounds the optimal feedback is
     u = u_eq - R⁻¹g'DV / 2. Everything is in your own coordinates and units.
 
+    With `noise` or a `horizon`, nothing need be at rest, and l may be zero or not vanish anywhere.
+    `equilibrium` is then only the centre of the box, and `trim` is zero unless given.
+
     Args:
         dim: the number d of states.
         drift: f, from (N, d) to (N, d).
@@ -68,6 +71,10 @@ class Problem(Tabular):
         actuator_jacobian: optional, to (N, d, m, d), or (N, d, d) for one input.
         cost_gradient: optional, to (N, d).
         name: a label for display.
+        noise: σ of Itô's dx = (f + g u) dt + σ dW, and the cost is then an expectation. It is a
+            number, one per state, a matrix (d, k), or a function to (N, d) for independent noises.
+        horizon: the time T at which the cost ends.
+        terminal_cost: G, from (N, d) to (N,), which is paid at the horizon.
     """
 
     _source = Source()
@@ -83,6 +90,9 @@ class Problem(Tabular):
     u_max: Array | None
     constraint: str
     discount: float
+    noise: Any
+    horizon: float | None
+    terminal_cost: Batched | None
 
     def __init__(
         self,
@@ -105,6 +115,9 @@ class Problem(Tabular):
         actuator_jacobian: Batched | None = None,
         cost_gradient: Batched | None = None,
         name: str = "",
+        noise: ArrayLike | Batched | None = None,
+        horizon: float | None = None,
+        terminal_cost: Batched | None = None,
     ) -> None:
         most = limits.DIMENSION if self.matrices is None else limits.SPARSE_DIMENSION
         self.dim = d = checks.integer("dim", dim, 1, most)
@@ -116,21 +129,40 @@ class Problem(Tabular):
         large = self.matrices if self.matrices and self.matrices.large else None
         if large and len(box.angles):
             raise ValueError("a large sparse problem is reduced by projection, so takes no angles")
+        rests = noise is None and horizon is None
+        if large and not rests:
+            raise ValueError(
+                "a large sparse problem takes no noise and no horizon, as the Galerkin method "
+                "cannot reduce it. Use a coarser mesh, or state a reduced model"
+            )
 
         whole = self._source.rate
-        dynamics = Dynamics(box, drift, actuator, drift_jacobian, actuator_jacobian, whole)
+        dynamics = Dynamics(box, drift, actuator, drift_jacobian, actuator_jacobian, noise, whole)
         box.require_radians()
         self.inputs, self.actuator_at = dynamics.inputs, dynamics.actuator_at
         objective = Objective(
-            box, self.inputs, state_cost, cost_gradient, gamma, u_min, u_max, constraint, discount
+            box,
+            self.inputs,
+            state_cost,
+            cost_gradient,
+            gamma,
+            u_min,
+            u_max,
+            constraint,
+            discount,
+            horizon,
+            terminal_cost,
         )
 
         held = None if trim is None else checks.numbers("trim", trim, self.inputs, "input")
         rest = RestPoint(dynamics, box, objective.usual_input, large.newton_step if large else None)
-        self.equilibrium, self.trim = rest.settle(held, equilibrium is not None or trim is not None)
-        if held is None:
+        self.equilibrium, self.trim = box.centre, np.zeros(self.inputs) if held is None else held
+        if rests:
+            movable = equilibrium is not None or trim is not None
+            self.equilibrium, self.trim = rest.settle(held, movable)
+        if rests and held is None:
             self.trim = rest.within(self.equilibrium, self.trim, objective.lower, objective.upper)
-        objective.aim(box, self.equilibrium, self.trim)
+        objective.aim(box, self.equilibrium, self.trim, rests)
         self._report_refinement(box.centre, held)
         vars(self).update(dynamics.arguments() | objective.arguments())
         # What `replace` must pass on as it was given, so that defaults follow the other arguments.
@@ -175,7 +207,7 @@ class Problem(Tabular):
             pool=None if pool is None else units.standard_state(pool),
             given_as_linear=self._source.linear_quadratic,
             target="the equilibrium" if self.equilibrium.any() else "the origin",
-            **dynamics.standard(units, simplify),
+            **dynamics.standard(units, simplify, self.noise is None and self.horizon is None),
             **objective.standard(units),
         )
 
@@ -277,8 +309,12 @@ class Problem(Tabular):
         names = inspect.signature(Problem).parameters
         kept = {name: getattr(self, name) for name in names} | self._given
         kept |= {derivative: None for name, derivative in _DERIVATIVES.items() if name in changes}
-        if "equilibrium" in changes:
+        if any((kept | changes)[name] is not None for name in ("noise", "horizon")):
+            kept["trim"] = self.trim if self.trim.any() else kept["trim"]  # the price stays
+        elif "equilibrium" in changes:
             kept["trim"] = None  # it held the plant somewhere else
+        if "horizon" in changes and changes["horizon"] is None:
+            kept["terminal_cost"] = None
         if source.rate is not None and "state_cost" in changes:  # f(x, u) is split by its size
             probes = Box.of(self.dim, kept | changes).probes
             changes = changes | {"state_cost": callbacks.read_cost(changes["state_cost"], probes)}
@@ -298,7 +334,12 @@ class Problem(Tabular):
         standard = self.standard
         z = callbacks.probes(np.zeros(self.dim), np.ones(self.dim))[:2]
         u = standard.penalty.control(np.full((len(z), self.inputs), 0.5))
-        return {"dynamics": standard.rate(z, u), "state_cost": standard.state_cost(z)}
+        functions = {
+            name: getattr(standard, name) for name in ("state_cost", "terminal_cost", "noise")
+        }
+        return {"dynamics": standard.rate(z, u)} | {
+            name: function(z) for name, function in functions.items() if callable(function)
+        }
 
     def _warn_if_edited(self) -> None:
         """A function cannot be copied, so it follows any variable that it reads from outside."""
@@ -368,4 +409,13 @@ class Problem(Tabular):
             rows["bounds on u"] = f"{ends} ({self.constraint})"
         if len(self.angles):
             rows["angles"] = checks.show(self.angles)
+        if callable(self.noise):
+            rows["noise"] = "one for each state, depending on x"
+        elif self.noise is not None:
+            sizes = checks.show(np.linalg.norm(self.noise, axis=1))
+            rows["noise"] = f"{self.noise.shape[1]} sources, of size {sizes} in each state"
+        if self.horizon is not None:
+            rows["horizon"] = f"{self.horizon:g}" + ", with a terminal cost" * bool(
+                self.terminal_cost
+            )
         return rows | {"discount": self.discount}

@@ -1,34 +1,75 @@
-"""Whatever a user passes as a law, as one function of batches."""
+"""Whatever a user passes as a law, as one function of batches and the time."""
 
+import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import callbacks
 from ..law.law import Law
-from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
 
-Feedback = Callable[[Array], ArrayLike] | None
+Feedback = Callable[..., ArrayLike] | None  # of states, or of states and a time
 
 
-def controller(problem: Standard, law: Feedback) -> Batched:
-    """A law, a function of states, or no control, as a batched function within the bounds."""
+@dataclass(frozen=True)
+class Control:
+    function: Callable[[Array, float], Array]
+    timed: bool = False  # whether it depends on the time
+
+    def __call__(self, x: Array, t: float = 0.0) -> Array:
+        return self.function(x, t)
+
+
+def controller(problem: Standard, law: Feedback) -> Control:
+    """A law, a function or no control, as a batched function within the bounds."""
     d, m, units = problem.dim, problem.inputs, problem.units
     if law is None:
-        return lambda x: np.tile(units.trim, (len(x), 1))
-    function: Batched
+        return Control(lambda x, t: np.tile(units.trim, (len(x), 1)))
+    timed = bool(law.horizon) if isinstance(law, Law) else _takes_time(law)
     if isinstance(law, Law):
         if (law.dim, law.inputs) != (d, m):
             raise ValueError(
                 f"law has (states, inputs) = {law.dim, law.inputs}, problem has {d, m}"
             )
 
-        def function(x: Array) -> Array:
-            return law.units.user_input(law.standard_control(law.units.standard_state(x)))
+        def function(x: Array, t: float) -> Array:
+            z = law.units.standard_state(x)
+            return law.units.user_input(law.standard_control(z, t / law.units.time))
     else:
-        probes = callbacks.probes(units.equilibrium, units.scale)
-        function = callbacks.batched("law", law, probes, callbacks.is_vector(m), "(N, m)")
-    return lambda x: np.clip(function(x).reshape(len(x), m), units.u_min, units.u_max)
+        now, probes = [0.0], callbacks.probes(units.equilibrium, units.scale)
+        of_states = (lambda x: law(x, now[0])) if timed else law
+        batched = callbacks.batched("law", of_states, probes, callbacks.is_vector(m), "(N, m)")
+
+        def function(x: Array, t: float) -> Array:
+            now[0] = t
+            return batched(x)
+
+    ends = units.u_min, units.u_max
+    return Control(lambda x, t: np.clip(function(x, t).reshape(len(x), m), *ends), timed)
+
+
+def _takes_time(law: Callable[..., ArrayLike]) -> bool:
+    """Whether it cannot be called without a second argument."""
+    try:
+        parameters = inspect.signature(law).parameters.values()
+    except (TypeError, ValueError):  # not a function, or a built-in one
+        return False
+    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    return sum(p.default is p.empty for p in positional) == 2
+
+
+def require_long_enough(law: Feedback, t_final: float) -> None:
+    if isinstance(law, Law) and law.horizon and t_final > law.horizon * (1 + 1e-9):
+        raise ValueError(
+            f"the law ends at its horizon {law.horizon:g}, and the run would go on to {t_final:g}"
+        )
+
+
+def require_stationary(control: Control, what: str) -> Control:
+    if control.timed:
+        raise ValueError(f"{what} takes no law that depends on time")
+    return control

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..tensor.linalg import Array
 
-OUTDONE = 1.01  # a search that costs more than this times a known control has shown nothing
+_OUTDONE = 0.01  # a search that costs this share more than a known control has shown nothing
 
 
 def outdone(searched: Any, known: Any) -> Any:
-    return searched > OUTDONE * known
+    return searched > known * (1 + _OUTDONE * np.sign(known))
 
 
 def gaps(costs: Array, optima: Array) -> Array:

@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_limits
 
 from ..arguments import callbacks, checks
 from ..paper.assembly import SolverWarning
-from ..paper.equation import Batched
 from ..standard.differences import jacobian
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from .approach import Approach
+from .controller import Control
 from .endings import BEYOND_RETURN, MAX_STEPS, escaped, left_box
 from .run import Run, Times
 
@@ -26,7 +26,7 @@ _LARGE = 300  # states, from which on threads help, and BDF's reuse of its Jacob
 _CREEP_STEPS, _CREEP_TOLERANCES = 500, 100
 
 
-def integrate(problem: Standard, control: Batched, x0: Array, times: Times, rtol: float) -> Run:
+def integrate(problem: Standard, control: Control, x0: Array, times: Times, rtol: float) -> Run:
     """`control`, `x0` and `times` are in the user's units."""
     units, (t_final, wanted, samples) = problem.units, times
     z0 = units.standard_state(x0)
@@ -43,20 +43,19 @@ def integrate(problem: Standard, control: Batched, x0: Array, times: Times, rtol
             raise ValueError(f"the closed loop is NaN or infinite at x0 = {checks.show(x0)}")
         path, held = _Path(problem, z0, u0, rtol, times), []
         if samples is None:
-            path.advance(lambda z: units.standard_input(control(state(z))), t_final)
+            path.advance(lambda z, t: units.standard_input(control(state(z), t)), t_final)
         else:
             for until in [*samples[1:], t_final]:
-                held.append(control(state(path.y[-1][None, :-1]))[0])
+                held.append(control(state(path.y[-1][None, :-1]), path.t[-1])[0])
                 if not path.advance(_constant(units.standard_input(held[-1])), until):
                     break
         t, y = np.array(path.t), np.array(path.y)
-        verdict = path.trouble or path.approach.outcome(rtol, 10 * path.atol[:-1], path.resolution)
-        accrued = float(y[-1, -1]) * units.value
+        verdict, accrued = path.ending()
         if wanted is not None:
             t, y = wanted[: len(path.recorded)], np.reshape(path.recorded, (-1, y.shape[1]))
         x = state(y[:, :-1])
         if samples is None:
-            u = callbacks.in_batches(control, x)
+            u = _along(control, t, x)
         else:  # a time that is a sample instant but for rounding has the new control
             u = np.array(held)[samples[: len(held)].searchsorted(t * (1 + 1e-12), "right") - 1]
         running = units.cost * problem.running_cost(y[:, :-1], units.standard_input(u))
@@ -68,8 +67,14 @@ def distance_of(problem: Standard, z: Array) -> float:
     return float(np.abs(problem.wrap(z)).max())
 
 
-def _constant(u: Array) -> Batched:
-    return lambda z: u[None].repeat(len(z), axis=0)
+def _along(control: Control, t: Array, x: Array) -> Array:
+    if not control.timed or not len(t):
+        return callbacks.in_batches(control, x)
+    return np.vstack([control(state[None], s) for s, state in zip(t, x, strict=True)])
+
+
+def _constant(u: Array) -> Callable[[Array, float], Array]:
+    return lambda z, t: u[None].repeat(len(z), axis=0)
 
 
 class _Path:
@@ -90,12 +95,24 @@ class _Path:
         floor = np.maximum(1e-3 * rtol * min(self.size, 1), 0.1 * noise)
         self.atol = np.append(floor, max(1e-3 * rtol, self.resolution / 100) * spent)
 
-    def advance(self, control: Batched, until: float) -> bool:
+    def ending(self) -> tuple[str, float]:
+        """The outcome, and the cost in the user's units."""
+        problem, (z, spent) = self.problem, np.split(self.y[-1], [-1])
+        verdict = self.trouble
+        if not verdict and problem.horizon is None:
+            verdict = self.approach.outcome(self.rtol, 10 * self.atol[:-1], self.resolution)
+        elif not verdict:
+            verdict = "completed" if problem.ends_at(self.t[-1]) else "unsettled"
+        if verdict == "completed":
+            spent = spent + problem.final_cost(z[None])
+        return verdict, float(spent[0]) * problem.units.value
+
+    def advance(self, control: Callable[[Array, float], Array], until: float) -> bool:
         """Go on under `control` up to the time `until`, and say whether that was reached."""
         problem, unit = self.problem, self.problem.units.time
 
         def rates(t: float, z: Array) -> Array:
-            u = control(z)
+            u = control(z, t * unit)
             spent = problem.fade(t) * problem.running_cost(z, u)
             return np.column_stack([problem.rate(z, u), spent])
 

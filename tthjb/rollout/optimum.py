@@ -9,7 +9,7 @@ from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..standard.regulator import Regulator
 from ..tensor.linalg import Array
-from .controller import Feedback, controller
+from .controller import Feedback, controller, require_stationary
 from .endings import SETTLING, left_box
 from .flow import Flow
 from .integrator import distance_of, integrate
@@ -36,6 +36,7 @@ class Optima(NamedTuple):
 def search(problem: Standard, starts: Array, guess: Feedback, seed: int) -> Search:
     """One that suits these standard `starts`."""
     units, control = problem.units, controller(problem, guess)
+    require_stationary(control, "the search, without a horizon,")
     typical = np.vstack([starts[:8], problem.draw(np.random.default_rng(0), 8)])
 
     def law(z: Array) -> Array:
@@ -57,7 +58,7 @@ def search(problem: Standard, starts: Array, guess: Feedback, seed: int) -> Sear
 def runs(search: Search, x0: Array) -> list[Run]:
     """What the search finds from one state: one run, or none."""
     z0 = search.flow.problem.units.standard_state(x0[None])
-    return [_run(search.model, plans, x0) for plans in search(z0, _FINE)] if z0.any() else []
+    return [as_run(search.model, plans, x0) for plans in search(z0, _FINE)] if z0.any() else []
 
 
 def costs(search: Search, z: Array, done: Callable[[int], object]) -> Optima:
@@ -65,7 +66,7 @@ def costs(search: Search, z: Array, done: Callable[[int], object]) -> Optima:
     return Optima(search.flow.problem.units.value * found, off_course)
 
 
-def _run(model: Linearisation, plans: Plans, x0: Array) -> Run:
+def as_run(model: Linearisation, plans: Plans, x0: Array) -> Run:
     problem, units = model.flow.problem, model.flow.problem.units
     again = replay(model, plans)
     t, z, u, replayed = again.t, again.x, again.u, bool(again.on_course[0])
@@ -76,14 +77,19 @@ def _run(model: Linearisation, plans: Plans, x0: Array) -> Run:
     x[:, units.angles] += (x0 - x[0])[units.angles]  # the whole turns that x0 had
     running, outside = problem.running_cost(z, u), left_box(np.abs(problem.wrap(z)))
     accrued = units.value * float(again.cost[0])
-    reached = not problem.discount or _reaches(model.flow, z[-1])
+    if problem.horizon is not None:
+        outcome = "completed"
+    elif problem.discount and not _reaches(model.flow, z[-1]):
+        outcome = "discounted"
+    else:
+        outcome = "converged"
     return Run(
         t * units.time,
         x,
         units.user_input(u),
         units.cost * running,
         accrued,
-        "converged" if reached else "discounted",
+        outcome,
         outside,
         replayed=replayed,
         distance=distance_of(problem, z[-1]),
@@ -95,8 +101,11 @@ def _reaches(flow: Flow, last: Array) -> bool:
     problem, units, lqr = flow.problem, flow.problem.units, flow.lqr
     if lqr.abscissa >= 0:
         return False
-    times = Times(SETTLING / -lqr.abscissa * units.time)
-    return integrate(problem, feedback(lqr), units.user_state(last), times, _TAIL_RTOL).stabilised
+    control, times = (
+        controller(problem, feedback(lqr)),
+        Times(SETTLING / -lqr.abscissa * units.time),
+    )
+    return integrate(problem, control, units.user_state(last), times, _TAIL_RTOL).stabilised
 
 
 def feedback(lqr: Regulator) -> Batched:

@@ -18,7 +18,7 @@ from ..standard.spectrum import Spectrum
 from ..tensor.linalg import Array
 from . import optimum
 from .batch import follow
-from .controller import Feedback, controller
+from .controller import Feedback, controller, require_stationary
 from .endings import SETTLING
 from .flow import Flow
 from .gaps import outdone
@@ -56,6 +56,7 @@ class Plant:
 
     def spectrum(self, law: Feedback) -> Spectrum:
         units, control = self.problem.units, controller(self.problem, law)
+        require_stationary(control, "assess, without a horizon,")
         return self.problem.linearised_loop(
             lambda z: units.standard_input(control(units.user_state(z)))
         )[1]

@@ -10,6 +10,7 @@ from ..tensor.linalg import Array
 
 _MEANINGS = {
     "converged": "it reached the target",
+    "completed": "it ran to the end",
     "stalled": "it rests away from the target",
     "blew_up": "it escaped, or the integrator could not go on",
     "unsettled": "it had not come to rest by the end; a longer run may tell",
@@ -33,10 +34,11 @@ class Run(Tabular):
     Attributes:
         t, x, u: times (T,), states (T, d) and controls (T, m).
         running_cost: l(x) plus the price of u at those times, undiscounted.
-        accrued: the cost up to t[-1].
+        accrued: the cost up to t[-1], with any terminal cost.
         outcome: "converged" to the equilibrium; "stalled" at rest somewhere else; "blew_up";
             or "unsettled", still moving at the end. `open_loop` may also give "unreachable", if it
             finds no way there; or "discounted", if the discount makes it cheapest to stay away.
+            With a horizon or noise, a run that reaches its end is "completed".
         left_box: whether the state was ever outside the problem's domain.
         reduced_order: if this is a run of a reduced model, lifted to the full state, its order.
         replayed: false if `open_loop` could not confirm its control in shorter steps.
@@ -64,14 +66,34 @@ class Run(Tabular):
     @property
     def cost(self) -> float:
         """The total cost: `accrued` if nothing remains to be spent, and otherwise infinite."""
-        return self.accrued if self.outcome in ("converged", "discounted") else float("inf")
+        return (
+            self.accrued
+            if self.outcome in ("converged", "completed", "discounted")
+            else float("inf")
+        )
+
+    @property
+    def cost_error(self) -> float:
+        """The standard error of `cost`, which is 0 without noise."""
+        return 0.0
+
+    @property
+    def paths(self) -> Array:
+        """The states of every path, (paths, T, d). Without noise there is one."""
+        return self.x[None]
+
+    @property
+    def controls(self) -> Array:
+        """Likewise, (paths, T, m)."""
+        return self.u[None]
 
     def _rows(self) -> dict[str, Any]:
+        distance = f"{self.distance:.2g} half-widths of the box"
         return {
             "outcome": f"{self.outcome}: {_MEANINGS.get(self.outcome, '')}",
             "cost": self.cost,
             f"accrued by t = {self.t[-1]:.4g}": self.accrued,
-            "last distance from the target": f"{self.distance:.2g} half-widths of the box",
+            **({} if self.outcome == "completed" else {"last distance from the target": distance}),
             "max |u|": float(np.abs(self.u).max()),
             "left the box": self.left_box,
             **({"from a reduced model of order": self.reduced_order} if self.reduced_order else {}),

@@ -145,12 +145,14 @@ def slope(function: Batched, d: int) -> Derivative:
 
 
 def curvature(function: Batched, d: int) -> Derivative:
-    """Q with l(x) = x'Qx + ..., for a scalar l >= 0 that vanishes at the origin."""
+    """Q, where x'Qx is the quadratic term of a scalar function, with no negative diagonal."""
     (h,), (bar,), flaw = _choose_steps(function, d, 2)
+    centre = function(np.zeros((1, d)))
 
     def bend(moves: Array) -> Array:
         short, long = (
-            (function(s * moves) + function(-s * moves)) / (2 * s**2) for s in (h, _RATIO * h)
+            (function(s * moves) + function(-s * moves) - 2 * centre) / (2 * s**2)
+            for s in (h, _RATIO * h)
         )
         return _extrapolate(short, long)
 

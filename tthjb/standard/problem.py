@@ -75,6 +75,16 @@ class Standard(Equation):
         """The discount factor after the time t."""
         return np.exp(-self.discount * np.asarray(t))
 
+    def ends_at(self, t: float) -> bool:
+        """Whether the user's time t is the horizon."""
+        return self.horizon is not None and t >= self.horizon * self.units.time * (1 - 1e-9)
+
+    def final_cost(self, x: Array) -> Array:
+        """What is paid at the horizon, discounted to the start."""
+        if self.terminal_cost is None or self.horizon is None:
+            return np.zeros(len(x))
+        return self.fade(self.horizon) * self.terminal_cost(x)
+
     def demand(self, x: Array, gradient: Array) -> Array:
         return self.actuator.demand(x, gradient)  # quicker for a constant g
 
@@ -111,6 +121,9 @@ class Standard(Equation):
     def linear_part(self, function: Batched) -> Array:
         known = function is self.drift
         return (self.drift_slope if known else differences.slope(function, self.dim)).value
+
+    def constant_actuator(self) -> Array | None:
+        return self.actuator.offset if self.actuator.constant else None
 
     def rounding(self, function: Batched) -> float:
         return float(np.linalg.norm(differences.noise(function, self.dim)))

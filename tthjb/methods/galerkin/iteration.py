@@ -28,7 +28,6 @@ _FROM_ZERO, _FROM_A_GUESS, _FINEST = 0.3, 1e-2, 1e-11  # accuracies of a first s
 _FAR_ABOVE = 10  # times tol: a residual that is warned of
 _UNSOLVED = 0.3  # a residual that is not "converged"
 _IDLE_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
-_THREADED_FROM = 1e7  # operations of a local product; threads slow smaller ones down
 
 
 class Galerkin:
@@ -71,13 +70,7 @@ class Galerkin:
         self._measured: tuple[TT | None, float] = (None, np.inf)  # the last V, and its residual
 
     def _refuse_what_does_not_fit(self) -> None:
-        problem, n = self.problem, self.task.n
-        # F at rank 6, and two maps of rank 2 per input at 2n nodes, each held in both directions.
-        if (needed := 16e-9 * problem.dim * n**2 * (36 + 16 * problem.inputs)) > self.max_memory:
-            raise ValueError(
-                f"the operators alone would need about {needed:.2g} GB. "
-                "Lower n, or raise max_memory"
-            )
+        measures.require_room(self.problem, n := self.task.n, self.max_memory)
         if self.scheme == "newton" and not self._dense_fits(n):
             raise ValueError(
                 f'scheme="newton" takes at most {limits.DENSE_UNKNOWNS} unknowns n^d, at full '
@@ -175,11 +168,11 @@ class Galerkin:
 
     def _sweep(self, state: GalerkinState) -> GalerkinState:
         task = self.task
-        assembly, rank = task.assembly(state.scheme), max(state.iterate.x.ranks)
+        assembly = task.assembly(state.scheme)
         if (needed := measures.gigabytes(assembly, state.iterate)) > self.max_memory:
             message = f"the next sweep needs {needed:.2g} GB; raise max_memory or tol, or lower n"
             return replace(state, outcome="memory_cap", message=message)
-        threaded = rank**3 * max(assembly.drift.ranks) > _THREADED_FROM
+        threaded = measures.worth_threads(assembly, state.iterate)
         with self._pools.limit(limits=self.threads if threaded else 1):
             step = published.step if state.scheme == "paper" else fast.step
             state = step(task, state, task.rng(2, len(state.history)))

@@ -15,6 +15,7 @@ from .task import Task
 _UNBOUNDED = 1e-12  # V's own rate over the plant's, at which V is taken to be infinite
 _RESIDUAL_BATCHES, _RESIDUAL_BATCH = 4, 64  # of random points
 _GROWTH_STEP = 1e-5  # of the differences of V's control at the origin
+_THREADED_FROM = 1e7  # operations of a local product; threads slow smaller ones down
 
 
 def cost_scale(assembly: Assembly, legendre: TT) -> float:
@@ -63,5 +64,17 @@ def residual(
 def gigabytes(assembly: Assembly, iterate: amen.Iterate) -> float:
     """What the next sweep needs: the interfaces of all sites, and one site's work arrays."""
     r = np.array(iterate.solution.ranks) + max(iterate.z.ranks)
-    sizes = r**2 * (np.array(assembly.drift.ranks) + 24 * assembly.equation.inputs)
+    sizes = r**2 * (np.array(assembly.drift.ranks) + 24 * (len(assembly.steering) or 4))
     return float(8e-9 * (sizes.sum() + 4 * assembly.space.n * sizes.max()))
+
+
+def require_room(problem: Standard, n: int, max_memory: float) -> None:
+    # F at rank 6, and two maps of rank 2 per input at 2n nodes, each held in both directions.
+    if (needed := 16e-9 * problem.dim * n**2 * (36 + 16 * problem.inputs)) > max_memory:
+        raise ValueError(
+            f"the operators alone would need about {needed:.2g} GB. Lower n, or raise max_memory"
+        )
+
+
+def worth_threads(assembly: Assembly, iterate: amen.Iterate) -> bool:
+    return max(iterate.x.ranks) ** 3 * max(assembly.drift.ranks) > _THREADED_FROM

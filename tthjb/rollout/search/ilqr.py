@@ -7,7 +7,7 @@ import numpy as np
 from ...paper.penalty import Penalty
 from ...tensor.linalg import Array
 from .linearisation import Linearisation
-from .plans import Plans, terminal, total_cost, weights
+from .plans import Plans, total_cost, weights
 
 # The line search tries these shares of a plan's own step length. A small batch tries more, since
 # its time goes into the loop and not into the arithmetic.
@@ -53,23 +53,17 @@ def _size(plans: Plans) -> str:
 
 def backward(model: Linearisation, plans: Plans) -> tuple[Array, Array, Array]:
     """The Riccati recursion: the Gauss-Newton step in w, its feedback gains, and -g'DV / 2."""
-    flow, lift, x = model.flow, model.lift, plans.x
+    flow, x = model.flow, plans.x
     problem, k = flow.problem, len(model.project)
     u = problem.penalty.control(plans.w)
     nodes, intervals, fade = weights(flow, plans.levels)
-    last, stage = problem.wrap(x[-1]), model.cost_hessians(x)
+    stage = model.cost_hessians(x)
     own = flow.derivatives.cost_gradient(x.reshape(-1, problem.dim)).reshape(x.shape)
 
     # p and `curvature` are the gradient and the Hessian of the cost-to-go.
     p, curvature = nodes[-1] * own[-1], nodes[-1] * stage(-1, own[-1])
-    for matrix, slope in zip(
-        (flow.lqr.matrix, flow.lqr.weight), terminal(flow, x)[1:], strict=True
-    ):
-        pull = 2 * fade[-1] * slope[:, None]
-        p, curvature = (
-            p + pull * last @ matrix,
-            curvature + pull[..., None] * (lift.T @ matrix @ lift),
-        )
+    for slope, bend in model.terminal(x):
+        p, curvature = p + fade[-1] * slope, curvature + fade[-1] * bend
     change, wanted = np.empty((*u.shape, 1 + k)), np.empty_like(u)
     for j, step, pullback in model.steps(plans, u):
         both = step.mT @ (curvature @ step)  # rows and columns: z, then u

@@ -7,7 +7,7 @@ import scipy.linalg as sla
 
 from ...tensor.linalg import Array
 from ..flow import Flow
-from .plans import Plans, state_costs
+from .plans import Plans, state_costs, terminal
 
 _ORDERS = (24, 32, 48, 64, 96, 128)  # the numbers of slow modes on trial
 _MISSED = 0.02  # the share of LQR's value that the other modes may hold
@@ -22,7 +22,8 @@ class Linearisation:
     exact, so the choice changes how fast iterative LQR converges but not where to.
     """
 
-    def __init__(self, flow: Flow, typical: Array) -> None:
+    def __init__(self, flow: Flow, typical: Array | None) -> None:
+        """Without `typical` states, all coordinates are kept."""
         self.flow = flow
         self.lift, self.project = _slow_modes(flow, typical)
         self.whole = len(self.project) == flow.problem.dim
@@ -82,6 +83,14 @@ class Linearisation:
 
         return from_size_and_gradient
 
+    def terminal(self, x: Array) -> Iterator[tuple[Array, Array]]:
+        """For each term of the cost after the paths x: its gradient, and its Hessian in z."""
+        flow, last = self.flow, self.flow.problem.wrap(x[-1])
+        matrices = flow.lqr.matrix, flow.lqr.weight
+        for matrix, slope in zip(matrices, terminal(flow, x)[1:], strict=True):
+            pull = 2 * slope[:, None]
+            yield pull * last @ matrix, pull[..., None] * (self.lift.T @ matrix @ self.lift)
+
     def _step(self, level: int) -> Array:
         if level not in self._steps:
             self._steps[level] = self.project @ np.array(self.flow.steps[level]) @ self.lift
@@ -103,9 +112,11 @@ class Linearisation:
         return by_matrix if self.whole else by_transposed_step
 
 
-def _slow_modes(flow: Flow, typical: Array) -> tuple[Array, Array]:
+def _slow_modes(flow: Flow, typical: Array | None) -> tuple[Array, Array]:
     """The fewest slow modes that hold LQR's value of typical states, and of what the input does."""
     a, d = flow.a, flow.problem.dim
+    if typical is None:
+        return np.eye(d), np.eye(d)
     orders = [k for k in _ORDERS if 3 * k <= 2 * d]
     rates = np.sort(np.linalg.eigvals(a).real)[::-1] if orders else np.zeros(0)
     for k in orders:

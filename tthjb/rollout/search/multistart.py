@@ -108,7 +108,8 @@ class Search:
 
         `done` is told of the progress.
         """
-        costs, off_course = np.where(starts.any(axis=1), np.inf, 0.0), np.zeros(len(starts), bool)
+        arrived = ~starts.any(axis=1) & self.flow.problem.comes_to_rest
+        costs, off_course = np.where(arrived, 0.0, np.inf), np.zeros(len(starts), bool)
         away = np.flatnonzero(costs)
         for plans in self(starts[away], tol):
             again, rows = replay(self.model, plans), away[plans.start]

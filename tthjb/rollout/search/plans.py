@@ -77,7 +77,8 @@ def total_cost(flow: Flow, levels: Indices, x: Array, w: Array) -> Array:
     """By the trapezoid rule, with the `terminal` cost for the time after the last step."""
     (nodes, intervals, fade), penalty = weights(flow, levels), flow.problem.penalty
     cost = nodes @ state_costs(flow, x) + intervals @ penalty.cost(penalty.control(w)).sum(axis=2)
-    cost += fade[-1] * terminal(flow, x)[0]
+    finite = flow.problem.horizon is not None
+    cost += flow.problem.final_cost(x[-1]) if finite else fade[-1] * terminal(flow, x)[0]
     return np.where(np.isfinite(cost), cost, np.inf)
 
 
@@ -88,6 +89,8 @@ def left_over(flow: Flow, plans: Plans) -> Array:
 
 def near_target(flow: Flow, plans: Plans) -> Array:
     """(T + 1, N): whether a plan has arrived by then. A discount shrinks the distance too."""
+    if flow.problem.horizon is not None:  # there is nowhere to arrive
+        return np.zeros(plans.x.shape[:2], bool)
     left, x = left_over(flow, plans), np.abs(flow.problem.wrap(plans.x))
     offset = np.sqrt(weights(flow, plans.levels)[2])[:, None, None] * x
     spent = np.minimum(plans.cost, left.max(axis=0))

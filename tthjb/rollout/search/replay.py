@@ -51,5 +51,6 @@ def replay(model: Linearisation, plans: Plans) -> Replay:
     price = problem.penalty.cost(u[::2]).sum(axis=2)
     left = fade[-1] * flow.lqr.value(problem.wrap(x[-1]))
     cost = (simpson(fade * state_costs(flow, x)) + simpson(fade) * price).sum(axis=0) + left
+    cost += problem.final_cost(x[-1])
     on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * plans.cost)
     return Replay(t, x, u, on_course, np.where(on_course, cost, plans.cost))
