@@ -33,6 +33,7 @@ _FIRST = 0.07
 _OF_TOL, LOOSEST = 0.05, 0.05
 _TRUNCATION = 0.15  # of tol, for each V that is kept
 _QUADRATIC = 1e-3  # times that for a quadratic V, whose ranks are low whatever is kept
+_CHEAP_RANK = 5  # up to which truncation saves no time, so that a hundredth of that is asked
 _LOSS = 1.5  # times what that truncation lost is allowed too, as it looks like a step's error
 _EARLY = 0.1  # V may start from 0, so its size counts as at least that of l over this time
 _REJECT = 1.5  # an error, over what is allowed
@@ -141,7 +142,7 @@ def step(
     ahead, behind = lagrange(times, t), lagrange(times[-order:], t) / (t - times[-order:]) / shift
     accuracy = tol * (_QUADRATIC if degree == 2 and not equation.penalty.bounded else 1)
     cut = _TRUNCATION * accuracy / (1 if horizon else 3)  # a stationary V must settle
-    guess = blend(ahead, march.trains[-known:]).round(cut / 3)
+    guess = _truncated(blend(ahead, march.trains[-known:]).orthogonalise(), cut / 3)
     earlier = blend(behind, march.trains[-order:]).round(cut / 30)
 
     state = replace(march.policy, iterate=_restarted(march.policy.iterate, guess, rng), shift=shift)
@@ -180,6 +181,12 @@ def step(
     return Trial(after, True, shift, error, new)
 
 
+def _truncated(v: TT, cut: float) -> TT:
+    """`v` is left-orthogonal."""
+    found = v.truncate(cut)
+    return found if max(found.ranks) >= _CHEAP_RANK else v.truncate(cut / 100, _CHEAP_RANK)
+
+
 def _restarted(last: amen.Iterate, guess: TT, rng: np.random.Generator) -> amen.Iterate:
     """An iterate from the `guess`, which keeps what the `last` one learnt of the residual."""
     x = (guess.reverse() if last.backward else guess).orthogonalise()
@@ -196,7 +203,7 @@ def _solve(system: ShiftedSystem, cut: float, degree: int | None) -> tuple[Step,
         iterate = system.sweep(iterate, tolerance)
         if degree is not None:
             iterate = replace(iterate, x=_up_to(degree, iterate.x, cut / 30), kept=[])
-        v = iterate.x.truncate(cut)
+        v = _truncated(iterate.x, cut)
         v = v.reverse() if iterate.backward else v
         if max(np.subtract(v.ranks, before.ranks)) < max(iterate.z.ranks) - 1:
             break
