@@ -40,7 +40,7 @@ _REJECT = 1.5  # an error, over what is allowed
 _SAFETY, _SHRINK, _GROW = 0.9, 0.2, {1: 3.0, 2: 2.0, 3: 1.5}  # of the next step, by order
 _COLLAPSE = 1e-4  # of the time so far: a step that only a blow-up can need
 _ENRICHMENT, _MAX_SWEEPS = 4, 5
-_REDUCTION, _UNSOLVED = 0.02, 0.5  # of a local residual: the aim, and what counts as a failure
+_REDUCTION, _UNSOLVED = 0.05, 0.5  # of a local residual: the aim, and what counts as a failure
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def step(
     accuracy = tol * (_QUADRATIC if degree == 2 and not equation.penalty.bounded else 1)
     cut = _TRUNCATION * accuracy / (1 if horizon else 3)  # a stationary V must settle
     guess = _truncated(blend(ahead, march.trains[-known:]).orthogonalise(), cut / 3)
-    earlier = blend(behind, march.trains[-order:]).round(cut / 30)
+    earlier = blend(behind, march.trains[-order:])
 
     state = replace(march.policy, iterate=_restarted(march.policy.iterate, guess, rng), shift=shift)
     try:
