@@ -54,7 +54,9 @@ def random_linear(seed, d, m, k):
 def test_linear_problems_with_correlated_noise(seed, d, m, rho, noisy):
     a, b, q, r, sigma = random_linear(seed, d, m, 2)
     options = {"gamma": r, "discount": rho, "noise": sigma if noisy else None, "horizon": 1.5}
-    problem = Problem.linear(a, b, q, terminal_cost=squares, domain=np.arange(2, d + 2), **options)
+    problem = Problem.linear(
+        a, b, q, terminal_cost=np.eye(d), domain=np.arange(2, d + 2), **options
+    )
     law, x = solve(problem, n=3, tol=2e-4, audit=False), 2 * problem.sample(9)  # out of the box too
     for t in (0, 0.77, 1.5):
         p, c = riccati(a, b, q, r, np.eye(d), sigma * noisy, rho, 1.5 - t)
@@ -317,7 +319,7 @@ def test_stored_files_still_open(tmp_path):
         ({"horizon": 0}, "horizon must be positive"),
         ({"horizon": np.inf}, "horizon contains NaN or infinity"),
         ({"horizon": None}, "give horizon too"),
-        ({"terminal_cost": np.eye(2)}, "terminal_cost must be a function"),
+        ({"terminal_cost": -np.eye(2)}, "terminal_cost must be positive semidefinite"),
         ({"terminal_cost": lambda x: np.log(x[:, 0])}, "terminal_cost returned NaN"),
         ({"u_min": 1, "u_max": 2}, "Pass as trim"),
     ],

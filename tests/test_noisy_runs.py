@@ -157,3 +157,10 @@ def test_open_loop_from_the_centre_and_with_a_guess():
     best = tthjb.open_loop(problem, [0, 0], guess=law)
     assert best.cost <= tthjb.simulate(problem, law, [0, 0]).cost
     assert best.cost == pytest.approx(law.value([0, 0], 0), rel=0.01)
+
+
+def test_assess_runs_what_the_search_refuses():
+    kinked = Problem(1, lambda x: -np.abs(x), [1], squares, horizon=1)
+    found = tthjb.assess(kinked, None, [[1]], progress=False)
+    assert found.costs == pytest.approx([(1 - np.exp(-2)) / 2], rel=1e-4)
+    assert "kink" in repr(found)

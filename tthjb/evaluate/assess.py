@@ -85,6 +85,11 @@ def assess(
         )
     usual = SETTLING / -linear.report.abscissa if linear and linear.report.stabilising else 30.0
 
+    try:
+        support.require("open_loop", problem)
+    except ValueError as error:
+        optima, no_search = 0, str(error)
+
     def run(feedback: Feedback, x0: Array) -> Run:
         found = plant.run(feedback, x0, Times(t_final or usual), plant.rough_rtol)
         if t_final is None and _slow(problem, found):
@@ -94,8 +99,6 @@ def assess(
     (costs, lqr_costs, searched_costs), outcomes = np.full((3, len(x)), np.nan), []
     searched = min(optima, len(x))
     found = Optima(np.zeros(0), np.zeros(0, bool))
-    if searched:
-        support.require("open_loop", problem)
     bar = tqdm(desc="assess", total=len(x) + searched, disable=not progress)
     with threadpool_limits(plant.threads), bar:
         hopeless = np.zeros(len(x), bool) if linear is None or not rests else plant.lost_by_lqr(x)

@@ -112,10 +112,9 @@ def _running_costs(ax: Any, runs: Mapping[Any, Run]) -> None:
     for name, run in runs.items():
         ax.plot(run.t, run.running_cost, label=f"{name}: {_verdict(run)}")
     ax.set(xlabel="t", ylabel="running cost")
-    if top := max(
-        run.running_cost[np.isfinite(run.running_cost)].max(initial=0) for run in runs.values()
-    ):
-        ax.set(yscale="log", ylim=(1e-7 * top, 2 * top))
+    costs = np.concatenate([run.running_cost for run in runs.values()])
+    if top := costs[np.isfinite(costs)].max(initial=0):
+        ax.set(yscale="log", ylim=(max(1e-7 * top, np.nanmin(costs) / 2), 2 * top))
 
 
 def _first_controls(ax: Any, runs: Mapping[Any, Run]) -> None:

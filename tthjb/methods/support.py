@@ -92,7 +92,7 @@ FEATURES = {
 def require_problem(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a tthjb.Problem, not {type(problem)}")
-    problem._warn_if_edited()
+    problem._witness.warn_if_edited()
 
 
 def require(method: str, problem: Problem) -> None:

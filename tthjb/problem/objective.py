@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import callbacks, checks, pricing
+from ..arguments import callbacks, checks, matrices, pricing
 from ..paper.equation import Batched
 from ..paper.penalty import Penalty
 from ..standard.units import Units, wrap
@@ -27,6 +27,7 @@ class Objective:
     Attributes:
         usual: the unit of a running cost: the mean of l in the box, plus G's spread over T.
         weights: R.
+        terminal_weight: the matrix of G, if it was given as one.
         mixing, coupling: see `pricing.mixing`.
         unwrapped: its functions after `aim`, but not made periodic in the angles.
     """
@@ -58,10 +59,14 @@ class Objective:
                 f"at x = {checks.show(x[costs.argmin()])}"
             )
         self.horizon = None if horizon is None else checks.positive("horizon", horizon)
-        self.terminal_cost, final = None, 0.0
+        self.terminal_cost, self.terminal_weight, final = None, None, 0.0
         if terminal_cost is not None:
             if self.horizon is None:
                 raise ValueError("terminal_cost is paid at the horizon, so give horizon too")
+            if not callable(terminal_cost):
+                weight = matrices.semidefinite("terminal_cost", terminal_cost, len(box.centre))
+                terminal_cost = matrices.quadratic_cost(weight, box.centre)["state_cost"]
+                self.terminal_weight = weight
             self.terminal_cost = callbacks.read_cost(terminal_cost, box.probes, "terminal_cost")
             values = box.finite("terminal_cost", self.terminal_cost)[1]
             final = (values.mean() - values.min()) / self.horizon

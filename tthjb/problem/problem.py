@@ -27,9 +27,9 @@ from .dynamics import Dynamics
 from .equilibrium import RestPoint
 from .objective import Objective
 from .source import Source
+from .witness import Witness
 
 States = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
-_EDITED = 1e-6  # relative: a change of a function's values that is no rounding
 _DERIVATIVES = {
     "drift": "drift_jacobian",
     "actuator": "actuator_jacobian",
@@ -74,7 +74,8 @@ class Problem(Tabular):
         noise: σ of Itô's dx = (f + g u) dt + σ dW, and the cost is then an expectation. It is a
             number, one per state, a matrix (d, k), or a function to (N, d) for independent noises.
         horizon: the time T at which the cost ends.
-        terminal_cost: G, from (N, d) to (N,), which is paid at the horizon.
+        terminal_cost: G, which is paid at the horizon: a function from (N, d) to (N,), or a matrix
+            for (x - x_eq)'G(x - x_eq).
     """
 
     _source = Source()
@@ -117,7 +118,7 @@ class Problem(Tabular):
         name: str = "",
         noise: ArrayLike | Batched | None = None,
         horizon: float | None = None,
-        terminal_cost: Batched | None = None,
+        terminal_cost: ArrayLike | Batched | None = None,
     ) -> None:
         most = limits.DIMENSION if self.matrices is None else limits.SPARSE_DIMENSION
         self.dim = d = checks.integer("dim", dim, 1, most)
@@ -171,9 +172,10 @@ class Problem(Tabular):
             "trim": None if trim is None else self.trim,
             "u_min": None if u_min is None else objective.lower,
             **objective.unwrapped,
+            **({} if callable(terminal_cost) else {"terminal_cost": objective.terminal_weight}),
         }
         self._standardise(box, dynamics, objective, self._source.inferring and not large)
-        self._stated_values = self._values()
+        self._witness = Witness(self.standard)
 
     @property
     def matrices(self) -> Matrices | None:
@@ -328,30 +330,6 @@ class Problem(Tabular):
         if not self._source.inferring:
             return None
         return self._restated(replace(self._source, inferring=False), {}, ["domain"])
-
-    @np.errstate(all="ignore")
-    def _values(self) -> dict[str, Array]:
-        standard = self.standard
-        z = callbacks.probes(np.zeros(self.dim), np.ones(self.dim))[:2]
-        u = standard.penalty.control(np.full((len(z), self.inputs), 0.5))
-        functions = {
-            name: getattr(standard, name) for name in ("state_cost", "terminal_cost", "noise")
-        }
-        return {"dynamics": standard.rate(z, u)} | {
-            name: function(z) for name, function in functions.items() if callable(function)
-        }
-
-    def _warn_if_edited(self) -> None:
-        """A function cannot be copied, so it follows any variable that it reads from outside."""
-        for name, now in self._values().items():
-            then = self._stated_values[name]
-            if np.abs(now - then).max() > _EDITED * np.abs(then).max():
-                warnings.warn(
-                    f"the problem's {name} function has changed since the problem was stated, "
-                    "most likely with a variable that it reads. Its equilibrium and linearisation "
-                    "are those of before, so state the problem anew",
-                    stacklevel=4,
-                )
 
     def sample(self, count: int, seed: int = 0) -> Array:
         """`count` initial states, (count, d)."""

@@ -53,7 +53,7 @@ class NoisyRun(Run):
         return self.all_controls
 
     def _rows(self) -> dict[str, Any]:
-        bias = "not established" if np.isnan(self.bias) else f"at most {self.bias:.2g}"
+        bias = "not established" if np.isnan(self.bias) else f"about {self.bias:.2g} or less"
         return {
             "outcome": super()._rows()["outcome"],
             "mean cost": f"{self.cost:.5g} ± {self.cost_error:.2g}, over {len(self.costs)} paths",
