@@ -30,7 +30,7 @@ _ORDER = 3
 _FIRST = 0.07
 # A step's error may be this share of tol. It may be larger by horizon / τ, up to the second number,
 # since whatever changes fast at first is soon over.
-_OF_TOL, LOOSEST = 0.05, 0.05
+_OF_TOL, LOOSEST = 0.025, 0.05
 _TRUNCATION = 0.15  # of tol, for each V that is kept
 _QUADRATIC = 1e-3  # times that for a quadratic V, whose ranks are low whatever is kept
 _CHEAP_RANK = 5  # up to which truncation saves no time, so that a hundredth of that is asked
