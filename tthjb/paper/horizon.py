@@ -90,7 +90,10 @@ def begin(
     if (cost := equation.terminal_cost) is not None:
         # The mean may be far larger than what varies, so it is taken out before the cross.
         level = float(cost(assembly.samples).mean())
-        v = assembly.projected("terminal_cost", lambda x: cost(x) - level, _TRUNCATION * tol / 10)
+        # The cross is finer than the rounding. Otherwise its error stays as a rank of its own,
+        # small in the mean square, but possibly large at the centre of a box of many dimensions.
+        cut = _TRUNCATION * tol / 10
+        v = assembly.projected("terminal_cost", lambda x: cost(x) - level, cut / 10).round(cut)
     policy = PolicyState(iterate=amen.Iterate.start(v, rng, _ENRICHMENT), shift=0.0)
     return March([0.0], [v], [level], _FIRST * tol**0.5 * min(equation.horizon or 1, 1), policy)
 
