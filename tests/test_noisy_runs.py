@@ -151,9 +151,17 @@ def test_open_loop_weighs_a_barrier(weight, crosses):
     assert best.cost == pytest.approx(10 if crosses else 7.6, rel=0.03)
 
 
+def test_open_loop_does_not_jump_a_barrier_in_one_long_step():
+    """Some guesses find a way across that costs nothing, and exists only on their coarse grid."""
+    problem = wells(5, 2, 1, 1.7, noise=None)
+    found = tthjb.assess(problem, None, np.linspace(-1.02, -0.98, 20)[:, None], progress=False)
+    assert found.optimal_costs == pytest.approx(7.6, rel=0.03)
+    assert tthjb.open_loop(problem, [-1], seed=3).cost == pytest.approx(7.6, rel=0.03)
+
+
 def test_open_loop_from_the_centre_and_with_a_guess():
     problem = oscillator(noise=None, terminal_cost=lambda x: squares(x - 1))
-    law = solve(problem, n=9, audit=False)
+    law = solve(problem, n=9, tol=1e-4, audit=False)  # V(0) is a sixth of its usual size
     best = tthjb.open_loop(problem, [0, 0], guess=law)
     assert best.cost <= tthjb.simulate(problem, law, [0, 0]).cost
     assert best.cost == pytest.approx(law.value([0, 0], 0), rel=0.01)

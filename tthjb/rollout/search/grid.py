@@ -85,10 +85,11 @@ def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
     return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)[after <= before]
 
 
-def regrid(flow: Flow, plans: Plans, tol: float, share: float) -> Plans | None:
+def regrid(flow: Flow, plans: Plans, tol: float, share: float, coarsest: int = 0) -> Plans | None:
     """The plans on a grid that gives this `share` of them the accuracy `tol`; None if theirs does.
 
-    Steps are halved or merged, and the time after all plans have arrived is dropped.
+    Steps are halved, or merged up to the `coarsest` level. The time after all plans have arrived
+    is dropped.
     """
     waiting = np.flatnonzero(~near_target(flow, plans).all(axis=1))
     count = min(len(plans.levels), waiting.max(initial=0) + 4)
@@ -100,9 +101,10 @@ def regrid(flow: Flow, plans: Plans, tol: float, share: float) -> Plans | None:
     j = 0
     while j < count:
         level = levels[j]
+        paired = j + 1 < count and levels[j + 1] == level < coarsest
         if split[j]:
             steps += [(level - 1, x[j], w[j]), (level - 1, middle[j], w[j])]
-        elif j + 1 < count and levels[j + 1] == level < 0 and excess[j : j + 2].max() < _MERGE:
+        elif paired and excess[j : j + 2].max() < _MERGE:
             steps.append((level + 1, x[j], (w[j] + w[j + 1]) / 2))
             j += 1
         else:

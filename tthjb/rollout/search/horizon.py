@@ -18,10 +18,12 @@ from .ilqr import limited
 from .linearisation import Linearisation
 from .multistart import ROUGH, Search
 from .plans import Plans
+from .replay import replay
 
 _LONGEST = 8  # steps that make up the horizon, at level 0
 _FIRST_LEVELS = (-3, -5, -7, -9)  # of the guesses; a finer one is for starts that have no plan yet
 _REGRIDS = 12
+_AT_BOUND = 0.95  # of a bound: from there on an input has little left to correct with
 _STEP = 1e-3  # of the differences for a Hessian
 _FEW_STATES = 6  # up to which the running cost gets its Hessian at every state of a plan
 
@@ -79,14 +81,25 @@ class FiniteSearch(Search):
         for level in _FIRST_LEVELS:
             if not len(wanted):
                 return
+            # At rest any step looks exact. Yet a long one is unstable, which a plan would exploit.
+            search = replace(self, coarsest=level)
             with np.errstate(all="ignore"):
                 plans = self._guessed(starts[wanted], wanted, level)
                 self._confirmed(plans)
-                if len(plans := self._compete(plans)):
-                    plans = self._refine(plans, tol, 0.98, _REGRIDS)
+                if len(plans := search._compete(plans)):
+                    plans = self._real(search._refine(plans, tol, 0.98, _REGRIDS))
             if len(plans):
                 yield plans
             wanted = np.setdiff1d(wanted, plans.start)
+
+    def _real(self, plans: Plans) -> Plans:
+        """Without those that leave their course in shorter steps, unless a bound explains it.
+
+        Such a plan lives on the error of a long step, and may be far cheaper than the optimum.
+        """
+        penalty = self.flow.problem.penalty
+        pinned = np.abs(penalty.control(plans.w)) >= _AT_BOUND * penalty.reach(plans.w)
+        return plans[replay(self.model, plans).on_course | pinned.any(axis=(0, 2))]
 
     def _guessed(self, starts: Array, numbers: Indices, level: int) -> Plans:
         """Half follow the law or a sine. The others steer to a point of the box, and stay there."""

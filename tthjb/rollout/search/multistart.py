@@ -45,6 +45,7 @@ class Search:
         law: a function that gives the demand w. Its path is the first guess; others end with it.
         attempts: those that every start is given.
         tolerated: the share of the starts that may stay unsaved before others are tried.
+        coarsest: the level of the longest step that merging may make.
     """
 
     model: Linearisation
@@ -53,6 +54,7 @@ class Search:
     law: Batched | None = None
     attempts: tuple[Attempt, ...] = (USUAL,)
     tolerated: float = 0.0
+    coarsest: int = 0
 
     @property
     def flow(self) -> Flow:
@@ -134,7 +136,7 @@ class Search:
             plans, handicap = plans[rows], handicap[rows]
             if kept == 1 or not len(plans):
                 return plans
-            plans = grid.regrid(self.flow, plans, ROUGH, 0.8) or plans
+            plans = grid.regrid(self.flow, plans, ROUGH, 0.8, self.coarsest) or plans
             plans = optimise(self.model, plans, ROUGH / 10, _ITERATIONS)
 
     def _borrow(self, plans: Plans) -> Plans:
@@ -187,7 +189,7 @@ class Search:
     def _refine(self, plans: Plans, tol: float, share: float, rounds: int) -> Plans:
         """Plans whose cost was only an artefact of a coarse grid drop out."""
         for done in range(rounds):
-            finer = grid.regrid(self.flow, plans, tol, share)
+            finer = grid.regrid(self.flow, plans, tol, share, self.coarsest)
             if finer is None and done:
                 break
             iterations = _AFTER_REGRID if done else _ITERATIONS
