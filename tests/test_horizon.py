@@ -360,8 +360,9 @@ def test_lqr_says_what_it_ignores_and_replace_keeps_the_trim():
 def test_a_flow_that_leaves_the_box_is_damped_if_need_be():
     """Undamped, this degree extrapolates until it blows up."""
     problem = systems.van_der_pol(horizon=5)
-    law, x0 = solve(problem, n=24), [1, -1]
-    assert (law.report.outcome, law.report.details["total_degree"]) == ("converged", 23)
+    law, x0 = solve(problem, n=32), [1, -1]
+    assert law.report.converged
+    assert law.report.details["total_degree"] in (31, 15)
     assert law.value(x0, 0) == pytest.approx(tthjb.open_loop(problem, x0).cost, rel=5e-3)
 
 
@@ -381,7 +382,7 @@ def test_a_plant_whose_runs_overshoot_the_box(linear, accuracy):
     """Terms of a high total degree would blow up. In so small a box, it is all but linear."""
     problem = systems.pendulum(horizon=3, domain=0.01)
     a, b, q = problem.linearise()
-    law = solve(Problem.linear(a, b, horizon=3) if linear else problem)
+    law = solve(Problem.linear(a, b, horizon=3, domain=0.01) if linear else problem)
     assert law.report.details["total_degree"] <= (2 if linear else 4)
     p, _ = riccati(a, b, q, 0.1 * np.eye(1), 0 * q, 0 * b, 0, 3)
     x = problem.sample(20)

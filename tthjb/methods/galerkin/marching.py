@@ -30,7 +30,8 @@ from .state import PROGRESS
 _PATIENCE, _USEFUL_SHIFT = 60, 0.1
 _UNBOUNDED = 1e-12  # V's own rate, at which it is taken to be infinite
 # If runs overshoot the box, a term grows like that overshoot to the power of its total degree. So
-# after a blow-up the total degree is limited to n - 1, and then to each of these.
+# after a blow-up the total degree is limited to n - 1, then halved while it is above these,
+# and then limited to each of them.
 _LOW_DEGREES = (4, 2)
 _NEARLY = 10  # times tol: a V that stalls there is worth keeping
 _FAINT = 1e-3  # of a usual running cost: an average cost counts as at least this
@@ -97,8 +98,10 @@ class Marching:
         first = linear if linear and misfit(problem, linear)[0] < 1 else None
         if self.quadratic:
             return [Attempt(linear, 2), Attempt(None, 2)][: 2 if linear else 1]
-        lower = [Attempt(linear, degree) for degree in _LOW_DEGREES if degree < self.n - 1]
-        return [Attempt(first, None), Attempt(first, self.n - 1), *lower]
+        full = self.n - 1
+        halves = [full >> k for k in range(1, full.bit_length()) if full >> k > _LOW_DEGREES[0]]
+        lower = [Attempt(linear, degree) for degree in (*halves, *_LOW_DEGREES) if degree < full]
+        return [Attempt(first, None), Attempt(first, full), *lower]
 
     def _assembly(self, attempt: int) -> Assembly:
         if (damped := self.attempts[attempt].degree is not None) not in self._assemblies:
