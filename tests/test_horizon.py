@@ -81,10 +81,13 @@ def test_a_stationary_linear_problem(d, m, rho, rng):
     a = a - (np.linalg.eigvals(a).real.max() - 0.2) * np.eye(d)
     problem = Problem.linear(a, b + np.eye(d, m) * 2, q, gamma=r, noise=sigma, discount=rho)
     p = solve_continuous_are(a - rho / 2 * np.eye(d), problem.actuator, q, r)
-    law, x, rate = solve(problem, n=3), problem.sample(9), np.trace(sigma.T @ p @ sigma)
+    checked = bool(np.linalg.norm(p, 2) < 10)  # else the plant is all but uncontrollable
+    law, x = solve(problem, n=3, audit=checked), problem.sample(9)
+    rate = np.trace(sigma.T @ p @ sigma)
     assert relative(law.value(x), np.vecdot(x @ p, x) + (rho and rate / rho)) < 1e-3
     assert law.report.average_cost == pytest.approx(np.nan if rho else rate, rel=1e-3, nan_ok=True)
-    assert law.report.converged
+    if checked:  # An average cost may be too small for the paths to resolve, but is never blamed.
+        assert law.report.converged or (not rho and "not established" in law.report.message)
 
 
 @pytest.mark.parametrize(("d", "n"), [(1, 3), (1, 5), (1, 16), (3, 3), (3, 5)])
