@@ -81,7 +81,7 @@ def test_a_stationary_linear_problem(d, m, rho, rng):
     a = a - (np.linalg.eigvals(a).real.max() - 0.2) * np.eye(d)
     problem = Problem.linear(a, b + np.eye(d, m) * 2, q, gamma=r, noise=sigma, discount=rho)
     p = solve_continuous_are(a - rho / 2 * np.eye(d), problem.actuator, q, r)
-    checked = bool(np.linalg.norm(p, 2) < 10)  # else the plant is all but uncontrollable
+    checked = bool(np.linalg.norm(p, 2) < 10)  # else the plant is nearly uncontrollable
     law, x = solve(problem, n=3, audit=checked), problem.sample(9)
     rate = np.trace(sigma.T @ p @ sigma)
     assert relative(law.value(x), np.vecdot(x @ p, x) + (rho and rate / rho)) < 1e-3
