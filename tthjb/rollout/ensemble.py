@@ -138,11 +138,12 @@ class Ensemble:
         escapes, furthest = np.full(len(z), np.inf), first.copy()
         due, rows = self._due(level), []
         u, gradient = self.steer(z, 0.0)
+        running = problem.running_cost(z, u)
         for count, (t, h, dw) in enumerate(self._grid(level)):
             node, within = divmod(count, 2**level)
             if self.sampled is not None and self.sampled[node] and not within:
                 u = self.steer(z, t)[0]
-            running = problem.running_cost(z, u)
+                running = problem.running_cost(z, u)
             rows += [(t, z, u, running, accrued)] * int(due[count])
             kick = self._kick(z, dw)
             if gradient is not None:  # this has the mean zero
@@ -157,8 +158,9 @@ class Ensemble:
                 u, gradient = self.steer(z, t + h)
             later, furthest = problem.running_cost(z, u), np.fmax(furthest, distance)
             accrued = accrued + h / 2 * (problem.fade(t) * running + problem.fade(t + h) * later)
+            running = later
         else:
-            rows += [(self.nodes[-1], z, u, later, accrued)] * int(due[-1])
+            rows += [(self.nodes[-1], z, u, running, accrued)] * int(due[-1])
             if problem.ends_at(self.nodes[-1] * problem.units.time):
                 accrued = accrued + problem.final_cost(z)
             elif self.closing is not None:
