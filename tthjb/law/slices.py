@@ -11,7 +11,7 @@ import numpy as np
 from ..arguments import checks
 from ..paper import basis
 from ..paper.horizon import blend, lagrange
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, convex
 from ..tensor.train import TT
 from .form import Form, check_train
 
@@ -53,8 +53,7 @@ class Slices(Form):
 
     def hessian(self, k: int) -> Array:
         if k not in self._hessians:
-            values, vectors = np.linalg.eigh(_mean_hessian(self.trains[k]))
-            self._hessians[k] = (vectors * np.maximum(values, 0)) @ vectors.T
+            self._hessians[k] = convex(_mean_hessian(self.trains[k]))
         return self._hessians[k]
 
     @cached_property

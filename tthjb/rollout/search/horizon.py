@@ -11,7 +11,7 @@ from ...standard import differences
 from ...standard.derivatives import Derivatives
 from ...standard.problem import Standard
 from ...standard.regulator import Regulator
-from ...tensor.linalg import Array, Indices
+from ...tensor.linalg import Array, Indices, convex
 from ..exponential import Exponentials
 from ..flow import Flow
 from .ilqr import limited
@@ -35,7 +35,7 @@ class FiniteFlow(Flow):
     def to_horizon(cls, problem: Standard, typical: Array) -> FiniteFlow:
         assert problem.horizon is not None
         derivatives = Derivatives(problem, typical)
-        none = Regulator(problem, _convex(derivatives.q), 0 * derivatives.q, 0.0)
+        none = Regulator(problem, convex(derivatives.q), 0 * derivatives.q, 0.0)
         steps = Exponentials(derivatives.a, problem.horizon / _LONGEST)
         return cls(problem, derivatives, none, steps, steps, problem.horizon)
 
@@ -62,12 +62,7 @@ def _hessians(function: Callable[[Array], Array], x: Array) -> Array:
 
     rows = max(1, 2**22 // x.shape[1] ** 3)  # at once
     parts = [differences.jacobian(gradient, x[i : i + rows], _STEP) for i in range(0, len(x), rows)]
-    return _convex(np.nan_to_num(np.concatenate(parts), posinf=0, neginf=0))
-
-
-def _convex(matrices: Array) -> Array:
-    values, vectors = np.linalg.eigh((matrices + matrices.mT) / 2)
-    return (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT
+    return convex(np.nan_to_num(np.concatenate(parts), posinf=0, neginf=0))
 
 
 @dataclass(frozen=True)
