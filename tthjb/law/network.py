@@ -8,13 +8,27 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit, softmax
 
 from ..arguments import checks
 from ..standard.actuator import Actuator
 from ..tensor.linalg import Array
 
 SHARPNESS = 4.0  # multiplies the scores of the branches, so that one of them nearly always wins
+
+
+def _sigmoid(a: Array) -> Array:
+    """SciPy's `expit` takes three to ten times as long."""
+    gate = np.tanh(0.5 * a)
+    gate += 1
+    gate *= 0.5
+    return gate
+
+
+def softmax(scores: Array) -> Array:
+    """Along the first axis. SciPy's takes twice as long on a batch of a few hundred."""
+    shares = np.array(scores, order="C")
+    shares = np.exp(shares - shares.max(axis=0))
+    return shares / shares.sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -89,16 +103,18 @@ class Network:
 
     def __call__(self, y: Array) -> Array:
         for layer in self.layers[:-1]:
-            y = y @ layer[:-1] + layer[-1]
-            y *= expit(y)
+            y = y @ layer[:-1]
+            y += layer[-1]
+            y *= _sigmoid(y)
         return y @ self.layers[-1][:-1] + self.layers[-1][-1]
 
     def trace(self, y: Array) -> tuple[list[Array], list[Array]]:
         """Each layer's input followed by the output; and the slopes of the activations."""
         values, slopes = [y], []
         for layer in self.layers[:-1]:
-            a = values[-1] @ layer[:-1] + layer[-1]
-            gate = expit(a)
+            a = values[-1] @ layer[:-1]
+            a += layer[-1]
+            gate = _sigmoid(a)
             values.append(a * gate)
             slopes.append(gate + values[-1] * (1 - gate))
         return [*values, values[-1] @ self.layers[-1][:-1] + self.layers[-1][-1]], slopes
@@ -141,7 +157,7 @@ class Branches:
     def __call__(self, x: Array) -> Array:
         y, linear, size = self.parts(x)
         out, k = self.network(y), self.count
-        shares = softmax(SHARPNESS * out[:, :k], axis=1)
+        shares = softmax(SHARPNESS * out[:, :k].T).T
         mixed = (shares[:, None] @ out[:, k:].reshape(len(x), k, self.gain.shape[1]))[:, 0]
         return linear + size * mixed
 

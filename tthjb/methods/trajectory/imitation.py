@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as sla
-from scipy.special import softmax
 
-from ...law.network import Branches, CostToGo, Features
+from ...law.network import Branches, CostToGo, Features, softmax
 from ...paper.penalty import Penalty
 from ...rollout.flow import LEFT_OVER, Flow
 from ...tensor.linalg import Array, Indices
@@ -69,26 +68,24 @@ def imitate(
     each branch takes one, and the scores learn which is the more frequent. Controls are first cut
     a little past their bounds, so a saturated one only asks that w_k lie beyond.
     """
-    cut = replace(penalty.widened(_MARGIN[penalty.constraint]), constraint="clip").control
+    limit = replace(penalty.widened(_MARGIN[penalty.constraint]), constraint="clip")
     inputs, linear, factor = law.parts(data.x)
-    table = np.hstack([linear, cut(data.w), factor, data.size[:, None]])
+    # Demonstrations run along the last axis, where NumPy is quickest.
+    table = np.vstack([linear.T, limit.control(data.w).T, factor.T, data.size]).astype(np.float32)
     k, m = law.count, linear.shape[1]
+    lower, upper = (end[:, None].astype(np.float32) for end in (limit.lower, limit.upper))
 
     def slope(outputs: Array, rows: Indices) -> Array:
-        linear, wanted, factor, size = np.split(table[rows][:, None], [m, -2, -1], axis=2)
-        miss = (cut(linear + factor * outputs[:, k:].reshape(-1, k, m)) - wanted) / size
-        scores = outputs[:, :k]
-        prior, posterior = _softmax(scores), _softmax(scores - np.vecdot(miss, miss) / _SAME_BRANCH)
-        by_controls = 2 * posterior[..., None] * np.clip(miss, -1, 1) * np.minimum(factor / size, 3)
-        return np.hstack([_SAME_BRANCH * (prior - posterior), by_controls.reshape(len(rows), -1)])
+        batch, outputs = table.take(rows, axis=1), np.ascontiguousarray(outputs.T)
+        linear, wanted, factor, size = batch[:m], batch[m:-2], batch[-2], batch[-1]
+        scores, demands = outputs[:k], linear + factor * outputs[k:].reshape(k, m, -1)
+        miss = (np.minimum(np.maximum(demands, lower), upper) - wanted) / size
+        prior, posterior = softmax(scores), softmax(scores - (miss**2).sum(axis=1) / _SAME_BRANCH)
+        by_demands = 2 * posterior[:, None] * miss.clip(-1, 1) * np.minimum(factor / size, 3)
+        return np.vstack([_SAME_BRANCH * (prior - posterior), by_demands.reshape(k * m, -1)]).T
 
     network = training.train(law.network, inputs, data.weight, slope, steps, rate, rng)
     return replace(law, network=network)
-
-
-def _softmax(scores: Array) -> Array:
-    """Of each row. It is several times quicker along the first axis."""
-    return softmax(np.ascontiguousarray(scores.T), axis=0).T
 
 
 def fit_value(

@@ -15,7 +15,7 @@ Slope = Callable[[Array, Indices], Array]  # of the loss, by the network's outpu
 
 _BATCH = 384
 _MOMENTUM, _MEMORY = 0.95, 0.99  # the decay in a step of the mean gradient, and of its squares
-_REFRESH = 40  # steps between two eigendecompositions
+_SAMPLED, _REFRESH = 2, 80  # steps between two updates of the covariances, and of their axes
 _WARM_UP = 40  # steps over which the rate rises
 
 
@@ -43,12 +43,13 @@ def train(
     drawn = np.repeat(
         np.arange(len(inputs)), rng.multinomial(steps * _BATCH, importance / importance.sum())
     )
+    ones = np.ones(_BATCH, np.float32)
     for step, rows in enumerate(rng.permutation(drawn).reshape(steps, _BATCH)):
         values, slopes = network.trace(inputs[rows])
         by_output = slope(values.pop(), rows).astype(np.float32) / _BATCH
         length = rate * min((step + 1) / _WARM_UP, 1, 1.5 * (1 - step / steps))
         for layer, mover in zip(network.layers[::-1], movers[::-1], strict=True):
-            gradient = np.vstack([values.pop().T @ by_output, by_output.sum(axis=0)])
+            gradient = np.vstack([values.pop().T @ by_output, ones @ by_output])
             if slopes:
                 by_output = (by_output @ layer[:-1].T) * slopes.pop()
             layer -= length * mover.direction(gradient, step)
@@ -62,10 +63,11 @@ class _Soap:
         self.axes = [np.eye(n, dtype=layer.dtype) for n in layer.shape]
 
     def direction(self, gradient: Array, step: int) -> Array:
-        for covariance, side in zip(self.covariances, (gradient, gradient.T), strict=True):
-            covariance *= _MEMORY
-            covariance += side @ side.T
-        if step % _REFRESH == 0 or step in (5, 15):
+        if step % _SAMPLED == 0 or step < _WARM_UP:
+            for covariance, side in zip(self.covariances, (gradient, gradient.T), strict=True):
+                covariance *= _MEMORY**_SAMPLED
+                covariance += side @ side.T
+        if step % _REFRESH == 0 or step in (5, 15, _WARM_UP):
             self.axes = [np.linalg.eigh(covariance)[1] for covariance in self.covariances]
         left, right = self.axes
         self.mean += (1 - _MOMENTUM) * (gradient - self.mean)
