@@ -6,8 +6,12 @@ from seeding import generator
 
 import tthjb
 from tthjb.compendium.experiments.plants import (  # noqa: F401
+    aircraft,
+    burgers,
     cart_pole,
     chaotic_lorenz,
+    flock,
+    reactor,
     slow_interfaces,
     sparse_plant,
     squares,
@@ -77,30 +81,6 @@ def van_der_pol(**options):
     return tthjb.Problem(2, f, [0, 1], squares, **{"gamma": 1.0, "domain": 2.0} | options)
 
 
-def aircraft(**options):
-    """The F-8's pitch dynamics after Garrard and Jordan, without the terms nonlinear in u."""
-
-    def f(x):
-        a, theta, q = x.T
-        lift = (
-            -0.877 * a
-            + q
-            - 0.088 * a * q
-            + 0.47 * a**2
-            - 0.019 * theta**2
-            - a**2 * q
-            + 3.846 * a**3
-        )
-        return np.column_stack([lift, q, -4.208 * a - 0.396 * q - 0.47 * a**2 - 3.564 * a**3])
-
-    def g(x):
-        a2 = x[:, 0] ** 2
-        return np.column_stack([-0.215 + 0.28 * a2, 0 * a2, -20.967 + 6.265 * a2])
-
-    defaults = {"gamma": 0.5, "domain": [0.55, 0.3, 0.3]}
-    return tthjb.Problem(3, f, g, lambda x: squares(x) / 8, **defaults | options)
-
-
 def lorenz(**options):
     return chaotic_lorenz(**options).replace(actuator=[0, 1, 0])
 
@@ -118,53 +98,9 @@ def pendulum(**options):
     return tthjb.Problem(4, f, g, squares, **{"gamma": 0.1, "domain": [0.9, 1, 1, 1]} | options)
 
 
-def flock(agents=5, **options):
-    """Cucker-Smale agents on a line, each with its own input."""
-
-    def f(state):
-        x, v = state[:, :agents], state[:, agents:]
-        pull = (v[:, None] - v[:, :, None]) / (1 + (x[:, None] - x[:, :, None]) ** 2)
-        return np.hstack([v, 3 * pull.mean(axis=2)])
-
-    b = np.eye(2 * agents)[:, agents:]
-    return tthjb.Problem(2 * agents, f, b, squares, **{"gamma": 1.0, "domain": 3.0} | options)
-
-
 def explosive(**options):
     """dx/dt = x³ + u, from which LQR blows up for |x| > 1. V' = 2x³ + 2x√(x⁴ + 1)."""
     return tthjb.Problem(1, lambda x: x**3, [1], squares, **{"gamma": 1.0, "domain": 2.5} | options)
-
-
-def burgers(d=24, **options):
-    """A viscous Burgers equation with a reaction, and two heaters."""
-    xi, h = np.arange(1, d + 1) / (d + 1), 1 / (d + 1)
-
-    def f(x):
-        p = np.pad(x, ((0, 0), (1, 1)))
-        return (
-            0.05 * np.diff(p, 2) / h**2 - (p[:, 2:] ** 2 - p[:, :-2] ** 2) / (4 * h) + x + x**2 / 2
-        )
-
-    def starts(rng, count):
-        k = np.arange(1, 5)
-        return rng.standard_normal((count, 4)) / k @ np.sin(np.pi * np.outer(k, xi))
-
-    b = np.column_stack([abs(xi - 0.25) < 0.1, abs(xi - 0.7) < 0.1])
-    return tthjb.Problem(d, f, b, lambda x: h * squares(x), initial_states=starts, **options)
-
-
-def reactor(**options):
-    """A stirred tank after Seborg et al., in mol/l, kelvin and minutes. u is the coolant's heat."""
-
-    def f(x, u):
-        concentration, temperature = x.T
-        burnt = 7.2e10 * np.exp(-8750 / temperature) * concentration
-        heat = 350 - temperature + 5e4 / 239 * burnt + 500 / 239 * (u[:, 0] - temperature)
-        return np.column_stack([1 - concentration - burnt, heat])
-
-    defaults = {"gamma": 0.01, "domain": [0.1, 5], "equilibrium": [0.5, 350], "trim": 300}
-    defaults |= {"u_min": 260, "u_max": 315, "constraint": "clip"}
-    return tthjb.Problem.from_dynamics(f, 2, 1, np.diag([100, 0.04]), **defaults | options)
 
 
 def primbs():

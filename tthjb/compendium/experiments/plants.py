@@ -55,6 +55,109 @@ def cart_pole(**options: Any) -> Problem:
     return Problem(4, f, g, squares, **defaults | options)
 
 
+def oscillator(**options: Any) -> Problem:
+    """Van der Pol's, with a bounded force and a box that reaches far past its limit cycle."""
+
+    def f(x: Array) -> Array:
+        return np.column_stack([x[:, 1], 2 * (1 - x[:, 0] ** 2) * x[:, 1] - x[:, 0]])
+
+    defaults: dict[str, Any] = {"gamma": 2.0, "domain": [3, 4], "u_max": 1, "constraint": "clip"}
+    return Problem(2, f, [0, 1.5], lambda x: x**2 @ [0.25, 0.5], **defaults | options)
+
+
+def aircraft(**options: Any) -> Problem:
+    """The F-8's pitch dynamics after Garrard and Jordan, without the terms nonlinear in u."""
+
+    def f(x: Array) -> Array:
+        a, theta, q = x.T
+        lift = -0.877 * a + q - 0.088 * a * q + 0.47 * a**2 - 0.019 * theta**2
+        lift += 3.846 * a**3 - a**2 * q
+        return np.column_stack([lift, q, -4.208 * a - 0.396 * q - 0.47 * a**2 - 3.564 * a**3])
+
+    def g(x: Array) -> Array:
+        a2 = x[:, 0] ** 2
+        return np.column_stack([-0.215 + 0.28 * a2, 0 * a2, -20.967 + 6.265 * a2])
+
+    defaults: dict[str, Any] = {"gamma": 0.5, "domain": [0.55, 0.3, 0.3]}
+    return Problem(3, f, g, lambda x: squares(x) / 8, **defaults | options)
+
+
+def flock(agents: int = 5, **options: Any) -> Problem:
+    """Cucker-Smale agents on a line, each with its own input."""
+
+    def f(state: Array) -> Array:
+        x, v = state[:, :agents], state[:, agents:]
+        pull = (v[:, None] - v[:, :, None]) / (1 + (x[:, None] - x[:, :, None]) ** 2)
+        return np.hstack([v, 3 * pull.mean(axis=2)])
+
+    defaults: dict[str, Any] = {"gamma": 1.0, "domain": 3.0}
+    return Problem(2 * agents, f, np.eye(2 * agents)[:, agents:], squares, **defaults | options)
+
+
+def burgers(d: int = 24, **options: Any) -> Problem:
+    """A viscous Burgers equation with a reaction, and two heaters."""
+    xi, h = np.arange(1, d + 1) / (d + 1), 1 / (d + 1)
+
+    def f(x: Array) -> Array:
+        p = np.pad(x, ((0, 0), (1, 1)))
+        transport = (p[:, 2:] ** 2 - p[:, :-2] ** 2) / (4 * h)
+        return 0.05 * np.diff(p, 2) / h**2 - transport + x + x**2 / 2
+
+    def starts(rng: np.random.Generator, count: int) -> Array:
+        k = np.arange(1, 5)
+        return rng.standard_normal((count, 4)) / k @ np.sin(np.pi * np.outer(k, xi))
+
+    b = np.column_stack([abs(xi - 0.25) < 0.1, abs(xi - 0.7) < 0.1])
+    return Problem(d, f, b, lambda x: h * squares(x), initial_states=starts, **options)
+
+
+def reactor(**options: Any) -> Problem:
+    """A stirred tank after Seborg et al., in mol/l, kelvin and minutes. u is the coolant's heat."""
+
+    def f(x: Array, u: Array) -> Array:
+        concentration, temperature = x.T
+        burnt = 7.2e10 * np.exp(-8750 / temperature) * concentration
+        heat = 350 - temperature + 5e4 / 239 * burnt + 500 / 239 * (u[:, 0] - temperature)
+        return np.column_stack([1 - concentration - burnt, heat])
+
+    defaults: dict[str, Any] = {"gamma": 0.01, "domain": [0.1, 5], "equilibrium": [0.5, 350]}
+    defaults |= {"trim": 300, "u_min": 260, "u_max": 315, "constraint": "clip"}
+    return Problem.from_dynamics(f, 2, 1, np.diag([100, 0.04]), **defaults | options)
+
+
+def vtol(**options: Any) -> Problem:
+    """A planar aircraft with vectored thrust, with the parameters of python-control's example."""
+
+    def f(x: Array, u: Array) -> Array:
+        sin, cos, (side, lift) = np.sin(x[:, 2]), np.cos(x[:, 2]), u.T
+        forward = (side * cos - lift * sin - 0.05 * x[:, 3]) / 4
+        upward = (side * sin + lift * cos - 0.05 * x[:, 4]) / 4 - 9.8
+        return np.column_stack([x[:, 3:], forward, upward, 0.25 * side / 0.0475])
+
+    defaults: dict[str, Any] = {"gamma": [0.1, 1], "domain": [2, 2, 0.5, 1, 1, 1]}
+    defaults |= {"trim": [0, 39.2], "u_min": [-3.92, 0], "u_max": [3.92, 58.8]}
+    weight = np.diag([100, 10, 2 * np.pi / 5, 0, 0, 0])
+    return Problem.from_dynamics(f, 6, 2, weight, constraint="clip", **defaults | options)
+
+
+def rotary_pendulum(**options: Any) -> Problem:
+    """The arm's angle, the pendulum's from upright, and their rates. After Quanser's Qube."""
+    mass, length, radius = 0.024, 0.129, 0.085
+    h, link = mass * length**2 / 4, mass * length * radius / 2
+
+    def f(x: Array, u: Array) -> Array:
+        sin, cos, arm, rod = np.sin(x[:, 1]), np.cos(x[:, 1]), x[:, 2], x[:, 3]
+        a, b, c = (0.095 / 12 + mass) * radius**2 + h * sin**2, -link * cos, mass * length**2 / 3
+        on_arm = 0.005 * (u[:, 0] - 0.042 * arm) - 2.7e-4 * arm
+        on_arm -= 2 * h * sin * cos * arm * rod + link * sin * rod**2
+        on_rod = 9.81 * mass * length * sin / 2 - 5e-5 * rod + h * sin * cos * arm**2
+        both = np.column_stack([c * on_arm - b * on_rod, a * on_rod - b * on_arm])
+        return np.hstack([x[:, 2:], both / (a * c - b * b)[:, None]])
+
+    defaults: dict[str, Any] = {"gamma": 1.0, "domain": [1, np.pi, 3, 3], "u_max": 3}
+    return Problem.from_dynamics(f, 4, 1, angles=[1], constraint="clip", **defaults | options)
+
+
 def slow_interfaces() -> tuple[Problem, Array]:
     """Allen-Cahn after Corbin and Kramer (arXiv:2410.22291), with no derivatives; and their x₀."""
     xi = np.cos(np.pi * np.arange(129) / 128)
