@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,9 @@ class Rate:
     inputs: int
 
     def __call__(self, x: Array, u: Array) -> Array:
-        return self.joined(np.hstack([x, np.broadcast_to(u, (len(x), self.inputs))]))
+        both = np.empty((len(x), x.shape[1] + self.inputs))
+        both[:, : x.shape[1]], both[:, x.shape[1] :] = x, u
+        return self.joined(both)
 
 
 class _Trial:
@@ -63,10 +64,12 @@ def split(rate: Rate, arguments: dict[str, Any], simplify: bool) -> dict[str, An
     """The drift and the actuator, which is tested for being constant or affine if `simplify`."""
     trial = _Trial(rate.inputs, arguments)
     centre, domain, middle, span = trial.box.centre, trial.box.domain, trial.middle, trial.span
+    inputs = middle - span + np.vstack([0 * span, 2 * np.diag(span)])
 
     def actuator(x: Array) -> Array:
-        moves = [differences.along(partial(rate, x), middle, step) for step in np.diag(span)]
-        return np.stack(moves, axis=2) / span
+        rates = rate(np.tile(x, (len(inputs), 1)), inputs.repeat(len(x), axis=0))
+        rates = rates.reshape(len(inputs), *x.shape)
+        return np.moveaxis(rates[1:] - rates[0], 0, 2) / (2 * span)
 
     noise = _NOISE_BAR * differences.noise(lambda z: rate(centre + domain * z, middle), len(centre))
 

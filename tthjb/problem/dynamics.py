@@ -55,6 +55,8 @@ class Dynamics:
 
     def rate(self, x: Array, u: Array) -> Array:
         """Under one constant input."""
+        if self.whole:
+            return self.whole(x, u)
         return self.drift(x) + self.actuator_at(x) @ u if u.any() else self.drift(x)
 
     def time_unit(self, box: Box, units: Units) -> float:
@@ -77,7 +79,7 @@ class Dynamics:
         inexact, trimmed = left_over.any(), trim.any()
 
         def drift(z: Array) -> Array:
-            rate = self.rate(at(z), trim) if trimmed else self.drift(at(z))
+            rate = self.rate(at(z), trim) if trimmed or self.whole else self.drift(at(z))
             return scaled(rate - left_over if inexact else rate, per_time)
 
         def g(z: Array) -> Array:
@@ -99,14 +101,16 @@ class Dynamics:
         if callable(self.actuator):
             general = Actuator(actuator.offset, None, g)
             actuator = Actuator.recognise(g, len(scale)) if simplify else general
-        simplified = callable(self.actuator) and actuator.function is None
         # With a trim, the standard drift holds g too.
         known = self.drift_jacobian and (not trimmed or actuator.constant or self.actuator_jacobian)
         return {
             "drift": drift,
             "noise": noises.standard(self.noise, units),
             "actuator": actuator,
-            "stated_rate": self._as_stated(units, rests) if self.whole or simplified else None,
+            "stated_rate": self._as_stated(units, rests)
+            if self.whole or callable(self.actuator)
+            else None,
+            "rate_is_direct": bool(self.whole or actuator.function),
             "drift_jacobian": drift_jacobian if known else None,
             "actuator_jacobian": actuator_jacobian if self.actuator_jacobian else None,
         }
@@ -115,10 +119,13 @@ class Dynamics:
         """dx/dt in standard units, straight from the user's functions."""
 
         def rate(z: Array, v: Array) -> Array:
-            x, u = units.user_state(z), units.trim + v @ units.mixing.T
+            x, u = units.user_state(z), v @ units.mixing.T + units.trim
             if self.whole:
                 return self.whole(x, u)
             return self.drift(x) + np.einsum("pdm,pm->pd", self.actuator_at(x), u)
 
         left_over = rests * rate(np.zeros((1, len(units.scale))), np.zeros((1, self.inputs)))
-        return lambda z, v: scaled(rate(z, v) - left_over, units.time / units.scale)
+        per_time = units.time / units.scale
+        if left_over.any():
+            return lambda z, v: scaled(rate(z, v) - left_over, per_time)
+        return lambda z, v: scaled(rate(z, v), per_time)

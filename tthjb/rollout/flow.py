@@ -104,8 +104,8 @@ class Flow:
         return np.sqrt(np.vecdot(x, x))
 
     def rest(self, x: Array, u: Array) -> Array:
-        if self.exact:
-            return self.problem.rate(x, u) - x @ self.a.T
+        if self.exact or self.problem.rate_is_direct:
+            return self.derivatives.exact_rest(x, u)
         return self.derivatives.remainder(x) + self.problem.actuator.apply(x, u)
 
     def step_held(self, level: int, x: Array, u: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Derivatives of f, g and l at many states, from the user's formulas or by few differences."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -53,6 +54,14 @@ class Sparse:
         return packed[:, self.colour].transpose(0, 2, 1) * (self.depends / self.steps)
 
 
+@lru_cache(maxsize=4)
+def _joint(first: Sparse, second: Sparse) -> Sparse:
+    """For the sum of their two functions."""
+    if not second.depends.any():
+        return first
+    return Sparse(first.depends + second.depends > 0, np.maximum(first.steps, second.steps))
+
+
 class Derivatives:
     """For the nonlinear part of the dynamics, N(x, u) = f(x) - A x + g(x) u, and for l.
 
@@ -85,6 +94,10 @@ class Derivatives:
     def exact_remainder(self, x: Array) -> Array:
         """f(x) - A x. `remainder` is the same, but where it can, without calling f."""
         return self.problem.drift(x) - x @ self.a.T
+
+    def exact_rest(self, x: Array, u: Array) -> Array:
+        """N(x, u), from the user's own functions."""
+        return self.problem.rate(x, u) - x @ self.a.T
 
     def _cost_remainder(self, x: Array) -> Array:
         return self.problem.state_cost(x) - np.vecdot(x @ self.q, x)
@@ -164,6 +177,10 @@ class Derivatives:
     def dense(self, x: Array, u: Array) -> Array:
         """∂N/∂x: (N, d, d)."""
         problem = self.problem
+        if problem.rate_is_direct and not (problem.drift_jacobian or problem.actuator_jacobian):
+            both = _joint(self._f, self._g)
+            inputs = u.repeat(1 + len(both.moves), axis=0)
+            return both.dense(both(lambda y: self.exact_rest(y, inputs), x))
         if problem.drift_jacobian is not None:
             out = problem.drift_jacobian(x) - self.a
         else:

@@ -44,7 +44,9 @@ class Standard(Equation):
         draw: gives initial states.
         pool: the initial states, if the user gave a finite set of them.
         coupling: C, if the price has a further term u'Cu between bounded inputs.
-        stated_rate: dx/dt from the user's own functions, if `drift` and `actuator` were inferred.
+        stated_rate: dx/dt from the user's own functions, unless g was given as an array.
+        rate_is_direct: whether `stated_rate` is also the quickest way to dx/dt, as it calls each of
+            those functions once.
         given_as_linear: whether it came as the matrices A, B and Q.
         reduced: whether it is a model of a larger plant, whose states are the user's.
         target: what a message calls the state that runs should reach.
@@ -59,6 +61,7 @@ class Standard(Equation):
     actuator_jacobian: Batched | None = None
     cost_gradient: Batched | None = None
     stated_rate: Controlled | None = None
+    rate_is_direct: bool = False
     given_as_linear: bool = False
     reduced: bool = False
     target: str = "the origin"
