@@ -10,7 +10,7 @@ from sources import ROOT, imports
 
 # Each may import those before it.
 LAYERS = [
-    *("version", "display", "threads", "tensor", "paper", "arguments", "standard", "law"),
+    *("version", "display", "threads", "clock", "tensor", "paper", "arguments", "standard", "law"),
     *("rollout", "large", "problem", "models", "methods", "evaluate", "compendium"),
 ]
 NOTEBOOK_ONLY = {"matplotlib", "IPython", "ipywidgets", "papermill", "nbformat", "loky", "filelock"}

@@ -37,9 +37,12 @@ def of(problem: Problem, **extras: Any) -> Fingerprint:
         bounds = np.array([problem.u_min, problem.u_max])
         parts["bounds"] = np.where(np.isinf(bounds), _NO_BOUND, bounds)
         parts["constraint"] = np.append(np.isinf(bounds), problem.constraint == "clip")
-    for name in ("noise", "horizon", "terminal_cost"):
+    for name in ("noise", "horizon", "terminal_cost", "safe"):
         if (part := getattr(problem, name)) is not None:
             parts[name] = part(x) if callable(part) else part
+    if problem.x_min is not None and problem.x_max is not None:
+        ends = np.array([problem.x_min, problem.x_max])
+        parts["limits"] = np.append(np.where(np.isinf(ends), _NO_BOUND, ends), np.isinf(ends))
     if callable(problem.initial_states):
         parts["initial_states"] = problem.draw(np.random.default_rng(0), 2)
     elif problem.initial_states is not None:

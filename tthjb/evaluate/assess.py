@@ -20,6 +20,7 @@ from ..rollout.endings import SETTLING
 from ..rollout.ensemble import standard_error
 from ..rollout.optimum import Optima
 from ..rollout.run import Run, Times
+from ..standard.regulator import Regulator
 from ..standard.spectrum import Spectrum
 from ..tensor.linalg import Array
 from .assessment import Assessment
@@ -83,7 +84,14 @@ def assess(
         return _under_noise(
             problem, law, linear, x, Times(final_time(problem, t_final)), paths, seed, progress
         )
-    usual = SETTLING / -linear.report.abscissa if linear and linear.report.stabilising else 30.0
+    usual = SETTLING / -linear.report.abscissa if linear and linear.report.abscissa < 0 else 30.0
+    if linear and rests and problem.standard.trim_on_bound:
+        spectrum = spectrum._replace(doubt="the trim lies on a bound, so the runs must show it")
+        if not problem.large:
+            settling = Regulator.settling(
+                problem.standard, problem.standard.units.standard_state(x)
+            )
+            usual = SETTLING * settling.settling_time * problem.standard.units.time
 
     try:
         support.require("open_loop", problem)

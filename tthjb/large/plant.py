@@ -45,7 +45,8 @@ def plant_of(problem: Standard, stated: Stated) -> Plant:
     if stated.matrices is not None and stated.matrices.large:
         return Large(problem, stated)
     projects = stated.matrices is not None or problem.actuator.constant
-    if projects and problem.dim >= limits.REDUCED_FROM and not len(problem.periods):
+    projects &= not len(problem.periods) and problem.region is None
+    if projects and problem.dim >= limits.REDUCED_FROM:
         return Reducible(problem, stated)
     return Plant(problem)
 

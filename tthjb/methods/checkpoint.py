@@ -80,10 +80,12 @@ class Checkpoint:
         """The units, and a few values of every function in those units."""
         problem = self.problem
         x = np.cos(np.arange(2 * problem.dim)).reshape(2, -1)
+        x = x if problem.region is None else problem.region.drawn_in(x)
         w = np.outer([-1e3, -1, 1, 1e3], np.ones(problem.inputs))
         optional = problem.noise, problem.horizon, problem.terminal_cost
         parts: list[Any] = [p(x) if callable(p) else p for p in optional if p is not None]
         parts += [problem.drift(x), problem.actuator(x), problem.state_cost(x)]
+        parts += [] if problem.region is None else [problem.region.clearance(x)]
         parts += [problem.discount]
         parts += [problem.draw(np.random.default_rng(0), 2), problem.penalty.control(w)]
         parts += [] if problem.pool is None else [np.abs(problem.pool).sum(axis=0)]

@@ -20,8 +20,8 @@ def lqr(problem: Problem) -> Law:
     """The law u = u_eq - R⁻¹B'P(x - x_eq), with P from the Riccati equation at the equilibrium.
 
     A bound on u saturates it as the problem's `constraint` says. A discount ρ shifts A by -ρ/2.
-    For a large sparse problem, P is that of a reduced model. Noise, a horizon and a terminal cost
-    are ignored, with a warning.
+    For a large sparse problem, P is that of a reduced model. Noise, a horizon, a terminal cost
+    and limits on the state are ignored, with a warning.
 
     Raises:
         ValueError: if the linearisation is not stabilisable, naming the eigenvalue; or if there is
@@ -49,9 +49,10 @@ def lqr(problem: Problem) -> Law:
 def _at_rest(problem: Problem) -> tuple[Problem, str]:
     """The problem without what LQR ignores, and a sentence that says so."""
     names = [n for n in ("noise", "horizon", "terminal_cost") if getattr(problem, n) is not None]
+    parts = names + ["limits on the state"] * (problem.standard.region is not None)
+    ignored = f"lqr ignores the problem's {' and '.join(parts)}" if parts else ""
     if not names:
-        return problem, ""
-    ignored = f"lqr ignores the problem's {' and '.join(names)}"
+        return problem, ignored
     try:
         return problem.replace(**dict.fromkeys(names)), ignored
     except ValueError as error:

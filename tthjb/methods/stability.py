@@ -1,18 +1,29 @@
 """The verdict on a law's stability at the equilibrium."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arguments import checks
 from ..law.law import Law
 from ..law.report import Report
+from ..rollout.controller import Control
+from ..rollout.endings import SETTLING
+from ..rollout.integrator import integrate
 from ..rollout.plant import Solved
+from ..rollout.run import Times
 from ..standard import riccati
 from ..standard.problem import NotSmooth, Standard
+from ..standard.regulator import Regulator
 from ..standard.spectrum import Spectrum
 from ..tensor.linalg import Array
 
 # A law that rests this far from the equilibrium, in half-widths of the box, is not stabilising.
 _OFF_CENTRE = 1e-4
+# Runs that judge stability start this near the equilibrium, both ways along so many axes and as
+# many random directions. One that ends so many times further out has left.
+_NEAR, _DIRECTIONS, _GONE = 0.01, 4, 10
+_PATIENCE, _RTOL = (1, 10), 1e-6  # their lengths, in times the usual one; and their tolerance
 
 
 def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:
@@ -21,6 +32,8 @@ def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:
     A linear law gives the `spectrum` of its closed loop on the model.
     """
     law, problem, offset = solved.law, solved.model, ""
+    if problem.trim_on_bound:
+        return _by_simulation(problem, law)
     if spectrum is None:
         closed, spectrum = problem.linearised_loop(law.standard_control)
         spectrum = spectrum._replace(doubt=problem.flaw or spectrum.doubt)
@@ -40,6 +53,43 @@ def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:
         faults = filter(None, ["" if whole.stable else f"the {growth}", offset])
         why = f"{', and '.join(faults)}. {_remedy(problem)}"
     return f"the law does not stabilise {problem.target}: {why}"
+
+
+def _by_simulation(problem: Standard, law: Law) -> str:
+    """With the trim on a bound the closed loop has a kink there, so eigenvalues show nothing."""
+    d, report, units = problem.dim, law.report, problem.units
+    directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, d))
+    directions = np.vstack(
+        [np.eye(d)[:_DIRECTIONS], directions / np.abs(directions).max(axis=1)[:, None]]
+    )
+    starts = _NEAR * np.vstack([directions, -directions])
+    starts = starts if problem.region is None else problem.region.drawn_in(starts)
+    try:
+        length = SETTLING * Regulator.settling(problem, starts).settling_time
+    except ValueError:  # there is no LQR to give the time scale
+        length = SETTLING
+    control = Control(lambda x, t: units.user_input(law.standard_control(units.standard_state(x))))
+    report.abscissa, unlimited = np.nan, replace(problem, region=None)
+    for x0 in units.user_state(starts):
+        for patience in _PATIENCE:
+            run = integrate(unlimited, control, x0, Times(patience * length * units.time), _RTOL)
+            if run.outcome != "unsettled" or run.distance > _GONE * _NEAR:
+                break
+        if not run.stabilised:
+            gone = run.outcome != "unsettled" or run.distance > _GONE * _NEAR
+            evidence = "the trim lies on a bound, and the run from "
+            evidence += f"x = {checks.show(x0)} ends as {run.outcome!r}"
+            report.stabilising = False if gone else None
+            report.details["stability"] = f"{'NO' if gone else 'not established'}: {evidence}"
+            if gone:
+                return f"the law does not stabilise {problem.target}: {evidence}"
+            return f"whether the law stabilises {problem.target} is not established: {evidence}"
+    report.stabilising = True
+    report.details["stability"] = (
+        f"yes, by simulation, as the trim lies on a bound: {len(starts)} runs from near "
+        f"{problem.target} all return"
+    )
+    return ""
 
 
 def record(report: Report, spectrum: Spectrum) -> None:

@@ -55,6 +55,19 @@ FEATURES = {
             'method="galerkin", or open_loop for one start'
         ),
     ),
+    "limits on the state": Feature(
+        lambda problem: problem.standard.region is not None,
+        ("galerkin",),
+        lambda problem: (
+            "the Galerkin method cannot keep limits on the state (x_min, x_max or safe), as its V "
+            "is one polynomial on the whole box. "
+            + (
+                'Use method="trajectory"'
+                if problem.horizon is None
+                else "Use open_loop for one start"
+            )
+        ),
+    ),
     "a price that couples two bounded inputs": Feature(
         lambda problem: problem.standard.coupling is not None,
         METHODS,

@@ -10,7 +10,7 @@ from scipy.special import xlogy
 
 from ..tensor.linalg import Array
 
-_AS_GOOD_AS_NONE = 1e100  # stands in for an infinite bound, where a formula multiplies by it
+_AS_GOOD_AS_NONE = 1e100  # stands in for an infinite bound in a formula, and its inverse for zero
 _SERIES_BELOW = 1e-3  # of the bound. Nearer zero the closed forms cancel, and a series is exact
 
 
@@ -19,7 +19,7 @@ class Penalty:
     """|u|², with or without hard bounds, or the tanh penalty W(u) of eq. (2.7).
 
     Everything is a function of the demand w = -g'DV / 2, which would be the best control if there
-    were no bound. The bounds satisfy lower < 0 < upper and may be infinite; W uses the one
+    were no bound. The bounds satisfy lower ≤ 0 ≤ upper and may be infinite; W uses the one
     on the side of its argument. Arrays have one input per entry of their last axis.
     """
 
@@ -45,9 +45,13 @@ class Penalty:
     def widened(self, factor: float) -> Penalty:
         return replace(self, lower=factor * self.lower, upper=factor * self.upper)
 
+    @cached_property
+    def _reaches(self) -> Array:
+        return np.clip([-self.lower, self.upper], 1 / _AS_GOOD_AS_NONE, _AS_GOOD_AS_NONE)
+
     def reach(self, w: Array) -> Array:
         """The distance from zero to the bound on the side of `w`."""
-        return np.minimum(np.where(w < 0, -self.lower, self.upper), _AS_GOOD_AS_NONE)
+        return np.where(w < 0, self._reaches[0], self._reaches[1])
 
     def control(self, w: Array) -> Array:
         """The paper's P(w)."""
@@ -89,4 +93,6 @@ class Penalty:
         reach = self.reach(w)
         s = np.abs(w) / reach
         log_cosh = s + np.log1p(np.expm1(-2 * s) / 2)
-        return np.where(s < _SERIES_BELOW, w**2 * (1 - s**2 / 6), 2 * reach**2 * log_cosh)
+        return np.where(
+            s < _SERIES_BELOW, w**2 * (1 - np.minimum(s, 1) ** 2 / 6), 2 * reach**2 * log_cosh
+        )

@@ -15,7 +15,7 @@ from ..tensor.linalg import Array
 from .box import Box
 
 _AFFINE = 1e-9  # the misfit that counts as rounding, relative to the terms of f
-_NOISE_BAR = 30  # likewise, in standard deviations of f's own rounding error
+_NOISE_BAR = 900  # likewise, in standard deviations of f's own rounding error
 _TRIAL_INPUTS = (0.1, -0.1, 1.0, -1.0, 30.0, -30.0)  # times the usual input, within the bounds
 
 
@@ -57,6 +57,7 @@ def read(f: Any, m: int, arguments: dict[str, Any]) -> Rate:
         np.append(trial.box.domain, trial.span),
     )
     pairs = callbacks.probes(centre, sizes, avoid=(d, m))
+    pairs[:, :d] = trial.box.drawn_in(pairs[:, :d])
     return Rate(callbacks.read_drift(lambda y: f(y[..., :d], y[..., d:]), pairs, "f(x, u)", d), m)
 
 
@@ -71,16 +72,20 @@ def split(rate: Rate, arguments: dict[str, Any], simplify: bool) -> dict[str, An
         rates = rates.reshape(len(inputs), *x.shape)
         return np.moveaxis(rates[1:] - rates[0], 0, 2) / (2 * span)
 
-    noise = _NOISE_BAR * differences.noise(lambda z: rate(centre + domain * z, middle), len(centre))
+    tried = trial.box.probed(rate)
+    noise = differences.noise(lambda z: tried(centre + domain * z, middle), len(centre))
 
     def misfit(g: Batched, x: Array) -> Array | None:
         """An input at which f(x, middle) + g(x)(u - middle) is not f(x, u), if there is one."""
+        x = trial.box.drawn_in(x)
         rng, base, slopes = np.random.default_rng(0), rate(x, middle), g(x)
         for size in _TRIAL_INPUTS:
             u = middle + size * span * rng.uniform(0.5, 2, len(span))
             u = np.clip(u, trial.lower, trial.upper)
             terms = np.abs(base) + np.abs(slopes) @ (np.abs(u) + np.abs(middle) + span)
-            allowed = _AFFINE * (terms + np.median(terms, axis=0)) + noise * (1 + abs(size)) * 30
+            allowed = (
+                _AFFINE * (terms + np.median(terms, axis=0)) + noise * (1 + abs(size)) * _NOISE_BAR
+            )
             if (np.abs(rate(x, u) - base - slopes @ (u - middle)) > allowed).any():
                 return u
         return None
@@ -90,7 +95,7 @@ def split(rate: Rate, arguments: dict[str, Any], simplify: bool) -> dict[str, An
         raise ValueError(NOT_AFFINE.format(where=f"u = {checks.show(u)}"))
     g: Any = actuator
     if simplify:
-        g = _simplest(actuator, centre, domain, lambda g, x: misfit(g, x) is None, trial.x)
+        g = _simplest(actuator, trial.box, lambda g, x: misfit(g, x) is None, trial.x)
 
     def drift(x: Array) -> Array:
         return rate(x, middle) - (g(x) if callable(g) else g) @ middle
@@ -98,9 +103,10 @@ def split(rate: Rate, arguments: dict[str, Any], simplify: bool) -> dict[str, An
     return {"drift": drift, "actuator": g}
 
 
-def _simplest(g: Batched, centre: Array, domain: Array, fits: Callable[..., bool], x: Array) -> Any:
+def _simplest(g: Batched, box: Box, fits: Callable[..., bool], x: Array) -> Any:
     """A constant or affine g if one `fits`, in the box and around it. Differences blur both."""
-    affine = Actuator.through_axes(lambda z: g(centre + domain * z), len(centre))
+    centre, domain = box.centre, box.domain
+    affine = Actuator.through_axes(lambda z: box.probed(g)(centre + domain * z), len(centre))
     for form in (Actuator(affine.offset), affine):
 
         def candidate(x: Array, form: Actuator = form) -> Array:

@@ -3,6 +3,7 @@
 A new term of the dynamics goes here, with its argument of `Problem` and its field of `Standard`.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..arguments import callbacks
 from ..paper.equation import Batched
 from ..standard.actuator import Actuator
 from ..standard.problem import Controlled
+from ..standard.region import Region
 from ..standard.units import Units, scaled
 from ..tensor.linalg import Array
 from . import noise as noises
@@ -22,8 +24,8 @@ _FEW = 16  # of the box's states, where a check needs no more
 class Dynamics:
     """dx = (f(x) + g(x) u) dt + σ dW.
 
-    `actuator` is g as it was given, and `actuator_at` is a function. `whole` is the user's f(x, u),
-    if f and g were split off that.
+    `drift` and `actuator` are f and g as they were given, and `actuator_at` is a function. `whole`
+    is the user's f(x, u), if f and g were split off that.
     """
 
     def __init__(
@@ -36,7 +38,7 @@ class Dynamics:
         noise: Any,
         whole: Controlled | None,
     ) -> None:
-        self.whole, self.noise = whole, noises.read(noise, box)
+        self.box, self.whole, self.noise = box, whole, noises.read(noise, box)
         self.drift = callbacks.read_drift(drift, box.probes)
         self.actuator, self.actuator_at = callbacks.read_actuator(actuator, box.probes)
         for name, function in (("drift", self.drift), ("actuator", self.actuator_at)):
@@ -53,11 +55,17 @@ class Dynamics:
         names = "drift", "actuator", "drift_jacobian", "actuator_jacobian", "noise"
         return {name: getattr(self, name) for name in names}
 
-    def rate(self, x: Array, u: Array) -> Array:
-        """Under one constant input."""
+    def _rate(self, x: Array, u: Array) -> Array:
+        """Under one input for all states, or one for each."""
         if self.whole:
             return self.whole(x, u)
+        if u.ndim > 1:
+            return self.drift(x) + np.einsum("pdm,pm->pd", self.actuator_at(x), u)
         return self.drift(x) + self.actuator_at(x) @ u if u.any() else self.drift(x)
+
+    def rate(self, x: Array, u: Array) -> Array:
+        """For a probe, which calls the user's functions within the limits only."""
+        return self.box.probed(self._rate)(x, u)
 
     def time_unit(self, box: Box, units: Units) -> float:
         """The time in which a typical state moves by a half-width. `units` have the time 1."""
@@ -76,56 +84,72 @@ class Dynamics:
         at, trim, scale = units.user_state, units.trim, units.scale
         per_time = units.time / scale
         left_over = rests * self.rate(units.equilibrium[None], trim)
-        inexact, trimmed = left_over.any(), trim.any()
+        inexact, trimmed, continued = left_over.any(), trim.any(), self.box.continued
+        rate, actuator_at = continued(self._rate), continued(self.actuator_at)
 
         def drift(z: Array) -> Array:
-            rate = self.rate(at(z), trim) if trimmed or self.whole else self.drift(at(z))
-            return scaled(rate - left_over if inexact else rate, per_time)
+            return scaled(rate(at(z), trim) - left_over if inexact else rate(at(z), trim), per_time)
 
         def g(z: Array) -> Array:
-            return units.standard_actuator(self.actuator_at(at(z)))
+            return units.standard_actuator(actuator_at(at(z)))
+
+        def as_stated(function: Controlled) -> Controlled:
+            def standard(z: Array, v: Array) -> Array:
+                found = function(at(z), v @ units.mixing.T + trim)
+                return scaled(found - left_over if inexact else found, per_time)
+
+            return standard
 
         def drift_jacobian(z: Array) -> Array:
             assert self.drift_jacobian
-            slopes = self.drift_jacobian(at(z))
+            slopes = continued(self.drift_jacobian)(at(z))
             if trimmed and self.actuator_jacobian:
-                slopes = slopes + trim @ self.actuator_jacobian(at(z))
+                slopes = slopes + trim @ continued(self.actuator_jacobian)(at(z))
             return slopes * np.outer(per_time, scale)
 
         def actuator_jacobian(z: Array) -> Array:
             assert self.actuator_jacobian
-            slopes = self.actuator_jacobian(at(z)).transpose(0, 3, 1, 2)  # (state, by, of, input)
+            slopes = continued(self.actuator_jacobian)(at(z))
+            slopes = slopes.transpose(0, 3, 1, 2)  # (state, by, of, input)
             return units.standard_actuator(slopes).transpose(0, 2, 3, 1) * scale
 
         actuator = Actuator(units.standard_actuator(self.actuator_at(units.equilibrium[None])[0]))
         if callable(self.actuator):
-            general = Actuator(actuator.offset, None, g)
-            actuator = Actuator.recognise(g, len(scale)) if simplify else general
+            probed, general = self.box.probed(self.actuator_at), Actuator(actuator.offset, None, g)
+            if simplify:
+                actuator = Actuator.recognise(
+                    lambda z: units.standard_actuator(probed(at(z))), len(scale)
+                )
+            actuator = actuator if simplify and actuator.function is None else general
         # With a trim, the standard drift holds g too.
         known = self.drift_jacobian and (not trimmed or actuator.constant or self.actuator_jacobian)
         return {
             "drift": drift,
             "noise": noises.standard(self.noise, units),
             "actuator": actuator,
-            "stated_rate": self._as_stated(units, rests)
-            if self.whole or callable(self.actuator)
-            else None,
+            "stated_rate": as_stated(rate) if self.whole or callable(self.actuator) else None,
+            "rate_past_limits": as_stated(self._past_limits()) if self.box.region else None,
             "rate_is_direct": bool(self.whole or actuator.function),
             "drift_jacobian": drift_jacobian if known else None,
             "actuator_jacobian": actuator_jacobian if self.actuator_jacobian else None,
         }
 
-    def _as_stated(self, units: Units, rests: bool) -> Controlled:
-        """dx/dt in standard units, straight from the user's functions."""
+    def _past_limits(self) -> Controlled:
+        """dx/dt from the user's functions, wherever they have a meaning.
 
-        def rate(z: Array, v: Array) -> Array:
-            x, u = units.user_state(z), v @ units.mixing.T + units.trim
-            if self.whole:
-                return self.whole(x, u)
-            return self.drift(x) + np.einsum("pdm,pm->pd", self.actuator_at(x), u)
+        They have none where they fail, or below an x_min of zero, as for a level under a root.
+        """
+        region = self.box.region
+        assert region is not None
+        floors = np.where(region.lower == 0, 0, -np.inf)
+        above_zero = Region(region.centre, floors, np.full(len(floors), np.inf)).continued(
+            self._rate
+        )
 
-        left_over = rests * rate(np.zeros((1, len(units.scale))), np.zeros((1, self.inputs)))
-        per_time = units.time / units.scale
-        if left_over.any():
-            return lambda z, v: scaled(rate(z, v) - left_over, per_time)
-        return lambda z, v: scaled(rate(z, v), per_time)
+        def rate(x: Array, u: Array) -> Array:
+            with suppress(Exception):  # the user's code may raise anything
+                if np.isfinite(found := above_zero(x, u)).all():
+                    return found
+            return self.rate(x, u)
+
+        return rate

@@ -16,6 +16,7 @@ from .box import Box
 from .equilibrium import cost_centre
 
 _ROUNDING = 1e-12  # of the largest cost: by so much a cost may be below zero
+_ON_BOUND = 1e-9  # of the usual input: a trim this near a bound lies on it
 _FUNCTIONS = "state_cost", "cost_gradient", "terminal_cost"
 
 
@@ -84,18 +85,24 @@ class Objective:
         """For each input, the size that costs as much as a usual state."""
         return np.sqrt(self.usual / np.diag(self.weights))
 
-    def aim(self, box: Box, equilibrium: Array, trim: Array, rests: bool) -> None:
-        """Measure the cost from where the plant `rests`, which may have moved a little."""
-        if not ((self.lower < trim) & (trim < self.upper)).all():
+    def admit(self, trim: Array, rests: bool) -> Array:
+        """The trim, which is put on a bound if only rounding parts them."""
+        for end in (self.lower, self.upper):
+            trim = np.where(np.abs(trim - end) <= _ON_BOUND * self.usual_input, end, trim)
+        if not ((self.lower <= trim) & (trim <= self.upper)).all():
             raise ValueError(
-                f"the trim {checks.show(trim)} must lie strictly between u_min = "
-                f"{checks.show(self.lower)} and u_max = {checks.show(self.upper)}, so that the "
-                "input can correct in both directions"
+                f"the trim {checks.show(trim)} must lie between u_min = {checks.show(self.lower)} "
+                f"and u_max = {checks.show(self.upper)}"
                 + ("" if rests else ". Pass as trim the input that costs nothing")
             )
+        return trim
+
+    def aim(self, box: Box, equilibrium: Array, rests: bool) -> None:
+        """Measure the cost from where the plant `rests`, which may have moved a little."""
         centre = equilibrium
         if rests:
-            centre = cost_centre(self.state_cost, equilibrium, box.centre, box.domain, self.usual)
+            cost = box.probed(self.state_cost)
+            centre = cost_centre(cost, equilibrium, box.centre, box.domain, self.usual)
         given = {name: getattr(self, name) for name in _FUNCTIONS}
 
         def centred(angles: Indices) -> dict[str, Any]:
@@ -120,14 +127,15 @@ class Objective:
         kept = {"gamma": self.gamma, "constraint": self.constraint, "discount": self.discount}
         return kept | {"u_min": self.lower - trim, "u_max": self.upper - trim}
 
-    def standard(self, units: Units) -> dict[str, Any]:
+    def standard(self, box: Box, units: Units) -> dict[str, Any]:
         """The fields of `Standard`."""
-        at, cost, gradient = units.user_state, self.state_cost, self.cost_gradient
-        final = self.terminal_cost
+        at, cost = units.user_state, box.continued(self.state_cost)
+        gradient, final = (f and box.continued(f) for f in (self.cost_gradient, self.terminal_cost))
+        least = -np.inf if box.region is None else 0  # a cost that is continued may turn negative
         return {
             "horizon": self.horizon and self.horizon / units.time,
             "terminal_cost": final and (lambda z: final(at(z)) / units.value),
-            "state_cost": lambda z: cost(at(z)) / units.cost,
+            "state_cost": lambda z: np.maximum(cost(at(z)) / units.cost, least),
             "cost_gradient": gradient and (lambda z: gradient(at(z)) * (units.scale / units.cost)),
             "penalty": Penalty(*units.standard_bounds(), self.constraint),
             "coupling": self.coupling,

@@ -21,7 +21,7 @@ from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..standard.units import Units
 from ..tensor.linalg import Array
-from . import systems
+from . import starts, state_limits, systems
 from .box import DEFAULT_DOMAIN, Box
 from .dynamics import Dynamics
 from .equilibrium import RestPoint
@@ -29,7 +29,6 @@ from .objective import Objective
 from .source import Source
 from .witness import Witness
 
-States = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
 _DERIVATIVES = {
     "drift": "drift_jacobian",
     "actuator": "actuator_jacobian",
@@ -57,7 +56,7 @@ class Problem(Tabular):
         equilibrium: the target x_eq; by default the origin. If it is right to four digits only,
             it is refined, with a warning.
         trim: the input u_eq that holds the plant there. It is computed unless given, within
-            the bounds if there is a choice.
+            the bounds if there is a choice. It may lie on one.
         u_min, u_max: bounds on u, one number or one per input, which may be infinite. u_min is
             -u_max by default.
         constraint: "tanh" replaces the price of a bounded input by the paper's penalty W(u);
@@ -76,6 +75,9 @@ class Problem(Tabular):
         horizon: the time T at which the cost ends.
         terminal_cost: G, which is paid at the horizon: a function from (N, d) to (N,), or a matrix
             for (x - x_eq)'G(x - x_eq).
+        x_min, x_max: limits on the state, one number or one per state, which may be infinite.
+        safe: further limits, as a function to (N,) or (N, k) that must be kept at 0 or above.
+            Functions are probed, and initial states are drawn, only within all limits.
     """
 
     _source = Source()
@@ -111,7 +113,7 @@ class Problem(Tabular):
         constraint: str = "tanh",
         angles: Sequence[int] | None = None,
         discount: float = 0.0,
-        initial_states: States | None = None,
+        initial_states: starts.States | None = None,
         drift_jacobian: Batched | None = None,
         actuator_jacobian: Batched | None = None,
         cost_gradient: Batched | None = None,
@@ -119,14 +121,17 @@ class Problem(Tabular):
         noise: ArrayLike | Batched | None = None,
         horizon: float | None = None,
         terminal_cost: ArrayLike | Batched | None = None,
+        x_min: ArrayLike | None = None,
+        x_max: ArrayLike | None = None,
+        safe: Batched | None = None,
     ) -> None:
         most = limits.DIMENSION if self.matrices is None else limits.SPARSE_DIMENSION
         self.dim = d = checks.integer("dim", dim, 1, most)
-        self.name, self.initial_states = str(name), initial_states
-        if initial_states is not None and not callable(initial_states):
-            self.initial_states = checks.states("initial_states", initial_states, d)
-        box = Box(d, domain, equilibrium, angles)
-        self.domain, self.angles = box.domain, box.angles
+        box = Box(d, domain, equilibrium, angles, (x_min, x_max, safe))
+        self.name, self.domain, self.angles = str(name), box.domain, box.angles
+        self.x_min, self.x_max = state_limits.ends(box.region)
+        self.safe, self._region = safe, box.region
+        self.initial_states = starts.read(initial_states, d, box.region)
         large = self.matrices if self.matrices and self.matrices.large else None
         if large and len(box.angles):
             raise ValueError("a large sparse problem is reduced by projection, so takes no angles")
@@ -135,6 +140,12 @@ class Problem(Tabular):
             raise ValueError(
                 "a large sparse problem takes no noise and no horizon, as the Galerkin method "
                 "cannot reduce it. Use a coarser mesh, or state a reduced model"
+            )
+        if box.region and (large or noise is not None):
+            raise ValueError(
+                f"a {'large sparse problem' if large else 'problem with noise'} takes no limits on "
+                "the state, as no method can keep them there. Put a price on passing them into "
+                "state_cost" + ", or use a coarser mesh" * bool(large)
             )
 
         whole = self._source.rate
@@ -163,8 +174,11 @@ class Problem(Tabular):
             self.equilibrium, self.trim = rest.settle(held, movable)
         if rests and held is None:
             self.trim = rest.within(self.equilibrium, self.trim, objective.lower, objective.upper)
-        objective.aim(box, self.equilibrium, self.trim, rests)
         self._report_refinement(box.centre, held)
+        if box.region:
+            state_limits.require_within(box.region, self.equilibrium, self.domain)
+        self.trim = objective.admit(self.trim, rests)
+        objective.aim(box, self.equilibrium, rests)
         vars(self).update(dynamics.arguments() | objective.arguments())
         # What `replace` must pass on as it was given, so that defaults follow the other arguments.
         self._given = {
@@ -207,10 +221,11 @@ class Problem(Tabular):
             units=units,
             draw=lambda rng, count: units.standard_state(self.draw(rng, count)),
             pool=None if pool is None else units.standard_state(pool),
+            region=state_limits.standard(box.region, units) if box.region else None,
             given_as_linear=self._source.linear_quadratic,
             target="the equilibrium" if self.equilibrium.any() else "the origin",
             **dynamics.standard(units, simplify, self.noise is None and self.horizon is None),
-            **objective.standard(units),
+            **objective.standard(box, units),
         )
 
         def restate(**model: Any) -> Standard:
@@ -351,16 +366,12 @@ class Problem(Tabular):
         )
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        source = self.initial_states
-        if source is None:
-            noise = rng.uniform(-1, 1, (count, self.dim))
-            return self.equilibrium + self.plant.default_starts(noise) * self.domain
-        x = checks.states(
-            "initial_states", source(rng, count) if callable(source) else source, self.dim
-        )
-        if len(x) == 0 or (callable(source) and len(x) != count):
-            raise ValueError(f"initial_states gave {len(x)} states where {count} were asked for")
-        return x if callable(source) else x[rng.choice(len(x), count, replace=count > len(x))]
+        if self.initial_states is not None:
+            return starts.given(self.initial_states, self.dim, self._region, rng, count)
+        if self._region is not None:
+            return starts.uniform(self._region, self.equilibrium, self.domain, rng, count)
+        noise = rng.uniform(-1, 1, (count, self.dim))
+        return self.equilibrium + self.plant.default_starts(noise) * self.domain
 
     def _report_refinement(self, typed: Array, held: Array | None) -> None:
         moved = np.abs(self.equilibrium - typed).max()
@@ -385,6 +396,10 @@ class Problem(Tabular):
         if self.u_min is not None and self.u_max is not None:
             ends = f"{checks.show(self.u_min)} to {checks.show(self.u_max)}"
             rows["bounds on u"] = f"{ends} ({self.constraint})"
+        if self.x_min is not None and self.x_max is not None:
+            rows["limits on x"] = f"{checks.show(self.x_min)} to {checks.show(self.x_max)}"
+        if self.safe is not None:
+            rows["further limits"] = "safe(x) ≥ 0"
         if len(self.angles):
             rows["angles"] = checks.show(self.angles)
         if callable(self.noise):

@@ -9,9 +9,10 @@ from typing import Any
 from ..arguments import matrices
 from ..large.semilinear import Matrices
 from . import affine
+from .box import LIMITS
 
 # The arguments that decide at which states and inputs f(x, u) is tried.
-_SPLIT_BY = {"state_cost", "gamma", "domain", "equilibrium", "trim", "u_min", "u_max"}
+_SPLIT_BY = {"state_cost", "gamma", "domain", "equilibrium", "trim", "u_min", "u_max", *LIMITS}
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,12 @@ class Witness:
     def _values(self) -> dict[str, Array]:
         problem = self.problem
         z = callbacks.probes(np.zeros(problem.dim), np.ones(problem.dim))[:2]
+        z = z if problem.region is None else problem.region.drawn_in(z)
         u = problem.penalty.control(np.full((len(z), problem.inputs), 0.5))
         others = {name: getattr(problem, name) for name in ("state_cost", "terminal_cost", "noise")}
         found = {name: function(z) for name, function in others.items() if callable(function)}
+        if problem.region is not None:
+            found["safe"] = problem.region.clearance(z)
         return {"dynamics": problem.rate(z, u)} | found
 
     def warn_if_edited(self) -> None:

@@ -8,18 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import clock
 from ..paper.equation import Batched
 from ..tensor.linalg import Array, Indices
-from .endings import WITH_LQR, escaped
+from .endings import SLACK, WITH_LQR, escaped
 from .flow import Flow
 
 Policy = Callable[[Array, Indices], Array]  # the demand at states, given whose runs they are
 
-# A step's strain is the largest of three errors, each over what is allowed. They keep the dynamics,
+# A step's strain is the largest of these errors, each over what is allowed. They keep the dynamics,
 # the state and the running cost close enough for the adjoint equation too.
 _SECOND_ORDER = 1e-2  # its second-order part, over the state's size
-_MOVE = 0.3  # its length, likewise; this and the next count squared
+_MOVE = 0.3  # its length, likewise; this and the next two count squared
 _SWING = 0.6  # the change of the running cost's logarithm
+_NEARING, _GRAZING = 0.4, 0.01  # the change of a clearance, over itself plus this much
 _FAINT = 1e-3  # of its peak: a running cost below this swings unnoticed
 # The strain below which the next step is doubled; and above which it is halved, this one is taken
 # again, and the next is quartered.
@@ -34,6 +36,7 @@ _LENIENCY = 100  # a rough run that is out of time may leave so many times the u
 # Once half of a rough batch has arrived, the rest get this many times the steps so far, or at least
 # so many.
 _STRAGGLING, _LEAST_STEPS = 5, 200
+_ERROR = 1e-5  # of a state that nears a limit on which the target lies
 _TINY = 1e-300
 
 
@@ -46,7 +49,7 @@ class Paths:
     closed: Array  # whether that step had LQR's feedback in its linear part
     spent: Array  # the cost of that step, discounted to its start
     count: Indices
-    cost: Array  # infinite for a lost run, which blew up or did not arrive
+    cost: Array  # infinite for a lost run, which blew up, broke a limit or did not arrive
 
     @classmethod
     def starting(cls, starts: Array, steps: int) -> Paths:
@@ -80,6 +83,7 @@ def follow(flow: Flow, demand: Batched, starts: Array) -> Paths:
 def run(flow: Flow, policy: Policy, starts: Array) -> Paths:
     batch = _Batch(flow, policy, flow.problem.wrap(starts))
     for _ in range(2 * flow.max_steps):  # rejected steps count too
+        clock.check()
         batch.step()
         batch.retire()
         if not len(batch.rows):
@@ -96,6 +100,7 @@ class _Point(NamedTuple):
     rest: Array  # dx/dt - A x
     running: Array  # the running cost
     closed: Array  # whether the control is nearer LQR's than zero
+    clearance: Array  # from each limit, of which there may be none
 
 
 class _Batch:
@@ -118,7 +123,10 @@ class _Batch:
         flow, u = self.flow, self._control(x)
         linear = x @ flow.lqr.gain
         closed = np.vecdot(linear, 2 * u - linear) > 0
-        return _Point(x, flow.rest(x, u), flow.problem.running_cost(x, u), closed)
+        clearance = (
+            flow.problem.region.clearance(x) if flow.problem.region else np.empty((len(x), 0))
+        )
+        return _Point(x, flow.rest(x, u), flow.problem.running_cost(x, u), closed, clearance)
 
     def _first_levels(self) -> Indices:
         flow, now = self.flow, self.now
@@ -148,6 +156,11 @@ class _Batch:
         size, floor = flow.size(now.x) + _TINY, _FAINT * self.peak + _TINY
         swing = np.abs(np.log((new.running + floor) / (now.running + floor)))
         moved = np.maximum(flow.size(new.x - now.x) / size / _MOVE, swing / _SWING)
+        if flow.problem.region is not None:  # a long step could pass through a limit, and back
+            room = _GRAZING + np.abs(now.clearance + new.clearance) / 2
+            moved = np.maximum(
+                moved, (np.abs(new.clearance - now.clearance) / room).max(axis=1) / _NEARING
+            )
         curved = flow.size(second_order) / size / _SECOND_ORDER
         return flow.strictness * np.maximum(curved, moved**2)
 
@@ -173,7 +186,7 @@ class _Batch:
         np.maximum(self.furthest, np.abs(new.x), out=self.furthest)
 
     def retire(self) -> None:
-        """End the runs that have arrived, blown up or run out of time."""
+        """End the runs that have arrived, blown up, broken a limit or run out of time."""
         flow, paths, rows = self.flow, self.paths, self.rows
         fade = flow.problem.fade(self.t)
         left = flow.lqr.value(self.now.x) * fade
@@ -182,7 +195,9 @@ class _Batch:
         spent[late] *= 1 if flow.exact else _LENIENCY
         arrived = WITH_LQR(self.now.x * np.sqrt(fade)[:, None], self.furthest, left, spent)
         blew_up = escaped(flow.size(self.now.x), self.first_size[rows]) | (self.level < self.finest)
-        if not (ended := arrived | late | blew_up).any():
+        violated = (self.now.clearance < -_ERROR - SLACK).any(axis=1)
+        arrived &= ~violated
+        if not (ended := arrived | late | blew_up | violated).any():
             return
         paths.cost[rows[arrived]] = (self.total + left)[arrived]
         going = ~ended

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from ..tensor.linalg import Array, Indices
 from . import exponential
 from .endings import WITH_LQR
 from .exponential import Exponentials, RowWise
+from .wall import Wall
 
 LEFT_OVER = WITH_LQR.of_cost  # the share of the cost that the Riccati form may stand in for
 _HORIZON, _MAX_STEPS = 60, 600  # of a run, in time constants of LQR's slowest mode and in steps
@@ -34,6 +36,7 @@ class Flow:
         fixed: whether the user chose the length of a step, so that it does not adapt.
         strictness: divides the error that a step may make.
         exact: whether dx/dt comes from the user's own functions, with nothing inferred.
+        wall: the search's price on nearing a limit, if there are any.
     """
 
     problem: Standard
@@ -46,6 +49,7 @@ class Flow:
     fixed: bool = False
     strictness: float = 1.0
     exact: bool = False
+    wall: Wall | None = None
 
     @classmethod
     def of(
@@ -57,9 +61,10 @@ class Flow:
     ) -> Flow:
         """For states like the `typical` ones. `horizon` and `step` are chosen unless given."""
         derivatives, lqr = Derivatives(problem, typical), Regulator.settling(problem, typical)
-        unit, horizon = step or 1 / lqr.decay, horizon or _HORIZON / lqr.decay
+        unit, horizon = step or 1 / lqr.decay, horizon or _HORIZON * lqr.settling_time
         steps, closed_steps = Exponentials(derivatives.a, unit), Exponentials(lqr.closed_loop, unit)
-        flow = cls(problem, derivatives, lqr, steps, closed_steps, horizon)
+        wall = Wall(problem.region) if problem.region else None
+        flow = cls(problem, derivatives, lqr, steps, closed_steps, horizon, wall=wall)
         return replace(flow, fixed=True, max_steps=int(horizon / step) + 2) if step else flow
 
     def adaptive(self) -> Flow:
@@ -67,15 +72,21 @@ class Flow:
         unit, steps, closed_steps = self.time_constant, self.steps, self.closed_steps
         if self.fixed:
             steps, closed_steps = (Exponentials(s.linear, unit) for s in (steps, closed_steps))
-        horizon = max(self.horizon, _HORIZON * unit)
-        return Flow(self.problem, self.derivatives, self.lqr, steps, closed_steps, horizon)
+        horizon = max(self.horizon, _HORIZON * self.lqr.settling_time)
+        return Flow(
+            self.problem, self.derivatives, self.lqr, steps, closed_steps, horizon, wall=self.wall
+        )
+
+    def private(self) -> Flow:
+        """A copy for one task, so that what its runs refute does not depend on other tasks."""
+        return replace(self, derivatives=copy(self.derivatives))
 
     def careful(self) -> Flow:
         return replace(
             self.adaptive(),
             exact=True,
             strictness=_CAREFUL_STRICTNESS,
-            horizon=max(self.horizon, _CAREFUL_HORIZON * self.time_constant),
+            horizon=max(self.horizon, _CAREFUL_HORIZON * self.lqr.settling_time),
             max_steps=_CAREFUL_STEPS,
         )
 

@@ -17,13 +17,14 @@ from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from .approach import Approach
 from .controller import Control
-from .endings import BEYOND_RETURN, MAX_STEPS, escaped, left_box
+from .endings import BEYOND_RETURN, MAX_STEPS, SLACK, escaped, left_box
 from .run import Run, Times
 
 _LARGE = 300  # states, from which on threads help, and BDF's reuse of its Jacobian
 # At a jump of f, such as dry friction, a state comes to rest while the integrator creeps on. That
 # is recognised when this many steps neither get anywhere in time nor leave the error tolerance.
 _CREEP_STEPS, _CREEP_TOLERANCES = 500, 100
+_WITHIN_A_STEP = np.linspace(0, 1, 9)[1:]  # where the limits on the state are checked
 
 
 def integrate(problem: Standard, control: Control, x0: Array, times: Times, rtol: float) -> Run:
@@ -60,7 +61,9 @@ def integrate(problem: Standard, control: Control, x0: Array, times: Times, rtol
             u = np.array(held)[samples[: len(held)].searchsorted(t * (1 + 1e-12), "right") - 1]
         running = units.cost * problem.running_cost(y[:, :-1], units.standard_input(u))
     outside, distance = left_box(path.approach.peak), distance_of(problem, path.y[-1][:-1])
-    return Run(t, x, u, running, accrued, verdict, outside, distance=distance)
+    return Run(
+        t, x, u, running, accrued, verdict, outside, distance=distance, violation=path.violation
+    )
 
 
 def distance_of(problem: Standard, z: Array) -> float:
@@ -91,6 +94,7 @@ class _Path:
         self.resolution = float(
             max(10 * noise.max(), 1e-15 * abs(units.equilibrium / units.scale).max())
         )
+        self.violation = problem.region.violation(z0[None], SLACK) if problem.region else 0.0
         spent = problem.running_cost(z0[None], u0)[0] or self.size**2
         floor = np.maximum(1e-3 * rtol * min(self.size, 1), 0.1 * noise)
         self.atol = np.append(floor, max(1e-3 * rtol, self.resolution / 100) * spent)
@@ -105,16 +109,17 @@ class _Path:
             verdict = "completed" if problem.ends_at(self.t[-1]) else "unsettled"
         if verdict == "completed":
             spent = spent + problem.final_cost(z[None])
-        return verdict, float(spent[0]) * problem.units.value
+        return "violated" if self.violation else verdict, float(spent[0]) * problem.units.value
 
     def advance(self, control: Callable[[Array, float], Array], until: float) -> bool:
         """Go on under `control` up to the time `until`, and say whether that was reached."""
         problem, unit = self.problem, self.problem.units.time
+        rate = problem.rate_past_limits or problem.rate
 
         def rates(t: float, z: Array) -> Array:
             u = control(z, t * unit)
             spent = problem.fade(t) * problem.running_cost(z, u)
-            return np.column_stack([problem.rate(z, u), spent])
+            return np.column_stack([rate(z, u), spent])
 
         def slopes(t: float, y: Array) -> Array:
             steps = 1e-6 * np.maximum(np.abs(y[:-1]), 1e-3 * self.size) + 10 * self.resolution
@@ -160,9 +165,13 @@ class _Path:
         return "unsettled"
 
     def _add(self, t: float, y: Array, interpolant: Callable[[], Callable[..., Array]]) -> None:
+        unit, region = self.problem.units.time, self.problem.region
+        if region is not None:
+            between = interpolant()((self.t[-1] + _WITHIN_A_STEP * (t - self.t[-1])) / unit)
+            broken = region.violation(between[:-1].T, SLACK + 10 * self.rtol)
+            self.violation = max(self.violation, broken)
         self.t.append(t)
         self.y.append(y)
-        unit = self.problem.units.time
         self.approach.add(t, y, lambda s: interpolant()(np.array([s / unit]))[:, 0])
         if self.wanted is not None:
             due = self.wanted[len(self.recorded) : self.wanted.searchsorted(t, side="right")]

@@ -10,7 +10,7 @@ from ..standard.problem import Standard
 from ..standard.regulator import Regulator
 from ..tensor.linalg import Array
 from .controller import Feedback, controller, require_stationary
-from .endings import SETTLING, left_box
+from .endings import SETTLING, SLACK, left_box
 from .flow import Flow
 from .integrator import distance_of, integrate
 from .run import Run, Times
@@ -115,18 +115,22 @@ def feedback(lqr: Regulator) -> Batched:
 
 
 def unreachable(problem: Standard, x0: Array) -> Run:
-    """A run of no length."""
+    """A run of no length. It is "violated" if x0 itself breaks a limit."""
     units = problem.units
     z = units.standard_state(x0[None])
     cost = units.cost * problem.state_cost(z)
-    u = np.array([units.trim])
+    u, violation = (
+        np.array([units.trim]),
+        problem.region.violation(z, SLACK) if problem.region else 0.0,
+    )
     return Run(
         np.zeros(1),
         x0[None],
         u,
         cost,
         0.0,
-        "unreachable",
+        "violated" if violation else "unreachable",
         left_box(abs(z)),
         distance=distance_of(problem, z),
+        violation=violation,
     )

@@ -76,11 +76,13 @@ class Plant:
         """The cheapest run from `x0`, which is never worse than that of `guess`."""
         problem = self.problem
         with threadpool_limits(1), np.errstate(all="ignore"):
-            z0 = problem.units.standard_state(x0[None])
+            z0, none = problem.units.standard_state(x0[None]), optimum.unreachable(problem, x0)
+            if none.violation:
+                return none
             search = optimum.search(problem, z0, guess, seed)
             found, lqr = optimum.runs(search, x0), search.flow.lqr
-            settled = SETTLING * search.flow.time_constant * problem.units.time
-            runs = [optimum.unreachable(problem, x0), *found]
+            settled = SETTLING * lqr.settling_time * problem.units.time
+            runs = [none, *found]
             if guess is not None:
                 until = max([settled, *(2 * run.t[-1] for run in found)])
                 runs.append(self.run(guess, x0, Times(until)))

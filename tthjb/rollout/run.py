@@ -13,6 +13,7 @@ _MEANINGS = {
     "completed": "it ran to the end",
     "stalled": "it rests away from the target",
     "blew_up": "it escaped, or the integrator could not go on",
+    "violated": "it broke a limit on the state",
     "unsettled": "it had not come to rest by the end; a longer run may tell",
     "unreachable": "no control was found that reaches the target",
     "discounted": "its cost has faded, but it does not reach the target",
@@ -36,7 +37,8 @@ class Run(Tabular):
         running_cost: l(x) plus the price of u at those times, undiscounted.
         accrued: the cost up to t[-1], with any terminal cost.
         outcome: "converged" to the equilibrium; "stalled" at rest somewhere else; "blew_up";
-            or "unsettled", still moving at the end. `open_loop` may also give "unreachable", if it
+            or "unsettled", still moving at the end. A run that breaks a limit on the state is
+            "violated", however it ends. `open_loop` may also give "unreachable", if it
             finds no way there; or "discounted", if the discount makes it cheapest to stay away.
             With a horizon or noise, a run that reaches its end is "completed".
         left_box: whether the state was ever outside the problem's domain.
@@ -45,6 +47,7 @@ class Run(Tabular):
         searched: false if `open_loop`'s search did worse than this run, which is then that of a
             feedback. Its cost is no more than an upper bound.
         distance: of the last state from the equilibrium, in half-widths of the box.
+        violation: the most by which it broke a limit, in the units of that state or of `safe`.
     """
 
     t: Array
@@ -58,6 +61,7 @@ class Run(Tabular):
     replayed: bool = True
     searched: bool = True
     distance: float = float("nan")
+    violation: float = 0.0
 
     @property
     def stabilised(self) -> bool:
@@ -94,6 +98,7 @@ class Run(Tabular):
             "cost": self.cost,
             f"accrued by t = {self.t[-1]:.4g}": self.accrued,
             **({} if self.outcome == "completed" else {"last distance from the target": distance}),
+            **({"broke a limit by": self.violation} if self.violation else {}),
             "max |u|": float(np.abs(self.u).max()),
             "left the box": self.left_box,
             **({"from a reduced model of order": self.reduced_order} if self.reduced_order else {}),

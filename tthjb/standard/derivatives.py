@@ -75,24 +75,31 @@ class Derivatives:
         rng = np.random.default_rng(0)
         # Where dependences are looked for: near the states that matter, and all over the box.
         x = np.vstack([typical[:6], 0.1 * problem.uniform(rng, 2), problem.uniform(rng, 6)])
-        self.remainder: Batched = self.exact_remainder
+        x = x if problem.region is None else problem.region.drawn_in(x)
+        self._polynomial: Batched | None = None
         self._f = self._sparse(self.remainder, problem.drift, x)
         if self._f.entrywise and d >= _POLYNOMIAL_FROM:
-            quick = polynomial(self.remainder, d, np.arange(d), max(1, np.abs(typical).max()))
+            quick = polynomial(
+                problem.probed(self.remainder), d, np.arange(d), max(1, np.abs(typical).max())
+            )
             exact = self.remainder(x)
             if quick and np.abs(quick(x) - exact).max() <= 1e-6 * np.abs(exact).max():
-                self.remainder = quick
+                self._polynomial = quick
         self._g = self._sparse(problem.actuator, problem.actuator, x)
         x = problem.wrap(x)
-        cost, noise = problem.state_cost(x), float(differences.noise(problem.state_cost, d)[0])
+        cost = problem.state_cost(x)
+        noise = float(differences.noise(problem.probed(problem.state_cost), d)[0])
         self.quadratic = bool((np.abs(self._cost_remainder(x)) <= 1e-7 * cost + 5 * noise).all())
         self._cost_noise, self._cost_step = noise, float(np.clip(np.cbrt(noise), 1e-5, 1e-2))
         self.tables = None  # of l - x'Qx, if that has a term for each variable
         if not self.quadratic and d >= _TABULATE_FROM:
-            self.tables = Separable.detect(self._cost_remainder, x, cost)
+            self.tables = Separable.detect(problem.probed(self._cost_remainder), x, cost)
+
+    def remainder(self, x: Array) -> Array:
+        """f(x) - A x; where it can, without calling f."""
+        return (self._polynomial or self.exact_remainder)(x)
 
     def exact_remainder(self, x: Array) -> Array:
-        """f(x) - A x. `remainder` is the same, but where it can, without calling f."""
         return self.problem.drift(x) - x @ self.a.T
 
     def exact_rest(self, x: Array, u: Array) -> Array:
@@ -107,6 +114,7 @@ class Derivatives:
         d = self.problem.dim
         if whole is self.problem.actuator and self.problem.actuator.constant:
             return Sparse(np.zeros((d, d), dtype=bool), np.ones(d))
+        function, whole = self.problem.probed(function), self.problem.probed(whole)
         noise = differences.noise(whole, d).reshape(d, -1).max(axis=1)
         depends, size = np.zeros((d, d), dtype=bool), np.zeros(d)
         for state in x:
@@ -123,19 +131,21 @@ class Derivatives:
         """Whether all that was inferred holds at these states. What does not is given up."""
         x = self.problem.wrap(visited)
         x = x[np.abs(x).max(axis=1) <= _CONFIRMED_REACH][:: 1 + x.size // _CONFIRMED_ENTRIES]
+        if len(x) and self.problem.region is not None:
+            x = x[self.problem.region.holds(x)]
         if not len(x):
             return True
-        before = self.quadratic, self.tables, self.remainder, self._f, self._g
+        before = self.quadratic, self.tables, self._polynomial, self._f, self._g
         self._confirm_cost(x)
-        if self.remainder != self.exact_remainder:
+        if self._polynomial is not None:
             exact = self.exact_remainder(x)
             size = np.abs(exact).max(axis=1) + _MISREAD * np.abs(exact).max()
             if (np.abs(self.remainder(x) - exact).max(axis=1) > _MISREAD * size).any():
-                self.remainder = self.exact_remainder
+                self._polynomial = None
         self._f = self._widened(self._f, self.exact_remainder, x)
         if not self.problem.actuator.constant:
             self._g = self._widened(self._g, self.problem.actuator, x)
-        after = self.quadratic, self.tables, self.remainder, self._f, self._g
+        after = self.quadratic, self.tables, self._polynomial, self._f, self._g
         return all(old is new for old, new in zip(before, after, strict=True))
 
     def _confirm_cost(self, x: Array) -> None:
@@ -156,7 +166,7 @@ class Derivatives:
         (count, d), moved = x.shape, x.copy()
         variables = np.arange(count) % d  # one at each state
         moved[np.arange(count), variables] += _MOVE
-        here, there = (function(y).reshape(count, d, -1) for y in (x, moved))
+        here, there = (self.problem.probed(function)(y).reshape(count, d, -1) for y in (x, moved))
         size = np.abs(here).max(axis=2) + (np.abs(x) + _MOVE) @ np.abs(self.a).T
         allowed = 1e-8 * (size + size.mean()) + 1e3 * self.problem.drift_noise
         changed = np.abs(there - here).max(axis=2) > allowed

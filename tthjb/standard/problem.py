@@ -15,6 +15,7 @@ from ..tensor.linalg import Array
 from . import differences
 from .actuator import Actuator
 from .differences import Derivative
+from .region import OfRows, Region
 from .spectrum import Spectrum
 from .units import Units, wrap
 
@@ -24,7 +25,8 @@ _NEGATIVE = 1e-10  # of the largest cost: a cost below zero by more is not round
 _SAME_RATE = 1e-4  # relative: so closely f + g u must give the rate as it was stated
 NOT_AFFINE = (
     "the dynamics are not affine in the input (at {where}). For a saturating input, remove the "
-    "saturation and pass u_max. Otherwise make u a state, and its rate of change the input"
+    "saturation and pass u_max. Otherwise make u a state, and its rate of change the input, as "
+    "the notebook 19_setpoints shows"
 )
 
 
@@ -47,6 +49,9 @@ class Standard(Equation):
         stated_rate: dx/dt from the user's own functions, unless g was given as an array.
         rate_is_direct: whether `stated_rate` is also the quickest way to dx/dt, as it calls each of
             those functions once.
+        region: of the states that keep the limits, if there are any. Beyond its ends, every
+            function here is continued from within.
+        rate_past_limits: dx/dt as it truly is there, for a run that shows how a limit is broken.
         given_as_linear: whether it came as the matrices A, B and Q.
         reduced: whether it is a model of a larger plant, whose states are the user's.
         target: what a message calls the state that runs should reach.
@@ -62,6 +67,8 @@ class Standard(Equation):
     cost_gradient: Batched | None = None
     stated_rate: Controlled | None = None
     rate_is_direct: bool = False
+    region: Region | None = None
+    rate_past_limits: Controlled | None = None
     given_as_linear: bool = False
     reduced: bool = False
     target: str = "the origin"
@@ -73,6 +80,14 @@ class Standard(Equation):
 
     def wrap(self, x: Array) -> Array:
         return wrap(x, self.units.angles, self.periods)
+
+    def probed(self, function: OfRows) -> OfRows:
+        """One of this problem's functions, for states that no run has led to."""
+        return function if self.region is None else self.region.probed(function)
+
+    @property
+    def trim_on_bound(self) -> bool:
+        return not (self.penalty.lower.all() and self.penalty.upper.all())
 
     def fade(self, t: Array | float) -> Array:
         """The discount factor after the time t."""
@@ -134,22 +149,23 @@ class Standard(Equation):
     @cached_property
     def drift_noise(self) -> Array:
         """The rounding error of each component of f."""
-        return differences.noise(self.drift, self.dim)
+        return differences.noise(self.probed(self.drift), self.dim)
 
     @cached_property
     def drift_slope(self) -> Derivative:
-        found = differences.slope(self.drift, self.dim)
+        found = differences.slope(self.probed(self.drift), self.dim)
         if self.drift_jacobian is None:
             return found
         return Derivative(self.drift_jacobian(np.zeros((1, self.dim)))[0], found.flaw)
 
     @cached_property
     def cost_curvature(self) -> Derivative:
+        cost = self.probed(self.state_cost)
         if self.cost_gradient is None:
-            return differences.curvature(self.state_cost, self.dim)
-        found = differences.slope(self.cost_gradient, self.dim)
+            return differences.curvature(cost, self.dim)
+        found = differences.slope(self.probed(self.cost_gradient), self.dim)
         # A gradient with a kink, like that of max(x, 0)², belongs to a cost without one.
-        flaw = found.flaw and differences.curvature(self.state_cost, self.dim).flaw
+        flaw = found.flaw and differences.curvature(cost, self.dim).flaw
         return Derivative((found.value + found.value.T) / 4, flaw)
 
     @cached_property
@@ -160,7 +176,7 @@ class Standard(Equation):
             # A kink in g matters only with a trim. Times x, just a jump in g makes a kink.
             def pushed(x: Array) -> Array:
                 factor = 1.0 if self.units.trim.any() else x[:, :1, None]
-                return (self.actuator(x) * factor).reshape(len(x), -1)
+                return (self.probed(self.actuator)(x) * factor).reshape(len(x), -1)
 
             flaws = {"actuator": differences.flaw(pushed, self.dim), **flaws}
         return next(
@@ -196,4 +212,4 @@ class Standard(Equation):
         return closed, Spectrum.of(np.linalg.eigvals(closed) / self.units.time, "; ".join(doubts))
 
     def _forcing(self, control: Batched) -> Batched:
-        return lambda x: self.actuator.apply(x, control(x))
+        return lambda x: self.probed(self.actuator.apply)(x, control(x))

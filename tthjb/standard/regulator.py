@@ -14,6 +14,7 @@ from .problem import Standard
 # Where Q holds less than this share of the cost of typical states, that share of it is added.
 _FAINT = 1e-3
 _MARGINAL = 1e-9  # of the fastest mode's rate: a mode that decays more slowly is not stable
+_ADRIFT = 1e-3  # of LQR's rate: a mode that decays more slowly by itself is not waited for
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,15 @@ class Regulator:
     def decay(self) -> float:
         """Half the rate at which the discounted cost of the slowest mode fades."""
         return self.problem.discount / 2 - self.abscissa
+
+    @cached_property
+    def settling_time(self) -> float:
+        """The slowest time constant. With the trim on a bound, the plant's own modes count too."""
+        rates = [self.decay]
+        if self.problem.trim_on_bound:
+            own = -np.linalg.eigvals(self.problem.drift_slope.value).real
+            rates += list(own[own > _ADRIFT * self.decay])
+        return 1 / min(rates)
 
     def __call__(self, x: Array) -> Array:
         """The demand w. It keeps the actuator of the origin."""

@@ -158,6 +158,33 @@ def rotary_pendulum(**options: Any) -> Problem:
     return Problem.from_dynamics(f, 4, 1, angles=[1], constraint="clip", **defaults | options)
 
 
+def speed_limit(**options: Any) -> Problem:
+    """A double integrator that may not go faster than 0.5."""
+    defaults: dict[str, Any] = {"gamma": 1.0, "domain": [3.5, 0.5]}
+    defaults |= {"x_min": [-np.inf, -0.5], "x_max": [np.inf, 0.5]}
+    return Problem.linear([[0, 1], [0, 0]], [0, 1], **defaults | options)
+
+
+def obstacle(**options: Any) -> Problem:
+    """A point mass in the plane, which must stay 0.6 from the point (1.5, 0)."""
+
+    def clearance(x: Array) -> Array:
+        return np.hypot(x[:, 0] - 1.5, x[:, 1]) - 0.6
+
+    def starts(rng: np.random.Generator, count: int) -> Array:
+        return rng.uniform([0, -2, -0.3, -0.3], [3.5, 2, 0.3, 0.3], (count, 4))
+
+    defaults: dict[str, Any] = {"gamma": 1.0, "domain": [3.5, 2, 1, 1], "safe": clearance}
+    a, b = np.eye(4, k=2), np.eye(4, 2, k=-2)
+    return Problem.linear(a, b, **defaults | {"initial_states": starts} | options)
+
+
+def short_rail(**options: Any) -> Problem:
+    """The cart-pole, whose cart starts within 0.5 of the middle and must stay within 1.5."""
+    ends = np.array([1.5, np.inf, np.inf, np.inf])
+    return cart_pole(**{"domain": [0.5, np.pi, 1, 2], "x_min": -ends, "x_max": ends} | options)
+
+
 def slow_interfaces() -> tuple[Problem, Array]:
     """Allen-Cahn after Corbin and Kramer (arXiv:2410.22291), with no derivatives; and their x₀."""
     xi = np.cos(np.pi * np.arange(129) / 128)

@@ -20,6 +20,7 @@ _MAX_STEPS = 4000
 _SPARE = (
     3  # a tail comes this much nearer than it must, since optimising it lets it end further out
 )
+_BULGE = 3  # the error that counts for each unit by which a step bulges towards a limit
 _MERGE = 0.06  # two steps whose errors are this far below what is allowed become one
 
 
@@ -133,4 +134,9 @@ def _errors(flow: Flow, levels: Indices, x: Array, w: Array, cost: Array) -> tup
     bending = h * np.abs(own[1:] + own[:-1] - 2 * state_costs(flow, middle)) / 3
     size = flow.size(flow.problem.wrap(x))
     of_cost = np.maximum(holding, bending / 20) * max(len(levels), 100) / (cost + 1e-300)
-    return middle, np.maximum(of_cost, missed / (2 * (size[1:] + 0.03 * size.max(axis=0))))
+    of_state = missed / (2 * (size[1:] + 0.03 * size.max(axis=0)))
+    if flow.wall is not None:  # a step near a limit must be short enough not to bulge through it
+        ends, halfway = (flow.wall.region.clearance(y) for y in (x, middle))
+        bulge = ((ends[1:] + ends[:-1]) / 2 - halfway) * (halfway < 2 * flow.wall.margin)
+        of_state = np.maximum(of_state, _BULGE * bulge.max(axis=2))
+    return middle, np.maximum(of_cost, of_state)

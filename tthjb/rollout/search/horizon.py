@@ -14,6 +14,8 @@ from ...standard.regulator import Regulator
 from ...tensor.linalg import Array, Indices, convex
 from ..exponential import Exponentials
 from ..flow import Flow
+from ..wall import Wall
+from .exact_limits import keep_limits
 from .ilqr import limited
 from .linearisation import Linearisation
 from .multistart import ROUGH, Search
@@ -37,7 +39,8 @@ class FiniteFlow(Flow):
         derivatives = Derivatives(problem, typical)
         none = Regulator(problem, convex(derivatives.q), 0 * derivatives.q, 0.0)
         steps = Exponentials(derivatives.a, problem.horizon / _LONGEST)
-        return cls(problem, derivatives, none, steps, steps, problem.horizon)
+        wall = Wall(problem.region) if problem.region else None
+        return cls(problem, derivatives, none, steps, steps, problem.horizon, wall=wall)
 
     def careful(self) -> Flow:
         return replace(self, exact=True)
@@ -82,7 +85,8 @@ class FiniteSearch(Search):
                 plans = self._guessed(starts[wanted], wanted, level)
                 self._confirmed(plans)
                 if len(plans := search._compete(plans)):
-                    plans = self._real(search._refine(plans, tol, 0.98, _REGRIDS))
+                    plans = search._refine(plans, tol, 0.98, _REGRIDS)
+                    plans = self._real(keep_limits(self.model, plans, tol))
             if len(plans):
                 yield plans
             wanted = np.setdiff1d(wanted, plans.start)
@@ -92,6 +96,8 @@ class FiniteSearch(Search):
 
         Such a plan lives on the error of a long step, and may be far cheaper than the optimum.
         """
+        if not len(plans):
+            return plans
         penalty = self.flow.problem.penalty
         pinned = np.abs(penalty.control(plans.w)) >= _AT_BOUND * penalty.reach(plans.w)
         return plans[replay(self.model, plans).on_course | pinned.any(axis=(0, 2))]

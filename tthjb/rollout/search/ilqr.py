@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ... import clock
 from ...paper.penalty import Penalty
 from ...tensor.linalg import Array
-from .linearisation import Linearisation
+from .linearisation import Hessians, Linearisation
 from .plans import Plans, total_cost, weights
 
 # The line search tries these shares of a plan's own step length. A small batch tries more, since
@@ -16,6 +17,7 @@ _SMALL_BATCH = 300  # plans times states
 _SHORTEST = 1e-3  # the step length at which a plan is given up as stuck
 _STRAGGLERS = 0.25  # the share of a batch that is not waited for, by the last iteration
 _DEEPEST = 8  # times the bound. Further out, tanh gives the same u and the way back is longer
+_PAST_ZERO = 1e-12  # so that a bound of zero can still be seen to hold the control
 
 
 def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) -> Plans:
@@ -27,6 +29,7 @@ def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) ->
     for done in range(iterations):
         if len(live) <= _STRAGGLERS * len(plans) * done / iterations:
             break
+        clock.check()
         old = plans[live]
         step, gains, _ = backward(model, old)
         lengths = length[live, None] * _LENGTHS[_size(old)]
@@ -59,6 +62,8 @@ def backward(model: Linearisation, plans: Plans) -> tuple[Array, Array, Array]:
     nodes, intervals, fade = weights(flow, plans.levels)
     stage = model.cost_hessians(x)
     own = flow.derivatives.cost_gradient(x.reshape(-1, problem.dim)).reshape(x.shape)
+    if flow.wall is not None:
+        own, stage = _with_wall(model, plans, own, stage)
 
     # p and `curvature` are the gradient and the Hessian of the cost-to-go.
     p, curvature = nodes[-1] * own[-1], nodes[-1] * stage(-1, own[-1])
@@ -78,6 +83,31 @@ def backward(model: Linearisation, plans: Plans) -> tuple[Array, Array, Array]:
         curvature += nodes[j] * stage(j, own[j])
         curvature, wanted[j] = (curvature + curvature.mT) / 2, by_control / -price
     return change[..., 0], change[..., 1:], wanted
+
+
+def _with_wall(
+    model: Linearisation, plans: Plans, gradient: Array, hessian: Hessians
+) -> tuple[Array, Hessians]:
+    """The running cost's derivatives, with those of the wall added."""
+    wall, k = model.flow.wall, len(model.project)
+    assert wall is not None
+    depth = wall.depth(plans.x, 0.0 if plans.shifts is None else plans.shifts)
+    steps, rows = np.nonzero(depth.any(axis=2))
+    if not len(steps):
+        return gradient, hessian
+    slopes, bends = wall.derivatives(plans.x[steps, rows], depth[steps, rows], model.lift)
+    total, firsts = gradient.copy(), steps.searchsorted(np.arange(len(depth) + 1))
+    total[steps, rows] += slopes
+
+    def both(j: int, _: Array) -> Array:
+        j %= len(depth)
+        found, here = hessian(j, gradient[j]), slice(firsts[j], firsts[j + 1])
+        if here.start < here.stop:
+            found = np.broadcast_to(found, (len(plans), k, k)).copy()
+            found[rows[here]] += bends[here]
+        return found
+
+    return total, both
 
 
 def _newton(
@@ -129,8 +159,9 @@ def _forward(
         )
         u = penalty.control(w[j]).reshape(n * tries, -1)
         x[j + 1] = flow.step_held(level, x[j].reshape(-1, d), u)[0].reshape(n, tries, d)
-    flat = (a.reshape(len(a), n * tries, -1) for a in (x, w))
-    cost = total_cost(flow, plans.levels, *flat).reshape(n, tries)
+    states, demands = (a.reshape(len(a), n * tries, -1) for a in (x, w))
+    shifts = None if plans.shifts is None else plans.shifts.repeat(tries, axis=1)
+    cost = total_cost(flow, plans.levels, states, demands, shifts).reshape(n, tries)
     best, rows = cost.argmin(axis=1), np.arange(n)
     return (
         x[:, rows, best],
@@ -144,4 +175,4 @@ def limited(penalty: Penalty, w: Array) -> Array:
     """`w` without the excess that the bound hides."""
     if penalty.constraint == "clip":
         return penalty.control(w)
-    return np.clip(w, _DEEPEST * penalty.lower, _DEEPEST * penalty.upper)
+    return np.clip(w, _DEEPEST * penalty.lower - _PAST_ZERO, _DEEPEST * penalty.upper + _PAST_ZERO)

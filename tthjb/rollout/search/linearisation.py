@@ -1,6 +1,9 @@
 """The derivatives of a step, which iterative LQR needs along every plan."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
+from copy import copy
 
 import numpy as np
 import scipy.linalg as sla
@@ -12,6 +15,7 @@ from .plans import Plans, state_costs, terminal
 _ORDERS = (24, 32, 48, 64, 96, 128)  # the numbers of slow modes on trial
 _MISSED = 0.02  # the share of LQR's value that the other modes may hold
 _CHUNK = 2**17  # matrix entries that are computed at once
+Hessians = Callable[[int, Array], Array]  # from a step, and the gradients there
 Pullback = Callable[[Array], tuple[Array, Array]]
 
 
@@ -25,9 +29,16 @@ class Linearisation:
     def __init__(self, flow: Flow, typical: Array | None) -> None:
         """Without `typical` states, all coordinates are kept."""
         self.flow = flow
-        self.lift, self.project = _slow_modes(flow, typical)
+        # Contiguous, so that a copy in another process rounds alike.
+        self.lift, self.project = map(np.ascontiguousarray, _slow_modes(flow, typical))
         self.whole = len(self.project) == flow.problem.dim
         self._steps: dict[int, Array] = {}
+
+    def on(self, flow: Flow) -> Linearisation:
+        """For another flow of the same plant, with the same steps."""
+        other = copy(self)
+        other.flow = flow
+        return other
 
     def reduce(self, x: Array) -> Array:
         return x if self.whole else x @ self.project.T
@@ -60,7 +71,7 @@ class Linearisation:
                 level, rows = int(plans.levels[at[i]]), slice(i * n, (i + 1) * n)
                 yield at[i], step[i], self._pullback(level, x[rows], v[rows], step[i])
 
-    def cost_hessians(self, x: Array) -> Callable[[int, Array], Array]:
+    def cost_hessians(self, x: Array) -> Hessians:
         """(j, l's gradient there) -> a positive semidefinite model of its Hessian at x[j], in z."""
         flow, lift, tables = self.flow, self.lift, self.flow.derivatives.tables
         weight, x = 2 * lift.T @ flow.lqr.weight @ lift, flow.problem.wrap(x)

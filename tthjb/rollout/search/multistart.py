@@ -10,6 +10,7 @@ from ...paper.equation import Batched
 from ...tensor.linalg import Array
 from ..flow import Flow
 from . import grid
+from .exact_limits import keep_limits
 from .guesses import Attempt, guessed
 from .ilqr import optimise
 from .linearisation import Linearisation
@@ -61,7 +62,10 @@ class Search:
         return self.model.flow
 
     def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Plans]:
-        """Batches of plans that arrive. A start has at most one, and none if it was not saved."""
+        """Batches of plans that arrive. A start has at most one, and none if it was not saved.
+
+        Under limits, `ROUGH` plans lean on the wall, and finer ones keep the limits exactly.
+        """
         if not len(starts):
             return
         best, escaped, found = np.full(len(starts), np.inf), np.ones(len(starts), bool), []
@@ -100,8 +104,12 @@ class Search:
             best[plans.start] = np.nan
             if len(plans):
                 with np.errstate(all="ignore"):
-                    fine = self._refine(plans, tol, 0.98, _REGRIDS) if tol < ROUGH else plans
-                yield fine
+                    if tol < ROUGH:
+                        plans = keep_limits(
+                            self.model, self._refine(plans, tol, 0.98, _REGRIDS), tol
+                        )
+            if len(plans):
+                yield plans
 
     def costs(
         self, starts: Array, tol: float, done: Callable[[int], object] = int

@@ -24,6 +24,7 @@ class Plans:
         cost: infinite until x is known to follow from w.
         start: for each plan, the number of the start that it belongs to.
         gains: (T, N, m, k), the feedback that keeps a run near x; see `Linearisation`.
+        shifts: (T + 1, N, limits), those of the `Wall`, once there are any.
     """
 
     levels: Indices
@@ -32,13 +33,15 @@ class Plans:
     cost: Array
     start: Indices
     gains: Array
+    shifts: Array | None = None
 
     def __len__(self) -> int:
         return len(self.cost)
 
     def __getitem__(self, rows: Array) -> Plans:
         x, w, gains = self.x[:, rows], self.w[:, rows], self.gains[:, rows]
-        return Plans(self.levels, x, w, self.cost[rows], self.start[rows], gains)
+        shifts = None if self.shifts is None else self.shifts[:, rows]
+        return Plans(self.levels, x, w, self.cost[rows], self.start[rows], gains, shifts)
 
     @classmethod
     def guessed(cls, levels: Indices, x: Array, w: Array, start: Indices) -> Plans:
@@ -73,10 +76,14 @@ def terminal(flow: Flow, x: Array) -> tuple[Array, Array, Array]:
     return 2 * (q + share * r) / (1 + root), 1 / root, _FIRM * time * share * (2 - share) / root
 
 
-def total_cost(flow: Flow, levels: Indices, x: Array, w: Array) -> Array:
-    """By the trapezoid rule, with the `terminal` cost for the time after the last step."""
+def total_cost(
+    flow: Flow, levels: Indices, x: Array, w: Array, shifts: Array | None = None
+) -> Array:
+    """By the trapezoid rule, with any wall, and the `terminal` cost after the last step."""
     (nodes, intervals, fade), penalty = weights(flow, levels), flow.problem.penalty
     cost = nodes @ state_costs(flow, x) + intervals @ penalty.cost(penalty.control(w)).sum(axis=2)
+    if flow.wall is not None:  # no control changes the first state
+        cost += nodes[1:] @ flow.wall.cost(x, 0.0 if shifts is None else shifts)[1:]
     finite = flow.problem.horizon is not None
     cost += flow.problem.final_cost(x[-1]) if finite else fade[-1] * terminal(flow, x)[0]
     return np.where(np.isfinite(cost), cost, np.inf)

@@ -1,0 +1,43 @@
+"""The price that the search puts on nearing a limit. No reported cost holds it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..standard.region import Region
+from ..tensor.linalg import Array
+
+WEIGHT, MARGIN = 300.0, 0.015  # W and m, until a search chooses others
+
+
+@dataclass(frozen=True)
+class Wall:
+    """W Σ max(0, m + s - c(x))² per unit time, over the clearances c.
+
+    The shifts s are the multipliers of an augmented Lagrangian, over 2W. They are zero until a plan
+    is made to keep the limits exactly.
+    """
+
+    region: Region
+    weight: float = WEIGHT
+    margin: float = MARGIN
+
+    @cached_property
+    def margins(self) -> Array:
+        """For each limit. The target must stay free of charge, however near it lies."""
+        return np.minimum(self.margin, self.region.clearance(self.region.centre[None])[0] / 2)
+
+    def depth(self, x: Array, shifts: Array | float = 0.0) -> Array:
+        return np.maximum(self.margins + shifts - self.region.clearance(x), 0)
+
+    def cost(self, x: Array, shifts: Array | float = 0.0) -> Array:
+        return self.weight * (self.depth(x, shifts) ** 2).sum(axis=-1)
+
+    def derivatives(self, x: Array, depth: Array, lift: Array) -> tuple[Array, Array]:
+        """The gradient, and Gauss and Newton's Hessian in the coordinates of `lift`."""
+        slopes = self.region.slopes(x) * (depth > 0)[..., None]
+        along = slopes @ lift
+        return -2 * self.weight * (depth[:, None] @ slopes)[
+            :, 0
+        ], 2 * self.weight * along.mT @ along

@@ -1,0 +1,142 @@
+"""The states that keep a problem's limits, and how its functions are kept from the others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..paper.equation import Batched
+from ..tensor.linalg import Array
+from . import differences
+
+_HALVINGS = 60  # of a state's distance from the centre, until it keeps the limits
+_STEP = 1e-6  # of the differences of `safe`, in the units of a standard state
+OfRows = Callable[..., Array]  # of states (N, d), and of further arrays with a row for each
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """lower ≤ x ≤ upper and safe(x) ≥ 0. The `centre` is in it, and safe is positive there.
+
+    Attributes:
+        safe: to (N, k).
+        sizes: of a standard problem's region: the user's amount in one unit of each clearance.
+    """
+
+    centre: Array
+    lower: Array
+    upper: Array
+    safe: Batched | None = None
+    sizes: Array | None = None
+
+    @cached_property
+    def _sides(self) -> tuple[Array, Array, Array]:
+        """For each finite end: its state, 1 for a lower or -1 for an upper end, and its value."""
+        ends = np.append(self.lower, self.upper)
+        side, states = np.divmod(np.flatnonzero(np.isfinite(ends)), len(self.lower))
+        return states, 1.0 - 2 * side, ends[np.isfinite(ends)]
+
+    def clearance(self, x: Array) -> Array:
+        """(..., limits): negative where a limit is broken. The finite ends come before `safe`."""
+        states, signs, ends = self._sides
+        found = signs * (x[..., states] - ends)
+        if self.safe is None:
+            return found
+        own = self.continued(self.safe)(x.reshape(-1, x.shape[-1]))
+        return np.concatenate([found, own.reshape(*x.shape[:-1], -1)], axis=-1)
+
+    def slopes(self, x: Array) -> Array:
+        """(N, limits, d): the gradient of each clearance."""
+        states, signs, _ = self._sides
+        found = np.zeros((len(x), len(states), x.shape[1]))
+        found[:, np.arange(len(states)), states] = signs
+        if self.safe is None:
+            return found
+        return np.hstack([found, differences.jacobian(self.continued(self.safe), x, _STEP)])
+
+    def holds(self, x: Array) -> Any:
+        return (self.clearance(x) >= 0).all(axis=-1)
+
+    def violation(self, x: Array, slack: float) -> float:
+        """The most by which states break a limit, in the user's units; 0 within `slack`."""
+        depth = np.nan_to_num(-self.clearance(x), nan=0.0)
+        return float(np.max(np.where(depth > slack, depth * self.sizes, 0), initial=0))
+
+    def drawn_in(self, x: Array) -> Array:
+        """States that keep the limits, in place of those that do not."""
+        x = np.where(
+            x < self.lower, 2 * self.lower - x, np.where(x > self.upper, 2 * self.upper - x, x)
+        )
+        x = np.clip(x, self.lower, self.upper)
+        return self.centre + self._safe_share(x)[:, None] * (x - self.centre)
+
+    def _safe_share(self, x: Array) -> Array:
+        """A share of the way from the centre to x at which, and at half of which, all is safe."""
+        share = np.ones(len(x))
+        if self.safe is None:
+            return share
+        for _ in range(_HALVINGS):
+            ways = (self.centre + s[:, None] * (x - self.centre) for s in (share, share / 2))
+            unsafe = ~np.all([(self.safe(y) >= 0).all(axis=1) for y in ways], axis=0)
+            if not unsafe.any():
+                break
+            share[unsafe] /= 2
+        return share
+
+    def continued(self, function: OfRows) -> OfRows:
+        """`function` within the ends, and beyond them the parabola through three states within.
+
+        So it is never called beyond the ends, and yet has no kink there.
+        """
+        if not len(self._sides[0]):
+            return function
+
+        def within(x: Array, *others: Array) -> Array:
+            beyond = (x < self.lower) | (x > self.upper)
+            if not beyond.any():
+                return function(x, *others)
+            rows, edge = np.flatnonzero(beyond.any(axis=1)), np.clip(x, self.lower, self.upper)
+            past = (x - edge)[rows]
+            spacings = np.maximum(2 * np.abs(past) / (self.upper - self.lower), 1).max(axis=1)
+            inward = [edge[rows] - k * past / spacings[:, None] for k in (1, 2)]
+            nodes = np.clip(np.vstack([edge, *inward]), self.lower, self.upper)
+            return _extrapolated(function, nodes, others, rows, spacings)
+
+        return within
+
+    def probed(self, function: OfRows) -> OfRows:
+        """Likewise for `safe`, on the line from the centre. A run cannot use this, as it jumps."""
+        if (safe := self.safe) is None:
+            return function
+
+        def within(x: Array, *others: Array) -> Array:
+            rows = np.flatnonzero(~(self.continued(safe)(x) >= 0).all(axis=1))
+            if not len(rows):
+                return function(x, *others)
+            share = self._safe_share(np.clip(x[rows], self.lower, self.upper))
+            way, edge = share[:, None] * (x[rows] - self.centre), x.copy()
+            edge[rows] = self.centre + way
+            nodes = np.vstack([edge, self.centre + way / 2, self.centre + 0 * way])
+            return _extrapolated(function, nodes, others, rows, 2 * (1 - share) / share)
+
+        return within
+
+
+def _extrapolated(
+    function: OfRows, nodes: Array, others: tuple[Array, ...], rows: Array, spacings: Array
+) -> Array:
+    """`nodes` holds a state for every row, and then two more, evenly spaced, for these `rows`.
+
+    Their values are carried on by so many `spacings` the other way, by Newton's formula.
+    """
+    count = len(nodes) - 2 * len(rows)
+    every = np.concatenate([np.arange(count), rows, rows])
+    values = np.array(function(nodes, *(a[every] if a.ndim > 1 else a for a in others)))
+    found, (second, third) = values[:count], np.split(values[count:], 2)
+    s, slope = spacings.reshape(-1, *[1] * (values.ndim - 1)), found[rows] - second
+    found[rows] += s * slope + s * (s + 1) / 2 * (slope - (second - third))
+    return found
