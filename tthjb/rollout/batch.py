@@ -37,6 +37,7 @@ _LENIENCY = 100  # a rough run that is out of time may leave so many times the u
 # so many.
 _STRAGGLING, _LEAST_STEPS = 5, 200
 _ERROR = 1e-5  # of a state that nears a limit on which the target lies
+_MOST_RUNS, _NEARLY_ALL = 0.85, 0.995  # of `Paths.span`
 _TINY = 1e-300
 
 
@@ -59,6 +60,10 @@ class Paths:
         levels, closed, spent = (np.zeros(shape, kind) for kind in (np.intp, bool, float))
         return cls(x, levels, closed, spent, np.zeros(n, np.intp), np.full(n, np.inf))
 
+    def __getitem__(self, runs: slice) -> Paths:
+        steps = self.x[:, runs], self.levels[:, runs], self.closed[:, runs], self.spent[:, runs]
+        return Paths(*steps, self.count[runs], self.cost[runs])
+
     def trimmed(self) -> Paths:
         used = slice(self.count.max() + 1)
         steps = self.x[used], self.levels[used], self.closed[used], self.spent[used]
@@ -68,6 +73,15 @@ class Paths:
     def usable(self) -> Array:
         """Whether each run arrived, and at some cost, so that a fit can learn from it."""
         return np.isfinite(self.cost) & (self.cost > 0)
+
+    def span(self, flow: Flow) -> float:
+        """The time in which most of the runs that arrived have spent nearly all their cost."""
+        if not self.usable.any():
+            return np.inf
+        spent = np.cumsum(self.spent[:, self.usable], axis=0)
+        before = spent - self.spent[:, self.usable] < _NEARLY_ALL * spent[-1]
+        times = (flow.steps.length(self.levels[:, self.usable]) * before).sum(axis=0)
+        return float(np.quantile(times, _MOST_RUNS))
 
     def visited(self) -> Array:
         """The states of the runs that arrived."""
@@ -206,7 +220,7 @@ class _Batch:
         self.furthest = self.furthest[going]
         self.now = _Point(*(part[going] for part in self.now))
 
-        rough = not flow.fixed and flow.strictness == 1
+        rough = not flow.fixed and not flow.exact
         if rough and np.isfinite(paths.cost).mean() > 0.5:
             enough = max(_STRAGGLING * paths.count.max(), _LEAST_STEPS)
             self.allowed_steps = min(self.allowed_steps, enough)

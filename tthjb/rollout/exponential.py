@@ -28,6 +28,12 @@ class Exponentials:
         self.linear, self.unit, self._norm = linear, unit, np.linalg.norm(linear, 1)
         self._known: dict[int, tuple[Array, Array, Array]] = {}
 
+    def __reduce__(self) -> tuple[type, tuple[Array, float]]:
+        return Exponentials, (
+            self.linear,
+            self.unit,
+        )  # the levels are quicker to compute than to send
+
     def length(self, level: Indices) -> Array:
         return self.unit * 2.0**level
 

@@ -8,7 +8,8 @@ import numpy as np
 from ..standard.region import Region
 from ..tensor.linalg import Array
 
-WEIGHT, MARGIN = 300.0, 0.015  # W and m, until a search chooses others
+# W and m, until a search chooses others. An optimal path then leans a little into the margin.
+_WEIGHT, MARGIN = 4000.0, 0.01
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Wall:
     """
 
     region: Region
-    weight: float = WEIGHT
+    weight: float = _WEIGHT
     margin: float = MARGIN
 
     @cached_property

@@ -1,7 +1,7 @@
 """The map between the user's coordinates and the standard ones in which every solver works."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -22,7 +22,12 @@ def wrap(offset: Array, angles: Indices, period: Array | float = 2 * np.pi) -> A
 def scaled(x: Array, factors: Array) -> Array:
     """x · factors. For many short rows, a matrix product is several times faster."""
     tall = x.shape[1:] == factors.shape and len(x) >= 8 * len(factors)
-    return x @ np.diag(factors) if tall and len(factors) <= _SHORT_ROW else x * factors
+    return x @ _diagonal(factors.tobytes()) if tall and len(factors) <= _SHORT_ROW else x * factors
+
+
+@lru_cache(maxsize=64)
+def _diagonal(factors: bytes) -> Array:
+    return np.diag(np.frombuffer(factors))
 
 
 @dataclass(frozen=True)

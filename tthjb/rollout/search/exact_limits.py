@@ -8,7 +8,7 @@ from ...tensor.linalg import Array
 from ..endings import SLACK
 from .ilqr import optimise
 from .linearisation import Linearisation
-from .plans import Plans, total_cost, weights
+from .plans import Plans, total_cost, wall_weights
 from .replay import replay
 
 _MARGIN = 2e-4  # that the plans aim for, so that they end on the right side of a limit
@@ -24,7 +24,7 @@ def keep_limits(model: Linearisation, plans: Plans, tol: float) -> Plans:
     flow, wall = model.flow, model.flow.wall
     if wall is None or not len(plans):
         return plans
-    nodes, bare = weights(flow, plans.levels)[0], replace(flow, wall=None)
+    nodes, bare = wall_weights(flow, plans.levels), replace(flow, wall=None)
     shifts, wall = wall.depth(plans.x), replace(wall, margin=_MARGIN)
     best = replace(plans[np.arange(len(plans))], cost=np.full(len(plans), np.inf))
     rows, clearance = np.arange(len(plans)), _clearance(model, plans)

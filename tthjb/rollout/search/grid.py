@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ... import clock
 from ...tensor.linalg import Array, Indices
 from ..endings import WITH_LQR, escaped
 from ..flow import Flow
@@ -38,6 +39,7 @@ def rollout(
     first, w = flow.size(starts), limited(penalty, policy(starts, 0))
     least, level = 0.03 * flow.size(problem.wrap(starts)) + 1e-300, -2
     while t < horizon and len(levels) < steps:
+        clock.check()
         held = _held_control(flow, policy, level, x[-1], w, len(levels))
         new, change = flow.step_held(level, x[-1], penalty.control(held))
         size = flow.size(problem.wrap(x[-1])) + least
@@ -73,7 +75,7 @@ def _held_control(flow: Flow, policy: Policy, level: int, x: Array, w: Array, st
 def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
     """The plans, followed by `policy` until they arrive, for at most twice their time again.
 
-    Those that it does not bring nearer are dropped.
+    Those that escape are dropped.
     """
     so_far, horizon = flow.problem.wrap(plans.x), 2 * flow.steps.length(plans.levels).sum()
     peak, cost = (
@@ -81,9 +83,10 @@ def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
         np.minimum(flow.lqr.value(so_far).max(axis=0), plans.cost),
     )
     levels, x, w = rollout(flow, policy, plans.x[-1], horizon, steps, peak / _SPARE, cost / _SPARE)
-    before, after = flow.lqr.value(flow.problem.wrap(x[[0, -1]]))
     joined = np.concatenate([plans.x, x[1:]]), np.concatenate([plans.w, w])
-    return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)[after <= before]
+    return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)[
+        np.isfinite(x[-1]).all(axis=1)
+    ]
 
 
 def regrid(flow: Flow, plans: Plans, tol: float, share: float, coarsest: int = 0) -> Plans | None:
@@ -117,16 +120,21 @@ def regrid(flow: Flow, plans: Plans, tol: float, share: float, coarsest: int = 0
     return Plans.guessed(levels, np.concatenate([states, x[-1:]]), w, plans.start)
 
 
+def half_steps(flow: Flow, levels: Indices, x: Array, u: Array) -> Array:
+    """Where half of each step leads from x (T, N, d), under the controls u."""
+    found = np.empty_like(x)
+    for level in set(levels.tolist()):
+        at = levels == level
+        rows = (a[at].reshape(-1, a.shape[2]) for a in (x, u))
+        found[at] = flow.step_held(level - 1, *rows)[0].reshape(-1, *x.shape[1:])
+    return found
+
+
 def _errors(flow: Flow, levels: Indices, x: Array, w: Array, cost: Array) -> tuple[Array, Array]:
     """The states halfway through each step, and its error as a share of a whole plan's."""
     u, h = flow.problem.penalty.control(w), weights(flow, levels)[1][:, None]
-    middle, missed = np.empty_like(x[1:]), np.empty(w.shape[:2])
-    for level in set(levels.tolist()):
-        at = np.flatnonzero(levels == level)
-        held = u[at].reshape(-1, u.shape[2])
-        half = flow.step_held(level - 1, x[at].reshape(-1, x.shape[2]), held)[0]
-        end = flow.step_held(level - 1, half, held)[0].reshape(x[at].shape)
-        middle[at], missed[at] = half.reshape(end.shape), flow.size(end - x[at + 1])
+    middle = half_steps(flow, levels, x[:-1], u)
+    missed = flow.size(half_steps(flow, levels, middle, u) - x[1:])
     # What it costs to hold u constant, and to use the trapezoid rule.
     jumps = np.diff(np.pad(u, ((1, 1), (0, 0), (0, 0)), mode="edge"), axis=0)
     holding = h * (jumps[1:] ** 2 + jumps[:-1] ** 2).sum(axis=2) / 24

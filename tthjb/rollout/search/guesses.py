@@ -32,10 +32,13 @@ class Attempt(NamedTuple):
     "mixed" guesses end in turn with the law and with a rescaled LQR. "warm" ones are warm starts,
     and all end with the law. "strong" ones have no sine and p ≥ 1, for a start from which every
     other guess escaped.
+
+    A `span` is the time that the law's runs are known to take. Guesses then last no longer.
     """
 
     horizon: float
     kind: Literal["mixed", "warm", "strong"] = "mixed"
+    span: float = np.inf
 
 
 def guessed(
@@ -48,7 +51,7 @@ def guessed(
     rng: np.random.Generator,
 ) -> Plans:
     """`count` guesses for each start. If there is a law, the first is its own path."""
-    problem, (horizon, kind) = flow.problem, attempt
+    problem, (horizon, kind, span) = flow.problem, attempt
     x, place = starts.repeat(count, 0), np.tile(np.arange(count), len(starts))
     n, m, first = len(x), problem.inputs, flow.lqr.value(problem.wrap(x)) + 1e-300
     steps = int(_STEPS * horizon) + _SPARE_STEPS
@@ -81,6 +84,6 @@ def guessed(
             w[with_law] = law(x[with_law])
         return np.where((step < until)[:, None], size * np.sin(pace * step + phase), w)
 
-    until_time = _TIME_CONSTANTS * horizon * flow.time_constant
+    until_time = min(_TIME_CONSTANTS * horizon * flow.time_constant, span)
     levels, x, w = grid.rollout(flow, policy, x, until_time, steps, np.abs(problem.wrap(x)), first)
     return Plans.guessed(levels, x, w, numbers.repeat(count))

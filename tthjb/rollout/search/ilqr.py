@@ -8,11 +8,18 @@ from ... import clock
 from ...paper.penalty import Penalty
 from ...tensor.linalg import Array
 from .linearisation import Hessians, Linearisation
-from .plans import Plans, total_cost, weights
+from .plans import Plans, total_cost, wall_weights, weights
 
-# The line search tries these shares of a plan's own step length. A small batch tries more, since
-# its time goes into the loop and not into the arithmetic.
-_LENGTHS = {"small": 0.5 ** np.arange(7), "large": 0.4 ** np.arange(3)}
+# The line search tries these pairs: a share of a plan's own step length, and a share of its last
+# change. That momentum speeds up the slow convergence far from the target, where Gauss and Newton's
+# Hessian is too large. A small batch tries more, since its time goes into the loop and not into the
+# arithmetic.
+_TRIALS = {
+    "small": np.array(
+        [(1, 0), (1, 0.5), (1, 1), (0.5, 1.5), (0.5, 0.5), (0.4, 0), (0.12, 0), (0.03, 0)]
+    ),
+    "large": np.array([(1, 0.6), (0.4, 0)]),
+}
 _SMALL_BATCH = 300  # plans times states
 _SHORTEST = 1e-3  # the step length at which a plan is given up as stuck
 _STRAGGLERS = 0.25  # the share of a batch that is not waited for, by the last iteration
@@ -26,17 +33,24 @@ def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) ->
     plans = replace(plans, x=plans.x.copy(), w=plans.w.copy(), cost=plans.cost.copy(), gains=gains)
     length, slow = np.ones(len(plans)), np.zeros(len(plans), dtype=int)
     live = np.flatnonzero(np.isfinite(plans.x).all(axis=(0, 2)))
+    moved_x, moved_w = np.zeros_like(plans.x), np.zeros_like(plans.w)  # in the last iteration
     for done in range(iterations):
         if len(live) <= _STRAGGLERS * len(plans) * done / iterations:
             break
         clock.check()
         old = plans[live]
         step, gains, _ = backward(model, old)
-        lengths = length[live, None] * _LENGTHS[_size(old)]
+        shares, momenta = _TRIALS[_size(old)].T
+        lengths = length[live, None] * shares
         lengths[np.isinf(old.cost), -1] = 0  # which only steers along a guess
-        x, w, cost, used = _forward(model, replace(old, gains=gains), step, lengths)
+        drift = moved_w[:, live] - (gains @ model.reduce(moved_x[:-1, live])[..., None])[..., 0]
+        x, w, cost, used = _forward(model, replace(old, gains=gains), step, lengths, drift, momenta)
         better = cost < old.cost
-        rows = live[better]
+        rows, kept = live[better], (better & np.isfinite(old.cost))[:, None]
+        moved_x[:, live], moved_w[:, live] = (
+            np.where(kept, x - old.x, 0),
+            np.where(kept, w - old.w, 0),
+        )
         plans.x[:, rows], plans.w[:, rows] = x[:, better], w[:, better]
         plans.cost[rows], plans.gains[:, rows] = cost[better], gains[:, better]
         # A plan that was optimal already needs its gains too.
@@ -96,6 +110,10 @@ def _with_wall(
     if not len(steps):
         return gradient, hessian
     slopes, bends = wall.derivatives(plans.x[steps, rows], depth[steps, rows], model.lift)
+    share = (wall_weights(model.flow, plans.levels) / weights(model.flow, plans.levels)[0])[
+        steps, None
+    ]
+    slopes, bends = share * slopes, share[..., None] * bends
     total, firsts = gradient.copy(), steps.searchsorted(np.arange(len(depth) + 1))
     total[steps, rows] += slopes
 
@@ -144,13 +162,14 @@ def _solve(matrix: Array, right: Array) -> Array:
 
 
 def _forward(
-    model: Linearisation, plans: Plans, step: Array, lengths: Array
+    model: Linearisation, plans: Plans, step: Array, lengths: Array, drift: Array, momenta: Array
 ) -> tuple[Array, Array, Array, Array]:
     """For each plan, the states, controls, cost and length of the best of its `lengths`."""
     flow, (n, tries) = model.flow, lengths.shape
     penalty, d = flow.problem.penalty, flow.problem.dim
     x = np.empty((len(plans.x), n, tries, d))  # (step, plan, length, state)
     w = plans.w[:, :, None] + lengths[..., None] * step[:, :, None]
+    w += momenta[:, None] * drift[:, :, None]
     x[0], gains = plans.x[0][:, None], plans.gains.mT
     for j, level in enumerate(plans.levels.tolist()):
         w[j] += (

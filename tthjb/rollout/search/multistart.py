@@ -1,7 +1,7 @@
 """The search: many first guesses for each start, of which ever fewer are optimised further."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -24,11 +24,11 @@ USUAL = Attempt(1.0)
 FOLLOWING = Attempt(2.3, "warm")  # long enough to follow a law's own path
 _LONGER = (Attempt(1.5), FOLLOWING, Attempt(3.5), Attempt(5.5))  # for a start not saved yet
 _SHORT = Attempt(0.05, "strong")  # for a start from which every guess escaped
-_FIRST_ITERATIONS, _ITERATIONS = 10, 20
+_FIRST_ITERATIONS, _ITERATIONS = 8, 15
 _CLEARLY = 1.02  # a plan must be this much cheaper to displace the law's path, or a start's own
 _EXCHANGES, _NEIGHBOURS = 2, 8  # rounds in which a start tries the best plan of so many near it
-_TAILS = 5  # times that a plan is lengthened before it is given up
 _NEARING = 0.3  # LQR's value must have fallen to this share of its peak for that to be tried
+_FIRMER = 4  # the factor by which each lengthening raises the terminal cost
 _COSTLIER = 1.15  # a plan whose tail raises its cost so much needed a longer horizon
 _REGRIDS, _AFTER_REGRID = 10, 6  # at most; and the iterations after all but the first
 _BATCH_ENTRIES = 16_000  # plans times states
@@ -47,6 +47,7 @@ class Search:
         attempts: those that every start is given.
         tolerated: the share of the starts that may stay unsaved before others are tried.
         coarsest: the level of the longest step that merging may make.
+        tails: the times that a plan is lengthened before it is given up.
     """
 
     model: Linearisation
@@ -56,6 +57,7 @@ class Search:
     attempts: tuple[Attempt, ...] = (USUAL,)
     tolerated: float = 0.0
     coarsest: int = 0
+    tails: int = 5
 
     @property
     def flow(self) -> Flow:
@@ -84,10 +86,10 @@ class Search:
                 for _ in range(_EXCHANGES):
                     winners = self._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
-                for plans in self._finish(winners, _TAILS):
+                for search, plans in self._finish(winners, self.tails):
                     settled[plans.start] |= plans.cost <= _COSTLIER * promised[plans.start]
                     best[plans.start] = np.minimum(best[plans.start], plans.cost)
-                    found.append(plans)
+                    found.append((search, plans))
 
         with np.errstate(all="ignore"):
             for attempt in self.attempts:
@@ -99,14 +101,14 @@ class Search:
                 wanted &= np.isinf(best) | (attempt.horizon <= FOLLOWING.horizon)
                 if wanted.mean() > self.tolerated:
                     make(attempt, wanted)
-        for plans in found:
+        for search, plans in found:
             plans = plans[plans.cost == best[plans.start]]
             best[plans.start] = np.nan
             if len(plans):
                 with np.errstate(all="ignore"):
                     if tol < ROUGH:
                         plans = keep_limits(
-                            self.model, self._refine(plans, tol, 0.98, _REGRIDS), tol
+                            search.model, search._refine(plans, tol, 0.98, _REGRIDS), tol
                         )
             if len(plans):
                 yield plans
@@ -178,8 +180,12 @@ class Search:
 
         return grid.lengthen(self.flow, plans, tail, max(60, len(plans.levels) // 2))
 
-    def _finish(self, plans: Plans, tails: int) -> Iterator[Plans]:
-        """Lengthen the plans that near the target, until they arrive."""
+    def _finish(self, plans: Plans, tails: int) -> Iterator[tuple["Search", Plans]]:
+        """Lengthen the plans that near the target, until they arrive; each with its last search.
+
+        Where the terminal cost is too low, a plan would put off its effort for ever. So that cost
+        grows with each lengthening.
+        """
         left = left_over(self.flow, plans)
         plans = plans[np.isfinite(plans.cost) & (left[-1] <= _NEARING * left.max(axis=0))]
         if not len(plans):
@@ -187,12 +193,15 @@ class Search:
         plans = self._refine(plans, ROUGH, 0.9, 1)
         arrived = near_target(self.flow, plans)[-1]
         if arrived.any() and (tails == 0 or arrived.mean() > 0.3):
-            yield plans[arrived]
+            yield self, plans[arrived]
             plans = plans[~arrived]
         if len(plans) and tails:
-            longer = optimise(self.model, self._lengthen(plans), ROUGH / 10, _ITERATIONS)
+            firmer = replace(
+                self, model=self.model.on(replace(self.flow, pull=_FIRMER * self.flow.pull))
+            )
+            longer = optimise(firmer.model, self._lengthen(plans), ROUGH / 10, _FIRST_ITERATIONS)
             before = plans.cost[np.isin(plans.start, longer.start)]
-            yield from self._finish(longer[longer.cost < 2 * before], tails - 1)
+            yield from firmer._finish(longer[longer.cost < _FIRMER * before], tails - 1)
 
     def _refine(self, plans: Plans, tol: float, share: float, rounds: int) -> Plans:
         """Plans whose cost was only an artefact of a coarse grid drop out."""

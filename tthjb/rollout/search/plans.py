@@ -11,6 +11,7 @@ from ..endings import WITH_LQR
 from ..flow import Flow
 
 _USUAL = 5  # a usual cost: that of the start, kept up for so many of LQR's time constants
+_LAST_NODE = 0.1  # of the whole time: the further weight of the wall at the end
 _FIRM, _NEAR = 10, 0.03  # the same for the last state; it fades below this share of the usual cost
 
 
@@ -56,6 +57,12 @@ def weights(flow: Flow, levels: Indices) -> tuple[Array, Array, Array]:
     return (np.append(h, 0) + np.append(0, h)) / 2 * fade, h * np.sqrt(fade[1:] * fade[:-1]), fade
 
 
+def wall_weights(flow: Flow, levels: Indices) -> Array:
+    """Those of the nodes. The last gets more, as a terminal cost can press it against a limit."""
+    nodes = weights(flow, levels)[0]
+    return np.append(nodes[:-1], nodes[-1] + _LAST_NODE * nodes.sum())
+
+
 def state_costs(flow: Flow, x: Array) -> Array:
     return flow.problem.state_cost(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
@@ -69,11 +76,12 @@ def terminal(flow: Flow, x: Array) -> tuple[Array, Array, Array]:
     """
     ends, time = flow.problem.wrap(x[[0, -1]]), flow.time_constant
     first, q = flow.lqr.value(ends)
-    usual = _USUAL * time * state_costs(flow, x[0]) + 1e-3 * first + 1e-300
-    r = _FIRM * time * np.vecdot(ends[1] @ flow.lqr.weight, ends[1])
+    usual = flow.pull * (_USUAL * time * state_costs(flow, x[0]) + 1e-3 * first) + 1e-300
+    firm = flow.pull * _FIRM * time
+    r = firm * np.vecdot(ends[1] @ flow.lqr.weight, ends[1])
     share = r / (r + _NEAR * usual)
     root = np.sqrt(1 + np.abs(q + share * r) / usual)
-    return 2 * (q + share * r) / (1 + root), 1 / root, _FIRM * time * share * (2 - share) / root
+    return 2 * (q + share * r) / (1 + root), 1 / root, firm * share * (2 - share) / root
 
 
 def total_cost(
@@ -83,7 +91,10 @@ def total_cost(
     (nodes, intervals, fade), penalty = weights(flow, levels), flow.problem.penalty
     cost = nodes @ state_costs(flow, x) + intervals @ penalty.cost(penalty.control(w)).sum(axis=2)
     if flow.wall is not None:  # no control changes the first state
-        cost += nodes[1:] @ flow.wall.cost(x, 0.0 if shifts is None else shifts)[1:]
+        cost += (
+            wall_weights(flow, levels)[1:]
+            @ flow.wall.cost(x, 0.0 if shifts is None else shifts)[1:]
+        )
     finite = flow.problem.horizon is not None
     cost += flow.problem.final_cost(x[-1]) if finite else fade[-1] * terminal(flow, x)[0]
     return np.where(np.isfinite(cost), cost, np.inf)
