@@ -10,10 +10,21 @@ from sources import ROOT, imports
 
 # Each may import those before it.
 LAYERS = [
-    *("version", "display", "threads", "clock", "tensor", "paper", "arguments", "standard", "law"),
+    *(
+        "version",
+        "display",
+        "threads",
+        "clock",
+        "progress",
+        "tensor",
+        "paper",
+        "arguments",
+        "standard",
+        "law",
+    ),
     *("rollout", "large", "problem", "models", "methods", "evaluate", "compendium"),
 ]
-NOTEBOOK_ONLY = {"matplotlib", "IPython", "ipywidgets", "papermill", "nbformat", "loky", "filelock"}
+NOTEBOOK_ONLY = {"matplotlib", "IPython", "ipywidgets", "papermill", "nbformat", "filelock"}
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "tthjb").rglob("*.py")
