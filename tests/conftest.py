@@ -34,7 +34,7 @@ def full_valuation():
     """
     with pytest.MonkeyPatch.context() as patch:
         efforts = valuation._EFFORTS
-        patch.setattr(valuation, "_EFFORTS", ((1, 20),))
+        patch.setattr(valuation, "_EFFORTS", ((512, 20),))
         yield efforts
 
 

@@ -11,16 +11,29 @@ from tthjb.compendium.experiments.plants import (  # noqa: F401
     cart_pole,
     chaotic_lorenz,
     flock,
+    obstacle,
     reactor,
+    reactor_at,
     slow_interfaces,
     sparse_plant,
+    speed_limit,
     squares,
     weak_pendulum,
 )
+from tthjb.methods.trajectory import audit, exploration, stopping, switching
 
 
 def solve(problem, **options):
     return tthjb.solve(problem, progress=False, **options)
+
+
+def shorten(patch, rounds=2):
+    """A switching law in a second or two, for a test that is not of its gaps."""
+    patch.setattr(stopping, "_MOST_ROUNDS", rounds)
+    patch.setattr(switching, "_STEPS", 60)
+    patch.setattr(exploration, "_EFFORT", {np.inf: exploration.Effort(16, 36, 36)})
+    patch.setattr(audit, "_EFFORT", {np.inf: audit.Effort(8, 2, 32, 1)})
+    patch.setattr(audit, "_VALUE_STEPS", 20)
 
 
 def relative(found, exact):

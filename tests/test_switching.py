@@ -10,24 +10,18 @@ from test_export import compiled
 
 import tthjb
 from tthjb.law.network import CostToGo
-from tthjb.methods.trajectory import imitation, iteration, stopping, switching, training, valuation
+from tthjb.methods.trajectory import imitation, rest_points, stopping, training
+from tthjb.methods.trajectory.exploration import Explorer
+from tthjb.rollout import rescaled
 from tthjb.rollout.flow import Flow
-
-
-def shorten(patch, rounds, searches, steps):
-    patch.setattr(stopping, "_FEWEST_ROUNDS", rounds)
-    patch.setattr(stopping, "_MOST_ROUNDS", rounds)
-    patch.setattr(switching.Learner, "searches", searches)
-    patch.setattr(switching.Learner, "training_steps", steps)
-    patch.setattr(valuation, "_EFFORTS", ((1, steps),))
 
 
 @pytest.fixture(scope="module")
 def lorenz():
-    """One round, where the default takes two or more."""
+    """Two rounds, where the default takes three or more."""
     problem = systems.chaotic_lorenz()
     with pytest.MonkeyPatch.context() as patch:
-        shorten(patch, 1, 200, 1200)
+        patch.setattr(stopping, "_MOST_ROUNDS", 2)
         return problem, solve(problem, method="trajectory")
 
 
@@ -35,12 +29,11 @@ def test_lorenz_gets_a_law_that_finds_the_best_way(lorenz):
     problem, law = lorenz
     report = law.report
     assert report.details["kept"] == "switching"
-    assert report.outcome in ("converged", "suboptimal")  # one round may miss the goal for the tail
+    assert report.outcome in ("converged", "suboptimal")  # so few rounds may miss the goal
     assert report.median_gap < 0.01
     assert report.median_gap <= report.worst_gap < np.inf
     assert f"median {report.median_gap:.2%}" in repr(law)
-    # After one round, up to a third of the starts are over 1%, so a median needs this many.
-    found = tthjb.assess(problem, law, 48, optima=48, progress=False)
+    found = tthjb.assess(problem, law, 24, optima=24, progress=False)
     assert found.share_stabilised == 1
     assert found.median_gap < 0.01
     assert np.median(np.abs(law.value(found.states) / found.costs - 1)) < 0.05
@@ -56,13 +49,13 @@ def test_it_keeps_the_gain_of_lqr_at_the_origin(lorenz):
 
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
-    shorten(monkeypatch, 2, 24, 60)
-    monkeypatch.setattr(stopping, "_HOPELESS_GAP", -1)
-    monkeypatch.setattr(iteration, "_no_worse", lambda *_, strictly=False: strictly)
+    systems.shorten(monkeypatch)
+    monkeypatch.setattr(stopping, "_HOPELESS", {0: -1})
+    monkeypatch.setattr(rescaled, "gain", lambda *_: 1e-3)
     pendulum = systems.weak_pendulum()
     problem = pendulum.replace(actuator=np.eye(2), angles=[0], u_min=[-0.6, -2], u_max=[1, 1.5])
     options = {"method": "trajectory", "trajectories": 16, "checkpoint": tmp_path / "work"}
-    begun = solve(problem, max_iterations=stopping._FIRST_AUDIT + 1, **options)
+    begun = solve(problem, max_iterations=1, **options)
     law, x = solve(problem, **options), 2 * problem.sample(50)
     assert (begun.report.outcome, law.report.details["kept"]) == ("max_iterations", "switching")
     assert len(law.report.history) == len(begun.report.history) + 1
@@ -84,13 +77,32 @@ def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
 
 def test_a_law_that_stays_far_from_the_optimum_says_so(monkeypatch):
     """The solver is held to LQR, which costs nine times the optimum from these starts."""
-    monkeypatch.setattr(switching.Learner, "first", lambda *_: None)
-    monkeypatch.setattr(iteration, "_no_worse", lambda *_: True)
+    monkeypatch.setattr(Explorer, "first_search", lambda *_: (np.zeros(0), None))
+    monkeypatch.setattr(rescaled, "gain", lambda *_: 0.0)
     problem = systems.chaotic_lorenz(initial_states=lambda rng, n: rng.uniform(9, 11, (n, 3)))
     with pytest.warns(tthjb.SolverWarning, match="suboptimal: the law is over 10% above"):
         law = solve(problem, method="trajectory", n=3, rank=1, trajectories=8)
     assert not law.report.converged
     assert law.report.median_gap > 5
+
+
+def test_the_other_points_of_rest_are_found(rng):
+    """The centres of the two wings."""
+    problem = systems.chaotic_lorenz(domain=25).standard
+    starts = np.abs(problem.uniform(rng, 32))
+    starts[::2, :2] *= -1
+    found = 25 * rest_points.find(Flow.of(problem, starts), starts)
+    assert {tuple(x) for x in found.round(3).tolist()} == {(8.485, 8.485, 27), (-8.485, -8.485, 27)}
+
+
+def test_the_fit_of_v_can_be_switched_off():
+    problem, x = systems.van_der_pol(), [[1.0, -1], [0.3, 2]]
+    options = {"method": "trajectory", "n": 3, "rank": 1, "audit": False}
+    plain, fitted = (solve(problem, fit_value=flag, **options) for flag in (False, True))
+    assert (plain(x) == fitted(x)).all()
+    assert plain.report.details["value"] == "steers"
+    assert plain.report.details["value_error"] >= fitted.report.details["value_error"]
+    assert relative(plain(x), -plain.gradient(x)[:, 1:] / 2) < 1e-12
 
 
 def test_the_audit_can_be_switched_off():

@@ -12,7 +12,8 @@ from tthjb import Problem, SolverWarning
 from tthjb.large import comparison, fast_modes, spectrum
 from tthjb.law.report import Report
 from tthjb.methods.lqr import regulator
-from tthjb.methods.trajectory import iteration, switching
+from tthjb.methods.trajectory import exact
+from tthjb.methods.trajectory.exploration import Explorer
 from tthjb.methods.trajectory.verdict import Verdict
 from tthjb.rollout.search.multistart import Search
 from tthjb.standard.derivatives import Derivatives
@@ -33,7 +34,7 @@ def bumpy(**options):
 
 @pytest.fixture
 def smooth_only(monkeypatch):
-    monkeypatch.setattr(switching.Learner, "first", lambda *_: None)
+    monkeypatch.setattr(Explorer, "first_search", lambda *_: (np.zeros(0), None))
 
 
 @pytest.fixture
@@ -84,7 +85,8 @@ INF = np.inf
 @pytest.mark.parametrize(
     ("costs", "optima", "free", "fixed"),
     [
-        ([1.01] * 40, [1] * 40, "converged", "converged"),
+        ([1.009] * 40, [1] * 40, "converged", "converged"),
+        ([1.012] * 40, [1] * 40, "suboptimal", "converged"),
         ([1.05] * 40, [1] * 40, "suboptimal", "converged"),
         ([1] * 35 + [1.2] * 5, [1] * 40, "suboptimal", "suboptimal"),
         ([1] * 21 + [50] * 19, [1] * 40, "suboptimal", "suboptimal"),
@@ -112,7 +114,7 @@ def test_a_law_that_loses_every_start(audit):
 
 def test_a_small_bad_region_is_named(monkeypatch, smooth_only):
     """The law is held to LQR, which is optimal unless its run meets the bump."""
-    monkeypatch.setattr(iteration.Trajectory, "_is_quadratic", lambda _: True)
+    monkeypatch.setattr(exact, "is_lqr", lambda *_: True)
     problem = bumpy(centre=(2.2, 2.2), radius=0.2)
     with pytest.warns(SolverWarning, match=r"worst start, x = \["):
         law = solve(problem, **FIT)
@@ -162,8 +164,8 @@ def test_an_actuator_that_only_looks_constant(as_rate):
     run = tthjb.simulate(problem, lambda x: -x, [2.5], 1e-4)
     assert 2.5 - run.x[-1, 0] == pytest.approx(0.1 * 2.5e-4, rel=1e-2)
     s = np.linspace(0, 2.5, 10**5)
-    exact = np.trapezoid(2 * s / g(s[:, None])[:, 0], s)
-    assert tthjb.open_loop(problem, [2.5]).cost == pytest.approx(exact, rel=5e-3)
+    integral = np.trapezoid(2 * s / g(s[:, None])[:, 0], s)
+    assert tthjb.open_loop(problem, [2.5]).cost == pytest.approx(integral, rel=5e-3)
 
 
 def test_stability_has_three_values():

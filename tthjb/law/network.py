@@ -3,7 +3,7 @@
 docs/formats.md states the same formulas for readers of a controller file.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -101,7 +101,11 @@ class Network:
         for k, layer in enumerate(self.layers):
             checks.shaped("layer", layer, (widths[k] + 1, widths[k + 1]))
 
+    def in_precision(self, kind: type) -> "Network":
+        return Network(tuple(layer.astype(kind) for layer in self.layers))
+
     def __call__(self, y: Array) -> Array:
+        y = y.astype(self.layers[0].dtype, copy=False)
         for layer in self.layers[:-1]:
             y = y @ layer[:-1]
             y += layer[-1]
@@ -151,15 +155,18 @@ class Branches:
         size = (1 - a) * self.profile[0] * np.sqrt(q / (q + self.profile[1]))
         return self.features(xi, q), a[:, None] * (xi[:, : x.shape[1]] @ self.gain), size[:, None]
 
+    def quick(self) -> "Branches":
+        """In single precision, for runs that need no more. It takes half as long."""
+        return replace(self, network=self.network.in_precision(np.float32))
+
     def demand(self, x: Array, actuator: Actuator) -> Array:
         return self(x)
 
     def __call__(self, x: Array) -> Array:
         y, linear, size = self.parts(x)
-        out, k = self.network(y), self.count
-        shares = softmax(SHARPNESS * out[:, :k].T).T
-        mixed = (shares[:, None] @ out[:, k:].reshape(len(x), k, self.gain.shape[1]))[:, 0]
-        return linear + size * mixed
+        out, k = np.ascontiguousarray(self.network(y).T), self.count
+        demands = out[k:].reshape(k, self.gain.shape[1], len(x))
+        return linear + size * (softmax(SHARPNESS * out[:k])[:, None] * demands).sum(axis=0).T
 
 
 @dataclass(frozen=True)

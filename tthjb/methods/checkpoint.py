@@ -14,7 +14,7 @@ from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from . import checkpoint_v1, tags
 
-_FORMAT, _VERSION = "tthjb checkpoint", 2
+_FORMAT, _VERSION = "tthjb checkpoint", 3
 _PROBE_BYTES = 4096
 _UNITS = "equilibrium", "scale", "angles", "trim", "mixing", "u_min", "u_max", "time", "cost"
 _DERIVED = 2  # some files end with up to so many more parts, which follow from those units
@@ -45,6 +45,8 @@ class Checkpoint:
                 state = content["state"]
                 if content["version"] == 1:
                     state = checkpoint_v1.migrate(state, self.problem.units)
+                if content["version"] <= 2:
+                    state = _from_version_2(state)
                 return tags.unpack(state), content["time"]
         except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
             raise ValueError(f"{self.path} is a damaged {_FORMAT} file: {error!r}") from None
@@ -73,7 +75,7 @@ class Checkpoint:
         except (OSError, ValueError) as error:
             if not self.warned:
                 message = f"checkpoint {self.path} was not written ({error}); the solve goes on"
-                warnings.warn(message, SolverWarning, stacklevel=5)
+                warnings.warn(message, SolverWarning, stacklevel=6)
             self.warned = True
 
     def _parts(self) -> list[Array]:
@@ -97,6 +99,17 @@ def is_of_version_1(path: archive.PathLike | None) -> bool:
     if path is None or not archive.locate(path).exists():
         return False
     return bool(archive.read(path, _FORMAT, _VERSION)["version"] == 1)
+
+
+def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
+    """A smooth law that was fitted under wider bounds is kept, and run again on resuming."""
+    if state["$class"] == "SwitchingState":
+        kept = {name: part for name, part in state.items() if name != "optima"}
+        return kept | {"smooth": _from_version_2(state["smooth"])}
+    if state["$class"] == "TrajectoryState":
+        kept = {name: part for name, part in state.items() if name != "relaxation"}
+        return kept | ({"samples": []} if state["relaxation"] else {})
+    return state
 
 
 def _agree(ours: list[Array], theirs: list[Array]) -> bool:

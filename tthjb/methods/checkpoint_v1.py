@@ -38,7 +38,7 @@ def belongs(content: Packed, problem: Problem, options: dict[str, Any]) -> bool:
         return False
     if options.get("initial", "auto") != "auto":
         message = "this checkpoint does not record its first guess, so `initial` is not checked"
-        warnings.warn(message, SolverWarning, stacklevel=5)
+        warnings.warn(message, SolverWarning, stacklevel=6)
     return True
 
 

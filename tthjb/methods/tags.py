@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..law.anchored import Anchored
-from ..law.network import Branches, Features, Network
+from ..law.network import Branches, CostToGo, Features, Network
 from ..paper.horizon import March
 from ..paper.system import PolicyState
 from ..tensor.amen import Iterate
@@ -18,8 +18,9 @@ from .galerkin.state import GalerkinState
 from .state import State
 from .trajectory.adjoint import Samples
 from .trajectory.demonstrations import Demonstrations
-from .trajectory.iteration import SwitchingState
+from .trajectory.exploration import Faults
 from .trajectory.smooth import TrajectoryState
+from .trajectory.switching import SwitchingState
 
 
 @dataclass(frozen=True)
@@ -60,17 +61,21 @@ TAGS = {
     "PolicyState": Tag(PolicyState, "iterate shift increment defect pivots"),
     # The smooth law.
     "TrajectoryState": Tag(
-        TrajectoryState, f"{_STATE} value costs samples gains stage relaxation damping optima"
+        TrajectoryState, f"{_STATE} value costs samples gains stage damping finished optima shown"
     ),
     "Anchored": Tag(Anchored, "matrix profile coordinates scales train"),
     "Samples": Tag(Samples, "x cost gradient weight fold"),
     # The switching law.
     "SwitchingState": Tag(
-        SwitchingState, f"{_STATE} smooth latest best costs optima data rounds idle"
+        SwitchingState,
+        f"{_STATE} smooth latest best costs data rounds idle estimate faults margin finished "
+        "audited",
     ),
     "Branches": Tag(Branches, "features network gain profile"),
+    "CostToGo": Tag(CostToGo, "features network"),
     "Features": Tag(Features, "radians matrix far near onset"),
     "Network": Tag(Network, "layers"),
+    "Faults": Tag(Faults, "starts optima"),
     "Demonstrations": Tag(Demonstrations, "x w size weight"),
 }
 _NAMES = {tag.kind: name for name, tag in TAGS.items()}

@@ -11,8 +11,13 @@ from .flow import Flow
 
 _MISFIT = 0.3  # the weight of an error in V, beside an excess of cost
 # The power p, and q₀ as a share of a typical start's q.
-_PROFILES = [(1.0, 1.0), *((0.0, share) for share in (1, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001))]
-_PROFILES += [(0.5, 1), (0.5, 0.1), (0.5, 0.01), (1.5, 1), (2, 1), (1.5, 0.1), (2, 0.1), (2, 0.01)]
+_PROFILES = [
+    (1, 1),
+    *((0, share) for share in (1, 0.3, 0.1, 0.03, 0.01)),
+    (0.5, 0.1),
+    (1.5, 1),
+    (2, 0.1),
+]
 _LOST = 3  # added to the logarithm of a cost, which makes it 20 times as large
 
 
@@ -38,8 +43,8 @@ def _try_bases(flow: Flow, starts: Array) -> tuple[list[Anchored], Paths]:
     return [bare(flow, *pair) for pair in zip(power, knee, strict=True)], paths
 
 
-def best_base(flow: Flow, starts: Array) -> tuple[Anchored, int]:
-    """A base that steers well and whose V is near the true cost, and how many starts it loses.
+def best_base(flow: Flow, starts: Array) -> Anchored:
+    """A base that steers well and whose V is near the true cost.
 
     Under a bound a huge V steers well too, but as a bang-bang law that no fit can refine.
     """
@@ -48,8 +53,12 @@ def best_base(flow: Flow, starts: Array) -> tuple[Anchored, int]:
     saved = np.isfinite(costs.min(axis=0)) & (costs.min(axis=0) > 0)
     claims = np.array([base(starts)[0] for base in bases])[:, saved] + 1e-300
     misfit = np.abs(np.log(claims / costs.min(axis=0)[saved])).sum(axis=1) / len(starts)
-    best = int((scores(costs) + _MISFIT * misfit).argmin())
-    return bases[best], int(np.isinf(costs[best]).sum())
+    return bases[int((scores(costs) + _MISFIT * misfit).argmin())]
+
+
+def gain(before: Array, after: Array) -> float:
+    """The fall of the score from one policy's costs to another's."""
+    return float(np.subtract(*scores(np.array([before, after]))))
 
 
 def scores(costs: Array) -> Array:

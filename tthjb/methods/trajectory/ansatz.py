@@ -11,6 +11,7 @@ from .adjoint import Samples
 
 _MAX_COORDINATES = 10
 _NEGLIGIBLE = 5e-3  # a direction's importance, relative to the first's
+_RESOLVED, _WIDER = 0.7, 1.3  # a scale is this quantile of its coordinate, times this
 _ONSET = 0.15  # the share of the visits that lie nearer the origin than q₁
 
 
@@ -29,7 +30,8 @@ def choose(
         else _balanced(base.matrix, samples, coordinates)
     )
     if scales is None:
-        scales = np.array([_quantile(np.abs(z), mass, 0.7) for z in c @ samples.x.T]) + 1e-12
+        scales = np.array([_quantile(np.abs(z), mass, _RESOLVED) for z in c @ samples.x.T])
+        scales = _WIDER * scales + 1e-12
     power, knee, _ = base.profile
     onset = _quantile(np.vecdot(samples.x @ base.matrix, samples.x), mass, _ONSET)
     knee = onset if power == 1 else knee

@@ -1,93 +1,133 @@
-"""A law's gaps to the search's optima, on held-out starts."""
+"""A law's gaps to the search's optima: from held-out starts, and from its worst among many more."""
 
 from __future__ import annotations
 
-from functools import cached_property
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arguments.callbacks import in_batches
+from ...law.network import CostToGo
+from ...paper.equation import Batched
 from ...rollout.batch import Paths, follow
 from ...rollout.flow import Flow
-from ...rollout.gaps import outdone
 from ...rollout.search.linearisation import Linearisation
-from ...rollout.search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, USUAL, Search
+from ...rollout.search.multistart import FEW_STATES, MANY_STATES, USUAL, Search
 from ...tensor.linalg import Array
-from .steering import Steering
-from .verdict import Verdict
+from ..workers import Workers
+from .screening import Screen
+from .starts import Starts
+from .valuation import Visits
+from .verdict import Verdict, worst
 
 _ACCURACY = 3e-3  # of the search's time grid
-_LEFT_UNSAVED = 0.4  # the share of the starts at which a search with an early exit gives up
-_RETRIED = 24  # lost starts, beyond the audited ones, that the search tries to save
+_VALUE_STEPS = 700  # of training the V that picks the suspects, which the law may also keep
 
 
+class Effort(NamedTuple):
+    audited: int  # of the held-out starts. A quarter as many more are added, if the law loses them
+    guesses: int  # for each
+    screened: int  # further starts, of which
+    suspects: int  # so many of each kind are searched from
+
+
+# By the most states that a plant may have.
+_EFFORT = {
+    FEW_STATES: Effort(64, 4, 1536, 6),
+    MANY_STATES: Effort(40, 3, 384, 3),
+    np.inf: Effort(20, 2, 96, 1),
+}
+
+
+class Audit(NamedTuple):
+    """Starts, with a law's costs and the search's. The held-out ones come first, then suspects.
+
+    Attributes:
+        optima: NaN where there was no search.
+        verdict: on the held-out starts.
+        visits: of their runs.
+        screened, arrived: how many further starts were run, and how many of them arrived.
+        estimate: the V that was fitted to those.
+    """
+
+    starts: Array
+    costs: Array
+    optima: Array
+    verdict: Verdict
+    visits: Visits
+    screened: int
+    arrived: int
+    estimate: CostToGo | None
+
+    @property
+    def worst(self) -> tuple[float, int]:
+        return worst(self.costs, self.optima)
+
+
+@dataclass(frozen=True)
 class Auditor:
-    """Runs laws from the held-out starts with care, and searches from them."""
+    flow: Flow
+    model: Linearisation
+    starts: Starts
 
-    def __init__(self, flow: Flow, starts: Array) -> None:
-        self.flow, self.starts = flow.careful(), starts
-        self._last: tuple[Steering, Paths] | None = None
+    @classmethod
+    def of(cls, flow: Flow, starts: Starts) -> Auditor:
+        return cls(flow.careful(), Linearisation(flow.adaptive(), starts.held_out), starts)
 
-    @cached_property
-    def model(self) -> Linearisation:
-        return Linearisation(self.flow.adaptive(), self.starts)
+    @property
+    def effort(self) -> Effort:
+        return next(effort for most, effort in _EFFORT.items() if self.flow.problem.dim <= most)
 
-    def effort(self, thorough: bool) -> tuple[int, int]:
-        """The starts that are audited, and the guesses for each. Large plants get fewer."""
-        if self.flow.problem.dim <= FEW_STATES:
-            return (96, 3) if thorough else (40, 6)
-        if self.flow.problem.dim <= MANY_STATES:
-            return (48, 2) if thorough else (24, 3)
-        return 12, 2
-
-    @cached_property
-    def lqr_costs(self) -> Array:
-        return follow(self.flow.adaptive(), self.flow.lqr, self.starts).cost
-
-    def run(self, steering: Steering) -> Paths:
-        if self._last is None or self._last[0].form is not steering.form:
-            self._last = steering, follow(self.flow, steering.demand, self.starts)
-            x, problem = self._last[1].visited(), self.flow.problem
-            if problem.stated_rate is not None and len(x):
-                problem.confirm(x, problem.penalty.control(in_batches(steering.demand, x)))
-        return self._last[1]
-
-    def audit(
-        self,
-        law: Steering,
-        costs: Array,
-        known: Array,
-        rng: np.random.Generator,
-        thorough: bool,
-        early_exit: bool = False,
-    ) -> tuple[Array, Verdict]:
-        """The best known costs, and the verdict on a law that has `costs`.
-
-        The optima that are `known` are NaN where there was no search, and empty before the first.
-        With `early_exit` the search does not persist with every start, so a failure proves nothing.
-        """
-        known = known if len(known) else np.full(len(costs), np.nan)
-        audited, optima = self.effort(thorough)[0], known.copy()
-        lost = np.flatnonzero(np.isinf(costs) & np.isnan(known))
-        wanted = np.union1d(
-            np.arange(audited), lost[lost >= audited][: min(_RETRIED, audited // 2)]
+    def run(self, demand: Batched) -> Paths:
+        """From the held-out starts, with care."""
+        paths, problem = (
+            follow(self.flow.private(), demand, self.starts.held_out),
+            self.flow.problem,
         )
-        if len(rows := wanted[np.isnan(known[wanted])]):
-            found = self.search(law, self.starts[rows], rng, thorough, early_exit)
-            optima[rows] = np.where(early_exit & np.isinf(found), np.nan, found)
-        # A search that the law has outdone stays as it is, so that it passes for no gap of zero.
-        optima = np.where(outdone(optima, costs), optima, np.minimum(optima, costs))
-        return optima, Verdict.of(costs, optima, audited)
+        if problem.stated_rate is not None and len(x := paths.visited()):
+            problem.confirm(x, problem.penalty.control(in_batches(demand, x)))
+        return paths
 
-    def search(
-        self,
-        law: Steering,
-        starts: Array,
-        rng: np.random.Generator,
-        thorough: bool,
-        early_exit: bool = False,
-    ) -> Array:
-        attempts = (USUAL, FOLLOWING) if thorough else (USUAL,)
-        guesses, tolerated = self.effort(thorough)[1], _LEFT_UNSAVED * early_exit
-        search = Search(self.model, rng, guesses, law.demand, attempts, tolerated)
-        return search.costs(starts, _ACCURACY)[0]
+    def audit(self, law: Batched, workers: Workers, rng: np.random.Generator) -> Audit:
+        streams = rng.spawn(2)
+        (costs, optima, visits), (suspects, their_costs, their_optima, screen) = workers(
+            partial(self._held_out, law, streams[0]), partial(self._suspects, law, streams[1])
+        )
+        return Audit(
+            starts=np.vstack([self.starts.held_out, suspects]),
+            costs=np.append(costs, their_costs),
+            optima=np.append(optima, their_optima),
+            verdict=Verdict.of(costs, optima, self.effort.audited),
+            visits=visits,
+            screened=self.effort.screened,
+            arrived=self.effort.screened - len(screen.lost),
+            estimate=screen.estimate,
+        )
+
+    def _held_out(self, law: Batched, rng: np.random.Generator) -> tuple[Array, Array, Visits]:
+        paths, audited = self.run(law), self.effort.audited
+        lost = audited + np.flatnonzero(np.isinf(paths.cost[audited:]))
+        rows, optima = (
+            np.append(np.arange(audited), lost[: audited // 4]),
+            np.full(len(paths.cost), np.nan),
+        )
+        optima[rows] = self._search(law, self.starts.held_out[rows], paths.span(self.flow), rng)
+        return paths.cost, optima, Visits.of(self.flow, paths)
+
+    def _suspects(
+        self, law: Batched, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array, Screen]:
+        effort, rough = self.effort, self.model.flow.private()
+        paths = follow(rough, law, self.starts.draw(rng, effort.screened))
+        screen = Screen.of(rough, paths, rng, _VALUE_STEPS)
+        starts = paths.x[0, screen.suspects(effort.suspects)]
+        costs = follow(self.flow.private(), law, starts).cost if len(starts) else np.zeros(0)
+        return starts, costs, self._search(law, starts, paths.span(rough), rng), screen
+
+    def _search(self, law: Batched, starts: Array, span: float, rng: np.random.Generator) -> Array:
+        model = self.model.on(self.model.flow.private())
+        return Search(model, rng, self.effort.guesses, law, (USUAL._replace(span=span),)).costs(
+            starts, _ACCURACY
+        )[0]

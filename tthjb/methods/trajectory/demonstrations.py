@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...rollout.search.grid import half_steps
 from ...rollout.search.ilqr import backward
 from ...rollout.search.linearisation import Linearisation
 from ...rollout.search.plans import Plans, near_target, state_costs, weights
@@ -34,6 +35,11 @@ class Demonstrations:
     def join(cls, parts: list[Demonstrations]) -> Demonstrations:
         return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
 
+    def newest(self, entries: int) -> Demonstrations:
+        return Demonstrations(
+            *(part[-entries // self.x.shape[1] :] for part in vars(self).values())
+        )
+
     @classmethod
     @np.errstate(all="ignore")
     def along(
@@ -42,7 +48,8 @@ class Demonstrations:
         """The middle of each step, and a state beside it whose control follows from the gains."""
         flow, penalty = model.flow, model.flow.problem.penalty
         _, gains, wanted = backward(model, plans)
-        x, u = flow.problem.wrap((plans.x[1:] + plans.x[:-1]) / 2), penalty.control(plans.w)
+        u = penalty.control(plans.w)
+        x = flow.problem.wrap(half_steps(flow, plans.levels, plans.x[:-1], u))
         # Where a bound holds the control, the costate says how much more it would like to be.
         w = np.where(penalty.slope(plans.w) > 0, plans.w, wanted)
         w = np.where(penalty.control(w) == u, w, plans.w)

@@ -23,7 +23,6 @@ from ...law.anchored import Anchored
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
 from .adjoint import Samples
-from .ansatz import enlarge
 from .regression import Rows, sweep, thin
 
 _VALUE_WEIGHT = 1e-2  # β
@@ -32,8 +31,6 @@ _TRUST = 2.0  # the longest w* - w, over the demand's natural size
 # The first sum is sampled at so many rows for each unknown of a core, within these limits. The
 # second gets a third as many.
 _ROWS_PER_UNKNOWN, _FEWEST_ROWS, _MOST_ROWS = 20, 4000, 12000
-_WIDTHS = {0.7: 1.3, 1.3: 1.0, 2.4: 2.5}  # factors of the scales; an extreme one must win clearly
-_TRIAL_SIZE, _TRIAL_STEPS = (7, 4), 3  # n and rank, and the steps, with which those are tried
 
 
 class _Improvement(NamedTuple):
@@ -99,28 +96,13 @@ def _value_rows(
     x, cost, v = samples.x[at], samples.cost[at], v[at]
     root = np.sqrt(_VALUE_WEIGHT * damping * unbias * samples.weight[at] * running[at])
     root /= np.maximum(cost, np.abs(v))
-    return rows_for_values(value, x, root, damping * (root * (cost - v)), samples.fold[at])
+    return rows_for_values(value, x, root, damping * root * (cost - v), samples.fold[at])
 
 
 def rows_for_values(value: Anchored, x: Array, factor: Array, target: Array, fold: Array) -> Rows:
     """The equations factor · δV(x) = target."""
     envelope, y = value.radial(np.abs(np.vecdot(x @ value.matrix, x)))[2], value.squash(x)[0]
     return Rows(y, factor * envelope, np.zeros_like(y), target, fold)
-
-
-def rescale(
-    problem: Standard, value: Anchored, samples: Samples, rng: np.random.Generator
-) -> Anchored:
-    """`value`, whose correction is zero, with the multiple of its scales that fits best."""
-
-    def left_over(factor: float) -> float:
-        trial = enlarge(replace(value, scales=factor * value.scales), *_TRIAL_SIZE, rng)
-        for _ in range(_TRIAL_STEPS):
-            trial = improve(problem, trial, samples, 1.0, rng)[0]
-        gradient = in_batches(trial, samples.x)[1]
-        return _WIDTHS[factor] * _improvement(problem, samples, gradient).residual
-
-    return replace(value, scales=min(_WIDTHS, key=left_over) * value.scales)
 
 
 def _improvement(problem: Standard, samples: Samples, gradient: Array) -> _Improvement:

@@ -1,25 +1,24 @@
-"""Fitting networks: a control to the search's demonstrations, and a value to a law's runs."""
+"""Fitting a switching law to the search's demonstrations."""
 
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as sla
 
-from ...law.network import Branches, CostToGo, Features, softmax
+from ...law.network import Branches, Features, softmax
 from ...paper.penalty import Penalty
 from ...rollout.flow import LEFT_OVER, Flow
 from ...tensor.linalg import Array, Indices
 from . import training
 from .demonstrations import Demonstrations
 
-_BRANCHES, _HIDDEN, _VALUE_HIDDEN = 3, [64, 64, 64], [48, 48, 48]
-_VALUE_RATE, _HUBER = 1.5e-2, 0.05  # of training V; the error past which its loss is linear
+_BRANCHES, _HIDDEN = 3, [64, 64, 64]
 _COORDINATES = 24  # principal components of the states that a network sees
 _FAINT = 0.03  # components are scaled to unit size, down to this share of the first
 _LQR_ERROR = 0.1  # of the control's natural size: q₁ is where LQR starts to miss by this much
 _SAME_BRANCH = 0.03  # τ: two controls whose squared relative distance is below this
 # The loss asks for w up to this multiple of the bound, so that a saturated control has a margin.
-_MARGIN = {"clip": 1.3, "tanh": 2.5}
+_MARGIN = {"clip": 1.3, "tanh": 3.5}
 
 
 def features(flow: Flow, x: Array, onset: float) -> Features:
@@ -50,7 +49,8 @@ def untrained(flow: Flow, data: Demonstrations, rng: np.random.Generator) -> Bra
     onset = float(np.quantile(q[wrong], 0.02)) / 3 if wrong.any() else usual
     seen = features(flow, x, float(np.clip(onset, LEFT_OVER * usual, 0.03 * usual)))
     widths = [seen.count, *_HIDDEN, _BRANCHES * (1 + flow.problem.inputs)]
-    profile = np.array([np.quantile(size, 0.7), usual])
+    widest = (flow.problem.penalty.upper - flow.problem.penalty.lower).max()
+    profile = np.array([min(np.quantile(size, 0.7), 2 * widest), usual])
     return Branches(seen, training.initial(widths, rng), flow.lqr.gain, profile)
 
 
@@ -66,18 +66,20 @@ def imitate(
 
     Where all controls nearby agree, this is least squares. Where they follow two different ways,
     each branch takes one, and the scores learn which is the more frequent. Controls are first cut
-    a little past their bounds, so a saturated one only asks that w_k lie beyond.
+    a little past their bounds, so a saturated one only asks that w_k lie beyond. No size exceeds
+    its input's range, since a weak input that pushes the wrong way wastes the whole running cost.
     """
     limit = replace(penalty.widened(_MARGIN[penalty.constraint]), constraint="clip")
     inputs, linear, factor = law.parts(data.x)
     # Demonstrations run along the last axis, where NumPy is quickest.
-    table = np.vstack([linear.T, limit.control(data.w).T, factor.T, data.size]).astype(np.float32)
+    sizes = np.minimum(data.size, (penalty.upper - penalty.lower)[:, None])
+    table = np.vstack([linear.T, limit.control(data.w).T, sizes, factor.T]).astype(np.float32)
     k, m = law.count, linear.shape[1]
     lower, upper = (end[:, None].astype(np.float32) for end in (limit.lower, limit.upper))
 
     def slope(outputs: Array, rows: Indices) -> Array:
         batch, outputs = table.take(rows, axis=1), np.ascontiguousarray(outputs.T)
-        linear, wanted, factor, size = batch[:m], batch[m:-2], batch[-2], batch[-1]
+        (linear, wanted, size), factor = batch[:-1].reshape(3, m, -1), batch[-1]
         scores, demands = outputs[:k], linear + factor * outputs[k:].reshape(k, m, -1)
         miss = (np.minimum(np.maximum(demands, lower), upper) - wanted) / size
         prior, posterior = softmax(scores), softmax(scores - (miss**2).sum(axis=1) / _SAME_BRANCH)
@@ -86,22 +88,3 @@ def imitate(
 
     network = training.train(law.network, inputs, data.weight, slope, steps, rate, rng)
     return replace(law, network=network)
-
-
-def fit_value(
-    flow: Flow, x: Array, cost: Array, weight: Array, *, steps: int, rng: np.random.Generator
-) -> CostToGo:
-    """Minimise  Σ weight · huber(log V(x) - log cost),  which heeds the median error."""
-    rows = rng.choice(len(x), 5000, p=weight / weight.sum())
-    seen = features(flow, x[rows], 0.01 * float(np.median(flow.lqr.value(x[rows]))))
-    xi, q = seen.embed(x)
-    share, wanted = np.sqrt(q / (q + seen.onset)), np.log(cost / q)
-
-    def slope(outputs: Array, rows: Indices) -> Array:
-        miss = share[rows] * outputs[:, 0] - wanted[rows]
-        return (share[rows] * np.clip(miss, -_HUBER, _HUBER))[:, None]
-
-    network = training.initial([seen.count, *_VALUE_HIDDEN, 1], rng)
-    return CostToGo(
-        seen, training.train(network, seen(xi, q), weight, slope, steps, _VALUE_RATE, rng)
-    )

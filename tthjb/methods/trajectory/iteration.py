@@ -1,49 +1,44 @@
-"""The trajectory method as a whole: a smooth law, its audit, and a switching law if that fails."""
+"""The trajectory method as a whole.
+
+1. Search for the optimum from some held-out starts.
+2. While a smooth law nears those optima fast enough, go on improving it.
+3. If it does not, or falls short in its audit, train a switching law on the search's paths.
+4. Audit the best law, and fit its V.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arguments import checks, limits
-from ...arguments.callbacks import in_batches
 from ...law.forms import Estimated, Value
 from ...law.law import Law
-from ...law.network import Branches
+from ...law.network import CostToGo
 from ...law.report import Report
 from ...rollout import rescaled
+from ...rollout.batch import follow
 from ...rollout.flow import Flow
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
 from ..state import State
-from . import findings, options, stopping
-from .audit import Auditor
-from .data import runs
-from .demonstrations import Demonstrations
+from ..workers import Workers
+from . import exact, findings, options, stopping, switching, valuation
+from .adjoint import Samples
+from .audit import Audit, Auditor
+from .completion import complete
+from .exploration import Explorer
 from .smooth import Smooth, TrajectoryState
 from .starts import Starts
 from .steering import Steering
-from .switching import Learner
-from .valuation import valued
+from .switching import SwitchingState
+from .valuation import Visits
 from .verdict import Verdict
-
-_EXACT = 1e-6  # a residual of the HJB equation, relative to its terms, at which LQR is the answer
-_EXACT_ENTRIES = 2**16  # of the states in the box at which that is tested
-
-
-@dataclass(frozen=True, kw_only=True)
-class SwitchingState(State):
-    smooth: TrajectoryState
-    latest: Branches
-    best: Branches | None  # None while no round has beaten the smooth law
-    costs: Array  # of the best law so far, on the held-out starts
-    optima: Array
-    data: Demonstrations
-    rounds: int = 0
-    idle: int = 0  # rounds in a row that gained little
 
 
 class Trajectory:
@@ -51,6 +46,8 @@ class Trajectory:
 
     name = "trajectory"
     shown = {"cost": ".4g", "lost": "d", "rank": "d", "gap": ".1%"}
+    checks_clock = True
+    may_hold_g = True  # whether the law may call the user's g, as a smooth one does if g is general
 
     def __init__(
         self,
@@ -66,209 +63,189 @@ class Trajectory:
         time_step: float | None = None,
         trajectories: int = 128,
         audit: bool = True,
+        fit_value: bool = True,
     ) -> None:
-        self.problem, self.seed = problem, seed
-        units, self.audits = self.problem.units, checks.flag("audit", audit)
-        tol, sizes = checks.positive("tol", tol, below=1), options.sizes(n, rank)
-        trajectories = checks.integer("trajectories", trajectories, 8, limits.TRAJECTORIES)
-        axes, widths = options.axes(problem.dim, coordinates, scales)
-        horizon = None if horizon is None else checks.positive("horizon", horizon)
-        time_step = None if time_step is None else checks.positive("time_step", time_step)
-        given = {"sizes": sizes, "coordinates": axes, "scales": widths}
-        self.options: dict[str, Any] = {k: np.asarray(v).tolist() for k, v in given.items()}
-        self.options |= {"tol": tol, "seed": seed, "trajectories": trajectories}
-        self.options |= {"horizon": horizon, "time_step": time_step, "audit": self.audits}
-        if isinstance(axes, np.ndarray):
-            axes = axes * units.scale
-        elif widths is not None:  # chosen coordinates are measured in √(running cost)
-            widths = widths / np.sqrt(units.cost)
-        horizon, time_step = (t and t / units.time for t in (horizon, time_step))
-        self.starts = starts = Starts(self.problem, self._rng(0))
-        self.flow = flow = Flow.of(self.problem, starts.held_out, horizon, time_step)
-        batch = len(starts.held_out) + 3 * trajectories
-        if (needed := 8e-9 * flow.max_steps * batch * problem.dim) > limits.MEMORY_GB:
-            raise ValueError(
-                f"the trajectories would need {needed:.3g} GB, past the limit of "
-                f"{limits.MEMORY_GB:g}. Use fewer trajectories, a longer time_step or a "
-                "shorter horizon"
-            )
-        may_grow = n is None and rank is None
-        self.smooth = Smooth(flow, starts, sizes, may_grow, axes, widths, trajectories, tol)
+        self.chosen = chosen = options.read(problem, seed, locals())
+        self.problem, self.seed, self.options = problem, seed, chosen.stored
+        self.starts = starts = Starts(problem, self._rng(0))
+        self.flow = flow = Flow.of(problem, starts.held_out, chosen.horizon, chosen.time_step)
+        options.require_room(
+            flow.max_steps, len(starts.held_out) + chosen.trajectories, problem.dim
+        )
+        self.smooth, self.auditor = Smooth(flow, starts, chosen), Auditor.of(flow, starts)
         self.lqr, self.riccati = Steering.lqr(flow.lqr), Steering.riccati(flow.lqr)
-        self.auditor = Auditor(flow, starts.held_out)
-        self.learner = Learner(flow.adaptive(), starts)
+        self.lqr_costs = follow(flow.adaptive(), flow.lqr, starts.held_out).cost
+        self.may_be_smooth = self.may_hold_g or problem.actuator.function is None
+        self.workers = Workers((threads or 1) > 1, partial(_witness, problem, starts.held_out))
+        self._audit: tuple[Any, Audit] | None = None  # the last one, with the form that it judged
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
 
+    @cached_property
+    def explorer(self) -> Explorer:
+        return Explorer.of(self.auditor.model, self.starts, self._rng(6))
+
     def start(self) -> State:
-        return (
-            State(outcome="converged") if self._is_quadratic() else self.smooth.start(self._rng(1))
-        )
-
-    def _is_quadratic(self) -> bool:
-        """Whether LQR's V solves the HJB equation, all over the box and along its own runs."""
-        problem, held = self.problem, self.starts.held_out
-
-        def holds(x: Array) -> Array:
-            terms = problem.terms(x, *self.riccati.form(x))
-            return np.abs(terms.sum(axis=0)) <= _EXACT * np.abs(terms).sum(axis=0)
-
-        box = problem.uniform(np.random.default_rng(0), max(64, _EXACT_ENTRIES // problem.dim))
-        if not all(in_batches(holds, x).all() for x in (held, 0.3 * held, box)):
-            return False
-        if self._given_as_linear:
-            return True
-        paths = self.auditor.run(self.riccati)
-        return bool(np.isfinite(paths.cost).all() and in_batches(holds, paths.visited()).all())
-
-    @property
-    def _given_as_linear(self) -> bool:
-        problem = self.problem
-        return problem.given_as_linear and not problem.penalty.bounded and not len(problem.periods)
+        is_lqr = self.may_be_smooth and exact.is_lqr(self.auditor, self.riccati)
+        return State(outcome="converged" if is_lqr else "")
 
     def resume(self, state: State) -> State:
+        """What an earlier format lacks is computed again."""
+        if isinstance(state, TrajectoryState) and not state.samples:
+            costs, samples = self.smooth.evaluated(state.value, self._rng(7))
+            return replace(state, costs=costs, samples=[samples], gains=[])
+        if isinstance(state, SwitchingState) and state.estimate is None:
+            steering = self._best(state)
+            visits = Visits.of(self.auditor.flow, self.auditor.run(steering.demand))
+            estimate = valuation.rough(self.flow, visits, self._rng(7)) if state.best else None
+            return replace(state, costs=self.explorer.judged(steering.demand), estimate=estimate)
         return state
 
-    def step(self, state: TrajectoryState | SwitchingState) -> State:
+    def phase(self, state: State) -> str:
+        if not isinstance(state, TrajectoryState | SwitchingState):
+            return "searching for optima" if self.chosen.audit else "choosing a first law"
+        if state.finished:
+            return "auditing the law"
+        if isinstance(state, SwitchingState) or self._hopeless(state):
+            return "training a switching law"
+        return "fitting a smooth law"
+
+    def step(self, state: State) -> State:
         rng = self._rng(2, len(state.history))
         if isinstance(state, SwitchingState):
-            law, data, lost = self.learner.next(state.latest, state.data, rng)
-            return self._judge_round(replace(state, latest=law, data=data), lost, rng)
-        state = self.smooth.step(state, rng)
-        if self.audits and stopping.audit_is_due(state, self.problem.penalty.bounded):
-            return self._audit_smooth(state, rng)
-        return state
+            if state.finished:
+                return self._audit_switching(state)
+            return switching.step(self.explorer, state, self.workers, rng)
+        if not isinstance(state, TrajectoryState):
+            return self._search_first()
+        if self._hopeless(state):
+            return self._begin_switching(state)
+        if not state.finished:
+            return self.smooth.step(state, rng)
+        if self.chosen.audit:
+            audit = self._audited(self._best(state))
+            if not stopping.will_do(audit.verdict, audit.worst[0], self.chosen.size_is_free):
+                return self._begin_switching(state)
+        return replace(state, outcome="converged")
 
-    def _audit_smooth(self, state: TrajectoryState, rng: np.random.Generator) -> State:
-        """Go on with the smooth law, or else begin a switching one."""
-        if len(state.optima) and not state.outcome:  # the search is not repeated for every step
-            verdict = Verdict.of(state.costs, state.optima, self.auditor.effort(False)[0])
-        else:
-            steering, costs = self._smooth_or_lqr(state)
-            optima, verdict = self.auditor.audit(
-                steering, costs, state.optima, rng, thorough=False, early_exit=not state.outcome
+    def _search_first(self) -> TrajectoryState:
+        begin = partial(replace(self.smooth, flow=self.flow.private()).start, self._rng(1))
+        if not self.chosen.audit:
+            return begin()
+        (optima, shown), state = self.workers(
+            partial(self.explorer.first_search, self._rng(8)), begin
+        )
+        return replace(state, optima=optima, shown=shown)
+
+    def _hopeless(self, state: TrajectoryState) -> bool:
+        if state.shown is None:  # there is nothing to compare with, or to learn from instead
+            return False
+        verdict = Verdict.of_all(state.costs, state.optima)
+        hopeless = stopping.is_hopeless(verdict, len(state.history), self.chosen.size_is_free)
+        return hopeless or not self.may_be_smooth
+
+    def _begin_switching(self, state: TrajectoryState) -> State:
+        if (shown := state.shown or self.explorer.first_search(self._rng(9))[1]) is None:
+            return replace(state, outcome="converged")  # which the audit has yet to confirm
+        return switching.begin(self.explorer, state, self._best(state), shown, self._rng(10))
+
+    def _audit_switching(self, state: SwitchingState) -> SwitchingState:
+        ended = switching.judged(state, self.explorer.judged(state.latest.quick()))
+        if stopping.in_vain(state.rounds, state.idle):
+            return replace(ended, outcome="converged")
+        if stopping.passes(self._audited(self._best(ended)).verdict, state.idle):
+            return replace(ended, outcome="converged")
+        return replace(state, finished=False, audited=True)
+
+    def _best(self, state: State) -> Steering:
+        if isinstance(state, SwitchingState):
+            return (
+                Steering.switching(self.problem, state.best)
+                if state.best
+                else self._best(state.smooth)
             )
-            state = replace(state, optima=optima)
-        if stopping.smooth_law_will_do(state, verdict, self.smooth.may_grow):
-            return state
-        costs = self._smooth_or_lqr(state)[1]
-        if (first := self.learner.first(rng)) is None:
-            return replace(state, outcome="converged")
-        begun = SwitchingState(
-            history=state.history,
-            smooth=replace(state, history=[]),
-            latest=first[0],
-            best=None,
-            costs=costs,
-            optima=np.zeros(0),
-            data=first[1],
-        )
-        return self._judge_round(begun, 1.0, rng)
+        if not isinstance(state, TrajectoryState):
+            return self.riccati if state.outcome else self.lqr
+        if self.may_be_smooth and rescaled.gain(self.lqr_costs, state.costs) > 0:
+            return Steering.smooth(self.problem, state.value)
+        return self.lqr
 
-    def _judge_round(
-        self, state: SwitchingState, fresh_lost: float, rng: np.random.Generator
-    ) -> SwitchingState:
-        steering = Steering.switching(self.problem, state.latest)
-        costs = self.auditor.run(steering).cost
-        optima, verdict = self.auditor.audit(
-            steering, costs, state.optima, rng, thorough=True, early_exit=state.rounds < 2
-        )
-        better = _no_worse(costs, state.costs, strictly=True)
-        before, after = rescaled.scores(np.array([state.costs, costs]))
-        last = stopping.Round(
-            number=state.rounds + 1,
-            verdict=verdict,
-            better=better,
-            idle=stopping.idle_rounds(state.idle, better, before - after),
-            fresh_lost=fresh_lost,
-            unsaved=float(np.isinf(optima).mean()),
-        )
-        record = {
-            "cost": self.flow.mean_cost(costs),
-            "lost": int(np.isinf(costs).sum()),
-            "gap": verdict.quantile(0.5),
-            "gap_90": verdict.quantile(0.9),
-            "accepted": better,
-            "fresh_lost": fresh_lost,
-        }
-        return replace(
-            state,
-            history=[*state.history, record],
-            best=state.latest if better else state.best,
-            costs=costs if better else state.costs,
-            optima=optima,
-            rounds=last.number,
-            idle=last.idle,
-            outcome="converged" if stopping.rounds_are_over(last, self.learner.expensive) else "",
-        )
-
-    def _smooth_or_lqr(self, state: TrajectoryState) -> tuple[Steering, Array]:
-        """Whichever does better on the held-out starts, and its costs there."""
-        costs = state.costs
-        if state.relaxation:
-            costs = runs(self.flow, state.value, self.starts.held_out).cost
-        smooth = Steering.smooth(self.problem, state.value)
-        steering = self.lqr if _no_worse(self.auditor.lqr_costs, costs) else smooth
-        return steering, self.auditor.run(steering).cost
+    def _audited(self, steering: Steering) -> Audit:
+        if self._audit is None or self._audit[0] is not steering.form:
+            self._audit = (
+                steering.form,
+                self.auditor.audit(steering.demand, self.workers, self._rng(4)),
+            )
+        return self._audit[1]
 
     def finish(self, state: State, interrupted: bool) -> Law:
-        report = Report(self.name, details={"tol": self.smooth.tol, "seed": self.seed})
-        if isinstance(state, TrajectoryState | SwitchingState):
-            steering, form = self._fitted(state, report)
-            optima = state.optima
-        else:
-            steering, form, optima = self.riccati, self.riccati.form, np.zeros(0)
-            report.residual = self.flow.lqr.residual
+        steering, report = self._best(state), self._report(state)
+        form: Value = steering.form
+        if isinstance(state, SwitchingState) and state.best and state.estimate:
+            form = Estimated(state.best, state.estimate)
         if steering.name != "smooth":
             report.details["kept"] = steering.name
-        law = Law.of(self.problem, form, report, steering.actuator)
-        if steering is self.riccati and self._given_as_linear:  # LQR is optimal, by its theorem
+        if steering is self.riccati and exact.by_theorem(self.problem):
             report.outcome = "converged"
-            report.median_gap = report.worst_gap = 0.0 if self.audits else np.nan
-            return law
+            report.median_gap = report.worst_gap = 0.0 if self.chosen.audit else np.nan
+            return Law.of(self.problem, form, report, steering.actuator)
 
-        found = findings.Findings(self.auditor, steering, report)
-        if self.audits and (len(optima) or not interrupted):
-            switching = isinstance(state, SwitchingState)
-            found.audit(optima, self._rng(4), switching, self.smooth.may_grow)
-            found.name_the_worst(None if interrupted else form, self.starts, self._rng(5))
-        elif not self.audits:
-            found.without_audit()
-        found.name_the_lost()
-        return law
+        if interrupted:  # the costs that are known already must do
+            costs = (
+                self.lqr_costs if steering is self.lqr else getattr(state, "costs", self.lqr_costs)
+            )
+            findings.of_runs(report, self.flow, self.starts.held_out, costs, self.lqr_costs)
+        else:
+            visits, estimate = self._checked(steering, report)
+            others = self._values(state, steering, estimate) if self.chosen.fit_value else ()
+            form, error = valuation.good_enough(chain([form], others), visits)
+            report.details["value_error"] = error
+        self.workers.close()
+        report.details["value"] = "fitted to runs" if form.kind == Estimated.kind else "steers"
+        return Law.of(self.problem, form, report, steering.actuator)
 
-    def _fitted(
-        self, state: TrajectoryState | SwitchingState, report: Report
-    ) -> tuple[Steering, Value]:
-        """The best steering, and the law's form, which adds a V that gives its costs."""
+    def _checked(self, steering: Steering, report: Report) -> tuple[Visits, CostToGo | None]:
+        """Fill in the report's verdicts. Give the held-out runs, and any V of the audit's."""
+        held_out = self.starts.held_out
+        if self.chosen.audit:
+            audit = self._audited(steering)
+            findings.of_audit(report, self.problem, audit, self.chosen.size_is_free)
+            findings.of_runs(report, self.flow, held_out, audit.costs, self.lqr_costs, audit.optima)
+            return audit.visits, audit.estimate
+        paths = self.auditor.run(steering.demand)
+        findings.without_audit(report, paths.cost)
+        findings.of_runs(report, self.flow, held_out, paths.cost, self.lqr_costs)
+        return Visits.of(self.auditor.flow, paths), None
+
+    def _values(
+        self, state: State, steering: Steering, estimate: CostToGo | None
+    ) -> Iterator[Value]:
+        """The law with other Vs than its own, the cheapest first."""
+        smooth, rng = state.smooth if isinstance(state, SwitchingState) else state, self._rng(3)
+        if steering.name == "smooth" and isinstance(smooth, TrajectoryState) and smooth.samples:
+            yield complete(self.flow, steering.form, Samples.join(smooth.samples), rng)
+        if estimate is not None:
+            yield Estimated(steering.form, estimate)
+        flow, effort = self.flow.adaptive(), self.chosen.trajectories
+        yield from valuation.fits(flow, steering, self.starts, effort, rng)
+
+    def _report(self, state: State) -> Report:
+        report = Report(self.name, details={"tol": self.chosen.tol, "seed": self.seed})
         smooth = state.smooth if isinstance(state, SwitchingState) else state
-        best = state.best if isinstance(state, SwitchingState) else None
-        steering = (
-            Steering.switching(self.problem, best) if best else self._smooth_or_lqr(smooth)[0]
-        )
-        train, details = smooth.value.train, report.details
-        report.ranks = train.ranks[1:-1] or (1,)
-        report.residual = [1.0, *(s["residual"] for s in state.history if "residual" in s)][-1]
-        details |= {"n": train.shape[0], "coordinates": len(train)}
-        flow, effort, paths = (
-            self.learner.flow,
-            self.smooth.trajectories,
-            self.auditor.run(steering),
-        )
-        form, details["value_error"] = valued(
-            flow, steering, paths, self.starts, smooth.samples, effort, self._rng(3)
-        )
-        details["value"] = "fitted to runs" if form.kind == Estimated.kind else "steers"
-        return steering, form
+        if isinstance(smooth, TrajectoryState):
+            train = smooth.value.train
+            report.ranks = train.ranks[1:-1] or (1,)
+            report.residual = [1.0, *(s["residual"] for s in state.history if "residual" in s)][-1]
+            report.details |= {"n": train.shape[0], "coordinates": len(train)}
+        elif state.outcome:
+            report.residual = self.flow.lqr.residual
+        return report
 
 
-def _no_worse(first: Array, second: Array, strictly: bool = False) -> bool:
-    """Whether the `first` costs lose no more starts, and win or tie by their mean logarithm.
-
-    Unless `strictly`, a lower plain mean will do as well.
-    """
-    scores, both = rescaled.scores(np.array([first, second])), np.isfinite(first + second)
-    cheaper = not strictly and first[both].sum() <= second[both].sum()
-    as_safe = np.isinf(first).sum() <= np.isinf(second).sum()
-    return bool(as_safe and (scores[0] <= scores[1] or cheaper))
+def _witness(problem: Standard, x: Array) -> Array:
+    """The values of all the user's functions at these states."""
+    u = problem.penalty.control(np.cos(np.arange(len(x) * problem.inputs)).reshape(len(x), -1))
+    parts = [problem.rate(x, u), problem.state_cost(x), problem.draw(np.random.default_rng(0), 2)]
+    parts += [] if problem.region is None else [problem.region.clearance(x)]
+    return np.concatenate([part.ravel() for part in parts])

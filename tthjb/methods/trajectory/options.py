@@ -1,16 +1,77 @@
-"""The user's choices for the smooth law, checked."""
+"""The user's choices for the trajectory method, checked. `tthjb.solve` documents them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...arguments import checks, limits
+from ...standard.problem import Standard
 from ...tensor.linalg import Array
 
 _SIZES = ((5, 3), (7, 5), (9, 7))  # n and rank: each takes over when the last stops gaining
 
 
-def sizes(n: int | None, rank: int | None) -> list[tuple[int, int]]:
+class Options(NamedTuple):
+    """In standard units. `stored` has them as they were given, for a checkpoint to agree on."""
+
+    sizes: list[tuple[int, int]]
+    size_is_free: bool
+    coordinates: int | Array | None
+    scales: Array | None
+    trajectories: int
+    tol: float
+    horizon: float | None
+    time_step: float | None
+    audit: bool
+    fit_value: bool
+    stored: dict[str, Any]
+
+
+def read(problem: Standard, seed: int, given: dict[str, Any]) -> Options:
+    units, audit = problem.units, checks.flag("audit", given["audit"])
+    if problem.region is not None and not audit:
+        raise ValueError(
+            "a law learns its limits on the state from the search, so needs audit=True"
+        )
+    tol, sizes = checks.positive("tol", given["tol"], below=1), _sizes(given["n"], given["rank"])
+    trajectories = checks.integer("trajectories", given["trajectories"], 8, limits.TRAJECTORIES)
+    axes, widths = _axes(problem.dim, given["coordinates"], given["scales"])
+    horizon, time_step = (
+        None if given[name] is None else checks.positive(name, given[name])
+        for name in ("horizon", "time_step")
+    )
+    arrays = {"sizes": sizes, "coordinates": axes, "scales": widths}
+    stored: dict[str, Any] = {name: np.asarray(part).tolist() for name, part in arrays.items()}
+    stored |= {"tol": tol, "seed": seed, "trajectories": trajectories}
+    stored |= {"horizon": horizon, "time_step": time_step, "audit": audit}
+    if isinstance(axes, np.ndarray):
+        axes = axes * units.scale
+    elif widths is not None:  # chosen coordinates are measured in √(running cost)
+        widths = widths / np.sqrt(units.cost)
+    return Options(
+        sizes=sizes,
+        size_is_free=given["n"] is None and given["rank"] is None,
+        coordinates=axes,
+        scales=widths,
+        trajectories=trajectories,
+        tol=tol,
+        horizon=horizon and horizon / units.time,
+        time_step=time_step and time_step / units.time,
+        audit=audit,
+        fit_value=checks.flag("fit_value", given["fit_value"]),
+        stored=stored,
+    )
+
+
+def require_room(steps: int, runs: int, dim: int) -> None:
+    if (needed := 8e-9 * steps * runs * dim) > limits.MEMORY_GB:
+        raise ValueError(
+            f"the trajectories would need {needed:.3g} GB, past the limit of "
+            f"{limits.MEMORY_GB:g}. Use fewer trajectories, a longer time_step or a shorter horizon"
+        )
+
+
+def _sizes(n: int | None, rank: int | None) -> list[tuple[int, int]]:
     """The stages that lead up to the degree and rank asked for."""
     n = _SIZES[-1][0] if n is None else checks.integer("n", n, 3, limits.FIT_DEGREE)
     rank = _SIZES[-1][1] if rank is None else checks.integer("rank", rank, 1)
@@ -18,7 +79,7 @@ def sizes(n: int | None, rank: int | None) -> list[tuple[int, int]]:
     return list(dict.fromkeys([*((min(m, n), min(r, rank)) for m, r in _SIZES), (n, rank)]))
 
 
-def axes(d: int, coordinates: Any, scales: Any) -> tuple[int | Array | None, Array | None]:
+def _axes(d: int, coordinates: Any, scales: Any) -> tuple[int | Array | None, Array | None]:
     if coordinates is None:
         if scales is not None:
             raise ValueError("scales belong to coordinates: give those too, or their number")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as sla
 
+from ... import clock
 from ...paper import basis
 from ...tensor.linalg import Array, orthonormal
 from ...tensor.train import TT
@@ -50,6 +51,7 @@ def sweep(train: TT, equations: Rows) -> TT:
         rights.append(_advance(*rights[-1], cores[j].transpose(2, 1, 0), phi[j], dphi[j]))
     left, dleft = np.ones((rows, 1)), equations.by_value[:, None]
     for j in range(k):
+        clock.check()
         right, dright = (side.astype(np.float32) for side in rights.pop())
         front = np.stack(
             [_outer(dleft, phi[j]) + _outer(left, dphi[j]), _outer(left, phi[j])], axis=2

@@ -25,14 +25,19 @@ class Starts:
             spare = min(len(given) // 4, _HELD_OUT) if len(given) >= _ENOUGH else 0
             self.pool, held = given[spare:], given[:spare]
             more = _jittered(held if spare else given, _HELD_OUT - spare, rng)
-            self.held_out = np.vstack([held, more])
+            self.held_out = self.admitted(np.vstack([held, more]))
         if not self.held_out.any():
             raise ValueError("initial_states must not all be the origin, or the equilibrium")
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         if self.pool is None:
             return self.problem.draw(rng, count)
-        return _jittered(self.pool, count, rng)
+        return self.admitted(_jittered(self.pool, count, rng))
+
+    def admitted(self, x: Array) -> Array:
+        """With states that keep the limits in place of any that do not."""
+        region = self.problem.region
+        return x if region is None else np.where(region.holds(x)[:, None], x, region.drawn_in(x))
 
 
 def _jittered(pool: Array, count: int, rng: np.random.Generator) -> Array:

@@ -42,4 +42,4 @@ class Steering:
 
     @classmethod
     def switching(cls, problem: Standard, branches: Branches) -> Steering:
-        return cls("switching", branches, Actuator(problem.actuator.offset), branches)
+        return cls("switching", branches, Actuator(problem.actuator.offset), branches.quick())

@@ -1,69 +1,70 @@
-"""When the trajectory method audits its smooth law, when it gives that up, and when it stops."""
+"""When the trajectory method gives up its smooth law, and when it stops."""
 
 from typing import NamedTuple
 
-import numpy as np
+from .verdict import BAD, GOAL, Verdict
 
-from .smooth import TrajectoryState
-from .verdict import POOR, Verdict
+# A smooth law is given up if, after so many steps, one start in ten has a gap over this.
+_HOPELESS = {0: 2.0, 2: 0.25, 4: 0.05, 8: 0.025}
+_AMBITION = {0.5: 0.004, 0.9: 0.01}  # quantiles of the gap with which any law will do
 
-_FIRST_AUDIT = 3  # steps of the smooth law
-_MANY_LOST = 0.15  # the share of lost starts at which the audit comes at once
-# A smooth law is not worth finishing if this quantile of its gaps is so large, or if it has had so
-# many steps and its audit would still warn.
-_HOPELESS_QUANTILE, _HOPELESS_GAP, _SMOOTH_STEPS = 0.7, 0.35, 30
-
-_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 8  # of the switching law; half the most if they are expensive
-_AMBITION = 0.5  # the share of the audit's goal at which the rounds stop
-_RARELY_POOR = 0.025  # the share of the starts that may then have a poor gap
-_RARELY_LOST = 0.004  # and the share of fresh starts that the last round's law may have lost
-_SMALL_GAIN, _IDLE_ROUNDS = 3e-3, 2  # so many rounds that gain less end it too, within the goal
-
-
-def audit_is_due(state: TrajectoryState, bounded: bool) -> bool:
-    if state.outcome:
-        return True
-    if state.relaxation:
-        return False  # the law is not yet for the true bounds
-    if np.isinf(state.costs).mean() > _MANY_LOST and not bounded:
-        return True  # under a bound, such starts may be beyond saving
-    return len(state.history) >= _FIRST_AUDIT
+_MOST_ROUNDS = 16  # of the switching law
+_SMALL_GAIN, _IDLE_ROUNDS = (
+    2e-3,
+    2,
+)  # so many rounds that gain less end it; twice as many in any case
+RARELY_LOST = 0.003  # the share of fresh starts that it may lose, though they can be saved
+_SETTLED = 0.04  # it also ends with a round that gains less than this, if
+_RARELY_POOR = 0.06  # at most this share of the starts has a poor gap,
+_RARELY_AT_REST = 0.1  # or this share of those near another point of rest,
+_MOSTLY, _CLOSE = 0.75, 0.006  # and this share is within this gap
 
 
-def smooth_law_will_do(state: TrajectoryState, verdict: Verdict, size_is_free: bool) -> bool:
-    """Whether a finished law is good enough, or an unfinished one is worth more steps."""
-    if state.outcome:  # a user who chose the train's size has asked for no more than that
-        return not (verdict.short_of() if size_is_free else verdict.poor)
-    if verdict.quantile(_HOPELESS_QUANTILE) > _HOPELESS_GAP:
-        return False
-    return len(state.history) < _SMOOTH_STEPS or verdict.share_poor <= POOR
+def is_hopeless(verdict: Verdict, steps: int, size_is_free: bool) -> bool:
+    """A user who chose the law's size gets every step of it, if it can be of use at all."""
+    limits = [gap for after, gap in _HOPELESS.items() if steps >= after]
+    return verdict.quantile(0.9) > (min(limits) if size_is_free else max(limits))
+
+
+def will_do(verdict: Verdict, worst_gap: float, size_is_free: bool) -> bool:
+    """Of a finished smooth law. A user who chose its size has asked only that it not be poor."""
+    return verdict.within(_AMBITION) and worst_gap <= BAD if size_is_free else not verdict.poor
 
 
 class Round(NamedTuple):
     """What a round of the switching law showed."""
 
     number: int  # from 1
-    verdict: Verdict
-    better: bool  # than every earlier law
+    verdict: Verdict  # against rough optima
+    gain: float  # on the best law before it
     idle: int  # rounds in a row that gained little, this one included
-    fresh_lost: float  # the share of fresh starts that the round before lost
-    unsaved: float  # the share of the held-out starts that the search does not save either
+    lost: float  # the share of fresh starts that it loses, though they can be saved
+    poor_at_rest: float  # the share of poor gaps near the plant's other points of rest
+
+    def calls_for_audit(self, audited_before: bool) -> bool:
+        if in_vain(self.number, self.idle):
+            return True
+        if self.lost > RARELY_LOST or (audited_before and not self.idle):
+            return False
+        if self.idle >= _IDLE_ROUNDS:
+            return True
+        return (
+            self.gain < _SETTLED
+            and self.verdict.share_poor <= _RARELY_POOR
+            and self.poor_at_rest <= _RARELY_AT_REST
+            and self.verdict.quantile(_MOSTLY) <= _CLOSE
+        )
 
 
-def idle_rounds(before: int, better: bool, gain: float) -> int:
-    return 0 if better and gain >= _SMALL_GAIN else before + 1
+def passes(verdict: Verdict, idle: int) -> bool:
+    """Of a switching law. While its rounds still gain, the goal is not enough."""
+    return verdict.within(GOAL if idle else _AMBITION)
 
 
-def rounds_are_over(last: Round, expensive: bool) -> bool:
-    if last.number >= (_MOST_ROUNDS // 2 if expensive else _MOST_ROUNDS):
-        return True
-    if last.number < _FEWEST_ROUNDS:
-        return False
-    if last.idle >= _IDLE_ROUNDS and not last.verdict.short_of():
-        return True
-    return (
-        last.better
-        and not last.verdict.short_of(_AMBITION)
-        and last.verdict.share_poor <= _RARELY_POOR
-        and last.fresh_lost <= _RARELY_LOST + 2 * last.unsaved
-    )
+def in_vain(rounds: int, idle: int) -> bool:
+    """Whether more rounds would be, whatever an audit says."""
+    return rounds >= _MOST_ROUNDS or idle >= 2 * _IDLE_ROUNDS
+
+
+def idle_rounds(before: int, gain: float) -> int:
+    return 0 if gain >= _SMALL_GAIN else before + 1

@@ -1,111 +1,107 @@
-"""The rounds that make a switching law: run it, search where it does worst, and imitate."""
+"""The rounds that make a switching law: search where the law is worst, and imitate the search."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...law.network import Branches
-from ...rollout.batch import Paths, follow
-from ...rollout.flow import Flow
-from ...rollout.gaps import gaps
-from ...rollout.search.linearisation import Linearisation
-from ...rollout.search.multistart import MANY_STATES, Search
+from ...law.network import Branches, CostToGo
+from ...rollout import rescaled
+from ...rollout.wall import MARGIN
 from ...tensor.linalg import Array
-from . import imitation
+from ..state import State
+from ..workers import Workers
+from . import imitation, stopping
 from .demonstrations import Demonstrations
-from .starts import Starts
+from .exploration import Explorer, Faults
+from .smooth import TrajectoryState
+from .steering import Steering
+from .verdict import POOR, Verdict
 
-# Optimal paths under a bound run along a cliff: with a little less effort, a pendulum needs another
-# swing. The search gets this share of the bound, which leaves the law a reserve.
-_RESERVE = 0.98
-_COLD_GUESSES, _GUESSES = 5, 2  # for each start: in the first round, and once there is a law
-_UNSAVED = 0.15  # the share of the first searches that may fail; later rounds return to such starts
-_SCREENED = 3  # times as many runs as are searched from, to find the few that are lost
-_WORST = 0.08  # the share of the searched runs that the next searches return to
-_EMPHASIS, _LARGE_SAVING = 5, 0.2  # the weight of a path that beats the law by so much
 _FADING = 0.7  # of the weight of older paths, in each round
-_RATES = 1e-2, 6e-3  # of training: in the first round, and later
+_STEPS, _RATES = 800, (1e-2, 4e-3)  # of training in a round; its rate in the first one, and later
+# While a law breaks limits that can be kept, its paths get a wider margin: by this factor, up to
+# this much. The first rounds say nothing of that.
+_WIDENING, _WIDEST, _ROUGH_ROUNDS = 1.4, 0.05, 2
 
 
-@dataclass(frozen=True)
-class Learner:
-    flow: Flow
-    starts: Starts
+@dataclass(frozen=True, kw_only=True)
+class SwitchingState(State):
+    smooth: TrajectoryState
+    latest: Branches  # which has learnt from all the data, and has not been judged yet
+    best: Branches | None  # None while no round has beaten the smooth law
+    costs: Array  # of the best law so far, from the starts that judge it
+    data: Demonstrations
+    rounds: int = 0
+    idle: int = 0  # rounds in a row that gained little
+    estimate: CostToGo | None = None  # a rough V
+    faults: Faults = field(default_factory=Faults)  # of the last round
+    margin: float = MARGIN  # that the search keeps from any limits
+    finished: bool = False  # whether the audit comes next
+    audited: bool = False  # whether one has sent the law back already
 
-    @cached_property
-    def model(self) -> Linearisation:
-        return Linearisation(self.flow.relaxed(_RESERVE), self.starts.held_out)
 
-    @property
-    def expensive(self) -> bool:
-        """Whether a search takes so long that there are fewer guesses and rounds."""
-        return self.flow.problem.dim > MANY_STATES
+def begin(
+    explorer: Explorer,
+    smooth: TrajectoryState,
+    rival: Steering,
+    shown: Demonstrations,
+    rng: np.random.Generator,
+) -> SwitchingState:
+    """A first law from the paths that were `shown`. It has the `rival` to beat."""
+    flow = explorer.flow
+    untrained = imitation.untrained(flow, shown, rng)
+    return SwitchingState(
+        history=smooth.history,
+        smooth=replace(smooth, history=[], shown=None),
+        latest=imitation.imitate(untrained, flow.problem.penalty, shown, _STEPS, _RATES[0], rng),
+        best=None,
+        costs=explorer.judged(rival.demand),
+        data=shown,
+    )
 
-    @property
-    def searches(self) -> int:
-        """In one round. More states need more data, but also make each search take longer."""
-        d = self.flow.problem.dim
-        return int(np.clip(min(80 * d, 6000 / d), 48, 320)) if d > 2 else 240
 
-    @property
-    def training_steps(self) -> int:
-        return 2500 if self.flow.problem.dim <= 3 else 3500
+def step(
+    explorer: Explorer, state: SwitchingState, workers: Workers, rng: np.random.Generator
+) -> SwitchingState:
+    flow, law = explorer.flow, state.latest
+    found = explorer.with_margin(state.margin).explore(law.quick(), state.faults, workers, rng)
+    gain, held_out = (
+        rescaled.gain(state.costs, found.judged),
+        found.judged[: len(explorer.starts.held_out)],
+    )
+    last = stopping.Round(
+        number=state.rounds + 1,
+        verdict=Verdict.of_all(found.costs, found.optima),
+        gain=gain,
+        idle=stopping.idle_rounds(state.idle, gain),
+        lost=found.lost,
+        poor_at_rest=float(np.mean(found.at_rest > POOR)) if len(found.at_rest) else 0.0,
+    )
+    record = {"cost": flow.mean_cost(held_out), "lost": int(np.isinf(held_out).sum()), "gain": gain}
+    record |= {"gap": last.verdict.quantile(0.5), "gap_90": last.verdict.quantile(0.9)}
+    record |= {"accepted": gain > 0, "fresh_lost": found.lost}
 
-    def first(self, rng: np.random.Generator) -> tuple[Branches, Demonstrations] | None:
-        """A law from searches that owe nothing to any other, unless no search succeeds."""
-        starts = self.starts.draw(rng, self.searches)
-        search = Search(
-            self.model, rng, _GUESSES if self.expensive else _COLD_GUESSES, tolerated=_UNSAVED
-        )
-        parts, _ = self._demonstrate(search, starts, np.zeros(len(starts)))
-        if not parts:
-            return None
-        data = Demonstrations.join(parts)
-        return self._train(imitation.untrained(self.flow, data, rng), data, _RATES[0], rng), data
+    widen = last.number >= _ROUGH_ROUNDS and found.lost * found.violating > stopping.RARELY_LOST
+    older = replace(state.data, weight=_FADING * state.data.weight)
+    data = Demonstrations.join([older, *found.shown]).newest(_MOST_ENTRIES)
+    return replace(
+        judged(state, found.judged),
+        history=[*state.history, record],
+        latest=imitation.imitate(law, flow.problem.penalty, data, _STEPS, _RATES[1], rng),
+        data=data,
+        rounds=last.number,
+        idle=last.idle,
+        estimate=found.estimate or state.estimate,
+        faults=found.faults,
+        margin=min(_WIDENING * state.margin, _WIDEST) if widen else state.margin,
+        finished=last.calls_for_audit(state.audited),
+    )
 
-    def next(
-        self, law: Branches, data: Demonstrations, rng: np.random.Generator
-    ) -> tuple[Branches, Demonstrations, float]:
-        """The improved law and its data; and the share of fresh starts that `law` lost."""
-        count = self.searches // 2
-        starts = self.starts.draw(rng, _SCREENED * self.searches)
-        paths = follow(self.flow, law, starts)
-        search = Search(self.model, rng, _GUESSES + (not self.expensive), law, tolerated=1.0)
-        parts, optima = self._demonstrate(search, starts[:count], paths.cost[:count])
-        excess = np.nan_to_num(gaps(paths.cost[:count], optima), nan=-1)
-        lost = count + np.flatnonzero(np.isinf(paths.cost[count:]))[: count // 4]
-        worst = np.append(np.argsort(-excess)[: int(_WORST * count)], lost)
-        revisited = self._along(paths, rng.permutation(worst), count, rng)
-        costs = follow(self.flow, law, revisited).cost
-        parts += self._demonstrate(search, revisited, costs)[0]
-        data = Demonstrations.join([replace(data, weight=_FADING * data.weight), *parts])
-        return self._train(law, data, _RATES[1], rng), data, float(np.isinf(paths.cost).mean())
 
-    def _along(self, paths: Paths, rows: Array, count: int, rng: np.random.Generator) -> Array:
-        """States of these runs, mostly from before they have spent a usual run's cost."""
-        rows, spent = np.resize(rows, count), np.cumsum(paths.spent, axis=0)
-        usual = np.quantile(np.fmin(paths.cost, spent[-1]), 0.7)
-        share = rng.random(count) ** 1.5
-        at = (spent[:, rows] < share * np.minimum(0.9 * spent[-1, rows], 1.5 * usual)).sum(axis=0)
-        return paths.x[np.minimum(at, paths.count[rows]), rows]
-
-    def _demonstrate(
-        self, search: Search, starts: Array, costs: Array
-    ) -> tuple[list[Demonstrations], Array]:
-        """The search's paths and their costs. A path counts more, the more it saves on `costs`."""
-        parts, optima = [], np.full(len(starts), np.inf)
-        for plans in search(starts):
-            optima[plans.start] = plans.cost
-            saving = np.clip(costs[plans.start] / plans.cost - 1, 0, _LARGE_SAVING)
-            emphasis = 1 + (_EMPHASIS - 1) * saving / _LARGE_SAVING
-            parts.append(Demonstrations.along(self.model, plans, emphasis, search.rng))
-        return parts, optima
-
-    def _train(
-        self, law: Branches, data: Demonstrations, rate: float, rng: np.random.Generator
-    ) -> Branches:
-        penalty = self.flow.problem.penalty
-        return imitation.imitate(law, penalty, data, self.training_steps, rate, rng)
+def judged(state: SwitchingState, costs: Array) -> SwitchingState:
+    """The latest law has these `costs`. It becomes the best if it gains on that."""
+    if rescaled.gain(state.costs, costs) > 0:
+        return replace(state, best=state.latest, costs=costs)
+    return state

@@ -8,12 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ... import clock
 from ...law.network import Network
 from ...tensor.linalg import Array, Indices
 
 Slope = Callable[[Array, Indices], Array]  # of the loss, by the network's outputs at these rows
 
-_BATCH = 384
+BATCH = 384
 _MOMENTUM, _MEMORY = 0.95, 0.99  # the decay in a step of the mean gradient, and of its squares
 _SAMPLED, _REFRESH = 2, 80  # steps between two updates of the covariances, and of their axes
 _WARM_UP = 40  # steps over which the rate rises
@@ -28,6 +29,13 @@ def initial(widths: list[int], rng: np.random.Generator) -> Network:
     return Network((*layers[:-1], 0.1 * layers[-1]))
 
 
+def drawn(importance: Array, count: int, rng: np.random.Generator) -> Indices:
+    """So many rows in a random order, each as often as its importance asks."""
+    edges = np.cumsum(importance) * (count / importance.sum())
+    rows = edges.searchsorted(np.arange(count) + rng.random())
+    return rng.permutation(np.minimum(rows, len(edges) - 1))
+
+
 def train(
     network: Network,
     inputs: Array,
@@ -38,22 +46,20 @@ def train(
     rng: np.random.Generator,
 ) -> Network:
     """Minimise the mean loss of the rows, weighted by `importance`. The rate falls to zero."""
-    network = Network(tuple(layer.astype(np.float32) for layer in network.layers))
+    network = network.in_precision(np.float32)
     inputs, movers = inputs.astype(np.float32), [_Soap(layer) for layer in network.layers]
-    drawn = np.repeat(
-        np.arange(len(inputs)), rng.multinomial(steps * _BATCH, importance / importance.sum())
-    )
-    ones = np.ones(_BATCH, np.float32)
-    for step, rows in enumerate(rng.permutation(drawn).reshape(steps, _BATCH)):
+    ones = np.ones(BATCH, np.float32)
+    for step, rows in enumerate(drawn(importance, steps * BATCH, rng).reshape(steps, BATCH)):
+        clock.check()
         values, slopes = network.trace(inputs[rows])
-        by_output = slope(values.pop(), rows).astype(np.float32) / _BATCH
+        by_output = slope(values.pop(), rows).astype(np.float32) / BATCH
         length = rate * min((step + 1) / _WARM_UP, 1, 1.5 * (1 - step / steps))
         for layer, mover in zip(network.layers[::-1], movers[::-1], strict=True):
             gradient = np.vstack([values.pop().T @ by_output, ones @ by_output])
             if slopes:
                 by_output = (by_output @ layer[:-1].T) * slopes.pop()
             layer -= length * mover.direction(gradient, step)
-    return Network(tuple(layer.astype(float) for layer in network.layers))
+    return network.in_precision(float)
 
 
 class _Soap:

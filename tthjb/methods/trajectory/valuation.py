@@ -1,84 +1,118 @@
 """The V that a finished law reports: what the law itself costs, where it runs."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arguments.callbacks import in_batches
 from ...law.forms import Estimated, Value
+from ...law.network import CostToGo
 from ...rollout.batch import Paths, follow
 from ...rollout.flow import Flow
 from ...tensor.linalg import Array
-from . import imitation
-from .adjoint import Samples
-from .completion import complete
+from . import imitation, training
 from .starts import Starts
 from .steering import Steering
 
-_GOOD_ENOUGH = 0.04  # a median error at which V stays the function whose gradient steers
+_GOOD_ENOUGH = 0.04  # a median error at which no further V is fitted
 _TAIL = 3e-3  # the share of a run's cost from which on its states are not judged
-_RUNS = 512  # in one batch
-_EFFORTS = ((1, 900), (3, 3000))  # batches and training steps: the second if the first falls short
-_FULL_EFFORT = 128  # a solve with fewer trajectories than this gets that share of those
+_EFFORTS = (
+    (512, 900),
+    (1536, 3000),
+)  # runs and training steps: the second if the first falls short
+_FULL_EFFORT, _AT_ONCE = 128, 512  # the usual `trajectories`; and the runs in one batch
+_ROUGH_STEPS = 250
+_HIDDEN, _RATE = [48, 48, 48], 1.5e-2  # of the network, and of its training
+_HUBER = 0.05  # the error past which its loss is linear
 
 
-def valued(
-    flow: Flow,
-    steering: Steering,
-    held_out: Paths,
-    starts: Starts,
-    samples: list[Samples],
-    trajectories: int,
-    rng: np.random.Generator,
-) -> tuple[Value, float]:
-    """The law's form, and the median relative error of its V on the `held_out` runs."""
-    x, cost, weight = _visited(flow, held_out)
-    first = held_out.usable
-
-    def error(value: Value) -> float:
-        """The worse of that at the starts and that along the runs."""
-        if not first.any():
-            return 1.0
-        along = np.abs(in_batches(value, x)[0] / cost - 1)
-        at_starts = np.abs(value(held_out.x[0, first])[0] / held_out.cost[first] - 1)
-        middle = np.quantile(along, 0.5, weights=weight, method="inverted_cdf")
-        return float(max(middle, np.median(at_starts)))
-
-    forms: list[Value] = [] if steering.name == "switching" else [steering.form]
-    if steering.name == "smooth":
-        forms.append(complete(flow, steering.form, Samples.join(samples), rng))
-    found = [(error(form), form) for form in forms]
-    share = min(trajectories / _FULL_EFFORT, 1)
-    for batches, steps in _EFFORTS:
-        if found and (min(e for e, _ in found) <= _GOOD_ENOUGH or not first.any()):
-            break
-        runs, steps = ceil(share * _RUNS), ceil(share * steps)
-        parts = [
-            _visited(flow, follow(flow, steering.demand, starts.draw(rng, runs)))
-            for _ in range(batches)
-        ]
-        seen = [np.concatenate(part) for part in zip(*parts, strict=True)]
-        fitted = imitation.fit_value(
-            flow, *(seen if len(seen[0]) else (x, cost, weight)), steps=steps, rng=rng
-        )
-        found.append((error(form := Estimated(steering.form, fitted)), form))
-    least, best = min(found, key=lambda pair: pair[0])
-    return best, least
-
-
-def _visited(flow: Flow, paths: Paths) -> tuple[Array, Array, Array]:
+class Visits(NamedTuple):
     """The states of the runs that arrived, and the cost from there.
 
-    Also their weights: one for a start, and one for each fall of that cost by the factor e.
+    Attributes:
+        weight: one for each fall of that cost by the factor e, and one more for a start.
+        first: whether the state is a start.
     """
-    rows = np.flatnonzero(paths.usable)
-    count, spent = paths.count[rows], paths.spent[:, rows]
-    fade = flow.problem.fade(flow.steps.length(paths.levels[:, rows]))
-    cost = np.zeros_like(spent)
-    later = flow.lqr.value(paths.x[count, rows])
-    for j in range(len(spent) - 1, -1, -1):
-        cost[j] = later = np.where(j < count, spent[j] + fade[j] * later, later)
-    step, run = np.nonzero((np.arange(len(spent))[:, None] < count) & (cost > _TAIL * cost[0]))
-    x, cost = paths.x[step, rows[run]], cost[step, run]
-    kept = flow.lqr.value(x) > 0
-    return x[kept], cost[kept], (spent[step, run] / cost + (step == 0))[kept]
+
+    x: Array
+    cost: Array
+    weight: Array
+    first: Array
+
+    @classmethod
+    def of(cls, flow: Flow, paths: Paths) -> Visits:
+        rows = np.flatnonzero(paths.usable)
+        count, spent = paths.count[rows], paths.spent[:, rows]
+        fade = flow.problem.fade(flow.steps.length(paths.levels[:, rows]))
+        cost = np.zeros_like(spent)
+        later = flow.lqr.value(paths.x[count, rows])
+        for j in range(len(spent) - 1, -1, -1):
+            cost[j] = later = np.where(j < count, spent[j] + fade[j] * later, later)
+        step, run = np.nonzero((np.arange(len(spent))[:, None] < count) & (cost > _TAIL * cost[0]))
+        x, cost = paths.x[step, rows[run]], cost[step, run]
+        kept = flow.lqr.value(x) > 0
+        parts = x, cost, spent[step, run] / cost + (step == 0), step == 0
+        return cls(*(part[kept] for part in parts))
+
+    def error(self, value: Value) -> float:
+        """The median relative error of V: at the starts or along the runs, whichever is worse."""
+        if not self.first.any():
+            return 1.0
+        errors = np.abs(in_batches(value, self.x)[0] / self.cost - 1)
+        along = np.quantile(errors, 0.5, weights=self.weight, method="inverted_cdf")
+        return float(max(along, np.median(errors[self.first])))
+
+
+def fitted(flow: Flow, visits: Visits, steps: int, rng: np.random.Generator) -> CostToGo:
+    """Minimise  Σ weight · huber(log V(x) - log cost),  which heeds the median error."""
+    rows = training.drawn(visits.weight, min(steps * training.BATCH, len(visits.x)), rng)
+    x, cost = visits.x[rows], visits.cost[rows]
+    seen = imitation.features(flow, x[:5000], 0.01 * float(np.median(flow.lqr.value(x))))
+    xi, q = seen.embed(x)
+    share, wanted = np.sqrt(q / (q + seen.onset)), np.log(cost / q)
+
+    def slope(outputs: Array, rows: Array) -> Array:
+        miss = share[rows] * outputs[:, 0] - wanted[rows]
+        return (share[rows] * miss.clip(-_HUBER, _HUBER))[:, None]
+
+    network = training.initial([seen.count, *_HIDDEN, 1], rng)
+    network = training.train(network, seen(xi, q), np.ones(len(x)), slope, steps, _RATE, rng)
+    return CostToGo(seen, network)
+
+
+def rough(flow: Flow, visits: Visits, rng: np.random.Generator, steps: int = 0) -> CostToGo | None:
+    """One that takes little time, unless no run arrived."""
+    return fitted(flow, visits, steps or _ROUGH_STEPS, rng) if len(visits.x) else None
+
+
+def fits(
+    flow: Flow,
+    steering: Steering,
+    starts: Starts,
+    trajectories: int,
+    rng: np.random.Generator,
+) -> Iterator[Estimated]:
+    """The law with ever better fits of V, each made only if it is asked for.
+
+    Fewer `trajectories` than usual shorten them in proportion.
+    """
+    share = min(trajectories / _FULL_EFFORT, 1)
+    for runs, steps in np.ceil(share * np.array(_EFFORTS)).astype(int).tolist():
+        batches = np.array_split(starts.draw(rng, runs), ceil(runs / _AT_ONCE))
+        parts = [Visits.of(flow, follow(flow, steering.demand, x)) for x in batches]
+        if len((visits := Visits(*map(np.concatenate, zip(*parts, strict=True)))).x):
+            yield Estimated(steering.form, fitted(flow, visits, steps, rng))
+
+
+def good_enough(forms: Iterable[Value], held_out: Visits) -> tuple[Value, float]:
+    """The first of the forms whose V is good enough, or else the best; and its error."""
+    found = []
+    for form in forms:
+        found.append((form, held_out.error(form)))
+        if found[-1][1] <= _GOOD_ENOUGH or not len(held_out.x):
+            break
+    return min(found, key=lambda pair: pair[1])

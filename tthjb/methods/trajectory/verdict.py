@@ -10,7 +10,15 @@ from ...rollout.gaps import gaps, outdone
 from ...tensor.linalg import Array
 
 POOR = 0.10  # a gap that is warned of, and the share of the starts that may have one
-_GOAL = {0.5: 0.015, 0.9: 0.06}  # quantiles of the gap, up to which a law is "converged"
+BAD = 0.25  # a worst gap that is warned of
+GOAL = {0.5: 0.01, 0.9: 0.05}  # quantiles of the gap, up to which a law is "converged"
+
+
+def worst(costs: Array, optima: Array) -> tuple[float, int]:
+    """The largest gap, which is -inf if none is known, and its row."""
+    found = np.nan_to_num(gaps(costs, optima), nan=-np.inf, posinf=np.inf)
+    found[outdone(optima, costs)] = -np.inf
+    return float(found.max()), int(found.argmax())
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,11 @@ class Verdict:
         lost = int((np.isinf(costs) & np.isfinite(optima)).sum())
         return cls(found[~np.isnan(found) & ~failed], int(failed.sum()), lost, len(costs))
 
+    @classmethod
+    def of_all(cls, costs: Array, rough_optima: Array) -> Verdict:
+        """For the solver's own use: where the law beats such an optimum, its gap counts as zero."""
+        return cls.of(costs, np.minimum(costs, rough_optima), len(costs))
+
     @property
     def established(self) -> bool:
         return len(self.gaps) > self.unknown
@@ -49,9 +62,9 @@ class Verdict:
     def poor(self) -> bool:
         return self.lost > 0 or self.share_poor > POOR
 
-    def short_of(self, share: float = 1.0) -> bool:
-        """Whether a start is lost, or the gaps are known to exceed this share of the goal."""
-        return self.lost > 0 or any(self.quantile(q) > share * gap for q, gap in _GOAL.items())
+    def within(self, goal: dict[float, float]) -> bool:
+        """Whether no start is lost, and no quantile of the gaps is known to exceed its goal."""
+        return not (self.lost or any(self.quantile(q) > gap for q, gap in goal.items()))
 
     def outcome(self, size_is_free: bool) -> tuple[str, str]:
         """With its reason. A user who fixed the law's size has asked only that it not be poor."""
@@ -67,7 +80,7 @@ class Verdict:
             faults += [
                 f"is up to {self.quantile(q):.1%} above the optimum from the best {q:.0%} of the "
                 f"audited starts, where the goal is {gap:.1%}"
-                for q, gap in _GOAL.items()
+                for q, gap in GOAL.items()
                 if self.quantile(q) > gap
             ]
         if faults:
