@@ -6,11 +6,11 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..arguments import limits
 from ..law.law import Law
 from ..paper.assembly import SolverWarning
+from ..progress import line
 from ..rollout.controller import Feedback, controller, require_stationary
 from ..rollout.endings import SETTLING
 from ..rollout.finite import FinitePlant
@@ -91,25 +91,29 @@ class Reducible(Plant):
         """The model is first tried with a law that costs little."""
         reducer = Reducer(self.problem, self.stated, self.sparse, seed)
         style = "{desc} [{elapsed}{postfix}, {n} time steps]"
-        with tqdm(desc="reduction", bar_format=style, disable=not progress) as reducer.bar:
+        with line("reduction", style, progress) as reducer.bar:
             reducer.required(rough_law, reducer.held_out)
             law, check = reducer.verified(lambda m: design(m.problem, m.lift), reducer.held_out)
             return self._lifted(reducer, law, check)
 
-    def _lifted(self, reducer: Reducer, law: Law, check: Check) -> Solved:
+    def _lifted(self, reducer: Reducer, law: Law, check: Check | None) -> Solved:
         """The law of the full plant, with what that plant showed in its report."""
         model, report = reducer.model, law.report
-        reducer.stage("eigenvalues of the full closed loop")
-        gain = law.local_gain() @ model.project
-        spectrum = closed_loop(self.sparse, gain, self.frequencies)
+        if check is None:
+            spectrum = Spectrum(np.array([np.nan]), "the full plant was not tried")
+            report.remark(f"its reduced model of order {model.order} was not checked")
+        else:
+            reducer.stage("eigenvalues of the full closed loop")
+            spectrum = closed_loop(self.sparse, law.local_gain() @ model.project, self.frequencies)
         self.sparse.release()
-        report.details |= {"reduced_order": model.order, "reduction_error": check.error}
+        report.details["reduced_order"] = model.order
+        report.details["reduction_error"] = np.nan if check is None else check.error
         report.details["interpolation_points"] = model.points
         for name in report.details.keys() & {"lost_states", "worst_start"}:
             z = report.details[name]
             z = z[: max(1, _LISTED // self.problem.dim)] if z.ndim == 2 else z
             report.details[name] = model.units.equilibrium + z @ model.lift
-        if not check.passed:
+        if check is not None and not check.passed:
             report.outcome = "unverified" if report.converged else report.outcome
             report.remark(f"the reduced model of order {model.order} failed its check: {check}")
         return Solved(model.lifted(law), model.problem, spectrum)

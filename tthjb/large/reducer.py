@@ -73,18 +73,29 @@ class Reducer:
 
     def verified(
         self, design: Callable[[Model], Law], starts: Callable[[], Array], halvings: int = 0
-    ) -> tuple[Law, Check]:
-        """A law for the reduced model, which is enlarged while that can mend the law's check."""
+    ) -> tuple[Law, Check | None]:
+        """A law for the reduced model, which is enlarged while that can mend the law's check.
+
+        A solve that is cut short has no check.
+        """
         while True:
             law, y = design(self.model), starts()
+            if law.report.outcome in ("interrupted", "time_limit"):
+                return law, None
             self.stage(f"order {self.model.order}: check on the full plant")
             for _ in range(1 + halvings):
-                check = compare(self.problem, self.plant, self.model, law, y, self.bar.update)
+                try:
+                    check = compare(self.problem, self.plant, self.model, law, y, self.bar.update)
+                except KeyboardInterrupt:
+                    if halvings:  # this law is only a stand-in
+                        raise
+                    law.report.outcome = "interrupted"
+                    return law, None
                 if not check.foreseen:
                     break
                 y = np.where(check.lost[:, None], y / 2, y)
             hopeless = check.foreseen or self.round >= _ROUNDS
-            if check.passed or hopeless or law.report.outcome == "interrupted":
+            if check.passed or hopeless:
                 return law, check
             self.round, self.visited = self.round + 1, np.vstack([self.visited, check.visited])
             del self.model
@@ -94,7 +105,7 @@ class Reducer:
     ) -> tuple[Law, Check]:
         """For a law that need not save every start. Those that it loses are drawn nearer."""
         law, check = self.verified(design, starts, _HALVINGS)
-        if not check.passed:
+        if check is None or not check.passed:
             raise spectrum.Irreducible(
                 f"the plant does not reduce: at order {self.model.order}, {check}. Reduction needs "
                 "damping of all but a few modes, and smooth initial_states"
@@ -105,5 +116,5 @@ class Reducer:
 def rough_law(model: Model) -> Law:
     """A stand-in for the solved law: LQR, with a gain that saturates or steepens as suits."""
     starts = model.problem.draw(np.random.default_rng(0), 12)
-    base = rescaled.best_base(Flow.of(model.problem, starts), starts)[0]
+    base = rescaled.best_base(Flow.of(model.problem, starts), starts)
     return Law.of(model.problem, base, Report("trajectory"))

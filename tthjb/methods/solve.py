@@ -23,6 +23,7 @@ from .galerkin.iteration import Galerkin
 from .galerkin.marching import Marching
 from .trajectory.iteration import Trajectory
 
+_STEPS = 1000
 _METHODS: dict[str, Any] = {"galerkin": Galerkin, "trajectory": Trajectory}
 
 
@@ -33,9 +34,10 @@ def solve(
     *,
     method: str = "galerkin",
     seed: int = 0,
-    max_iterations: int = 1000,
+    max_iterations: int = _STEPS,
     progress: bool = True,
     checkpoint: PathLike | None = None,
+    time_limit: float | None = None,
     **options: Any,
 ) -> Law:
     """Compute a feedback law. The same call gives the same law.
@@ -57,6 +59,7 @@ def solve(
         max_iterations: a cap on the steps, rejected ones included.
         progress: whether to show a progress bar.
         checkpoint: a file to save the work in every few seconds, and to resume from.
+        time_limit: seconds after which the best law so far is returned, without its last checks.
 
     Galerkin options:
         scheme: "implicit" or "semi-implicit", which take few long steps; "paper", Algorithm 3.2
@@ -86,16 +89,36 @@ def solve(
             last fit of V, whose error is in `report.details["value_error"]`.
         audit: whether to compare the law with a search from held-out starts, and to go on to a law
             that can switch between branches if it falls short. True by default.
+        fit_value: whether to end by fitting V to the law's runs, if it is over 4% off. True by
+            default. The control is the same either way.
     """
-    started = time.perf_counter()
     solver = _METHODS[checks.choice("method", method, list(_METHODS))]
+    options |= {name: value for name, value in (("n", n), ("tol", tol)) if value is not None}
+    options |= {"max_iterations": max_iterations, "time_limit": time_limit}
+    law, messages = solved_by(solver, problem, options, seed, progress, checkpoint)
+    for message in messages:
+        warnings.warn(message, SolverWarning, stacklevel=2)
+    return law
+
+
+def solved_by(
+    solver: Any,
+    problem: Problem,
+    options: dict[str, Any],
+    seed: int,
+    progress: bool,
+    checkpoint: PathLike | None = None,
+) -> tuple[Law, list[str]]:
+    """The law, and what must be warned of."""
+    started, method, options = time.perf_counter(), solver.name, dict(options)
     support.require_problem(problem)
     setting = ""
     if method == "galerkin" and not problem.standard.comes_to_rest:
         solver, setting = Marching, " with noise or a horizon"
-    max_iterations = checks.integer("max_iterations", max_iterations, 1)
-    seed = checks.integer("seed", seed, 0)
-    options |= {name: value for name, value in (("n", n), ("tol", tol)) if value is not None}
+    steps = checks.integer("max_iterations", options.pop("max_iterations", _STEPS), 1)
+    seconds = options.pop("time_limit", None)
+    seconds = np.inf if seconds in (None, np.inf) else checks.positive("time_limit", seconds)
+    budget, seed = driver.Budget(steps, started + seconds), checks.integer("seed", seed, 0)
     known = list(inspect.signature(solver).parameters)[3:]
     known += ["initial_states"] if method == "trajectory" else []
     for name in options.keys() - known:
@@ -114,7 +137,7 @@ def solve(
             with threadpool_limits(1):
                 chosen = solver(model, seed, threads, **_on_model(options, lift))
                 file = None if path is None else Checkpoint(path, model, problem)
-                return driver.run(chosen, max_iterations, progress, file)
+                return driver.run(chosen, budget, progress, file)
 
         if method == "galerkin":
             return Solved(design(problem.standard, None), problem.standard)
@@ -122,10 +145,9 @@ def solve(
         return problem.plant.fitted(design, seed, progress, is_of_version_1(checkpoint))
 
     solved = support.attempt(method, problem, work)
-    for message in _verdicts(solved):
-        warnings.warn(message, SolverWarning, stacklevel=2)
+    messages = _verdicts(solved)
     solved.law.report.time += time.perf_counter() - started
-    return solved.law
+    return solved.law, messages
 
 
 def _on_model(options: dict[str, Any], lift: Array | None) -> dict[str, Any]:

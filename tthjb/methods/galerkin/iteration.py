@@ -35,6 +35,7 @@ class Galerkin:
 
     name = "galerkin"
     shown = {"error": ".2g", "rank": "d", "shift": ".3g"}
+    checks_clock = False
 
     def __init__(
         self,
@@ -140,6 +141,9 @@ class Galerkin:
             # The paper's first step would otherwise truncate a good guess to a tenth.
             increment=accuracy if scheme == "paper" and accuracy <= _FROM_A_GUESS else np.inf,
         )
+
+    def phase(self, state: GalerkinState) -> str:
+        return f"scheme {state.scheme!r}"
 
     def step(self, state: GalerkinState) -> GalerkinState:
         try:

@@ -55,6 +55,7 @@ class Marching:
 
     name = "galerkin"
     shown = {"done": ".0%", "increment": ".2g", "rank": "d"}
+    checks_clock = False
 
     def __init__(
         self,
@@ -125,6 +126,9 @@ class Marching:
     def resume(self, state: MarchingState) -> MarchingState:
         capped = state.outcome in ("rank_cap", "memory_cap")
         return replace(state, outcome="", message="") if capped else state
+
+    def phase(self, state: MarchingState) -> str:
+        return "stepping V back in time"
 
     def step(self, state: MarchingState) -> MarchingState:
         march, assembly = state.march, self._assembly(state.attempt)
@@ -215,7 +219,7 @@ class Marching:
             )
         elif not self.audits:
             report.outcome = "converged"
-        elif state.outcome == "converged":
+        elif state.outcome == "converged" and not interrupted:
             self_check.judge(problem, form, report, self.seed)
         # With a check that passed, the limit has done no harm.
         doubtful = state.outcome == "converged" and not (self.audits and report.converged)
