@@ -23,7 +23,7 @@ def test_a_trim_is_found_within_the_bounds(u_min, u_max):
     assert problem.trim.sum() == pytest.approx(6)
     assert ((problem.u_min < problem.trim) & (problem.trim < problem.u_max)).all()
     assert tthjb.simulate(problem, tthjb.lqr(problem), [5]).stabilised
-    with pytest.raises(ValueError, match="must lie strictly between"):
+    with pytest.raises(ValueError, match="must lie between"):
         problem.replace(u_min=0, u_max=2)
 
 

@@ -77,7 +77,7 @@ def test_a_cost_centred_on_the_exact_point_when_the_typed_one_is_rounded():
         ({"equilibrium": [0.5, 355]}, r"not at rest.*residual f \+ g·trim is \["),
         ({"equilibrium": [0.6, 350], "trim": None}, "not at rest.*the best trim"),
         ({"trim": 305}, "not at rest"),
-        ({"u_min": 301}, "must lie strictly between"),
+        ({"u_min": 301}, "must lie between"),
         ({"u_min": 320}, "u_min must be below u_max"),
         ({"gamma": [[1, 0], [0, 1]]}, "gamma as a matrix must have shape"),
         ({"angles": [1]}, "angles lists state 1, but drift changes"),

@@ -100,7 +100,7 @@ def standard(region: Region, units: Units) -> Region:
     for k, column in enumerate(values.T):
         near = z[np.argsort(np.abs(column))[:_NEAREST]]
         slopes[k] = np.median(np.linalg.norm(differences.jacobian(raw, near, 1e-4)[:, k], axis=1))
-        if not slopes[k] > 0 and column.min() < 0:
+        if not slopes[k] > 0 and column.min() <= 0:
             raise ValueError(
                 "safe is constant on each side of its limit, so it does not show the way back. "
                 "Return a clearance that varies smoothly, such as a distance, and not true or false"
