@@ -12,14 +12,19 @@ from systems import relative
 import tthjb
 
 
-def compiled(law, states, folder, problem=None):
-    """The controls that the law's C function gives."""
+def compiled(law, states, folder, problem=None, s=None):
+    """The controls that the C function of a law gives, or that of a schedule at s."""
     tthjb.to_c(law, folder / "law.c", name="feedback")
     flags = "-std=c99 -pedantic -Wall -Wextra -Wshadow -Werror -O2 -shared -fPIC"
     subprocess.run(["cc", *flags.split(), "law.c", "-o", "law.so", "-lm"], cwd=folder, check=True)
     function = ctypes.CDLL(str(folder / "law.so")).feedback
     found = np.empty((len(states), law.inputs))
     for x, u in zip(np.ascontiguousarray(states), found, strict=True):
+        if s is not None:
+            function(
+                ctypes.c_void_p(x.ctypes.data), ctypes.c_double(s), ctypes.c_void_p(u.ctypes.data)
+            )
+            continue
         g = [np.ascontiguousarray(problem.actuator_at(x[None]))] if law.actuator.function else []
         function(*(a.ctypes.data_as(ctypes.c_void_p) for a in (x, *g, u)))
     return found

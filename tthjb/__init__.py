@@ -4,6 +4,7 @@ from . import models
 from .evaluate.assess import assess
 from .evaluate.open_loop import open_loop
 from .evaluate.plot import plot
+from .evaluate.schedule import schedule
 from .evaluate.simulate import simulate
 from .law.blocks import to_control
 from .law.c99 import to_c
@@ -25,6 +26,7 @@ __all__ = [
     "models",
     "open_loop",
     "plot",
+    "schedule",
     "simulate",
     "solve",
     "to_c",

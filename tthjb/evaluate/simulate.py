@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import checks, limits
 from ..arguments.matrices import ROUNDING
+from ..law.schedule import Schedule
 from ..methods import support
 from ..problem.problem import Problem
 from ..rollout import noisy
 from ..rollout.controller import Feedback, controller, require_long_enough
 from ..rollout.run import Run, Times
 from ..tensor.linalg import Array
+from . import tracking
+from .family import ProblemAt
 
 _USUAL = 30.0  # the length of a run
 _FADING = 10  # a discount has faded by this exponent
 
 
 def simulate(
-    problem: Problem,
-    law: Feedback,
+    problem: Problem | ProblemAt,
+    law: Feedback | Schedule,
     x0: ArrayLike,
     t_final: float | None = None,
     *,
@@ -29,6 +34,7 @@ def simulate(
     sample_time: float | None = None,
     paths: int = 1000,
     seed: int = 0,
+    setpoint: ArrayLike | Callable[[float], float] | None = None,
 ) -> Run:
     """Integrate the closed loop from `x0`, by a method that switches to BDF where it is stiff.
 
@@ -48,12 +54,22 @@ def simulate(
         sample_time: if given, the law is evaluated this often, and its control held in between.
         paths, seed: of the noise. Two calls with the same ones meet the same noise, whatever their
             laws, so their `costs` can be compared path by path.
+        setpoint: the s of a schedule: a number, pairs (time, value) for steps, or a function of
+            time. `problem` may then be the schedule's `problem_at`. If it is one problem, that
+            plant is run, with its cost moved to each equilibrium. The outcome is that at the last
+            setpoint, unless a limit was broken before.
     """
-    support.require_problem(problem)
+    rtol = None if rtol is None else checks.positive("rtol", rtol, below=1)
+    if isinstance(law, Schedule) != (setpoint is not None):
+        raise ValueError("a schedule needs a setpoint, and a setpoint needs a schedule as the law")
+    if isinstance(law, Schedule):
+        end = checks.positive("t_final", _USUAL if t_final is None else t_final)
+        when = Times(end, _wanted(times, end), _sample_instants(sample_time, end))
+        return tracking.run(problem, law, setpoint, x0, when, rtol)
+    problem = support.require_problem(problem)
     x0, t_final = checks.state("x0", x0, problem.dim), final_time(problem, t_final)
     require_long_enough(law, t_final)
     paths, seed = checks.integer("paths", paths, 1, limits.PATHS), checks.integer("seed", seed, 0)
-    rtol = None if rtol is None else checks.positive("rtol", rtol, below=1)
     when = Times(t_final, _wanted(times, t_final), _sample_instants(sample_time, t_final))
     if problem.noise is not None:
         control = controller(problem.standard, law)

@@ -10,12 +10,13 @@ import numpy as np
 
 from ..arguments.matrices import ROUNDING
 from ..tensor.train import TT
-from . import archive
+from . import archive, c99_schedule
 from .anchored import Anchored
 from .cnames import require_free
 from .forms import Polynomial, Quadratic
 from .law import Law
 from .network import SHARPNESS, Branches
+from .schedule import Schedule, Scheduled
 from .slices import NODES, Slices
 
 Code = tuple[dict[str, Any], str]  # constants by name, and the statements that use them
@@ -207,14 +208,29 @@ _BRANCHES = Template("""\
     }""")
 
 
-def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_control") -> str:
+def to_c(
+    law: Law | Schedule, path: archive.PathLike | None = None, name: str = "tthjb_control"
+) -> str:
     """The source of `void name(const double *x, double *u)`, also written to `path` if given.
 
     x and u are in the problem's own coordinates. If g is neither constant nor affine, the function
     is `name(x, g, u)`, and the caller passes g(x) as d rows of m numbers. A law with a horizon
-    takes the time after x, as in `name(x, t, u)`.
+    takes the time after x, as in `name(x, t, u)`, and a schedule its value, as in `name(x, s, u)`.
     """
     require_free(name)
+    if isinstance(law, Schedule):
+        source = c99_schedule.source(law, None, name, _of_law, _table)
+    elif isinstance(law, Scheduled):
+        source = c99_schedule.source(law.schedule, law.s, name, _of_law, _table)
+    else:
+        source = _of_law(law, name)
+    if path is not None:
+        with archive.atomic(path) as partial:
+            partial.write_text(source)
+    return source
+
+
+def _of_law(law: Law, name: str) -> str:
     m, units, penalty = law.inputs, law.units, law.penalty
     tables, demand = _DEMANDS[law.steering.kind](law, law.steering)
     for part in ("equilibrium", "scale", "mixing", "trim", "u_min", "u_max"):
@@ -228,7 +244,7 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
     if units.projection is not None:
         tables["projection"] = units.projection
     general = law.actuator.function is not None
-    source = _FUNCTION.substitute(
+    return _FUNCTION.substitute(
         name=name,
         method=re.sub(r"\W", "", str(law.report.method)),
         offset=(_OFFSET if units.projection is None else _PROJECTED).substitute(sizes),
@@ -244,10 +260,6 @@ def to_c(law: Law, path: archive.PathLike | None = None, name: str = "tthjb_cont
         saturate=_SATURATE[penalty.constraint if penalty.bounded else "clip"],
         **sizes,
     )
-    if path is not None:
-        with archive.atomic(path) as partial:
-            partial.write_text(source)
-    return source
 
 
 def _from_gradient(law: Law, tables: dict[str, Any], gradient: str) -> Code:

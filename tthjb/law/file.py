@@ -1,7 +1,8 @@
 """The controller file, which docs/formats.md describes."""
 
+from collections.abc import Callable
 from dataclasses import asdict, fields
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 
@@ -15,28 +16,45 @@ from .forms import Part, Value
 from .report import Report
 from .slices import Slices
 
-_FORMAT, _VERSION = "tthjb controller", 3
-_WITHOUT_SLICES = 2  # the version that any other law is written in, so that older releases read it
+_FORMAT, _VERSION = "tthjb controller", 4
+# A law is written in the first version that can hold it, so that older releases read it too.
+_WITH_SLICES, _PLAIN = 3, 2
 Parts = tuple[Value, Actuator, str, Units, Report]
+Loaded = TypeVar("Loaded")
 
 
-def write(
-    path: archive.PathLike, form: Value, g: Actuator, constraint: str, units: Units, report: Report
-) -> None:
-    content = {
+def content(
+    form: Value, g: Actuator, constraint: str, units: Units, report: Report
+) -> dict[str, Any]:
+    return {
         "value": _flatten(form),
         "actuator": {"offset": g.offset, "slope": g.slope, "general": g.function is not None},
         "constraint": constraint,
         "units": asdict(units),
         "report": asdict(report),
     }
-    archive.write(path, _FORMAT, _VERSION if isinstance(form, Slices) else _WITHOUT_SLICES, content)
 
 
-def read(path: archive.PathLike) -> Parts:
-    content = archive.read(path, _FORMAT, _VERSION)
+def write(path: archive.PathLike, parts: Parts) -> None:
+    version = _WITH_SLICES if isinstance(parts[0], Slices) else _PLAIN
+    archive.write(path, _FORMAT, version, content(*parts))
+
+
+def write_schedule(path: archive.PathLike, schedule: dict[str, Any]) -> None:
+    archive.write(path, _FORMAT, _VERSION, {"schedule": schedule})
+
+
+def read(
+    path: archive.PathLike,
+    as_law: Callable[..., Loaded],
+    as_schedule: Callable[[dict[str, Any]], Loaded],
+) -> Loaded:
+    """What one of the two functions makes of it. The first is given the `Parts`."""
+    stored = archive.read(path, _FORMAT, _VERSION)
     try:
-        return _rebuild(_from_version_1(content) if content["version"] == 1 else content)
+        if "schedule" in stored:
+            return as_schedule(stored["schedule"])
+        return as_law(*rebuild(_from_version_1(stored) if stored["version"] == 1 else stored))
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise ValueError(f"{path} is a damaged {_FORMAT} file: {error!r}") from None
 
@@ -78,7 +96,7 @@ def _unflatten(part: Any) -> Any:
     return checks.array("value", part)
 
 
-def _rebuild(content: dict[str, Any]) -> Parts:
+def rebuild(content: dict[str, Any]) -> Parts:
     g, stored, form = content["actuator"], content["units"], _unflatten(content["value"])
     offset = checks.array("actuator", g["offset"])
     (d, m), projection = offset.shape, stored.get("projection")
@@ -102,8 +120,12 @@ def _rebuild(content: dict[str, Any]) -> Parts:
         Actuator(offset, slope, _missing_actuator if g["general"] else None),
         checks.choice("constraint", content["constraint"], ("tanh", "clip")),
         units,
-        Report(**{**content["report"], "ranks": tuple(content["report"]["ranks"])}),
+        report(content["report"]),
     )
+
+
+def report(stored: dict[str, Any]) -> Report:
+    return Report(**{**stored, "ranks": tuple(stored["ranks"])})
 
 
 def _missing_actuator(x: Array) -> Array:

@@ -112,7 +112,11 @@ class Law(Tabular):
 
     def save(self, path: PathLike) -> None:
         """Write the law to one file, for `tthjb.load`. docs/formats.md describes it."""
-        file.write(path, self.form, self.actuator, self.penalty.constraint, self.units, self.report)
+        file.write(path, self._parts)
+
+    @property
+    def _parts(self) -> file.Parts:
+        return self.form, self.actuator, self.penalty.constraint, self.units, self.report
 
     def _rows(self) -> dict[str, Any]:
         return self.report._rows() | {"states": self.dim, "inputs": self.inputs}

@@ -11,6 +11,7 @@ _METHODS = {
     "lqr": "the linear-quadratic regulator at the target",
     "galerkin": "a polynomial V on the whole box",
     "trajectory": "a smooth V, fitted along runs",
+    "schedule": "trajectory laws, blended between the values that they were solved for",
 }
 _KEPT = {  # what a trajectory solve ended with, if not its smooth law
     "switching": "a network that chooses among several controls, as a smooth law fell short",
@@ -25,11 +26,11 @@ class Report(Tabular):
     """How a law was computed. Each verdict is "not established" until a check has run to its end.
 
     Attributes:
-        method: "galerkin", "trajectory" or "lqr".
-        outcome: "converged", or why the solver stopped short: "max_iterations", "stalled",
-            "diverged", "rank_cap", "memory_cap" or "interrupted". "suboptimal" is a trajectory
-            law that missed the goal of its audit. "unverified" is a law whose check failed, or
-            could not be made.
+        method: "galerkin", "trajectory", "lqr" or "schedule".
+        outcome: "converged", or why the solver stopped short: "max_iterations", "time_limit",
+            "stalled", "diverged", "rank_cap", "memory_cap" or "interrupted". "suboptimal" is a
+            trajectory law or a schedule that missed its goal. "unverified" is a law whose check
+            failed, or could not be made.
         message: the outcome in words, with a remedy.
         iterations: the number of accepted steps.
         ranks: the TT ranks of the value function, from the first bond to the last.
@@ -112,6 +113,8 @@ class Report(Tabular):
         text, details = f"median {self.median_gap:.2%}, worst {self.worst_gap:.2%}", self.details
         if "audited" in details:
             text += f", against a search from {details['audited']} starts"
+        if "checks" in details:
+            text += ", at the worst of the values tried"
         rows = {"gap to the optimum": text}
         if "worst_start" in details:
             rows["worst start"] = show(details["worst_start"])
@@ -122,6 +125,10 @@ class Report(Tabular):
         if "held_out_stabilised" in details:
             ours, theirs = details["held_out_stabilised"], details["lqr_stabilised"]
             rows["starts that reach the target"] = f"this law {ours:.0%}, LQR {theirs:.0%}"
+        if "further_arrived" in details:
+            rows["further starts that do"] = (
+                f"{details['further_arrived']} of {details['further_starts']}"
+            )
         if "shared_cost" in details:
             ours, theirs = details["shared_cost"], details["shared_lqr_cost"]
             rows["mean cost where both do"] = f"this law {ours:.4g}, LQR {theirs:.4g}"
@@ -131,7 +138,9 @@ class Report(Tabular):
         details = self.details
         kind = _KEPT.get(details.get("kept", ""), _METHODS.get(self.method))
         rows = {"method": f"{self.method}: {kind}" if kind else self.method}
-        if "reduced_order" in details:
+        if "reduced_order" in details and isnan(details["reduction_error"]):
+            rows["reduced model"] = f"order {details['reduced_order']}, not checked"
+        elif "reduced_order" in details:
             rows["reduced model"] = (
                 f"order {details['reduced_order']}, whose costs differ from the full plant's by up "
                 f"to {details['reduction_error']:.2%}"

@@ -1,8 +1,10 @@
 """A law from its file."""
 
+from typing import Any
+
 import numpy as np
 
-from ..law import file
+from ..law import file, schedule
 from ..law.archive import PathLike
 from ..law.law import Law
 from ..problem.problem import Problem
@@ -10,19 +12,19 @@ from ..standard.actuator import Actuator
 from ..tensor.linalg import Array
 
 
-def load(path: PathLike, problem: Problem | None = None) -> Law:
-    """Read what `law.save` wrote.
+def load(path: PathLike, problem: Problem | None = None) -> Any:
+    """Read the law or the schedule that `save` wrote.
 
     A constant or affine g is in the file. Any other g comes from `problem`; without it the law
     gives values and gradients but no controls.
     """
-    law = Law(*file.read(path))
+    law: Any = file.read(path, Law, schedule.rebuild)
     if problem is None:
         return law
     given, stored = (problem.dim, problem.inputs), (law.dim, law.inputs)
     if given != stored:
         raise ValueError(f"problem has (states, inputs) = {given}, but {path} has {stored}")
-    if law.actuator.function is not None:
+    if isinstance(law, Law) and law.actuator.function is not None:
         offset = law.actuator.offset
 
         def g(z: Array) -> Array:

@@ -102,10 +102,11 @@ FEATURES = {
 }
 
 
-def require_problem(problem: Problem) -> None:
+def require_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a tthjb.Problem, not {type(problem)}")
     problem._witness.warn_if_edited()
+    return problem
 
 
 def require(method: str, problem: Problem) -> None:

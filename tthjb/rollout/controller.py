@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..arguments import callbacks
 from ..law.law import Law
+from ..law.schedule import Schedule
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
 
@@ -29,6 +30,8 @@ def controller(problem: Standard, law: Feedback) -> Control:
     d, m, units = problem.dim, problem.inputs, problem.units
     if law is None:
         return Control(lambda x, t: np.tile(units.trim, (len(x), 1)))
+    if isinstance(law, Schedule):  # its second argument would pass for the time
+        raise ValueError("law is a schedule, so pass the law for one value: laws.at(s)")
     timed = bool(law.horizon) if isinstance(law, Law) else _takes_time(law)
     if isinstance(law, Law):
         if (law.dim, law.inputs) != (d, m):
