@@ -20,6 +20,7 @@ from .steering import Steering
 from .verdict import POOR, Verdict
 
 _FADING = 0.7  # of the weight of older paths, in each round
+_MOST_ENTRIES = 2**24  # of their states, past which the oldest are dropped
 _STEPS, _RATES = 800, (1e-2, 4e-3)  # of training in a round; its rate in the first one, and later
 # While a law breaks limits that can be kept, its paths get a wider margin: by this factor, up to
 # this much. The first rounds say nothing of that.
