@@ -2,7 +2,7 @@
 
 import copy
 import pickle
-import sys
+import threading
 import warnings
 
 import control
@@ -233,10 +233,11 @@ def test_a_system_that_reads_the_time_to_no_effect():
     assert tthjb.lqr(Problem.from_control(plant, gamma=1))([1]) == pytest.approx(1 - np.sqrt(2))
 
 
-def test_a_law_with_a_general_actuator_is_pickled(monkeypatch):
+def test_a_law_with_a_general_actuator_is_pickled():
     law = solve(systems.vamvoudakis_lewis(), n=3)
     assert pickle.loads(pickle.dumps(law))([1, 0.5]) == law([1, 0.5])
-    monkeypatch.setitem(sys.modules, "cloudpickle", None)
+    lock, plain = threading.Lock(), systems.vamvoudakis_lewis()
+    law = solve(plain.replace(actuator=lambda x: (lock, plain.actuator(x))[1]), n=3)
     assert copy.deepcopy(law)([1, 0.5]) == law([1, 0.5])
     with pytest.raises(pickle.PicklingError, match=r"law.save\(path\)"):
         pickle.dumps(law)

@@ -78,6 +78,24 @@ def test_stored_checkpoints_still_resume(method, version, tmp_path):
     assert law.report.history[: len(before)] == before != []
 
 
+@pytest.mark.parametrize(
+    ("name", "problem"),
+    [
+        ("v2_relaxed", systems.weak_pendulum),  # whose law was being fitted under a wider bound
+        ("v2_switching", systems.chaotic_lorenz),
+        ("v3_switching", systems.chaotic_lorenz),
+    ],
+)
+def test_stored_checkpoints_of_hard_problems_still_resume(name, problem, monkeypatch, tmp_path):
+    systems.shorten(monkeypatch)
+    path = shutil.copy(STORED / f"{name}.checkpoint", tmp_path)
+    before = archive.read(path, "tthjb checkpoint", 3)["state"]["history"]
+    options = {"checkpoint": path, "trajectories": 8, "seed": 0, "max_iterations": len(before) + 1}
+    history = solve(problem(), method="trajectory", **options).report.history
+    assert len(history) == len(before) + 1
+    np.testing.assert_equal(history[:-1], before)
+
+
 def rewrite(path, name, content):
     with zipfile.ZipFile(path) as file:
         members = {member: file.read(member) for member in file.namelist()}
