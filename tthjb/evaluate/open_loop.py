@@ -17,7 +17,7 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
 
     The cost is that of the returned control, run again in shorter steps, so it bounds the true
     optimum from above. A warning says if that run fails. If no control is found that reaches the
-    equilibrium, `stabilised` is false and `cost` infinite.
+    equilibrium, `stabilised` is false and `cost` infinite. It keeps any limits on the state.
 
     With a horizon, the run ends there. Noise is refused, since the optimum is then a feedback.
 

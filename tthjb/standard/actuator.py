@@ -6,6 +6,7 @@ import pickle
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from ..paper.equation import Batched
@@ -58,10 +59,8 @@ class Actuator:
         if self.function is None:
             return Actuator, (self.offset, self.slope)
         try:
-            import cloudpickle
-
             return _unpickled, (self.offset, cloudpickle.dumps(self.function))
-        except (ImportError, TypeError, pickle.PicklingError) as error:
+        except (TypeError, pickle.PicklingError) as error:
             raise pickle.PicklingError(
                 f"this law holds your function g(x), which cannot be pickled ({error}). Use "
                 "law.save(path), and then tthjb.load(path, problem)"

@@ -160,11 +160,9 @@ class Trajectory:
 
     def _best(self, state: State) -> Steering:
         if isinstance(state, SwitchingState):
-            return (
-                Steering.switching(self.problem, state.best)
-                if state.best
-                else self._best(state.smooth)
-            )
+            if state.best is None:
+                return self._best(state.smooth)
+            return Steering.switching(self.problem, state.best)
         if not isinstance(state, TrajectoryState):
             return self.riccati if state.outcome else self.lqr
         if self.may_be_smooth and rescaled.gain(self.lqr_costs, state.costs) > 0:
@@ -173,10 +171,8 @@ class Trajectory:
 
     def _audited(self, steering: Steering) -> Audit:
         if self._audit is None or self._audit[0] is not steering.form:
-            self._audit = (
-                steering.form,
-                self.auditor.audit(steering.demand, self.workers, self._rng(4)),
-            )
+            audit = self.auditor.audit(steering.demand, self.workers, self._rng(4))
+            self._audit = steering.form, audit
         return self._audit[1]
 
     def finish(self, state: State, interrupted: bool) -> Law:
@@ -192,9 +188,9 @@ class Trajectory:
             return Law.of(self.problem, form, report, steering.actuator)
 
         if interrupted:  # the costs that are known already must do
-            costs = (
-                self.lqr_costs if steering is self.lqr else getattr(state, "costs", self.lqr_costs)
-            )
+            costs = self.lqr_costs
+            if isinstance(state, TrajectoryState | SwitchingState) and steering is not self.lqr:
+                costs = state.costs
             findings.of_runs(report, self.flow, self.starts.held_out, costs, self.lqr_costs)
         else:
             visits, estimate = self._checked(steering, report)

@@ -9,15 +9,14 @@ _HOPELESS = {0: 2.0, 2: 0.25, 4: 0.05, 8: 0.025}
 _AMBITION = {0.5: 0.004, 0.9: 0.01}  # quantiles of the gap with which any law will do
 
 _MOST_ROUNDS = 16  # of the switching law
-_SMALL_GAIN, _IDLE_ROUNDS = (
-    2e-3,
-    2,
-)  # so many rounds that gain less end it; twice as many in any case
 RARELY_LOST = 0.003  # the share of fresh starts that it may lose, though they can be saved
-_SETTLED = 0.04  # it also ends with a round that gains less than this, if
+# A round that gains less than this is idle. So many in a row call for the audit, and twice as many
+# end the rounds.
+_SMALL_GAIN, _IDLE_ROUNDS = 2e-3, 2
+_SETTLED = 0.04  # a round that gains less than this calls for it too, if
 _RARELY_POOR = 0.06  # at most this share of the starts has a poor gap,
-_RARELY_AT_REST = 0.1  # or this share of those near another point of rest,
-_MOSTLY, _CLOSE = 0.75, 0.006  # and this share is within this gap
+_RARELY_AT_REST = 0.1  # at most this share of those near another point of rest,
+_MOSTLY, _CLOSE = 0.75, 0.006  # and this share of the starts is within this gap
 
 
 def is_hopeless(verdict: Verdict, steps: int, size_is_free: bool) -> bool:

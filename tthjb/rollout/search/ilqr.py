@@ -43,14 +43,15 @@ def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) ->
         shares, momenta = _TRIALS[_size(old)].T
         lengths = length[live, None] * shares
         lengths[np.isinf(old.cost), -1] = 0  # which only steers along a guess
-        drift = moved_w[:, live] - (gains @ model.reduce(moved_x[:-1, live])[..., None])[..., 0]
-        x, w, cost, used = _forward(model, replace(old, gains=gains), step, lengths, drift, momenta)
+        # The last change of w, less the part that the feedback adds by itself.
+        repeat = moved_w[:, live] - (gains @ model.reduce(moved_x[:-1, live])[..., None])[..., 0]
+        x, w, cost, used = _forward(
+            model, replace(old, gains=gains), step, lengths, repeat, momenta
+        )
         better = cost < old.cost
         rows, kept = live[better], (better & np.isfinite(old.cost))[:, None]
-        moved_x[:, live], moved_w[:, live] = (
-            np.where(kept, x - old.x, 0),
-            np.where(kept, w - old.w, 0),
-        )
+        moved_x[:, live] = np.where(kept, x - old.x, 0)
+        moved_w[:, live] = np.where(kept, w - old.w, 0)
         plans.x[:, rows], plans.w[:, rows] = x[:, better], w[:, better]
         plans.cost[rows], plans.gains[:, rows] = cost[better], gains[:, better]
         # A plan that was optimal already needs its gains too.
@@ -162,14 +163,14 @@ def _solve(matrix: Array, right: Array) -> Array:
 
 
 def _forward(
-    model: Linearisation, plans: Plans, step: Array, lengths: Array, drift: Array, momenta: Array
+    model: Linearisation, plans: Plans, step: Array, lengths: Array, repeat: Array, momenta: Array
 ) -> tuple[Array, Array, Array, Array]:
     """For each plan, the states, controls, cost and length of the best of its `lengths`."""
     flow, (n, tries) = model.flow, lengths.shape
     penalty, d = flow.problem.penalty, flow.problem.dim
     x = np.empty((len(plans.x), n, tries, d))  # (step, plan, length, state)
     w = plans.w[:, :, None] + lengths[..., None] * step[:, :, None]
-    w += momenta[:, None] * drift[:, :, None]
+    w += momenta[:, None] * repeat[:, :, None]
     x[0], gains = plans.x[0][:, None], plans.gains.mT
     for j, level in enumerate(plans.levels.tolist()):
         w[j] += (
