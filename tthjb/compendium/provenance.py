@@ -29,7 +29,8 @@ def watch() -> Callable[[], bool]:
 
     def others() -> float:
         user, nice, system = map(int, Path("/proc/stat").read_text().split()[1:4])
-        return (user + nice + system) / os.sysconf("SC_CLK_TCK") - time.process_time()
+        own = time.process_time() + sum(os.times()[2:4])  # with that of its ended children
+        return (user + nice + system) / os.sysconf("SC_CLK_TCK") - own
 
     if not Path("/proc/stat").exists():
         return lambda: hasattr(os, "getloadavg") and os.getloadavg()[0] < allowed_threads() + 0.5
