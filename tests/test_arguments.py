@@ -63,6 +63,10 @@ class Caller:
             array[...] = 0 if array.dtype.kind == "i" else np.nan
 
 
+def held_at(s):
+    return Problem.linear([[-1]], [1], equilibrium=[s])
+
+
 @settings(max_examples=4)
 @given(st.integers(0, 10**6), st.sampled_from(list(FORMS)), st.sampled_from(list(FORMS)))
 def test_every_public_function_leaves_its_arguments_alone(tmp_path_factory, seed, form, other):
@@ -94,6 +98,7 @@ def test_every_public_function_leaves_its_arguments_alone(tmp_path_factory, seed
         call(models.allen_cahn_2d, 2, np.array([[[-1, 0.2], [-0.5, 1]]] * 2) * [[[1]], [[0.5]]]),
     ]
     problems.append(call(problems[1].replace, **options(3)))
+    problems.append(call(problems[1].replace, x_min=-2 * np.ones(3), x_max=2 * np.ones(3)))
     model = call(models.fokker_planck, 12)
     reduction = call(models.balanced_truncation, a, [0.1 * mass], b, np.eye(3), 2)
     assert np.isfinite(reduction.hankel).all()
@@ -119,6 +124,9 @@ def test_every_public_function_leaves_its_arguments_alone(tmp_path_factory, seed
     call(tthjb.to_control, law)
     call(tthjb.plot, law, Figure().subplots(), states=np.array([1]), through=np.zeros(3))
     call(tthjb.plot, run, Figure().subplots(1, 2), states=np.array([2, 0]))
+    laws = call(tthjb.schedule, held_at, np.array([1.0, 0.0]), progress=False, max_values=2)
+    call(laws.__call__, np.ones((2, 1)), np.array([0.7, 0.2]))
+    call(tthjb.simulate, held_at, laws, np.ones(1), 1, setpoint=np.array([[0, 1], [0.5, 0]]))
     public = {*tthjb.__all__, *models.__all__} - {"Law", "SolverWarning", "models"}
     assert public <= call.called
 
