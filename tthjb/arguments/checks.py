@@ -56,9 +56,9 @@ def positive(name: str, value: Any, below: float = np.inf) -> float:
     return out
 
 
-def numbers(name: str, value: Any, size: int, per: str) -> Array:
+def numbers(name: str, value: Any, size: int, per: str, infinite: bool = False) -> Array:
     """One number, or `size` of them, as `size` numbers."""
-    out = array(name, value)
+    out = array(name, value, infinite)
     if out.shape not in ((), (size,)):
         raise ValueError(f"{name} must be one number or one per {per} ({size}), not {out.shape}")
     return np.full(size, out)

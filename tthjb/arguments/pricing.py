@@ -29,12 +29,7 @@ def bounds(u_min: Any, u_max: Any, inputs: int) -> tuple[Array, Array]:
     """One lower and one upper bound per input, infinite where there is none."""
 
     def read(name: str, value: Any) -> Array:
-        ends = checks.array(name, value, infinite=True)
-        if ends.shape not in ((), (inputs,)):
-            raise ValueError(
-                f"{name} must be one number or one per input ({inputs}), not {ends.shape}"
-            )
-        return np.full(inputs, ends)
+        return checks.numbers(name, value, inputs, "input", infinite=True)
 
     upper = read("u_max", np.inf if u_max is None else u_max)
     if u_min is None and (upper <= 0).any():

@@ -52,12 +52,8 @@ def read(
 
 
 def _end(name: str, given: Any, default: float, centre: Array) -> Array:
-    found = checks.array(name, default if given is None else given, infinite=True)
-    if found.shape not in ((), centre.shape):
-        raise ValueError(
-            f"{name} must be one number or one per state ({len(centre)}), not {found.shape}"
-        )
-    return np.full(len(centre), found)
+    ends = default if given is None else given
+    return checks.numbers(name, ends, len(centre), "state", infinite=True)
 
 
 def ends(region: Region | None) -> tuple[Array | None, Array | None]:
