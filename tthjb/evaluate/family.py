@@ -34,8 +34,11 @@ def alike(problem_at: ProblemAt, first: float) -> ProblemAt:
         if not isinstance(problem, Problem):
             raise ValueError(f"problem_at must return a tthjb.Problem, not {type(problem)}")
         support.require("trajectory", problem)
-        for name, part in outline(problem).items() if s != first else ():
-            if part != outline(checked(first))[name]:
+        if s == first:
+            return problem
+        wanted = outline(checked(first))
+        for name, part in outline(problem).items():
+            if part != wanted[name]:
                 raise ValueError(f"problem_at({s:g}) has another {name} than problem_at({first:g})")
         return problem
 

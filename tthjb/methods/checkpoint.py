@@ -82,7 +82,7 @@ class Checkpoint:
         """The units, and a few values of every function in those units."""
         problem = self.problem
         x = np.cos(np.arange(2 * problem.dim)).reshape(2, -1)
-        x = x if problem.region is None else problem.region.drawn_in(x)
+        x = problem.drawn_in(x)
         w = np.outer([-1e3, -1, 1, 1e3], np.ones(problem.inputs))
         optional = problem.noise, problem.horizon, problem.terminal_cost
         parts: list[Any] = [p(x) if callable(p) else p for p in optional if p is not None]

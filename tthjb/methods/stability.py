@@ -63,7 +63,7 @@ def _by_simulation(problem: Standard, law: Law) -> str:
         [np.eye(d)[:_DIRECTIONS], directions / np.abs(directions).max(axis=1)[:, None]]
     )
     starts = _NEAR * np.vstack([directions, -directions])
-    starts = starts if problem.region is None else problem.region.drawn_in(starts)
+    starts = problem.drawn_in(starts)
     try:
         length = SETTLING * Regulator.settling(problem, starts).settling_time
     except ValueError:  # there is no LQR to give the time scale
@@ -73,15 +73,15 @@ def _by_simulation(problem: Standard, law: Law) -> str:
     for x0 in units.user_state(starts):
         for patience in _PATIENCE:
             run = integrate(unlimited, control, x0, Times(patience * length * units.time), _RTOL)
-            if run.outcome != "unsettled" or run.distance > _GONE * _NEAR:
+            decided = run.outcome != "unsettled" or run.distance > _GONE * _NEAR
+            if decided:
                 break
         if not run.stabilised:
-            gone = run.outcome != "unsettled" or run.distance > _GONE * _NEAR
             evidence = "the trim lies on a bound, and the run from "
             evidence += f"x = {checks.show(x0)} ends as {run.outcome!r}"
-            report.stabilising = False if gone else None
-            report.details["stability"] = f"{'NO' if gone else 'not established'}: {evidence}"
-            if gone:
+            report.stabilising = False if decided else None
+            report.details["stability"] = f"{'NO' if decided else 'not established'}: {evidence}"
+            if decided:
                 return f"the law does not stabilise {problem.target}: {evidence}"
             return f"whether the law stabilises {problem.target} is not established: {evidence}"
     report.stabilising = True

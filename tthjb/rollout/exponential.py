@@ -29,10 +29,8 @@ class Exponentials:
         self._known: dict[int, tuple[Array, Array, Array]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Array, float]]:
-        return Exponentials, (
-            self.linear,
-            self.unit,
-        )  # the levels are quicker to compute than to send
+        """The levels are quicker to compute than to send."""
+        return Exponentials, (self.linear, self.unit)
 
     def length(self, level: Indices) -> Array:
         return self.unit * 2.0**level

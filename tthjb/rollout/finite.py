@@ -31,7 +31,7 @@ class FinitePlant(Plant):
             return problem.penalty.demand(units.standard_input(u))
 
         typical, low = np.vstack([z[:8], problem.uniform(rng, 256), 0 * z[:1]]), 0.0
-        typical = typical if problem.region is None else problem.region.drawn_in(typical)
+        typical = problem.drawn_in(typical)
         if (final := problem.terminal_cost) is not None and (least := final(typical).min()) < 0:
             low = 2 * least
             problem = replace(problem, terminal_cost=lambda y: final(y) - low)

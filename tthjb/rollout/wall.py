@@ -39,6 +39,5 @@ class Wall:
         """The gradient, and Gauss and Newton's Hessian in the coordinates of `lift`."""
         slopes = self.region.slopes(x) * (depth > 0)[..., None]
         along = slopes @ lift
-        return -2 * self.weight * (depth[:, None] @ slopes)[
-            :, 0
-        ], 2 * self.weight * along.mT @ along
+        gradient = -2 * self.weight * (depth[:, None] @ slopes)[:, 0]
+        return gradient, 2 * self.weight * along.mT @ along

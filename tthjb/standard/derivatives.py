@@ -75,7 +75,7 @@ class Derivatives:
         rng = np.random.default_rng(0)
         # Where dependences are looked for: near the states that matter, and all over the box.
         x = np.vstack([typical[:6], 0.1 * problem.uniform(rng, 2), problem.uniform(rng, 6)])
-        x = x if problem.region is None else problem.region.drawn_in(x)
+        x = problem.drawn_in(x)
         self._polynomial: Batched | None = None
         self._f = self._sparse(self.remainder, problem.drift, x)
         if self._f.entrywise and d >= _POLYNOMIAL_FROM:

@@ -81,6 +81,10 @@ class Standard(Equation):
     def wrap(self, x: Array) -> Array:
         return wrap(x, self.units.angles, self.periods)
 
+    def drawn_in(self, x: Array) -> Array:
+        """States that keep any limits, in place of those that do not."""
+        return x if self.region is None else self.region.drawn_in(x)
+
     def probed(self, function: OfRows) -> OfRows:
         """One of this problem's functions, for states that no run has led to."""
         return function if self.region is None else self.region.probed(function)

@@ -40,7 +40,7 @@ _RESERVE = 0.99
 _COLD_GUESSES, _GUESSES = 4, 2  # for each start: before there is a law, and afterwards
 _UNSAVED = 0.9  # the share of the first search that may fail; later rounds return to such starts
 _PULL = 80  # raises the terminal cost, times the share of the starts that the law loses
-_TAILS = 2  # times that a plan is lengthened, once there is a law to end it with
+_TAILS = 2  # times that a plan is lengthened
 # Shares of a round's searches that start near the last round's faults, and near the plant's other
 # points of rest. Others start on the runs of suspects, and the rest afresh.
 _NEAR_FAULTS, _NEAR_REST = 0.25, 0.12

@@ -29,7 +29,7 @@ def find(flow: Flow, starts: Array) -> Array:
         gram += (1e-10 * np.trace(gram.T)[:, None, None] + 1e-300) * np.eye(problem.dim)
         step = (slopes.mT @ np.linalg.solve(gram, rates[..., None]))[..., 0]
         x = x - step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST, 1)
-        x = x if problem.region is None else problem.region.drawn_in(x)
+        x = problem.drawn_in(x)
     x = problem.wrap(x)
     reach = (np.abs(x) / (extent + 1e-3 * extent.max())).max(axis=1)
     return x[(flow.size(problem.drift(x)) < _AT_REST) & (reach > _APART) & (reach < _BEYOND)]

@@ -20,10 +20,8 @@ from .steering import Steering
 
 _GOOD_ENOUGH = 0.04  # a median error at which no further V is fitted
 _TAIL = 3e-3  # the share of a run's cost from which on its states are not judged
-_EFFORTS = (
-    (512, 900),
-    (1536, 3000),
-)  # runs and training steps: the second if the first falls short
+# Runs and training steps: the second pair if the first falls short.
+_EFFORTS = ((512, 900), (1536, 3000))
 _FULL_EFFORT, _AT_ONCE = 128, 512  # the usual `trajectories`; and the runs in one batch
 _ROUGH_STEPS = 250
 _HIDDEN, _RATE = [48, 48, 48], 1.5e-2  # of the network, and of its training

@@ -11,8 +11,8 @@ from ..endings import WITH_LQR
 from ..flow import Flow
 
 _USUAL = 5  # a usual cost: that of the start, kept up for so many of LQR's time constants
-_LAST_NODE = 0.1  # of the whole time: the further weight of the wall at the end
 _FIRM, _NEAR = 10, 0.03  # the same for the last state; it fades below this share of the usual cost
+_LAST_NODE = 0.1  # of the whole time: the further weight of the wall at the end
 
 
 @dataclass(frozen=True)
