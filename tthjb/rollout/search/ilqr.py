@@ -21,6 +21,10 @@ _TRIALS = {
     "large": np.array([(1, 0.6), (0.4, 0)]),
 }
 _SMALL_BATCH = 300  # plans times states
+# Under a bound that clips, a full Newton step would pin most controls to it, where they have no
+# feedback, and shortening that step does not free them. So it is damped, as by Levenberg and
+# Marquardt. The damping falls by the factor after a long step, and else rises.
+_FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_RAISED, _LONG_STEP = 50.0, 3, 3.0, 0.3
 _SHORTEST = 1e-3  # the step length at which a plan is given up as stuck
 _STRAGGLERS = 0.25  # the share of a batch that is not waited for, by the last iteration
 _DEEPEST = 8  # times the bound. Further out, tanh gives the same u and the way back is longer
@@ -34,12 +38,15 @@ def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) ->
     length, slow = np.ones(len(plans)), np.zeros(len(plans), dtype=int)
     live = np.flatnonzero(np.isfinite(plans.x).all(axis=(0, 2)))
     moved_x, moved_w = np.zeros_like(plans.x), np.zeros_like(plans.w)  # in the last iteration
+    penalty = model.flow.problem.penalty
+    clipped = penalty.bounded and penalty.constraint == "clip"
+    damping = np.full(len(plans), _FIRST_DAMPING * clipped)
     for done in range(iterations):
         if len(live) <= _STRAGGLERS * len(plans) * done / iterations:
             break
         clock.check()
         old = plans[live]
-        step, gains, _ = backward(model, old)
+        step, gains, _ = backward(model, old, damping[live])
         shares, momenta = _TRIALS[_size(old)].T
         lengths = length[live, None] * shares
         lengths[np.isinf(old.cost), -1] = 0  # which only steers along a guess
@@ -56,6 +63,7 @@ def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) ->
         plans.cost[rows], plans.gains[:, rows] = cost[better], gains[:, better]
         # A plan that was optimal already needs its gains too.
         plans.gains[:, live[~better]] = gains[:, ~better]
+        damping[live] = _next_damping(damping[live], better & (used >= _LONG_STEP))
         shorter = lengths[:, -1] / 3
         length[live] = np.where(better, np.clip(3 * used, 30 * _SHORTEST, 1), shorter)
         slow[live] = np.where(old.cost - cost < tol * cost, slow[live] + 1, 0)
@@ -65,12 +73,22 @@ def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) ->
     return plans
 
 
+def _next_damping(damping: Array, trusted: Array) -> Array:
+    raised = np.maximum(_DAMPING_FACTOR * damping, _LEAST_RAISED * (damping > 0))
+    return np.where(trusted, damping / _DAMPING_FACTOR, raised)
+
+
 def _size(plans: Plans) -> str:
     return "small" if plans.x[0].size <= _SMALL_BATCH else "large"
 
 
-def backward(model: Linearisation, plans: Plans) -> tuple[Array, Array, Array]:
-    """The Riccati recursion: the Gauss-Newton step in w, its feedback gains, and -g'DV / 2."""
+def backward(
+    model: Linearisation, plans: Plans, damping: Array | float = 0.0
+) -> tuple[Array, Array, Array]:
+    """The Riccati recursion: the Gauss-Newton step in w, its feedback gains, and -g'DV / 2.
+
+    A plan's `damping` charges for a change of u, at so many times the price of u itself.
+    """
     flow, x = model.flow, plans.x
     problem, k = flow.problem, len(model.project)
     u = problem.penalty.control(plans.w)
@@ -85,12 +103,14 @@ def backward(model: Linearisation, plans: Plans) -> tuple[Array, Array, Array]:
     for slope, bend in model.terminal(x):
         p, curvature = p + fade[-1] * slope, curvature + fade[-1] * bend
     change, wanted = np.empty((*u.shape, 1 + k)), np.empty_like(u)
+    brake = np.multiply.outer(damping, np.eye(u.shape[2]))
     for j, step, pullback in model.steps(plans, u):
         both = step.mT @ (curvature @ step)  # rows and columns: z, then u
         by_state, by_control = pullback(p)
         price, mixed = 2 * intervals[j], both[:, k:, :k]
         right = np.concatenate([(price * plans.w[j] + by_control)[..., None], mixed], axis=2)
-        change[j], of_u = _newton(problem.penalty, plans.w[j], price, both[:, k:, k:], right)
+        by_u = both[:, k:, k:] + price * brake
+        change[j], of_u = _newton(problem.penalty, plans.w[j], price, by_u, right)
         moved = mixed.mT @ of_u
         p = nodes[j] * own[j] + by_state
         p += moved[..., 0] if model.whole else moved[..., 0] @ model.project
