@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import factorial
 
 import numpy as np
@@ -31,6 +32,11 @@ class Exponentials:
     def __reduce__(self) -> tuple[type, tuple[Array, float]]:
         """The levels are quicker to compute than to send."""
         return Exponentials, (self.linear, self.unit)
+
+    @cached_property
+    def growth(self) -> float:
+        """The rate of L's most unstable mode, times the unit."""
+        return float(np.linalg.eigvals(self.linear).real.max()) * self.unit
 
     def length(self, level: Indices) -> Array:
         return self.unit * 2.0**level

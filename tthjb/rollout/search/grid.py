@@ -14,19 +14,31 @@ from .plans import Plans, near_target, state_costs, weights
 Policy = Callable[[Array, int], Array]  # w at the states of a batch, in the step of this number
 
 _CURVED, _MOVED = 0.02, 0.4  # a first step's second-order part and length, over the state's size
-_MOST = 0.7  # the share of a batch that a rollout's steps must suit
+# The share of a batch that a rollout's steps must suit: of first guesses, and of plans' tails.
+_GUESSES_SUITED, _TAILS_SUITED = 0.7, 0.95
 _WILD = 40  # a run whose step is this many times too coarse counts as escaped
 _FINEST = -60  # level
 _MAX_STEPS = 4000
-_SPARE = (
-    3  # a tail comes this much nearer than it must, since optimising it lets it end further out
-)
+# A tail comes this much nearer than it must, since optimising it lets it end further out.
+_SPARE = 3
 _BULGE = 3  # the error that counts for each unit by which a step bulges towards a limit
 _MERGE = 0.06  # two steps whose errors are this far below what is allowed become one
 
 
+def _longest_level(flow: Flow) -> int:
+    """While a control is held, no unstable mode may grow by more than the factor e."""
+    return int(np.floor(-np.log2(max(flow.steps.growth, 1))))
+
+
 def rollout(
-    flow: Flow, policy: Policy, starts: Array, horizon: float, steps: int, peak: Array, cost: Array
+    flow: Flow,
+    policy: Policy,
+    starts: Array,
+    horizon: float,
+    steps: int,
+    peak: Array,
+    cost: Array,
+    suited: float = _GUESSES_SUITED,
 ) -> tuple[Indices, Array, Array]:
     """The levels, states and controls of a closed loop, up to the `horizon` or so many `steps`.
 
@@ -37,7 +49,8 @@ def rollout(
     levels: list[int] = []
     x, controls, t = [starts], [], 0.0
     first, w = flow.size(starts), limited(penalty, policy(starts, 0))
-    least, level = 0.03 * flow.size(problem.wrap(starts)) + 1e-300, -2
+    least, longest = 0.03 * flow.size(problem.wrap(starts)) + 1e-300, _longest_level(flow)
+    level = min(-2, longest)
     while t < horizon and len(levels) < steps:
         clock.check()
         held = _held_control(flow, policy, level, x[-1], w, len(levels))
@@ -46,7 +59,7 @@ def rollout(
         moved = flow.size(new - x[-1]) / size
         strain = np.maximum(flow.size(change) / size / _CURVED, (moved / _MOVED) ** 2)
         alive = np.nan_to_num(strain, nan=1e9, posinf=1e9)[np.isfinite(size)]
-        usual = np.quantile(alive, _MOST) if len(alive) else 0
+        usual = np.quantile(alive, suited) if len(alive) else 0
         # An escape would otherwise be followed in ever shorter steps.
         if usual > 2 and level > max(_FINEST, min(levels[:3], default=_FINEST) - 6):
             level -= 1
@@ -55,7 +68,7 @@ def rollout(
         x.append(np.where(going[:, None], new, np.nan))
         levels.append(level)
         controls.append(w := held)
-        t, level = t + flow.steps.unit * 2.0**level, min(level + int(usual < 0.3), 0)
+        t, level = t + flow.steps.unit * 2.0**level, min(level + int(usual < 0.3), longest)
         last = problem.wrap(x[-1])
         peak = np.fmax(peak, np.abs(last))
         if (WITH_LQR(last, peak, flow.lqr.value(last), cost) | ~going).all():
@@ -82,7 +95,7 @@ def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
         np.abs(so_far).max(axis=0),
         np.minimum(flow.lqr.value(so_far).max(axis=0), plans.cost),
     )
-    levels, x, w = rollout(flow, policy, plans.x[-1], horizon, steps, peak / _SPARE, cost / _SPARE)
+    levels, x, w = rollout(flow, policy, plans.x[-1], horizon, steps, peak / _SPARE, cost / _SPARE, _TAILS_SUITED)
     joined = np.concatenate([plans.x, x[1:]]), np.concatenate([plans.w, w])
     return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)[
         np.isfinite(x[-1]).all(axis=1)
@@ -102,7 +115,7 @@ def regrid(flow: Flow, plans: Plans, tol: float, share: float, coarsest: int = 0
     excess = np.quantile(np.nan_to_num(errors, nan=1e9, posinf=1e9), share, axis=1) / tol
     split = (excess > 1) & (count < _MAX_STEPS)
     steps: list[tuple[int, Array, Array]] = []
-    j = 0
+    j, coarsest = 0, min(coarsest, _longest_level(flow))
     while j < count:
         level = levels[j]
         paired = j + 1 < count and levels[j + 1] == level < coarsest
