@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ...rollout.search.multistart import ROUGH
 from .verdict import BAD, GOAL, Verdict
 
 # A smooth law is given up if, after so many steps, one start in ten has a gap over this.
@@ -16,7 +17,7 @@ _SMALL_GAIN, _IDLE_ROUNDS = 2e-3, 2
 _SETTLED = 0.04  # a round that gains less than this calls for it too, if
 _RARELY_POOR = 0.06  # at most this share of the starts has a poor gap,
 _RARELY_AT_REST = 0.1  # at most this share of those near another point of rest,
-_MOSTLY, _CLOSE = 0.75, 0.006  # and this share of the starts is within this gap
+_MOSTLY, _CLOSE = 0.75, 2 * ROUGH  # and this share is within what rough optima can tell
 
 
 def is_hopeless(verdict: Verdict, steps: int, size_is_free: bool) -> bool:
