@@ -14,7 +14,7 @@ from ...paper.equation import Batched
 from ...rollout.batch import Paths, follow
 from ...rollout.flow import Flow
 from ...rollout.search.linearisation import Linearisation
-from ...rollout.search.multistart import FEW_STATES, MANY_STATES, USUAL, Search
+from ...rollout.search.multistart import FEW_STATES, MANY_STATES, PULLED, Search
 from ...tensor.linalg import Array
 from ..workers import Workers
 from .screening import Screen
@@ -128,6 +128,5 @@ class Auditor:
 
     def _search(self, law: Batched, starts: Array, span: float, rng: np.random.Generator) -> Array:
         model = self.model.on(self.model.flow.private())
-        return Search(model, rng, self.effort.guesses, law, (USUAL._replace(span=span),)).costs(
-            starts, _ACCURACY
-        )[0]
+        search = Search(model, rng, self.effort.guesses, law, (PULLED._replace(span=span),))
+        return search.costs(starts, _ACCURACY)[0]

@@ -14,7 +14,7 @@ from ...rollout.batch import Paths, follow
 from ...rollout.flow import Flow
 from ...rollout.gaps import gaps
 from ...rollout.search.linearisation import Linearisation
-from ...rollout.search.multistart import FEW_STATES, MANY_STATES, USUAL, Search
+from ...rollout.search.multistart import FEW_STATES, MANY_STATES, PULLED, Search
 from ...tensor.linalg import Array, Indices
 from ..workers import Workers
 from . import rest_points, screening
@@ -39,8 +39,7 @@ _EFFORT = {
 _RESERVE = 0.99
 _COLD_GUESSES, _GUESSES = 4, 2  # for each start: before there is a law, and afterwards
 _UNSAVED = 0.9  # the share of the first search that may fail; later rounds return to such starts
-_PULL = 80  # raises the terminal cost, times the share of the starts that the law loses
-_TAILS = 2  # times that a plan is lengthened
+_TAILS = 3  # times that a plan is lengthened
 # Shares of a round's searches that start near the last round's faults, and near the plant's other
 # points of rest. Others start on the runs of suspects, and the rest afresh.
 _NEAR_FAULTS, _NEAR_REST = 0.25, 0.12
@@ -49,7 +48,8 @@ _FAULT = 0.05  # a gap that makes a start one
 # The decades of a start's distance from such a point, where 1 is that between two starts.
 _FAULT_SPREAD, _REST_SPREAD = (-1.5, -0.6), (-2.3, -0.7)
 _EMPHASIS, _LARGE_SAVING = 5, 0.2  # the weight of a path that beats the law by so much
-_STRICTNESS = 2.0  # of the runs, which must tell one round from the next
+_NO_WORSE = 1.03  # a path's cost over the law's, with room for the errors of both
+_STRICTNESS, _RUN_STEPS = 2.0, 1500  # of the runs, which must tell one round from the next
 
 
 @dataclass(frozen=True)
@@ -209,7 +209,8 @@ class Explorer:
         return self.starts.admitted(centres + 10 ** rng.uniform(*spread, (count, 1)) * ways)
 
     def _run(self, demand: Batched, starts: Array) -> Paths:
-        return follow(replace(self.flow.private(), strictness=_STRICTNESS), demand, starts)
+        flow = replace(self.flow.private(), strictness=_STRICTNESS, max_steps=_RUN_STEPS)
+        return follow(flow, demand, starts)
 
     def _search(
         self,
@@ -221,18 +222,17 @@ class Explorer:
     ) -> tuple[Array, list[Demonstrations]]:
         """The least costs, and their paths. A path counts more, the more it saves on `costs`."""
         model, region = self.model.on(self.model.flow.private()), self.flow.problem.region
-        model = model.on(replace(model.flow, pull=1 + _PULL * np.isinf(costs).mean()))
-        if law is None:
-            search = Search(model, rng, _COLD_GUESSES, tolerated=_UNSAVED, tails=_TAILS)
-        else:
-            attempts = (USUAL._replace(span=span),)
-            search = Search(model, rng, _GUESSES, law, attempts, tolerated=1.0, tails=_TAILS)
+        guesses, tolerated = (_COLD_GUESSES, _UNSAVED) if law is None else (_GUESSES, 1.0)
+        attempts = (PULLED._replace(span=span),)
+        search = Search(model, rng, guesses, law, attempts, tolerated, tails=_TAILS)
         shown, optima = [], np.full(len(starts), np.inf)
         for found in search(starts):
             plans = found if region is None else found[region.holds(found.x).all(axis=0)]
+            optima[plans.start] = plans.cost
+            if law is not None:  # a path that is worse than the law's would teach it nothing good
+                plans = plans[plans.cost <= _NO_WORSE * costs[plans.start]]
             if len(plans):
                 saving = np.clip(costs[plans.start] / plans.cost - 1, 0, _LARGE_SAVING)
                 emphasis = 1 + (_EMPHASIS - 1) * saving / _LARGE_SAVING
                 shown.append(Demonstrations.along(model, plans, emphasis, rng))
-                optima[plans.start] = plans.cost
         return optima, shown

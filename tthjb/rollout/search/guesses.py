@@ -34,11 +34,13 @@ class Attempt(NamedTuple):
     other guess escaped.
 
     A `span` is the time that the law's runs are known to take. Guesses then last no longer.
+    The `pull` multiplies the terminal cost.
     """
 
     horizon: float
     kind: Literal["mixed", "warm", "strong"] = "mixed"
     span: float = np.inf
+    pull: float = 1.0
 
 
 def guessed(
@@ -51,7 +53,7 @@ def guessed(
     rng: np.random.Generator,
 ) -> Plans:
     """`count` guesses for each start. If there is a law, the first is its own path."""
-    problem, (horizon, kind, span) = flow.problem, attempt
+    problem, (horizon, kind, span, _) = flow.problem, attempt
     x, place = starts.repeat(count, 0), np.tile(np.arange(count), len(starts))
     n, m, first = len(x), problem.inputs, flow.lqr.value(problem.wrap(x)) + 1e-300
     steps = int(_STEPS * horizon) + _SPARE_STEPS

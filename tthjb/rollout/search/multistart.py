@@ -21,9 +21,18 @@ ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
 # The horizon acts as a guess of the time of arrival: the value at its end pulls a plan there, and
 # a plan cannot later drop or add a whole swing. `guesses` defines its unit.
 USUAL = Attempt(1.0)
-FOLLOWING = Attempt(2.3, "warm")  # long enough to follow a law's own path
-_LONGER = (Attempt(1.5), FOLLOWING, Attempt(3.5), Attempt(5.5))  # for a start not saved yet
-_SHORT = Attempt(0.05, "strong")  # for a start from which every guess escaped
+# Where waiting is cheap and arriving dear, as in a swing-up, only a strong pull brings a plan home.
+# It slows the optimisation of a plan that has far to go, so a search from cold first does without.
+PULLED = Attempt(1.0, pull=20)
+FOLLOWING = PULLED._replace(horizon=2.3, kind="warm")  # long enough to follow a law's own path
+_FURTHER = (  # for a start not saved yet
+    PULLED,
+    PULLED._replace(horizon=1.5),
+    FOLLOWING,
+    PULLED._replace(horizon=3.5),
+    PULLED._replace(horizon=5.5),
+)
+_SHORT = Attempt(0.05, "strong", pull=PULLED.pull)  # for a start from which every guess escaped
 _FIRST_ITERATIONS, _ITERATIONS = 8, 15
 _CLEARLY = 1.02  # a plan must be this much cheaper to displace the law's path, or a start's own
 _EXCHANGES, _NEIGHBOURS = 2, 8  # rounds in which a start tries the best plan of so many near it
@@ -76,17 +85,18 @@ class Search:
         def make(attempt: Attempt, wanted: Array) -> None:
             rows = np.flatnonzero(wanted)
             size = max(1, _BATCH_ENTRIES // (self.guesses * starts.shape[1]))
+            own = self._pulled(attempt.pull)
             for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
                 plans = guessed(
                     self.flow, self.law, starts[part], part, self.guesses, attempt, self.rng
                 )
                 self._confirmed(plans)
-                if not self._confirmed(winners := self._compete(plans)):
-                    winners = self._compete(plans)  # with the right derivatives
+                if not self._confirmed(winners := own._compete(plans)):
+                    winners = own._compete(plans)  # with the right derivatives
                 for _ in range(_EXCHANGES):
-                    winners = self._borrow(winners)
+                    winners = own._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
-                for search, plans in self._finish(winners, self.tails):
+                for search, plans in own._finish(winners, self.tails):
                     settled[plans.start] |= plans.cost <= _COSTLIER * promised[plans.start]
                     best[plans.start] = np.minimum(best[plans.start], plans.cost)
                     found.append((search, plans))
@@ -96,7 +106,7 @@ class Search:
                 make(attempt, np.ones(len(starts), bool))
             if escaped.mean() > self.tolerated:
                 make(_SHORT, escaped.copy())
-            for attempt in _LONGER:  # the longest are only for starts that have no plan at all
+            for attempt in _FURTHER:  # the longest are only for starts that have no plan at all
                 wanted = ~settled & ~escaped
                 wanted &= np.isinf(best) | (attempt.horizon <= FOLLOWING.horizon)
                 if wanted.mean() > self.tolerated:
@@ -128,6 +138,9 @@ class Search:
             costs[rows], off_course[rows] = again.cost, ~again.on_course
             done(len(plans))
         return costs, off_course
+
+    def _pulled(self, factor: float) -> "Search":
+        return replace(self, model=self.model.on(replace(self.flow, pull=factor * self.flow.pull)))
 
     def _confirmed(self, plans: Plans) -> bool:
         return self.flow.derivatives.confirm(plans.x.reshape(-1, self.flow.problem.dim))
@@ -196,9 +209,7 @@ class Search:
             yield self, plans[arrived]
             plans = plans[~arrived]
         if len(plans) and tails:
-            firmer = replace(
-                self, model=self.model.on(replace(self.flow, pull=_FIRMER * self.flow.pull))
-            )
+            firmer = self._pulled(_FIRMER)
             longer = optimise(firmer.model, self._lengthen(plans), ROUGH / 10, _FIRST_ITERATIONS)
             before = plans.cost[np.isin(plans.start, longer.start)]
             yield from firmer._finish(longer[longer.cost < _FIRMER * before], tails - 1)

@@ -70,18 +70,21 @@ def state_costs(flow: Flow, x: Array) -> Array:
 def terminal(flow: Flow, x: Array) -> tuple[Array, Array, Array]:
     """The cost after the last step of the paths x, and its derivatives by x'Px and by x'Qx there.
 
-    Near the origin it is LQR's value x'Px. Further out that means little: it has valleys in which
-    the plant is far from linear, so a term in x'Qx joins it; and it can be so large that the line
+    Near the origin it is LQR's value x'Px. Further out that means little. It can be so small that
+    a plan puts off its effort for ever, so the flow's pull multiplies it. It has valleys in which
+    the plant is far from linear, so a term in x'Qx joins it. And it can be so large that the line
     search stalls, so beyond a usual cost it grows like its root.
+
+    The pull spares x'Qx, which would else force even a slow and harmless mode to zero.
     """
-    ends, time = flow.problem.wrap(x[[0, -1]]), flow.time_constant
+    ends, time, pull = flow.problem.wrap(x[[0, -1]]), flow.time_constant, flow.pull
     first, q = flow.lqr.value(ends)
-    usual = flow.pull * (_USUAL * time * state_costs(flow, x[0]) + 1e-3 * first) + 1e-300
-    firm = flow.pull * _FIRM * time
-    r = firm * np.vecdot(ends[1] @ flow.lqr.weight, ends[1])
+    usual = pull * (_USUAL * time * state_costs(flow, x[0]) + 1e-3 * first) + 1e-300
+    r = (pull - 1) * q + _FIRM * time * np.vecdot(ends[1] @ flow.lqr.weight, ends[1])
     share = r / (r + _NEAR * usual)
     root = np.sqrt(1 + np.abs(q + share * r) / usual)
-    return 2 * (q + share * r) / (1 + root), 1 / root, firm * share * (2 - share) / root
+    by_r = share * (2 - share) / root
+    return 2 * (q + share * r) / (1 + root), 1 / root + (pull - 1) * by_r, _FIRM * time * by_r
 
 
 def total_cost(
