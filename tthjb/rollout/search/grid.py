@@ -95,7 +95,9 @@ def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
         np.abs(so_far).max(axis=0),
         np.minimum(flow.lqr.value(so_far).max(axis=0), plans.cost),
     )
-    levels, x, w = rollout(flow, policy, plans.x[-1], horizon, steps, peak / _SPARE, cost / _SPARE, _TAILS_SUITED)
+    levels, x, w = rollout(
+        flow, policy, plans.x[-1], horizon, steps, peak / _SPARE, cost / _SPARE, _TAILS_SUITED
+    )
     joined = np.concatenate([plans.x, x[1:]]), np.concatenate([plans.w, w])
     return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)[
         np.isfinite(x[-1]).all(axis=1)

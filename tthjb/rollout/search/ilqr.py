@@ -24,7 +24,7 @@ _SMALL_BATCH = 300  # plans times states
 # Under a bound that clips, a full Newton step would pin most controls to it, where they have no
 # feedback, and shortening that step does not free them. So it is damped, as by Levenberg and
 # Marquardt. The damping falls by the factor after a long step, and else rises.
-_FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_RAISED, _LONG_STEP = 50.0, 3, 3.0, 0.3
+_FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_RAISED, _LONG_STEP = 10.0, 4, 3.0, 0.3
 _SHORTEST = 1e-3  # the step length at which a plan is given up as stuck
 _STRAGGLERS = 0.25  # the share of a batch that is not waited for, by the last iteration
 _DEEPEST = 8  # times the bound. Further out, tanh gives the same u and the way back is longer

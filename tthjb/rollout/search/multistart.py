@@ -111,17 +111,8 @@ class Search:
                 wanted &= np.isinf(best) | (attempt.horizon <= FOLLOWING.horizon)
                 if wanted.mean() > self.tolerated:
                     make(attempt, wanted)
-        for search, plans in found:
-            plans = plans[plans.cost == best[plans.start]]
-            best[plans.start] = np.nan
-            if len(plans):
-                with np.errstate(all="ignore"):
-                    if tol < ROUGH:
-                        plans = keep_limits(
-                            search.model, search._refine(plans, tol, 0.98, _REGRIDS), tol
-                        )
-            if len(plans):
-                yield plans
+            found = _polished(found, len(starts), tol) if tol < ROUGH else found
+        yield from (plans for _, plans in _split_cheapest(found, len(starts))[0])
 
     def costs(
         self, starts: Array, tol: float, done: Callable[[int], object] = int
@@ -229,3 +220,37 @@ class Search:
             if done and change < tol / 2:
                 break
         return plans
+
+
+Found = list[tuple[Search, Plans]]  # batches, each with the search that it came from
+
+
+def _split_cheapest(found: Found, starts: int) -> tuple[Found, Found]:
+    """The cheapest plan of each start, and the others."""
+    least = np.full(starts, np.inf)
+    for _, plans in found:
+        np.minimum.at(least, plans.start, plans.cost)
+    cheapest, others = [], []
+    for search, plans in found:
+        wins = plans.cost == least[plans.start]
+        least[plans.start[wins]] = np.nan  # which settles a tie
+        cheapest += [(search, plans[wins])] if wins.any() else []
+        others += [] if wins.all() else [(search, plans[~wins])]
+    return cheapest, others
+
+
+def _polished(rough: Found, starts: int, tol: float) -> Found:
+    """Each start's cheapest plan on a finer grid; and the next cheapest, if that spoils it.
+
+    A plan that only just arrives on a coarse grid can miss the target on a finer one.
+    """
+    polished, least = [], np.full(starts, np.inf)
+    while rough:
+        cheapest, others = _split_cheapest(rough, starts)
+        for search, plans in cheapest:
+            plans = keep_limits(search.model, search._refine(plans, tol, 0.98, _REGRIDS), tol)
+            np.minimum.at(least, plans.start, plans.cost)
+            polished += [(search, plans)] if len(plans) else []
+        hopeful = [(s, plans[_COSTLIER * plans.cost < least[plans.start]]) for s, plans in others]
+        rough = [(search, plans) for search, plans in hopeful if len(plans)]
+    return polished
