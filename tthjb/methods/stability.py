@@ -7,6 +7,7 @@ import numpy as np
 from ..arguments import checks
 from ..law.law import Law
 from ..law.report import Report
+from ..paper.equation import Batched
 from ..rollout.controller import Control
 from ..rollout.endings import SETTLING
 from ..rollout.integrator import integrate
@@ -33,7 +34,7 @@ def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:
     """
     law, problem, offset = solved.law, solved.model, ""
     if problem.trim_on_bound:
-        return _by_simulation(problem, law)
+        return _judge_by_simulation(solved)
     if spectrum is None:
         closed, spectrum = problem.linearised_loop(law.standard_control)
         spectrum = spectrum._replace(doubt=problem.flaw or spectrum.doubt)
@@ -55,21 +56,39 @@ def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:
     return f"the law does not stabilise {problem.target}: {why}"
 
 
-def _by_simulation(problem: Standard, law: Law) -> str:
-    """With the trim on a bound the closed loop has a kink there, so eigenvalues show nothing."""
-    d, report, units = problem.dim, law.report, problem.units
+def _judge_by_simulation(solved: Solved) -> str:
+    law, problem, report = solved.law, solved.model, solved.law.report
+    units = problem.units
+    stable, evidence = by_simulation(
+        problem, lambda x: units.user_input(law.standard_control(units.standard_state(x)))
+    )
+    if stable and solved.spectrum is not None:
+        stable, evidence = None, f"{evidence}, but only on the reduced model"
+    verdict = {True: "yes, by simulation", False: "NO", None: "not established"}[stable]
+    report.abscissa, report.stabilising = np.nan, stable
+    report.details["stability"] = f"{verdict}: {evidence}"
+    if stable is None:
+        return f"whether the law stabilises {problem.target} is not established: {evidence}"
+    return "" if stable else f"the law does not stabilise {problem.target}: {evidence}"
+
+
+def by_simulation(problem: Standard, feedback: Batched) -> tuple[bool | None, str]:
+    """Whether a feedback in the user's units is stabilising, or None; and the evidence.
+
+    With the trim on a bound the closed loop has a kink there, so eigenvalues show nothing.
+    """
+    d, units = problem.dim, problem.units
     directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, d))
     directions = np.vstack(
         [np.eye(d)[:_DIRECTIONS], directions / np.abs(directions).max(axis=1)[:, None]]
     )
-    starts = _NEAR * np.vstack([directions, -directions])
-    starts = problem.drawn_in(starts)
+    starts = problem.drawn_in(_NEAR * np.vstack([directions, -directions]))
     try:
         length = SETTLING * Regulator.settling(problem, starts).settling_time
     except ValueError:  # there is no LQR to give the time scale
         length = SETTLING
-    control = Control(lambda x, t: units.user_input(law.standard_control(units.standard_state(x))))
-    report.abscissa, unlimited = np.nan, replace(problem, region=None)
+    control, unlimited = Control(lambda x, t: feedback(x)), replace(problem, region=None)
+    kink = "the trim lies on a bound, and"
     for x0 in units.user_state(starts):
         for patience in _PATIENCE:
             run = integrate(unlimited, control, x0, Times(patience * length * units.time), _RTOL)
@@ -77,19 +96,9 @@ def _by_simulation(problem: Standard, law: Law) -> str:
             if decided:
                 break
         if not run.stabilised:
-            evidence = "the trim lies on a bound, and the run from "
-            evidence += f"x = {checks.show(x0)} ends as {run.outcome!r}"
-            report.stabilising = False if decided else None
-            report.details["stability"] = f"{'NO' if decided else 'not established'}: {evidence}"
-            if decided:
-                return f"the law does not stabilise {problem.target}: {evidence}"
-            return f"whether the law stabilises {problem.target} is not established: {evidence}"
-    report.stabilising = True
-    report.details["stability"] = (
-        f"yes, by simulation, as the trim lies on a bound: {len(starts)} runs from near "
-        f"{problem.target} all return"
-    )
-    return ""
+            evidence = f"{kink} the run from x = {checks.show(x0)} ends as {run.outcome!r}"
+            return False if decided else None, evidence
+    return True, f"{kink} {len(starts)} runs from near {problem.target} all return"
 
 
 def record(report: Report, spectrum: Spectrum) -> None:
