@@ -15,6 +15,7 @@ from ..law.law import Law
 from ..law.report import Report
 from ..law.schedule import Schedule
 from ..law.track import Track
+from ..methods import stability
 from ..methods.solve import solved_by
 from ..methods.trajectory.iteration import Trajectory
 from ..paper.assembly import SolverWarning
@@ -36,13 +37,17 @@ class _SelfContained(Trajectory):
 
 
 class Check(NamedTuple):
-    """Of the blend at s. `stable` is None where eigenvalues do not show it."""
+    """Of the blend at s. Gaps that are not established are NaN, and such a `stable` is None."""
 
     s: float
     median_gap: float
     gap_90: float
     worst_gap: float
     stable: bool | None
+
+    @property
+    def established(self) -> bool:
+        return not np.isnan(self.median_gap)
 
     def within(self, gap: float) -> bool:
         close = self.gap_90 <= gap and self.median_gap <= _MEDIAN * gap
@@ -108,7 +113,8 @@ def schedule(
                 bar.set_postfix_str(f"checking s = {(s := (low + high) / 2):.6g}")
                 check = _check(problem_at(s), blended().at(s), s, seed)
                 own = max(laws[end].report.details.get("gap_90", 0.0) for end in (low, high))
-                if len(laws) >= max_values or check.within(max(gap, _INHERITED * own)):
+                settled = check.within(max(gap, _INHERITED * own)) or not check.established
+                if settled or len(laws) >= max_values:
                     found.append(check)
                 else:
                     laws[s] = law_for(s)
@@ -133,11 +139,14 @@ def _track(problem_at: ProblemAt, values: Array) -> tuple[Track, float]:
 
 def _check(problem: Problem, law: Law, s: float, seed: int) -> Check:
     found = assess(problem, law, _CHECKED, optima=_CHECKED, seed=seed, progress=False)
-    # Where the law beats the search, its gap is too small to measure.
-    gaps = np.append(found.gaps, np.zeros(min(found.outdone, len(found.gaps))))
-    levels = np.quantile(gaps, [0.5, _MOST, 1], method="higher") if len(gaps) else [np.nan] * 3
-    median, most, worst = map(float, levels)
-    return Check(s, median, most, worst, Spectrum(found.eigenvalues, found.stability_doubt).stable)
+    levels = np.full(3, np.nan)
+    if len(found.gaps) > found.outdone:  # as in the audit
+        levels = np.quantile(found.gaps, [0.5, _MOST, 1], method="higher")
+    stable = Spectrum(found.eigenvalues, found.stability_doubt).stable
+    if problem.standard.trim_on_bound and not problem.large:
+        stable = stability.by_simulation(problem.standard, law)[0]
+    median, most, worst = levels.tolist()
+    return Check(s, median, most, worst, stable)
 
 
 def _judge(
@@ -158,6 +167,9 @@ def _judge(
 
     short = [check for check in found if not check.within(gap)]
     for check in short:
+        if not check.established:
+            report.remark(f"at s = {check.s:.6g} the search gave too few optima to establish a gap")
+            continue
         loses = ", and it loses a start that can be saved" * bool(np.isinf(check.worst_gap))
         report.remark(
             f"at s = {check.s:.6g} the median gap is {check.median_gap:.2%}, nine starts in ten "
@@ -173,5 +185,5 @@ def _judge(
         )
     outcomes = [own.outcome for own in reports.values() if not own.converged]
     if short:
-        outcomes.append("unverified" if np.isnan(report.median_gap) else "suboptimal")
+        outcomes.append("suboptimal" if any(c.established for c in short) else "unverified")
     report.outcome = [*outcomes, "converged"][0]
