@@ -1,0 +1,75 @@
+"""The trajectory method with its defaults, on plants of many kinds."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ... import models
+from ...evaluate.assess import assess
+from ...evaluate.simulate import simulate
+from ...law.law import Law
+from ...problem.problem import Problem
+from ...rollout.gaps import outdone
+from ...tensor.linalg import Array
+from .. import fingerprint
+from ..case import Declaration
+from ..store import Store
+from . import plants
+from .common import MEDIAN_GAP, SHARE_SAVED, Data, summary
+
+PLANTS: dict[str, Callable[[], Problem]] = {
+    "oscillator": plants.oscillator,
+    "aircraft": plants.aircraft,
+    "flock": plants.flock,
+    "burgers": plants.burgers,
+    "allen_cahn": partial(models.allen_cahn, 20, u_max=2),
+    "lorenz": plants.chaotic_lorenz,
+    "pendulum": plants.weak_pendulum,
+    "cart_pole": plants.cart_pole,
+    "vtol": plants.vtol,
+    "rotary_pendulum": plants.rotary_pendulum,
+    "speed_limit": plants.speed_limit,
+    "obstacle": plants.obstacle,
+    "short_rail": plants.short_rail,
+}
+_UNDER_LIMITS = 10  # times as many starts, since a limit that is broken only rarely matters too
+
+
+@Declaration(
+    "survey",
+    lambda plant: fingerprint.of(PLANTS[plant]()),
+    {"saved": SHARE_SAVED, "median_gap": MEDIAN_GAP},
+)
+def survey(
+    store: Store, plant: str, states: int = 100, seed: int = 0, method: str = "trajectory"
+) -> Data:
+    """Gaps from so many fresh `states`, and the share saved of the starts that can be saved."""
+    problem = PLANTS[plant]()
+    label = {"model": plant, "gamma": None, "domain": None}  # `hard_problem` has the same laws
+    law = store.law(problem, label, method=method, seed=seed)
+    x = problem.sample(states * (_UNDER_LIMITS if problem.standard.region else 1), 1 + seed)
+    judged = np.vstack([x[:states], _lost(problem, law, x[states:])])
+    found = assess(problem, law, judged, optima=len(judged), seed=seed, progress=False)
+    hopeless = np.isinf(found.optimal_costs)
+    lost = np.isinf(found.costs) & ~hopeless
+    known = ~hopeless & ~outdone(found.searched_costs, found.costs)
+    gaps = found.costs[:states][known[:states]] / found.optimal_costs[:states][known[:states]] - 1
+    return summary(law) | {
+        "outcome": law.report.outcome,
+        "kind": law.report.details.get("kept", "smooth"),
+        "starts": len(x),
+        "saved": 1 - lost.sum() / (len(x) - hopeless.sum()),
+        "hopeless": hopeless.sum(),
+        "gaps": gaps,
+        "with_gap": len(gaps),
+        "median_gap": np.median(gaps),
+        "gap_90": np.quantile(gaps, 0.9, method="lower"),
+        "worst_gap": gaps[np.isfinite(gaps)].max(),
+        "audited_gap": law.report.median_gap,
+    }
+
+
+def _lost(problem: Problem, law: Law, x: Array) -> Array:
+    runs = (simulate(problem, law, x0, rtol=problem.plant.rough_rtol) for x0 in x)
+    return x[np.array([not run.stabilised for run in runs], bool)]
