@@ -18,6 +18,7 @@ from tthjb.compendium.experiments.plants import (  # noqa: F401
     sparse_plant,
     speed_limit,
     squares,
+    vtol,
     weak_pendulum,
 )
 from tthjb.methods.trajectory import audit, exploration, stopping, switching

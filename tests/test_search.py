@@ -1,12 +1,19 @@
 """The search behind open_loop and assess, on problems with many local optima."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import systems
+from seeding import shifted
 
 import tthjb
-from tthjb.rollout.search import replay
+from tthjb.rollout.flow import Flow
+from tthjb.rollout.search import multistart, replay
+from tthjb.rollout.search.linearisation import Linearisation
 from tthjb.rollout.search.multistart import Search
+from tthjb.rollout.search.plans import terminal
+from tthjb.standard import differences
 
 HANGING = np.pi - 0.01
 
@@ -38,6 +45,43 @@ def test_open_loop_is_never_worse_than_its_guess():
 
     alone, guided = (tthjb.open_loop(problem, [2], guess=guess) for guess in (None, optimal))
     assert guided.cost <= tthjb.simulate(problem, optimal, [2], 40).cost * (1 + 1e-7) < alone.cost
+
+
+def test_an_aircraft_is_saved_from_starts_where_lqr_tumbles():
+    problem = systems.vtol()
+    found = tthjb.assess(
+        problem, lambda x: np.tile([0, 39.2], (len(x), 1)), 20, t_final=1, seed=shifted(0)
+    )
+    assert not np.isfinite(found.costs).any()  # so the search had no law to guess from
+    assert np.isfinite(found.searched_costs).mean() >= 0.65
+
+
+@pytest.mark.parametrize("pull", [1, 20])
+def test_the_gradient_of_the_terminal_cost(pull, rng):
+    problem = systems.cart_pole().standard
+    start, ends = problem.draw(rng, 1), problem.draw(rng, 20) * np.logspace(-3, -0.1, 20)[:, None]
+    flow = replace(Flow.of(problem, ends), pull=pull)
+
+    def paths(x):
+        return np.array([np.broadcast_to(start, x.shape), x])
+
+    gradient = sum(slope for slope, _ in Linearisation(flow, None).terminal(paths(ends)))
+    exact = differences.jacobian(lambda x: terminal(flow, paths(x))[0], ends, 1e-7)
+    assert systems.relative(gradient, exact) < 1e-5
+
+
+def test_a_plan_that_a_finer_grid_spoils_gives_way_to_the_next(monkeypatch):
+    spoilt = []
+
+    def spoil_the_first(model, plans, tol):
+        spoilt.append(plans)
+        factor = 3 if len(spoilt) == 1 else 1
+        return replace(plans, w=factor * plans.w, cost=factor * plans.cost)
+
+    monkeypatch.setattr(multistart, "keep_limits", spoil_the_first)
+    run = tthjb.open_loop(tthjb.Problem.linear([[1.0]], [1], gamma=1), [1])
+    assert run.cost == pytest.approx(1 + np.sqrt(2), rel=2e-3)  # Riccati
+    assert len(spoilt) == 2
 
 
 def test_a_slow_run_is_not_counted_as_lost():
