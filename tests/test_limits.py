@@ -10,7 +10,10 @@ from systems import relative, solve, squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
+from tthjb.methods import stability
+from tthjb.rollout.plant import Solved
 from tthjb.standard.region import Region
+from tthjb.standard.spectrum import Spectrum
 
 INF = np.inf
 OPTIMUM = 21.479339  # of the speed limit from (3, 0), by its three arcs
@@ -195,3 +198,13 @@ def test_one_sided_control_of_an_unstable_plant_is_not_called_stable():
     """Its eigenvalues are stable on the side where the dose acts."""
     with pytest.warns(SolverWarning, match="does not stabilise.*trim lies on a bound"):
         assert tthjb.lqr(dosed(0.2).replace(x_min=None)).report.stabilising is False
+
+
+def test_runs_of_a_reduced_model_do_not_show_that_the_plant_is_stable():
+    problem = dosed(-0.2).replace(x_min=None)
+    law = tthjb.lqr(problem)
+    assert law.report.stabilising
+    warning = stability.judge(Solved(law, problem.standard, Spectrum(np.array([-1.0]))))
+    assert law.report.stabilising is None
+    assert "is not established" in warning
+    assert warning.endswith("only on the reduced model")

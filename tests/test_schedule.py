@@ -1,6 +1,7 @@
 """Schedules of laws, and runs whose setpoint changes."""
 
 import json
+from dataclasses import replace
 
 import control
 import numpy as np
@@ -43,6 +44,27 @@ def test_values_are_added_until_the_gaps_are_small(laws, rng):
     )
     for s in rng.uniform(0, 1.5, 3):
         assert tthjb.assess(spring(s), laws.at(s), 9, optima=9, progress=False).median_gap < 0.005
+
+
+def drifting(s, **options):
+    return Problem.linear([[-s]], [1], gamma=1, domain=1, **options)
+
+
+def test_a_check_whose_search_fails_establishes_no_gap(monkeypatch):
+    def beaten(*arguments, **options):
+        found = tthjb.assess(*arguments, **options)
+        return replace(found, searched_costs=np.append(2 * found.costs[:6], found.costs[6:]))
+
+    monkeypatch.setattr(scheduling, "assess", beaten)
+    with pytest.warns(SolverWarning, match="unverified.*too few optima"):
+        laws = made(drifting, [1, 1.1])
+    assert np.isnan(laws.report.median_gap)
+    assert len(laws.values) == 2
+
+
+def test_with_the_trim_on_a_bound_runs_show_that_a_blend_is_stable():
+    laws = made(lambda s: drifting(s, u_min=0, constraint="clip"), [1, 1.1])
+    assert (laws.report.outcome, laws.report.stabilising) == ("converged", True)
 
 
 def test_it_has_no_offset_and_is_each_law_at_its_value(laws, rng):
