@@ -128,6 +128,7 @@ class _Batch:
         self.now = self._measure(starts.copy())
         self.peak, self.level = self.now.running, self._first_levels()
         self.furthest = np.abs(starts)  # of each state
+        self.floor = self._least_clearances()
         self.finest, self.allowed_steps = self.level.min() - _COLLAPSE, flow.max_steps
 
     def _control(self, x: Array) -> Array:
@@ -141,6 +142,13 @@ class _Batch:
             flow.problem.region.clearance(x) if flow.problem.region else np.empty((len(x), 0))
         )
         return _Point(x, flow.rest(x, u), flow.problem.running_cost(x, u), closed, clearance)
+
+    def _least_clearances(self) -> Array:
+        """The flow's allowance, but less where the start or the target lies near a limit."""
+        room, region = self.now.clearance, self.flow.problem.region
+        if region is not None:
+            room = np.minimum(room, region.clearance(region.centre[None]))
+        return np.clip(room / 2, 0, self.flow.allowance) - _ERROR - SLACK
 
     def _first_levels(self) -> Indices:
         flow, now = self.flow, self.now
@@ -209,7 +217,7 @@ class _Batch:
         spent[late] *= 1 if flow.exact else _LENIENCY
         arrived = WITH_LQR(self.now.x * np.sqrt(fade)[:, None], self.furthest, left, spent)
         blew_up = escaped(flow.size(self.now.x), self.first_size[rows]) | (self.level < self.finest)
-        violated = (self.now.clearance < -_ERROR - SLACK).any(axis=1)
+        violated = (self.now.clearance < self.floor[rows]).any(axis=1)
         arrived &= ~violated
         if not (ended := arrived | late | blew_up | violated).any():
             return

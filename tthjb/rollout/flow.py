@@ -37,6 +37,7 @@ class Flow:
         strictness: divides the error that a step may make.
         exact: whether dx/dt comes from the user's own functions, with nothing inferred.
         wall: the search's price on nearing a limit, if there are any.
+        allowance: a run that comes this near a limit counts as having broken it.
         pull: multiplies the search's terminal cost away from the target.
     """
 
@@ -51,6 +52,7 @@ class Flow:
     strictness: float = 1.0
     exact: bool = False
     wall: Wall | None = None
+    allowance: float = 0.0
     pull: float = 1.0
 
     @classmethod

@@ -49,6 +49,9 @@ _FAULT = 0.05  # a gap that makes a start one
 _FAULT_SPREAD, _REST_SPREAD = (-1.5, -0.6), (-2.3, -0.7)
 _EMPHASIS, _LARGE_SAVING = 5, 0.2  # the weight of a path that beats the law by so much
 _NO_WORSE = 1.03  # a path's cost over the law's, with room for the errors of both
+# Limits are broken rarely and narrowly. So this many more starts judge a law that has any, and a
+# clearance below the error of these runs counts as none.
+_JUDGING_LIMITS, _ALLOWANCE = 896, 2e-3
 _STRICTNESS, _RUN_STEPS = 2.0, 1500  # of the runs, which must tell one round from the next
 
 
@@ -100,7 +103,7 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True)
 class Explorer:
-    """`judging` are the held-out starts, followed by some near the points of `rest`."""
+    """`judging` are the held-out starts, some near the points of `rest`, and more for limits."""
 
     flow: Flow
     model: Linearisation
@@ -114,6 +117,8 @@ class Explorer:
         rest = rest_points.find(flow, held_out)
         plain = cls(flow, model.on(flow.relaxed(_RESERVE)), starts, rest, held_out)
         more = plain._near(rest, int(_NEAR_REST * len(held_out)), _REST_SPREAD, rng)
+        if flow.problem.region is not None:
+            more = np.vstack([more, starts.draw(rng, _JUDGING_LIMITS)])
         return replace(plain, judging=np.vstack([held_out, more]))
 
     def with_margin(self, margin: float) -> Explorer:
@@ -210,7 +215,7 @@ class Explorer:
 
     def _run(self, demand: Batched, starts: Array) -> Paths:
         flow = replace(self.flow.private(), strictness=_STRICTNESS, max_steps=_RUN_STEPS)
-        return follow(flow, demand, starts)
+        return follow(replace(flow, allowance=_ALLOWANCE), demand, starts)
 
     def _search(
         self,
