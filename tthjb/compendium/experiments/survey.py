@@ -1,6 +1,7 @@
 """The trajectory method with its defaults, on plants of many kinds."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,8 @@ from ...evaluate.assess import assess
 from ...evaluate.simulate import simulate
 from ...law.law import Law
 from ...problem.problem import Problem
+from ...rollout.batch import follow
+from ...rollout.flow import Flow
 from ...rollout.gaps import outdone
 from ...tensor.linalg import Array
 from .. import fingerprint
@@ -34,6 +37,7 @@ PLANTS: dict[str, Callable[[], Problem]] = {
     "short_rail": plants.short_rail,
 }
 _UNDER_LIMITS = 10  # times as many starts, since a limit that is broken only rarely matters too
+_STRICTNESS, _NEAR = 50.0, 1e-3  # of the batched runs from those, and a clearance that is suspect
 
 
 @Declaration(
@@ -71,5 +75,17 @@ def survey(
 
 
 def _lost(problem: Problem, law: Law, x: Array) -> Array:
-    runs = (simulate(problem, law, x0, rtol=problem.plant.rough_rtol) for x0 in x)
-    return x[np.array([not run.stabilised for run in runs], bool)]
+    """`simulate` decides, for the starts whose batched run fails or comes near a limit."""
+    if not len(x):
+        return x
+    standard, units = problem.standard, problem.standard.units
+    z = units.standard_state(x)
+
+    def demand(y: Array) -> Array:
+        u = law(units.user_state(np.nan_to_num(y)))
+        return standard.penalty.demand(units.standard_input(u))
+
+    flow = replace(Flow.of(standard, z).careful(), strictness=_STRICTNESS, allowance=_NEAR)
+    suspects = x[np.isinf(follow(flow, demand, z).cost)]
+    runs = (simulate(problem, law, x0, rtol=problem.plant.rough_rtol) for x0 in suspects)
+    return suspects[np.array([not run.stabilised for run in runs], bool)]
