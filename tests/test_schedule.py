@@ -62,6 +62,17 @@ def test_a_check_whose_search_fails_establishes_no_gap(monkeypatch):
     assert len(laws.values) == 2
 
 
+def test_a_lost_start_counts_even_where_no_gap_is_established(monkeypatch):
+    def losing(*arguments, **options):
+        found = tthjb.assess(*arguments, **options)
+        costs = np.append(np.inf, found.costs[1:])
+        return replace(found, searched_costs=2 * found.costs, costs=costs)
+
+    monkeypatch.setattr(scheduling, "assess", losing)
+    with pytest.warns(SolverWarning, match="suboptimal.*too few optima.*loses 1 of 10 starts"):
+        assert len(made(drifting, [1, 1.1], max_values=3).values) == 3
+
+
 def test_with_the_trim_on_a_bound_runs_show_that_a_blend_is_stable():
     laws = made(lambda s: drifting(s, u_min=0, constraint="clip"), [1, 1.1])
     assert (laws.report.outcome, laws.report.stabilising) == ("converged", True)

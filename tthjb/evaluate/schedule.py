@@ -23,6 +23,7 @@ from ..problem.problem import Problem
 from ..standard.spectrum import Spectrum
 from ..tensor.linalg import Array
 from .assess import assess
+from .assessment import verdict_on
 from .family import ProblemAt, alike, operating_point
 
 _CHECKED = 48  # starts, between two values
@@ -37,21 +38,26 @@ class _SelfContained(Trajectory):
 
 
 class Check(NamedTuple):
-    """Of the blend at s. Gaps that are not established are NaN, and such a `stable` is None."""
+    """Of the blend at s. Gaps that are not established are NaN, and such a `stable` is None.
+
+    `lost` counts the starts that it loses, though they can be saved.
+    """
 
     s: float
     median_gap: float
     gap_90: float
     worst_gap: float
+    lost: int
     stable: bool | None
 
     @property
     def established(self) -> bool:
         return not np.isnan(self.median_gap)
 
-    def within(self, gap: float) -> bool:
-        close = self.gap_90 <= gap and self.median_gap <= _MEDIAN * gap
-        return close and np.isfinite(self.worst_gap) and self.stable is not False
+    def fails(self, gap: float) -> bool:
+        """Whether it is shown to fall short. It may also be unknown, and not `established`."""
+        far = self.gap_90 > gap or self.median_gap > _MEDIAN * gap
+        return far or self.lost > 0 or self.stable is False
 
 
 def schedule(
@@ -113,8 +119,7 @@ def schedule(
                 bar.set_postfix_str(f"checking s = {(s := (low + high) / 2):.6g}")
                 check = _check(problem_at(s), blended().at(s), s, seed)
                 own = max(laws[end].report.details.get("gap_90", 0.0) for end in (low, high))
-                settled = check.within(max(gap, _INHERITED * own)) or not check.established
-                if settled or len(laws) >= max_values:
+                if not check.fails(max(gap, _INHERITED * own)) or len(laws) >= max_values:
                     found.append(check)
                 else:
                     laws[s] = law_for(s)
@@ -139,14 +144,13 @@ def _track(problem_at: ProblemAt, values: Array) -> tuple[Track, float]:
 
 def _check(problem: Problem, law: Law, s: float, seed: int) -> Check:
     found = assess(problem, law, _CHECKED, optima=_CHECKED, seed=seed, progress=False)
-    levels = np.full(3, np.nan)
-    if len(found.gaps) > found.outdone:  # as in the audit
-        levels = np.quantile(found.gaps, [0.5, _MOST, 1], method="higher")
-    stable = Spectrum(found.eigenvalues, found.stability_doubt).stable
+    verdict = verdict_on(found, _CHECKED)
     if problem.standard.trim_on_bound and not problem.large:
         stable = stability.by_simulation(problem.standard, law)[0]
-    median, most, worst = levels.tolist()
-    return Check(s, median, most, worst, stable)
+    else:
+        stable = Spectrum(found.eigenvalues, found.stability_doubt).stable
+    median, most, worst = map(verdict.quantile, (0.5, _MOST, 1))
+    return Check(s, median, most, worst, verdict.lost, stable)
 
 
 def _judge(
@@ -165,16 +169,17 @@ def _judge(
     if not report.stabilising:
         report.remark(f"stable at the target: {report.details['stability']}")
 
-    short = [check for check in found if not check.within(gap)]
-    for check in short:
+    for check in found:
+        where = f"at s = {check.s:.6g}"
         if not check.established:
-            report.remark(f"at s = {check.s:.6g} the search gave too few optima to establish a gap")
-            continue
-        loses = ", and it loses a start that can be saved" * bool(np.isinf(check.worst_gap))
-        report.remark(
-            f"at s = {check.s:.6g} the median gap is {check.median_gap:.2%}, nine starts in ten "
-            f"are within {check.gap_90:.2%}{loses}"
-        )
+            report.remark(f"{where} the search gave too few optima to establish a gap")
+        elif check.fails(gap):
+            report.remark(
+                f"{where} the median gap is {check.median_gap:.2%}, and nine starts in ten are "
+                f"within {check.gap_90:.2%}"
+            )
+        if check.lost:
+            report.remark(f"{where} it loses {check.lost} of {_CHECKED} starts that can be saved")
     for s, own in reports.items():
         if own.message:
             report.remark(f"at s = {s:.6g}, {own.message}")
@@ -184,6 +189,6 @@ def _judge(
             "of its range"
         )
     outcomes = [own.outcome for own in reports.values() if not own.converged]
-    if short:
-        outcomes.append("suboptimal" if any(c.established for c in short) else "unverified")
+    outcomes += ["suboptimal" for check in found if check.fails(gap)]
+    outcomes += ["unverified" for check in found if not check.established]
     report.outcome = [*outcomes, "converged"][0]
