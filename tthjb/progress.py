@@ -11,15 +11,15 @@ _TICK = 1.0  # seconds
 
 
 @contextmanager
-def line(name: str, style: str, shown: bool) -> Iterator[Any]:
-    """A tqdm bar, with `style` as its format."""
+def line(name: str, style: str | None, shown: bool, total: int | None = None) -> Iterator[Any]:
+    """A tqdm bar, with `style` as its format if there is one."""
     over = Event()
 
     def tick() -> None:
         while not over.wait(_TICK):
             bar.refresh()
 
-    with tqdm(desc=name, bar_format=style, disable=not shown) as bar:
+    with tqdm(desc=name, total=total, bar_format=style, disable=not shown) as bar:
         ticker = Thread(target=tick, daemon=True)
         if shown:
             ticker.start()

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
+from .. import progress as lines
 from ..arguments import checks
 from ..methods import support
 from ..methods.lqr import lqr
@@ -107,8 +108,8 @@ def assess(
     (costs, lqr_costs, searched_costs), outcomes = np.full((3, len(x)), np.nan), []
     searched = min(optima, len(x))
     found = Optima(np.zeros(0), np.zeros(0, bool))
-    bar = tqdm(desc="assess", total=len(x) + searched, disable=not progress)
-    with threadpool_limits(plant.threads), bar:
+    line = lines.line("assess", None, progress, len(x) + searched)
+    with threadpool_limits(plant.threads), line as bar:
         hopeless = np.zeros(len(x), bool) if linear is None or not rests else plant.lost_by_lqr(x)
         for i, x0 in enumerate(x):
             own = run(law, x0)
