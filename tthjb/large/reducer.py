@@ -72,22 +72,23 @@ class Reducer:
         return project(self.stated, self.units, plant, lift, np.vstack(parts), self.round)
 
     def verified(
-        self, design: Callable[[Model], Law], starts: Callable[[], Array], halvings: int = 0
+        self, design: Callable[[Model], Law], starts: Callable[[], Array], stand_in: bool = False
     ) -> tuple[Law, Check | None]:
         """A law for the reduced model, which is enlarged while that can mend the law's check.
 
-        A solve that is cut short has no check.
+        A solve that is cut short has no check. A `stand_in` is not the user's law, so it is not
+        kept on Ctrl-C, and the starts that it loses are drawn nearer.
         """
         while True:
             law, y = design(self.model), starts()
             if law.report.outcome in ("interrupted", "time_limit"):
                 return law, None
             self.stage(f"order {self.model.order}: check on the full plant")
-            for _ in range(1 + halvings):
+            for _ in range(1 + _HALVINGS * stand_in):
                 try:
                     check = compare(self.problem, self.plant, self.model, law, y, self.bar.update)
                 except KeyboardInterrupt:
-                    if halvings:  # this law is only a stand-in
+                    if stand_in:
                         raise
                     law.report.outcome = "interrupted"
                     return law, None
@@ -103,8 +104,8 @@ class Reducer:
     def required(
         self, design: Callable[[Model], Law], starts: Callable[[], Array]
     ) -> tuple[Law, Check]:
-        """For a law that need not save every start. Those that it loses are drawn nearer."""
-        law, check = self.verified(design, starts, _HALVINGS)
+        """For a law that need not save every start."""
+        law, check = self.verified(design, starts, stand_in=True)
         if check is None or not check.passed:
             raise spectrum.Irreducible(
                 f"the plant does not reduce: at order {self.model.order}, {check}. Reduction needs "

@@ -145,10 +145,9 @@ class _Batch:
 
     def _least_clearances(self) -> Array:
         """The flow's allowance, but less where the start or the target lies near a limit."""
-        room, region = self.now.clearance, self.flow.problem.region
-        if region is not None:
-            room = np.minimum(room, region.clearance(region.centre[None]))
-        return np.clip(room / 2, 0, self.flow.allowance) - _ERROR - SLACK
+        room, region = self.now.clearance / 2, self.flow.problem.region
+        most = self.flow.allowance if region is None else region.margins(self.flow.allowance)
+        return np.clip(room, 0, most) - _ERROR - SLACK
 
     def _first_levels(self) -> Indices:
         flow, now = self.flow, self.now

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..arguments import callbacks
 from ..law.law import Law
 from ..law.schedule import Schedule
+from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
 
@@ -53,6 +54,17 @@ def controller(problem: Standard, law: Feedback) -> Control:
 
     ends = units.u_min, units.u_max
     return Control(lambda x, t: np.clip(function(x, t).reshape(len(x), m), *ends), timed)
+
+
+def demand_of(problem: Standard, control: Control) -> Batched:
+    """The demand w that gives this control, at standard states. Those of lost runs may be NaN."""
+    units = problem.units
+
+    def demand(z: Array) -> Array:
+        u = control(units.user_state(np.nan_to_num(z)))
+        return problem.penalty.demand(units.standard_input(u))
+
+    return demand
 
 
 def _takes_time(law: Callable[..., ArrayLike]) -> bool:

@@ -9,7 +9,7 @@ from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..standard.regulator import Regulator
 from ..tensor.linalg import Array
-from .controller import Feedback, controller, require_stationary
+from .controller import Feedback, controller, demand_of, require_stationary
 from .endings import SETTLING, SLACK, left_box
 from .flow import Flow
 from .integrator import distance_of, integrate
@@ -35,14 +35,9 @@ class Optima(NamedTuple):
 
 def search(problem: Standard, starts: Array, guess: Feedback, seed: int) -> Search:
     """One that suits these standard `starts`."""
-    units, control = problem.units, controller(problem, guess)
-    require_stationary(control, "the search, without a horizon,")
+    control = require_stationary(controller(problem, guess), "the search, without a horizon,")
+    law = None if guess is None else demand_of(problem, control)
     typical = np.vstack([starts[:8], problem.draw(np.random.default_rng(0), 8)])
-
-    def law(z: Array) -> Array:
-        u = units.standard_input(control(units.user_state(np.nan_to_num(z))))
-        return problem.penalty.demand(u)
-
     fewest = _FEWEST[problem.dim > FEW_STATES]
     guesses = int(np.clip(_BUDGET // starts.size, fewest, _MOST))
     attempts: tuple[Attempt, ...] = (USUAL,)
@@ -50,9 +45,7 @@ def search(problem: Standard, starts: Array, guess: Feedback, seed: int) -> Sear
         attempts = (Attempt(0.5), USUAL, Attempt(1.5))
     attempts += () if guess is None else (FOLLOWING,)
     model = Linearisation(Flow.of(problem, typical), typical)
-    return Search(
-        model, np.random.default_rng(seed), guesses, None if guess is None else law, attempts
-    )
+    return Search(model, np.random.default_rng(seed), guesses, law, attempts)
 
 
 def runs(search: Search, x0: Array) -> list[Run]:

@@ -26,8 +26,7 @@ class Wall:
 
     @cached_property
     def margins(self) -> Array:
-        """For each limit. The target must stay free of charge, however near it lies."""
-        return np.minimum(self.margin, self.region.clearance(self.region.centre[None])[0] / 2)
+        return self.region.margins(self.margin)
 
     def depth(self, x: Array, shifts: Array | float = 0.0) -> Array:
         return np.maximum(self.margins + shifts - self.region.clearance(x), 0)

@@ -49,6 +49,10 @@ class Region:
         own = self.continued(self.safe)(x.reshape(-1, x.shape[-1]))
         return np.concatenate([found, own.reshape(*x.shape[:-1], -1)], axis=-1)
 
+    def margins(self, most: float) -> Array:
+        """For each limit: that clearance, or less, so that the centre lies well clear of it."""
+        return np.clip(self.clearance(self.centre[None])[0] / 2, 0, most)
+
     def slopes(self, x: Array) -> Array:
         """(N, limits, d): the gradient of each clearance."""
         states, signs, _ = self._sides

@@ -8,12 +8,13 @@ import numpy as np
 
 from ... import models
 from ...evaluate.assess import assess
+from ...evaluate.assessment import verdict_on
 from ...evaluate.simulate import simulate
 from ...law.law import Law
 from ...problem.problem import Problem
 from ...rollout.batch import follow
+from ...rollout.controller import controller, demand_of
 from ...rollout.flow import Flow
-from ...rollout.gaps import outdone
 from ...tensor.linalg import Array
 from .. import fingerprint
 from ..case import Declaration
@@ -55,15 +56,13 @@ def survey(
     x = problem.sample(states * (_UNDER_LIMITS if problem.standard.region else 1), 1 + seed)
     judged = np.vstack([x[:states], _lost(problem, law, x[states:])])
     found = assess(problem, law, judged, optima=len(judged), seed=seed, progress=False)
-    hopeless = np.isinf(found.optimal_costs)
-    lost = np.isinf(found.costs) & ~hopeless
-    known = ~hopeless & ~outdone(found.searched_costs, found.costs)
-    gaps = found.costs[:states][known[:states]] / found.optimal_costs[:states][known[:states]] - 1
+    verdict, hopeless = verdict_on(found, states), np.isinf(found.optimal_costs)
+    gaps = verdict.gaps
     return summary(law) | {
         "outcome": law.report.outcome,
         "kind": law.report.details.get("kept", "smooth"),
         "starts": len(x),
-        "saved": 1 - lost.sum() / (len(x) - hopeless.sum()),
+        "saved": 1 - verdict.lost / (len(x) - hopeless.sum()),
         "hopeless": hopeless.sum(),
         "gaps": gaps,
         "with_gap": len(gaps),
@@ -78,13 +77,8 @@ def _lost(problem: Problem, law: Law, x: Array) -> Array:
     """`simulate` decides, for the starts whose batched run fails or comes near a limit."""
     if not len(x):
         return x
-    standard, units = problem.standard, problem.standard.units
-    z = units.standard_state(x)
-
-    def demand(y: Array) -> Array:
-        u = law(units.user_state(np.nan_to_num(y)))
-        return standard.penalty.demand(units.standard_input(u))
-
+    standard = problem.standard
+    z, demand = standard.units.standard_state(x), demand_of(standard, controller(standard, law))
     flow = replace(Flow.of(standard, z).careful(), strictness=_STRICTNESS, allowance=_NEAR)
     suspects = x[np.isinf(follow(flow, demand, z).cost)]
     runs = (simulate(problem, law, x0, rtol=problem.plant.rough_rtol) for x0 in suspects)

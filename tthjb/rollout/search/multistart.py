@@ -79,8 +79,10 @@ class Search:
         """
         if not len(starts):
             return
-        best, escaped, found = np.full(len(starts), np.inf), np.ones(len(starts), bool), []
-        promised, settled = best.copy(), ~escaped
+        # A start has escaped while it has no plan at all, is saved by one that arrives, and is
+        # settled if that costs about what it promised before it was lengthened.
+        escaped, (saved, settled) = np.ones(len(starts), bool), np.zeros((2, len(starts)), bool)
+        promised, found = np.full(len(starts), np.inf), []
 
         def make(attempt: Attempt, wanted: Array) -> None:
             rows = np.flatnonzero(wanted)
@@ -98,7 +100,7 @@ class Search:
                 escaped[winners.start], promised[winners.start] = False, winners.cost
                 for search, plans in own._finish(winners, self.tails):
                     settled[plans.start] |= plans.cost <= _COSTLIER * promised[plans.start]
-                    best[plans.start] = np.minimum(best[plans.start], plans.cost)
+                    saved[plans.start] = True
                     found.append((search, plans))
 
         with np.errstate(all="ignore"):
@@ -108,11 +110,11 @@ class Search:
                 make(_SHORT, escaped.copy())
             for attempt in _FURTHER:  # the longest are only for starts that have no plan at all
                 wanted = ~settled & ~escaped
-                wanted &= np.isinf(best) | (attempt.horizon <= FOLLOWING.horizon)
+                wanted &= ~saved | (attempt.horizon <= FOLLOWING.horizon)
                 if wanted.mean() > self.tolerated:
                     make(attempt, wanted)
             found = _polished(found, len(starts), tol) if tol < ROUGH else found
-        yield from (plans for _, plans in _split_cheapest(found, len(starts))[0])
+        yield from (plans for _, plans in _rows(found, _cheapest(found, len(starts))))
 
     def costs(
         self, starts: Array, tol: float, done: Callable[[int], object] = int
@@ -225,18 +227,20 @@ class Search:
 Found = list[tuple[Search, Plans]]  # batches, each with the search that it came from
 
 
-def _split_cheapest(found: Found, starts: int) -> tuple[Found, Found]:
-    """The cheapest plan of each start, and the others."""
-    least = np.full(starts, np.inf)
+def _rows(found: Found, masks: list[Array]) -> Found:
+    pairs = zip(found, masks, strict=True)
+    return [(search, plans[mask]) for (search, plans), mask in pairs if mask.any()]
+
+
+def _cheapest(found: Found, starts: int) -> list[Array]:
+    """For each batch, which of its plans are the cheapest of their starts."""
+    least, masks = np.full(starts, np.inf), []
     for _, plans in found:
         np.minimum.at(least, plans.start, plans.cost)
-    cheapest, others = [], []
-    for search, plans in found:
-        wins = plans.cost == least[plans.start]
-        least[plans.start[wins]] = np.nan  # which settles a tie
-        cheapest += [(search, plans[wins])] if wins.any() else []
-        others += [] if wins.all() else [(search, plans[~wins])]
-    return cheapest, others
+    for _, plans in found:
+        masks.append(plans.cost == least[plans.start])
+        least[plans.start[masks[-1]]] = np.nan  # which settles a tie
+    return masks
 
 
 def _polished(rough: Found, starts: int, tol: float) -> Found:
@@ -246,11 +250,11 @@ def _polished(rough: Found, starts: int, tol: float) -> Found:
     """
     polished, least = [], np.full(starts, np.inf)
     while rough:
-        cheapest, others = _split_cheapest(rough, starts)
-        for search, plans in cheapest:
+        masks = _cheapest(rough, starts)
+        for search, plans in _rows(rough, masks):
             plans = keep_limits(search.model, search._refine(plans, tol, 0.98, _REGRIDS), tol)
             np.minimum.at(least, plans.start, plans.cost)
             polished += [(search, plans)] if len(plans) else []
-        hopeful = [(s, plans[_COSTLIER * plans.cost < least[plans.start]]) for s, plans in others]
-        rough = [(search, plans) for search, plans in hopeful if len(plans)]
+        hopeful = (_COSTLIER * plans.cost < least[plans.start] for _, plans in rough)
+        rough = _rows(rough, [worth & ~done for worth, done in zip(hopeful, masks, strict=True)])
     return polished
