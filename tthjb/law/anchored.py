@@ -93,7 +93,10 @@ class Anchored(Form):
 
 @dataclass(frozen=True)
 class Completed(Form):
-    """V = `steering` plus the correction of `rest`, which is constant along g and so moves no u."""
+    """V = `steering` plus the correction of `rest`, which is constant along g and so moves no u.
+
+    No method makes one, but stored controllers may hold it.
+    """
 
     kind: ClassVar[str] = "completed"
     steering: Anchored

@@ -96,13 +96,8 @@ def _value_rows(
     x, cost, v = samples.x[at], samples.cost[at], v[at]
     root = np.sqrt(_VALUE_WEIGHT * damping * unbias * samples.weight[at] * running[at])
     root /= np.maximum(cost, np.abs(v))
-    return rows_for_values(value, x, root, damping * root * (cost - v), samples.fold[at])
-
-
-def rows_for_values(value: Anchored, x: Array, factor: Array, target: Array, fold: Array) -> Rows:
-    """The equations factor · δV(x) = target."""
     envelope, y = value.radial(np.abs(np.vecdot(x @ value.matrix, x)))[2], value.squash(x)[0]
-    return Rows(y, factor * envelope, np.zeros_like(y), target, fold)
+    return Rows(y, root * envelope, np.zeros_like(y), damping * root * (cost - v), samples.fold[at])
 
 
 def _improvement(problem: Standard, samples: Samples, gradient: Array) -> _Improvement:

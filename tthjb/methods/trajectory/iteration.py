@@ -29,9 +29,7 @@ from ...tensor.linalg import Array
 from ..state import State
 from ..workers import Workers
 from . import exact, findings, options, stopping, switching, valuation
-from .adjoint import Samples
 from .audit import Audit, Auditor
-from .completion import complete
 from .exploration import Explorer
 from .smooth import Smooth, TrajectoryState
 from .starts import Starts
@@ -194,7 +192,7 @@ class Trajectory:
             findings.of_runs(report, self.flow, self.starts.held_out, costs, self.lqr_costs)
         else:
             visits, estimate = self._checked(steering, report)
-            others = self._values(state, steering, estimate) if self.chosen.fit_value else ()
+            others = self._values(steering, estimate) if self.chosen.fit_value else ()
             form, error = valuation.good_enough(chain([form], others), visits)
             report.details["value_error"] = error
         self.workers.close()
@@ -214,17 +212,12 @@ class Trajectory:
         findings.of_runs(report, self.flow, held_out, paths.cost, self.lqr_costs)
         return Visits.of(self.auditor.flow, paths), None
 
-    def _values(
-        self, state: State, steering: Steering, estimate: CostToGo | None
-    ) -> Iterator[Value]:
+    def _values(self, steering: Steering, estimate: CostToGo | None) -> Iterator[Value]:
         """The law with other Vs than its own, the cheapest first."""
-        smooth, rng = state.smooth if isinstance(state, SwitchingState) else state, self._rng(3)
-        if steering.name == "smooth" and isinstance(smooth, TrajectoryState) and smooth.samples:
-            yield complete(self.flow, steering.form, Samples.join(smooth.samples), rng)
         if estimate is not None:
             yield Estimated(steering.form, estimate)
         flow, effort = self.flow.adaptive(), self.chosen.trajectories
-        yield from valuation.fits(flow, steering, self.starts, effort, rng)
+        yield from valuation.fits(flow, steering, self.starts, effort, self._rng(3))
 
     def _report(self, state: State) -> Report:
         report = Report(self.name, details={"tol": self.chosen.tol, "seed": self.seed})
