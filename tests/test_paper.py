@@ -1,6 +1,8 @@
 """`tthjb.paper` called directly, on plain functions."""
 
 from collections import deque
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -9,8 +11,12 @@ from systems import relative, solve, squares
 
 import tthjb
 from tthjb.paper import algorithm, basis
+from tthjb.paper.assembly import Assembly
 from tthjb.paper.equation import Equation
 from tthjb.paper.penalty import Penalty
+from tthjb.paper.space import Space
+from tthjb.paper.system import ShiftedSystem
+from tthjb.tensor.lazy import compress
 
 pytestmark = pytest.mark.filterwarnings("ignore:the law does not stabilise")
 A, B = np.eye(4, k=1) + np.eye(4, k=-1) - 1.5 * np.eye(4), np.array([[1], [0.5], [0], [0]])
@@ -44,6 +50,21 @@ def test_against_newtons_method_on_all_coefficients(u_max, rng):
     law = solve(tthjb.Problem(4, cubic, B, squares, 1, 1, u_max=u_max), n=4, scheme="newton")
     x = equation.uniform(rng, 30)
     assert relative(gradient(equation, 4, x, rng), law.gradient(x)) < 1e-4
+
+
+@pytest.mark.parametrize("u_max", [np.inf, 0.5])
+def test_the_rounded_right_side_is_accurate_whatever_the_shift(u_max, rng):
+    equation = Equation(4, cubic, constant, squares, Penalty.within(u_max))
+    *_, last = islice(algorithm.policy_iteration(equation, 5, 1e-7, rng, shift=3), 8)
+    assembly = Assembly(equation, Space(4, 5, 10), 1e-7, rng)
+    system = ShiftedSystem(assembly, replace(last.state, shift=1e4), 1e-4, rng)
+
+    def dense(terms):
+        return sum(compress(term, 4, 1e-14).full() for term in terms)
+
+    exact, b = dense(system.sources), dense([assembly.cost, *system.control.sources])
+    system.round_right_side(1e-2)
+    assert 1e-6 < np.linalg.norm(dense(system.sources) - exact) / np.linalg.norm(b) < 1.2e-2
 
 
 def test_solve_takes_these_very_steps(monkeypatch):

@@ -55,6 +55,7 @@ def step(
     """One pass through lines 3 to 11."""
     accuracy = min(_OF_THE_INCREMENT * state.increment, _LOOSEST)
     system = ShiftedSystem(assembly, state, accuracy, rng)  # lines 4 and 5
+    system.round_right_side(accuracy)
 
     tolerance = amen.Tolerance(
         accuracy / np.sqrt(assembly.space.d),

@@ -34,10 +34,14 @@ _TRUNCATIONS = 6  # of V, each four times as fine, that are tried for ŵ
 
 @dataclass
 class Terms:
-    """What the control adds to the matrix and to the right side."""
+    """What the control adds to the matrix and to the right side.
+
+    The right side gains the `sources`, and the `offsets` that make up for the choice of p.
+    """
 
     operators: list[Operator] = field(default_factory=list)
     sources: list[Lazy] = field(default_factory=list)
+    offsets: list[Lazy] = field(default_factory=list)
     pivots: list[Pivots] = field(default_factory=list)  # per bounded input
     error: float = 0.0  # of their crosses
 
@@ -77,7 +81,7 @@ def control_terms(
                 k = TTMatrix([k.core(site) for site in range(space.d)])
             terms.operators.append(k)
             if bounded:
-                terms.sources.append(Applied(k, v))
+                terms.offsets.append(Applied(k, v))
     return terms
 
 
@@ -113,7 +117,7 @@ def _unbounded(assembly: Assembly, j: int, v: TT, tol: float, cap: int, terms: T
     p = space.unweigh(w.truncate(loose, _LEAST_RANK)) if cap else None
     rest = coarse * -1.0 if p is None else p - coarse
     fine = space.unweigh(_demand(assembly, j, v, tol / 5))
-    terms.sources.append(Product(rest * 2.0, fine, space.project))
+    terms.offsets.append(Product(rest * 2.0, fine, space.project))
     return p
 
 

@@ -6,13 +6,14 @@ import numpy as np
 
 from ..tensor import amen
 from ..tensor.cross import Pivots
-from ..tensor.lazy import Applied, contract
+from ..tensor.lazy import Applied, compress, contract
 from ..tensor.linalg import Array
 from ..tensor.train import TT
 from . import basis
 from .assembly import Assembly
 from .policy import control_terms
 
+_OF_A_TERM = 0.1  # its accuracy as a share of that of the right side, since terms may cancel
 _SINGLE_FROM = 24  # the rank from which single precision speeds a sweep up
 _SINGLE_ROUNDING, _SINGLE_RANGE = 1e-7, 1e16  # of that precision; the range is for |v|²
 
@@ -74,7 +75,14 @@ class ShiftedSystem:
         constant = state.defect + shift * earlier.dot(one)
         self.operators = [assembly.drift, *self.control.operators]
         self.diagonal = shift + assembly.equation.discount
-        self.sources = [assembly.cost - constant * one, shift * earlier, *self.control.sources]
+        self._constant, self._exact = constant * one, [shift * earlier, *self.control.offsets]
+        self.sources = [assembly.cost - self._constant, *self._exact, *self.control.sources]
+
+    def round_right_side(self, accuracy: float) -> None:
+        """Form b[u] as one train, to this relative accuracy. The term μ v stays exact."""
+        d, cost = self.assembly.space.d, self.assembly.cost
+        parts = (compress(term, d, _OF_A_TERM * accuracy) for term in self.control.sources)
+        self.sources = [sum(parts, cost).round(accuracy) - self._constant, *self._exact]
 
     def sweep(self, iterate: amen.Iterate, tolerance: amen.Tolerance) -> amen.Iterate:
         return amen.sweep(iterate, self.operators, self.sources, self.diagonal, tolerance)
