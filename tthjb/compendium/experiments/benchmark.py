@@ -64,9 +64,11 @@ def timing(
     threads: int = 2,
     *,
     seed: int = 0,
+    shift: float | None = None,
 ) -> Data:
     """One whole call of `solve`."""
     options: dict[str, Any] = {"scheme": scheme} if scheme else {}
+    options |= {"shift": shift} if shift else {}
     if model == "fokker_planck":
         options |= {"tol": 1e-4, "initial": "lqr"}
     with threadpool_limits(threads), warnings.catch_warnings():
