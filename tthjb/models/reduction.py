@@ -48,6 +48,19 @@ def balanced_truncation(A: Any, N: Any, B: Any, C: Any, order: int) -> Reduction
     c = checks.states("C", C, d)
     ns = [] if N is None else [matrices.dense(n) for n in matrices.couplings(N, d, b.shape[1])]
     order = checks.integer("order", order, 1, d)
+    reach, observe = gramian_factors(a, ns, b, c)
+    left, hankel, right = svd(observe.T @ reach)
+    usable = int(np.count_nonzero(hankel > 1e-13 * hankel[0]))
+    if order > usable:
+        raise ValueError(f"order must be at most {usable}: further Hankel singular values vanish")
+    scale = np.sign((observe @ left[:, :order]).T @ b[:, 0] + 1e-300) / np.sqrt(hankel[:order])
+    project, lift = (observe @ left[:, :order] * scale).T, reach @ right[:order].T * scale
+    coupling = np.array([project @ n @ lift for n in ns] or np.zeros((b.shape[1], order, order)))
+    return Reduction(project @ a @ lift, coupling, project @ b, c @ lift, project, lift, hankel)
+
+
+def gramian_factors(a: Array, ns: list[Array], b: Array, c: Array) -> tuple[Array, Array]:
+    """R and S, where R R' is the reachability Gramian and S S' the observability Gramian."""
     # The Gramians are found for the states x / s, so that the user's units cost no digits. The
     # first s evens out the matrices, and any later one the diagonals of the two Gramians.
     s = _evening(a, b, c)
@@ -60,14 +73,7 @@ def balanced_truncation(A: Any, N: Any, B: Any, C: Any, order: int) -> Reduction
             break
         p, q = (size + 1e-7 * size.max() for size in sizes)
         s = s * 2.0 ** np.round(np.log2(p / q) / 2)
-    left, hankel, right = svd(observe.T @ reach)
-    usable = int(np.count_nonzero(hankel > 1e-13 * hankel[0]))
-    if order > usable:
-        raise ValueError(f"order must be at most {usable}: further Hankel singular values vanish")
-    scale = np.sign((observe @ left[:, :order]).T @ b[:, 0] + 1e-300) / np.sqrt(hankel[:order])
-    project, lift = (observe @ left[:, :order] * scale).T, reach @ right[:order].T * scale
-    coupling = np.array([project @ n @ lift for n in ns] or np.zeros((b.shape[1], order, order)))
-    return Reduction(project @ a @ lift, coupling, project @ b, c @ lift, project, lift, hankel)
+    return reach, observe
 
 
 def _evening(a: Array, b: Array, c: Array) -> Array:

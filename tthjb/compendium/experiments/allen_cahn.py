@@ -11,17 +11,14 @@ from ...evaluate.simulate import simulate
 from ...law.law import Law
 from ...methods.lqr import lqr
 from ...models.allen_cahn import AllenCahn
-from ...paper.assembly import Assembly
-from ...paper.space import Space
 from ...problem.problem import Problem
 from ...standard import riccati
-from ...tensor.cross import Mapped, cross
-from ...tensor.lazy import Applied, compress
 from ...tensor.linalg import Array
 from .. import fingerprint
 from ..case import Declaration, Tolerance
 from ..fingerprint import Fingerprint
 from ..store import Store
+from . import control_rank
 from .common import (
     DETERMINISTIC,
     EFFORT,
@@ -41,6 +38,7 @@ PATCHES = [((-0.5, 0.2), (-0.5, 0.2)), ((0.1, 0.8), (-0.8, -0.1))]
 ROUGH: Data = {"n": 5, "rank": 3, "trajectories": 32, "tol": 1e-2, "audit": False}
 _SNAPSHOT = 0.6
 _TYPICAL_STARTS = 500
+_THEIR_CROSS = 3e-4  # the tolerance to which the authors' solver builds u, at δ = 10⁻³
 _TIMES = np.r_[0:0.1:0.005, 0.1:3.19:0.025, 3.2:9.9:0.2, 10:30.5:1.0].round(3)
 
 
@@ -105,8 +103,8 @@ def _stated_fingerprint(
     return _fingerprint(_stated(size, directions, u_max, changes)[0])
 
 
-def _run(plant: Problem, law: Any, x0: Any, longer: float = 1) -> Data:
-    run = simulate(plant, law, x0, 30 * longer, times=np.unique([*_TIMES, 30 * longer]))
+def _run(plant: Problem, law: Any, x0: Any, longer: int = 1) -> Data:
+    run = simulate(plant, law, x0, 30 * longer, times=np.r_[_TIMES, 31 : 30 * longer + 1])
     return trace(run) | {"snapshot": run.x[np.abs(run.t - _SNAPSHOT).argmin()]}
 
 
@@ -138,7 +136,7 @@ def galerkin(
         store, d, method, seed, u_max, changes, n=n, tol=tol, scheme=scheme, shift=shift
     )
     # V's own train is truncated to about tol / 30, so that is the accuracy for u too.
-    rank = None if u_max is None else _control_rank(problem, law, n, tol / 30, seed)
+    rank = None if u_max is None else control_rank.in_mean_square(problem, law, tol / 30, seed)
     early = simulate(problem.everywhere(), law, problem.x0, 10).accrued
     # Notebooks that `tthjb init` has copied out may read this peak. `saturation` looks further.
     demanded = law.standard_control(
@@ -179,6 +177,22 @@ def saturation(
     }
 
 
+@Declaration("pivoted_rank", line_fingerprint, {"rank": EFFORT})
+def pivoted_rank(
+    store: Store,
+    d: int,
+    u_max: float,
+    scheme: str = "paper",
+    method: str = "galerkin",
+    seed: int = 0,
+    *,
+    changes: Changes = None,
+) -> Data:
+    """The TT rank of a bounded law's control, as the authors' solver counts it."""
+    problem, law = line_law(store, d, method, seed, u_max, changes, scheme=scheme)
+    return {"rank": control_rank.by_full_pivoting(problem, law, _THEIR_CROSS, seed)}
+
+
 def adjusts(values: Array) -> bool:
     """Whether V(x₀) rises over ever tighter bounds, by more than a seed can move it."""
     noise = GALERKIN_VALUE.relative
@@ -210,20 +224,6 @@ def odd_start(
     return runs | {"eigenvalue": z.real, "hautus": distance}
 
 
-def _control_rank(problem: Problem, law: Law, n: int, tol: float, seed: int) -> int:
-    """The TT rank of u at the 2n quadrature nodes, to the accuracy `tol`."""
-    space, value = Space(problem.dim, n, 2 * n), law.form
-    v = value.train.reverse().orthogonalise().reverse()  # type: ignore[union-attr]
-    assembly = Assembly(problem.standard, space, tol, np.random.default_rng([seed, 0]))
-    w = compress(Applied(assembly.demand[0], v), len(v), tol / 100)
-    sampler, weights = (
-        Mapped(problem.standard.penalty.control, space.unweigh(w)),
-        [space.weights] * len(v),
-    )
-    u = cross(sampler, weights, tol, np.random.default_rng(seed), max_rank=600).train
-    return max(space.weigh(u).round(tol).ranks)
-
-
 def _two_grids_fingerprint(d: int, coarse: int, changes: Changes) -> Fingerprint:
     designed = line_fingerprint(coarse, None, changes)
     return line_fingerprint(d, None, changes) | {f"coarse {k}": v for k, v in designed.items()}
@@ -251,6 +251,14 @@ def interpolated(
     small, law = line_law(store, coarse, method, seed, changes=changes, n=n, tol=tol, scheme=scheme)
     restrict = fine.interpolation(small.nodes)
     return _both_plants(fine, lambda x: law(x @ restrict.T))
+
+
+def trapezoid_cost(t: Array, running_cost: Array, step: float = 0.1) -> float:
+    """A stored run's cost as a coarse sum, which overrates a steep start. NaN if it is missing."""
+    if not np.ndim(t):
+        return np.nan
+    grid = np.arange(0, t[-1], step)
+    return float(np.trapezoid(np.interp(grid, t, running_cost), grid))
 
 
 @Declaration(
@@ -353,6 +361,37 @@ def stabiliser(
     )
 
 
+def _steepest_axes(problem: AllenCahn) -> tuple[Array, Array]:
+    """The eigenvalues of the Riccati matrix in L², rising, and the axes of the two largest."""
+    root = np.sqrt(problem.weights)
+    curvatures, vectors = np.linalg.eigh(lqr(problem).gradient(np.diag(1 / root)) / (2 * root))
+    return curvatures, vectors.T[:-3:-1] / root
+
+
+def _crowded_at_zero(points: int) -> Array:
+    return np.sinh(np.linspace(-3, 3, points)) / np.sinh(3)
+
+
+@Declaration("optimal_plane", line_fingerprint, {"mean": OPTIMUM})
+def optimal_plane(
+    store: Store,
+    d: int,
+    points: int,
+    method: str = "trajectory",
+    *,
+    seed: int = 0,
+    changes: Changes = None,
+) -> Data:
+    """The optimal cost on the plane of `valley`, on an odd number of `points` a side."""
+    problem, law = line_law(store, d, method, seed, changes=changes)
+    s = np.linspace(-1, 1, points)
+    grid = np.stack(np.meshgrid(s, s, indexing="ij"), axis=2).reshape(-1, 2)
+    starts = grid[: len(grid) // 2] @ _steepest_axes(problem)[1]
+    half = problem.plant.optimal_costs(starts, law, int, seed).costs
+    plane = np.r_[half, 0, half[::-1]].reshape(points, points)  # V is even
+    return {"s": s, "plane": plane, "mean": plane.mean()}
+
+
 @Declaration(
     "valley",
     line_fingerprint,
@@ -366,10 +405,7 @@ def valley(
     A trajectory law's V is an estimate only where that law runs, so it is given along runs.
     """
     problem, law = line_law(store, d, method, seed, changes=changes)
-    root = np.sqrt(problem.weights)
-    curvatures, vectors = np.linalg.eigh(lqr(problem).gradient(np.diag(1 / root)) / (2 * root))
-    axes = vectors.T[:-3:-1] / root
-    s = np.sinh(np.linspace(-3, 3, 41)) / np.sinh(3)
+    (curvatures, axes), s = _steepest_axes(problem), _crowded_at_zero(41)
     if method == "galerkin":
         plane = np.stack(np.meshgrid(s, s, indexing="ij"), axis=2).reshape(-1, 2) @ axes
         return {"s": s, "plane": law.value(plane).reshape(len(s), len(s))}

@@ -4,19 +4,21 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.linalg import svdvals
 
 from ... import models
 from ...evaluate.simulate import simulate
 from ...law.law import Law
 from ...methods.lqr import lqr
 from ...models.fokker_planck import FokkerPlanck
-from ...models.reduction import Reduction
+from ...models.reduction import Reduction, gramian_factors
 from .. import fingerprint
 from ..case import Declaration, Tolerance
 from ..fingerprint import Fingerprint
 from ..store import Store
 from .common import DETERMINISTIC, GALERKIN_COST, SAME, Data, summary
 
+THEIR_FLOOR = 1e-12  # which the authors' solver adds to the reachability Gramian's diagonal
 _FIRST_SHIFT = 5.0  # the paper's μ for this model
 _MOST_STEPS = 300  # before an iteration is said not to converge
 _SOLVED = 0.1  # a residual; the stopping rule alone can be met far from a solution
@@ -77,8 +79,13 @@ def full_lqr(store: Store, D: int, sigma: float = 0.2, *, gamma: float = 1e-2) -
 
 # The last of the twenty values are 10⁻⁶ of the first, so rounding reaches them.
 @Declaration("hankel", model_fingerprint, {"values": Tolerance(1e-4, 1e-8)})
-def hankel(store: Store, D: int) -> Data:
-    return {"values": _reduced(D, 1)[1].hankel[:20]}
+def hankel(store: Store, D: int, *, floor: float = 0.0) -> Data:
+    """The reachability Gramian gains `floor` times the identity."""
+    model, eye = models.fokker_planck(D), np.eye(D - 1)
+    reach, observe = gramian_factors(model.A.toarray(), [model.N.toarray()], model.B[:, None], eye)
+    if floor:
+        reach = np.hstack([reach, np.sqrt(floor) * eye])
+    return {"values": svdvals(observe.T @ reach)[:20]}
 
 
 def _law(

@@ -15,6 +15,7 @@ def cases(seed: int = 0) -> list[Case]:
         Case.of(allen_cahn.galerkin_2d, points=4, scheme="paper"),
         Case.of(allen_cahn.saturation, d=10, u_max=2),
         Case.of(allen_cahn.saturation, d=10, u_max=2, scheme="paper"),
+        Case.of(allen_cahn.pivoted_rank, d=10, u_max=2),
         Case.of(allen_cahn.stabiliser, size=14, states=24, optima=24),
         Case.of(fokker_planck.reduced_law, D=_D, d=4),
         Case.of(fokker_planck.reduced_law, D=_D, d=4, scheme="paper"),
