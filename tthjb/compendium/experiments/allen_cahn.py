@@ -1,5 +1,6 @@
 """The Allen-Cahn experiments of Section 4.1."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -188,9 +189,11 @@ def pivoted_rank(
     *,
     changes: Changes = None,
 ) -> Data:
-    """The TT rank of a bounded law's control, as the authors' solver counts it."""
+    """The TT rank of a bounded law's control, as the authors' solver counts it, and its time."""
     problem, law = line_law(store, d, method, seed, u_max, changes, scheme=scheme)
-    return {"rank": control_rank.by_full_pivoting(problem, law, _THEIR_CROSS, seed)}
+    started = time.perf_counter()
+    rank = control_rank.by_full_pivoting(problem, law, _THEIR_CROSS, seed)
+    return {"rank": rank, "seconds": time.perf_counter() - started}
 
 
 def adjusts(values: Array) -> bool:
