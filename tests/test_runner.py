@@ -14,9 +14,14 @@ from seeding import shifted
 
 from tthjb.compendium import parameters, runner, scorecard
 from tthjb.compendium.cli import main
+from tthjb.compendium.experiments.allen_cahn import trapezoid_cost
+from tthjb.compendium.experiments.control_rank import pivoted_rank
 from tthjb.compendium.explorer import Explorer
-from tthjb.compendium.scorecard.card import Card
+from tthjb.compendium.scorecard.card import Card, fitted_power, near
+from tthjb.compendium.scorecard.times import off_the_line
 from tthjb.compendium.tables import agree, meets, published
+from tthjb.tensor import forms
+from tthjb.tensor.cross import Mapped
 
 SMALL = ["ranks", "-p", "dimensions", "6", "-p", "tolerances", "1e-3"]  # two cases
 
@@ -206,6 +211,30 @@ def test_verdicts_follow_the_numbers():
     verdicts = ["reproduced", "reproduced under a stated change", "not reproduced", "missing"]
     assert card.table()["verdict"].tolist() == verdicts
     assert {case.inputs.get("D") for case in scorecard.cases()} >= {63, 2047}
+
+
+def test_a_rule_that_the_published_points_fail_judges_nothing():
+    card, x = Card(None), np.array([1, 2, 4])
+    for theirs, ours in ((x, 2 * x), (x, x**2), (x**2, x)):
+        card.trend("power", "1", fitted_power(x), near(1, absolute=0.25), theirs, ours)
+    assert card.table()["verdict"].tolist() == ["reproduced", "not reproduced", "not judged"]
+
+
+def test_linear_growth_need_not_pass_through_zero():
+    d = np.array([10.0, 12, 14, 15, 16, 20])
+    assert off_the_line(d, 2.3 * d - 18) == 0
+    assert off_the_line(d, d**3) > 0.25
+
+
+def test_the_pivoted_rank_is_that_of_a_known_tensor(rng):
+    """The cube of a sum over the modes has rank 4, and the count includes 4 of enrichment."""
+    total = forms.additive([np.linspace(-1, 1, 8)] * 6)
+    assert pivoted_rank(Mapped(lambda s: s**3, total), 6, 8, 1e-4, rng) == 4 + 4
+
+
+def test_a_trapezoid_sum_overrates_a_steep_start():
+    t = np.linspace(0, 5, 5001)
+    assert trapezoid_cost(t, np.exp(-20 * t)) == pytest.approx(0.05 / np.tanh(1))
 
 
 def test_a_missing_number_agrees_with_nothing():

@@ -121,9 +121,9 @@ def test_every_experiment_declares_a_problem_and_numbers_that_it_returns(committ
 
 def test_the_published_scorecard_and_its_tally_follow_from_the_stored_results(committed):
     table = scorecard.score(lambda case: committed[case.key])
-    assert str(table) in (ROOT / "figures/paper/scorecard.md").read_text("utf-8")
-    verdicts = table["verdict"].tolist()
+    assert scorecard.page(table) in (ROOT / "figures/paper/scorecard.md").read_text("utf-8")
+    counts = scorecard.tally(table)
     kinds = ("reproduced", "reproduced under a stated change", "not reproduced")
-    tally = r"Of the (\d+) rows.*?(\d+) reproduce as stated and (\d+) under.*?(\d+) do not"
+    tally = r"paper's (\d+) claims.*?(\d+) reproduce as stated and (\d+) under.*?(\d+) do not"
     said = re.search(tally, (ROOT / "README.md").read_text("utf-8"), re.S).groups()
-    assert list(map(int, said)) == [len(verdicts), *map(verdicts.count, kinds)]
+    assert list(map(int, said)) == [counts.total(), *map(counts.get, kinds)]

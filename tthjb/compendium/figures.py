@@ -30,6 +30,17 @@ STYLE: Any = {
     "legend.edgecolor": "none",
     "lines.markersize": 5,
 }
+# A line whose label holds one of these has the same look in every figure. The first match counts.
+_LOOKS = {
+    "μ = 100": ("#56B4E9", "-.", "D"),
+    "Algorithm 3.2": ("#0072B2", "-", "o"),
+    "default scheme": ("#D55E00", "--", "s"),
+    "trajectory law": ("#CC79A7", "-", "^"),
+    "switching law": ("#CC79A7", "-", "^"),
+    "optimum": ("#000000", ":", "o"),
+    "LQR": ("#009E73", "-.", "v"),
+    "no control": ("0.5", (0, (7, 3)), "x"),
+}
 FOR_PRINT: Any = {"pdf.fonttype": 42}  # journals ask for TrueType, which is slow to embed
 _ABOVE, _PLACED = "legend above", "legend placed"  # marks of axes, for `finish`
 PLANTS = {"everywhere": "u at every node", "stated": "the stated actuator B"}
@@ -44,8 +55,14 @@ def scheme_label(scheme: str, subject: str = "tthjb") -> str:
     return f"{subject}, " + ("Algorithm 3.2" if scheme == "paper" else "default scheme")
 
 
+def look(label: str, marked: bool = False) -> dict[str, Any]:
+    """How to plot the scheme or law that `label` names. Any other line takes the next colour."""
+    found = next((style for name, style in _LOOKS.items() if name in label), ())
+    return dict(zip(("color", "linestyle", "marker")[: 2 + marked], found, strict=False))
+
+
 def ours(ax: Axes, x: ArrayLike, y: ArrayLike, label: str = "tthjb") -> None:
-    ax.plot(x, y, marker="osD^v"[len(ax.lines) % 5], label=label)
+    ax.plot(x, y, label=label, **{"marker": "osD^v"[len(ax.lines) % 5]} | look(label, True))
 
 
 def theirs(ax: Axes, x: ArrayLike, y: ArrayLike, label: str = "published") -> None:
@@ -78,17 +95,40 @@ def legend_above(ax: Axes) -> None:
 
 
 def field(
-    ax: Axes, x: ArrayLike, y: ArrayLike, z: ArrayLike, label: str, signed: bool, top: float = 0.0
+    ax: Axes,
+    x: ArrayLike,
+    y: ArrayLike,
+    z: ArrayLike,
+    label: str,
+    signed: bool,
+    top: float = 0.0,
+    bar: bool = True,
 ) -> None:
-    """z[i, j] at (x[i], y[j]), with a colour bar. If `signed`, the colours span ±`top`."""
+    """z[i, j] at (x[i], y[j]). The colours reach `top`, from its negative if `signed`.
+
+    Panels that share their `top` need one colour `bar` between them.
+    """
     if np.ndim(z) < 2:  # a missing result
         return
-    top = top or float(np.abs(z).max()) or 1.0
-    colours: Any = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}
+    colours: Any = {"vmin": 0, "vmax": top} if top else {}
+    if signed:
+        top = top or float(np.abs(z).max()) or 1.0
+        colours = {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
     mesh = ax.pcolormesh(x, y, np.transpose(z), shading="gouraud", rasterized=True, **colours)
-    ax.figure.colorbar(mesh, ax=ax, label=label)
+    if bar:
+        ax.figure.colorbar(mesh, ax=ax, label=label)
     mesh.set_gid(label)
     ax.grid(False)
+
+
+def field_on_triangles(
+    ax: Axes, nodes: ArrayLike, triangles: ArrayLike, z: ArrayLike, label: str, top: float
+) -> Any:
+    """z at the `nodes` (N, 2), with colours that span ±`top`. The result can make a colour bar."""
+    colours: Any = {"cmap": "RdBu_r", "vmin": -top, "vmax": top, "rasterized": True}
+    mesh = ax.tripcolor(*np.transpose(nodes), triangles, z, shading="gouraud", gid=label, **colours)
+    vars(mesh)["points"] = np.column_stack([nodes, z])  # for `save`; the mesh keeps them private
+    return mesh
 
 
 def sweep(axes: Any, name: str, label: str, fast: Results, paper: Results, known: Table) -> None:
@@ -116,21 +156,22 @@ def signals(
     costs: Axes, controls: Axes, result: Result, run: str, label: str, until: float
 ) -> None:
     """One run's running cost, labelled with its total, and its first control."""
+    style = look(label)
     if not result:
-        costs.plot(np.nan, np.nan, label=f"{label}: missing")
-        controls.plot([], [])
+        costs.plot(np.nan, np.nan, label=f"{label}: missing", **style)
+        controls.plot([], [], **style)
         return
     t, total = result[f"{run}.t"], result[f"{run}.cost"]
     shown = t <= until
     verdict = f"cost {total:.4g}" if np.isfinite(total) else "not stabilised"
-    costs.plot(t[shown], result[f"{run}.running_cost"][shown], label=f"{label}: {verdict}")
-    controls.plot(t[shown], result[f"{run}.u"][shown, 0], label=label)
+    costs.plot(t[shown], result[f"{run}.running_cost"][shown], label=f"{label}: {verdict}", **style)
+    controls.plot(t[shown], result[f"{run}.u"][shown, 0], label=label, **style)
     costs.set(xlabel="t", ylabel="running cost", yscale="log")
     controls.set(xlabel="t", ylabel="control u")
 
 
 def pipeline(ax: Axes, steps: dict[str, str]) -> None:
-    """Boxes joined by arrows, from left to right."""
+    """Boxes joined by arrows, from left to right. Notebooks that `tthjb init` copied may use it."""
     box = {"boxstyle": "round,pad=0.5", "facecolor": "#E3F0F8", "edgecolor": _COLOURS[0]}
     for i, (title, text) in enumerate(steps.items()):
         ax.text(i, 0.55, title, ha="center", va="center", weight="bold", bbox=box)
@@ -138,6 +179,29 @@ def pipeline(ax: Axes, steps: dict[str, str]) -> None:
         if i:
             ax.annotate("", (i - 0.36, 0.55), (i - 0.64, 0.55), arrowprops={"arrowstyle": "->"})
     ax.set(xlim=(-0.5, len(steps) - 0.5), ylim=(-0.3, 0.8))
+    ax.axis("off")
+
+
+def flowchart(
+    ax: Axes, boxes: dict[str, tuple[int, int, str]], arrows: list[tuple[str, str, str]]
+) -> None:
+    """Boxes with their column, row and text, and labelled arrows from one title to another."""
+    frame = {"boxstyle": "round,pad=0.6", "facecolor": "#E3F0F8", "edgecolor": _COLOURS[0]}
+    drawn = {
+        title: ax.text(column, -row, f"{title}\n{text}", ha="center", va="center", bbox=frame)
+        for title, (column, row, text) in boxes.items()
+    }
+    for source, target, label in arrows:
+        start, end = (np.array(drawn[title].get_position()) for title in (source, target))
+        ends = {"patchA": drawn[source].get_bbox_patch(), "patchB": drawn[target].get_bbox_patch()}
+        ax.annotate("", tuple(end), tuple(start), arrowprops={"arrowstyle": "-|>"} | ends)
+        beside: Any = {"xytext": (0, 5), "ha": "center", "va": "bottom"}
+        if start[0] == end[0]:
+            beside = {"xytext": (5, 0), "va": "center"}
+        middle = tuple((start + end) / 2)
+        ax.annotate(label, middle, textcoords="offset points", fontsize=8, color="0.3", **beside)
+    columns, rows = np.max([place[:2] for place in boxes.values()], axis=0)
+    ax.set(xlim=(-0.35, columns + 0.45), ylim=(-rows - 0.35, 0.35))
     ax.axis("off")
 
 
@@ -199,6 +263,8 @@ def save(figure: Figure, stem: Path) -> None:
         for mesh in ax.findobj(mpl.collections.QuadMesh):
             points = zip(mesh.get_coordinates().reshape(-1, 2), mesh.get_array().flat, strict=True)  # type: ignore[arg-type, union-attr]
             rows += [(*panel, mesh.get_gid(), *xy, z) for xy, z in points]
+        for mesh in ax.findobj(mpl.collections.TriMesh):
+            rows += [(*panel, mesh.get_gid(), *point) for point in vars(mesh).get("points", [])]
         rows += [(*panel, t.get_text(), *getattr(t, "xy", t.get_position()), "") for t in ax.texts]
     names = ["panel", "x_axis", "y_axis", "series", "x", "y", "z"]
     Table({name: [row[j] for row in rows] for j, name in enumerate(names)}).save(

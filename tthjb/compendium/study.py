@@ -191,9 +191,12 @@ class Study:
         table = Table(columns)
         table.save(self.folder / f"{name}_table.csv")
         if markdown:
-            with atomic(self.folder / f"{name}.md") as partial:
-                partial.write_text(f"# {name.title()}\n\n{self.origin()}\n\n{table}\n", "utf-8")
+            self.page(name, str(table))
         return table
+
+    def page(self, name: str, markdown: str) -> None:
+        with atomic(self.folder / f"{name}.md") as partial:
+            partial.write_text(f"# {name.title()}\n\n{self.origin()}\n\n{markdown}\n", "utf-8")
 
     def finish(self) -> None:
         """Fail if a case did, now that the others are stored and drawn."""

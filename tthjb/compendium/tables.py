@@ -65,6 +65,11 @@ class Table(dict[str, Any]):
         found = [known.get(key, np.nan) for key in np.ravel(keys).tolist()]
         return np.reshape(found, np.shape(keys))
 
+    def where(self, column: str, value: str) -> Table:
+        """The rows that have this `value`, without its `column`."""
+        kept = np.asarray(self[column]) == value
+        return Table({k: np.asarray(cells)[kept] for k, cells in self.items() if k != column})
+
     def _rows(self, digits: int) -> list[list[str]]:
         rows = zip(*self.values(), strict=True)
         return [list(self), *([_cell(value, digits) for value in row] for row in rows)]
@@ -93,6 +98,8 @@ class Table(dict[str, Any]):
 def _cell(value: Any, digits: int) -> str:
     if not isinstance(value, float):
         return str(value)
+    if value.is_integer() and abs(value) < 1e9:  # a count
+        return f"{value:.0f}"
     return "" if np.isnan(value) else f"{value:.{digits}g}"
 
 

@@ -6,10 +6,11 @@ from ...tensor.linalg import Array
 from ..experiments import allen_cahn as experiments
 from ..experiments import theorem
 from ..tables import agree, power, published
-from .card import ALGORITHM, DEFAULT, Card, Pair, slope
+from .card import ALGORITHM, DEFAULT, Card, Pair, Rule, fitted_power, near, quoted, slope
 
-_EVERYWHERE = "the simulation adds u at every node"
+EVERYWHERE = "the simulation adds u at every node"
 _STALLS = "with the stated B the law comes to rest away from the origin (notebook 10)"
+_ORDER = 10**0.5  # two numbers within this factor are of the same order
 _SEEDS = (0, 1, 2)
 ALGORITHM_POINTS = (7, 8, 9)  # the sides of the 2D grids that Algorithm 3.2 is given
 _ARRIVED = 0.003  # the largest entry of a state that has reached the origin
@@ -45,11 +46,9 @@ def _dimension(card: Card) -> None:
     slower = card.sweep(experiments.galerkin, "d", d, scheme="paper", shift=100)
     seeded = card.sweep(experiments.galerkin, "seed", _SEEDS, d=64, scheme="paper", shift=100)
     finest = Pair(seeded, card.get(experiments.galerkin, d=64))["cost_by_10"]
-    card.compare(
-        "costs at d = 10 to 40", theirs, both["everywhere.cost"], 0.005, change=_EVERYWHERE
-    )
+    card.compare("costs at d = 10 to 40", theirs, both["everywhere.cost"], 0.005, change=EVERYWHERE)
     card.compare("the same on the stated plant", theirs, both["stated.cost"], 0.005, cause=_STALLS)
-    change = f"{_EVERYWHERE} and ends at t = 10, and μ starts at 100"
+    change = f"{EVERYWHERE} and ends at t = 10, and μ starts at 100"
     card.compare(
         "the reference cost at d = 64, for three seeds",
         known["cost"][-1],
@@ -64,19 +63,23 @@ def _dimension(card: Card) -> None:
     card.compare(
         "iterations from μ = 100", counts, slower["iterations"], 0.1, change="μ starts at 100"
     )
-    growth = both["rank"].each(lambda r: round(power(d, r), 2))
-    card.compare("rank about linear in d: fitted power", 1, growth, absolute=0.25)
-    growth = both.each(lambda results: round(power(d, results.seconds_alone()), 2))
-    card.compare(
-        "time ∼ d⁴: fitted power", _quoted("time_power_d"), growth, absolute=0.5, timed=True
+    card.trend(
+        "rank about linear in d: fitted power",
+        "1",
+        fitted_power(d),
+        near(1, absolute=0.25),
+        ranks,
+        slower["rank"],
+        "μ starts at 100",
     )
-    decay = both["cost_by_10"].each(lambda c: round(power(d, np.abs(c - finest.paper.mean())), 2))
-    card.compare(
+    card.trend(
         "error ∼ d^−2.3: fitted power",
-        _quoted("error_power_d"),
-        decay,
-        absolute=0.3,
-        change=_EVERYWHERE,
+        "−2.3",
+        fitted_power(d[:-1]),
+        near(quoted("error_power_d"), absolute=0.3),
+        theirs[:-1] - known["cost"][-1],
+        both["cost_by_10"].each(lambda costs: costs[:-1] - finest.paper.mean()),
+        f"{EVERYWHERE}; up to d = 30, since the reference is not known to the error at d = 40",
     )
 
 
@@ -86,18 +89,18 @@ def _closed_loop(card: Card) -> None:
     coarse = card.get(experiments.interpolated, d=40, coarse=14, scheme="paper")
     linear, free = (card.get(experiments.baseline, d=40, control=c) for c in ("lqr", "none"))
     card.compare(
-        "HJB cost", _quoted("cost_hjb_40"), hjb["everywhere.cost"], 0.005, change=_EVERYWHERE
+        "HJB cost", quoted("cost_hjb_40"), hjb["everywhere.cost"], 0.005, change=EVERYWHERE
     )
     card.compare(
         "cost of the d = 14 law, interpolated",
-        _quoted("cost_hjb_14_on_40"),
-        coarse["everywhere.cost"],
+        quoted("cost_hjb_14_on_40"),
+        experiments.trapezoid_cost(coarse["everywhere.t"], coarse["everywhere.running_cost"]),
         0.005,
-        change=_EVERYWHERE,
+        change=f"{EVERYWHERE}, and the cost is a trapezoid sum with step 0.1 (notebook 3)",
     )
     for plant, where, change, cause in (
         ("stated", "on the stated plant", "", _STALLS),
-        ("everywhere", "both with u at every node", _EVERYWHERE, ""),
+        ("everywhere", "both with u at every node", EVERYWHERE, ""),
     ):
         costs = hjb[f"{plant}.cost"].each(lambda c, plant=plant: [*c, linear[f"{plant}.cost"]])
         holds = costs.paper[0] < costs.paper[1] / 2
@@ -110,23 +113,9 @@ def _closed_loop(card: Card) -> None:
             change,
             cause,
         )
-    odd = card.get(experiments.odd_start, d=14)["odd.final"]
-    cause = "u at every node misses an odd unstable mode; the published x₀ is even (notebook 10)"
-    what = "HJB stabilises that plant from x₀ + 10⁻³ξ: final max of the state"
-    _arrives(card, what, odd, _EVERYWHERE, cause)
     card.begin("Figure 4.3")
-    card.compare("LQR cost", _quoted("cost_lqr_40"), linear["stated.cost"], 0.005)
+    card.compare("LQR cost", quoted("cost_lqr_40"), linear["stated.cost"], 0.005)
     card.compare("the uncontrolled state's limit", 1, free["stated.final"], 0.001)
-    card.begin("Figure 4.3", "trajectory")
-    both = [card.get(experiments.stabiliser, size=40)["law.cost"], linear["stated.cost"]]
-    card.claim(
-        "a law that resolves V against LQR, on the stated plant",
-        "HJB costs far less",
-        both,
-        "under half",
-        both[0] < both[1] / 2,
-        "the trajectory method",
-    )
 
 
 def _degree(card: Card) -> None:
@@ -138,19 +127,31 @@ def _degree(card: Card) -> None:
         card.sweep(experiments.galerkin, "seed", _SEEDS, d=14, n=8, scheme="paper"),
         card.get(experiments.galerkin, d=14, n=8),
     )
-    change = f"{_EVERYWHERE}, and ends at t = 10, since n = 3 stalls"
+    change = f"{EVERYWHERE}, and ends at t = 10, since n = 3 stalls"
     card.compare("costs at n = 3 to 7", costs, both["cost_by_10"], 0.005, change=change)
     card.compare(
         "the reference cost at n = 8, for three seeds",
         known["cost"][-1],
         finest["cost_by_10"],
-        0.01,
-        change=_EVERYWHERE,
+        0.005,
+        change=EVERYWHERE,
     )
     card.compare("ranks at n = 3 to 7", ranks, both["rank"], 0.25)
     card.compare("iterations", counts, both["iterations"], 0.1)
     card.compare(
         "rank grows with n: slope", slope(n, ranks), both["rank"].each(lambda r: slope(n, r)), 0.25
+    )
+    decay = fitted_power(n)
+    errors = Pair(
+        both.paper["cost_by_10"] - finest.paper["cost_by_10"].mean(),
+        both.default["cost_by_10"] - finest.default["cost_by_10"],
+    )
+    card.compare(
+        "the error falls algebraically in n: fitted power",
+        decay(costs - known["cost"][-1]),
+        errors.each(decay),
+        0.1,
+        change=change,
     )
 
 
@@ -166,32 +167,43 @@ def _tolerance(card: Card) -> None:
         known["cost"],
         both["everywhere.cost"],
         0.005,
-        change=_EVERYWHERE,
+        change=EVERYWHERE,
     )
     for key, name, tolerance in (("rank", "ranks", 0.25), ("iterations", "iterations", 0.1)):
         card.compare(name, known[key], both[key], tolerance)
         rise = both[key].each(lambda values: slope(decades, values))
         card.compare(f"{name} ∼ log(1/δ): slope per decade", slope(decades, known[key]), rise, 0.25)
-    costs = both.paper["everywhere.cost"]
-    decay = round(power(both.paper.seconds_alone()[:-1], np.abs(costs[:-1] - costs[-1])), 2)
-    card.compare(
-        "error ∼ time^−3: fitted power",
-        _quoted("error_power_time"),
-        decay,
-        absolute=0.5,
-        timed=True,
+    card.trend(
+        "error / δ at δ = 10⁻² and 3·10⁻⁴",
+        "starts above δ, and reaches its order",
+        lambda costs: (np.abs(costs - costs[-1]) / known["tol"])[[0, -2]].round(2),
+        Rule("above √10, then below", lambda ratios: ratios[0] > _ORDER > ratios[1]),
+        known["cost"],
+        both["everywhere.cost"],
+        EVERYWHERE,
     )
 
 
 def _constraints(card: Card) -> None:
     card.begin("Figure 4.6", ALGORITHM)
     known = published("constraints")
-    both = card.both(experiments.galerkin, "u_max", known["u_max"], d=20)
-    ranks = both["control_rank"]
-    change = "u is approximated to δ/30"
+    ranks = card.sweep(experiments.pivoted_rank, "u_max", known["u_max"], d=20)["rank"]
+    change = "ranks are counted as the authors' solver counts them (notebook 6)"
     card.compare("ranks of u at u_max = 50 to 1", known["control_rank"], ranks, 0.25, change=change)
-    card.claim(
-        "a tighter bound raises that rank", "rising", ranks, "rising", np.diff(ranks.paper) >= 0
+    both = card.both(experiments.galerkin, "u_max", known["u_max"], d=20)
+    card.trend(
+        "a tighter bound raises the rank of u: its least rise",
+        "rising",
+        lambda found: np.diff(found).min(),
+        Rule("≥ 0", lambda rise: rise >= 0),
+        known["control_rank"],
+        both["control_rank"],
+    )
+    arrives(
+        card,
+        "bounded laws remain effective: final max of the state, over all bounds",
+        both["everywhere.final"].each(np.max),
+        EVERYWHERE,
     )
     asked = card.both(experiments.saturation, "u_max", known["u_max"], d=20)
     values = asked["value"].each(lambda found: found.round(2))
@@ -222,40 +234,29 @@ def _square(card: Card) -> None:
     card.compare(ranks_at(~ran), ranks[~ran], others["rank"], 0.25)
 
     cause = "one input cannot reach a double unstable eigenvalue (notebook 7)"
-    for source, scheme, d, law in (
-        ("Figure 4.7", ALGORITHM, known["d"][ran][-1], both.each(lambda found: found[-1])),
-        ("Figure 4.8", DEFAULT, known["d"][~ran][-1], others[-1]),
+    card.begin("Figure 4.7", ALGORITHM)
+    law = both.each(lambda found: found[-1])
+    what = f"HJB stabilises d = {known['d'][ran][-1]:g}: final max of the state"
+    arrives(card, what, law["stated.final"], cause=cause)
+    arrives(card, "the same from x₀ on the other plant", law["everywhere.final"], EVERYWHERE)
+
+    card.begin("Figure 4.8", DEFAULT)
+    linear = card.get(experiments.lqr_2d, points=11)
+    for plant, where, alike, why in (
+        ("stated", "on the stated plant", np.greater, f"neither arrives, since {cause}"),
+        ("everywhere", "with u at every node", np.less, "both arrive from x₀ (notebook 7)"),
     ):
-        card.begin(source, scheme)
-        _arrives(
-            card,
-            f"HJB stabilises d = {d:g}: final max of the state",
-            law["stated.final"],
-            cause=cause,
+        final = np.array([result[f"{plant}.final"] for result in (others[-1], linear)])
+        card.claim(
+            f"at d = 121, {where}: final max of the state under HJB and LQR",
+            "HJB stabilises, and LQR fails",
+            final,
+            f"below {_ARRIVED}, and above",
+            final[0] < _ARRIVED < final[1],
+            cause=f"the two do alike: {why}" if alike(final, _ARRIVED).all() else "",
         )
-        _arrives(card, "the same from x₀ on the other plant", law["everywhere.final"], _EVERYWHERE)
-    card.begin("Figure 4.8", "trajectory")
-    two = card.get(experiments.stabiliser, size=11, directions=2)
-    _arrives(card, "the same with two inputs", two["law.final"], "a second input")
-    card.begin("Figure 4.8")
-    final = card.get(experiments.lqr_2d, points=11)["stated.final"]
-    change = (
-        "LQR for the symmetric part of the state, since the full Riccati equation has no solution"
-    )
-    card.claim(
-        "LQR fails: final max of the state",
-        "stays away from 0",
-        final,
-        f"> {_ARRIVED}",
-        final > _ARRIVED,
-        change,
-    )
 
 
-def _arrives(card: Card, what: str, final: Pair | float, change: str = "", cause: str = "") -> None:
+def arrives(card: Card, what: str, final: Pair | float, change: str = "", cause: str = "") -> None:
     holds = (final.paper if isinstance(final, Pair) else final) < _ARRIVED
     card.claim(what, "tends to 0", final, f"< {_ARRIVED}", holds, change, cause)
-
-
-def _quoted(name: str) -> float:
-    return float(published("quoted").at(name, "value"))

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..case import Case
-from ..tables import Result, Results, Table
+from ..tables import Result, Results, Table, power, published
 
 _COLUMNS = ["source", "what", "published", "ours", "scheme", "default scheme", "tolerance"]
-_COLUMNS += ["verdict", "change or cause"]
+_COLUMNS += ["verdict", "change or cause", "part"]
+CLAIMS, TIMES, BEYOND = "The paper's claims", "Running times", "Beyond the paper"
 ALGORITHM, DEFAULT = "Algorithm 3.2", "default; Algorithm 3.2 is too costly"
 
 
@@ -32,15 +33,27 @@ class Pair:
         return Pair(*map(function, self))
 
 
+class Rule(NamedTuple):
+    text: str
+    holds: Callable[[Any], Any]
+
+
+def near(target: ArrayLike, relative: float = 0.0, absolute: float = 0.0) -> Rule:
+    allowed = absolute + relative * np.abs(target)
+    text = f"{100 * relative:g}%" if relative else f"± {absolute:g}"
+    return Rule(text, lambda found: (np.abs(np.subtract(found, target)) <= allowed).all())
+
+
 class Card:
-    """Rows are filed under the source and the scheme of the last `begin`."""
+    """Rows are filed under the source, the scheme and the part of the last `begin`."""
 
     def __init__(self, lookup: Callable[[Case], Result], seed: int = 0) -> None:
         self.lookup, self.seed, self.source, self.scheme = lookup, seed, "", ""
-        self.rows: list[list[str]] = []
+        self.part = CLAIMS
+        self.rows: list[dict[str, str]] = []
 
-    def begin(self, source: str, scheme: str = "") -> None:
-        self.source, self.scheme = source, scheme
+    def begin(self, source: str, scheme: str = "", part: str = CLAIMS) -> None:
+        self.source, self.scheme, self.part = source, scheme, part
 
     def get(self, experiment: Any, **inputs: Any) -> Result:
         return self.lookup(Case.of(experiment, **inputs).shifted(self.seed))
@@ -62,15 +75,30 @@ class Card:
         absolute: float = 0.0,
         change: str = "",
         cause: str = "",
-        timed: bool = False,
     ) -> None:
         """Every one of our numbers must be within the tolerance of its published one."""
-        miss = np.abs(np.subtract(ours.paper if isinstance(ours, Pair) else ours, theirs))
-        holds = bool((miss <= absolute + relative * np.abs(theirs)).all())
-        tolerance = f"{100 * relative:g}%" if relative else f"± {absolute:g}"
-        self.claim(what, _show(theirs), ours, tolerance, holds, change, cause)
-        if timed and self.rows[-1][-2] == "missing":
-            self.rows[-1][-1] = "times count only from runs that had the machine alone"
+        rule = near(theirs, relative, absolute)
+        holds = rule.holds(ours.paper if isinstance(ours, Pair) else ours)
+        self.claim(what, _show(theirs), ours, rule.text, holds, change, cause)
+
+    def trend(
+        self,
+        what: str,
+        statement: str,
+        measure: Callable[[Any], ArrayLike],
+        rule: Rule,
+        theirs: ArrayLike,
+        ours: ArrayLike | Pair,
+        change: str = "",
+    ) -> None:
+        """A claim about a sweep. A rule that the paper's own points fail judges nothing."""
+        found = ours.each(measure) if isinstance(ours, Pair) else measure(ours)
+        holds = rule.holds(found.paper if isinstance(found, Pair) else found)
+        statement += f"; its points give {_show(measure(theirs))}"
+        self.claim(what, statement, found, rule.text, holds, change)
+        if not rule.holds(measure(theirs)):
+            note = "the paper's own points fail this rule"
+            self.rows[-1] |= {"verdict": "not judged", "change or cause": note}
 
     def claim(
         self,
@@ -87,16 +115,17 @@ class Card:
             (ours.paper, _show(ours.default)) if isinstance(ours, Pair) else (ours, "")
         )
         if np.isnan(judged).any():
-            verdict, note = "missing", ""
+            verdict, note = "missing", "a time needs the machine alone" * (self.part == TIMES)
         elif not np.all(holds):
             verdict, note = "not reproduced", cause or "not established"
         else:
             verdict, note = "reproduced" + (" under a stated change" if change else ""), change
         numbers = [statement, _show(judged), self.scheme, default, criterion]
-        self.rows.append([self.source, what, *numbers, verdict, note])
+        cells = [self.source, what, *numbers, verdict, note, self.part]
+        self.rows.append(dict(zip(_COLUMNS, cells, strict=True)))
 
     def table(self) -> Table:
-        return Table(zip(_COLUMNS, map(np.array, zip(*self.rows, strict=True)), strict=True))
+        return Table({name: np.array([row[name] for row in self.rows]) for name in _COLUMNS})
 
 
 def _show(values: ArrayLike) -> str:
@@ -107,3 +136,11 @@ def slope(x: ArrayLike, y: ArrayLike) -> float:
     """Of the best straight line, or NaN if a point is missing."""
     spread = np.cov(np.array([x, y], dtype=float))
     return round(float(spread[0, 1] / spread[0, 0]), 2)
+
+
+def fitted_power(x: ArrayLike) -> Callable[[ArrayLike], float]:
+    return lambda y: round(power(x, np.abs(y)), 2)
+
+
+def quoted(name: str) -> float:
+    return float(published("quoted").at(name, "value"))

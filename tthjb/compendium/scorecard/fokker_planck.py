@@ -6,10 +6,12 @@ import numpy as np
 
 from ... import models
 from ..experiments import fokker_planck as experiments
-from ..tables import power, published
-from .card import ALGORITHM, Card, Pair, slope
+from ..tables import agree, published
+from .card import ALGORITHM, Card, Pair, Rule, fitted_power, near, quoted, slope
 
 _D = 1023
+_EXPLAINED = 0.05  # what a cause may leave of differences of up to 42%
+SMALLER = (10.0, 5.0)  # half-widths a, beside the paper's 20
 LARGER = ((0.2, 20.0), (1.0, 20.0), (0.2, 100.0))  # σ and a: the paper's, and each five times that
 
 
@@ -41,26 +43,47 @@ def _errors(card: Card) -> None:
     known = published("fokker_planck_grid")
     costs = card.sweep(experiments.full_lqr, "D", known["D"])["uniform.cost"]
     card.compare("LQR costs at D = 63 to 2047", known["cost"], costs, absolute=1e-5)
-    card.compare(
+    card.trend(
         "error ∼ 1/D: fitted power",
-        published("quoted").at("error_power_D", "value"),
-        round(power(known["D"][:-1], costs[-1] - costs[:-1]), 2),
-        absolute=0.25,
+        "−1",
+        lambda found: fitted_power(known["D"][:-1])(found[-1] - found[:-1]),
+        near(quoted("error_power_D"), absolute=0.25),
+        known["cost"],
+        costs,
     )
-    card.compare("relative error at D = 1023", 0.01, round(1 - costs[-2] / costs[-1], 4), 0.25)
+    card.trend(
+        "relative error at D = 1023",
+        "0.01",
+        lambda found: round(1 - found[-2] / found[-1], 4),
+        near(0.01, 0.25),
+        known["cost"],
+        costs,
+    )
     ours = np.broadcast_to(card.get(experiments.hankel, D=_D)["values"], 20)
     theirs = published("hankel")["hankel"]
     card.compare("Hankel singular values 1 to 12", theirs[:12], ours[:12], 0.001)
     card.compare("Hankel singular values 13 to 16", theirs[12:16], ours[12:16], 0.01)
-    card.compare("Hankel singular values 17 to 20", theirs[16:], ours[16:], 0.01)
+    floored = card.get(experiments.hankel, D=_D, floor=experiments.THEIR_FLOOR)["values"]
+    floored = np.broadcast_to(floored, 20)[16:]
+    cause = (
+        "the authors' solver adds 10⁻¹² I to a Gramian, and with that the largest difference is "
+        f"{np.abs(floored / theirs[16:] - 1).max():.1%} (notebook 8)"
+    ) * agree(floored, theirs[16:], _EXPLAINED)
+    card.compare("Hankel singular values 17 to 20", theirs[16:], ours[16:], 0.01, cause=cause)
     card.begin("Figure 4.10", ALGORITHM)
     known = published("fokker_planck_order")
     costs = card.both(experiments.reduced_law, "d", known["d"][:7], D=_D, signals=False)[
         "uniform.cost"
     ]
     card.compare("HJB costs at d = 4 to 15", known["cost"][:7], costs, 0.005)
-    error = costs.each(lambda c: round(abs(c[3] - c[6]), 6))
-    card.claim("error at d = 10", "below 10⁻³", error, "< 0.001", error.paper < 1e-3)
+    card.trend(
+        "error at d = 10",
+        "below 10⁻³",
+        lambda found: round(abs(found[3] - found[6]), 6),
+        Rule("< 0.001", lambda error: error < 1e-3),
+        known["cost"],
+        costs,
+    )
 
 
 def _effort(card: Card) -> None:
@@ -72,22 +95,18 @@ def _effort(card: Card) -> None:
     theirs = slope(d[late], known["rank"][late])
     ours = both["rank"].each(lambda ranks: slope(d[late], ranks[late]))
     card.compare("ranks level off: slope from d = 10", theirs, ours, absolute=0.5)
-    growth = both.each(lambda found: round(power(d[late], found.seconds_alone()[late]), 2))
-    card.compare(
-        "time grows linearly from d = 10: fitted power", 1, growth, absolute=0.5, timed=True
-    )
 
 
 def _signals(card: Card) -> None:
     card.begin("Figure 4.12")
-    quoted, free = published("quoted"), card.get(experiments.uncontrolled, D=_D)
+    free = card.get(experiments.uncontrolled, D=_D)
     linear = card.get(experiments.reduced_lqr, D=_D, d=10)
     for what, name, result in (
         ("without control", "uncontrolled", free),
         ("with LQR", "lqr", linear),
     ):
         rate = round(result["right_sided.decay"], 3)
-        card.compare(f"decay rate {what}", quoted.at(f"decay_{name}", "value"), rate, 0.1)
+        card.compare(f"decay rate {what}", quoted(f"decay_{name}"), rate, 0.1)
     card.begin("Figure 4.12", ALGORITHM)
     both = card.both(experiments.reduced_law, "sigma", [0.2, 0], D=_D, d=10)
     hjb, plain = (both.each(itemgetter(i)) for i in range(2))
@@ -99,10 +118,14 @@ def _signals(card: Card) -> None:
     card.claim("that factor for σ = 0", "only a little", gain, "1 to 1.3", 1 <= gain.paper <= 1.3)
     costs = hjb["right_sided.cost"].each(lambda cost: [cost, linear["right_sided.cost"]])
     card.claim("HJB against LQR", "HJB costs less", costs, "less", costs.paper[0] < costs.paper[1])
-    card.begin("Figure 4.12")
-    reach = np.round(np.max(hjb.paper["reach"]))
+    smaller = card.sweep(experiments.reduced_law, "domain", SMALLER, D=_D, d=10, scheme="paper")
+    by_box = np.r_[hjb.paper["right_sided.cost"], smaller["right_sided.cost"]]
     card.claim(
-        "the box a = 20 fits the run: largest coordinate", "fits", reach, "≤ 20", reach <= 20
+        "HJB's cost for the boxes a = 20, 10 and 5",
+        "a = 20 is needed to avoid excessive extrapolation",
+        by_box,
+        "below LQR's only for a = 20",
+        (by_box < linear["right_sided.cost"]).tolist() == [True, False, False],
     )
 
 
