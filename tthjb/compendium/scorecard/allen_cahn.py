@@ -43,7 +43,12 @@ def _dimension(card: Card) -> None:
     known = published("dimension")
     d, ranks, counts, theirs = (known[key][:-1] for key in ("d", "rank", "iterations", "cost"))
     both = card.both(experiments.galerkin, "d", d)
-    slower = card.sweep(experiments.galerkin, "d", d, scheme="paper", shift=100)
+    # From d = 30 on, the seed decides how often μ is doubled, and so the steps and the ranks.
+    sweeps = [
+        card.sweep(experiments.galerkin, "d", d, scheme="paper", shift=100, seed=seed)
+        for seed in _SEEDS
+    ]
+    slower = {key: np.median([s[key] for s in sweeps], axis=0) for key in ("iterations", "rank")}
     seeded = card.sweep(experiments.galerkin, "seed", _SEEDS, d=64, scheme="paper", shift=100)
     finest = Pair(seeded, card.get(experiments.galerkin, d=64))["cost_by_10"]
     card.compare("costs at d = 10 to 40", theirs, both["everywhere.cost"], 0.005, change=EVERYWHERE)
@@ -61,10 +66,14 @@ def _dimension(card: Card) -> None:
     cause = "the published counts are those from μ = 100 (notebook 2)" * explained
     card.compare("iterations from the stated μ = 50", counts, both["iterations"], 0.1, cause=cause)
     card.compare(
-        "iterations from μ = 100", counts, slower["iterations"], 0.1, change="μ starts at 100"
+        "iterations from μ = 100, the median of three seeds",
+        counts,
+        slower["iterations"],
+        0.1,
+        change="μ starts at 100",
     )
     card.trend(
-        "rank about linear in d: fitted power",
+        "rank about linear in d, likewise: fitted power",
         "1",
         fitted_power(d),
         near(1, absolute=0.25),

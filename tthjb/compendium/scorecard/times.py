@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...tensor.linalg import Array
-from ..experiments.allen_cahn import galerkin
+from ..experiments.allen_cahn import galerkin, pivoted_rank
 from ..experiments.fokker_planck import reduced_law
 from ..tables import published
 from .card import ALGORITHM, TIMES, Card, Rule, fitted_power, near, quoted
@@ -33,6 +33,11 @@ def score(card: Card) -> None:
 
     card.begin("Figure 4.6", ALGORITHM, TIMES)
     known = published("constraints")
+    skipped = card.sweep(pivoted_rank, "u_max", known["u_max"], d=20)["seconds"]
+    cause = (
+        "our steps need u only at a low rank; building its full train once takes "
+        f"{skipped[-1] / skipped[0]:.0f} times as long at u_max = 1 (notebook 6)"
+    ) * bool(skipped[-1] > _LONGER * skipped[0])
     card.trend(
         "tighter bounds take longer: the time at u_max = 1 over that at 50",
         "longer",
@@ -40,6 +45,7 @@ def score(card: Card) -> None:
         Rule(f"> {_LONGER}", lambda ratio: ratio > _LONGER),
         known["seconds"],
         card.sweep(galerkin, "u_max", known["u_max"], d=20, scheme="paper").seconds_alone(),
+        cause=cause,
     )
 
     card.begin("Figure 4.11", ALGORITHM, TIMES)
