@@ -69,7 +69,7 @@ def test_a_lost_start_counts_even_where_no_gap_is_established(monkeypatch):
         return replace(found, searched_costs=2 * found.costs, costs=costs)
 
     monkeypatch.setattr(scheduling, "assess", losing)
-    with pytest.warns(SolverWarning, match="suboptimal.*too few optima.*loses 1 of 10 starts"):
+    with pytest.warns(SolverWarning, match="suboptimal.*too few optima.*fails from 1 of 10"):
         assert len(made(drifting, [1, 1.1], max_values=3).values) == 3
 
 

@@ -177,9 +177,9 @@ def _against_lqr(ax: Any, found: Assessment) -> None:
         ("LQR", found.lqr_costs, found.lqr_cost_errors, "x"),
     ):
         if not np.isnan(costs).all():
-            saved = f"{label}: {np.isfinite(costs).sum()} of {len(costs)} saved"
+            counted = f"{label}: {np.isfinite(costs).sum()} of {len(costs)} succeed"
             place = np.arange(len(costs)) + 1
-            (line,) = ax.plot(place, costs[order], marker, linestyle="", label=saved)
+            (line,) = ax.plot(place, costs[order], marker, linestyle="", label=counted)
             if errors is not None:
                 ax.errorbar(place, costs[order], errors[order], fmt="none", color=line.get_color())
     ax.set(xlabel="start, in the order of the law's cost", ylabel="cost")

@@ -179,7 +179,9 @@ def _judge(
                 f"within {check.gap_90:.2%}"
             )
         if check.lost:
-            report.remark(f"{where} it loses {check.lost} of {_CHECKED} starts that can be saved")
+            report.remark(
+                f"{where} it fails from {check.lost} of {_CHECKED} starts that can be stabilised"
+            )
     for s, own in reports.items():
         if own.message:
             report.remark(f"at s = {s:.6g}, {own.message}")

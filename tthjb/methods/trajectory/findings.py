@@ -31,8 +31,8 @@ def of_audit(report: Report, problem: Standard, audit: Audit, size_is_free: bool
         fault = f"costs {report.worst_gap:.0%} more than the optimum"
         if np.isinf(report.worst_gap):
             fault = (
-                f"fails, though another control reaches the target{_within(problem)}. It saved "
-                f"{audit.arrived} of {audit.screened} further starts"
+                f"fails, though another control reaches the target{_within(problem)}. It "
+                f"stabilised {audit.arrived} of {audit.screened} further starts"
             )
         where = "" if problem.reduced else f", x = {show(x)},"
         report.remark(f'from its worst start{where} the law {fault}; see details["worst_start"]')
@@ -59,9 +59,9 @@ def of_runs(
     details["lost_states"] = problem.units.user_state(held_out[lost])
     if not len(lost):
         return
-    advice = "tthjb.open_loop tells whether any control saves them"
+    advice = "tthjb.open_loop tells whether any control stabilises them"
     if optima is not None and (tried := np.count_nonzero(~np.isnan(optima[lost]))):
-        advice = f"the search tried {tried}, and saved {np.isfinite(optima[lost]).sum()}"
+        advice = f"the search tried {tried}, and stabilised {np.isfinite(optima[lost]).sum()}"
     report.remark(
         f"{len(lost)} of {len(costs)} held-out initial states are not brought to {problem.target}"
         f'{_within(problem)}. They are in report.details["lost_states"]; {advice}'

@@ -70,7 +70,9 @@ class Verdict:
         """With its reason. A user who fixed the law's size has asked only that it not be poor."""
         faults = []
         if self.lost:
-            faults.append(f"loses {self.lost} of {self.starts} held-out starts that can be saved")
+            faults.append(
+                f"fails from {self.lost} of {self.starts} held-out starts that can be stabilised"
+            )
         if self.share_poor > POOR:
             faults.append(
                 f"is over {POOR:.0%} above the optimum from {self.share_poor:.0%} of the audited "
