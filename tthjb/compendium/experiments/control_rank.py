@@ -15,8 +15,7 @@ from ...tensor.linalg import Array, Indices
 
 _MAX_RANK = 600
 _ENRICHMENT = 4  # the pivots that the authors' cross adds to a bond, and counts in its rank
-_SETTLED, _MOST_SWEEPS = 0.03, 40  # the growth of the rank in two sweeps at which it is final
-_HASTE = 0.25  # until then, a sweep adds this share of a bond's pivots
+_PATIENCE = 8  # the sweeps without a new largest rank after which it is final
 
 
 def _control(problem: Problem, law: Law, tol: float, seed: int) -> tuple[Space, Mapped]:
@@ -42,23 +41,23 @@ def by_full_pivoting(problem: Problem, law: Law, tol: float, seed: int) -> int:
 
 
 def pivoted_rank(tensor: Sampler, d: int, q: int, tol: float, rng: np.random.Generator) -> int:
-    """The largest rank of a cross that cuts each bond at tol / √d of its largest sample."""
-    ranks, rights = [0, 0], [tensor.root()]
+    """The largest rank of a cross that cuts each bond at tol / √d of its largest sample.
+
+    A larger enrichment would take fewer sweeps, but its extra samples would raise the rank.
+    """
+    rights = [tensor.root()]
     for k in range(d - 1):
         rights.append(tensor.reverse().grow(k, rights[-1], *np.zeros((2, 1), np.intp)))
-    for _ in range(_MOST_SWEEPS):
-        rank, rights = _sweep(tensor, rights, q, tol / np.sqrt(d), _HASTE, rng)
-        ranks, tensor = [*ranks, rank], tensor.reverse()
-        if rank <= (1 + _SETTLED) * ranks[-3]:
-            break
-    for _ in range(2):  # the second has only the usual enrichment among its samples
-        rank, rights = _sweep(tensor, rights, q, tol / np.sqrt(d), 0, rng)
+    largest = idle = 0
+    while idle < _PATIENCE:
+        rank, rights = _sweep(tensor, rights, q, tol / np.sqrt(d), rng)
+        largest, idle = (rank, 0) if rank > largest else (largest, idle + 1)
         tensor = tensor.reverse()
     return rank + _ENRICHMENT
 
 
 def _sweep(
-    tensor: Sampler, rights: list[Any], q: int, cut: float, haste: float, rng: np.random.Generator
+    tensor: Sampler, rights: list[Any], q: int, cut: float, rng: np.random.Generator
 ) -> tuple[int, list[Any]]:
     """The most pivots of any bond, and the index sets that they and some random rows make."""
     most, lefts = 0, [tensor.root()]
@@ -66,7 +65,7 @@ def _sweep(
         samples = tensor.fibres(k, lefts[-1], right).reshape(-1, len(right))
         rows = _pivot_rows(samples, cut)
         others = rng.permutation(np.setdiff1d(np.arange(len(samples)), rows))
-        chosen = np.append(rows, others[: max(_ENRICHMENT, int(haste * len(rows)))])
+        chosen = np.append(rows, others[:_ENRICHMENT])
         lefts.append(tensor.grow(k, lefts[-1], *np.divmod(chosen, q)))
         most = max(most, len(rows))
     return most, lefts
@@ -74,7 +73,8 @@ def _sweep(
 
 def _pivot_rows(matrix: Array, cut: float) -> Indices:
     """Gaussian elimination with full pivoting, until no entry exceeds `cut` times the largest."""
-    rest, rows = np.asfortranarray(matrix, np.float32), []
+    rest = np.asfortranarray(matrix, np.float32)
+    rows: list[int] = []
     least = cut * np.abs(rest).max()
     for _ in range(min(*rest.shape, _MAX_RANK)):
         column, row = divmod(blas.isamax(rest.ravel("F")), len(rest))
