@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
 from ..law.archive import atomic
@@ -126,7 +127,9 @@ def field_on_triangles(
 ) -> Any:
     """z at the `nodes` (N, 2), with colours that span ±`top`. The result can make a colour bar."""
     colours: Any = {"cmap": "RdBu_r", "vmin": -top, "vmax": top, "rasterized": True}
-    mesh = ax.tripcolor(*np.transpose(nodes), triangles, z, shading="gouraud", gid=label, **colours)
+    x, y = np.transpose(nodes)
+    grid = Triangulation(x, y, triangles)
+    mesh = ax.tripcolor(grid, z, shading="gouraud", gid=label, **colours)
     vars(mesh)["points"] = np.column_stack([nodes, z])  # for `save`; the mesh keeps them private
     return mesh
 
@@ -263,8 +266,8 @@ def save(figure: Figure, stem: Path) -> None:
         for mesh in ax.findobj(mpl.collections.QuadMesh):
             points = zip(mesh.get_coordinates().reshape(-1, 2), mesh.get_array().flat, strict=True)  # type: ignore[arg-type, union-attr]
             rows += [(*panel, mesh.get_gid(), *xy, z) for xy, z in points]
-        for mesh in ax.findobj(mpl.collections.TriMesh):
-            rows += [(*panel, mesh.get_gid(), *point) for point in vars(mesh).get("points", [])]
+        for tiles in ax.findobj(mpl.collections.TriMesh):
+            rows += [(*panel, tiles.get_gid(), *point) for point in vars(tiles).get("points", [])]
         rows += [(*panel, t.get_text(), *getattr(t, "xy", t.get_position()), "") for t in ax.texts]
     names = ["panel", "x_axis", "y_axis", "series", "x", "y", "z"]
     Table({name: [row[j] for row in rows] for j, name in enumerate(names)}).save(
