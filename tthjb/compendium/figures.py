@@ -62,6 +62,14 @@ def look(label: str, marked: bool = False) -> dict[str, Any]:
     return dict(zip(("color", "linestyle", "marker")[: 2 + marked], found, strict=False))
 
 
+def restyle(axes: Any) -> None:
+    """Give each line that `tthjb.plot` drew the look of its label."""
+    for ax in axes:
+        for line in ax.lines:
+            line.set(**look(line.get_label()))
+        ax.legend()
+
+
 def ours(ax: Axes, x: ArrayLike, y: ArrayLike, label: str = "tthjb") -> None:
     ax.plot(x, y, label=label, **{"marker": "osD^v"[len(ax.lines) % 5]} | look(label, True))
 
@@ -130,7 +138,8 @@ def field_on_triangles(
     x, y = np.transpose(nodes)
     grid = Triangulation(x, y, triangles)
     mesh = ax.tripcolor(grid, z, shading="gouraud", gid=label, **colours)
-    vars(mesh)["points"] = np.column_stack([nodes, z])  # for `save`; the mesh keeps them private
+    # For `save`, since the mesh keeps them private. Four digits are more than a colour shows.
+    vars(mesh)["points"] = np.column_stack([nodes, z]).round(4)
     return mesh
 
 
