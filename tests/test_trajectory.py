@@ -155,10 +155,13 @@ def test_the_adjoint_is_the_gradient_of_the_simulated_cost():
     assert relative(units.user_gradient(found.gradient[-1]), (up - down) / 2e-3) < 2e-3
 
 
-def test_the_gradient_of_a_law_is_that_of_its_value():
+@pytest.mark.parametrize("fit_value", [False, True])
+def test_the_gradient_of_a_law_is_that_of_its_value(fit_value):
     problem = systems.van_der_pol()
-    law, x = fit(problem, n=5, rank=3), np.array([0.7, -1.2])
+    law, x = fit(problem, n=5, rank=3, fit_value=fit_value), np.array([0.7, -1.2])
     slopes = (law.value(x + 1e-6 * np.eye(2)) - law.value(x - 1e-6 * np.eye(2))) / 2e-6
     assert relative(law.gradient(x), slopes) < 1e-7
-    assert relative(law(x), -law.gradient(x)[1:] / 2) < 1e-12
     assert law.value([0, 0]) == 0
+    if not fit_value:  # a V that is fitted to the runs need not be the one that steers
+        assert law.report.details["value"] == "steers"
+        assert relative(law(x), -law.gradient(x)[1:] / 2) < 1e-12
