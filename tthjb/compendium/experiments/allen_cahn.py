@@ -151,6 +151,26 @@ def galerkin(
     return summary(law) | _both_plants(problem, law) | found
 
 
+@Declaration("shifts", line_fingerprint, {"iterations": EFFORT})
+def shifts(
+    store: Store,
+    d: int,
+    n: int = 5,
+    tol: float = 1e-3,
+    scheme: str = "paper",
+    shift: float | None = None,
+    method: str = "galerkin",
+    seed: int = 0,
+    *,
+    changes: Changes = None,
+) -> Data:
+    """The shift μ of each step."""
+    _, law = line_law(
+        store, d, method, seed, None, changes, n=n, tol=tol, scheme=scheme, shift=shift
+    )
+    return summary(law) | {"mu": np.array([step["shift"] for step in law.report.history])}
+
+
 @Declaration("saturation", line_fingerprint, {"value": GALERKIN_VALUE})
 def saturation(
     store: Store,

@@ -13,6 +13,7 @@ def cases(seed: int = 0) -> list[Case]:
     found = [
         Case.of(allen_cahn.galerkin_2d, points=4),
         Case.of(allen_cahn.galerkin_2d, points=4, scheme="paper"),
+        Case.of(allen_cahn.shifts, d=10),
         Case.of(allen_cahn.saturation, d=10, u_max=2),
         Case.of(allen_cahn.saturation, d=10, u_max=2, scheme="paper"),
         Case.of(allen_cahn.pivoted_rank, d=10, u_max=2),

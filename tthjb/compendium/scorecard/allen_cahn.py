@@ -10,6 +10,7 @@ from .card import ALGORITHM, DEFAULT, Card, Pair, Rule, fitted_power, near, quot
 
 EVERYWHERE = "the simulation adds u at every node"
 _STALLS = "with the stated B the law comes to rest away from the origin (notebook 10)"
+_FROM_100 = "μ starts at 100"
 _ORDER = 10**0.5  # two numbers within this factor are of the same order
 _SEEDS = (0, 1, 2)
 ALGORITHM_POINTS = (7, 8, 9)  # the sides of the 2D grids that Algorithm 3.2 is given
@@ -42,54 +43,70 @@ def _dimension(card: Card) -> None:
     card.begin("Figure 4.2", ALGORITHM)
     known = published("dimension")
     d, ranks, counts, theirs = (known[key][:-1] for key in ("d", "rank", "iterations", "cost"))
+    reference = known["cost"][-1]
     both = card.both(experiments.galerkin, "d", d)
-    # From d = 30 on, the seed decides how often μ is doubled, and so the steps and the ranks.
     sweeps = [
         card.sweep(experiments.galerkin, "d", d, scheme="paper", shift=100, seed=seed)
         for seed in _SEEDS
     ]
-    slower = {key: np.median([s[key] for s in sweeps], axis=0) for key in ("iterations", "rank")}
-    seeded = card.sweep(experiments.galerkin, "seed", _SEEDS, d=64, scheme="paper", shift=100)
-    finest = Pair(seeded, card.get(experiments.galerkin, d=64))["cost_by_10"]
     card.compare("costs at d = 10 to 40", theirs, both["everywhere.cost"], 0.005, change=EVERYWHERE)
     card.compare("the same on the stated plant", theirs, both["stated.cost"], 0.005, cause=_STALLS)
-    change = f"{EVERYWHERE} and ends at t = 10, and μ starts at 100"
-    card.compare(
-        "the reference cost at d = 64, for three seeds",
-        known["cost"][-1],
-        finest,
-        0.01,
-        change=change,
-    )
+    _reference(card, reference)
     card.compare("ranks at d = 10 to 40", ranks, both["rank"], 0.25)
-    explained = agree(slower["iterations"], counts, 0.1)
-    cause = "the published counts are those from μ = 100 (notebook 2)" * explained
-    card.compare("iterations from the stated μ = 50", counts, both["iterations"], 0.1, cause=cause)
-    card.compare(
-        "iterations from μ = 100, the median of three seeds",
-        counts,
-        slower["iterations"],
-        0.1,
-        change="μ starts at 100",
-    )
+    _iterations(card, counts, both["iterations"], np.array([s["iterations"] for s in sweeps]))
     card.trend(
-        "rank about linear in d, likewise: fitted power",
+        "rank about linear in d, the median of three seeds: fitted power",
         "1",
         fitted_power(d),
         near(1, absolute=0.25),
         ranks,
-        slower["rank"],
-        "μ starts at 100",
+        np.median([s["rank"] for s in sweeps], axis=0),
+        _FROM_100,
     )
     card.trend(
         "error ∼ d^−2.3: fitted power",
         "−2.3",
-        fitted_power(d[:-1]),
+        fitted_power(d),
         near(quoted("error_power_d"), absolute=0.3),
-        theirs[:-1] - known["cost"][-1],
-        both["cost_by_10"].each(lambda costs: costs[:-1] - finest.paper.mean()),
-        f"{EVERYWHERE}; up to d = 30, since the reference is not known to the error at d = 40",
+        theirs - reference,
+        both["cost_by_10"].each(lambda costs: costs - reference),
+        f"{EVERYWHERE}; the reference is the published one, since ours varies by more than the "
+        "smaller errors",
     )
+
+
+def _reference(card: Card, theirs: float, tolerance: float = 0.01) -> None:
+    seeded = card.sweep(experiments.galerkin, "seed", _SEEDS, d=64, scheme="paper", shift=100)
+    ours = Pair(seeded, card.get(experiments.galerkin, d=64))["cost_by_10"]
+    spread = _spread(ours.paper)
+    cause = (
+        f"on this grid our runs meet the stopping rule before V has settled, and differ by "
+        f"{spread:.1%} among themselves (notebook 2)"
+    ) * (spread > tolerance)
+    change = f"{EVERYWHERE} and ends at t = 10, and {_FROM_100}"
+    what = "the reference cost at d = 64, for three seeds"
+    card.compare(what, theirs, ours, tolerance, change=change, cause=cause)
+
+
+def _iterations(card: Card, theirs: Array, from_50: Pair, from_100: Array) -> None:
+    """`from_100` has a row for each seed. The last grid, d = 40, is judged apart."""
+    tolerance, coarse, finest = 0.1, np.median(from_100[:, :-1], axis=0), from_100[:, -1]
+    cause = "the published counts are those from μ = 100 (notebook 2)"
+    cause *= agree(coarse, theirs[:-1], tolerance)
+    card.compare("iterations from the stated μ = 50", theirs, from_50, tolerance, cause=cause)
+    what = "iterations from μ = 100 up to d = 30, the median of three seeds"
+    card.compare(what, theirs[:-1], coarse, tolerance, change=_FROM_100)
+    cause = (
+        f"the seed decides when μ is doubled, and our counts differ by {_spread(finest):.0%} "
+        "among themselves (notebook 2)"
+    ) * (_spread(finest) > tolerance)
+    what = "iterations from μ = 100 at d = 40, for three seeds"
+    card.compare(what, theirs[-1], finest, tolerance, change=_FROM_100, cause=cause)
+
+
+def _spread(values: Array) -> float:
+    """By what share the largest exceeds the least."""
+    return float(values.max() / values.min() - 1)
 
 
 def _closed_loop(card: Card) -> None:
