@@ -1,11 +1,14 @@
 """Stored results: provenance, old versions, kills, and cases side by side."""
 
 import json
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import loky
+import numpy as np
 import pytest
 from cases import counted, killed_once, square
 from distributed import LocalCluster
@@ -126,3 +129,11 @@ def test_a_dask_cluster(store):
         }
     assert "negative" in str(found[-1])
     assert store.read(cases[2])["result"] == {"y": 9, "threads": 1}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells the two peaks apart")
+def test_the_peak_memory_of_a_process_is_not_that_of_its_parent():
+    held = np.ones(50_000_000)
+    code = "from tthjb.compendium import provenance; print(provenance.describe()['peak_gb'])"
+    child = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+    assert 0.01 < float(child.stdout) < held.nbytes / 1e9

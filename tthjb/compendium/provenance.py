@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import subprocess
 import sys
 import time
@@ -88,6 +89,9 @@ def _peak_gigabytes() -> float | None:
     """The most that this process has held so far."""
     if sys.platform == "win32":
         return None
+    status = Path("/proc/self/status")  # Linux's ru_maxrss would start from the parent's peak
+    if status.exists() and (peak := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
+        return round(int(peak[1]) * 1024 / 1e9, 3)
     import resource
 
     unit = 1 if sys.platform == "darwin" else 1024
