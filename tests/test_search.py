@@ -48,12 +48,14 @@ def test_open_loop_is_never_worse_than_its_guess():
 
 
 def test_an_aircraft_is_saved_from_starts_where_lqr_tumbles():
-    problem = systems.vtol()
-    found = tthjb.assess(
-        problem, lambda x: np.tile([0, 39.2], (len(x), 1)), 20, t_final=1, seed=shifted(0)
-    )
+    """From a quarter of the starts, every guess of the usual length escapes."""
+
+    def hover(x):
+        return np.tile([0, 39.2], (len(x), 1))
+
+    found = tthjb.assess(systems.vtol(), hover, 60, optima=60, t_final=1, seed=shifted(0))
     assert not np.isfinite(found.costs).any()  # so the search had no law to guess from
-    assert np.isfinite(found.searched_costs).mean() >= 0.65
+    assert np.isfinite(found.searched_costs).mean() >= 0.85
 
 
 @pytest.mark.parametrize("pull", [1, 20])

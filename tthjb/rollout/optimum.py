@@ -16,7 +16,7 @@ from .integrator import distance_of, integrate
 from .run import Run, Times
 from .search.guesses import Attempt
 from .search.linearisation import Linearisation
-from .search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, USUAL, Search
+from .search.multistart import FEW_STATES, FOLLOWING, MANY_STATES, PULLED, USUAL, Search
 from .search.plans import Plans
 from .search.replay import replay
 
@@ -24,6 +24,8 @@ _FINE, _IN_BULK = 1e-4, 4e-4  # the accuracy of the time grid: for one start, an
 # A single start of a small plant gets many guesses for the price of a few: this budget over the
 # states of all starts, within these limits. The lower one is for a plant with few states, or more.
 _BUDGET, _FEWEST, _MOST = 200, (6, 3), 54
+# Where guesses of the usual length escape, longer ones do too. These may end before that happens.
+_SHORTER = (PULLED._replace(horizon=0.5), PULLED._replace(horizon=0.25))
 _TAIL_RTOL = 1e-5  # of a run that only has to show where it ends
 
 
@@ -45,7 +47,8 @@ def search(problem: Standard, starts: Array, guess: Feedback, seed: int) -> Sear
         attempts = (Attempt(0.5), USUAL, Attempt(1.5))
     attempts += () if guess is None else (FOLLOWING,)
     model = Linearisation(Flow.of(problem, typical), typical)
-    return Search(model, np.random.default_rng(seed), guesses, law, attempts)
+    rng = np.random.default_rng(seed)
+    return Search(model, rng, guesses, law, attempts, last_resorts=_SHORTER)
 
 
 def runs(search: Search, x0: Array) -> list[Run]:

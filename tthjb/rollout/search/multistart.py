@@ -57,6 +57,7 @@ class Search:
         tolerated: the share of the starts that may stay unsaved before others are tried.
         coarsest: the level of the longest step that merging may make.
         tails: the times that a plan is lengthened before it is given up.
+        last_resorts: attempts for an unsaved start from which all of the first guesses escaped.
     """
 
     model: Linearisation
@@ -67,6 +68,7 @@ class Search:
     tolerated: float = 0.0
     coarsest: int = 0
     tails: int = 5
+    last_resorts: tuple[Attempt, ...] = ()
 
     @property
     def flow(self) -> Flow:
@@ -106,13 +108,15 @@ class Search:
         with np.errstate(all="ignore"):
             for attempt in self.attempts:
                 make(attempt, np.ones(len(starts), bool))
-            if escaped.mean() > self.tolerated:
-                make(_SHORT, escaped.copy())
+            if (escaped_at_first := escaped.copy()).mean() > self.tolerated:
+                make(_SHORT, escaped_at_first)
             for attempt in _FURTHER:  # the longest are only for starts that have no plan at all
                 wanted = ~settled & ~escaped
                 wanted &= ~saved | (attempt.horizon <= FOLLOWING.horizon)
                 if wanted.mean() > self.tolerated:
                     make(attempt, wanted)
+            for attempt in self.last_resorts:
+                make(attempt, escaped_at_first & ~saved)
             found = _polished(found, len(starts), tol) if tol < ROUGH else found
         yield from (plans for _, plans in _rows(found, _cheapest(found, len(starts))))
 
