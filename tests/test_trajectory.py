@@ -41,13 +41,16 @@ def test_a_manufactured_value_function():
     assert found.costs == pytest.approx(value(found.states), rel=2e-3)
 
 
+def explosive_value(x):
+    square = x[:, 0] ** 2
+    return (square**2 + square * np.sqrt(square**2 + 1) + np.arcsinh(square)) / 2  # ∫ V' dx
+
+
 def test_starts_from_which_lqr_blows_up():
     problem, x = systems.explosive(), np.linspace(-2.4, 2.4, 12)[:, None]
     law = fit(problem)
     assert tthjb.simulate(problem, tthjb.lqr(problem), [2.0]).outcome == "blew_up"
-    square = x[:, 0] ** 2
-    exact = (square**2 + square * np.sqrt(square**2 + 1) + np.arcsinh(square)) / 2  # ∫ V' dx
-    assert assess(problem, law, x, 0).costs == pytest.approx(exact, rel=5e-3)
+    assert assess(problem, law, x, 0).costs == pytest.approx(explosive_value(x), rel=5e-3)
 
 
 def test_a_discount_on_a_nonlinear_problem():
@@ -127,13 +130,22 @@ def test_overrides_are_obeyed_and_solves_repeat():
 
 
 def test_given_jacobians_change_nothing():
-    plain, x = systems.explosive(), np.linspace(-2, 2, 9)[:, None]
+    """The laws themselves are not compared, since rounding acts on a fit like another seed."""
+    plain, x = systems.explosive(), np.linspace(-2, 2, 8)[:, None]
     given = plain.replace(
         drift_jacobian=lambda x: 3 * x[:, :, None] ** 2,
         actuator_jacobian=lambda x: 0 * x[:, :, None],
         cost_gradient=lambda x: 2 * x,
     )
-    assert relative(fit(given)(x), fit(plain)(x)) < 1e-3
+
+    def gradients(problem):
+        standard, starts = problem.standard, np.array([[0.1], [-0.2], [0.3]])
+        flow = Flow.of(standard, starts)
+        value = rescaled.bare(flow, 2.0, 0.5 / standard.units.value)
+        return adjoint.evaluate(flow, value, runs(flow, value, starts), np.arange(3)).gradient
+
+    assert relative(gradients(given), gradients(plain)) < 1e-5
+    assert assess(given, fit(given), x, 0).costs == pytest.approx(explosive_value(x), rel=2e-3)
 
 
 def test_the_adjoint_is_the_gradient_of_the_simulated_cost():
