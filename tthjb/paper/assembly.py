@@ -28,7 +28,6 @@ _FINEST = 1e-13  # the tightest tolerance that double precision can meet
 _ABOVE_NOISE = 10  # a tolerance stays this far above a function's own rounding
 _SAMPLES, _MANY_SAMPLES = 64, 1024  # states that measure a function, and its nonlinear part
 _SATURATED = 10  # a linear part that leaves this many times the function itself is no help
-_MANY_INPUTS = 3  # from which their terms are summed before any step
 _LOSSLESS = 1e-9  # a rounding that only removes redundant ranks
 
 
@@ -52,8 +51,9 @@ class Assembly:
         steering: per input, -g·D from unknowns to values at the nodes.
         demand: per input, eq. (3.17): from Legendre coefficients to w = -g·DV / 2 at the nodes.
             That is times √weight, so that the train's norm is the RMS of w.
-        push: takes the place of those two, for many free inputs with a constant g. It maps
-            Legendre coefficients to the train h of the field -g w, which is all that they do.
+        push: maps Legendre coefficients to the train h of the field -g w. It takes the place of
+            those two if g is constant and the inputs are unconstrained, provided that its rank is
+            below their number. Otherwise a term for each input is cheaper.
     """
 
     def __init__(
@@ -82,9 +82,11 @@ class Assembly:
         self.steering: list[TTMatrix] = []
         self.demand: list[TTMatrix] = []
         self.push, g = None, equation.constant_actuator()
-        if g is not None and equation.inputs >= _MANY_INPUTS and not equation.penalty.bounded:
-            self.push = self._push(g)
-            return
+        if g is not None and equation.inputs > 1 and not equation.penalty.bounded:
+            push = self._push(g)
+            if max(push.ranks) < equation.inputs:
+                self.push = push
+                return
         root = np.diag(np.sqrt(space.weights))
         for j in range(equation.inputs):
             minus_g = self._field("actuator", partial(self._column, j), tol) * -1.0
