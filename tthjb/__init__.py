@@ -4,6 +4,7 @@ from . import models
 from .evaluate.assess import assess
 from .evaluate.open_loop import open_loop
 from .evaluate.plot import plot
+from .evaluate.residual import residual
 from .evaluate.schedule import schedule
 from .evaluate.simulate import simulate
 from .law.blocks import to_control
@@ -26,6 +27,7 @@ __all__ = [
     "models",
     "open_loop",
     "plot",
+    "residual",
     "schedule",
     "simulate",
     "solve",
