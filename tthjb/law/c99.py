@@ -13,7 +13,7 @@ from ..tensor.train import TT
 from . import archive, c99_schedule
 from .anchored import Anchored
 from .cnames import require_free
-from .forms import Polynomial, Quadratic
+from .forms import LQR_ALONE, Polynomial, Quadratic, Stabilised
 from .law import Law
 from .network import SHARPNESS, Branches
 from .schedule import Schedule, Scheduled
@@ -124,9 +124,18 @@ _TRAIN = Template("""\
 
 _POLYNOMIAL = Template("""\
     double y[$d];
-    for (int i = 0; i < $d; i++) y[i] = x[i] / domain[i];
+    for (int k = 0; k < $d; k++) y[k] = x[order[k]] / domain[order[k]];
 $train
-    for (int i = 0; i < $d; i++) dv[i] = dt[i] / domain[i];
+    for (int k = 0; k < $d; k++) dv[order[k]] = dt[k] / domain[order[k]];
+""")
+
+_STABILISED = Template("""\
+$polynomial$half
+    double beyond = -$alone; /* the distance from the region where LQR acts alone */
+    for (int i = 0; i < $d; i++)
+        for (int j = 0; j < $d; j++) beyond += x[i] * M[i * $d + j] * x[j];
+    const double weight = beyond > 0 ? 1 / (1 + beyond * beyond) : 1;
+    for (int i = 0; i < $d; i++) dv[i] = 2 * weight * half[i] + (1 - weight) * dv[i];
 """)
 
 _ANCHORED = Template("""\
@@ -298,10 +307,21 @@ def _quadratic(law: Law, form: Quadratic) -> Code:
     return _from_gradient(law, {"P": form.matrix}, gradient)
 
 
-def _polynomial(law: Law, form: Polynomial) -> Code:
+def _polynomial_gradient(form: Polynomial) -> Code:
     tables, train = _train(form.train)
-    gradient = _POLYNOMIAL.substitute(d=len(form.train), train=train)
-    return _from_gradient(law, tables | {"domain": form.domain}, gradient)
+    tables |= {"domain": form.domain, "order": form.states}
+    return tables, _POLYNOMIAL.substitute(d=len(form.train), train=train)
+
+
+def _polynomial(law: Law, form: Polynomial) -> Code:
+    return _from_gradient(law, *_polynomial_gradient(form))
+
+
+def _stabilised(law: Law, form: Stabilised) -> Code:
+    (tables, polynomial), d = _polynomial_gradient(form.galerkin), len(form.matrix)
+    half = _HALF.substitute(d=d)
+    gradient = _STABILISED.substitute(d=d, polynomial=polynomial, half=half, alone=LQR_ALONE)
+    return _from_gradient(law, tables | {"P": form.matrix, "M": form.region}, gradient)
 
 
 def _anchored(law: Law, form: Anchored) -> Code:
@@ -333,6 +353,7 @@ def _slices(law: Law, form: Slices) -> Code:
 _DEMANDS: dict[str, Callable[[Law, Any], Code]] = {
     Quadratic.kind: _quadratic,
     Polynomial.kind: _polynomial,
+    Stabilised.kind: _stabilised,
     Anchored.kind: _anchored,
     Branches.kind: _branches,
     Slices.kind: _slices,

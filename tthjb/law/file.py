@@ -14,11 +14,9 @@ from ..tensor.train import TT
 from . import archive
 from .forms import Part, Value
 from .report import Report
-from .slices import Slices
 
-_FORMAT, _VERSION = "tthjb controller", 4
-# A law is written in the first version that can hold it, so that older releases read it too.
-_WITH_SLICES, _PLAIN = 3, 2
+_FORMAT, _VERSION = "tthjb controller", 5
+_SCHEDULE_VERSION = 4
 Parts = tuple[Value, Actuator, str, Units, Report]
 Loaded = TypeVar("Loaded")
 
@@ -36,12 +34,12 @@ def content(
 
 
 def write(path: archive.PathLike, parts: Parts) -> None:
-    version = _WITH_SLICES if isinstance(parts[0], Slices) else _PLAIN
-    archive.write(path, _FORMAT, version, content(*parts))
+    """A law is written in the first version that can hold it, so older releases read it too."""
+    archive.write(path, _FORMAT, parts[0].version, content(*parts))
 
 
 def write_schedule(path: archive.PathLike, schedule: dict[str, Any]) -> None:
-    archive.write(path, _FORMAT, _VERSION, {"schedule": schedule})
+    archive.write(path, _FORMAT, _SCHEDULE_VERSION, {"schedule": schedule})
 
 
 def read(
@@ -79,7 +77,7 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 def _flatten(value: Any) -> Any:
     if isinstance(value, Part):
         parts = {f.name: _flatten(getattr(value, f.name)) for f in fields(value)}
-        return {"kind": value.kind, **parts}
+        return {"kind": value.kind} | {name: p for name, p in parts.items() if p is not None}
     if isinstance(value, tuple):
         return {"kind": "list", "items": [*map(_flatten, value)]}
     return value.cores if isinstance(value, TT) else value

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import ClassVar, Protocol
 
 from ..standard.actuator import Actuator
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
 
 
@@ -38,8 +38,16 @@ class Form:
         """The part of this form that the control needs."""
         return self
 
-    def on_grid(self, nodes: list[Array]) -> TT | None:
-        """V, up to a constant, on the product of these points; if that is an exact train."""
+    @property
+    def version(self) -> int:
+        """The first version of the controller file that can hold it."""
+        return 2
+
+    def on_grid(self, nodes: Array, order: Indices) -> TT | None:
+        """V up to a constant, if that is an exact train with its variables in this `order`.
+
+        Column i of `nodes` holds the points of state i.
+        """
         return None
 
 

@@ -1,5 +1,7 @@
 """The kinds of value function that a law can hold."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -8,13 +10,16 @@ import numpy as np
 
 from ..arguments import checks
 from ..paper import basis
+from ..standard.actuator import Actuator
 from ..tensor.forms import bilinear
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
 from .anchored import Anchored, Completed
 from .form import Form, check_train
 from .network import Branches, CostToGo, Features, Network
 from .slices import Slices
+
+LQR_ALONE = 1 / 16  # the value of x'Mx up to which a `Stabilised` form is exactly the Riccati one
 
 
 @dataclass(frozen=True)
@@ -31,33 +36,101 @@ class Quadratic(Form):
         half = x @ self.matrix
         return np.einsum("pd,pd->p", half, x), 2 * half
 
-    def on_grid(self, nodes: list[Array]) -> TT:
-        return bilinear(self.matrix, nodes, nodes)
+    def on_grid(self, nodes: Array, order: Indices) -> TT:
+        points = list(nodes.T[order])
+        return bilinear(self.matrix[np.ix_(order, order)], points, points)
 
 
 @dataclass(frozen=True)
 class Polynomial(Form):
-    """V = T(x / domain) - T(0), with T a train of Legendre coefficients: eq. (3.2)."""
+    """V = T(x / domain) - T(0), with T a train of Legendre coefficients: eq. (3.2).
+
+    Core k belongs to the state `order[k]`, or to state k if there is no `order`.
+    """
 
     kind: ClassVar[str] = "polynomial"
     train: TT
     domain: Array
+    order: Indices | None = None
 
     def check(self, d: int) -> None:
         checks.shaped("domain", self.domain, (d,))
         check_train(self.train, d)
+        if self.order is not None and not np.array_equal(np.sort(self.order), np.arange(d)):
+            raise ValueError(f"its order is not a permutation of {d} states")
+
+    @property
+    def version(self) -> int:
+        return 2 if self.order is None else 5
 
     @cached_property
-    def _at_origin(self) -> float:
+    def states(self) -> Indices:
+        """The state of each core."""
+        return np.arange(len(self.train)) if self.order is None else self.order.astype(np.intp)
+
+    @cached_property
+    def at_origin(self) -> float:
         return float(basis.evaluate(self.train, np.zeros((1, len(self.train))))[0][0])
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        value, gradient = basis.evaluate(self.train, x / self.domain)
-        return np.where(x.any(axis=1), value - self._at_origin, 0.0), gradient / self.domain
+        value, slopes = basis.evaluate(self.train, (x / self.domain).take(self.states, axis=1))
+        gradient = np.empty_like(slopes)
+        gradient[:, self.states] = slopes
+        return np.where(x.any(axis=1), value - self.at_origin, 0.0), gradient / self.domain
 
-    def on_grid(self, nodes: list[Array]) -> TT:
-        n, pairs = self.train.shape[0], zip(nodes, self.domain, strict=True)
-        return self.train.map_modes([basis.polynomials(x / a, n) for x, a in pairs])
+    def on_grid(self, nodes: Array, order: Indices) -> TT | None:
+        if not np.array_equal(order, self.states):
+            return None
+        points = (nodes / self.domain).T[order]
+        return self.train.map_modes(list(basis.polynomials(points, self.train.shape[0])))
+
+
+def lqr_weight(distance: Array) -> tuple[Array, Array]:
+    """The weight s of `Stabilised` and its derivative, at these values of x'Mx."""
+    beyond = np.maximum(distance - LQR_ALONE, 0)
+    weight = 1 / (1 + beyond * beyond)
+    return weight, -2 * beyond * weight * weight
+
+
+@dataclass(frozen=True)
+class Stabilised(Form):
+    """The Riccati solution near the origin, and a Galerkin polynomial G away from it:
+
+        V = s x'Πx + (1 - s) G,    s = 1 / (1 + max(x'Mx - 1/16, 0)²).
+
+    The control blends the two gradients with the same weight s. It leaves out the term of DV that
+    comes from the gradient of s, since with that term the Allen-Cahn plant is not stabilised.
+    """
+
+    kind: ClassVar[str] = "stabilised"
+    matrix: Array  # Π
+    region: Array  # M
+    galerkin: Polynomial
+
+    def check(self, d: int) -> None:
+        checks.shaped("matrix", self.matrix, (d, d))
+        checks.shaped("region", self.region, (d, d))
+        self.galerkin.check(d)
+
+    @property
+    def version(self) -> int:
+        return 5
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        (near, near_gradient), (far, far_gradient) = Quadratic(self.matrix)(x), self.galerkin(x)
+        distance, outward = Quadratic(self.region)(x)
+        weight, slope = lqr_weight(distance)
+        gradient = weight[:, None] * near_gradient + (1 - weight[:, None]) * far_gradient
+        gradient += (slope * (near - far))[:, None] * outward
+        return weight * near + (1 - weight) * far, gradient
+
+    def demand(self, x: Array, actuator: Actuator, radius: Array | float = 1.0) -> Array:
+        """Each state may have its own `radius`, by which the LQR region is enlarged."""
+        weight = lqr_weight(np.vecdot(x @ self.region, x) / radius**2)[0]
+        gradient = 2 * weight[:, None] * (x @ self.matrix)
+        if (outside := weight < 1).any():
+            gradient[outside] += (1 - weight[outside, None]) * self.galerkin(x[outside])[1]
+        return actuator.demand(x, gradient)
 
 
 @dataclass(frozen=True)
@@ -79,5 +152,14 @@ class Estimated(Form):
         return self.steering
 
 
-Value = Quadratic | Polynomial | Anchored | Completed | Estimated | Slices
+def galerkin_part(form: Form) -> Polynomial | None:
+    """The Galerkin method's polynomial, if the form holds exactly one."""
+    if isinstance(form, Stabilised):
+        return form.galerkin
+    if isinstance(form, Slices) and form.horizon is None:
+        return Polynomial(form.trains[0], np.ones(len(form.trains[0])))
+    return form if isinstance(form, Polynomial) else None
+
+
+Value = Quadratic | Polynomial | Stabilised | Anchored | Completed | Estimated | Slices
 Part = Value | Branches | CostToGo | Features | Network  # all that a controller file can hold

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,25 +13,48 @@ from ..arguments import checks
 from ..arguments.callbacks import in_batches
 from ..arguments.matrices import ROUNDING
 from ..display import Tabular
+from ..paper import basis
 from ..paper.penalty import Penalty
 from ..standard import differences
 from ..standard.actuator import Actuator
 from ..standard.problem import Standard
 from ..standard.units import Units
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, Indices
 from . import file
 from .archive import PathLike
-from .forms import Value
+from .forms import Value, galerkin_part
 from .report import Report
 
 _GAIN_STEP = 1e-6  # of the differences at the equilibrium, in half-widths of the box
 
 
+class TensorTrain(NamedTuple):
+    """A Galerkin value function as plain arrays, in the units of its problem.
+
+    Let t_i be state i, mapped linearly from box[i] to [-1, 1], and let P_j be the Legendre
+    polynomial with P_j(1) = 1. Then V is `constant` plus the product over k of the matrices
+
+        Σ_j cores[k][:, j, :] P_j(t[order[k]]).
+
+    Attributes:
+        cores: d arrays with the axes (rank, degree, rank). The first and the last rank are 1.
+        order: (d,), the state that each core belongs to, counted from 0.
+        box: (d, 2), the lower and the upper end of each state, in the problem's own order.
+        constant: the number that makes V what `law.value` is at the equilibrium.
+    """
+
+    cores: list[Array]
+    order: Indices
+    box: Array
+    constant: float
+
+
 class Law(Tabular):
     """The feedback u = u_eq - P(R⁻¹g'DV / 2) of eq. (2.8), where P saturates at the bounds.
 
-    A trajectory law may instead hold a control that can switch between branches, or a V that was
-    fitted to its runs afterwards. `report.details["kept"]` and `["value"]` say so.
+    A law from `stabilise=True` blends two such controls, and its report says so. A trajectory law
+    may instead hold a control that can switch between branches, or a V that was fitted to its runs
+    afterwards. `report.details["kept"]` and `["value"]` say so.
 
     `solve`, `lqr` and `load` make laws. Each call takes one state (d,) or a batch (N, d), in the
     problem's own coordinates. A law with a `horizon` also takes the time t, or one for each state.
@@ -70,6 +93,26 @@ class Law(Tabular):
     def gradient(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
         """DV, in the shape of `x`."""
         return self.units.user_gradient(self._each(lambda z, t: self.form.at(t)(z)[1], x, t))
+
+    def tensor_train(self) -> TensorTrain:
+        """The Legendre cores of the Galerkin V, with the order of the states and the box.
+
+        For a law from `stabilise=True`, this is the polynomial that it blends with LQR.
+
+        Raises:
+            ValueError: if the law does not hold one Galerkin polynomial.
+        """
+        if (part := galerkin_part(self.form)) is None:
+            cause = f"it was made by the method {self.report.method!r}"
+            if self.report.method == "galerkin":
+                cause = "its V changes with time" if self.horizon else "it is LQR alone"
+            raise ValueError(f"this law has no single Galerkin tensor train, because {cause}")
+        units, n = self.units, part.train.shape[0]
+        norms = basis.polynomials(np.ones(1), n)[0]  # of the orthonormal polynomials, over P_j
+        train = part.train.map_modes([np.diag(norms)] * self.dim) * units.value
+        box = units.equilibrium[:, None] + np.outer(units.scale * part.domain, [-1, 1])
+        constant = self.value(units.equilibrium) - units.value * part.at_origin
+        return TensorTrain(train.cores, part.states.copy(), box, float(constant))
 
     def standard_control(self, z: Array, t: float = 0.0) -> Array:
         steering = self.steering if self.horizon is None else self.form.at(t)

@@ -51,6 +51,10 @@ class Slices(Form):
     def horizon(self) -> float | None:
         return float(self.end[0]) or None
 
+    @property
+    def version(self) -> int:
+        return 3
+
     def hessian(self, k: int) -> Array:
         if k not in self._hessians:
             self._hessians[k] = convex(_mean_hessian(self.trains[k]))

@@ -1,13 +1,60 @@
 """First guesses of V: how good they are, and their coefficients."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
+from ...arguments import callbacks, checks, matrices
+from ...law.form import Form
+from ...law.forms import Quadratic, galerkin_part
 from ...law.law import Law
+from ...law.report import Report
 from ...paper.assembly import sample
+from ...paper.equation import Batched
 from ...paper.space import Space
+from ...standard import differences
 from ...standard.problem import Standard
+from ...tensor.linalg import Array, Indices
 from ...tensor.train import TT
 from ..lqr import regulator
+
+ROUGH = 1e-2  # the accuracy with which a guess is used, unless it fits the equation better
+_STEP = 1e-5  # of the differences that give a function's gradient, in half-widths of the box
+
+
+@dataclass(frozen=True)
+class _Function(Form):
+    """A V that the user gave as a function."""
+
+    value: Batched
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        return self.value(x), differences.jacobian(self.value, x, _STEP)
+
+
+def read(problem: Standard, initial: Any) -> str | Law:
+    """The checked option `initial`, with a matrix or a function turned into a law."""
+    units, d = problem.units, problem.dim
+    if isinstance(initial, str) or initial is None:
+        return checks.choice("initial, if it is a name,", initial, ("auto", "zero", "lqr"))
+    if isinstance(initial, Law):
+        if initial.dim != d:
+            raise ValueError(f"initial is a law for {initial.dim} states, not {d}")
+        return initial
+    if not callable(initial):
+        matrix = matrices.dense(matrices.semidefinite("initial", initial, d))
+        quadratic = Quadratic(matrix * np.outer(units.scale, units.scale) / units.value)
+        return Law.of(problem, quadratic, Report("matrix"))
+    probes = callbacks.probes(units.equilibrium, units.scale)
+    function = callbacks.read_cost(initial, probes, "initial")
+
+    def value(z: Array) -> Array:
+        x = units.user_state(z)
+        return callbacks.finite("initial", function(x), x) / units.value
+
+    form: Any = _Function(value)
+    return Law.of(problem, form, Report("function"))
 
 
 def riccati_guess(problem: Standard) -> Law | None:
@@ -27,19 +74,29 @@ def misfit(problem: Standard, law: Law) -> tuple[float, float]:
     return size / float(np.linalg.norm(cost) or 1), size / float(np.linalg.norm(cost + gain) or 1)
 
 
-def coefficients(problem: Standard, space: Space, law: Law | None) -> TT:
-    """The Legendre coefficients of a law's value function."""
+def coefficients(
+    problem: Standard,
+    space: Space,
+    law: Law | None,
+    order: Indices | None = None,
+    accuracy: float = ROUGH,
+) -> TT:
+    """The Legendre coefficients of a law's value function, with the states in this `order`.
+
+    They are exact if the law holds a train or a matrix, and otherwise sampled to this `accuracy`.
+    """
     if law is None:
         return space.one * 0.0
     units, values = problem.units, None
+    order = np.arange(problem.dim) if order is None else order
     if law.units.projection is None:
         nodes = law.units.standard_state(units.user_state(space.nodes[:, None]))
-        values = law.form.on_grid(list(nodes.T))
+        values = (galerkin_part(law.form) or law.form).on_grid(nodes, order)
     if values is None:
         values = sample(
-            lambda z: law.value(units.user_state(z)) / law.units.value,
+            lambda z: law.value(units.user_state(z[:, np.argsort(order)])) / law.units.value,
             space,
-            1e-2,
+            accuracy,
             "initial",
             np.random.default_rng(0),
         )
