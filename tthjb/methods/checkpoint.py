@@ -14,7 +14,7 @@ from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from . import checkpoint_v1, tags
 
-_FORMAT, _VERSION = "tthjb checkpoint", 3
+_FORMAT, _VERSION = "tthjb checkpoint", 4
 _PROBE_BYTES = 4096
 _UNITS = "equilibrium", "scale", "angles", "trim", "mixing", "u_min", "u_max", "time", "cost"
 _DERIVED = 2  # some files end with up to so many more parts, which follow from those units

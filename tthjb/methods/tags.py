@@ -14,7 +14,7 @@ from ..tensor.amen import Iterate
 from ..tensor.cross import Pivots
 from ..tensor.train import TT
 from .galerkin.marching import MarchingState
-from .galerkin.state import GalerkinState
+from .galerkin.state import Choice, GalerkinState
 from .state import State
 from .trajectory.adjoint import Samples
 from .trajectory.demonstrations import Demonstrations
@@ -44,7 +44,8 @@ TAGS = {
     "GalerkinState": Tag(
         GalerkinState,
         f"{_STATE} attempt scheme iterate shift best best_error mark waited rejections recent "
-        "increment defect pivots speed accuracy margin floor change probed",
+        "increment defect pivots speed accuracy margin floor change probed order fittest "
+        "rank_limit choice",
         renamed={
             "mark": "milestone",
             "waited": "idle",
@@ -53,6 +54,7 @@ TAGS = {
             "probed": "slow_controls",
         },
     ),
+    "Choice": Tag(Choice, "iterate step radius score scored"),
     "Iterate": Tag(Iterate, "x z backward krylov unsolved residual"),
     "Pivots": Tag(Pivots, "rows inverses backward"),
     # Noise and a horizon.

@@ -163,6 +163,13 @@ class Standard(Equation):
         return Derivative(self.drift_jacobian(np.zeros((1, self.dim)))[0], found.flaw)
 
     @cached_property
+    def modes(self) -> Array:
+        """The linearisation's eigenvectors as rows, slowest first, scaled to the box's edge."""
+        spectrum, vectors = np.linalg.eig(self.drift_slope.value)
+        shapes = (vectors.real + vectors.imag).T[np.argsort(-spectrum.real, kind="stable")]
+        return shapes / np.abs(shapes).max(axis=1, keepdims=True)
+
+    @cached_property
     def cost_curvature(self) -> Derivative:
         cost = self.probed(self.state_cost)
         if self.cost_gradient is None:

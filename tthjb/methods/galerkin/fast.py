@@ -63,7 +63,7 @@ class _Trial:
 def step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
     trial = _try(task, state, rng)
     record = state.record(task) | {"increment": trial.increment, "error": trial.error}
-    record["krylov"] = trial.new.state.iterate.krylov
+    record |= {"residual": trial.speed, "krylov": trial.new.state.iterate.krylov}
     if _went_badly(task, state, trial):
         return state.reject(record, **raised_shift(state))
     state = _accept(task, state, trial, record)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,21 +11,20 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ...arguments import checks, limits
-from ...law.forms import Polynomial
+from ...law.forms import Quadratic
 from ...law.law import Law
 from ...law.report import Report
 from ...paper import algorithm
 from ...standard.problem import Standard
 from ...tensor import amen
 from ...tensor.train import TT
-from . import attempts, fast, measures, newton, published
-from .guess import coefficients, misfit, riccati_guess
-from .state import FAILED, UNBOUNDED, UNCONTROLLED, GalerkinState
+from ..lqr import regulator
+from . import attempts, diagnosis, fast, guess, measures, newton, ordering, published
+from .state import FAILED, NEAR, UNBOUNDED, UNCONTROLLED, GalerkinState
 from .task import Task
 
 _SCHEMES = ("auto", "implicit", "semi-implicit", "paper", "newton")
-_REJECTIONS = 10  # steps, before the next attempt takes over
-_FROM_ZERO, _FROM_A_GUESS, _FINEST = 0.3, 1e-2, 1e-11  # accuracies of a first step
+_FROM_ZERO, _FINEST = 0.3, 1e-11  # the accuracy of a first step from V = 0, and the finest of any
 _FAR_ABOVE = 10  # times tol: a residual that is warned of
 _UNSOLVED = 0.3  # a residual that is not "converged"
 _IDLE_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
@@ -45,10 +45,12 @@ class Galerkin:
         n: int = 5,
         tol: float = 1e-3,
         scheme: str = "auto",
-        initial: str | Law = "auto",
+        initial: Any = "auto",
         shift: float | None = None,
         max_rank: int = 400,
         max_memory: float = limits.MEMORY_GB,
+        reorder: bool = True,
+        callback: Callable[[dict[str, Any]], object] | None = None,
     ) -> None:
         self.problem, self.threads = problem, threads
         n, tol = checks.integer("n", n, 3, limits.DEGREE), checks.positive("tol", tol, below=1)
@@ -57,46 +59,44 @@ class Galerkin:
         self.scheme = checks.choice("scheme", scheme, _SCHEMES)
         self.max_memory = checks.positive("max_memory", max_memory)
         self.shift = None if shift is None else checks.positive("shift", shift)
-        self.initial = initial
-        if not isinstance(initial, Law):
-            checks.choice("initial, if not a law,", initial, ("auto", "zero", "lqr"))
-        elif initial.dim != problem.dim:
-            raise ValueError(f"initial is a law for {initial.dim} states, not {problem.dim}")
+        self.initial = initial = guess.read(problem, initial)
+        self.reorder = checks.flag("reorder", reorder)
+        if callback is not None and not callable(callback):
+            raise ValueError(f"callback must be a function of one argument, not {type(callback)}")
+        self.callback = callback
         self._refuse_what_does_not_fit()
+
+        self.linear = regulator(problem) if initial == "lqr" else guess.riccati_guess(problem)
+        if reorder and self.linear is not None and isinstance(self.linear.form, Quadratic):
+            self.task = replace(self.task, order=ordering.choose(self.linear.form.matrix))
         first = "implicit" if scheme in ("auto", "newton") else scheme
-        self.attempts = attempts.plan(self.problem, first, initial)
+        self.attempts = attempts.plan(problem, first, initial, self.linear)
         self.options: dict[str, Any] = {"n": n, "tol": tol, "scheme": scheme, "seed": seed}
         self.options |= {"shift": self.shift, "initial": _describe(initial, problem)}
         self._pools = ThreadpoolController()
         self._measured: tuple[TT | None, float] = (None, np.inf)  # the last V, and its residual
 
     def _refuse_what_does_not_fit(self) -> None:
-        measures.require_room(self.problem, n := self.task.n, self.max_memory)
-        if self.scheme == "newton" and not self._dense_fits(n):
+        measures.require_room(self.problem, self.task.n, self.max_memory)
+        if self.scheme == "newton" and not newton.fits(self.task, self.max_memory):
             raise ValueError(
                 f'scheme="newton" takes at most {limits.DENSE_UNKNOWNS} unknowns n^d, at full '
                 "rank and within max_memory"
             )
 
-    def _dense_fits(self, n: int) -> bool:
-        d = self.problem.dim
-        if n**d > limits.DENSE_UNKNOWNS:
-            return False
-        return n ** (d // 2) <= self.task.max_rank and 32e-9 * n ** (2 * d) <= self.max_memory
-
     @cached_property
     def _equations(self) -> newton.DenseEquations:
-        return newton.DenseEquations(self.problem, self.task.n)
+        return newton.DenseEquations(self.task.problem, self.task.n)
 
     @cached_property
     def _newton_guess(self) -> Law | None:
         if isinstance(self.initial, Law):
             return self.initial
-        return None if self.initial == "zero" else riccati_guess(self.problem)
+        return None if self.initial == "zero" else self.linear
 
     def start(self) -> GalerkinState:
-        chosen = self.scheme == "auto" and self.shift is None and self._dense_fits(self.task.n)
-        if chosen or self.scheme == "newton":
+        free = self.scheme == "auto" and self.shift is None
+        if self.scheme == "newton" or (free and newton.fits(self.task, self.max_memory)):
             return newton.start(self.task, self._newton_guess)
         return self._begin(0, None)
 
@@ -106,22 +106,30 @@ class Galerkin:
                 f"the checkpoint has rank {max(state.best.ranks)}, above max_rank = "
                 f"{self.task.max_rank}. Raise max_rank, or choose another path"
             )
+        if state.order is not None and not self.reorder:
+            raise ValueError(
+                "the checkpoint has its states in another order. Leave out reorder=False, or "
+                "choose another path"
+            )
+        self.task = replace(self.task, order=state.order)
         if state.outcome not in ("rank_cap", "memory_cap"):
             return state
         # What looked like convergence under the cap is to be earned again.
         fresh = self._begin(state.attempt, (state.recent or [state.best])[-1])
-        return replace(fresh, history=state.history, shift=state.shift)
+        return replace(fresh.succeeding(state), shift=state.shift)
 
     def _begin(self, attempt: int, v: TT | None) -> GalerkinState:
         """Start an attempt from its own guess, or from `v`."""
-        (scheme, guess), task = self.attempts[attempt], self.task
-        assembly, accuracy = task.assembly(scheme), _FROM_A_GUESS
-        shift = task.rate * (2 if attempt else 1)
+        (scheme, first), task = self.attempts[attempt], self.task
+        assembly, accuracy = task.assembly(scheme), guess.ROUGH
+        shift = task.rate * (2 if attempt and scheme == "paper" else 1)
         if v is None:
-            v = coefficients(self.problem, assembly.space, guess).round(1e-13, task.max_rank)
             accuracy = (
-                _FROM_ZERO if guess is None else min(accuracy, misfit(self.problem, guess)[1])
+                _FROM_ZERO if first is None else min(accuracy, guess.misfit(self.problem, first)[1])
             )
+            sampled = min(max(accuracy, task.tol), guess.ROUGH)
+            v = guess.coefficients(self.problem, assembly.space, first, task.order, sampled)
+            v = v.round(1e-13, task.max_rank)
         if accuracy < task.tol:  # a guess this good needs no small steps
             shift = (
                 min(shift, measures.cost_scale(assembly, v) / (assembly.space.spread(v) or 1))
@@ -137,29 +145,58 @@ class Galerkin:
             iterate=amen.Iterate.start(x, task.rng(1)),
             shift=shift,
             best=v,
+            order=task.order,
             accuracy=max(accuracy, _FINEST),
             # The paper's first step would otherwise truncate a good guess to a tenth.
-            increment=accuracy if scheme == "paper" and accuracy <= _FROM_A_GUESS else np.inf,
+            increment=accuracy if scheme == "paper" and accuracy <= guess.ROUGH else np.inf,
         )
 
     def phase(self, state: GalerkinState) -> str:
         return f"scheme {state.scheme!r}"
 
     def step(self, state: GalerkinState) -> GalerkinState:
+        after = self._advance(state)
+        if self.callback is not None and len(after.history) > len(state.history):
+            form = self.task.form((after.recent or [after.best])[-1])
+            law = Law.of(self.problem, form, Report(self.name, details=self._settings(after)))
+            self.callback(after.history[-1] | {"step": len(after.history), "law": law})
+        if after.outcome not in (FAILED, UNBOUNDED, UNCONTROLLED):
+            return after
+        if (place := self._next_attempt(after)) is None:
+            return self._give_up(after)
+        limit = attempts.rank_limit(self.task, self.attempts[place], after)
+        return replace(self._begin(place, None).succeeding(after), rank_limit=limit)
+
+    def _advance(self, before: GalerkinState) -> GalerkinState:
+        """One step of the present attempt. The outcome says whether that attempt has failed."""
         try:
             with np.errstate(all="ignore"):
-                if state.scheme == "newton":
-                    state = newton.step(self.task, self._equations, state, self.scheme == "auto")
+                if before.scheme == "newton":
+                    state = newton.step(self.task, self._equations, before, self.scheme == "auto")
                 else:
-                    state = self._sweep(state)
+                    state = self._sweep(before)
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
-            state = state.reject(state.record(self.task), **fast.raised_shift(state))
-        if _rejected_too_often(state):
-            return self._fall_back(replace(state, outcome=FAILED))
-        if self._falsely_converged(state):
-            return self._fall_back(replace(state, outcome=FAILED, best_error=self._residual(state)))
+            state = before.reject(before.record(self.task), **fast.raised_shift(before))
+        diverged = self._falsely_converged(state) or (
+            not state.outcome and attempts.diverged(self.task, state)
+        )
+        if diverged or attempts.exhausted(state):
+            state = replace(state, outcome=FAILED)
+
+        # Near a solution, the attempt's own error tells which iterate is best. Elsewhere it cannot.
+        candidates = [] if before.recent else [before.best]
+        if state.best_error >= NEAR and state.recent is not before.recent:
+            candidates.append(state.recent[-1])
         if state.outcome in (FAILED, UNBOUNDED, UNCONTROLLED):
-            return self._fall_back(state)
+            candidates += [before.best, state.best]
+        state = self._remember(state, candidates)
+        return replace(state, best_error=np.inf) if diverged else state
+
+    def _remember(self, state: GalerkinState, candidates: list[TT]) -> GalerkinState:
+        for v in candidates:
+            demerit = measures.demerit(self.task, v)
+            if state.fittest is None or demerit < state.fittest.best_error:
+                state = replace(state, fittest=replace(state.holding(v), best_error=demerit))
         return state
 
     def _falsely_converged(self, state: GalerkinState) -> bool:
@@ -185,37 +222,30 @@ class Galerkin:
             return replace(state, outcome="rank_cap", message=message)
         return state
 
-    def _fall_back(self, failed: GalerkinState) -> GalerkinState:
-        """Begin the next attempt that could do better, or else name the final outcome."""
-        place = None if self.scheme == "newton" else attempts.following(self.attempts, failed)
-        if place is None:
-            message = (
-                f"the error did not fall below {failed.best_error:.1e}, and this is the best "
-                f"iterate. {self._other_degree()}The cost may be infinite in part of the box: try "
-                'a smaller domain, or method="trajectory"'
-            )
-            outcome = "stalled" if failed.best_error < attempts.NEAR else "diverged"
-            return replace(failed, outcome=outcome, message=message)
-        if not attempts.warm_start(self.attempts, failed, place):
-            return replace(self._begin(place, None), history=failed.history)
-        fresh = self._begin(place, failed.best)
-        return replace(
-            fresh, history=failed.history, best=failed.best, best_error=failed.best_error
-        )
+    def _next_attempt(self, failed: GalerkinState) -> int | None:
+        """The place of the next attempt that could do better, if there is one."""
+        return None if self.scheme == "newton" else attempts.following(self.attempts, failed)
 
-    def _other_degree(self) -> str:
-        """Advice on the degree, where Newton's method can test it."""
-        n = self.task.n
-        if not self._dense_fits(n):
-            return ""
-        for other in (n + 1, n - 1, n + 2, n - 2):
-            allowed = 3 <= other <= limits.DEGREE and self._dense_fits(other)
-            if allowed and newton.converges(replace(self.task, n=other), self._newton_guess):
-                return (
-                    f"The Galerkin equations may have no solution nearby at n = {n}. Try "
-                    f"n = {other}, where Newton's method converges. "
-                )
-        return f"The Galerkin equations may have no solution nearby; try n = {n + 1}. "
+    def _best_iterate(self, state: GalerkinState) -> GalerkinState:
+        """A state whose `best` is the best iterate of all attempts so far."""
+        fittest = state.fittest
+        if fittest is None or state.outcome == "converged":
+            return state
+        if fittest.attempt == state.attempt and state.best_error < NEAR:
+            return state
+        return state if measures.demerit(self.task, state.best) < fittest.best_error else fittest
+
+    def _give_up(self, failed: GalerkinState) -> GalerkinState:
+        failed = replace(failed, outcome="stalled" if failed.best_error < NEAR else "diverged")
+        best = self._best_iterate(failed).best
+        sentences = ["no attempt solved the Galerkin equations, and this is the best iterate"]
+        if failed.past_rank_limit and failed.best_error < np.inf:
+            sentences.append(
+                f"Algorithm 3.2 came last, and was stopped as its rank passed {failed.rank_limit}; "
+                'with scheme="paper" it goes on'
+            )
+        sentences.append(diagnosis.explain(self.task, best, self._newton_guess, self.max_memory))
+        return replace(failed, message=". ".join(sentences))
 
     def _residual(self, state: GalerkinState) -> float:
         if state.scheme == "newton":
@@ -227,27 +257,35 @@ class Galerkin:
             self._measured = state.best, np.inf if np.isnan(found) else found
         return self._measured[1]
 
-    def finish(self, state: GalerkinState, interrupted: bool) -> Law:
-        task, problem = self.task, self.problem
-        guess = self._newton_guess if state.attempt < 0 else self.attempts[state.attempt].guess
+    def _solves(self, state: GalerkinState) -> bool:
+        return self._residual(state) <= max(_UNSOLVED, _FAR_ABOVE * self.task.tol)
+
+    def _settings(self, state: GalerkinState) -> dict[str, Any]:
+        task = self.task
+        first = self._newton_guess if state.attempt < 0 else self.attempts[state.attempt].guess
         details = {"n": task.n, "tol": task.tol, "scheme": state.scheme, "seed": task.seed}
-        details["first_guess"] = guess.report.method if guess else "zero"
-        report = Report(self.name, ranks=state.best.ranks[1:-1] or (1,), details=details)
+        details["first_guess"] = first.report.method if first else "zero"
+        return details | ({} if task.order is None else {"order": task.order.tolist()})
+
+    def _report(self, state: GalerkinState) -> Report:
+        """What is measured of this state's best V."""
+        report = Report(self.name, ranks=state.best.ranks[1:-1] or (1,))
         report.residual = self._residual(state)
-        if report.residual <= max(_UNSOLVED, _FAR_ABOVE * task.tol):
+        pointwise = measures.hjb_residual(self.task, state.best)
+        report.details = self._settings(state) | {"hjb_residual": pointwise}
+        return report
+
+    def finish(self, state: GalerkinState, interrupted: bool) -> Law:
+        best, tol = self._best_iterate(state), self.task.tol
+        report = self._report(best)
+        if self._solves(best):
             report.outcome = "converged"
-        if state.outcome == "converged" and report.residual > _FAR_ABOVE * task.tol:
+        if state.outcome == "converged" and report.residual > _FAR_ABOVE * tol:
             report.message = (
-                f"the steps met tol = {task.tol:g}, but the residual of the Galerkin equations is "
+                f"the steps met tol = {tol:g}, but the residual of the Galerkin equations is "
                 f"{report.residual:.2g}. Check the law by simulation, or lower tol"
             )
-        form = Polynomial(state.best, np.ones(problem.dim))
-        return Law.of(problem, form, report)
-
-
-def _rejected_too_often(state: GalerkinState) -> bool:
-    """Newton's method has no shift to raise, so it gets no second try."""
-    return state.rejections >= (1 if state.scheme == "newton" else _REJECTIONS)
+        return Law.of(self.problem, self.task.form(best.best), report)
 
 
 def _held_back_by_rank(task: Task, state: GalerkinState) -> bool:

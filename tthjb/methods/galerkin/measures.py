@@ -15,6 +15,7 @@ from .task import Task
 _UNBOUNDED = 1e-12  # V's own rate over the plant's, at which V is taken to be infinite
 _RESIDUAL_BATCHES, _RESIDUAL_BATCH = 4, 64  # of random points
 _GROWTH_STEP = 1e-5  # of the differences of V's control at the origin
+_NEGATIVE = 0.05  # a V that falls this share of its maximum below V(0) is no value function
 _THREADED_FROM = 1e7  # operations of a local product; threads slow smaller ones down
 
 
@@ -59,6 +60,32 @@ def residual(
     batches = rng.uniform(-1, 1, (_RESIDUAL_BATCHES, space.d, _RESIDUAL_BATCH))
     values = [system.residual(points.T) for points in batches]
     return float(np.std(values) / (cost_scale(assembly, legendre) or 1))
+
+
+def is_positive(values: Array) -> bool:
+    """Whether these values of V - V(0) could be those of a value function."""
+    return bool(values.min() >= -_NEGATIVE * values.max())
+
+
+@np.errstate(all="ignore")
+def hjb_residual(task: Task, legendre: TT) -> float:
+    """The RMS residual of the HJB equation itself at random states, over that of l + u²."""
+    problem = task.given
+    x = problem.uniform(task.rng(4), _RESIDUAL_BATCHES * _RESIDUAL_BATCH)
+    value, gradient = task.form(legendre)(x)
+    size = np.linalg.norm(problem.terms(x, value, gradient).sum(axis=0))
+    scale = np.linalg.norm(problem.running_cost(x, problem.feedback(x, gradient)))
+    return float(np.nan_to_num(size / (scale or 1), nan=np.inf))
+
+
+@np.errstate(all="ignore")
+def demerit(task: Task, legendre: TT) -> float:
+    """By this, iterates of different attempts are compared. It is 1 for V = 0.
+
+    The HJB equation has negative solutions too, so a negative V gets 1 more than its residual.
+    """
+    values = task.form(legendre)(task.given.uniform(task.rng(4), _RESIDUAL_BATCH))[0]
+    return hjb_residual(task, legendre) + (not is_positive(values))
 
 
 def gigabytes(assembly: Assembly, iterate: amen.Iterate) -> float:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...arguments import limits
 from ...law.law import Law
 from ...paper import basis
 from ...paper.space import Space
@@ -16,7 +17,7 @@ from ...tensor import amen
 from ...tensor.linalg import Array
 from ...tensor.train import TT
 from .guess import coefficients
-from .measures import growth
+from .measures import growth, is_positive
 from .spaces import nodes_needed
 from .state import FAILED, GalerkinState
 from .task import Task
@@ -24,7 +25,6 @@ from .task import Task
 _EXACT = 1e-7  # after an increment this small, quadratic convergence leaves only rounding
 _MAX_STEPS = 15
 _PATIENCE = 3  # steps without progress
-_NEGATIVE = 0.05  # a V that falls this share of its maximum below V(0) is a spurious root
 
 
 class DenseEquations:
@@ -72,8 +72,15 @@ class DenseEquations:
         """Whether V could be a value function: positive, and if so required, stabilising."""
         values = _along_modes([self.space.at_nodes] * len(v), v.full())
         values -= basis.evaluate(v, np.zeros((1, len(v))))[0]
-        positive = bool(values.min() >= -_NEGATIVE * values.max())
-        return positive and not (require_stable and growth(self.problem, v) >= 0)
+        return is_positive(values) and not (require_stable and growth(self.problem, v) >= 0)
+
+
+def fits(task: Task, max_memory: float) -> bool:
+    """Whether the dense equations are within the limits on their size, the rank and the memory."""
+    n, d = task.n, task.problem.dim
+    if n**d > limits.DENSE_UNKNOWNS:
+        return False
+    return n ** (d // 2) <= task.max_rank and 32e-9 * n ** (2 * d) <= max_memory
 
 
 def _along_modes(matrices: list[Array], tensor: Array) -> Array:
@@ -104,9 +111,11 @@ def step(
 
 def start(task: Task, guess: Law | None) -> GalerkinState:
     space = Space(task.problem.dim, task.n, 2 * task.n)
-    v = coefficients(task.problem, space, guess)
+    v = coefficients(task.given, space, guess, task.order)
     iterate = amen.Iterate(space.one, space.one)  # Newton's method has no use for one
-    return GalerkinState(attempt=-1, scheme="newton", iterate=iterate, shift=0.0, best=v)
+    return GalerkinState(
+        attempt=-1, scheme="newton", iterate=iterate, shift=0.0, best=v, order=task.order
+    )
 
 
 def converges(task: Task, guess: Law | None) -> bool:

@@ -17,12 +17,13 @@ def step(task: Task, state: GalerkinState, rng: np.random.Generator) -> Galerkin
     increment, done = new.state.increment, algorithm.converged(new.state, task.tol)
     record = state.record(task) | {"increment": increment, "error": increment}
     record |= {"sweeps": new.sweeps, "krylov": new.state.iterate.krylov}
-    speed = state.shift * increment
+    speed, rate = state.shift * increment, measures.own_rate(task.in_legendre, new)
+    record["residual"] = speed / (rate or 1)
     state = state.accept(new.legendre, record, done, **vars(new.state))
     if speed < PROGRESS * state.speed:  # the increment rises as μ falls, so this is progress too
         state = replace(state, speed=speed, idle=0)
     if done:
         return state
-    if measures.unbounded(task, measures.own_rate(task.in_legendre, new)):
+    if measures.unbounded(task, rate):
         return replace(state, outcome=UNBOUNDED)
     return replace(state, outcome=FAILED) if state.idle >= _PATIENCE else state

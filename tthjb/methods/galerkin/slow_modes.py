@@ -25,7 +25,8 @@ def watch(task: Task, earlier: list[Array], legendre: TT) -> list[Array]:
     """The demands of the last few V along the slow modes, halfway to the edge of the box."""
     if task.problem.dim < _MANY_STATES:
         return []
-    x = np.vstack([task.modes[:_MODES], -task.modes[:_MODES]]) / 2
+    modes = task.problem.modes[:_MODES]
+    x = np.vstack([modes, -modes]) / 2
     return [*earlier, task.problem.demand(x, basis.evaluate(legendre, x)[1])][-_STEPS:]
 
 

@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ...law.forms import Polynomial
 from ...paper.assembly import Assembly
 from ...paper.space import Space
 from ...standard.differences import jacobian
 from ...standard.problem import Standard
-from ...tensor.linalg import Array
-from . import spaces
+from ...tensor.linalg import Array, Indices
+from ...tensor.train import TT
+from . import ordering, spaces
 
 # The first shift is at least these multiples of the rates at which V grows and its control acts.
 _OVER_GROWTH, _OVER_STEERING = 3, 6
@@ -18,11 +20,23 @@ _OVER_GROWTH, _OVER_STEERING = 3, 6
 
 @dataclass(frozen=True)
 class Task:
-    problem: Standard
+    """The train's variables are the `given` problem's states, in the `order` if there is one."""
+
+    given: Standard
     n: int
     tol: float
     seed: int
     max_rank: int
+    order: Indices | None = None
+
+    @cached_property
+    def problem(self) -> Standard:
+        """The problem in the train's variables."""
+        return ordering.reordered(self.given, self.order)
+
+    def form(self, legendre: TT) -> Polynomial:
+        """The V with these coefficients, as a function of the given states."""
+        return Polynomial(legendre, np.ones(self.given.dim), self.order)
 
     @cached_property
     def rate(self) -> float:
@@ -37,13 +51,6 @@ class Task:
         return float(
             max(_OVER_GROWTH * growth + _OVER_STEERING * steering, np.abs(spectrum).min()) or 1.0
         )
-
-    @cached_property
-    def modes(self) -> Array:
-        """The linearisation's eigenvectors as rows, slowest first, scaled to the box's edge."""
-        spectrum, vectors = np.linalg.eig(self.problem.drift_slope.value)
-        shapes = (vectors.real + vectors.imag).T[np.argsort(-spectrum.real, kind="stable")]
-        return shapes / np.abs(shapes).max(axis=1, keepdims=True)
 
     @cached_property
     def in_legendre(self) -> Assembly:
