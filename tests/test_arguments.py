@@ -112,12 +112,14 @@ def test_every_public_function_leaves_its_arguments_alone(tmp_path_factory, seed
         call(tthjb.simulate, problem, lambda y: np.multiply(y, 0, out=y)[:, :1], x[0], 1)
         call(tthjb.open_loop, problem, x[0], guess=law)
         call(tthjb.assess, problem, law, x, optima=1, progress=False)
+        call(tthjb.residual, problem, law, x)
         for part in (law.__call__, law.value, law.gradient):
             call(part, x)
     small = {"method": "trajectory", "n": 3, "rank": 1, "trajectories": 8, "audit": False}
     arrays = {"coordinates": np.eye(3), "scales": np.ones(3), "initial_states": np.eye(3)}
     law = call(tthjb.solve, problems[3], progress=False, max_iterations=1, **small, **arrays)
     call(tthjb.solve, problems[3], n=3, initial=law, progress=False)
+    call(tthjb.solve, problems[3], n=3, initial=np.eye(3), stabilise=True, progress=False)
     call(law.save, folder / "law")
     call(tthjb.load, folder / "law", problems[3])
     call(tthjb.to_c, law)

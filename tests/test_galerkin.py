@@ -133,7 +133,7 @@ def test_500_dimensions_neither_overflow_nor_underflow(a):
 )
 def test_published_costs_with_u_at_every_node(d, cost, rank):
     problem = allen_cahn(d)
-    with pytest.warns(tthjb.SolverWarning, match='does not stabilise.*method="trajectory"'):
+    with pytest.warns(tthjb.SolverWarning, match="does not stabilise.*Use stabilise=True"):
         law = solve(problem)
     assert tthjb.simulate(problem.everywhere(), law, problem.x0).cost == pytest.approx(
         cost, rel=5e-3

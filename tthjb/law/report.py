@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from math import isnan
 from typing import Any
 
+import numpy as np
+
 from ..arguments.checks import show
 from ..display import Tabular
 
@@ -15,7 +17,7 @@ _METHODS = {
 }
 _KEPT = {  # what a trajectory solve ended with, if not its smooth law
     "switching": "a network that chooses among several controls, as a smooth law fell short",
-    "lqr": "LQR, as no fitted law did better",
+    "lqr": "LQR, as no other law did better",
     "exact Riccati solution": "LQR's V, which solves the HJB equation wherever it was tried",
 }
 _SETTINGS = ("n", "tol", "scheme", "first_guess", "coordinates", "total_degree", "seed")
@@ -28,13 +30,15 @@ class Report(Tabular):
     Attributes:
         method: "galerkin", "trajectory", "lqr" or "schedule".
         outcome: "converged", or why the solver stopped short: "max_iterations", "time_limit",
-            "stalled", "diverged", "rank_cap", "memory_cap" or "interrupted". "suboptimal" is a
-            trajectory law or a schedule that missed its goal. "unverified" is a law whose check
-            failed, or could not be made.
+            "stalled", "diverged", "rank_cap", "memory_cap" or "interrupted". "stabilised" is a law
+            from `stabilise=True` that passed its check, although the Galerkin equations did not
+            converge. "suboptimal" is a trajectory law or a schedule that missed its goal.
+            "unverified" is a law whose check failed, or could not be made.
         message: the outcome in words, with a remedy.
         iterations: the number of accepted steps.
         ranks: the TT ranks of the value function, from the first bond to the last.
-        residual: the relative residual of the equation that the method solves.
+        residual: the relative residual of the equation that the method solves. For the Galerkin
+            method that is the projected equation, and `hjb_residual` says more about the accuracy.
         time: seconds of wall-clock time.
         history: one dict per step, the rejected ones too.
         abscissa: the largest real part among the closed loop's eigenvalues at the equilibrium.
@@ -70,6 +74,14 @@ class Report(Tabular):
         return float(self.details.get("average_cost", "nan"))
 
     @property
+    def hjb_residual(self) -> float:
+        """The residual of the HJB equation itself for a Galerkin V, and otherwise NaN.
+
+        It is the RMS over random states of the box, relative to that of the running cost.
+        """
+        return float(self.details.get("hjb_residual", "nan"))
+
+    @property
     def max_rank(self) -> int:
         return max(self.ranks, default=0)
 
@@ -82,7 +94,7 @@ class Report(Tabular):
         if "setting" in self.details:  # noise or a horizon, with which nothing comes to rest
             return rows | self._self_check() | self._making()
         rows["stable at the target"] = self.details.get("stability") or self._stability()
-        return rows | self._optimality() | self._beside_lqr() | self._making()
+        return rows | self._optimality() | self._beside_lqr() | self._blend() | self._making()
 
     def _self_check(self) -> dict[str, str]:
         details = self.details
@@ -124,19 +136,39 @@ class Report(Tabular):
         details, rows = self.details, {}
         if "held_out_stabilised" in details:
             ours, theirs = details["held_out_stabilised"], details["lqr_stabilised"]
-            rows["starts that reach the target"] = f"this law {ours:.0%}, LQR {theirs:.0%}"
+            count = f", of {details['held_out_states']}" if "held_out_states" in details else ""
+            rows["held-out states stabilised"] = f"this law {ours:.0%}, LQR {theirs:.0%}{count}"
+        if "cost_over_lqr" in details:
+            rows["mean cost over LQR's"] = f"{details['cost_over_lqr']:.4g}, where both stabilise"
         if "further_arrived" in details:
-            rows["further starts that do"] = (
+            rows["further states stabilised"] = (
                 f"{details['further_arrived']} of {details['further_starts']}"
             )
         if "shared_cost" in details:
             ours, theirs = details["shared_cost"], details["shared_lqr_cost"]
-            rows["mean cost where both do"] = f"this law {ours:.4g}, LQR {theirs:.4g}"
+            rows["mean cost where both stabilise"] = f"this law {ours:.4g}, LQR {theirs:.4g}"
+        return rows
+
+    def _blend(self) -> dict[str, str]:
+        """What `stabilise=True` has chosen."""
+        details, rows = self.details, {}
+        if "equations_converged" in details:
+            verdict = "converged" if details["equations_converged"] else "did not converge"
+            rows["Galerkin equations"] = verdict
+        if "radius" in details:
+            rows["iterate"] = f"that of step {details['chosen_step']}, by its closed-loop cost"
+            rows["LQR region"] = f"radius {details['radius']:.3g}, in half-widths of the box"
+            rows["control"] = (
+                "a blend of LQR's and the iterate's, which law.gradient generates only where LQR "
+                "acts alone"
+            )
         return rows
 
     def _making(self) -> dict[str, str]:
         details = self.details
         kind = _KEPT.get(details.get("kept", ""), _METHODS.get(self.method))
+        if "radius" in details:
+            kind = "LQR near the equilibrium, and a polynomial V away from it"
         rows = {"method": f"{self.method}: {kind}" if kind else self.method}
         if "reduced_order" in details and isnan(details["reduction_error"]):
             rows["reduced model"] = f"order {details['reduced_order']}, not checked"
@@ -152,7 +184,14 @@ class Report(Tabular):
             rows["steps"] = f"{len(self.history)}, of which {self.iterations} were accepted"
         if self.ranks and "kept" not in details:
             rows["largest TT rank"] = str(self.max_rank)
-        if self.method != "trajectory" and not isnan(self.residual):  # gaps say more
+        if "order" in details:
+            rows["order of the states"] = f"{show(np.array(details['order']))}, for lower ranks"
+        if "hjb_residual" in details:
+            rows["relative residuals"] = (
+                f"{self.residual:.2g} in the Galerkin equations, {self.hjb_residual:.2g} in the "
+                "HJB equation at points of the box"
+            )
+        elif self.method != "trajectory" and not isnan(self.residual):  # gaps say more
             rows["residual of its equation"] = f"{self.residual:.2g}, relative"
         rows["time"] = f"{self.time:.3g} s"
         if settings := [f"{name} = {details[name]}" for name in _SETTINGS if name in details]:

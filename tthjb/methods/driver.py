@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from .. import clock, progress
 from ..law.law import Law
 from .checkpoint import Checkpoint
+from .state import STOPPED
 
 _SAVE_EVERY = 5.0  # seconds
 _CUT_SHORT = {
@@ -86,7 +87,7 @@ def run(method: Method, budget: Budget, shown: bool, checkpoint: Checkpoint | No
             law, (outcome, why) = method.finish(state, interrupted=True), _CUT_SHORT[type(cause)]
         show("done")
     report = law.report
-    report.outcome = report.outcome if outcome == "converged" else outcome
+    report.outcome = report.outcome if outcome in ("converged", STOPPED) else outcome
     report.message = ". ".join(filter(None, [why, report.message]))
     report.history, report.time = state.history, earlier
     report.iterations = sum(step["accepted"] for step in state.history)

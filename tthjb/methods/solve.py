@@ -21,6 +21,7 @@ from . import driver, stability, support
 from .checkpoint import Checkpoint, is_of_version_1
 from .galerkin.iteration import Galerkin
 from .galerkin.marching import Marching
+from .galerkin.stabilising import Stabilising
 from .trajectory.iteration import Trajectory
 
 _STEPS = 1000
@@ -33,6 +34,7 @@ def solve(
     tol: float | None = None,
     *,
     method: str = "galerkin",
+    stabilise: bool = False,
     seed: int = 0,
     max_iterations: int = _STEPS,
     progress: bool = True,
@@ -55,6 +57,10 @@ def solve(
             "trajectory" fits V where the closed loop goes, and is stable at the target by design.
             It solves a problem with hundreds of states or more on a reduced model, which it checks
             on the full plant.
+        stabilise: for the Galerkin method, whether to use LQR near the equilibrium. Simulation
+            then chooses the iterate and the size of that region, and checks the law on further
+            states. The result is LQR if no iterate does better. The linearisation must be
+            stabilisable.
         seed: for every random choice.
         max_iterations: a cap on the steps, rejected ones included.
         progress: whether to show a progress bar.
@@ -66,11 +72,18 @@ def solve(
             as its authors run it; or "newton", for at most 2048 unknowns n^d. The default,
             "auto", tries "newton" where it fits and then "implicit". A fast scheme that fails
             hands over to Algorithm 3.2; `report.details["scheme"]` names the one that finished.
-        initial: the first guess: "zero", "lqr" or an earlier law. The default, "auto", is
-            whichever of the first two fits the HJB equation better.
+        initial: the first guess of V: "zero", "lqr", an earlier law, a matrix P for
+            (x - x_eq)'P(x - x_eq), or a function from states (N, d) to (N,). The default, "auto",
+            is whichever of the first two fits the HJB equation better.
         shift: the first μ. By default 50 for "paper", and otherwise from the problem's rates.
         max_rank: a cap on the TT ranks, 400 by default.
         max_memory: a cap on the working memory in GB, 8 by default.
+        reorder: whether the tensor train may hold the states in another order, if the Riccati
+            matrix predicts clearly lower ranks for that. True by default. The law always takes
+            states in the problem's order.
+        callback: a function that is called after each step with one dict. That holds the step's
+            entry of `report.history`, its number as "step", and as "law" the plain Galerkin law of
+            the last accepted iterate.
 
     With noise or a horizon, the Galerkin method takes time steps whose lengths follow `tol`. It has
     `max_rank` and `max_memory`, and:
@@ -93,6 +106,13 @@ def solve(
             default. The control is the same either way.
     """
     solver = _METHODS[checks.choice("method", method, list(_METHODS))]
+    if checks.flag("stabilise", stabilise):
+        if method != "galerkin":
+            raise ValueError(
+                'stabilise=True is for method="galerkin". A trajectory law has LQR\'s gain at the '
+                "equilibrium without it"
+            )
+        solver = Stabilising
     options |= {name: value for name, value in (("n", n), ("tol", tol)) if value is not None}
     options |= {"max_iterations": max_iterations, "time_limit": time_limit}
     law, messages = solved_by(solver, problem, options, seed, progress, checkpoint)
@@ -114,12 +134,17 @@ def solved_by(
     support.require_problem(problem)
     setting = ""
     if method == "galerkin" and not problem.standard.comes_to_rest:
+        if solver is Stabilising:
+            raise ValueError(
+                "stabilise=True takes no noise and no horizon, as the state then does not come to "
+                "rest at an equilibrium"
+            )
         solver, setting = Marching, " with noise or a horizon"
     steps = checks.integer("max_iterations", options.pop("max_iterations", _STEPS), 1)
     seconds = options.pop("time_limit", None)
     seconds = np.inf if seconds in (None, np.inf) else checks.positive("time_limit", seconds)
     budget, seed = driver.Budget(steps, started + seconds), checks.integer("seed", seed, 0)
-    known = list(inspect.signature(solver).parameters)[3:]
+    known = list(inspect.signature(Galerkin if solver is Stabilising else solver).parameters)[3:]
     known += ["initial_states"] if method == "trajectory" else []
     for name in options.keys() - known:
         raise ValueError(

@@ -126,7 +126,7 @@ def _remedy(problem: Standard) -> str:
         return f'No law can, nor method="trajectory": {error}'
     except NotSmooth as error:
         return f"Note that {error}"
-    remedy = 'method="trajectory", which keeps the LQR gain at the equilibrium'
+    remedy = 'stabilise=True or method="trajectory", which keep the LQR gain at the equilibrium'
     if problem.discount:
         return f"A discount can make that optimal; lower it. Otherwise use {remedy}"
     return f"Use {remedy}"

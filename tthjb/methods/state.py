@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+# Like "converged", this outcome leaves it to the solver's last checks to name the report's.
+STOPPED = "stopped"
+
 
 @dataclass(frozen=True, kw_only=True)
 class State:
