@@ -76,7 +76,8 @@ def solve(
             (x - x_eq)'P(x - x_eq), or a function from states (N, d) to (N,). The default, "auto",
             is whichever of the first two fits the HJB equation better.
         shift: the first μ. By default 50 for "paper", and otherwise from the problem's rates.
-        max_rank: a cap on the TT ranks, 400 by default.
+        max_rank: a cap on the TT ranks. Without it the cap is 400, and a solve also stops if its
+            ranks grow much faster than its error falls.
         max_memory: a cap on the working memory in GB, 8 by default.
         reorder: whether the tensor train may hold the states in another order, if the Riccati
             matrix predicts clearly lower ranks for that. True by default. The law always takes

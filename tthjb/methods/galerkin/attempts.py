@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ...law.law import Law
 from ...standard.problem import Standard
 from .guess import misfit
@@ -9,11 +11,11 @@ from .state import NEAR, UNBOUNDED, UNCONTROLLED, GalerkinState
 from .task import Task
 
 _REJECTIONS = 10  # steps, before the next attempt takes over
-# A raised μ shortens the steps, which should make them small. Once μ is this many times its first
-# value, a step with a relative residual or an increment above these two shows divergence.
-_DIVERGED_SHIFT = 100
+# A raised μ shortens the steps, which should make them small. Once μ is this many times what it was
+# in the best step, a relative residual or an increment above these two shows divergence.
+_DIVERGED_SHIFT = 30
 _DIVERGED_RESIDUAL, _DIVERGED_INCREMENT = 10, 0.9
-_LEAST_RANK_LIMIT = 32  # up to this rank, Algorithm 3.2 takes only seconds
+_LEAST_USUAL_RANK = 32  # up to this rank, steps are quick
 
 
 class Attempt(NamedTuple):
@@ -34,16 +36,36 @@ def plan(problem: Standard, scheme: str, initial: str | Law, linear: Law | None)
     return [Attempt(*pair) for pair in dict.fromkeys(pairs)]
 
 
-def diverged(task: Task, state: GalerkinState) -> bool:
-    """Whether V runs away although the steps are short, so that only its ranks would still grow."""
-    steps = state.steps_of_attempt()
-    if not steps:
+def _usual_rank(task: Task) -> int:
+    """n²d / 10. The paper's cases gain at most about half of that for each digit of accuracy."""
+    return max(_LEAST_USUAL_RANK, task.n**2 * task.given.dim // 10)
+
+
+def ranks_explode(task: Task, state: GalerkinState) -> bool:
+    """Whether the rank has grown by much more than the digits that V has gained can explain.
+
+    For a V that suits the tensor train, the rank grows with log(1 / error), as in Theorem 3.1.
+    """
+    accepted = [step for step in state.steps_of_attempt() if step["accepted"]]
+    if not accepted:
         return False
-    last, usual = steps[-1], max(steps[0]["shift"], task.rate / task.problem.units.time)
-    under_way = sum(step["accepted"] for step in steps) > 2  # V = 0 begins with large increments
-    jumped = under_way and last["accepted"] and last["increment"] > _DIVERGED_INCREMENT
+    digits = -np.log10(max(accepted[-1]["error"], task.tol))
+    return accepted[-1]["rank"] - accepted[0]["rank"] > _usual_rank(task) * max(1, 0.5 + digits)
+
+
+def diverged(task: Task, state: GalerkinState) -> bool:
+    """Whether V runs away although the steps have been shortened."""
+    steps = state.steps_of_attempt()
+    accepted = [step for step in steps if step["accepted"]]
+    if not accepted:
+        return False
+    last, best = steps[-1], min(accepted, key=lambda step: step["error"])
+    # From V = 0, the first two increments are large whatever the shift.
+    jumped = len(accepted) > 2 and last.get("increment", np.inf) > _DIVERGED_INCREMENT
     wild = jumped or last.get("residual", 0) > _DIVERGED_RESIDUAL
-    return wild and last["shift"] > _DIVERGED_SHIFT * usual
+    usual = max(best["shift"], task.rate / task.problem.units.time)
+    last_resort = state.rank_limit is not None  # which is not given the time to recover
+    return (jumped and last_resort) or (wild and last["shift"] > _DIVERGED_SHIFT * usual)
 
 
 def exhausted(state: GalerkinState) -> bool:
@@ -56,12 +78,11 @@ def rank_limit(task: Task, attempt: Attempt, failed: GalerkinState) -> int | Non
     """The rank up to which an `attempt` may go after the `failed` one, if it is limited.
 
     Algorithm 3.2 is slow. It may finish what a fast scheme has nearly solved, or lost control of.
-    After any other failure, it may go to n d / 2, which is a little above the ranks of the paper's
-    Allen-Cahn solutions.
+    After any other failure, it is not worth a high rank.
     """
     if attempt.scheme != "paper" or failed.outcome == UNCONTROLLED or failed.came_near():
         return None
-    return max(_LEAST_RANK_LIMIT, task.n * task.given.dim // 2)
+    return _usual_rank(task)
 
 
 def following(attempts: list[Attempt], failed: GalerkinState) -> int | None:

@@ -25,6 +25,7 @@ from .task import Task
 
 _SCHEMES = ("auto", "implicit", "semi-implicit", "paper", "newton")
 _FROM_ZERO, _FINEST = 0.3, 1e-11  # the accuracy of a first step from V = 0, and the finest of any
+_MAX_RANK = 400
 _FAR_ABOVE = 10  # times tol: a residual that is warned of
 _UNSOLVED = 0.3  # a residual that is not "converged"
 _IDLE_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
@@ -47,14 +48,17 @@ class Galerkin:
         scheme: str = "auto",
         initial: Any = "auto",
         shift: float | None = None,
-        max_rank: int = 400,
+        max_rank: int | None = None,
         max_memory: float = limits.MEMORY_GB,
         reorder: bool = True,
         callback: Callable[[dict[str, Any]], object] | None = None,
     ) -> None:
         self.problem, self.threads = problem, threads
         n, tol = checks.integer("n", n, 3, limits.DEGREE), checks.positive("tol", tol, below=1)
-        max_rank = checks.integer("max_rank", max_rank, 1, limits.RANK)
+        self.watches_ranks = max_rank is None  # who gives a cap is prepared to wait for it
+        max_rank = checks.integer(
+            "max_rank", _MAX_RANK if max_rank is None else max_rank, 1, limits.RANK
+        )
         self.task = Task(self.problem, n, tol, seed, max_rank)
         self.scheme = checks.choice("scheme", scheme, _SCHEMES)
         self.max_memory = checks.positive("max_memory", max_memory)
@@ -220,7 +224,20 @@ class Galerkin:
         if _held_back_by_rank(task, state):
             message = f"tol needs ranks above {task.max_rank}; raise max_rank or tol"
             return replace(state, outcome="rank_cap", message=message)
+        if not state.outcome and self.watches_ranks and attempts.ranks_explode(task, state):
+            return self._too_costly(state)
         return state
+
+    def _too_costly(self, state: GalerkinState) -> GalerkinState:
+        """The ranks explode. Near a solution they would do so in any other attempt too."""
+        if state.best_error >= NEAR:
+            return replace(state, outcome=FAILED)
+        message = (
+            f"the rank has grown to {max(state.recent[-1].ranks)} while the error fell only to "
+            f"{state.best_error:.2g}, so tol is far off. Use stabilise=True, which needs no "
+            "converged V; or raise tol; or pass max_rank to go on up to that rank"
+        )
+        return replace(state, outcome="rank_cap", message=message)
 
     def _next_attempt(self, failed: GalerkinState) -> int | None:
         """The place of the next attempt that could do better, if there is one."""

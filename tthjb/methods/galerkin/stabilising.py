@@ -23,6 +23,7 @@ from ...tensor.train import TT
 from ..lqr import as_law
 from ..state import STOPPED
 from . import guess, measures, selection
+from .attempts import Attempt
 from .iteration import Galerkin
 from .state import FAILED, Choice, GalerkinState
 
@@ -31,6 +32,7 @@ _GAIN = 0.005  # in the score: what a law must gain on LQR, beyond the error of 
 _TIE = 0.002  # likewise between two iterates, whose errors are more alike
 _TIE_WITH_SOLUTION = 0.01  # a solution of the equations may cost this much more, and still win
 _ROUNDING = 1e-3  # the accuracy of the law's train, unless `tol` is finer
+_FROM_ZERO = Attempt("implicit", None), Attempt("paper", None)
 _PATIENCE = 30  # steps without a better law, after which an attempt ends
 
 
@@ -42,6 +44,10 @@ class Stabilising(Galerkin):
     def __init__(self, problem: Standard, seed: int, threads: int | None, **options: Any) -> None:
         super().__init__(problem, seed, threads, **options)
         self.options["stabilise"] = True
+        # If the first attempt fails, the short steps of the semi-implicit scheme follow V furthest.
+        self.attempts = list(
+            dict.fromkeys([self.attempts[0], Attempt("semi-implicit", self.linear), *_FROM_ZERO])
+        )
         try:
             self.simulations = selection.Simulations(problem, self.task.rng(6))
         except ValueError as error:
@@ -105,6 +111,9 @@ class Stabilising(Galerkin):
         if place is None or failed.choice.iterate is None:
             return place
         return None if failed.came_near() or self.attempts[place].scheme == "paper" else place
+
+    def _too_costly(self, state: GalerkinState) -> GalerkinState:
+        return replace(state, outcome=FAILED)
 
     def _give_up(self, failed: GalerkinState) -> GalerkinState:
         return replace(failed, outcome=STOPPED)
