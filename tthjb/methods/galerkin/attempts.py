@@ -77,12 +77,13 @@ def exhausted(state: GalerkinState) -> bool:
 def rank_limit(task: Task, attempt: Attempt, failed: GalerkinState) -> int | None:
     """The rank up to which an `attempt` may go after the `failed` one, if it is limited.
 
-    Algorithm 3.2 is slow. It may finish what a fast scheme has nearly solved, or lost control of.
-    After any other failure, it is not worth a high rank.
+    Algorithm 3.2 is slow on all but small problems. It may finish what a fast scheme has nearly
+    solved, or lost control of. After any other failure, it is not worth a high rank.
     """
     if attempt.scheme != "paper" or failed.outcome == UNCONTROLLED or failed.came_near():
         return None
-    return _usual_rank(task)
+    full_rank = task.n ** (task.given.dim // 2)
+    return _usual_rank(task) if full_rank > _usual_rank(task) else None
 
 
 def following(attempts: list[Attempt], failed: GalerkinState) -> int | None:

@@ -126,7 +126,7 @@ class Galerkin:
         """Start an attempt from its own guess, or from `v`."""
         (scheme, first), task = self.attempts[attempt], self.task
         assembly, accuracy = task.assembly(scheme), guess.ROUGH
-        shift = task.rate * (2 if attempt and scheme == "paper" else 1)
+        shift = task.rate * (2 if attempt else 1)
         if v is None:
             accuracy = (
                 _FROM_ZERO if first is None else min(accuracy, guess.misfit(self.problem, first)[1])
@@ -301,6 +301,17 @@ class Galerkin:
             report.message = (
                 f"the steps met tol = {tol:g}, but the residual of the Galerkin equations is "
                 f"{report.residual:.2g}. Check the law by simulation, or lower tol"
+            )
+        if state.outcome == "converged" and measures.is_negative(self.task, best.best):
+            report.outcome = "unverified"
+            report.remark(
+                "V is negative in part of the box, so this solution of the Galerkin equations is "
+                "not the value function. Use stabilise=True, or another n"
+            )
+        elif state.outcome == "converged" and report.hjb_residual > 1:
+            report.remark(
+                f"the relative residual of the HJB equation itself is {report.hjb_residual:.2g}, "
+                "which is more than that of V = 0. Raise n, or use stabilise=True"
             )
         return Law.of(self.problem, self.task.form(best.best), report)
 

@@ -79,13 +79,15 @@ def hjb_residual(task: Task, legendre: TT) -> float:
 
 
 @np.errstate(all="ignore")
-def demerit(task: Task, legendre: TT) -> float:
-    """By this, iterates of different attempts are compared. It is 1 for V = 0.
+def is_negative(task: Task, legendre: TT) -> bool:
+    """Whether V falls clearly below zero in the box. The HJB equation has such solutions too."""
+    x = task.given.uniform(task.rng(4), _RESIDUAL_BATCH)
+    return not is_positive(task.form(legendre)(x)[0])
 
-    The HJB equation has negative solutions too, so a negative V gets 1 more than its residual.
-    """
-    values = task.form(legendre)(task.given.uniform(task.rng(4), _RESIDUAL_BATCH))[0]
-    return hjb_residual(task, legendre) + (not is_positive(values))
+
+def demerit(task: Task, legendre: TT) -> float:
+    """By this, iterates of different attempts are compared. It is 1 for V = 0."""
+    return hjb_residual(task, legendre) + is_negative(task, legendre)
 
 
 def gigabytes(assembly: Assembly, iterate: amen.Iterate) -> float:
