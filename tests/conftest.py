@@ -84,6 +84,14 @@ _LAWS = {
     "galerkin, one state": (systems.explosive(domain=1), {"n": 9}),
     "galerkin, affine g": (_BILINEAR, {}),
     "galerkin, general g": (systems.manufactured(3)[0], {}),
+    "galerkin, reordered": (
+        systems.shuffled(
+            tthjb.models.allen_cahn(10, domain=np.linspace(2, 3, 10)), systems.SHUFFLE
+        ),
+        {"n": 3},
+    ),
+    "stabilised, bounded": (tthjb.models.allen_cahn(4, u_max=5), {"stabilise": True}),
+    "stabilised, general g": (systems.vamvoudakis_lewis(domain=1.5), {"stabilise": True}),
     "lqr, weight matrix": (
         _BILINEAR.replace(gamma=[[2, 0.5], [0.5, 1]], u_min=[-1, -np.inf], u_max=np.inf),
         None,

@@ -41,6 +41,43 @@ def relative(found, exact):
     return np.linalg.norm(np.subtract(found, exact)) / np.linalg.norm(exact)
 
 
+def from_cores(train, x):
+    """V from `law.tensor_train()`, by NumPy alone."""
+    t = (2 * x - train.box.sum(axis=1)) / np.ptp(train.box, axis=1)
+    product = np.ones((len(x), 1))
+    for core, state in zip(train.cores, train.order, strict=True):
+        legendre = np.polynomial.legendre.legvander(t[:, state], core.shape[1] - 1)
+        product = np.einsum("pa,pj,ajb->pb", product, legendre, core)
+    return product[:, 0] + train.constant
+
+
+SHUFFLE = np.array([4, 9, 1, 6, 3, 8, 0, 5, 2, 7])
+
+
+def shuffled(problem, order):
+    """The same problem in the states x[order]."""
+    back = np.argsort(order)
+    return tthjb.Problem(
+        problem.dim,
+        lambda x: problem.drift(x[:, back])[:, order],
+        lambda x: problem.actuator_at(x[:, back])[:, order],
+        lambda x: problem.state_cost(x[:, back]),
+        problem.gamma,
+        problem.domain[order],
+    )
+
+
+def ring():
+    """Four coupled van der Pol oscillators, for which the Galerkin iteration diverges."""
+
+    def f(x):
+        y, v = x[:, 0::2], x[:, 1::2]
+        force = (1 - y * y) * v - 3 * y + np.roll(y, 1, axis=1) + np.roll(y, -1, axis=1)
+        return np.stack([v, force], axis=2).reshape(x.shape)
+
+    return tthjb.Problem(8, f, np.eye(8)[:, [1, 3]], squares, gamma=1, domain=0.5)
+
+
 def linear(d, m, seed=0, **options):
     """An unstable random system, with SciPy's solution of its Riccati equation."""
     rng = generator(seed)
