@@ -74,10 +74,10 @@ def square(points: int, inputs: int, changes: Changes = None) -> tuple[AllenCahn
     return models.allen_cahn_2d(points, [first, PATCHES[1]][:inputs], **options), label
 
 
-def _stated(
+def stated(
     size: int, directions: int, u_max: float | None, changes: Changes
 ) -> tuple[AllenCahn, Data]:
-    """The plant that a trajectory law is made for, which has two inputs in 2D."""
+    """The plant that a stabilising law is made for, which has two inputs in 2D."""
     return _line(size, u_max, changes) if directions == 1 else square(size, 2, changes)
 
 
@@ -98,20 +98,20 @@ def _hautus_fingerprint(points: int, changes: Changes) -> Fingerprint:
     return _fingerprint(square(points, 2, changes)[0])
 
 
-def _stated_fingerprint(
+def stated_fingerprint(
     size: int, directions: int, u_max: float | None, changes: Changes
 ) -> Fingerprint:
-    return _fingerprint(_stated(size, directions, u_max, changes)[0])
+    return _fingerprint(stated(size, directions, u_max, changes)[0])
 
 
-def _run(plant: Problem, law: Any, x0: Any, longer: int = 1) -> Data:
+def closed_loop(plant: Problem, law: Any, x0: Any, longer: int = 1) -> Data:
     run = simulate(plant, law, x0, 30 * longer, times=np.r_[_TIMES, 31 : 30 * longer + 1])
     return trace(run) | {"snapshot": run.x[np.abs(run.t - _SNAPSHOT).argmin()]}
 
 
 def _both_plants(problem: AllenCahn, law: Any) -> Data:
     plants = {"everywhere": problem.everywhere(), "stated": problem}
-    return {name: _run(plant, law, problem.x0) for name, plant in plants.items()}
+    return {name: closed_loop(plant, law, problem.x0) for name, plant in plants.items()}
 
 
 @Declaration(
@@ -241,7 +241,7 @@ def odd_start(
     plant = problem.everywhere()
     z, distance = min(riccati.hautus(*plant.linearise()[:2]), key=lambda pair: pair[1])
     runs = {
-        name: _run(plant, law, problem.x0 + size * problem.nodes, 2)
+        name: closed_loop(plant, law, problem.x0 + size * problem.nodes, 2)
         for name, size in (("even", 0), ("odd", 1e-3))
     }
     return runs | {"eigenvalue": z.real, "hautus": distance}
@@ -338,7 +338,7 @@ def lqr_2d(store: Store, points: int, *, changes: Changes = None) -> Data:
 
 @Declaration(
     "stabiliser",
-    _stated_fingerprint,
+    stated_fingerprint,
     {
         "law.cost": TRAJECTORY_COST,
         "optimum.cost": OPTIMUM,
@@ -365,11 +365,12 @@ def stabiliser(
     `size` is the number of points in each of the `directions` of space. A `rough` law is small
     and not audited, so that it takes seconds.
     """
-    problem, label = _stated(size, directions, u_max, changes)
+    problem, label = stated(size, directions, u_max, changes)
     law = store.law(problem, label, method=method, seed=seed, **ROUGH if rough else {})
     fresh = assess(problem, law, states, optima=optima, seed=seed, progress=False)
     runs = {
-        name: _run(problem, f, problem.x0, 2) for name, f in (("law", law), ("lqr", lqr(problem)))
+        name: closed_loop(problem, f, problem.x0, 2)
+        for name, f in (("law", law), ("lqr", lqr(problem)))
     }
     return (
         summary(law)

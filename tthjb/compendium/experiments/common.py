@@ -24,7 +24,7 @@ EFFORT = Tolerance(0.25, 2)  # a rank, or a number of steps
 
 def require_finished(law: Law) -> None:
     """A law that missed its audit's goal is measured all the same, and its gaps are reported."""
-    if law.report.outcome not in ("converged", "suboptimal"):
+    if law.report.outcome not in ("converged", "stabilised", "suboptimal"):
         raise RuntimeError(f"the solve ended as {law.report.outcome}: {law.report.message}")
 
 

@@ -131,7 +131,7 @@ def reduced_law(
 
 
 # The steps are not compared: for one seed in fifty, the default scheme takes thrice as many.
-@Declaration("convergence", model_fingerprint, {"converged": SAME})
+@Declaration("convergence", model_fingerprint, {"converged": SAME}, revision=2)
 def convergence(
     store: Store,
     D: int,
