@@ -33,7 +33,8 @@ STYLE: Any = {
 }
 # A line whose label holds one of these has the same look in every figure. The first match counts.
 _LOOKS = {
-    "stabilised": ("#E69F00", "-", "D"),
+    "stabilised Galerkin": ("#E69F00", "-", "D"),
+    "clipped LQR": ("#56B4E9", "--", "v"),
     "μ = 100": ("#56B4E9", "-.", "D"),
     "Algorithm 3.2": ("#0072B2", "-", "o"),
     "default scheme": ("#D55E00", "--", "s"),
