@@ -229,8 +229,8 @@ class Galerkin:
         return state
 
     def _too_costly(self, state: GalerkinState) -> GalerkinState:
-        """The ranks explode. Near a solution they would do so in any other attempt too."""
-        if state.best_error >= NEAR:
+        """The ranks explode. If V is converging, they would do so in any other attempt too."""
+        if state.history[-1]["error"] > min(NEAR, 2 * state.best_error):
             return replace(state, outcome=FAILED)
         message = (
             f"the rank has grown to {max(state.recent[-1].ranks)} while the error fell only to "
