@@ -255,13 +255,15 @@ class Galerkin:
     def _give_up(self, failed: GalerkinState) -> GalerkinState:
         failed = replace(failed, outcome="stalled" if failed.best_error < NEAR else "diverged")
         best = self._best_iterate(failed).best
-        sentences = ["no attempt solved the Galerkin equations, and this is the best iterate"]
+        sentences = [
+            "no attempt solved the Galerkin equations, and this is the best iterate",
+            diagnosis.explain(self.task, best, self._newton_guess, self.max_memory),
+        ]
         if failed.past_rank_limit and failed.best_error < np.inf:
             sentences.append(
                 f"Algorithm 3.2 came last, and was stopped as its rank passed {failed.rank_limit}; "
                 'with scheme="paper" it goes on'
             )
-        sentences.append(diagnosis.explain(self.task, best, self._newton_guess, self.max_memory))
         return replace(failed, message=". ".join(sentences))
 
     def _residual(self, state: GalerkinState) -> float:
