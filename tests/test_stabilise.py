@@ -58,9 +58,9 @@ def test_the_gradient_is_that_of_the_value(stated, rng):
     assert np.vecdot(law.gradient(x), step) == pytest.approx(change, rel=1e-4, abs=1e-10)
 
 
-def test_its_tensor_train_is_the_plain_solution(stated):
+def test_its_tensor_train_is_the_plain_solution(stated, rng):
     problem, law = stated
-    x = problem.sample(30)
+    x = problem.domain * rng.uniform(-1, 1, (200, problem.dim))  # `tol` is a mean over the box
     assert relative(systems.from_cores(law.tensor_train(), x), solve(problem).value(x)) < 5e-3
 
 
@@ -91,12 +91,19 @@ def test_a_law_that_fails_from_held_out_states_says_so():
 
 
 def test_an_early_iterate_serves_where_the_equations_diverge():
-    problem = systems.lorenz()
+    """y_t = y_ss + y³ + u, where the optimum from y = 1 is 1.65721 and LQR costs 1.87847."""
+    s, h = np.linspace(-1, 1, 32, retstep=True)
+    laplacian = (np.eye(32, k=1) + np.eye(32, k=-1) - 2 * np.eye(32)) / h**2
+    laplacian[0, 1] = laplacian[-1, -2] = 2 / h**2
+    weights, patch = h * np.r_[0.5, np.ones(30), 0.5], 1.0 * (np.abs(s) < 0.4)
+    problem = tthjb.Problem(
+        32, lambda x: x @ laplacian.T + x * x * x, patch, lambda x: (x * x) @ weights, domain=2
+    )
     with pytest.warns(SolverWarning, match="the Galerkin equations did not converge"):
         law = solve(problem, stabilise=True)
     assert not law.report.converged
     assert law.report.details["equations_converged"] is False
-    assert tthjb.assess(problem, law, 30, optima=0, progress=False).cost_over_lqr < 0.95
+    assert tthjb.simulate(problem, law, np.ones(32)).cost < 1.02 * 1.65721
 
 
 def test_it_is_lqr_if_nothing_does_better():
