@@ -15,7 +15,7 @@ _METHODS = {
     "trajectory": "a smooth V, fitted along runs",
     "schedule": "trajectory laws, blended between the values that they were solved for",
 }
-_KEPT = {  # what a trajectory solve ended with, if not its smooth law
+_KEPT = {  # what a solve returned, if not the usual law of its method
     "switching": "a network that chooses among several controls, as a smooth law fell short",
     "lqr": "LQR, as no other law did better",
     "exact Riccati solution": "LQR's V, which solves the HJB equation wherever it was tried",
@@ -31,8 +31,8 @@ class Report(Tabular):
         method: "galerkin", "trajectory", "lqr" or "schedule".
         outcome: "converged", or why the solver stopped short: "max_iterations", "time_limit",
             "stalled", "diverged", "rank_cap", "memory_cap" or "interrupted". "stabilised" is a law
-            from `stabilise=True` that passed its check, although the Galerkin equations did not
-            converge. "suboptimal" is a trajectory law or a schedule that missed its goal.
+            from `stabilise=True` that passed its check, although its V does not solve the Galerkin
+            equations. "suboptimal" is a trajectory law or a schedule that missed its goal.
             "unverified" is a law whose check failed, or could not be made.
         message: the outcome in words, with a remedy.
         iterations: the number of accepted steps.

@@ -55,7 +55,7 @@ class Galerkin:
     ) -> None:
         self.problem, self.threads = problem, threads
         n, tol = checks.integer("n", n, 3, limits.DEGREE), checks.positive("tol", tol, below=1)
-        self.watches_ranks = max_rank is None  # who gives a cap is prepared to wait for it
+        self.watches_ranks = max_rank is None  # a given cap replaces `attempts.ranks_explode`
         max_rank = checks.integer(
             "max_rank", _MAX_RANK if max_rank is None else max_rank, 1, limits.RANK
         )
@@ -198,9 +198,9 @@ class Galerkin:
 
     def _remember(self, state: GalerkinState, candidates: list[TT]) -> GalerkinState:
         for v in candidates:
-            demerit = measures.demerit(self.task, v)
-            if state.fittest is None or demerit < state.fittest.best_error:
-                state = replace(state, fittest=replace(state.holding(v), best_error=demerit))
+            residual = measures.penalised_residual(self.task, v)
+            if state.fittest is None or residual < state.fittest.best_error:
+                state = replace(state, fittest=replace(state.holding(v), best_error=residual))
         return state
 
     def _falsely_converged(self, state: GalerkinState) -> bool:
@@ -250,7 +250,11 @@ class Galerkin:
             return state
         if fittest.attempt == state.attempt and state.best_error < NEAR:
             return state
-        return state if measures.demerit(self.task, state.best) < fittest.best_error else fittest
+        return (
+            state
+            if measures.penalised_residual(self.task, state.best) < fittest.best_error
+            else fittest
+        )
 
     def _give_up(self, failed: GalerkinState) -> GalerkinState:
         failed = replace(failed, outcome="stalled" if failed.best_error < NEAR else "diverged")

@@ -85,8 +85,8 @@ def is_negative(task: Task, legendre: TT) -> bool:
     return not is_positive(task.form(legendre)(x)[0])
 
 
-def demerit(task: Task, legendre: TT) -> float:
-    """By this, iterates of different attempts are compared. It is 1 for V = 0."""
+def penalised_residual(task: Task, legendre: TT) -> float:
+    """The HJB residual, plus 1 if V is negative. It compares iterates of different attempts."""
     return hjb_residual(task, legendre) + is_negative(task, legendre)
 
 

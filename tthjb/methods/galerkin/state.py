@@ -40,7 +40,7 @@ class GalerkinState(State, PolicyState):
     best: TT
     best_error: float = np.inf
     order: Indices | None = None  # of the states in the trains; None is the given one
-    # The iterate of any attempt with the least `measures.demerit`, which is its `best_error`.
+    # The best iterate of all attempts, by `measures.penalised_residual`. That is its `best_error`.
     fittest: GalerkinState | None = None
     rank_limit: int | None = None  # past which this attempt is given up; see `attempts.rank_limit`
     choice: Choice = Choice()
@@ -102,7 +102,7 @@ class GalerkinState(State, PolicyState):
         return self.rank_limit is not None and self.history[-1].get("rank", 0) > self.rank_limit
 
     def steps_of_attempt(self) -> list[dict[str, Any]]:
-        """Checkpoints up to version 3 do not say to which attempt their steps belong."""
+        """The history of the present attempt, less any steps from a checkpoint before version 4."""
         return [step for step in self.history if step.get("attempt") == self.attempt]
 
     def record(self, task: Task) -> dict[str, Any]:
