@@ -13,9 +13,9 @@ dependencies:
   - ipykernel>=6.29
   - ipython>=8.18
   - ipywidgets>=8.1
+  - joblib>=1.3
   - jupyter_client>=8.6
   - jupyterlab>=4.2
-  - loky>=3.4
   - matplotlib>=3.9
   - nbformat>=5.10
   - nbval>=0.11

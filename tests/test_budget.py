@@ -1,13 +1,7 @@
-"""The time limit, Ctrl-C, the progress line and the second core."""
+"""The time limit, Ctrl-C and the progress line."""
 
-import os
-import subprocess
-import sys
 import threading
-import time
-from functools import partial
 
-import loky
 import numpy as np
 import pytest
 import systems
@@ -15,10 +9,8 @@ from systems import solve
 
 import tthjb
 from tthjb import SolverWarning, clock, progress
-from tthjb.methods import workers
 from tthjb.methods.trajectory import audit, imitation, smooth, switching
 from tthjb.methods.trajectory.exploration import Explorer
-from tthjb.methods.workers import Workers
 
 
 @pytest.mark.parametrize("method", ["galerkin", "trajectory"])
@@ -85,63 +77,3 @@ def test_f_is_called_once_for_each_evaluation():
     flow.rest(x, x)
     problem.drift(x)
     assert calls == [5, 5]
-
-
-def when_ready(pool):
-    """A first task, which leaves the others to the second process."""
-    pool._ready.result()
-    time.sleep(0.5)
-    return os.getpid()
-
-
-def only_here(pid):
-    return 1 / (os.getpid() == pid)
-
-
-@pytest.fixture
-def two_cores(monkeypatch):
-    monkeypatch.setattr(loky, "cpu_count", lambda: 2)
-
-
-def test_a_task_that_fails_elsewhere_is_done_here(two_cores):
-    pool = Workers(True, partial(np.ones, 2))
-    assert len(set(pool(partial(when_ready, pool), os.getpid))) == 2
-    assert pool(partial(when_ready, pool), partial(only_here, os.getpid()))[1] == 1
-    lock = threading.Lock()  # which cannot be sent
-    assert pool(int, lambda: lock.locked()) == [0, False]
-    pool.close()
-
-
-def test_a_process_that_sees_other_functions_is_not_used(two_cores, monkeypatch):
-    monkeypatch.setattr(workers, "_POLL", 0.2)  # a variable of a module, changed after its import
-    pool = Workers(True, lambda: np.array([sys.modules["tthjb.methods.workers"]._POLL]))
-    assert set(pool(partial(when_ready, pool), os.getpid)) == {os.getpid()}
-    pool.close()
-
-
-def test_one_core_and_two_give_the_same_law():
-    program = """
-import sys, warnings, loky, tthjb
-from tthjb.compendium.experiments.plants import oscillator
-from tthjb.methods import solve, workers
-from tthjb.methods.trajectory import stopping
-
-def share(self, tasks, share=workers.Workers._share):  # every second task runs elsewhere
-    if self._started():
-        self._ready.result()
-    return share(self, tasks)
-
-warnings.simplefilter("ignore")
-solve.allowed_threads = loky.cpu_count = lambda: int(sys.argv[1])
-workers.Workers._share, stopping._HOPELESS, stopping._MOST_ROUNDS = share, {0: -1}, 1
-problem = oscillator()
-law = tthjb.solve(problem, method="trajectory", progress=False)
-print(law.report.details["kept"], law.report.worst_gap, law(problem.sample(3)).tolist())
-"""
-    runs = [
-        subprocess.Popen([sys.executable, "-c", program, cores], stdout=-1, stderr=-1, text=True)
-        for cores in "12"
-    ]
-    one, two = (run.communicate() for run in runs)
-    assert one == two
-    assert one[0].startswith("switching"), one[1]

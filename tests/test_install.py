@@ -39,7 +39,7 @@ def test_install(way, tmp_path):
     installed = {
         line.split("==")[0] for line in run(*pip, "list", "--format=freeze", cwd=tmp_path).split()
     }
-    assert installed == {"tthjb", "numpy", "scipy", "threadpoolctl", "tqdm", "loky", "cloudpickle"}
+    assert installed == {"tthjb", "numpy", "scipy", "threadpoolctl", "tqdm", "cloudpickle"}
     script = examples(ROOT / "README.md") if way == "wheel" else "import tthjb; print(bool(tthjb))"
     assert "True" in run(scripts / "python", "-c", script, cwd=tmp_path)
     run(scripts / "tthjb", "init", "study", cwd=tmp_path)

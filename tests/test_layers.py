@@ -16,6 +16,7 @@ LAYERS = [
         "threads",
         "clock",
         "progress",
+        "processes",
         "tensor",
         "paper",
         "arguments",

@@ -139,26 +139,27 @@ def test_a_failed_case_sets_the_exit_status_and_loses_nothing(home, capsys):
 
 
 def test_missing_results_are_drawn_as_missing(home, monkeypatch):
-    monkeypatch.setattr(runner.loky, "cpu_count", lambda: 1)  # so that they run side by side
+    monkeypatch.setattr(runner, "cpu_count", lambda: 1)  # so that they run side by side
     assert main(["reproduce", "3", "14", "--profile", "paper", "--stored-only"]) == 0
     assert "LQR: missing" in (home / "figures/paper/fig03_closed_loop.csv").read_text()
     assert not (home / "data/results").exists()
 
 
 def test_notebooks_run_side_by_side_and_the_benchmark_waits(home, monkeypatch, capsys):
-    def execute(path, parameters, target):
-        (home / path.stem).write_text(str(os.getpid()))
+    def execute(path, *_):
+        (home / path.stem).write_text(os.environ.get("LOKY_MAX_CPU_COUNT", "all"))
         return ("it broke" if "degree" in path.stem else ""), 1.0
 
+    monkeypatch.delenv("LOKY_MAX_CPU_COUNT", raising=False)
     monkeypatch.setattr(runner, "_execute", execute)
-    monkeypatch.setattr(runner.loky, "cpu_count", lambda: 1)
+    monkeypatch.setattr(runner, "cpu_count", lambda: 1)
     assert main(["reproduce", "benchmark", "degree", "ranks"]) == 1
     said = capsys.readouterr()
     assert "it broke" in said.err
     assert "Failed: 04_degree\n" in said.err
     assert said.out.index("09_ranks: done") < said.out.index("13_benchmark")
-    here = [path.name for path in home.glob("[01]*") if int(path.read_text()) == os.getpid()]
-    assert here == ["13_benchmark"]
+    cores = {path.name: path.read_text() for path in home.glob("[01]*")}
+    assert cores == {"04_degree": "1", "09_ranks": "1", "13_benchmark": "all"}
 
 
 def test_init_keeps_edited_files(home):

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-import loky
+import joblib
 import numpy as np
 import pytest
 from cases import counted, killed_once, square
@@ -20,6 +20,7 @@ from tthjb.compendium import fingerprint, parallel
 from tthjb.compendium.case import Case
 from tthjb.compendium.experiments.theorem import ranks
 from tthjb.compendium.store import Store
+from tthjb.processes import Died
 
 STORED = Path(__file__).parent / "stored"
 
@@ -76,13 +77,14 @@ def test_damaged_and_newer_results_are_refused_and_left_alone(store):
 def test_failures_and_dead_workers_lose_no_other_case(store):
     cases = [Case.of(square, x=x) for x in (13, -1, 2, 3)]
     found = {case.inputs["x"]: outcome for case, outcome in parallel.local(store, cases, 2)}
-    assert isinstance(found[13], loky.BrokenProcessPool)
+    assert isinstance(found[13], Died)
     assert "negative" in str(found[-1])
     assert [store.read(case)["result"]["y"] for case in cases[2:]] == [4, 9]
 
 
-def test_a_failure_in_this_process_loses_no_other_case(store):
-    (_, error), (case, record) = parallel._here(store, [Case.of(square, x=x) for x in (-1, 2)])
+def test_a_failure_in_this_process_loses_no_other_case(store, monkeypatch):
+    monkeypatch.delattr("os.fork")  # as on Windows
+    (_, error), (case, record) = parallel.local(store, [Case.of(square, x=x) for x in (-1, 2)], 2)
     assert "negative" in str(error)
     assert store.read(case) == record
     assert record["result"]["y"] == 4
@@ -90,7 +92,7 @@ def test_a_failure_in_this_process_loses_no_other_case(store):
 
 def test_workers_share_the_cores(store):
     outcomes = parallel.local(store, [Case.of(square, x=x) for x in (1, 2)], 2)
-    assert sum(record["result"]["threads"] for _, record in outcomes) <= max(loky.cpu_count(), 2)
+    assert sum(record["result"]["threads"] for _, record in outcomes) <= max(joblib.cpu_count(), 2)
 
 
 def test_two_runs_at_once_compute_a_case_once(store):
@@ -107,7 +109,7 @@ def test_a_solve_killed_in_a_write_resumes_to_the_same_result(store):
     problem = tthjb.models.allen_cahn(6)
     with pytest.warns(tthjb.SolverWarning):
         law = solve(problem)
-    assert isinstance(death, loky.BrokenProcessPool)
+    assert isinstance(death, Died)
     assert record["result"]["value"] == pytest.approx(law.value(problem.x0), rel=1e-12)
     # Four steps were kept; the disk is tested, and the last checkpoint and the law are written.
     assert record["result"]["writes"] == len(law.report.history) - 4 + 3

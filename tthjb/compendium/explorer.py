@@ -13,7 +13,6 @@ import ipywidgets as widgets
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
-from threadpoolctl import threadpool_limits
 
 from .. import models
 from ..evaluate.simulate import simulate
@@ -24,6 +23,7 @@ from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
 from ..rollout.run import Run
 from ..tensor.linalg import Array
+from ..threads import limit_threads
 from . import figures
 from .experiments.fokker_planck import box
 
@@ -146,7 +146,7 @@ class Explorer:
             self.progress.clear_output()
             law = self._solve_in_view()
             started, image = time.perf_counter(), io.BytesIO()
-            with mpl.rc_context(figures.STYLE), threadpool_limits(1):
+            with mpl.rc_context(figures.STYLE), limit_threads(1):
                 figure = Figure(figsize=(8, 5))
                 figure.subplots_adjust(0.09, 0.09, 0.98, 0.97, 0.3, 0.3)
                 run = self.draw(figure.subplots(2, 2))

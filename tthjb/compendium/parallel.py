@@ -1,13 +1,14 @@
 """Cases side by side, in local processes or on a Dask cluster."""
 
 from collections.abc import Iterator
-from concurrent.futures import Executor, Future, as_completed
-from contextlib import contextmanager
+from concurrent.futures import as_completed
+from functools import partial
 from typing import Any
 
-import loky
+from joblib import cpu_count  # which knows the quota of a container
 from threadpoolctl import threadpool_limits
 
+from .. import processes
 from .case import Case
 from .staleness import Record
 from .store import Store
@@ -15,60 +16,29 @@ from .store import Store
 Outcome = tuple[Case, Record | BaseException]
 
 
-@contextmanager
-def processes(workers: int | None = None, env: dict[str, str] | None = None) -> Iterator[Executor]:
-    """A pool whose workers are killed if the block is left early, as by Ctrl-C."""
-    pool, finished = loky.ProcessPoolExecutor(workers, env=env), False
-    try:
-        yield pool
-        finished = True
-    finally:
-        pool.shutdown(kill_workers=not finished)
-
-
 def _work(store: Store, case: Case, threads: int) -> Record:
     with threadpool_limits(threads):
         return store.compute(case)
 
 
-def _outcomes(futures: dict[Future[Record], Case]) -> Iterator[Outcome]:
-    for future in as_completed(futures):
-        yield futures[future], future.exception() or future.result()
-
-
 def local(
     store: Store, cases: list[Case], workers: int | None, small: bool = False
 ) -> Iterator[Outcome]:
-    """Each case with its record or its error. The workers share the cores between them."""
-    cores = loky.cpu_count()
-    if small and cores == 1:  # such a case takes less time than starting a process for it
-        yield from _here(store, cases)
-        return
-    workers = min(workers or cores, len(cases))
-    again = []
-    with processes(workers) as pool:
-        futures = {pool.submit(_work, store, c, max(cores // workers, 1)): c for c in cases}
-        for case, outcome in _outcomes(futures):
-            # A worker that is killed, say for lack of memory, takes the whole pool with it.
-            if isinstance(outcome, loky.BrokenProcessPool) and len(cases) > 1:
-                again.append(case)
-            else:
-                yield case, outcome
-    yield from alone(store, again)
+    """Each case with its record or its error. The workers share the cores between them.
 
-
-def _here(store: Store, cases: list[Case]) -> Iterator[Outcome]:
-    for case in cases:
-        try:
-            yield case, store.compute(case)
-        except Exception as error:
-            yield case, error
+    On one core, `small` cases run in this process, where they share the models that they build.
+    """
+    cores = cpu_count()
+    here = (small and cores == 1) or not (processes.FORKS_SAFELY or (workers or 1) > 1)
+    workers = 0 if here else min(workers or cores, len(cases))
+    tasks = [partial(_work, store, case, max(cores // (workers or 1), 1)) for case in cases]
+    for number, outcome in processes.each(tasks, workers):
+        yield cases[number], outcome
 
 
 def alone(store: Store, cases: list[Case]) -> Iterator[Outcome]:
     """One at a time, each in a new process, as a timing needs."""
-    for case in cases:
-        yield from local(store, [case], 1)
+    return local(store, cases, 1)
 
 
 def cluster(store: Store, cases: list[Case], scheduler: str) -> Iterator[Outcome]:
@@ -80,7 +50,9 @@ def cluster(store: Store, cases: list[Case], scheduler: str) -> Iterator[Outcome
     client: Any
     with Client(scheduler) as client:
         pool = client.get_executor(pure=False)
-        for case, outcome in _outcomes({pool.submit(_work, store, c, 1): c for c in cases}):
+        futures = {pool.submit(_work, store, case, 1): case for case in cases}
+        for future in as_completed(futures):
+            case, outcome = futures[future], future.exception() or future.result()
             if isinstance(outcome, dict):
                 store.write(case, outcome)
             yield case, outcome

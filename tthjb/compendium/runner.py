@@ -5,24 +5,26 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from concurrent.futures import as_completed
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import loky
 import nbformat
 import papermill
 from ipykernel.kernelspec import RESOURCES, get_kernel_dict
+from joblib import cpu_count
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 from traitlets.config import Config
 
+from .. import processes
 from ..law.archive import atomic
-from . import parallel, workspace
+from . import workspace
 from .parameters import unknown
 from .study import Study
 
 _SOCKET_PATH = 80  # characters of a folder. The whole path of a Unix socket holds about 100
+_ONE_CORE = {"OMP_NUM_THREADS": "1", "LOKY_MAX_CPU_COUNT": "1"}  # `cpu_count` reads the second
 
 
 class _OwnKernel(AsyncKernelManager):
@@ -96,19 +98,30 @@ def _may_share(plan: Plan) -> bool:
 
 def _outcomes(planned: list[Plan]) -> Iterator[tuple[Plan, tuple[str, float]]]:
     """Each plan with what `_execute` says of it. Those that may share the machine come first."""
-    shared = [plan for plan in planned if _may_share(plan)]
-    if len(shared) <= loky.cpu_count():  # each can then use all cores for its cases
+    shared = [plan for plan in planned if _may_share(plan) and processes.FORKS_SAFELY]
+    if len(shared) <= cpu_count():  # each can then use all cores for its cases
         shared = []
-    else:
-        shared.sort(key=lambda plan: not _cells(plan.path, "slow"))  # so that no core idles late
-        with parallel.processes(env={"OMP_NUM_THREADS": "1", "LOKY_MAX_CPU_COUNT": "1"}) as pool:
-            futures = {pool.submit(_execute, p.path, p.parameters, p.target): p for p in shared}
-            for future in as_completed(futures):
-                yield futures[future], future.result()
+    shared.sort(key=lambda plan: not _cells(plan.path, "slow"))  # so that no core idles late
+    yield from _in_processes(shared, cpu_count(), _ONE_CORE)
     for plan in planned:
         if plan not in shared:
             print(f"{plan.path.stem}: {len(plan.study.cases)} cases ...", flush=True)
-            yield plan, _execute(plan.path, plan.parameters, plan.target)
+            yield from _in_processes([plan], int(processes.FORKS_SAFELY), {})
+
+
+def _in_processes(
+    plans: list[Plan], count: int, environment: dict[str, str]
+) -> Iterator[tuple[Plan, tuple[str, float]]]:
+    """papermill takes over Ctrl-C in its process, so even a single notebook runs in another."""
+
+    def task(plan: Plan) -> tuple[str, float]:
+        os.environ.update(environment)
+        return _execute(plan.path, plan.parameters, plan.target, scratch)
+
+    # This folder is removed even if the processes are killed.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        for number, outcome in processes.each([partial(task, plan) for plan in plans], count):
+            yield plans[number], (str(outcome), 0.0) if isinstance(outcome, Exception) else outcome
 
 
 def reproduce(paths: list[Path], given: dict[str, Any]) -> int:
@@ -127,10 +140,12 @@ def reproduce(paths: list[Path], given: dict[str, Any]) -> int:
     return int(bool(failed))
 
 
-def _execute(path: Path, parameters: dict[str, Any], target: Path) -> tuple[str, float]:
+def _execute(
+    path: Path, parameters: dict[str, Any], target: Path, scratch: str
+) -> tuple[str, float]:
     """Run one notebook into `target`. Returns why it failed, if it did, and the seconds."""
     cause, started = "", time.perf_counter()
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
         draft = Path(folder) / path.name
         # Private sockets, where there are such, need no port and no encryption.
         private = os.name == "posix" and folder.isascii() and len(folder) <= _SOCKET_PATH
@@ -155,6 +170,6 @@ def _execute(path: Path, parameters: dict[str, Any], target: Path) -> tuple[str,
             part.metadata.pop(key, None)
         for output in part.get("outputs", []):  # a widget is dead without its kernel
             output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
-    with atomic(target) as partial:
-        nbformat.write(notebook, partial)
+    with atomic(target) as file:
+        nbformat.write(notebook, file)
     return cause, time.perf_counter() - started

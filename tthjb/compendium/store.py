@@ -17,6 +17,8 @@ from ..methods.load import load
 from ..methods.solve import solve
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
+from ..processes import FORKS_SAFELY
+from ..threads import allowed_threads
 from . import fingerprint, provenance, staleness
 from .case import Case, file_key
 from .staleness import Record
@@ -109,6 +111,8 @@ class Store:
                     return law
             if checkpoint.exists() and not zipfile.is_zipfile(checkpoint):  # cut short
                 checkpoint.unlink()
+            if method == "trajectory" and FORKS_SAFELY:  # its law is the same on any number
+                options = {"workers": allowed_threads()} | options
             alone = provenance.watch() if not checkpoint.exists() else lambda: False
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SolverWarning)  # the report keeps them

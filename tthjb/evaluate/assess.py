@@ -6,7 +6,6 @@ import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from .. import progress as lines
@@ -24,6 +23,7 @@ from ..rollout.run import Run, Times
 from ..standard.regulator import Regulator
 from ..standard.spectrum import Spectrum
 from ..tensor.linalg import Array
+from ..threads import limit_threads
 from .assessment import Assessment
 from .simulate import final_time
 
@@ -109,7 +109,7 @@ def assess(
     searched = min(optima, len(x))
     found = Optima(np.zeros(0), np.zeros(0, bool))
     line = lines.line("assess", None, progress, len(x) + searched)
-    with threadpool_limits(plant.threads), line as bar:
+    with limit_threads(plant.threads), line as bar:
         hopeless = np.zeros(len(x), bool) if linear is None or not rests else plant.lost_by_lqr(x)
         for i, x0 in enumerate(x):
             own = run(law, x0)

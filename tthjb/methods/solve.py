@@ -6,7 +6,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..arguments import checks
 from ..law.archive import PathLike
@@ -16,7 +15,7 @@ from ..problem.problem import Problem
 from ..rollout.plant import Solved
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
-from ..threads import allowed_threads
+from ..threads import allowed_threads, limit_threads
 from . import driver, stability, support
 from .checkpoint import Checkpoint, is_of_version_1
 from .galerkin.iteration import Galerkin
@@ -105,6 +104,9 @@ def solve(
             that can switch between branches if it falls short. True by default.
         fit_value: whether to end by fitting V to the law's runs, if it is over 4% off. True by
             default. The control is the same either way.
+        workers: 2 shares the searches and runs between two forks of this process, and gives the
+            same law. Your functions must then work in a fork, as plain NumPy code does. The
+            default is 1, which starts no other process.
     """
     solver = _METHODS[checks.choice("method", method, list(_METHODS))]
     if checks.flag("stabilise", stabilise):
@@ -160,7 +162,7 @@ def solved_by(
 
         def design(model: Standard, lift: Array | None) -> Law:
             path = next(paths, None)
-            with threadpool_limits(1):
+            with limit_threads(1):
                 chosen = solver(model, seed, threads, **_on_model(options, lift))
                 file = None if path is None else Checkpoint(path, model, problem)
                 return driver.run(chosen, budget, progress, file)
@@ -187,7 +189,7 @@ def _on_model(options: dict[str, Any], lift: Array | None) -> dict[str, Any]:
 def _verdicts(solved: Solved) -> list[str]:
     """Complete the report, and give what must be warned of."""
     report, flaw = solved.law.report, solved.model.flaw
-    with threadpool_limits(1):
+    with limit_threads(1):
         unstable = stability.judge(solved) if solved.model.comes_to_rest else ""
     messages = [
         flaw and f"{flaw}. A polynomial V cannot follow that, so simulate the law to check it",

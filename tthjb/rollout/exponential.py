@@ -29,10 +29,6 @@ class Exponentials:
         self.linear, self.unit, self._norm = linear, unit, np.linalg.norm(linear, 1)
         self._known: dict[int, tuple[Array, Array, Array]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[Array, float]]:
-        """The levels are quicker to compute than to send."""
-        return Exponentials, (self.linear, self.unit)
-
     @cached_property
     def growth(self) -> float:
         """The rate of L's most unstable mode, times the unit."""

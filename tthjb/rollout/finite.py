@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..tensor.linalg import Array
+from ..threads import limit_threads
 from . import optimum
 from .controller import Feedback, controller, require_long_enough
 from .gaps import outdone
@@ -46,7 +46,7 @@ class FinitePlant(Plant):
         return self.problem.horizon * self.problem.units.time
 
     def optimum(self, x0: Array, guess: Feedback, seed: int) -> Run:
-        with threadpool_limits(1), np.errstate(all="ignore"):
+        with limit_threads(1), np.errstate(all="ignore"):
             z0 = self.problem.units.standard_state(x0[None])
             search, left_out = self._search(z0, guess, seed)
             found = [optimum.as_run(search.model, plans, x0) for plans in search(z0, _ACCURACY)]
@@ -64,7 +64,7 @@ class FinitePlant(Plant):
     def optimal_costs(
         self, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int
     ) -> Optima:
-        with threadpool_limits(1), np.errstate(all="ignore"):
+        with limit_threads(1), np.errstate(all="ignore"):
             z = self.problem.units.standard_state(starts)
             search, left_out = self._search(z, guess, seed)
             found = optimum.costs(search, z, done)

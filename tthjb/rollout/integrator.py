@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 from scipy.integrate import BDF, LSODA
-from threadpoolctl import threadpool_limits
 
 from ..arguments import callbacks, checks
 from ..paper.assembly import SolverWarning
 from ..standard.differences import jacobian
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
+from ..threads import limit_threads
 from .approach import Approach
 from .controller import Control
 from .endings import BEYOND_RETURN, MAX_STEPS, SLACK, escaped, left_box
@@ -38,7 +38,7 @@ def integrate(problem: Standard, control: Control, x0: Array, times: Times, rtol
     turns = np.zeros_like(x0)
     turns[units.angles] = (x0 - units.user_state(z0))[units.angles]
     threads = None if problem.dim >= _LARGE else 1
-    with np.errstate(all="ignore"), threadpool_limits(threads):
+    with np.errstate(all="ignore"), limit_threads(threads):
         u0 = units.standard_input(control(x0[None]))
         if not np.isfinite(problem.rate(z0[None], u0) + problem.running_cost(z0[None], u0)).all():
             raise ValueError(f"the closed loop is NaN or infinite at x0 = {checks.show(x0)}")

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..arguments import checks, limits
 from ..paper.assembly import SolverWarning
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
+from ..threads import limit_threads
 from .controller import Control
 from .ensemble import INTERVALS, Ensemble, Sample, standard_error
 from .run import Run, Times
@@ -132,7 +132,7 @@ def sampled(
         records,
         None if samples is None else np.isin(nodes, shares(samples)),
     )
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with limit_threads(1), np.errstate(all="ignore"):
         u = steer(z, 0.0)[0]
         bad = ~np.isfinite(problem.rate(z, u).sum(axis=1) + problem.running_cost(z, u))
         if bad.any():

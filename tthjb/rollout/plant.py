@@ -9,13 +9,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..arguments.callbacks import in_batches
 from ..law.law import Law
 from ..standard.problem import Standard
 from ..standard.spectrum import Spectrum
 from ..tensor.linalg import Array
+from ..threads import limit_threads
 from . import optimum
 from .batch import follow
 from .controller import Feedback, controller, require_stationary
@@ -75,7 +75,7 @@ class Plant:
     def optimum(self, x0: Array, guess: Feedback, seed: int) -> Run:
         """The cheapest run from `x0`, which is never worse than that of `guess`."""
         problem = self.problem
-        with threadpool_limits(1), np.errstate(all="ignore"):
+        with limit_threads(1), np.errstate(all="ignore"):
             z0, none = problem.units.standard_state(x0[None]), optimum.unreachable(problem, x0)
             if none.violation:
                 return none
@@ -98,7 +98,7 @@ class Plant:
         self, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int
     ) -> Optima:
         """What the search finds from each start, all in batches. `done` is told of progress."""
-        with threadpool_limits(1), np.errstate(all="ignore"):
+        with limit_threads(1), np.errstate(all="ignore"):
             z = self.problem.units.standard_state(starts)
             return optimum.costs(optimum.search(self.problem, z, guess, seed), z, done)
 

@@ -22,6 +22,7 @@ from ...methods.solve import solve
 from ...paper.assembly import Assembly, SolverWarning
 from ...paper.space import Space
 from ...problem.problem import Problem
+from ...processes import FORKS_SAFELY
 from .. import fingerprint
 from ..case import Declaration
 from ..fingerprint import Fingerprint
@@ -69,6 +70,8 @@ def timing(
     """One whole call of `solve`."""
     options: dict[str, Any] = {"scheme": scheme} if scheme else {}
     options |= {"shift": shift} if shift else {}
+    if method == "trajectory" and FORKS_SAFELY:
+        options["workers"] = threads
     if model == "fokker_planck":
         options |= {"tol": 1e-4, "initial": "lqr"}
     with threadpool_limits(threads), warnings.catch_warnings():

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ...arguments import checks, limits
 from ...law.forms import Quadratic
@@ -18,6 +17,7 @@ from ...paper import algorithm
 from ...standard.problem import Standard
 from ...tensor import amen
 from ...tensor.train import TT
+from ...threads import limit_threads
 from ..lqr import regulator
 from . import attempts, diagnosis, fast, guess, measures, newton, ordering, published
 from .state import FAILED, NEAR, UNBOUNDED, UNCONTROLLED, GalerkinState
@@ -77,7 +77,6 @@ class Galerkin:
         self.attempts = attempts.plan(problem, first, initial, self.linear)
         self.options: dict[str, Any] = {"n": n, "tol": tol, "scheme": scheme, "seed": seed}
         self.options |= {"shift": self.shift, "initial": _describe(initial, problem)}
-        self._pools = ThreadpoolController()
         self._measured: tuple[TT | None, float] = (None, np.inf)  # the last V, and its residual
 
     def _refuse_what_does_not_fit(self) -> None:
@@ -218,7 +217,7 @@ class Galerkin:
             message = f"the next sweep needs {needed:.2g} GB; raise max_memory or tol, or lower n"
             return replace(state, outcome="memory_cap", message=message)
         threaded = measures.worth_threads(assembly, state.iterate)
-        with self._pools.limit(limits=self.threads if threaded else 1):
+        with limit_threads(self.threads if threaded else 1):
             step = published.step if state.scheme == "paper" else fast.step
             state = step(task, state, task.rng(2, len(state.history)))
         if _held_back_by_rank(task, state):

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ...arguments import checks, limits
 from ...law.law import Law
@@ -19,6 +18,7 @@ from ...paper.horizon import March, Trial
 from ...paper.space import Space
 from ...standard.problem import Standard
 from ...tensor.train import TT
+from ...threads import limit_threads
 from ..state import State
 from . import measures, self_check, spaces
 from .guess import coefficients, misfit, riccati_guess
@@ -79,7 +79,7 @@ class Marching:
         measures.require_room(problem, self.n, self.max_memory)
         self.quadratic = is_linear_quadratic(problem)
         self.options: dict[str, Any] = {"n": self.n, "tol": self.tol, "seed": seed}
-        self._pools, self._assemblies = ThreadpoolController(), dict[bool, Assembly]()
+        self._assemblies: dict[bool, Assembly] = {}
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
@@ -138,7 +138,7 @@ class Marching:
         # As V settles its steps must get more exact, or they would lengthen until they fail.
         loosest = float(np.clip(state.least, self.tol, horizon.LOOSEST))
         degree = self.attempts[state.attempt].degree
-        with self._pools.limit(limits=threads), np.errstate(all="ignore"):
+        with limit_threads(threads), np.errstate(all="ignore"):
             trial = horizon.step(
                 assembly, march, self.tol, self._rng(2, len(state.history)), loosest, degree
             )

@@ -11,12 +11,12 @@ import numpy as np
 from ...arguments.callbacks import in_batches
 from ...law.network import CostToGo
 from ...paper.equation import Batched
+from ...processes import results
 from ...rollout.batch import Paths, follow
 from ...rollout.flow import Flow
 from ...rollout.search.linearisation import Linearisation
 from ...rollout.search.multistart import FEW_STATES, MANY_STATES, PULLED, Search
 from ...tensor.linalg import Array
-from ..workers import Workers
 from .screening import Screen
 from .starts import Starts
 from .valuation import Visits
@@ -90,10 +90,12 @@ class Auditor:
             problem.confirm(x, problem.penalty.control(in_batches(demand, x)))
         return paths
 
-    def audit(self, law: Batched, workers: Workers, rng: np.random.Generator) -> Audit:
+    def audit(self, law: Batched, workers: int, rng: np.random.Generator) -> Audit:
         streams = rng.spawn(2)
-        (costs, optima, visits), (suspects, their_costs, their_optima, screen) = workers(
-            partial(self._held_out, law, streams[0]), partial(self._suspects, law, streams[1])
+        (costs, optima, visits), (suspects, their_costs, their_optima, screen) = results(
+            workers,
+            partial(self._held_out, law, streams[0]),
+            partial(self._suspects, law, streams[1]),
         )
         return Audit(
             starts=np.vstack([self.starts.held_out, suspects]),

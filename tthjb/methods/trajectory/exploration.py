@@ -10,13 +10,13 @@ import numpy as np
 
 from ...law.network import Branches, CostToGo
 from ...paper.equation import Batched
+from ...processes import results
 from ...rollout.batch import Paths, follow
 from ...rollout.flow import Flow
 from ...rollout.gaps import gaps
 from ...rollout.search.linearisation import Linearisation
 from ...rollout.search.multistart import FEW_STATES, MANY_STATES, PULLED, Search
 from ...tensor.linalg import Array, Indices
-from ..workers import Workers
 from . import rest_points, screening
 from .demonstrations import Demonstrations
 from .starts import Starts
@@ -148,11 +148,12 @@ class Explorer:
         return self._run(demand, self.judging).cost
 
     def explore(
-        self, law: Branches, faults: Faults, workers: Workers, rng: np.random.Generator
+        self, law: Branches, faults: Faults, workers: int, rng: np.random.Generator
     ) -> Found:
         """In two halves, which can run side by side."""
         streams = rng.spawn(2)
-        first, second = workers(
+        first, second = results(
+            workers,
             partial(self._half, law, faults, self.judging, streams[0]),
             partial(self._half, law, faults, self.judging[:0], streams[1]),
         )

@@ -17,17 +17,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...arguments import checks
 from ...law.forms import Estimated, Value
 from ...law.law import Law
 from ...law.network import CostToGo
 from ...law.report import Report
+from ...processes import results
 from ...rollout import rescaled
 from ...rollout.batch import follow
 from ...rollout.flow import Flow
 from ...standard.problem import Standard
-from ...tensor.linalg import Array
 from ..state import State
-from ..workers import Workers
 from . import exact, findings, options, stopping, switching, valuation
 from .audit import Audit, Auditor
 from .exploration import Explorer
@@ -62,7 +62,9 @@ class Trajectory:
         trajectories: int = 128,
         audit: bool = True,
         fit_value: bool = True,
+        workers: int = 1,
     ) -> None:
+        self.workers = checks.integer("workers", workers, 1)
         self.chosen = chosen = options.read(problem, seed, locals())
         self.problem, self.seed, self.options = problem, seed, chosen.stored
         self.starts = starts = Starts(problem, self._rng(0))
@@ -74,7 +76,6 @@ class Trajectory:
         self.lqr, self.riccati = Steering.lqr(flow.lqr), Steering.riccati(flow.lqr)
         self.lqr_costs = follow(flow.adaptive(), flow.lqr, starts.held_out).cost
         self.may_be_smooth = self.may_hold_g or problem.actuator.function is None
-        self.workers = Workers((threads or 1) > 1, partial(_witness, problem, starts.held_out))
         self._audit: tuple[Any, Audit] | None = None  # the last one, with the form that it judged
 
     def _rng(self, *stream: int) -> np.random.Generator:
@@ -131,8 +132,8 @@ class Trajectory:
         begin = partial(replace(self.smooth, flow=self.flow.private()).start, self._rng(1))
         if not self.chosen.audit:
             return begin()
-        (optima, shown), state = self.workers(
-            partial(self.explorer.first_search, self._rng(8)), begin
+        (optima, shown), state = results(
+            self.workers, partial(self.explorer.first_search, self._rng(8)), begin
         )
         return replace(state, optima=optima, shown=shown)
 
@@ -195,7 +196,6 @@ class Trajectory:
             others = self._values(steering, estimate) if self.chosen.fit_value else ()
             form, error = valuation.good_enough(chain([form], others), visits)
             report.details["value_error"] = error
-        self.workers.close()
         report.details["value"] = "fitted to runs" if form.kind == Estimated.kind else "steers"
         return Law.of(self.problem, form, report, steering.actuator)
 
@@ -230,11 +230,3 @@ class Trajectory:
         elif state.outcome:
             report.residual = self.flow.lqr.residual
         return report
-
-
-def _witness(problem: Standard, x: Array) -> Array:
-    """The values of all the user's functions at these states."""
-    u = problem.penalty.control(np.cos(np.arange(len(x) * problem.inputs)).reshape(len(x), -1))
-    parts = [problem.rate(x, u), problem.state_cost(x), problem.draw(np.random.default_rng(0), 2)]
-    parts += [] if problem.region is None else [problem.region.clearance(x)]
-    return np.concatenate([part.ravel() for part in parts])

@@ -11,7 +11,6 @@ from ...rollout import rescaled
 from ...rollout.wall import MARGIN
 from ...tensor.linalg import Array
 from ..state import State
-from ..workers import Workers
 from . import imitation, stopping
 from .demonstrations import Demonstrations
 from .exploration import Explorer, Faults
@@ -64,7 +63,7 @@ def begin(
 
 
 def step(
-    explorer: Explorer, state: SwitchingState, workers: Workers, rng: np.random.Generator
+    explorer: Explorer, state: SwitchingState, workers: int, rng: np.random.Generator
 ) -> SwitchingState:
     flow, law = explorer.flow, state.latest
     found = explorer.with_margin(state.margin).explore(law.quick(), state.faults, workers, rng)

@@ -1,0 +1,144 @@
+"""Work in other processes, and the threads of linear algebra."""
+
+import os
+import select
+import signal
+import subprocess
+import sys
+import threading
+import time
+from functools import partial
+
+import pytest
+import systems
+from systems import solve
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import tthjb
+from tthjb import processes
+
+PLANT = """
+import numpy as np, tthjb
+
+FRICTION = 0.0
+print("the module ran")
+
+def drift(x):
+    return np.column_stack([x[:, 1], np.sin(x[:, 0]) - FRICTION * x[:, 1]])
+
+def at_rest(rng, count):
+    return np.column_stack([rng.uniform(-1, 1, count), np.zeros(count)])
+
+def design(workers):
+    problem = tthjb.Problem(2, drift, [0, 1], lambda x: (x**2).sum(1), 1, initial_states=at_rest)
+    law = tthjb.solve(problem, n=5, rank=3, method="trajectory", workers=workers, progress=False)
+    return law([1, 1]).item(), law.report.worst_gap, law.report.details["further_arrived"]
+"""
+
+
+def python(program, folder=None):
+    command = [sys.executable, "-c", program]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.splitlines()
+
+
+def test_two_workers_see_the_callers_plant_and_run_no_module_again(tmp_path):
+    (tmp_path / "plant.py").write_text(PLANT)
+    (tmp_path / "design.py").write_text(
+        "import plant\nplant.FRICTION = 0.3\nprint(plant.design(1))\nprint(plant.design(2))"
+    )
+    once, one, two = python("import design", tmp_path)
+    assert once == "the module ran"
+    assert one == two
+    assert one.endswith("1536)")
+
+
+@pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
+def test_one_worker_and_two_give_the_same_switching_law(monkeypatch):
+    systems.shorten(monkeypatch)
+    problem, forks, fork = systems.chaotic_lorenz(), [], os.fork
+    monkeypatch.setattr(os, "fork", lambda: forks.append(1) or fork())
+    one = solve(problem, method="trajectory")
+    assert not forks
+    two = solve(problem, method="trajectory", workers=2)
+    assert forks
+    assert one.report.details["kept"] == "switching"
+    assert (one(problem.sample(3)) == two(problem.sample(3))).all()
+
+
+def test_a_task_that_fails_elsewhere_is_done_here():
+    here = os.getpid()
+
+    def killed():
+        return here if os.getpid() == here else os.kill(os.getpid(), signal.SIGKILL)
+
+    elsewhere, again, lock = processes.results(2, os.getpid, killed, threading.Lock)
+    assert elsewhere != here == again
+    assert not lock.locked()  # which cannot be pickled
+    with pytest.raises(ZeroDivisionError):
+        processes.results(2, int, lambda: 1 / 0)
+
+
+def test_leaving_the_loop_kills_the_other_tasks():
+    reader, writer = os.pipe()
+    for _ in processes.each([partial(time.sleep, 600), int], 2):
+        break
+    os.close(writer)
+    assert select.select([reader], [], [], 0)[0]  # no process holds the pipe open
+    os.close(reader)
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL, signal.SIGINT])
+def test_no_process_outlives_its_parent(how):
+    program = """
+import time
+from tthjb import processes
+inner = lambda: print("working", flush=True) or time.sleep(3600)
+processes.results(2, lambda: processes.results(2, inner), lambda: time.sleep(3600))
+"""
+    with subprocess.Popen([sys.executable, "-c", program], stdout=-1, stderr=-1) as parent:
+        parent.stdout.readline()
+        parent.send_signal(how)
+        assert parent.communicate(timeout=300)[0] == b""  # which waits for all to close the pipes
+
+
+def test_threaded_linear_algebra_works_on_both_sides_of_a_fork():
+    program = """
+import numpy as np, scipy.linalg, threadpoolctl
+from tthjb import processes
+threadpoolctl.threadpool_limits(4)
+factorise = lambda: scipy.linalg.lu_factor(np.eye(300))[0].sum() * np.linalg.det(np.eye(300))
+print(factorise(), *processes.results(2, factorise), factorise())
+"""
+    assert python(program) == ["300.0 300.0 300.0"]
+
+
+def test_importing_leaves_joblib_alone():
+    program = """
+import joblib, tthjb, numpy as np
+print(*joblib.Parallel(2)(joblib.delayed(np.sum)(np.ones(10**6)) for _ in range(2)))
+"""
+    assert python(program) == ["1000000.0 1000000.0"]
+
+
+def test_solves_in_two_threads_restore_the_users_setting():
+    """The first to begin is also the first to end, so their limits are not nested."""
+    begun, ended = threading.Event(), threading.Event()
+
+    def second(step):
+        begun.set()
+        assert ended.wait(300)
+
+    def first(step):
+        if not begun.is_set():
+            other.start()
+            assert begun.wait(300)
+
+    problem = systems.van_der_pol()
+    other = threading.Thread(target=lambda: tthjb.solve(problem, progress=False, callback=second))
+    with threadpool_limits(2):
+        solve(problem, callback=first)
+        ended.set()
+        other.join()
+        assert {pool["num_threads"] for pool in threadpool_info()} == {2}
