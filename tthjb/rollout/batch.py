@@ -165,6 +165,12 @@ class _Batch:
         new = self._measure(x)
         strain = self._strain(new, second_order)
         good = np.isfinite(strain) if flow.fixed else strain <= _REJECT
+        region = flow.problem.region
+        if flow.exact and region and region.safe:  # a step may have passed a thin obstacle
+            passed = region.least_between(np.stack([now.x, np.where(good[:, None], x, now.x)]))[0]
+            new = new._replace(
+                clearance=np.where(passed < self.floor[self.rows], passed, new.clearance)
+            )
         self._advance(self._wrapped(new), good)
         if flow.fixed:  # a step that failed cannot be shortened, so its run has blown up
             self.level = np.where(good, 0, self.finest - 1)

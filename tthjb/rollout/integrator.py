@@ -94,7 +94,11 @@ class _Path:
         self.resolution = float(
             max(10 * noise.max(), 1e-15 * abs(units.equilibrium / units.scale).max())
         )
-        self.violation = problem.region.violation(z0[None], SLACK) if problem.region else 0.0
+        self.violation = (
+            problem.region.violation(problem.region.clearance(z0[None]), SLACK)
+            if problem.region
+            else 0.0
+        )
         spent = problem.running_cost(z0[None], u0)[0] or self.size**2
         floor = np.maximum(1e-3 * rtol * min(self.size, 1), 0.1 * noise)
         self.atol = np.append(floor, max(1e-3 * rtol, self.resolution / 100) * spent)
@@ -168,7 +172,7 @@ class _Path:
         unit, region = self.problem.units.time, self.problem.region
         if region is not None:
             between = interpolant()((self.t[-1] + _WITHIN_A_STEP * (t - self.t[-1])) / unit)
-            broken = region.violation(between[:-1].T, SLACK + 10 * self.rtol)
+            broken = region.violation(region.clearance(between[:-1].T), SLACK + 10 * self.rtol)
             self.violation = max(self.violation, broken)
         self.t.append(t)
         self.y.append(y)

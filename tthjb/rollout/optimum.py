@@ -117,7 +117,7 @@ def unreachable(problem: Standard, x0: Array) -> Run:
     cost = units.cost * problem.state_cost(z)
     u, violation = (
         np.array([units.trim]),
-        problem.region.violation(z, SLACK) if problem.region else 0.0,
+        problem.region.violation(problem.region.clearance(z), SLACK) if problem.region else 0.0,
     )
     return Run(
         np.zeros(1),

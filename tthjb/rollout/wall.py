@@ -18,11 +18,15 @@ class Wall:
 
     The shifts s are the multipliers of an augmented Lagrangian, over 2W. They are zero until a plan
     is made to keep the limits exactly.
+
+    The price is paid at a plan's nodes only, so a long step can pass through an obstacle for
+    nothing. If the wall is `solid`, a plan that does so loses against any that does not.
     """
 
     region: Region
     weight: float = _WEIGHT
     margin: float = MARGIN
+    solid: bool = False
 
     @cached_property
     def margins(self) -> Array:

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..paper.equation import Batched
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, Indices
 from . import differences
 
 _HALVINGS = 60  # of a state's distance from the centre, until it keeps the limits
 _STEP = 1e-6  # of the differences of `safe`, in the units of a standard state
+# Along a curve, two states that are checked lie at most _REACH half-widths of the box apart.
+# They need not be closer than _RESOLUTION, nor divide an average piece into more than _MOST_PARTS.
+_REACH, _RESOLUTION, _MOST_PARTS = 0.01, 1e-6, 128
 OfRows = Callable[..., Array]  # of states (N, d), and of further arrays with a row for each
 
 
@@ -65,10 +68,40 @@ class Region:
     def holds(self, x: Array) -> Any:
         return (self.clearance(x) >= 0).all(axis=-1)
 
-    def violation(self, x: Array, slack: float) -> float:
-        """The most by which states break a limit, in the user's units; 0 within `slack`."""
-        depth = np.nan_to_num(-self.clearance(x), nan=0.0)
-        return float(np.max(np.where(depth > slack, depth * self.sizes, 0), initial=0))
+    def violation(self, clearance: Array, slack: float) -> float:
+        """The most by which a limit is broken, in the user's units; 0 within `slack`."""
+        return float(np.max(np.where(clearance >= -slack, 0, -clearance * self.sizes), initial=0))
+
+    def least_along(self, curve: Callable[[Indices, Array], Array], pieces: int) -> Array:
+        """(pieces, limits): the least clearance on each piece of a curve of standard states.
+
+        `curve(rows, s)` gives the states at the shares s of those pieces. A piece is halved until
+        it moves the state by less than its clearance, so that it cannot pass through an obstacle.
+        """
+        rows, first, width = np.arange(pieces), np.zeros(pieces), 1.0
+        least, ends = (
+            np.full((pieces, self.clearance(self.centre).size), np.inf),
+            len(self._sides[0]),
+        )
+        while 0 < len(rows) <= _MOST_PARTS * pieces:
+            a, b = curve(rows, first), curve(rows, first + width)
+            at_a, at_b = self.clearance(a), self.clearance(b)
+            np.minimum.at(least, rows, np.minimum(at_a, at_b))
+            room, moved = np.minimum(np.abs(at_a), np.abs(at_b)), np.linalg.norm(b - a, axis=1)
+            # Far from its limit, `safe` need not be a distance.
+            trusted = np.minimum(room[:, ends:], _REACH * np.abs(a).max(axis=1, initial=1)[:, None])
+            long = (2 * np.abs(at_b - at_a) > room).any(axis=1) | (moved[:, None] > trusted).any(
+                axis=1
+            )
+            halved, width = long & (moved > _RESOLUTION) & (width > _RESOLUTION**2), width / 2
+            rows, first = rows[halved].repeat(2), (first[halved, None] + [0, width]).ravel()
+        return least
+
+    def least_between(self, x: Array) -> Array:
+        """(T, N, limits): that on the straight lines between the states (T + 1, N, d)."""
+        a, way = x[:-1].reshape(-1, x.shape[2]), np.diff(x, axis=0).reshape(-1, x.shape[2])
+        least = self.least_along(lambda rows, s: a[rows] + s[:, None] * way[rows], len(a))
+        return least.reshape(len(x) - 1, x.shape[1], -1)
 
     def drawn_in(self, x: Array) -> Array:
         """States that keep the limits, in place of those that do not."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...tensor.linalg import Array
 from ..endings import SLACK
+from ..wall import Wall
 from .ilqr import optimise
 from .linearisation import Linearisation
 from .plans import Plans, total_cost, wall_weights
@@ -21,12 +22,20 @@ def keep_limits(model: Linearisation, plans: Plans, tol: float) -> Plans:
 
     A plan is finished once it keeps them, and its room to spare costs less than the share `tol`.
     """
-    flow, wall = model.flow, model.flow.wall
-    if wall is None or not len(plans):
+    if (wall := model.flow.wall) is None or not len(plans):
         return plans
+    best = replace(plans[np.arange(len(plans))], cost=np.full(len(plans), np.inf))
+    # A solid wall keeps a plan from slipping through a thin obstacle, but can hold it at a corner.
+    for solid in {False, wall.solid}:
+        _improve(best, model, replace(wall, solid=solid), plans, tol)
+    return best[np.isfinite(best.cost)]
+
+
+def _improve(best: Plans, model: Linearisation, wall: Wall, plans: Plans, tol: float) -> None:
+    """Write into `best` each plan that keeps the limits at a lower cost."""
+    flow = model.flow
     nodes, bare = wall_weights(flow, plans.levels), replace(flow, wall=None)
     shifts, wall = wall.depth(plans.x), replace(wall, margin=_MARGIN)
-    best = replace(plans[np.arange(len(plans))], cost=np.full(len(plans), np.inf))
     rows, clearance = np.arange(len(plans)), _clearance(model, plans)
     for update in range(_UPDATES + 1):
         cost = total_cost(bare, plans.levels, plans.x, plans.w)
@@ -48,14 +57,13 @@ def keep_limits(model: Linearisation, plans: Plans, tol: float) -> Plans:
         cost = total_cost(walled.flow, plans.levels, plans.x, plans.w, shifts)
         plans = optimise(walled, replace(plans, cost=cost, shifts=shifts), tol / 30, _ITERATIONS)
         clearance = _clearance(model, plans)
-    return best[np.isfinite(best.cost)]
 
 
 def _clearance(model: Linearisation, plans: Plans) -> Array:
-    """(T + 1, N, limits): the least within half a step of each state, as the replay finds it."""
+    """(T + 1, N, limits): the least within half a step of each state, along the replay."""
     region, again = model.flow.problem.region, replay(model, plans)
     assert region is not None
-    fine = np.pad(region.clearance(again.x), ((2, 1), (0, 0), (0, 0)), mode="edge")
+    fine = np.pad(region.least_between(again.x), ((2, 2), (0, 0), (0, 0)), mode="edge")
     least = fine.reshape(len(plans.x), 4, *fine.shape[1:]).min(axis=1)
-    least[1] = np.minimum(least[1], fine[3])  # the first state cannot move, so the second must
+    least[1] = np.minimum(least[1], least[0])  # the first state cannot move, so the second must
     return np.where(again.on_course[:, None], least, region.clearance(plans.x))

@@ -90,6 +90,8 @@ class FiniteSearch(Search):
             if len(plans):
                 yield plans
             wanted = np.setdiff1d(wanted, plans.start)
+        blocked = np.isin(np.arange(len(starts)), wanted)
+        yield from (plans for _, plans in self._round_obstacles(starts, blocked, tol))
 
     def _real(self, plans: Plans) -> Plans:
         """Without those that leave their course in shorter steps, unless a bound explains it.

@@ -40,6 +40,7 @@ _NEARING = 0.3  # LQR's value must have fallen to this share of its peak, or a p
 _FIRMER = 4  # the factor by which each lengthening raises the terminal cost
 _COSTLIER = 1.15  # a plan whose tail raises its cost so much needed a longer horizon
 _REGRIDS, _AFTER_REGRID = 10, 6  # at most; and the iterations after all but the first
+_BERTH = 0.03  # the margin of a solid wall, which a plan must not use up when it leans on the wall
 _BATCH_ENTRIES = 16_000  # plans times states
 # A search costs more with every state. Up to these sizes a plant is small, and then middling; its
 # callers choose their numbers of starts and guesses by them.
@@ -117,8 +118,25 @@ class Search:
                     make(attempt, wanted)
             for attempt in self.last_resorts:
                 make(attempt, escaped_at_first & ~saved)
-            found = _polished(found, len(starts), tol) if tol < ROUGH else found
+            if tol < ROUGH:
+                rough, found = _least(found, len(starts)), _polished(found, len(starts), tol)
+                found += self._round_obstacles(
+                    starts, _least(found, len(starts)) > _CLEARLY * rough, tol
+                )
         yield from (plans for _, plans in _rows(found, _cheapest(found, len(starts))))
+
+    def _round_obstacles(self, starts: Array, blocked: Array, tol: float) -> "Found":
+        """A second search from the `blocked` starts, whose rough plans may have passed through."""
+        wall, rows = self.flow.wall, np.flatnonzero(blocked)
+        if wall is None or wall.solid or wall.region.safe is None:
+            return []
+        solid = replace(
+            self,
+            model=self.model.on(replace(self.flow, wall=replace(wall, solid=True, margin=_BERTH))),
+        )
+        return [
+            (solid, replace(plans, start=rows[plans.start])) for plans in solid(starts[rows], tol)
+        ]
 
     def costs(
         self, starts: Array, tol: float, done: Callable[[int], object] = int
@@ -236,11 +254,17 @@ def _rows(found: Found, masks: list[Array]) -> Found:
     return [(search, plans[mask]) for (search, plans), mask in pairs if mask.any()]
 
 
-def _cheapest(found: Found, starts: int) -> list[Array]:
-    """For each batch, which of its plans are the cheapest of their starts."""
-    least, masks = np.full(starts, np.inf), []
+def _least(found: Found, starts: int) -> Array:
+    """The cost of each start's cheapest plan, which is infinite if it has none."""
+    least = np.full(starts, np.inf)
     for _, plans in found:
         np.minimum.at(least, plans.start, plans.cost)
+    return least
+
+
+def _cheapest(found: Found, starts: int) -> list[Array]:
+    """For each batch, which of its plans are the cheapest of their starts."""
+    least, masks = _least(found, starts), []
     for _, plans in found:
         masks.append(plans.cost == least[plans.start])
         least[plans.start[masks[-1]]] = np.nan  # which settles a tie

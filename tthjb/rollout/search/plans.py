@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...tensor.linalg import Array, Indices
-from ..endings import WITH_LQR
+from ..endings import SLACK, WITH_LQR
 from ..flow import Flow
 
 _USUAL = 5  # a usual cost: that of the start, kept up for so many of LQR's time constants
 _FIRM, _NEAR = 10, 0.03  # the same for the last state; it fades below this share of the usual cost
 _LAST_NODE = 0.1  # of the whole time: the further weight of the wall at the end
+_CROSSING = 100  # multiplies the cost of a plan that passes through a solid wall
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,10 @@ def total_cost(
         )
     finite = flow.problem.horizon is not None
     cost += flow.problem.final_cost(x[-1]) if finite else fade[-1] * terminal(flow, x)[0]
+    if flow.wall is not None and flow.wall.solid:
+        cost *= np.where(
+            (flow.wall.region.least_between(x) < -SLACK).any(axis=(0, 2)), _CROSSING, 1
+        )
     return np.where(np.isfinite(cost), cost, np.inf)
 
 
