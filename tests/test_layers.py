@@ -17,6 +17,7 @@ LAYERS = [
         "clock",
         "progress",
         "processes",
+        "streams",
         "tensor",
         "paper",
         "arguments",

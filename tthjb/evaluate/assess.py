@@ -22,6 +22,7 @@ from ..rollout.optimum import Optima
 from ..rollout.run import Run, Times
 from ..standard.regulator import Regulator
 from ..standard.spectrum import Spectrum
+from ..streams import stream
 from ..tensor.linalg import Array
 from ..threads import limit_threads
 from .assessment import Assessment
@@ -59,8 +60,8 @@ def assess(
     """
     support.require_problem(problem)
     seed = checks.integer("seed", seed, 0)
-    if np.ndim(states) == 0:  # a solve with this seed holds out the states that it would give
-        states = problem.sample(checks.integer("states", states, 1), seed + 1)
+    if np.ndim(states) == 0:
+        states = problem.draw(stream(seed, "assess"), checks.integer("states", states, 1))
     x, optima = checks.states("states", states, problem.dim), checks.integer("optima", optima, 0)
     if not len(x):
         raise ValueError("states must hold at least one state")

@@ -13,6 +13,7 @@ from ..law.report import Report
 from ..rollout import rescaled
 from ..rollout.flow import Flow
 from ..standard.problem import Standard
+from ..streams import stream
 from ..tensor.linalg import Array
 from . import spectrum, subspace
 from .comparison import Check, compare
@@ -36,15 +37,15 @@ class Reducer:
         self.visited = np.zeros((0, problem.dim))
         self.bar = tqdm(disable=True)
 
-    def _starts(self, count: int, stream: int) -> Array:
+    def _starts(self, count: int, *place: int | str) -> Array:
         if self.stated.pool is not None:
             count = min(count, len(self.stated.pool))
-        rng = np.random.default_rng(1000 * self.seed + stream)
+        rng = stream(self.seed, "reduction", *place)
         return self.stated.draw(rng, count) - self.units.equilibrium
 
     def held_out(self) -> Array:
         """Other ones in each round, since a round's runs enter the next basis."""
-        return self._starts(_CHECKED[self.size], 100 + self.round)
+        return self._starts(_CHECKED[self.size], "check", self.round)
 
     def stage(self, text: str) -> None:
         self.bar.set_postfix_str(text)
@@ -58,7 +59,7 @@ class Reducer:
     def model(self) -> Model:
         modes, plant, count = self.modes, self.plant, _SNAPSHOT[self.size]
         self.stage("basis")
-        starts = self._starts(count * (1 + self.round * self.size), 200)
+        starts = self._starts(count * (1 + self.round * self.size), "basis")
         if not starts.any():
             raise ValueError("initial_states must not all be the origin, or the equilibrium")
         weight = np.sqrt(len(starts) / _CHECKED[self.size])
@@ -66,7 +67,9 @@ class Reducer:
         self.stage(f"projection to order {len(lift)}")
         onto, pool = plant.mass @ lift.T, self.stated.pool
         if pool is None:
-            parts = [self._starts(count, 300 + i) @ onto for i in range(_POOL[self.size] // count)]
+            parts = [
+                self._starts(count, "pool", i) @ onto for i in range(_POOL[self.size] // count)
+            ]
         else:
             parts = [(pool - self.units.equilibrium) @ onto]
         return project(self.stated, self.units, plant, lift, np.vstack(parts), self.round)

@@ -14,7 +14,7 @@ from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from . import checkpoint_v1, tags
 
-_FORMAT, _VERSION = "tthjb checkpoint", 4
+_FORMAT, _VERSION = "tthjb checkpoint", 5
 _PROBE_BYTES = 4096
 _UNITS = "equilibrium", "scale", "angles", "trim", "mixing", "u_min", "u_max", "time", "cost"
 _DERIVED = 2  # some files end with up to so many more parts, which follow from those units
@@ -47,6 +47,8 @@ class Checkpoint:
                     state = checkpoint_v1.migrate(state, self.problem.units)
                 if content["version"] <= 2:
                     state = _from_version_2(state)
+                if content["version"] <= 4:
+                    state = _from_version_4(state)
                 return tags.unpack(state), content["time"]
         except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
             raise ValueError(f"{self.path} is a damaged {_FORMAT} file: {error!r}") from None
@@ -108,8 +110,15 @@ def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
         return kept | {"smooth": _from_version_2(state["smooth"])}
     if state["$class"] == "TrajectoryState":
         kept = {name: part for name, part in state.items() if name != "relaxation"}
-        return kept | ({"samples": []} if state["relaxation"] else {})
+        return kept | ({"samples": [], "gains": []} if state["relaxation"] else {})
     return state
+
+
+def _from_version_4(state: dict[str, Any]) -> dict[str, Any]:
+    """Its costs are from other validation states than today's, so they are computed again."""
+    if state["$class"] == "SwitchingState":
+        state = state | {"smooth": _from_version_4(state["smooth"])}
+    return state | {"costs": np.zeros(0)} if "costs" in state else state
 
 
 def _agree(ours: list[Array], theirs: list[Array]) -> bool:

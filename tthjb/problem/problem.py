@@ -20,6 +20,7 @@ from ..large.stated import Stated
 from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..standard.units import Units
+from ..streams import stream
 from ..tensor.linalg import Array
 from . import starts, state_limits, systems
 from .box import DEFAULT_DOMAIN, Box
@@ -347,8 +348,9 @@ class Problem(Tabular):
         return self._restated(replace(self._source, inferring=False), {}, ["domain"])
 
     def sample(self, count: int, seed: int = 0) -> Array:
-        """`count` initial states, (count, d)."""
-        return self.draw(np.random.default_rng(seed), checks.integer("count", count, 1))
+        """`count` initial states, (count, d). No solve draws the same ones, whatever its seed."""
+        count, seed = checks.integer("count", count, 1), checks.integer("seed", seed, 0)
+        return self.draw(stream(seed, "sample"), count)
 
     def linearise(self) -> tuple[Array, Array, Array]:
         """A, B and Q of the linear-quadratic problem in x - x_eq and u - u_eq.

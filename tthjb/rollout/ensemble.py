@@ -18,6 +18,7 @@ import numpy as np
 
 from ..arguments import limits
 from ..standard.problem import Standard
+from ..streams import stream
 from ..tensor.linalg import Array
 from . import exponential
 from .endings import BEYOND_RETURN, escaped
@@ -191,7 +192,7 @@ class Ensemble:
         sources = 0 if noise is None else self.problem.dim if callable(noise) else noise.shape[1]
 
         def normal(*place: int) -> Array:
-            rng = np.random.default_rng([self.seed, *place])
+            rng = stream(self.seed, "noise", *place)
             return rng.standard_normal((len(self.starts) * self.paths, sources))
 
         def halves(

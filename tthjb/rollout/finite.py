@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..streams import stream
 from ..tensor.linalg import Array
 from ..threads import limit_threads
 from . import optimum
@@ -22,7 +23,7 @@ _BUDGET, _FEWEST, _MOST = 200, 4, 36  # guesses: that budget over the states of 
 class FinitePlant(Plant):
     def _search(self, z: Array, guess: Feedback, seed: int) -> tuple[FiniteSearch, float]:
         """The search needs positive costs, so it also gives what it leaves out of each."""
-        problem, units, rng = self.problem, self.problem.units, np.random.default_rng(seed)
+        problem, units, rng = self.problem, self.problem.units, stream(seed, "guesses")
         control = controller(problem, guess)
         require_long_enough(guess, self._horizon)
 

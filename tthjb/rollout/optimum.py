@@ -8,6 +8,7 @@ import numpy as np
 from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..standard.regulator import Regulator
+from ..streams import stream
 from ..tensor.linalg import Array
 from .controller import Feedback, controller, demand_of, require_stationary
 from .endings import SETTLING, SLACK, left_box
@@ -47,7 +48,7 @@ def search(problem: Standard, starts: Array, guess: Feedback, seed: int) -> Sear
         attempts = (Attempt(0.5), USUAL, Attempt(1.5))
     attempts += () if guess is None else (FOLLOWING,)
     model = Linearisation(Flow.of(problem, typical), typical)
-    rng = np.random.default_rng(seed)
+    rng = stream(seed, "guesses")
     return Search(model, rng, guesses, law, attempts, last_resorts=_SHORTER)
 
 

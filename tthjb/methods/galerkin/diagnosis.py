@@ -23,7 +23,7 @@ def share_leaving(task: Task, legendre: TT) -> float:
     It is NaN if the problem has no LQR, from which a batched simulation takes its time scale.
     """
     problem, form = task.given, task.form(legendre)
-    starts = problem.uniform(task.rng(5), _TRAJECTORIES)
+    starts = problem.uniform(task.rng("diagnosis"), _TRAJECTORIES)
     try:
         flow = Flow.of(problem, starts)
     except ValueError:

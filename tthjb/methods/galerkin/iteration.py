@@ -145,7 +145,7 @@ class Galerkin:
         return GalerkinState(
             attempt=attempt,
             scheme=scheme,
-            iterate=amen.Iterate.start(x, task.rng(1)),
+            iterate=amen.Iterate.start(x, task.rng("enrichment")),
             shift=shift,
             best=v,
             order=task.order,
@@ -219,7 +219,7 @@ class Galerkin:
         threaded = measures.worth_threads(assembly, state.iterate)
         with limit_threads(self.threads if threaded else 1):
             step = published.step if state.scheme == "paper" else fast.step
-            state = step(task, state, task.rng(2, len(state.history)))
+            state = step(task, state, task.rng("cross", len(state.history)))
         if _held_back_by_rank(task, state):
             message = f"tol needs ranks above {task.max_rank}; raise max_rank or tol"
             return replace(state, outcome="rank_cap", message=message)
@@ -275,7 +275,9 @@ class Galerkin:
         if self._measured[0] is not state.best:
             assembly, tol = self.task.assembly(state.scheme), min(self.task.tol, state.accuracy)
             with np.errstate(all="ignore"):
-                found = measures.residual(assembly, state.best, tol, state.pivots, self.task.rng(3))
+                found = measures.residual(
+                    assembly, state.best, tol, state.pivots, self.task.rng("Galerkin residual")
+                )
             self._measured = state.best, np.inf if np.isnan(found) else found
         return self._measured[1]
 

@@ -17,6 +17,7 @@ from ...paper.assembly import Assembly
 from ...paper.horizon import March, Trial
 from ...paper.space import Space
 from ...standard.problem import Standard
+from ...streams import stream
 from ...tensor.train import TT
 from ...threads import limit_threads
 from ..state import State
@@ -81,9 +82,6 @@ class Marching:
         self.options: dict[str, Any] = {"n": self.n, "tol": self.tol, "seed": seed}
         self._assemblies: dict[bool, Assembly] = {}
 
-    def _rng(self, *stream: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, *stream])
-
     @cached_property
     def space(self) -> Space:
         """Long steps need the fast schemes' coordinates. Short ones are truer in Legendre's."""
@@ -107,8 +105,10 @@ class Marching:
     def _assembly(self, attempt: int) -> Assembly:
         if (damped := self.attempts[attempt].degree is not None) not in self._assemblies:
             rate = min(1.0, 1 / (self.problem.horizon or 1))  # of the slow dynamics, at most
-            found = Assembly(self.problem, self.space, self.tol, self._rng(0), rate, damped)
-            self._assemblies[damped] = found
+            rng = stream(self.seed, "assembly")
+            self._assemblies[damped] = Assembly(
+                self.problem, self.space, self.tol, rng, rate, damped
+            )
         return self._assemblies[damped]
 
     def _in_legendre(self, march: March) -> list[TT]:
@@ -120,7 +120,7 @@ class Marching:
             v = space.each(
                 space.from_legendre, coefficients(self.problem, space, guess).round(1e-13)
             )
-        march = horizon.begin(self._assembly(attempt), self.tol, self._rng(1), v)
+        march = horizon.begin(self._assembly(attempt), self.tol, stream(self.seed, "enrichment"), v)
         return MarchingState(march=march, attempt=attempt)
 
     def resume(self, state: MarchingState) -> MarchingState:
@@ -138,10 +138,9 @@ class Marching:
         # As V settles its steps must get more exact, or they would lengthen until they fail.
         loosest = float(np.clip(state.least, self.tol, horizon.LOOSEST))
         degree = self.attempts[state.attempt].degree
+        rng = stream(self.seed, "cross", len(state.history))
         with limit_threads(threads), np.errstate(all="ignore"):
-            trial = horizon.step(
-                assembly, march, self.tol, self._rng(2, len(state.history)), loosest, degree
-            )
+            trial = horizon.step(assembly, march, self.tol, rng, loosest, degree)
         rank = max(trial.march.trains[-1].ranks)
         if rank > self.max_rank:  # the step is dropped, so that a checkpoint can take it again
             message = f"tol needs ranks above {self.max_rank}; raise max_rank or tol"

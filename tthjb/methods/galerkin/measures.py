@@ -71,7 +71,7 @@ def is_positive(values: Array) -> bool:
 def hjb_residual(task: Task, legendre: TT) -> float:
     """The RMS residual of the HJB equation itself at random states, over that of l + u²."""
     problem = task.given
-    x = problem.uniform(task.rng(4), _RESIDUAL_BATCHES * _RESIDUAL_BATCH)
+    x = problem.uniform(task.rng("HJB residual"), _RESIDUAL_BATCHES * _RESIDUAL_BATCH)
     value, gradient = task.form(legendre)(x)
     size = np.linalg.norm(problem.terms(x, value, gradient).sum(axis=0))
     scale = np.linalg.norm(problem.running_cost(x, problem.feedback(x, gradient)))
@@ -81,7 +81,7 @@ def hjb_residual(task: Task, legendre: TT) -> float:
 @np.errstate(all="ignore")
 def is_negative(task: Task, legendre: TT) -> bool:
     """Whether V falls clearly below zero in the box. The HJB equation has such solutions too."""
-    x = task.given.uniform(task.rng(4), _RESIDUAL_BATCH)
+    x = task.given.uniform(task.rng("HJB residual"), _RESIDUAL_BATCH)
     return not is_positive(task.form(legendre)(x)[0])
 
 

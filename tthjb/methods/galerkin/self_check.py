@@ -13,6 +13,7 @@ from ...law.report import Report
 from ...law.slices import Slices
 from ...rollout.ensemble import INTERVALS, Ensemble, Sample, standard_error
 from ...standard.problem import Standard
+from ...streams import stream
 from ...tensor.linalg import Array
 
 _TOLERATED = 0.05  # the error of V, past which a law is "unverified"
@@ -33,7 +34,7 @@ class _Misfit(NamedTuple):
 def judge(problem: Standard, value: Slices, report: Report, seed: int) -> None:
     """Set the report's outcome, and say what was measured."""
     started, noisy = time.perf_counter(), problem.noise is not None
-    rng = np.random.default_rng([seed, 3])
+    rng = stream(seed, "check of V")
     starts = problem.draw(rng, _STARTS if noisy else _STARTS_WITHOUT_NOISE)
     average = report.details.get("average_cost", 0.0) / problem.units.cost
 

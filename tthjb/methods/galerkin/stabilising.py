@@ -49,7 +49,7 @@ class Stabilising(Galerkin):
             dict.fromkeys([self.attempts[0], Attempt("semi-implicit", self.linear), *_FROM_ZERO])
         )
         try:
-            self.simulations = selection.Simulations(problem, self.task.rng(6))
+            self.simulations = selection.Simulations(problem, self.task.rng("selection"))
         except ValueError as error:
             raise ValueError(f"stabilise=True needs a stabilising LQR, but {error}") from None
 

@@ -10,6 +10,7 @@ from ...paper.assembly import Assembly
 from ...paper.space import Space
 from ...standard.differences import jacobian
 from ...standard.problem import Standard
+from ...streams import Purpose, stream
 from ...tensor.linalg import Array, Indices
 from ...tensor.train import TT
 from . import ordering, spaces
@@ -67,7 +68,7 @@ class Task:
 
     def _assemble(self, change: Array | None) -> Assembly:
         space = Space(self.problem.dim, self.n, spaces.nodes_needed(self.problem, self.n), change)
-        return Assembly(self.problem, space, self.tol, self.rng(0), self.rate)
+        return Assembly(self.problem, space, self.tol, self.rng("assembly"), self.rate)
 
-    def rng(self, *stream: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, *stream])
+    def rng(self, purpose: Purpose, *place: int) -> np.random.Generator:
+        return stream(self.seed, purpose, *place)

@@ -1,4 +1,4 @@
-"""A law's gaps to the search's optima: from held-out starts, and from its worst among many more."""
+"""A law's gaps to the search's optima: from given states, and from its worst among many more."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _VALUE_STEPS = 700  # of training the V that picks the suspects, which the law m
 
 
 class Effort(NamedTuple):
-    audited: int  # of the held-out starts. A quarter as many more are added, if the law loses them
+    audited: int  # of the auditor's states. The others are added if the law fails from them
     guesses: int  # for each
     screened: int  # further starts, of which
     suspects: int  # so many of each kind are searched from
@@ -42,11 +42,11 @@ _EFFORT = {
 
 
 class Audit(NamedTuple):
-    """Starts, with a law's costs and the search's. The held-out ones come first, then suspects.
+    """Starts, with a law's costs and the search's. The auditor's come first, then suspects.
 
     Attributes:
         optima: NaN where there was no search.
-        verdict: on the held-out starts.
+        verdict: on the auditor's states.
         visits: of their runs.
         screened, arrived: how many further starts were run, and how many of them arrived.
         estimate: the V that was fitted to those.
@@ -68,24 +68,26 @@ class Audit(NamedTuple):
 
 @dataclass(frozen=True)
 class Auditor:
+    """It judges by the `states`, and draws further ones from `starts`."""
+
     flow: Flow
     model: Linearisation
     starts: Starts
+    states: Array
 
     @classmethod
     def of(cls, flow: Flow, starts: Starts) -> Auditor:
-        return cls(flow.careful(), Linearisation(flow.adaptive(), starts.held_out), starts)
+        """One that judges by the validation states."""
+        states = starts.validation
+        return cls(flow.careful(), Linearisation(flow.adaptive(), states), starts, states)
 
     @property
     def effort(self) -> Effort:
         return next(effort for most, effort in _EFFORT.items() if self.flow.problem.dim <= most)
 
     def run(self, demand: Batched) -> Paths:
-        """From the held-out starts, with care."""
-        paths, problem = (
-            follow(self.flow.private(), demand, self.starts.held_out),
-            self.flow.problem,
-        )
+        """From the auditor's states, with care."""
+        paths, problem = follow(self.flow.private(), demand, self.states), self.flow.problem
         if problem.stated_rate is not None and len(x := paths.visited()):
             problem.confirm(x, problem.penalty.control(in_batches(demand, x)))
         return paths
@@ -94,11 +96,11 @@ class Auditor:
         streams = rng.spawn(2)
         (costs, optima, visits), (suspects, their_costs, their_optima, screen) = results(
             workers,
-            partial(self._held_out, law, streams[0]),
+            partial(self._from_states, law, streams[0]),
             partial(self._suspects, law, streams[1]),
         )
         return Audit(
-            starts=np.vstack([self.starts.held_out, suspects]),
+            starts=np.vstack([self.states, suspects]),
             costs=np.append(costs, their_costs),
             optima=np.append(optima, their_optima),
             verdict=Verdict.of(costs, optima, self.effort.audited),
@@ -108,14 +110,14 @@ class Auditor:
             estimate=screen.estimate,
         )
 
-    def _held_out(self, law: Batched, rng: np.random.Generator) -> tuple[Array, Array, Visits]:
-        paths, audited = self.run(law), self.effort.audited
-        lost = audited + np.flatnonzero(np.isinf(paths.cost[audited:]))
-        rows, optima = (
-            np.append(np.arange(audited), lost[: audited // 4]),
-            np.full(len(paths.cost), np.nan),
-        )
-        optima[rows] = self._search(law, self.starts.held_out[rows], paths.span(self.flow), rng)
+    def verdict(self, law: Batched, rng: np.random.Generator) -> Verdict:
+        """That of an audit, without the further states."""
+        return Verdict.of(*self._from_states(law, rng)[:2], self.effort.audited)
+
+    def _from_states(self, law: Batched, rng: np.random.Generator) -> tuple[Array, Array, Visits]:
+        paths, optima = self.run(law), np.full(len(self.states), np.nan)
+        rows = np.isinf(paths.cost) | (np.arange(len(self.states)) < self.effort.audited)
+        optima[rows] = self._search(law, self.states[rows], paths.span(self.flow), rng)
         return paths.cost, optima, Visits.of(self.flow, paths)
 
     def _suspects(

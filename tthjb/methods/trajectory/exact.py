@@ -20,7 +20,7 @@ def by_theorem(problem: Standard) -> bool:
 
 def is_lqr(auditor: Auditor, riccati: Steering) -> bool:
     """Whether LQR's V solves the HJB equation, all over the box and along its own runs."""
-    problem, held = auditor.flow.problem, auditor.starts.held_out
+    problem, held = auditor.flow.problem, auditor.states
     if problem.region is not None:
         return False  # the equation knows nothing of limits
 

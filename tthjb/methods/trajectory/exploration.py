@@ -103,7 +103,7 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True)
 class Explorer:
-    """`judging` are the held-out starts, some near the points of `rest`, and more for limits."""
+    """`judging` are the validation states, some near the points of `rest`, and more for limits."""
 
     flow: Flow
     model: Linearisation
@@ -113,13 +113,13 @@ class Explorer:
 
     @classmethod
     def of(cls, model: Linearisation, starts: Starts, rng: np.random.Generator) -> Explorer:
-        flow, held_out = model.flow, starts.held_out
-        rest = rest_points.find(flow, held_out)
-        plain = cls(flow, model.on(flow.relaxed(_RESERVE)), starts, rest, held_out)
-        more = plain._near(rest, int(_NEAR_REST * len(held_out)), _REST_SPREAD, rng)
+        flow, validation = model.flow, starts.validation
+        rest = rest_points.find(flow, validation)
+        plain = cls(flow, model.on(flow.relaxed(_RESERVE)), starts, rest, validation)
+        more = plain._near(rest, int(_NEAR_REST * len(validation)), _REST_SPREAD, rng)
         if flow.problem.region is not None:
             more = np.vstack([more, starts.draw(rng, _JUDGING_LIMITS)])
-        return replace(plain, judging=np.vstack([held_out, more]))
+        return replace(plain, judging=np.vstack([validation, more]))
 
     def with_margin(self, margin: float) -> Explorer:
         """One whose paths keep this far from any limits."""
@@ -134,13 +134,13 @@ class Explorer:
         return next(effort for most, effort in _EFFORT.items() if self.flow.problem.dim <= most)
 
     def first_search(self, rng: np.random.Generator) -> tuple[Array, Demonstrations | None]:
-        """Rough optima from the last held-out starts, which no audit uses; and their paths.
+        """Rough optima from the last validation states, and their paths.
 
         This search gives up early, so where it fails the optimum is unknown, and NaN.
         """
-        held_out, count = self.starts.held_out, self.effort.first
-        found, shown = self._search(None, held_out[-count:], np.zeros(count), rng)
-        optima = np.full(len(held_out), np.nan)
+        validation, count = self.starts.validation, self.effort.first
+        found, shown = self._search(None, validation[-count:], np.zeros(count), rng)
+        optima = np.full(len(validation), np.nan)
         optima[-count:] = np.where(np.isinf(found), np.nan, found)
         return optima, Demonstrations.join(shown) if shown else None
 

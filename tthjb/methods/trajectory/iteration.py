@@ -1,9 +1,9 @@
 """The trajectory method as a whole.
 
-1. Search for the optimum from some held-out starts.
+1. Search for the optimum from some validation states.
 2. While a smooth law nears those optima fast enough, go on improving it.
-3. If it does not, or falls short in its audit, train a switching law on the search's paths.
-4. Audit the best law, and fit its V.
+3. If it does not, or falls short on those states, train a switching law on the search's paths.
+4. Audit the best law on held-out states, which have chosen nothing, and fit its V.
 """
 
 from __future__ import annotations
@@ -27,9 +27,10 @@ from ...rollout import rescaled
 from ...rollout.batch import follow
 from ...rollout.flow import Flow
 from ...standard.problem import Standard
+from ...streams import stream
 from ..state import State
 from . import exact, findings, options, stopping, switching, valuation
-from .audit import Audit, Auditor
+from .audit import Auditor
 from .exploration import Explorer
 from .smooth import Smooth, TrajectoryState
 from .starts import Starts
@@ -67,37 +68,41 @@ class Trajectory:
         self.workers = checks.integer("workers", workers, 1)
         self.chosen = chosen = options.read(problem, seed, locals())
         self.problem, self.seed, self.options = problem, seed, chosen.stored
-        self.starts = starts = Starts(problem, self._rng(0))
-        self.flow = flow = Flow.of(problem, starts.held_out, chosen.horizon, chosen.time_step)
+        self.starts = starts = Starts(problem, seed)
+        self.flow = flow = Flow.of(problem, starts.validation, chosen.horizon, chosen.time_step)
         options.require_room(
-            flow.max_steps, len(starts.held_out) + chosen.trajectories, problem.dim
+            flow.max_steps, len(starts.validation) + chosen.trajectories, problem.dim
         )
         self.smooth, self.auditor = Smooth(flow, starts, chosen), Auditor.of(flow, starts)
         self.lqr, self.riccati = Steering.lqr(flow.lqr), Steering.riccati(flow.lqr)
-        self.lqr_costs = follow(flow.adaptive(), flow.lqr, starts.held_out).cost
+        self.lqr_costs = follow(flow.adaptive(), flow.lqr, starts.validation).cost
         self.may_be_smooth = self.may_hold_g or problem.actuator.function is None
-        self._audit: tuple[Any, Audit] | None = None  # the last one, with the form that it judged
 
-    def _rng(self, *stream: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, *stream])
+    def _rng(self, *place: int | str) -> np.random.Generator:
+        return stream(self.seed, "training", *place)
 
     @cached_property
     def explorer(self) -> Explorer:
-        return Explorer.of(self.auditor.model, self.starts, self._rng(6))
+        return Explorer.of(self.auditor.model, self.starts, self._rng("judging"))
 
     def start(self) -> State:
         is_lqr = self.may_be_smooth and exact.is_lqr(self.auditor, self.riccati)
         return State(outcome="converged" if is_lqr else "")
 
-    def resume(self, state: State) -> State:
+    def resume(self, state: Any) -> Any:
         """What an earlier format lacks is computed again."""
-        if isinstance(state, TrajectoryState) and not state.samples:
-            costs, samples = self.smooth.evaluated(state.value, self._rng(7))
-            return replace(state, costs=costs, samples=[samples], gains=[])
-        if isinstance(state, SwitchingState) and state.estimate is None:
-            steering = self._best(state)
-            visits = Visits.of(self.auditor.flow, self.auditor.run(steering.demand))
-            estimate = valuation.rough(self.flow, visits, self._rng(7)) if state.best else None
+        if isinstance(state, TrajectoryState) and not (state.samples and len(state.costs)):
+            costs, samples = self.smooth.evaluated(state.value, self._rng("resume"))
+            if len(state.optima):
+                optima = self.explorer.first_search(self._rng("first search"))[0]
+                state = replace(state, optima=optima)
+            return replace(state, costs=costs, samples=state.samples or [samples])
+        if isinstance(state, SwitchingState) and not len(state.costs):
+            state = replace(state, smooth=self.resume(state.smooth))
+            steering, estimate = self._best(state), state.estimate
+            if state.best and estimate is None:
+                visits = Visits.of(self.auditor.flow, self.auditor.run(steering.demand))
+                estimate = valuation.rough(self.flow, visits, self._rng("resume"))
             return replace(state, costs=self.explorer.judged(steering.demand), estimate=estimate)
         return state
 
@@ -105,13 +110,13 @@ class Trajectory:
         if not isinstance(state, TrajectoryState | SwitchingState):
             return "searching for optima" if self.chosen.audit else "choosing a first law"
         if state.finished:
-            return "auditing the law"
+            return "validating the law"
         if isinstance(state, SwitchingState) or self._hopeless(state):
             return "training a switching law"
         return "fitting a smooth law"
 
     def step(self, state: State) -> State:
-        rng = self._rng(2, len(state.history))
+        rng = self._rng("step", len(state.history))
         if isinstance(state, SwitchingState):
             if state.finished:
                 return self._audit_switching(state)
@@ -123,17 +128,20 @@ class Trajectory:
         if not state.finished:
             return self.smooth.step(state, rng)
         if self.chosen.audit:
-            audit = self._audited(self._best(state))
+            rng = stream(self.seed, "validation", len(state.history))
+            audit = self.auditor.audit(self._best(state).demand, self.workers, rng)
             if not stopping.will_do(audit.verdict, audit.worst[0], self.chosen.size_is_free):
                 return self._begin_switching(state)
         return replace(state, outcome="converged")
 
     def _search_first(self) -> TrajectoryState:
-        begin = partial(replace(self.smooth, flow=self.flow.private()).start, self._rng(1))
+        begin = partial(
+            replace(self.smooth, flow=self.flow.private()).start, self._rng("first law")
+        )
         if not self.chosen.audit:
             return begin()
         (optima, shown), state = results(
-            self.workers, partial(self.explorer.first_search, self._rng(8)), begin
+            self.workers, partial(self.explorer.first_search, self._rng("first search")), begin
         )
         return replace(state, optima=optima, shown=shown)
 
@@ -145,15 +153,18 @@ class Trajectory:
         return hopeless or not self.may_be_smooth
 
     def _begin_switching(self, state: TrajectoryState) -> State:
-        if (shown := state.shown or self.explorer.first_search(self._rng(9))[1]) is None:
+        if (
+            shown := state.shown or self.explorer.first_search(self._rng("second search"))[1]
+        ) is None:
             return replace(state, outcome="converged")  # which the audit has yet to confirm
-        return switching.begin(self.explorer, state, self._best(state), shown, self._rng(10))
+        return switching.begin(self.explorer, state, self._best(state), shown, self._rng("network"))
 
     def _audit_switching(self, state: SwitchingState) -> SwitchingState:
         ended = switching.judged(state, self.explorer.judged(state.latest.quick()))
         if stopping.in_vain(state.rounds, state.idle):
             return replace(ended, outcome="converged")
-        if stopping.passes(self._audited(self._best(ended)).verdict, state.idle):
+        rng = stream(self.seed, "validation", len(state.history))
+        if stopping.passes(self.auditor.verdict(self._best(ended).demand, rng), state.idle):
             return replace(ended, outcome="converged")
         return replace(state, finished=False, audited=True)
 
@@ -167,12 +178,6 @@ class Trajectory:
         if self.may_be_smooth and rescaled.gain(self.lqr_costs, state.costs) > 0:
             return Steering.smooth(self.problem, state.value)
         return self.lqr
-
-    def _audited(self, steering: Steering) -> Audit:
-        if self._audit is None or self._audit[0] is not steering.form:
-            audit = self.auditor.audit(steering.demand, self.workers, self._rng(4))
-            self._audit = steering.form, audit
-        return self._audit[1]
 
     def finish(self, state: State, interrupted: bool) -> Law:
         steering, report = self._best(state), self._report(state)
@@ -190,7 +195,7 @@ class Trajectory:
             costs = self.lqr_costs
             if isinstance(state, TrajectoryState | SwitchingState) and steering is not self.lqr:
                 costs = state.costs
-            findings.of_runs(report, self.flow, self.starts.held_out, costs, self.lqr_costs)
+            findings.of_runs(report, self.flow, self.starts.validation, costs, self.lqr_costs)
         else:
             visits, estimate = self._checked(steering, report)
             others = self._values(steering, estimate) if self.chosen.fit_value else ()
@@ -202,22 +207,25 @@ class Trajectory:
     def _checked(self, steering: Steering, report: Report) -> tuple[Visits, CostToGo | None]:
         """Fill in the report's verdicts. Give the held-out runs, and any V of the audit's."""
         held_out = self.starts.held_out
+        auditor = replace(self.auditor, states=held_out)
+        lqr_costs = follow(self.flow.adaptive(), self.flow.lqr, held_out).cost
         if self.chosen.audit:
-            audit = self._audited(steering)
+            rng = stream(self.seed, "held out", "further")
+            audit = auditor.audit(steering.demand, self.workers, rng)
             findings.of_audit(report, self.problem, audit, self.chosen.size_is_free)
-            findings.of_runs(report, self.flow, held_out, audit.costs, self.lqr_costs, audit.optima)
+            findings.of_runs(report, self.flow, held_out, audit.costs, lqr_costs, audit.optima)
             return audit.visits, audit.estimate
-        paths = self.auditor.run(steering.demand)
+        paths = auditor.run(steering.demand)
         findings.without_audit(report, paths.cost)
-        findings.of_runs(report, self.flow, held_out, paths.cost, self.lqr_costs)
-        return Visits.of(self.auditor.flow, paths), None
+        findings.of_runs(report, self.flow, held_out, paths.cost, lqr_costs)
+        return Visits.of(auditor.flow, paths), None
 
     def _values(self, steering: Steering, estimate: CostToGo | None) -> Iterator[Value]:
         """The law with other Vs than its own, the cheapest first."""
         if estimate is not None:
             yield Estimated(steering.form, estimate)
         flow, effort = self.flow.adaptive(), self.chosen.trajectories
-        yield from valuation.fits(flow, steering, self.starts, effort, self._rng(3))
+        yield from valuation.fits(flow, steering, self.starts, effort, self._rng("value"))
 
     def _report(self, state: State) -> Report:
         report = Report(self.name, details={"tol": self.chosen.tol, "seed": self.seed})

@@ -1,4 +1,4 @@
-"""The smooth law: simulate, fit V to the costates, and keep the step if held-out starts gain."""
+"""The smooth law: simulate, fit V to the costates, and keep the step if it lowers the cost."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _TRIAL_STARTS = 24  # on which the bases are tried
 @dataclass(frozen=True, kw_only=True)
 class TrajectoryState(State):
     value: Anchored
-    costs: Array  # of the held-out starts
+    costs: Array  # of the validation states
     samples: list[Samples]  # of the last few evaluations
     gains: list[float]  # the falls of the mean log cost in the steps of this stage
     stage: int = 0
@@ -58,9 +58,9 @@ class Smooth:
         return costs, data.collect(self.flow, value, paths, rows)
 
     def _trial(self, value: Anchored, starts: Array) -> tuple[Array, Paths, Indices]:
-        """The held-out costs, and the batch that also ran the training `starts`, in these rows."""
-        held = len(self.starts.held_out)
-        paths = data.runs(self.flow, value, np.vstack([self.starts.held_out, starts]))
+        """The validation costs, and a batch that ran the training `starts` too, in these rows."""
+        held = len(self.starts.validation)
+        paths = data.runs(self.flow, value, np.vstack([self.starts.validation, starts]))
         return paths.cost[:held], paths, np.arange(held, len(paths.cost))
 
     def step(self, state: TrajectoryState, rng: np.random.Generator) -> TrajectoryState:

@@ -1,32 +1,42 @@
-"""Initial states to fit from, and others to judge by."""
+"""Initial states: to train on, to choose between laws by, and to report on."""
 
 import numpy as np
 
 from ...standard.problem import Standard
+from ...streams import stream
 from ...tensor.linalg import Array
 
-_HELD_OUT = 128
-_ENOUGH = 64  # given states, to spare a quarter of them
+_SET_ASIDE = 128  # for validation, and as many are held out
+_ENOUGH = 64  # given states, to spare a sixth of them for each of the two
 
 
 class Starts:
     """A sampler gives fresh states for ever. A finite array is split, and its states are jittered.
 
     The jitter stays in the span of the given states, so smooth PDE states stay smooth.
+
+    Attributes:
+        validation: the states by which a solve accepts steps, compares laws and stops.
+        held_out: those of the report. Nothing depends on them but the choice of `law.value`.
     """
 
-    def __init__(self, problem: Standard, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Standard, seed: int) -> None:
         self.problem = problem
         self.pool: Array | None = None
+        rngs = stream(seed, "validation"), stream(seed, "held out")
         if problem.pool is None:
-            self.held_out = problem.draw(rng, _HELD_OUT)
+            self.validation, self.held_out = (problem.draw(rng, _SET_ASIDE) for rng in rngs)
         else:
-            given = rng.permutation(problem.pool)
-            spare = min(len(given) // 4, _HELD_OUT) if len(given) >= _ENOUGH else 0
-            self.pool, held = given[spare:], given[:spare]
-            more = _jittered(held if spare else given, _HELD_OUT - spare, rng)
-            self.held_out = self.admitted(np.vstack([held, more]))
-        if not self.held_out.any():
+            given = rngs[0].permutation(problem.pool)
+            spare = min(len(given) // 6, _SET_ASIDE) if len(given) >= _ENOUGH else 0
+            first, second, self.pool = np.split(given, [spare, 2 * spare])
+            self.validation, self.held_out = (
+                self.admitted(
+                    np.vstack([own, _jittered(own if spare else given, _SET_ASIDE - spare, rng)])
+                )
+                for own, rng in zip((first, second), rngs, strict=True)
+            )
+        if not self.validation.any():
             raise ValueError("initial_states must not all be the origin, or the equilibrium")
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:

@@ -67,9 +67,9 @@ def step(
 ) -> SwitchingState:
     flow, law = explorer.flow, state.latest
     found = explorer.with_margin(state.margin).explore(law.quick(), state.faults, workers, rng)
-    gain, held_out = (
+    gain, validation = (
         rescaled.gain(state.costs, found.judged),
-        found.judged[: len(explorer.starts.held_out)],
+        found.judged[: len(explorer.starts.validation)],
     )
     last = stopping.Round(
         number=state.rounds + 1,
@@ -79,7 +79,11 @@ def step(
         lost=found.lost,
         poor_at_rest=float(np.mean(found.at_rest > POOR)) if len(found.at_rest) else 0.0,
     )
-    record = {"cost": flow.mean_cost(held_out), "lost": int(np.isinf(held_out).sum()), "gain": gain}
+    record = {
+        "cost": flow.mean_cost(validation),
+        "lost": int(np.isinf(validation).sum()),
+        "gain": gain,
+    }
     record |= {"gap": last.verdict.quantile(0.5), "gap_90": last.verdict.quantile(0.9)}
     record |= {"accepted": gain > 0, "fresh_lost": found.lost}
 
