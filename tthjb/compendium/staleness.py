@@ -12,7 +12,7 @@ Record = dict[str, Any]
 REVISIONS = {
     "galerkin": 1,  # the Galerkin method, by any scheme
     "algorithm 3.2": 2,  # that scheme alone, also where the default hands over to it
-    "trajectory": 3,  # the trajectory method, and the search for optima
+    "trajectory": 4,  # the trajectory method, and the search for optima
     "common": 1,  # what every result uses: simulation, LQR and balanced truncation
 }
 
