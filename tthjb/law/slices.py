@@ -57,7 +57,7 @@ class Slices(Form):
 
     def hessian(self, k: int) -> Array:
         if k not in self._hessians:
-            self._hessians[k] = convex(_mean_hessian(self.trains[k]))
+            self._hessians[k] = convex(basis.mean_hessian(self.trains[k]))
         return self._hessians[k]
 
     @cached_property
@@ -96,17 +96,3 @@ class _Instant(Form):
             bend = beyond @ np.tensordot(self.weights, [whole.hessian(k) for k in self.rows], 1)
             return value + np.vecdot(gradient + bend / 2, beyond), gradient + bend
         return value, gradient
-
-
-def _mean_hessian(train: TT) -> Array:
-    """That of the train's terms of total degree 2, which are its best quadratic in L²."""
-    d, rights = len(train), [np.ones(1)]
-    for core in train.cores[:0:-1]:
-        rights.append(core[:, 0] @ rights[-1])
-    # `once` has a row for each earlier variable that takes φ₁, while all the others take φ₀.
-    hessian, left, once = np.zeros((d, d)), np.ones(1), np.zeros((0, 1))
-    for k, (core, right) in enumerate(zip(train.cores, rights[::-1], strict=True)):
-        hessian[k, :k] = hessian[:k, k] = 3 * once @ (core[:, 1] @ right)  # φ₁ = √3 t
-        hessian[k, k] = 3 * np.sqrt(5) * (left @ core[:, 2:3].sum(axis=1) @ right)  # φ₂'' = 3√5
-        left, once = left @ core[:, 0], np.vstack([once @ core[:, 0], left @ core[:, 1]])
-    return hessian

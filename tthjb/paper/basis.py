@@ -95,3 +95,17 @@ def viscosity(n: int) -> Array:
     Such a flow carries V in from outside, which a high degree extrapolates too. Quadratics stay.
     """
     return np.diag(n * (np.maximum(np.arange(n) - 2, 0) / max(n - 3, 1)) ** _SHARPNESS)
+
+
+def mean_hessian(train: TT) -> Array:
+    """The Hessian of the train's terms of total degree 2, which are its best quadratic in L²."""
+    d, rights = len(train), [np.ones(1)]
+    for core in train.cores[:0:-1]:
+        rights.append(core[:, 0] @ rights[-1])
+    # `once` has a row for each earlier variable that takes φ₁, while all the others take φ₀.
+    hessian, left, once = np.zeros((d, d)), np.ones(1), np.zeros((0, 1))
+    for k, (core, right) in enumerate(zip(train.cores, rights[::-1], strict=True)):
+        hessian[k, :k] = hessian[:k, k] = 3 * once @ (core[:, 1] @ right)  # φ₁ = √3 t
+        hessian[k, k] = 3 * np.sqrt(5) * (left @ core[:, 2:3].sum(axis=1) @ right)  # φ₂'' = 3√5
+        left, once = left @ core[:, 0], np.vstack([once @ core[:, 0], left @ core[:, 1]])
+    return hessian

@@ -20,6 +20,7 @@ from ..tensor import amen, forms
 from ..tensor.lazy import Product, compress
 from ..tensor.linalg import Array
 from ..tensor.train import TT
+from . import basis
 from .assembly import Assembly
 from .equation import Equation
 from .space import Space
@@ -33,6 +34,7 @@ _FIRST = 0.07
 _OF_TOL, LOOSEST = 0.025, 0.05
 _TRUNCATION = 0.15  # of tol, for each V that is kept
 _QUADRATIC = 1e-3  # times that for a quadratic V, whose ranks are low whatever is kept
+_FINEST = 1e-12  # an accuracy that is still above rounding
 _CHEAP_RANK = 5  # up to which truncation saves no time, so that a hundredth of that is asked
 _LOSS = 1.5  # times what that truncation lost is allowed too, as it looks like a step's error
 _EARLY = 0.1  # V may start from 0, so its size counts as at least that of l over this time
@@ -124,12 +126,14 @@ def step(
     rng: np.random.Generator,
     loosest: float = LOOSEST,
     degree: int | None = None,
+    quadratic: bool = False,
 ) -> Trial:
     """Try one step.
 
     Args:
         loosest: the error that a step may have if there is no horizon, as only the end matters.
         degree: a limit on V's total degree.
+        quadratic: whether V is exactly so. Its error is then measured in every direction too.
     """
     equation, space, now = assembly.equation, assembly.space, march.times[-1]
     horizon = equation.horizon
@@ -144,6 +148,9 @@ def step(
     shift = float(np.sum(1 / (t - times[-order:])))
     ahead, behind = lagrange(times, t), lagrange(times[-order:], t) / (t - times[-order:]) / shift
     accuracy = tol * (_QUADRATIC if degree == 2 and not equation.penalty.bounded else 1)
+    frame = _frame(equation, march.trains[-1]) if quadratic and equation.terminal_cost else None
+    uneven = 1.0 if frame is None else float(np.linalg.cond(frame)) ** 2  # V's condition number
+    accuracy = max(accuracy / uneven, min(accuracy, _FINEST))
     cut = _TRUNCATION * accuracy / (1 if horizon else 3)  # a stationary V must settle
     guess = _truncated(blend(ahead, march.trains[-known:]).orthogonalise(), cut / 3)
     earlier = blend(behind, march.trains[-order:])
@@ -151,7 +158,7 @@ def step(
     state = replace(march.policy, iterate=_restarted(march.policy.iterate, guess, rng), shift=shift)
     try:
         system = ShiftedSystem(assembly, state, accuracy, rng, earlier=earlier)
-        new, v = _solve(system, cut, degree)
+        new, v = _solve(system, cut, degree, max(_REDUCTION / uneven, _FINEST))
     except (FloatingPointError, np.linalg.LinAlgError):
         return Trial(replace(march, length=_SHRINK * (t - now)), False, shift)
     # The system has left out what would only add a constant to V.
@@ -165,6 +172,9 @@ def step(
         mean, expected = constant + v.dot(space.one), ahead @ march.constants[-known:]
         off = float(abs(mean - expected - guess.dot(space.one)) / (abs(mean) + size))
         error, loss = max(new.change / size, off), (new.legendre - v).norm() / size
+        if frame is not None:  # each decade by which V has yet to fall adds its errors
+            change = frame.T @ basis.mean_hessian(new.legendre - guess) @ frame
+            error = max(error, float(np.linalg.norm(change, 2) * np.log(uneven)))
         allowed = min(_OF_TOL * tol * horizon / t, max(loosest, tol)) + _LOSS * loss
     error = error**2 if known == 1 else error / (shift * (t - times[0]))
     if new.state.iterate.unsolved > _UNSOLVED and new.change > tol * size:
@@ -184,6 +194,19 @@ def step(
     return Trial(after, True, shift, error, new)
 
 
+def _frame(equation: Equation, v: TT) -> Array:
+    """Directions along which V curves by 1, as columns.
+
+    A heavy terminal cost stays large along directions that the control has not had time to move.
+    The optimal runs avoid those, so an error that is small beside V's norm can be large for them.
+    A curvature counts as at least the one at which a control begins to pay within the horizon.
+    """
+    assert equation.horizon is not None
+    reach = np.linalg.norm(equation.actuator(np.zeros((1, equation.dim)))[0], 2) ** 2
+    curvatures, directions = np.linalg.eigh(basis.mean_hessian(v))
+    return directions / np.sqrt(np.abs(curvatures) + 2 / (reach * equation.horizon + 1e-100))
+
+
 def _truncated(v: TT, cut: float) -> TT:
     """`v` is left-orthogonal."""
     found = v.truncate(cut)
@@ -197,11 +220,13 @@ def _restarted(last: amen.Iterate, guess: TT, rng: np.random.Generator) -> amen.
     return iterate.enriching(wanted, rng) if wanted > max(last.z.ranks) else iterate
 
 
-def _solve(system: ShiftedSystem, cut: float, degree: int | None) -> tuple[Step, TT]:
+def _solve(
+    system: ShiftedSystem, cut: float, degree: int | None, reduction: float
+) -> tuple[Step, TT]:
     """Sweep for as long as V needs all the rank that a sweep can add. Also gives V, truncated."""
     iterate, before = system.state.iterate, system.v
     per_bond = cut / 3 / np.sqrt(len(before))
-    tolerance = amen.Tolerance(per_bond, reduction=_REDUCTION, local_dtype=np.float64)
+    tolerance = amen.Tolerance(per_bond, reduction=reduction, local_dtype=np.float64)
     for sweeps in range(1, _MAX_SWEEPS + 1):  # noqa: B007
         iterate = system.sweep(iterate, tolerance)
         if degree is not None:

@@ -140,7 +140,7 @@ class Marching:
         degree = self.attempts[state.attempt].degree
         rng = stream(self.seed, "cross", len(state.history))
         with limit_threads(threads), np.errstate(all="ignore"):
-            trial = horizon.step(assembly, march, self.tol, rng, loosest, degree)
+            trial = horizon.step(assembly, march, self.tol, rng, loosest, degree, self.quadratic)
         rank = max(trial.march.trains[-1].ranks)
         if rank > self.max_rank:  # the step is dropped, so that a checkpoint can take it again
             message = f"tol needs ranks above {self.max_rank}; raise max_rank or tol"
@@ -199,6 +199,8 @@ class Marching:
                 ". The cost may be infinite in part of the box, or the best runs may go far "
                 "outside it. Try a box that holds them, a terminal cost or a discount that keeps "
                 "them in, or another n"
+                + ". A terminal cost that is very heavy can also be the cause"
+                * bool(self.problem.terminal_cost)
             ),
         )
 
