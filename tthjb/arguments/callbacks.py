@@ -1,5 +1,7 @@
 """The user's functions: finding out how to call them, and checking what they return."""
 
+import inspect
+import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,13 +12,15 @@ import numpy as np
 
 from ..paper.equation import Batched
 from ..tensor.linalg import Array, Indices
-from . import checks
+from . import checks, limits, undefined
 from .checks import show
 
 _BATCH = 1024  # states evaluated at once
 _SAMPLE_ENTRIES = 2**21  # caps the states at which a very large problem is checked
 _TRIAL_ENTRIES = 2**20  # caps the batches on which a function is tried
 _SAME_ROW = 1e-5  # relative: a batch may round otherwise than one state, in single precision too
+_REPEATS = 4  # calls that must agree
+_TIME_NAMES, _STATE_NAMES = ("t", "time", "tau"), ("x", "X", "state", "states")  # of parameters
 
 
 def in_batches(function: Callable[[Array], Any], x: Array, size: int = _BATCH) -> Any:
@@ -43,15 +47,29 @@ def probes(centre: Array, domain: Array, avoid: tuple[int, ...] = ()) -> Array:
 
 
 def batched(
-    name: str, function: Any, probes: Array, fits: Callable[[tuple[int, ...]], bool], wanted: str
+    name: str,
+    function: Any,
+    probes: Array,
+    fits: Callable[[tuple[int, ...]], bool],
+    wanted: str,
+    takes: str = "",
+    may_vary: bool = False,
 ) -> Batched:
-    """`function` as a function of batches, whether it was written for those or for one state.
+    """The one wrapper of the user's functions, whether they were written for batches or not.
 
-    `fits` judges the shape of the result for one state. The number of `probes` differs from d.
-    The function gets copies, and its results are copied, since it may write into either.
+    The function gets copies, and its results are copied, since it may write into either. A result
+    that is not finite is noted in `undefined`.
+
+    Args:
+        probes: a few states, whose number differs from d.
+        fits: judges the shape of the result for one state.
+        wanted, takes: for messages, its result, and its arguments if they are not just states.
+        may_vary: whether it may give different results for the same states.
     """
+    takes = takes or f"states (N, {probes.shape[1]})"
     if not callable(function):
         raise ValueError(f"{name} must be a function of states (N, d), not {type(function)}")
+    require_state_first(name, function)
 
     def together(x: Array) -> Array:
         return _real(function(np.array(x)))
@@ -59,27 +77,71 @@ def batched(
     def one_by_one(x: Array) -> Array:
         return together(x) if np.ndim(x) == 1 else np.array([together(row) for row in x])
 
+    def watched(x: Array) -> Array:
+        values = chosen(x)
+        if not np.isfinite(values).all():
+            undefined.note(name, chosen, np.atleast_2d(x), values)
+        return values
+
     with np.errstate(all="ignore"):
         try:
-            if not (trouble := _trouble_with_batches(together, probes, fits)):
-                return together
+            trouble = _trouble_with_batches(together, probes, fits)
         except Exception as error:  # the user's code may raise anything
             trouble = f"raised {error!r}"
-        try:
-            single = fits(one_by_one(probes).shape[1:])
-        except Exception:
-            single = False
-    if not single:
-        raise ValueError(
-            f"{name} must map states (N, {probes.shape[1]}) to {wanted}. On a batch that holds "
-            f"x = {show(probes[0])} it {trouble}"
+        chosen = one_by_one if trouble and _fits(one_by_one, probes, fits) else together
+        if (varies := _varies(chosen, probes)) and not may_vary:
+            raise ValueError(
+                f"{name} is not deterministic: two calls with the same states gave different "
+                "results. It must not draw random numbers or remember earlier calls. For a random "
+                "disturbance, pass its size as the problem's noise, and tthjb draws the numbers"
+            )
+        if trouble and chosen is together and not (varies and _fits(together, probes, fits)):
+            raise ValueError(
+                f"{name} must map {takes} to {wanted}. On a batch that holds {show(probes[0])} it "
+                f"{trouble}"
+            )
+    if chosen is one_by_one and not varies:
+        warnings.warn(
+            f"{name} seems written for one state, so it is called once per state, which is slow. "
+            f"For speed, make it map {takes} to {wanted}",
+            stacklevel=5,
         )
-    warnings.warn(
-        f"{name} seems written for one state, so it is called once per state, which is slow. "
-        f"For speed, make it map (N, d) to {wanted}",
-        stacklevel=5,
-    )
-    return one_by_one
+    return watched
+
+
+def required_arguments(function: Any) -> list[str]:
+    """The names of its positional parameters that have no default, as far as Python can tell."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # not a function, or a built-in one
+        return []
+    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    return [p.name for p in positional if p.default is p.empty]
+
+
+def require_state_first(name: str, function: Any) -> None:
+    """SciPy and python-control put the time first, and arithmetic often works in either order."""
+    given = required_arguments(function)
+    first, second, *_ = [re.sub(r"[_\d]", "", word) for word in given] + ["", ""]
+    if len(given) > 1 and first != "x" and (first in _TIME_NAMES or second in _STATE_NAMES):
+        raise ValueError(
+            f"{name} takes its arguments in the order ({', '.join(given)}), but the state must "
+            "come first. A feedback is law(x) or law(x, t), and no other function gets the time"
+        )
+
+
+def _fits(function: Batched, probes: Array, fits: Callable[[tuple[int, ...]], bool]) -> bool:
+    with suppress(Exception):
+        return len(found := function(probes)) == len(probes) and fits(found.shape[1:])
+    return False
+
+
+def _varies(function: Batched, probes: Array) -> bool:
+    """Whether repeated calls differ by more than rounding."""
+    with suppress(Exception):
+        first, *others = (function(probes) for _ in range(_REPEATS))
+        return not all(_close(other, first) for other in others)
+    return False
 
 
 def _trouble_with_batches(
@@ -95,25 +157,26 @@ def _trouble_with_batches(
     if first.shape[:1] != (count,) or not fits(first.shape[1:]):
         return f"returned shape {first.shape} for {count} states"
     alone = np.concatenate([function(row[None]) for row in probes])
-    scale = np.abs(np.where(np.isfinite(alone), alone, 0)).max(axis=0)
-
-    def agree(found: Array, rows: Any) -> bool:
-        close = np.isclose(found, alone[rows], _SAME_ROW, _SAME_ROW * scale, equal_nan=True)
-        return found.shape == alone[rows].shape and bool(close.all())
-
     longest = max(_TRIAL_ENTRIES // max(d, alone[0].size), count)
     mixed = "mixed the rows (is an axis=1 missing, or does a slice pick states and not entries?)"
-    if not agree(first, slice(None)):
+    if not _close(first, alone):
         return mixed
     for size in sorted({2, min(d + 1, longest), min(2 * d + 3, longest)} - {count}):
         rows = np.random.default_rng(size).permutation(size) % count
-        if not agree(function(probes[rows]), rows):
+        if not _close(function(probes[rows]), alone, rows):
             return mixed
     if longest <= d:
         with suppress(Exception):
-            if not agree(function(probes[0]).reshape(alone[0].shape), 0):
+            if not _close(function(probes[0]).reshape(alone[0].shape), alone, 0):
                 return mixed
     return ""
+
+
+def _close(found: Array, expected: Array, rows: Any = ...) -> bool:
+    """Whether `found` equals those `rows` of `expected`, but for rounding."""
+    scale = np.abs(np.where(np.isfinite(expected), expected, 0)).max(axis=0)
+    close = np.isclose(found, expected[rows], _SAME_ROW, _SAME_ROW * scale, equal_nan=True)
+    return found.shape == expected[rows].shape and bool(close.all())
 
 
 def _real(value: Any) -> Array:
@@ -132,16 +195,15 @@ def finite(name: str, values: Array, x: Array) -> Array:
     if not np.isfinite(values).all():
         bad = ~np.isfinite(values).reshape(len(x), -1).all(axis=1)
         raise ValueError(
-            f"{name} returned NaN or infinity at x = {show(x[bad][0])}. "
+            f"{undefined.describe(name, x[bad][0])}. "
             "Define it on the whole box, or shrink the domain"
         )
     return values
 
 
-def read_drift(given: Any, probes: Array, name: str = "drift", dim: int = 0) -> Batched:
-    d = dim or probes.shape[1]
-    f = batched(name, given, probes, is_vector(d), "(N, d)")
-    return lambda x: f(x).reshape(*np.shape(x)[:-1], d)
+def read_drift(given: Any, probes: Array, name: str = "drift") -> Batched:
+    f = batched(name, given, probes, is_vector(probes.shape[1]), "(N, d)")
+    return lambda x: f(x).reshape(np.shape(x))
 
 
 def read_cost(given: Any, probes: Array, name: str = "state_cost") -> Batched:
@@ -154,14 +216,16 @@ def read_actuator(given: Any, probes: Array) -> tuple[Any, Batched]:
     d = probes.shape[1]
     if not callable(given):
         b = checks.columns("actuator", given, d)
-        return b.reshape(np.shape(given) or (1,)), lambda x: np.broadcast_to(b, (len(x), *b.shape))
+        return b[:, 0] if np.ndim(given) < 2 else b, lambda x: np.broadcast_to(
+            b, (len(x), *b.shape)
+        )
 
     def fits(shape: tuple[int, ...]) -> bool:
-        return (len(shape) in (1, 2) and shape[0] == d and all(shape)) or (d, shape) == (1, ())
+        return (len(shape) == 2 and shape[0] == d and all(shape)) or is_vector(d)(shape)
 
     g = batched("actuator", given, probes, fits, "(N, d) or (N, d, m)")
     with np.errstate(all="ignore"):
-        m = g(probes)[0].size // d
+        m = checks.integer("the number of inputs", g(probes)[0].size // d, 1, limits.INPUTS)
     return g, lambda x: g(x).reshape(len(x), d, m)
 
 

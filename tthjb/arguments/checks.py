@@ -1,6 +1,11 @@
-"""Checks on arguments. Each failure is a ValueError that names the argument."""
+"""Checks on arguments. Each failure is a ValueError that names the argument.
+
+MATLAB, SymPy and CasADi have only matrices. So a number may come as a matrix (1, 1), and a vector
+as a row or a column.
+"""
 
 from collections.abc import Sequence
+from math import prod
 from numbers import Real
 from typing import Any
 
@@ -8,10 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..tensor.linalg import Array, Indices
+from . import limits
 
 
 def array(name: str, value: Any, infinite: bool = False) -> Array:
     """A dense, real array, which is finite unless it may be `infinite`."""
+    if sp.issparse(value):
+        require_room(f"{name} as a dense array", prod(value.shape))
     try:
         given = np.asarray(value.toarray() if sp.issparse(value) else value)
         if given.dtype.kind in "cUS":
@@ -24,7 +32,19 @@ def array(name: str, value: Any, infinite: bool = False) -> Array:
     return out
 
 
+def vector(name: str, value: Any, infinite: bool = False) -> Array:
+    """As `array`, but a row or a column becomes a vector, and a matrix (1, 1) a number."""
+    out = array(name, value, infinite)
+    return out.squeeze() if out.ndim == 2 else out
+
+
+def _entry(value: Any) -> Any:
+    """The only entry of an array or a matrix, and anything else as it is."""
+    return np.ravel(value)[0] if getattr(value, "shape", None) in ((), (1,), (1, 1)) else value
+
+
 def integer(name: str, value: Any, low: int, high: float = np.inf) -> int:
+    value = _entry(value)
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value!r}")
     number = int(value) if isinstance(value, int | np.integer) else int(float(value))
@@ -36,16 +56,18 @@ def integer(name: str, value: Any, low: int, high: float = np.inf) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    value = _entry(value)
+    is_logical = isinstance(value, np.uint8) and value <= 1  # as `loadmat` gives MATLAB's
+    if not (isinstance(value, bool | np.bool_) or is_logical):
         raise ValueError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
 def number(name: str, value: Any) -> float:
     out = array(name, value)
-    if out.ndim:
+    if out.size != 1:
         raise ValueError(f"{name} must be one number, not an array of shape {out.shape}")
-    return float(out)
+    return out.item()
 
 
 def positive(name: str, value: Any, below: float = np.inf) -> float:
@@ -58,7 +80,7 @@ def positive(name: str, value: Any, below: float = np.inf) -> float:
 
 def numbers(name: str, value: Any, size: int, per: str, infinite: bool = False) -> Array:
     """One number, or `size` of them, as `size` numbers."""
-    out = array(name, value, infinite)
+    out = vector(name, value, infinite)
     if out.shape not in ((), (size,)):
         raise ValueError(f"{name} must be one number or one per {per} ({size}), not {out.shape}")
     return np.full(size, out)
@@ -81,17 +103,35 @@ def indices(name: str, value: Any, size: int) -> Indices:
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    value = _entry(value)
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
-    return value
+    return str(value)
 
 
 def states(name: str, value: Any, dim: int) -> Array:
     """One state (d,) or a batch (N, d), as a batch."""
     out = array(name, value)
-    if out.ndim not in (1, 2) or out.shape[-1] != dim:
+    if not is_one_state(out, dim) and (out.ndim != 2 or out.shape[1] != dim):
         raise ValueError(f"{name} must have shape ({dim},) or (N, {dim}), not {out.shape}")
     return out.reshape(-1, dim)
+
+
+def is_one_state(value: Any, dim: int) -> bool:
+    """Whether it is a vector or a column. A row is a batch of one, as is any column if d = 1."""
+    return np.shape(value) == (dim,) or (dim > 1 and np.shape(value) == (dim, 1))
+
+
+def is_count(value: Any, dim: int) -> bool:
+    """Whether an argument that takes either states or their number holds the number."""
+    return np.shape(value) == () or (dim > 1 and np.shape(value) == (1, 1))
+
+
+def require_room(name: str, entries: float) -> None:
+    if (needed := 8e-9 * entries) > limits.MEMORY_GB:
+        raise ValueError(
+            f"{name} would need {needed:.3g} GB of memory, past the limit of {limits.MEMORY_GB:g}"
+        )
 
 
 def shaped(name: str, value: Any, shape: tuple[int, ...], infinite: bool = False) -> Array:
@@ -102,14 +142,16 @@ def shaped(name: str, value: Any, shape: tuple[int, ...], infinite: bool = False
 
 
 def state(name: str, value: Any, dim: int) -> Array:
-    return shaped(name, np.atleast_1d(array(name, value)), (dim,))
+    return shaped(name, np.atleast_1d(vector(name, value)), (dim,))
 
 
 def columns(name: str, value: Any, dim: int) -> Array:
     """A vector (d,) or matrix (d, m), as a matrix."""
     b = np.atleast_1d(array(name, value))
+    b = b.T if b.shape == (1, dim) else b
     if b.ndim > 2 or len(b) != dim or b.size == 0:
         raise ValueError(f"{name} must have shape ({dim},) or ({dim}, m), not {b.shape}")
+    integer(f"the number of columns of {name}", b.size // dim, 1, limits.INPUTS)
     return b.reshape(dim, -1)
 
 

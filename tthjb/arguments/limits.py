@@ -3,6 +3,9 @@
 DIMENSION = 4096  # states of a Problem that is given by functions or dense matrices
 SPARSE_DIMENSION = 1_200_000  # states of one that is given by sparse matrices
 SPARSE_ENTRIES = 40_000_000  # in one of those
+INPUTS = 20_000  # of any problem, whose weights R are a dense matrix
+NOISE_SOURCES = 2**16  # columns of a noise matrix
+ASSESSED = 10**7  # states that `assess` draws
 SOLVER_DIMENSION = 1024  # states for the Galerkin method, and for the others without reduction
 DENSE_SEMILINEAR = 128  # states up to which a semilinear problem is not reduced
 DENSE_LINEAR = 2048  # and up to which a sparse linear or bilinear one has an exact LQR

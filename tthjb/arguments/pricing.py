@@ -11,7 +11,7 @@ from .matrices import ROUNDING
 
 def weights(gamma: Any, inputs: int) -> Array:
     """The matrix R, from a number, one number per input, or R itself."""
-    r = checks.array("gamma", gamma)
+    r = checks.vector("gamma", gamma)
     if r.ndim < 2:
         return np.diag(checks.positives("gamma", gamma, inputs, "input"))
     if r.shape != (inputs, inputs):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import checks
+from ..arguments import checks, labels
 from ..arguments.matrices import ROUNDING
 from ..display import Tabular
 from ..standard.actuator import Actuator
@@ -114,10 +114,11 @@ class Schedule(Tabular):
 
     def __call__(self, x: ArrayLike, s: ArrayLike) -> Array:
         """The control: (m,) for one state, (N, m) for a batch. s is one, or one per state."""
-        if not np.ndim(s):
-            return self.at(checks.number("s", s))(x)
-        each, states = checks.array("s", s), checks.states("x", x, self.dim)
-        if each.ndim > 1 or (np.ndim(x) == 2 and len(each) != len(states)):
+        labels.read(self.laws[0].report.details.get("labels", []), {"x": x})
+        each, states = checks.vector("s", s), checks.states("x", x, self.dim)
+        if not each.ndim:
+            return self.at(float(each))(x)
+        if each.ndim > 1 or (not checks.is_one_state(x, self.dim) and len(each) != len(states)):
             raise ValueError(f"s must be one number, or one for each state, not {each.shape}")
         states, u = (
             np.broadcast_to(states, (len(each), self.dim)),

@@ -6,7 +6,7 @@ A new kind of problem gets one row here. Every entry point asks `require` before
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from ..arguments import limits
+from ..arguments import labels, limits
 from ..problem.problem import Problem
 from ..standard.problem import Misread
 
@@ -102,9 +102,11 @@ FEATURES = {
 }
 
 
-def require_problem(problem: object) -> Problem:
+def require_problem(problem: object, **states: object) -> Problem:
+    """The checked problem. Any labels of the `states` must be in its order."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a tthjb.Problem, not {type(problem)}")
+    labels.read(problem._labels, states)
     problem._witness.warn_if_edited()
     return problem
 

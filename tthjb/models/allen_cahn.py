@@ -71,7 +71,7 @@ def allen_cahn_2d(
 
 
 def _intervals(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    ends = checks.array(name, value)
+    ends = checks.vector(name, value)
     if ends.shape != shape or (ends[..., 0] >= ends[..., 1]).any() or (np.abs(ends) > 1).any():
         raise ValueError(f"{name} must have shape {shape}, with -1 <= low < high <= 1 in each pair")
     return ends

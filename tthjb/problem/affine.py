@@ -58,7 +58,17 @@ def read(f: Any, m: int, arguments: dict[str, Any]) -> Rate:
     )
     pairs = callbacks.probes(centre, sizes, avoid=(d, m))
     pairs[:, :d] = trial.box.drawn_in(pairs[:, :d])
-    return Rate(callbacks.read_drift(lambda y: f(y[..., :d], y[..., d:]), pairs, "f(x, u)", d), m)
+    callbacks.require_state_first("f(x, u)", f)
+    takes = f"states x (N, {d}) and inputs u (N, {m})"
+    joined = callbacks.batched(
+        "f(x, u)",
+        lambda y: f(y[..., :d], y[..., d:]),
+        pairs,
+        callbacks.is_vector(d),
+        "(N, d)",
+        takes,
+    )
+    return Rate(lambda y: joined(y).reshape(len(y), d), m)
 
 
 def split(rate: Rate, arguments: dict[str, Any], simplify: bool) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import callbacks
+from ..arguments import callbacks, undefined
 from ..paper.equation import Batched
 from ..standard.actuator import Actuator
 from ..standard.problem import Controlled
@@ -148,7 +148,7 @@ class Dynamics:
 
         def rate(x: Array, u: Array) -> Array:
             with suppress(Exception):  # the user's code may raise anything
-                if np.isfinite(found := above_zero(x, u)).all():
+                if np.isfinite(found := undefined.unwatched(above_zero, x, u)).all():
                     return found
             return self.rate(x, u)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import callbacks, checks
+from ..arguments import callbacks, checks, limits
 from ..paper.equation import Batched
 from ..standard.units import Units
 from ..tensor.linalg import Array
@@ -18,13 +18,23 @@ def read(given: Any, box: Box) -> Noise:
     if given is None:
         return None
     if callable(given):
-        function = callbacks.read_drift(given, box.probes, "noise")
+        wanted = "(N, d), the size of each state's own noise. Only a constant noise can be a matrix"
+        # A result (N, d, 1) would mean one source that all states share.
+        sizes = callbacks.batched(
+            "noise", given, box.probes, lambda s: s in ((d,), (1, d)) or (d, s) == (1, ()), wanted
+        )
+
+        def function(x: Array) -> Array:
+            return sizes(x).reshape(len(x), d)
+
         box.finite("noise", function)
         callbacks.require_periodic("noise", function, box.probes, box.angles)
         return function
     sigma = checks.array("noise", given)
     if sigma.ndim == 2 and len(sigma) == d and sigma.size:
+        checks.integer("the number of noise sources", sigma.shape[1], 1, limits.NOISE_SOURCES)
         return sigma
+    sigma = sigma.squeeze() if sigma.ndim == 2 else sigma
     if sigma.shape not in ((), (d,)):
         raise ValueError(
             f"noise must be a number, one per state ({d}), a matrix ({d}, k) or a function to "

@@ -75,7 +75,9 @@ class Objective:
         self.cost_gradient = box.derivative("cost_gradient", cost_gradient, self.state_cost)
 
         self.weights = pricing.weights(gamma, inputs)
-        self.gamma = checks.array("gamma", gamma) if np.ndim(gamma) else float(self.weights[0, 0])
+        given = checks.array("gamma", gamma)
+        given = given if given.shape == self.weights.shape else checks.vector("gamma", gamma)
+        self.gamma = given if given.ndim else float(given)
         self.lower, self.upper = pricing.bounds(u_min, u_max, inputs)
         self.bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         self.mixing, self.coupling = pricing.mixing(self.weights / self.usual, self.bounded)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..arguments import callbacks, checks, limits
+from ..arguments import callbacks, checks, labels, limits
 from ..display import Tabular
 from ..large.plant import plant_of
 from ..large.semilinear import Matrices
@@ -82,6 +82,7 @@ class Problem(Tabular):
     """
 
     _source = Source()
+    _labels: labels.Orders = ()  # of the arguments that came from pandas
     # The arguments, as `Dynamics` and `Objective` have checked them.
     drift: Batched
     actuator: Any
@@ -126,6 +127,7 @@ class Problem(Tabular):
         x_max: ArrayLike | None = None,
         safe: Batched | None = None,
     ) -> None:
+        self._labels = labels.read(self._labels, locals())
         most = limits.DIMENSION if self.matrices is None else limits.SPARSE_DIMENSION
         self.dim = d = checks.integer("dim", dim, 1, most)
         box = Box(d, domain, equilibrium, angles, (x_min, x_max, safe))
@@ -246,9 +248,9 @@ class Problem(Tabular):
     def bilinear(cls, A: Any, N: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
         """dx/dt = A x + Σ u_j N_j x + B u. `N` is a matrix, or a list of one per input."""
         if not sp.issparse(A):
-            return cls._of(systems.from_dense(A, N, B, Q, options), options)
+            return cls._of(systems.from_dense(A, N, B, Q, options), options, A=A, N=N, B=B, Q=Q)
         matrices = Matrices.read(A, N, B, Q, None, limits.DENSE_LINEAR)
-        return cls._of(systems.from_sparse(matrices, None, options), options)
+        return cls._of(systems.from_sparse(matrices, None, options), options, N=N, B=B, Q=Q)
 
     @classmethod
     def semilinear(
@@ -268,12 +270,14 @@ class Problem(Tabular):
         states are smooth.
         """
         matrices = Matrices.read(A, None, B, Q, mass, limits.DENSE_SEMILINEAR)
-        return cls._of(systems.from_sparse(matrices, reaction, options), options)
+        statement = systems.from_sparse(matrices, reaction, options)
+        return cls._of(statement, options, A=A, B=B, Q=Q, mass=mass)
 
     @classmethod
-    def _of(cls, statement: systems.Statement, options: dict[str, Any]) -> Problem:
+    def _of(cls, statement: systems.Statement, options: dict[str, Any], **given: Any) -> Problem:
+        """The `statement` was made from the `given` matrices."""
         (source, arguments), problem = statement, cls.__new__(cls)
-        problem._source = source.without(options)
+        problem._source, problem._labels = source.without(options), labels.read((), given)
         Problem.__init__(problem, **arguments | options)
         return problem
 
@@ -298,7 +302,9 @@ class Problem(Tabular):
         `state_cost` is a function, or a matrix Q for (x - x_eq)'Q(x - x_eq); by default Q = I.
         """
         options |= {"gamma": gamma, "domain": domain}
-        return cls._of(systems.from_function(f, dim, inputs, state_cost, options), options)
+        return cls._of(
+            systems.from_function(f, dim, inputs, state_cost, options), options, Q=state_cost
+        )
 
     @classmethod
     def from_control(
@@ -309,7 +315,9 @@ class Problem(Tabular):
         `state_cost` is a function or a matrix Q, as for `from_dynamics`. `params` override those
         of a nonlinear system. The problem keeps a copy of both.
         """
-        return cls._of(systems.from_control(system, state_cost, params, options), options)
+        return cls._of(
+            systems.from_control(system, state_cost, params, options), options, Q=state_cost
+        )
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed, such as `problem.replace(u_max=2)`.
@@ -347,6 +355,11 @@ class Problem(Tabular):
             return None
         return self._restated(replace(self._source, inferring=False), {}, ["domain"])
 
+    def _label(self, law: Any) -> None:
+        """Let a law for this problem refuse states whose labels are in another order."""
+        if self._labels:
+            law.report.details["labels"] = self._labels
+
     def sample(self, count: int, seed: int = 0) -> Array:
         """`count` initial states, (count, d). No solve draws the same ones, whatever its seed."""
         count, seed = checks.integer("count", count, 1), checks.integer("seed", seed, 0)
@@ -368,6 +381,7 @@ class Problem(Tabular):
         )
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
+        checks.require_room(f"{count} initial states", count * (self.dim + 1))
         if self.initial_states is not None:
             return starts.given(self.initial_states, self.dim, self._region, rng, count)
         if self._region is not None:

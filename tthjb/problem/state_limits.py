@@ -38,7 +38,11 @@ def read(
         return region
     probes = region.drawn_in(callbacks.probes(centre, domain))
     given = callbacks.batched(
-        "safe", safe, probes, lambda shape: len(shape) <= 1 and all(shape), "(N,) or (N, k)"
+        "safe",
+        safe,
+        probes,
+        lambda shape: callbacks.is_vector(max((1, *shape)))(shape),
+        "(N,) or (N, k)",
     )
 
     def clearance(x: Array) -> Array:

@@ -48,7 +48,10 @@ def from_sparse(given: Matrices, reaction: Any, options: dict[str, Any]) -> Stat
 def from_function(
     f: Any, dim: int, inputs: int, state_cost: Any, options: dict[str, Any]
 ) -> Statement:
-    d, m = checks.integer("dim", dim, 1, limits.DIMENSION), checks.integer("inputs", inputs, 1)
+    d, m = (
+        checks.integer("dim", dim, 1, limits.DIMENSION),
+        checks.integer("inputs", inputs, 1, limits.INPUTS),
+    )
     q, cost = _cost(state_cost, d, options)
     cost["state_cost"] = callbacks.read_cost(cost["state_cost"], Box.of(d, options).probes)
     arguments = options | cost | {"dim": d}

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arguments.callbacks import in_batches
+from ...arguments.undefined import results
 from ...law.network import CostToGo
 from ...paper.equation import Batched
-from ...processes import results
 from ...rollout.batch import Paths, follow
 from ...rollout.flow import Flow
 from ...rollout.search.linearisation import Linearisation

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...arguments.undefined import results
 from ...law.network import Branches, CostToGo
 from ...paper.equation import Batched
-from ...processes import results
 from ...rollout.batch import Paths, follow
 from ...rollout.flow import Flow
 from ...rollout.gaps import gaps

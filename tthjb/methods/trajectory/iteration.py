@@ -18,11 +18,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arguments import checks
+from ...arguments.undefined import results
 from ...law.forms import Estimated, Value
 from ...law.law import Law
 from ...law.network import CostToGo
 from ...law.report import Report
-from ...processes import results
 from ...rollout import rescaled
 from ...rollout.batch import follow
 from ...rollout.flow import Flow

@@ -84,7 +84,7 @@ def _axes(d: int, coordinates: Any, scales: Any) -> tuple[int | Array | None, Ar
         if scales is not None:
             raise ValueError("scales belong to coordinates: give those too, or their number")
         return None, None
-    if np.ndim(coordinates) == 0:
+    if checks.is_count(coordinates, d):
         coordinates = k = checks.integer("coordinates", coordinates, 1, d)
     else:
         coordinates = checks.states("coordinates", coordinates, d)

@@ -1,0 +1,26 @@
+"""The labels of pandas arguments. Entries are read by position, so the labels must agree."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Orders = Sequence[Sequence[Any]]  # pairs of an argument's name and the labels along one axis
+_BATCHES = ("initial_states", "states", "x")  # whose rows are not states' entries or inputs
+
+
+def read(known: Orders, arguments: Mapping[str, Any]) -> Orders:
+    """The `known` orders and the arguments', unless two order the same labels differently."""
+    orders = list(known)
+    for name, value in arguments.items():
+        for part in value if name == "N" and isinstance(value, list | tuple) else [value]:
+            axes = getattr(part, "axes", []) if hasattr(part, "iloc") else []
+            for axis in axes[-1:] if name in _BATCHES else axes:
+                order = [str(label) for label in axis]
+                same = [(whose, other) for whose, other in orders if set(other) == set(order)]
+                if not same:
+                    orders.append([name, order])
+                elif same[0][1] != order:
+                    raise ValueError(
+                        f"the labels of {name} are in the order {order}, but those of {same[0][0]} "
+                        f"in the order {same[0][1]}. Entries are read by position, so reindex one"
+                    )
+    return orders

@@ -1,0 +1,109 @@
+"""Where one of the user's functions gave NaN or infinity.
+
+That cannot be an error at once, because a trial step or a guess may go where no real run does. So
+the place is noted, and whoever reports a failure names it.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import processes
+from ..paper.equation import Batched
+from ..tensor.linalg import Array
+from .checks import show
+
+# In half-widths of the box. An overflow beyond the first distance shows only that a run is blowing
+# up, and so does any failure beyond the second.
+_NEAR, _BLOWN_UP = 3, 1e6
+
+
+def describe(name: str, x: Array) -> str:
+    where = "(x, u)" if name == "f(x, u)" else "x"
+    return f"{name} returned NaN or infinity at {where} = {show(x)}"
+
+
+@dataclass
+class Watch:
+    """The failure that is nearest to the centre of the box, if there has been one."""
+
+    dim: int
+    standard_state: Callable[[Array], Array]
+    distance: float = _BLOWN_UP
+    message: str = ""
+
+    def keep(self, distance: float, message: str) -> None:
+        if distance < self.distance:
+            self.distance, self.message = distance, message
+
+    def complaint(self, failed: object) -> str:
+        """What to warn of. A failure outside the box matters only if something has `failed`."""
+        return self.message if failed or self.distance <= 1 else ""
+
+    def refuse(self) -> None:
+        if self.message:
+            raise ValueError(self.message)
+
+
+_WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
+
+
+@contextmanager
+def watching(units: Any) -> Iterator[Watch]:
+    """Note the failures within the block, for a problem or a law with these `Units`."""
+    watch = Watch(len(units.equilibrium), units.standard_state)
+    token = _WATCH.set(watch)
+    try:
+        yield watch
+    finally:
+        _WATCH.reset(token)
+
+
+def cause() -> str:
+    """What has been noted, as the end of an error's message."""
+    watch = _WATCH.get()
+    return f": {watch.message}" if watch and watch.message else ""
+
+
+def unwatched(function: Callable[..., Array], *arguments: Array) -> Array:
+    """Call a function where it is expected to fail."""
+    token = _WATCH.set(None)
+    try:
+        return function(*arguments)
+    finally:
+        _WATCH.reset(token)
+
+
+@np.errstate(all="ignore")
+def note(name: str, function: Batched, x: Array, values: Array) -> None:
+    """Some `values` of the function are not finite. Its arguments `x` begin with the states."""
+    if (watch := _WATCH.get()) is None or x.shape[1] < watch.dim:
+        return
+    x = x[np.isfinite(x).all(axis=1) & ~np.isfinite(values).reshape(len(x), -1).all(axis=1)]
+    distances = np.abs(watch.standard_state(x[:, : watch.dim])).max(axis=1)
+    if not (distances < watch.distance).any():
+        return
+    distance, nearest = distances.min(), x[distances.argmin()]
+    with suppress(ArithmeticError):
+        with np.errstate(over="raise" if distance > _NEAR else "ignore"):
+            function(nearest[None])
+        remedy = "Define it there too, for example with np.maximum(x, 0) under a root"
+        watch.keep(distance, f"{describe(name, nearest)}. {remedy}")
+
+
+def results(workers: int, *tasks: processes.Task) -> list[Any]:
+    """As `processes.results`, but what is noted in another process is noted here too."""
+    watch = _WATCH.get() or Watch(0, np.asarray)
+
+    def with_notes(task: processes.Task) -> tuple[Any, float, str]:
+        return task(), watch.distance, watch.message
+
+    found = processes.results(workers, *(partial(with_notes, task) for task in tasks))
+    for _, distance, message in found:
+        watch.keep(distance, message)
+    return [result for result, _, _ in found]
