@@ -294,3 +294,37 @@ def test_a_stored_checkpoint_with_derived_units_resumes(tmp_path):
     path = shutil.copy(STORED / "v2_after_a_run.checkpoint", tmp_path)
     before = archive.read(path, "tthjb checkpoint", 2)["state"]["history"]
     assert solve(systems.van_der_pol(), checkpoint=path, seed=0).report.history[:1] == before
+
+
+def swaying(gain):
+    def g(x):
+        return np.column_stack([0 * x[:, 0], gain(x[:, 0])])
+
+    return systems.van_der_pol(domain=1).replace(actuator=g)
+
+
+@pytest.mark.parametrize("method", SMALL)
+def test_an_actuator_is_compared_all_over_the_box(method, tmp_path):
+    problem, path = swaying(lambda x: 2 + np.cos(2 * x)), tmp_path / "law"
+    options = {"audit": False} if method == "trajectory" else {}
+    law = solve(problem, method=method, **SMALL[method], **options)
+    law.save(path)
+    tthjb.load(path).save(path)  # which keeps the samples
+    assert tthjb.load(path, problem.replace(domain=2))([1, 1]) == law([1, 1])
+    for other in (lambda x: 3 + 0 * x, lambda x: 2 + np.cos(2 * x) + 0.01 * (x > 0.9)):
+        with pytest.raises(ValueError, match="another actuator.*differ at x"):
+            tthjb.load(path, swaying(other))
+
+
+def test_a_file_without_samples_of_its_actuator_loads_with_a_warning():
+    problem = swaying(lambda x: 2 + np.cos(2 * x))
+    with pytest.warns(tthjb.SolverWarning, match="could not be checked"):
+        old = tthjb.load(STORED / "v2_general.tthjb", problem)
+    assert old([1, 1]) == pytest.approx(solve(problem)([1, 1]), rel=1e-3)
+
+
+def test_a_checkpoint_of_version_5_resumes(tmp_path):
+    path = shutil.copy(STORED / "v5_trajectory.checkpoint", tmp_path)
+    before = archive.read(path, "tthjb checkpoint", 5)["state"]["history"]
+    options = SMALL["trajectory"] | {"method": "trajectory", "seed": 0, "max_iterations": 3}
+    assert solve(systems.van_der_pol(), checkpoint=path, **options).report.history[:2] == before

@@ -24,9 +24,10 @@ Loaded = TypeVar("Loaded")
 def content(
     form: Value, g: Actuator, constraint: str, units: Units, report: Report
 ) -> dict[str, Any]:
+    actuator = {"offset": g.offset, "slope": g.slope, "general": g.function is not None}
     return {
         "value": _flatten(form),
-        "actuator": {"offset": g.offset, "slope": g.slope, "general": g.function is not None},
+        "actuator": actuator | ({} if g.samples is None else {"samples": g.samples}),
         "constraint": constraint,
         "units": asdict(units),
         "report": asdict(report),
@@ -100,6 +101,9 @@ def rebuild(content: dict[str, Any]) -> Parts:
     (d, m), projection = offset.shape, stored.get("projection")
     states = d if projection is None else len(stored["equilibrium"])
     slope = None if g["slope"] is None else checks.shaped("slope", g["slope"], (d, d, m))
+    if (samples := g.get("samples")) is not None:
+        x = checks.states("samples", samples[0], d)
+        samples = x, checks.shaped("samples", samples[1], (len(x), d, m))
     form.check(d)
     ends = [checks.shaped(name, stored[name], (m,), infinite=True) for name in ("u_min", "u_max")]
     units = Units(
@@ -115,7 +119,7 @@ def rebuild(content: dict[str, Any]) -> Parts:
     )
     return (
         form,
-        Actuator(offset, slope, _missing_actuator if g["general"] else None),
+        Actuator(offset, slope, _missing_actuator if g["general"] else None, samples),
         checks.choice("constraint", content["constraint"], ("tanh", "clip")),
         units,
         report(content["report"]),

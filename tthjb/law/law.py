@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import checks
+from ..arguments import checks, labels
 from ..arguments.callbacks import in_batches
 from ..arguments.matrices import ROUNDING
 from ..display import Tabular
@@ -76,6 +76,7 @@ class Law(Tabular):
     ) -> Law:
         """A law for this problem. It has the problem's g, unless it keeps another."""
         g = actuator or problem.actuator
+        g = problem.sampled_actuator if g is problem.actuator else g
         return cls(form, g, problem.penalty.constraint, problem.units, report)
 
     def __call__(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
@@ -128,11 +129,13 @@ class Law(Tabular):
         return self.units.mixing @ slopes / self.units.scale
 
     def _each(self, function: Callable[..., Array], x: ArrayLike, t: Any) -> Any:
+        labels.read(self.report.details.get("labels", []), {"x": x})
         z, times = self.units.standard_state(checks.states("x", x, self.dim)), self._times(t)
+        one = checks.is_one_state(x, self.dim)
         if not times.ndim:
             found = in_batches(lambda rows: function(rows, float(times)), z)
-            return found[0] if np.ndim(x) == 1 else found
-        if times.ndim > 1 or not times.size or (np.ndim(x) == 2 and len(times) != len(z)):
+            return found[0] if one else found
+        if times.ndim > 1 or not times.size or (not one and len(times) != len(z)):
             raise ValueError(f"t must be one time, or one for each state, not {times.shape}")
         z = np.broadcast_to(z, (len(times), z.shape[1]))
         parts = [in_batches(partial(function, t=s), z[times == s]) for s in np.unique(times)]
@@ -146,7 +149,7 @@ class Law(Tabular):
             return np.zeros(())
         if t is None:
             raise ValueError("this law has a horizon, so it needs the time: law(x, t)")
-        times = checks.array("t", t)
+        times = checks.vector("t", t)
         if (np.abs(times / self.horizon - 0.5) > 0.5 + ROUNDING).any():
             raise ValueError(
                 f"t must lie between 0 and the law's horizon {self.horizon:g}, not {t}"

@@ -17,11 +17,15 @@ _MAX_SLOPE_ENTRIES = 2**23
 
 @dataclass(frozen=True)
 class Actuator:
-    """g(x) = offset + x·slope, or any `function`. Only the first form can be stored."""
+    """g(x) = offset + x·slope, or any `function`. Only the first form can be stored.
+
+    A law's file holds `samples` of a function in its place: some states, and its values there.
+    """
 
     offset: Array  # g(0): (d, m)
     slope: Array | None = None  # (d, d, m): the derivative by x[k] is slope[k]
     function: Batched | None = None
+    samples: tuple[Array, Array] | None = None
 
     @classmethod
     def through_axes(cls, function: Batched, d: int) -> Actuator:
@@ -59,7 +63,7 @@ class Actuator:
         if self.function is None:
             return Actuator, (self.offset, self.slope)
         try:
-            return _unpickled, (self.offset, cloudpickle.dumps(self.function))
+            return _unpickled, (self.offset, cloudpickle.dumps(self.function), self.samples)
         except (TypeError, pickle.PicklingError) as error:
             raise pickle.PicklingError(
                 f"this law holds your function g(x), which cannot be pickled ({error}). Use "
@@ -92,5 +96,5 @@ class Actuator:
         return self.adjoint(x, gradient) / -2
 
 
-def _unpickled(offset: Array, function: bytes) -> Actuator:
-    return Actuator(offset, None, pickle.loads(function))
+def _unpickled(offset: Array, function: bytes, samples: Any = None) -> Actuator:
+    return Actuator(offset, None, pickle.loads(function), samples)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..arguments.callbacks import finite
+from ..arguments.callbacks import box_sample, finite
 from ..arguments.checks import show
 from ..paper.equation import Batched, Equation
 from ..tensor.linalg import Array
@@ -23,6 +23,7 @@ Sampler = Callable[[np.random.Generator, int], Array]
 Controlled = Callable[[Array, Array], Array]  # a function of states (N, d) and inputs (N, m)
 _NEGATIVE = 1e-10  # of the largest cost: a cost below zero by more is not rounding
 _SAME_RATE = 1e-4  # relative: so closely f + g u must give the rate as it was stated
+_SAMPLE_ENTRIES = 2**16  # of the values of g that a law keeps
 NOT_AFFINE = (
     "the dynamics are not affine in the input (at {where}). For a saturating input, remove the "
     "saturation and pass u_max. Otherwise make u a state, and its rate of change the input, as "
@@ -149,6 +150,16 @@ class Standard(Equation):
 
     def rounding(self, function: Batched) -> float:
         return float(np.linalg.norm(differences.noise(function, self.dim)))
+
+    @cached_property
+    def sampled_actuator(self) -> Actuator:
+        """The one for a law. If it is a function, it has the samples by which `load` knows it."""
+        g = self.actuator
+        if g.function is None:
+            return g
+        x = box_sample(self.dim)
+        x = self.drawn_in(x[:: 1 + len(x) * g.offset.size // _SAMPLE_ENTRIES])
+        return replace(g, samples=(x, g(x)))
 
     @cached_property
     def drift_noise(self) -> Array:
