@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm.auto import tqdm
 
 from .. import progress as lines
-from ..arguments import checks
+from ..arguments import checks, limits, undefined
 from ..methods import support
 from ..methods.lqr import lqr
 from ..paper.assembly import SolverWarning
@@ -17,7 +17,7 @@ from ..problem.problem import Problem
 from ..rollout import noisy
 from ..rollout.controller import Feedback, controller, require_long_enough
 from ..rollout.endings import SETTLING
-from ..rollout.ensemble import standard_error
+from ..rollout.ensemble import Sample, standard_error
 from ..rollout.optimum import Optima
 from ..rollout.run import Run, Times
 from ..standard.regulator import Regulator
@@ -26,7 +26,7 @@ from ..streams import stream
 from ..tensor.linalg import Array
 from ..threads import limit_threads
 from .assessment import Assessment
-from .simulate import final_time
+from .simulate import defined, final_time
 
 # A run that ends this much nearer the target than it was halfway is slow and not lost, and gets so
 # many times as long.
@@ -48,7 +48,8 @@ def assess(
 
     Args:
         problem, law: as for `simulate`.
-        states: initial states (N, d), or how many to draw afresh from the problem's.
+        states: initial states (N, d), or how many to draw from the problem's. No solve draws the
+            same ones, unless the problem has only a finite set.
         optima: from how many of them to run `open_loop`'s search, all in one batch.
         t_final: the length of a run. By default, 40 time constants of LQR's slowest mode, and
             longer for a run that is then still nearing the target. With noise or a horizon, as for
@@ -58,15 +59,16 @@ def assess(
         paths: from each state, under noise. The law and LQR meet the same noise, and there is no
             search.
     """
-    support.require_problem(problem)
+    support.require_problem(problem, states=states)
     seed = checks.integer("seed", seed, 0)
-    if np.ndim(states) == 0:
-        states = problem.draw(stream(seed, "assess"), checks.integer("states", states, 1))
+    if checks.is_count(states, problem.dim):
+        count = checks.integer("states", states, 1, limits.ASSESSED)
+        states = problem.draw(stream(seed, "assess"), count)
     x, optima = checks.states("states", states, problem.dim), checks.integer("optima", optima, 0)
     if not len(x):
         raise ValueError("states must hold at least one state")
     t_final = None if t_final is None else checks.positive("t_final", t_final)
-    plant, rests = problem.plant, problem.standard.comes_to_rest
+    plant, rests, units = problem.plant, problem.standard.comes_to_rest, problem.standard.units
     paths = checks.integer("paths", paths, 2)
     if not rests:
         t_final = final_time(problem, t_final)
@@ -90,10 +92,8 @@ def assess(
     if linear and rests and problem.standard.trim_on_bound:
         spectrum = spectrum._replace(doubt="the trim lies on a bound, so the runs must show it")
         if not problem.large:
-            settling = Regulator.settling(
-                problem.standard, problem.standard.units.standard_state(x)
-            )
-            usual = SETTLING * settling.settling_time * problem.standard.units.time
+            settling = Regulator.settling(problem.standard, units.standard_state(x))
+            usual = SETTLING * settling.settling_time * units.time
 
     try:
         support.require("open_loop", problem)
@@ -110,10 +110,10 @@ def assess(
     searched = min(optima, len(x))
     found = Optima(np.zeros(0), np.zeros(0, bool))
     line = lines.line("assess", None, progress, len(x) + searched)
-    with limit_threads(plant.threads), line as bar:
+    with limit_threads(plant.threads), line as bar, undefined.watching(units) as watch:
         hopeless = np.zeros(len(x), bool) if linear is None or not rests else plant.lost_by_lqr(x)
         for i, x0 in enumerate(x):
-            own = run(law, x0)
+            own = defined(units, partial(run, law, x0))
             costs[i] = own.cost
             outcomes.append(own.outcome)
             if linear is not None:
@@ -127,6 +127,9 @@ def assess(
                 lambda p: p.plant.optimal_costs(x[:searched], guess, bar.update, seed),
             )
     searched_costs[:searched] = found.costs
+    if complaint := watch.complaint(np.isinf([lqr_costs, searched_costs]).any()):
+        message = f"in LQR's runs or in the search, {complaint}"
+        warnings.warn(message, SolverWarning, stacklevel=2)
     return Assessment(
         states=x,
         costs=costs,
@@ -153,16 +156,23 @@ def _under_noise(
     progress: bool,
 ) -> Assessment:
     standard, unknown = problem.standard, np.full(len(x), np.nan)
-    laws = tqdm([law] if linear is None else [law, linear], "assess", disable=not progress)
-    unit = standard.units.value
-    own, *other = (
-        noisy.sampled(standard, controller(standard, each), x, times, paths, seed)[0]
-        for each in laws
-    )
+    unit, other = standard.units.value, []
+    with lines.line("assess", None, progress, 1 if linear is None else 2) as bar:
+
+        def sample(feedback: Feedback) -> Sample:
+            found = noisy.sampled(standard, controller(standard, feedback), x, times, paths, seed)
+            bar.update()
+            return found[0]
+
+        own = sample(law)
+        try:
+            other = [] if linear is None else [sample(linear)]
+        except ValueError as error:
+            warnings.warn(f"LQR is left out, because {error}", SolverWarning, stacklevel=3)
     return Assessment(
         states=x,
         costs=unit * own.means,
-        outcomes=tuple("completed" if np.isinf(t) else "blew_up" for t in own.escapes),
+        outcomes=own.outcomes,
         lqr_costs=unit * other[0].means if other else unknown,
         optimal_costs=unknown,
         eigenvalues=np.zeros(0),

@@ -2,9 +2,10 @@
 
 import warnings
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import checks
+from ..arguments import checks, undefined
 from ..methods import support
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
@@ -29,9 +30,14 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
         guess: a law or any other feedback, to start from as well. The result is never worse.
         seed: for the random guesses.
     """
-    support.require_problem(problem)
+    support.require_problem(problem, x0=x0)
     start, seed = checks.state("x0", x0, problem.dim), checks.integer("seed", seed, 0)
-    best = support.attempt("open_loop", problem, lambda p: p.plant.optimum(start, guess, seed))
+    with undefined.watching(problem.standard.units) as watch:
+        best = support.attempt("open_loop", problem, lambda p: p.plant.optimum(start, guess, seed))
+    if not np.isfinite(best.cost):
+        watch.refuse()
+    if complaint := watch.complaint(not best.searched):
+        warnings.warn(f"in the search, {complaint}", SolverWarning, stacklevel=2)
     if not best.replayed:
         warnings.warn(
             "the best control left its course when it was run again in shorter steps, as one at "

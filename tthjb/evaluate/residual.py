@@ -3,11 +3,10 @@
 import warnings
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import checks
-from ..arguments.callbacks import finite, in_batches
+from ..arguments import checks, undefined
+from ..arguments.callbacks import in_batches
 from ..law.law import Law
 from ..methods import support
 from ..paper.assembly import SolverWarning
@@ -24,7 +23,7 @@ def residual(problem: Problem, law: Law, x: ArrayLike) -> Any:
     (N,) for a batch. It depends on `law.value` and `law.gradient` alone, and not on the control.
     The terms that noise or a horizon would add are left out, with a warning.
     """
-    standard = support.require_problem(problem).standard
+    standard = support.require_problem(problem, x=x).standard
     if not isinstance(law, Law) or law.horizon:
         found = "a law with a horizon" if isinstance(law, Law) else type(law)
         raise ValueError(f"law must be a tthjb.Law whose V does not depend on time, not {found}")
@@ -40,9 +39,9 @@ def residual(problem: Problem, law: Law, x: ArrayLike) -> Any:
     def at(states: Array) -> Array:
         value, gradient = law.value(states), law.gradient(states) * units.scale
         z = units.standard_state(states)
-        for name in ("drift", "actuator", "state_cost"):
-            finite(name, getattr(standard, name)(z), states)
         return standard.terms(z, value / units.value, gradient / units.value).sum(axis=0)
 
-    found = units.cost * in_batches(at, checks.states("x", x, problem.dim))
-    return found[0] if np.ndim(x) == 1 else found
+    with undefined.watching(units) as watch:
+        found = units.cost * in_batches(at, checks.states("x", x, problem.dim))
+    watch.refuse()
+    return found[0] if checks.is_one_state(x, problem.dim) else found

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import checks, limits
+from ..arguments import checks, limits, undefined
 from ..arguments.matrices import ROUNDING
 from ..law.schedule import Schedule
 from ..methods import support
@@ -15,6 +16,7 @@ from ..problem.problem import Problem
 from ..rollout import noisy
 from ..rollout.controller import Feedback, controller, require_long_enough
 from ..rollout.run import Run, Times
+from ..standard.units import Units
 from ..tensor.linalg import Array
 from . import tracking
 from .family import ProblemAt
@@ -45,7 +47,8 @@ def simulate(
     Args:
         problem: the plant and its cost. It need not be the one that the law was designed for.
         law: a law, any function from (N, d) to (N, m), or None to hold the input at its trim. A
-            function that needs a second argument gets the time.
+            function that needs a second argument gets the time, as law(x, t). No step is then
+            longer than the spacing of `times`, or than a thousandth of the run.
         x0: the initial state.
         t_final: when to stop. By default the horizon, or else 30; with noise and a discount ρ,
             10 / ρ.
@@ -58,23 +61,39 @@ def simulate(
             time. `problem` may then be the schedule's `problem_at`. If it is one problem, that
             plant is run, with its cost moved to each equilibrium. The outcome is that at the last
             setpoint, unless a limit was broken before.
+
+    Raises:
+        ValueError: if the run reaches a state at which one of your functions is NaN or infinite.
     """
     rtol = None if rtol is None else checks.positive("rtol", rtol, below=1)
     if isinstance(law, Schedule) != (setpoint is not None):
         raise ValueError("a schedule needs a setpoint, and a setpoint needs a schedule as the law")
     if isinstance(law, Schedule):
         end = checks.positive("t_final", _USUAL if t_final is None else t_final)
-        when = Times(end, _wanted(times, end), _sample_instants(sample_time, end))
-        return tracking.run(problem, law, setpoint, x0, when, rtol)
-    problem = support.require_problem(problem)
+        when = _times(end, times, sample_time, law.dim + law.inputs)
+        work = partial(tracking.run, problem, law, setpoint, x0, when, rtol)
+        return defined(law.laws[0].units, work)
+    problem = support.require_problem(problem, x0=x0)
     x0, t_final = checks.state("x0", x0, problem.dim), final_time(problem, t_final)
     require_long_enough(law, t_final)
     paths, seed = checks.integer("paths", paths, 1, limits.PATHS), checks.integer("seed", seed, 0)
-    when = Times(t_final, _wanted(times, t_final), _sample_instants(sample_time, t_final))
-    if problem.noise is not None:
-        control = controller(problem.standard, law)
-        return noisy.run(problem.standard, control, x0, when, paths, seed, rtol)
-    return problem.plant.run(law, x0, when, rtol)
+    when, standard = (
+        _times(t_final, times, sample_time, problem.dim + problem.inputs),
+        problem.standard,
+    )
+    if problem.noise is None:
+        return defined(standard.units, partial(problem.plant.run, law, x0, when, rtol))
+    control = controller(standard, law, when.samples is not None)
+    return noisy.run(standard, control, x0, when, paths, seed, rtol)
+
+
+def defined(units: Units, work: Callable[[], Run]) -> Run:
+    """The run, unless it ended because one of the user's functions is not finite on its way."""
+    with undefined.watching(units) as watch:
+        run = work()
+    if run.outcome == "blew_up" or not np.isfinite(run.accrued + run.violation):
+        watch.refuse()
+    return run
 
 
 def final_time(problem: Problem, given: float | None) -> float:
@@ -88,23 +107,26 @@ def final_time(problem: Problem, given: float | None) -> float:
     return problem.horizon if problem.horizon and at_horizon else t_final
 
 
-def _wanted(times: ArrayLike | None, t_final: float) -> Array | None:
+def _times(t_final: float, times: ArrayLike | None, sample_time: float | None, width: int) -> Times:
+    """`width` is the number of states and inputs, which are recorded at each of the `times`."""
+    samples = _sample_instants(sample_time, t_final)
     if times is None:
-        return None
-    wanted = np.atleast_1d(checks.array("times", times))
-    steps = np.diff(np.r_[0, wanted.ravel(), t_final])
+        return Times(t_final, None, samples)
+    checks.require_room("times", np.size(times) * (width + 2))
+    wanted = np.atleast_1d(checks.vector("times", times))
+    steps = np.diff(wanted.ravel(), prepend=0, append=t_final)
     if wanted.ndim > 1 or not wanted.size or (steps < -ROUNDING * t_final).any():
         raise ValueError("times must rise from 0 or later to t_final or earlier")
-    return np.maximum.accumulate(np.clip(wanted, 0, t_final))
+    return Times(t_final, np.maximum.accumulate(np.clip(wanted, 0, t_final)), samples)
 
 
 def _sample_instants(sample_time: float | None, t_final: float) -> Array | None:
     if sample_time is None:
         return None
-    count = t_final / checks.positive("sample_time", sample_time)
+    count = t_final / (period := checks.positive("sample_time", sample_time))
     if count > limits.SAMPLES:
         raise ValueError(
             f"t_final / sample_time = {count:.3g} samples is past the limit of {limits.SAMPLES}. "
             "Shorten t_final"
         )
-    return float(sample_time) * np.arange(np.ceil(count * (1 - 1e-9)))
+    return period * np.arange(np.ceil(count * (1 - 1e-9)))

@@ -17,7 +17,7 @@ from ..rollout.run import Run, Times
 from ..tensor.linalg import Array
 from .family import ProblemAt, alike
 
-_LOOKS = 4000  # times at which a setpoint that is a function is read, to find where it changes
+_LOOKS = 4000  # times at which a setpoint that is a function is read, beside the recorded ones
 _LEVELS = 128  # on a ramp, the plant and its cost follow s in steps of this part of the schedule
 _HALVINGS = 45  # of the time between two looks, to find a change
 
@@ -30,7 +30,7 @@ def run(
     times: Times,
     rtol: float | None,
 ) -> Run:
-    at, breaks, levels = _read(setpoint, laws, times.final)
+    at, breaks, levels = _read(setpoint, laws, times)
     if times.samples is not None:  # a sampled controller learns of a change at its next sample
         instants = np.append(times.samples, times.final)
         breaks = instants[instants.searchsorted(breaks - 1e-12 * times.final)]
@@ -40,16 +40,18 @@ def run(
         if end <= start:
             continue
         problem, last = problem_at(s), end >= times.final
-        wanted, samples = (_between(part, start, end, last) for part in times[1:])
+        wanted, samples = (
+            _between(part, start, end, last) for part in (times.wanted, times.samples)
+        )
         recorded = None if wanted is None else np.append(wanted, end - start)
         law = _law(laws, at, start, end)
-        part = problem.plant.run(law, x, Times(end - start, recorded, samples), rtol)
+        part = problem.plant.run(law, x, Times(end - start, recorded, samples, times.final), rtol)
         accrued += np.exp(-problem.discount * start) * part.accrued
         whole = len(part.t) > 0 and part.t[-1] >= end - start
         # The end of a part is the start of the next, and no time that the user asked for.
         kept = slice(None if not whole or (last and wanted is None) else -1)
         arrays = {name: getattr(part, name)[kept] for name in ("x", "u", "running_cost")}
-        parts.append(replace(part, t=start + part.t[kept], **arrays))
+        parts.append(replace(part, t=start + part.t[kept], t_end=start + part.t_end, **arrays))
         if not whole:
             break
         x = part.x[-1]
@@ -57,7 +59,7 @@ def run(
         name: np.concatenate([getattr(part, name) for part in parts])
         for name in ("t", "x", "u", "running_cost")
     }
-    violation = max(part.violation for part in parts)
+    violation = float(np.max([part.violation for part in parts]))
     return replace(
         parts[-1],
         accrued=float(accrued),
@@ -105,13 +107,16 @@ def _moving(problem: Problem, laws: Schedule) -> ProblemAt:
 
 
 def _read(
-    setpoint: Any, laws: Schedule, final: float
+    setpoint: Any, laws: Schedule, times: Times
 ) -> tuple[Callable[[float], float], Array, list[float]]:
-    """s(t); the times from 0 to `final` that part the run; and the plant's s in each part."""
+    """s(t); the times from 0 to the end that part the run; and the plant's s in each part."""
+    final = times.final
     if callable(setpoint):
-        return _of_function(lambda t: laws.within(setpoint(float(t))), laws, final)
+        recorded = np.zeros(0) if times.wanted is None else times.wanted / final
+        looks = final * np.unique(np.append(np.linspace(0, 1, _LOOKS + 1), recorded).round(9))
+        return _of_function(lambda t: laws.within(setpoint(float(t))), laws, looks)
     steps = checks.array("setpoint", setpoint)
-    steps = np.array([[0, steps]]) if not steps.ndim else steps
+    steps = np.array([[0, steps.item()]]) if steps.size == 1 else steps
     if (
         steps.shape[1:] != (2,)
         or not len(steps)
@@ -128,9 +133,8 @@ def _read(
 
 
 def _of_function(
-    at: Callable[[float], float], laws: Schedule, final: float
+    at: Callable[[float], float], laws: Schedule, t: Array
 ) -> tuple[Callable[[float], float], Array, list[float]]:
-    t = np.linspace(0, final, _LOOKS + 1)
     s, (low, high) = np.array([at(time) for time in t]), laws.values[[0, -1]]
     still = np.diff(s) == 0
     rounded = low + (high - low) * np.round((s - low) / (high - low) * _LEVELS) / _LEVELS
@@ -143,4 +147,4 @@ def _of_function(
             is_past = abs(now - levels[i]) > abs(now - levels[i + 1])
             before, after = (before, middle) if is_past else (middle, after)
         breaks.append(after)
-    return at, np.append(breaks, final), levels[np.append(0, changes + 1)].tolist()
+    return at, np.append(breaks, t[-1]), levels[np.append(0, changes + 1)].tolist()

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import KroghInterpolator
 
-from ..arguments import limits
+from ..arguments import checks
 from ..paper.equation import Batched
 from ..rollout.approach import Approach
 from ..rollout.endings import BEYOND_RETURN, FAR, MAX_STEPS, PROVEN, escaped, left_box
@@ -23,10 +23,10 @@ def integrate_sparse(
     problem: Standard, plant: SparsePlant, law: Batched, x0: Array, times: Times, tol: float
 ) -> Run:
     """`law`, `x0` and `times` are in the user's units. Between steps, states are interpolated."""
-    units, (t_final, wanted, samples) = problem.units, times
+    units, (t_final, wanted, samples, _) = problem.units, times
     centre = units.equilibrium
-    if wanted is not None and 8e-9 * len(wanted) * problem.dim > limits.MEMORY_GB / 2:
-        raise ValueError(f"{len(wanted)} times of {problem.dim} states would not fit in memory")
+    if wanted is not None:  # the states are held twice
+        checks.require_room(f"{len(wanted)} times", 2 * len(wanted) * problem.dim)
 
     def priced(u: Array) -> tuple[Array, Array]:
         return u - units.trim, units.cost * problem.price(units.standard_input(u))
@@ -67,10 +67,11 @@ def integrate_sparse(
         x,
         units.trim + np.reshape([p.v for p in kept], (-1, problem.inputs)),
         np.ravel([p.running for p in kept]),
-        float(point.accrued[0]),
+        record.approach.trusted_cost if verdict == "blew_up" else float(point.accrued[0]),
         verdict,
         left_box(distance),
         distance=float(distance[-1]),
+        t_end=point.t,
     )
 
 

@@ -13,6 +13,7 @@ _TENTHS = 10
 _SLOWING = 0.9  # a state that moves this share of the tenth before, or more, is not coming to rest
 _AT_REST = 1e-2  # the movement in the last tenth, over the distance that is left
 _FAINT = 1e-7  # of a state's peak: a drift that rounding can start
+_FALL = 1e-2  # of the cost: more than an integrator's error
 
 
 class Approach:
@@ -20,12 +21,17 @@ class Approach:
 
     Args:
         wrap: brings the angles of a state within half a turn.
+
+    Attributes:
+        trusted_cost: the cost before it first fell. A true one cannot, but the last steps of a run
+            that blows up can give any number.
     """
 
     def __init__(self, y0: Array, t_final: float, wrap: Callable[[Array], Array]) -> None:
         self.wrap, self.peak = wrap, np.abs(y0[:-1])
         self.marks = [share * t_final for share in _MARKS]
         self.ranges: list[Array] = []  # the lowest and the highest y after each mark
+        self.trusted_cost, self.fallen = 0.0, False
 
     def add(self, t: float, y: Array, between: Callable[[float], Array]) -> None:
         """One more step. `between` gives y at any time within it."""
@@ -33,6 +39,9 @@ class Approach:
             self._widen(at := between(self.marks[len(self.ranges)]))
             self.ranges.append(np.array([at, at]))
         self._widen(y)
+        self.fallen |= y[-1] < (1 - _FALL) * self.trusted_cost
+        if not self.fallen:
+            self.trusted_cost = max(self.trusted_cost, float(y[-1]))
         np.maximum(self.peak, np.abs(self.wrap(y[:-1])), out=self.peak)
 
     def _widen(self, y: Array) -> None:

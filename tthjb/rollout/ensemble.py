@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import clock
 from ..arguments import limits
 from ..standard.problem import Standard
 from ..streams import stream
@@ -52,6 +53,7 @@ class Sample:
         escapes: for each start, when its first path blew up; infinite if none did.
         bias: how far the mean costs are from those of the level before; NaN if that blew up.
         settled: whether that is little enough.
+        resolved: whether the escapes stay when the steps are halved.
     """
 
     costs: Array
@@ -61,6 +63,12 @@ class Sample:
     steps: int
     bias: float = np.nan
     settled: bool = False
+    resolved: bool = True
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        failure = "blew_up" if self.resolved else "unsettled"
+        return tuple("completed" if np.isinf(t) else failure for t in self.escapes)
 
     @property
     def means(self) -> Array:
@@ -101,13 +109,17 @@ class Ensemble:
     _steps: dict[float, Exponentials] = field(default_factory=dict)
 
     @np.errstate(all="ignore")
-    def settle(self, rtol: float, most_steps: int = limits.NOISY_STEPS) -> Sample:
-        """The first level whose bias is below its error bar, or the share `rtol` of the cost."""
-        levels, undetected = [self.run(0)], 0
+    def settle(self, rtol: float, most_steps: int = limits.NOISY_STEPS, first: int = 0) -> Sample:
+        """The coarsest level whose bias is below its error bar, or the share `rtol` of the cost.
+
+        The levels are tried from the `first` on.
+        """
+        levels, undetected = [self.run(first)], 0
         for level in range(1, max(int(np.log2(most_steps / levels[0].steps)), 1) + 1):
-            levels = [*levels[-2:], self.run(level)]
+            levels = [*levels[-2:], self.run(first + level)]
             coarse, fine = levels[-2:]
             if not self._escapes_agree(levels):
+                levels[-1] = replace(fine, resolved=False)
                 continue
             alive = np.isinf(fine.escapes)
             change = (fine.costs - coarse.costs)[alive]
@@ -141,6 +153,7 @@ class Ensemble:
         u, gradient = self.steer(z, 0.0)
         running = problem.running_cost(z, u)
         for count, (t, h, dw) in enumerate(self._grid(level)):
+            clock.check()
             node, within = divmod(count, 2**level)
             if self.sampled is not None and self.sampled[node] and not within:
                 u = self.steer(z, t)[0]

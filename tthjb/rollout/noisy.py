@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import checks, limits
+from ..arguments import checks, limits, undefined
 from ..paper.assembly import SolverWarning
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from ..threads import limit_threads
 from .controller import Control
 from .ensemble import INTERVALS, Ensemble, Sample, standard_error
+from .integrator import require_finite_at
 from .run import Run, Times
 
 _RTOL, _RTOL_OF_ONE = 1e-5, 1e-3  # a bias that is always allowed; and that of a single path
 _RECORDS, _RECORDED_ENTRIES = 256, 2**24  # times that are kept by default, and their numbers in all
 _WORK_ARRAYS = 24  # of the size of all paths' states, that a step needs
+_INCREMENTS = 8  # arrays of Brownian increments that a usual level holds
 _FADED = 1e-3  # of the cost: what a discounted run may leave for after its end
 
 
@@ -26,7 +28,7 @@ class NoisyRun(Run):
     """`x`, `u`, `running_cost`, `accrued` and `cost` are means over the paths.
 
     Attributes:
-        costs: of each path, up to t[-1].
+        costs: of each path, up to `t_end`.
         paths_left_box: how many were ever outside the problem's domain.
         time_step: the longest one.
         bias: by how much the cost changed when the steps were halved to that; NaN if it never
@@ -76,7 +78,7 @@ def run(
     t, z, v, running, _ = sample.recording
     x = z[0] * units.scale + (x0 - units.scale * units.standard_state(x0))  # with x0's whole turns
     u, costs = units.user_input(v[0]), units.value * sample.costs[0]
-    outcome = "blew_up" if np.isfinite(sample.escapes[0]) else "completed"
+    (outcome,) = sample.outcomes
     if outcome == "completed" and problem.horizon is not None and not problem.ends_at(times.final):
         outcome = "unsettled"
     return NoisyRun(
@@ -87,6 +89,7 @@ def run(
         float(costs.mean()),
         outcome,
         bool(sample.left_box.any()),
+        t_end=min(sample.escapes[0] * units.time, times.final),
         all_states=x,
         all_controls=u,
         costs=costs,
@@ -107,10 +110,11 @@ def sampled(
     records: int = 1,
 ) -> tuple[Sample, float]:
     """So many `paths` from each start, in standard units; and the longest step, in the user's."""
-    units, (final, wanted, samples) = problem.units, times
+    units, (final, wanted, samples, _) = problem.units, times
     width = len(starts) * paths * (problem.dim + problem.inputs + 2)
     records = int(np.clip(_RECORDED_ENTRIES // width, min(records, INTERVALS), records))
-    _require_room(len(starts) * paths, width, records if wanted is None else len(wanted))
+    sources = problem.noise.shape[1] if isinstance(problem.noise, np.ndarray) else 0
+    _require_room(len(starts) * paths, width, records if wanted is None else len(wanted), sources)
 
     def steer(z: Array, t: float) -> tuple[Array, None]:
         return units.standard_input(control(units.user_state(z), min(t * units.time, final))), None
@@ -132,32 +136,39 @@ def sampled(
         records,
         None if samples is None else np.isin(nodes, shares(samples)),
     )
-    with limit_threads(1), np.errstate(all="ignore"):
-        u = steer(z, 0.0)[0]
-        bad = ~np.isfinite(problem.rate(z, u).sum(axis=1) + problem.running_cost(z, u))
-        if bad.any():
-            raise ValueError(
-                f"the closed loop is NaN or infinite at x0 = {checks.show(starts[bad][0])}"
-            )
-        sample = ensemble.settle(rtol or (_RTOL if paths > 1 else _RTOL_OF_ONE))
+    with limit_threads(1), np.errstate(all="ignore"), undefined.watching(units) as watch:
+        require_finite_at(problem, z, steer(z, 0.0)[0])
+        longest = control.longest_step if control.timed and samples is None else 1
+        # The result is from the level after the first, at least.
+        first = max(int(np.ceil(np.log2(np.diff(nodes).max() / longest))) - 1, 0)
+        sample = ensemble.settle(rtol or (_RTOL if paths > 1 else _RTOL_OF_ONE), first=first)
+    if np.isfinite(sample.escapes).any():
+        watch.refuse()
     for doubt in _doubts(problem, sample, final):
         warnings.warn(doubt, SolverWarning, stacklevel=4)
     return sample, float(final * np.diff(nodes).max() * (len(nodes) - 1) / sample.steps)
 
 
-def _require_room(paths: int, width: int, times: int) -> None:
+def _require_room(paths: int, width: int, times: int, sources: int) -> None:
     checks.integer("the number of paths", paths, 1, limits.PATHS)
     # Three levels are compared, and each holds its recording.
-    if (needed := 8e-9 * width * (3 * times + _WORK_ARRAYS)) > limits.MEMORY_GB:
+    if (
+        needed := 8e-9 * (width * (3 * times + _WORK_ARRAYS) + _INCREMENTS * paths * sources)
+    ) > limits.MEMORY_GB:
         raise ValueError(
             f"{paths} paths at {times} stored times would need {needed:.3g} GB, past the limit of "
-            f"{limits.MEMORY_GB:g}. Use fewer paths or times"
+            f"{limits.MEMORY_GB:g}. Use fewer paths, times or sources of noise"
         )
 
 
 def _doubts(problem: Standard, sample: Sample, final: float) -> list[str]:
     doubts = []
-    if not sample.settled:
+    if "unsettled" in sample.outcomes:
+        doubts.append(
+            f"paths blow up even in {sample.steps} time steps, but when they do depends on the "
+            "step. So it is not established that the plant blows up. Shorten the run"
+        )
+    elif not sample.settled:
         doubts.append(
             f"after halving the time step to {sample.steps} steps, it is not established that its "
             "bias is below the error bar. Shorten the run, or raise rtol"

@@ -52,7 +52,8 @@ class Plant:
         return noise
 
     def run(self, law: Feedback, x0: Array, times: Times, rtol: float | None = None) -> Run:
-        return integrate(self.problem, controller(self.problem, law), x0, times, rtol or self.rtol)
+        control = controller(self.problem, law, times.samples is not None)
+        return integrate(self.problem, control, x0, times, rtol or self.rtol)
 
     def spectrum(self, law: Feedback) -> Spectrum:
         units, control = self.problem.units, controller(self.problem, law)

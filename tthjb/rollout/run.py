@@ -21,11 +21,15 @@ _MEANINGS = {
 
 
 class Times(NamedTuple):
-    """When a run ends, where it is recorded, and when the control is sampled, if not always."""
+    """When a run ends, where it is recorded, and when the control is sampled, if not always.
+
+    If the run is a part of a longer one, `whole` is the length of that.
+    """
 
     final: float
     wanted: Array | None = None
     samples: Array | None = None
+    whole: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,7 +39,7 @@ class Run(Tabular):
     Attributes:
         t, x, u: times (T,), states (T, d) and controls (T, m).
         running_cost: l(x) plus the price of u at those times, undiscounted.
-        accrued: the cost up to t[-1], with any terminal cost.
+        accrued: the cost up to `t_end`, with any terminal cost.
         outcome: "converged" to the equilibrium; "stalled" at rest somewhere else; "blew_up";
             or "unsettled", still moving at the end. A run that breaks a limit on the state is
             "violated", however it ends. `open_loop` may also give "unreachable", if it
@@ -48,6 +52,7 @@ class Run(Tabular):
             feedback. Its cost is no more than an upper bound.
         distance: of the last state from the equilibrium, in half-widths of the box.
         violation: the most by which it broke a limit, in the units of that state or of `safe`.
+        t_end: when the run ended, which may be after the last of the `times` that were asked for.
     """
 
     t: Array
@@ -62,6 +67,11 @@ class Run(Tabular):
     searched: bool = True
     distance: float = float("nan")
     violation: float = 0.0
+    t_end: float = float("nan")
+
+    def __post_init__(self) -> None:
+        if np.isnan(self.t_end):
+            object.__setattr__(self, "t_end", float(self.t[-1]))
 
     @property
     def stabilised(self) -> bool:
@@ -96,10 +106,10 @@ class Run(Tabular):
         return {
             "outcome": f"{self.outcome}: {_MEANINGS.get(self.outcome, '')}",
             "cost": self.cost,
-            f"accrued by t = {self.t[-1]:.4g}": self.accrued,
+            f"accrued by t = {self.t_end:.4g}": self.accrued,
             **({} if self.outcome == "completed" else {"last distance from the target": distance}),
             **({"broke a limit by": self.violation} if self.violation else {}),
-            "max |u|": float(np.abs(self.u).max()),
+            "max |u|": float(np.abs(self.u).max(initial=0)),
             "left the box": self.left_box,
             **({"from a reduced model of order": self.reduced_order} if self.reduced_order else {}),
             **({} if self.replayed else {"confirmed in shorter steps": False}),
