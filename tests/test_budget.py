@@ -1,6 +1,7 @@
 """The time limit, Ctrl-C and the progress line."""
 
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,10 @@ from systems import solve
 
 import tthjb
 from tthjb import SolverWarning, clock, progress
+from tthjb.compendium.experiments.plants import sparse_plant
+from tthjb.large import reducer
+from tthjb.methods import stability
+from tthjb.methods.galerkin import self_check
 from tthjb.methods.trajectory import audit, imitation, smooth, switching
 from tthjb.methods.trajectory.exploration import Explorer
 
@@ -77,3 +82,26 @@ def test_f_is_called_once_for_each_evaluation():
     flow.rest(x, x)
     problem.drift(x)
     assert calls == [5, 5]
+
+
+@pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
+@pytest.mark.parametrize(
+    ("owner", "name", "problem", "options"),
+    [
+        (self_check, "judge", systems.van_der_pol(horizon=1), {}),
+        (reducer, "compare", sparse_plant(16), {"method": "trajectory"}),
+        (stability, "by_simulation", tthjb.Problem.linear([[-1]], [1], u_min=0), {}),
+    ],
+)
+def test_the_time_limit_ends_a_check(owner, name, problem, options, monkeypatch):
+    check = getattr(owner, name)
+
+    def late(*arguments):
+        monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: 1e15))
+        check(*arguments)
+        pytest.fail("the check ran to its end")
+
+    monkeypatch.setattr(owner, name, late)
+    report = solve(problem, time_limit=1e6, **options).report
+    assert "time_limit" in repr(report)
+    assert report.stabilising is None

@@ -390,3 +390,25 @@ def test_a_plant_whose_runs_overshoot_the_box(linear, accuracy):
     p, _ = riccati(a, b, q, 0.1 * np.eye(1), 0 * q, 0 * b, 0, 3)
     x = problem.sample(20)
     assert relative(law.value(x, 0), np.vecdot(x @ p, x)) < accuracy
+
+
+@pytest.mark.parametrize("weight", [1e3, 1e6])
+def test_a_heavy_terminal_cost(weight):
+    """The cart must all but stop at the origin. Its Gramian gives V in closed form."""
+    options = {"gamma": 1, "horizon": 1, "terminal_cost": weight * np.eye(2)}
+    law = solve(Problem.linear([[0, 1], [0, 0]], [0, 1], np.zeros((2, 2)), **options))
+    flow, gramian = np.array([[1, 1], [0, 1]]), np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
+    exact = flow.T @ np.linalg.solve(gramian + np.eye(2) / weight, flow)
+    assert law.report.converged
+    assert law.value(np.eye(2), 0) == pytest.approx(np.diag(exact), rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"noise": 0.3}, {"discount": 0.1}, {"noise": 0.3, "discount": 0.1}]
+)
+def test_an_unstable_mode_that_costs_nothing_is_warned_of(options, recwarn):
+    a = np.diag([0.5, -1])
+    assert solve(Problem.linear(a, [1, 1], np.diag([0.01, 1]), gamma=1, **options)).report.converged
+    assert not recwarn
+    with pytest.warns(SolverWarning, match=r"real part \+0.5. So V is the least cost of stabil"):
+        solve(Problem.linear(a, [1, 1], np.diag([0, 1]), gamma=1, **options))

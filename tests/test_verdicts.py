@@ -250,3 +250,10 @@ def test_a_report_sets_like_beside_like():
     assert not any(word in repr(law) for word in ("origin", "steers", "residual", "kept"))
     with pytest.warns(SolverWarning, match="not brought to the equilibrium"):
         solve(problem.replace(u_max=4), n=3, audit=False, **FIT)
+
+
+def test_the_report_of_the_papers_law_names_its_eigenvalue():
+    with pytest.warns(SolverWarning, match=r"eigenvalue with real part \+0.5\d+. Use"):
+        law = solve(tthjb.models.allen_cahn(10))
+    assert "NO: the closed loop has an eigenvalue with real part +0.5" in repr(law)
+    assert "rests" not in repr(law)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import clock
 from ..law.law import Law
 from ..rollout.endings import escaped
 from ..standard.problem import Misread, Standard
@@ -83,6 +84,7 @@ def compare(
     until = _TIME_CONSTANTS / max(rho / 2 - np.linalg.eigvals(closed).real.max(), 1e-3 * plant.rate)
     for count, here in enumerate(large.steps(here, control, until), 1):  # noqa: B020
         there = small.step(there, steer, large.shift)[0]
+        clock.check()
         tick()
         if here.t > 1.7 * since:  # snapshots at times that grow geometrically
             _confirm(problem, plant, here)

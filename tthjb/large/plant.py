@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from .. import clock
 from ..arguments import limits
 from ..law.law import Law
 from ..paper.assembly import SolverWarning
@@ -92,7 +94,8 @@ class Reducible(Plant):
         reducer = Reducer(self.problem, self.stated, self.sparse, seed)
         style = "{desc} [{elapsed}{postfix}, {n} time steps]"
         with line("reduction", style, progress) as reducer.bar:
-            reducer.required(rough_law, reducer.held_out)
+            with suppress(clock.OutOfTime):  # the solve then returns its first law, unchecked
+                reducer.required(rough_law, reducer.held_out)
             law, check = reducer.verified(lambda m: design(m.problem, m.lift), reducer.held_out)
             return self._lifted(reducer, law, check)
 
@@ -166,7 +169,8 @@ class Large(Reducible):
         return noise
 
     def run(self, law: Feedback, x0: Array, times: Times, rtol: float | None = None) -> Run:
-        control = require_stationary(controller(self.problem, law), "a large sparse plant")
+        control = controller(self.problem, law, times.samples is not None)
+        require_stationary(control, "a large sparse plant")
         with np.errstate(all="ignore"):
             run = integrate_sparse(self.problem, self.sparse, control, x0, times, rtol or self.rtol)
         return self._with_fast_modes(run, law) if run.stabilised else run

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from tqdm.auto import tqdm
 
+from .. import clock
 from ..law.law import Law
 from ..law.report import Report
 from ..rollout import rescaled
@@ -90,10 +91,11 @@ class Reducer:
             for _ in range(1 + _HALVINGS * stand_in):
                 try:
                     check = compare(self.problem, self.plant, self.model, law, y, self.bar.update)
-                except KeyboardInterrupt:
+                except (KeyboardInterrupt, clock.OutOfTime) as cause:
                     if stand_in:
                         raise
-                    law.report.outcome = "interrupted"
+                    late = isinstance(cause, clock.OutOfTime)
+                    law.report.outcome = "time_limit" if late else "interrupted"
                     return law, None
                 if not check.foreseen:
                     break

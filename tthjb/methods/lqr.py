@@ -40,7 +40,9 @@ def lqr(problem: Problem) -> Law:
 
     solved = problem.plant.regulated(design)
     solved.law.report.remark(ignored)
-    for message in filter(None, [ignored, stability.judge(solved, spectra[-1])]):
+    solved.law.report.remark(stability.unobserved(solved.model, solved.law))
+    problem._label(solved.law)
+    for message in filter(None, [solved.law.report.message, stability.judge(solved, spectra[-1])]):
         warnings.warn(message, SolverWarning, stacklevel=2)
     solved.law.report.time = time.perf_counter() - started
     return solved.law

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import checks
+from .. import clock
+from ..arguments import checks, undefined
 from ..law.archive import PathLike
 from ..law.law import Law
 from ..paper.assembly import SolverWarning
@@ -64,7 +65,8 @@ def solve(
         max_iterations: a cap on the steps, rejected ones included.
         progress: whether to show a progress bar.
         checkpoint: a file to save the work in every few seconds, and to resume from.
-        time_limit: seconds after which the best law so far is returned, without its last checks.
+        time_limit: seconds after which the best law so far is returned. Checks that are not
+            finished by then are left out, and the report says so.
 
     Galerkin options:
         scheme: "implicit" or "semi-implicit", which take few long steps; "paper", Algorithm 3.2
@@ -145,7 +147,8 @@ def solved_by(
         solver, setting = Marching, " with noise or a horizon"
     steps = checks.integer("max_iterations", options.pop("max_iterations", _STEPS), 1)
     seconds = options.pop("time_limit", None)
-    seconds = np.inf if seconds in (None, np.inf) else checks.positive("time_limit", seconds)
+    endless = seconds is None or np.array_equal(np.ravel(seconds), [np.inf])
+    seconds = np.inf if endless else checks.positive("time_limit", seconds)
     budget, seed = driver.Budget(steps, started + seconds), checks.integer("seed", seed, 0)
     known = list(inspect.signature(Galerkin if solver is Stabilising else solver).parameters)[3:]
     known += ["initial_states"] if method == "trajectory" else []
@@ -162,7 +165,7 @@ def solved_by(
 
         def design(model: Standard, lift: Array | None) -> Law:
             path = next(paths, None)
-            with limit_threads(1):
+            with limit_threads(1), clock.until(np.inf):  # there must be a first law to return
                 chosen = solver(model, seed, threads, **_on_model(options, lift))
                 file = None if path is None else Checkpoint(path, model, problem)
                 return driver.run(chosen, budget, progress, file)
@@ -172,15 +175,20 @@ def solved_by(
         # The first release solved every problem whole.
         return problem.plant.fitted(design, seed, progress, is_of_version_1(checkpoint))
 
-    solved = support.attempt(method, problem, work)
-    messages = _verdicts(solved)
-    solved.law.report.time += time.perf_counter() - started
+    with undefined.watching(problem.standard.units) as watch, clock.until(budget.deadline):
+        solved = support.attempt(method, problem, work)
+        report = solved.law.report
+        report.remark(watch.complaint(report.message))
+        report.remark(stability.unobserved(solved.model, solved.law))
+        messages = _verdicts(solved)
+    problem._label(solved.law)
+    report.time += time.perf_counter() - started
     return solved.law, messages
 
 
 def _on_model(options: dict[str, Any], lift: Array | None) -> dict[str, Any]:
     """The options for a reduced model. Only a matrix of coordinates refers to the full states."""
-    if lift is None or not np.ndim(options.get("coordinates", 0)):
+    if lift is None or checks.is_count(options.get("coordinates", 0), lift.shape[1]):
         return options
     axes = checks.states("coordinates", options["coordinates"], lift.shape[1])
     return options | {"coordinates": axes @ lift.T}

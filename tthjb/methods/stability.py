@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import clock
 from ..arguments import checks
 from ..law.law import Law
 from ..law.report import Report
@@ -24,6 +25,8 @@ _OFF_CENTRE = 1e-4
 # Runs that judge stability start this near the equilibrium, both ways along so many axes and as
 # many random directions. One that ends so many times further out has left.
 _NEAR, _DIRECTIONS, _GONE = 0.01, 4, 10
+_UNSEEN = 1e-7  # a mode's share of the cost that is only the error of the linearisation
+_PAID = 1e-4  # a value, in standard units, that is more than the error of a solve
 _PATIENCE, _RTOL = (1, 10), 1e-6  # their lengths, in times the usual one; and their tolerance
 
 
@@ -38,7 +41,8 @@ def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:
     if spectrum is None:
         closed, spectrum = problem.linearised_loop(law.standard_control)
         spectrum = spectrum._replace(doubt=problem.flaw or spectrum.doubt)
-        offset = "" if spectrum.doubt else _offset(problem, law, closed)
+        # An unstable loop does not rest near the equilibrium at all.
+        offset = _offset(problem, law, closed) if spectrum.stable else ""
     whole = spectrum if solved.spectrum is None or spectrum.stable is False else solved.spectrum
     record(law.report, whole)
     if offset:
@@ -51,17 +55,19 @@ def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:
     if whole.stable is False and whole is not spectrum:
         why = f"a mode that the reduced model dropped is unstable: the full {growth}"
     else:
-        faults = filter(None, ["" if whole.stable else f"the {growth}", offset])
-        why = f"{', and '.join(faults)}. {_remedy(problem)}"
+        why = f"{offset or f'the {growth}'}. {_remedy(problem)}"
     return f"the law does not stabilise {problem.target}: {why}"
 
 
 def _judge_by_simulation(solved: Solved) -> str:
     law, problem, report = solved.law, solved.model, solved.law.report
     units = problem.units
-    stable, evidence = by_simulation(
-        problem, lambda x: units.user_input(law.standard_control(units.standard_state(x)))
-    )
+    try:
+        stable, evidence = by_simulation(
+            problem, lambda x: units.user_input(law.standard_control(units.standard_state(x)))
+        )
+    except clock.OutOfTime:
+        stable, evidence = None, "the trim lies on a bound, and time_limit left no time for runs"
     if stable and solved.spectrum is not None:
         stable, evidence = None, f"{evidence}, but only on the reduced model"
     verdict = {True: "yes, by simulation", False: "NO", None: "not established"}[stable]
@@ -99,6 +105,32 @@ def by_simulation(problem: Standard, feedback: Batched) -> tuple[bool | None, st
             evidence = f"{kink} the run from x = {checks.show(x0)} ends as {run.outcome!r}"
             return False if decided else None, evidence
     return True, f"{kink} {len(starts)} runs from near {problem.target} all return"
+
+
+def unobserved(problem: Standard, law: Law) -> str:
+    """A warning, if V pays for stabilising a mode that costs nothing when it is left to grow.
+
+    Without a discount or noise there is none, as a run must then reach the equilibrium.
+    """
+    if problem.horizon or not (problem.discount or problem.noise is not None) or problem.flaw:
+        return ""
+    (a, _, q), eye = problem.linearise(), np.eye(problem.dim)
+    size = np.linalg.norm(a, 1) or 1.0
+    for z, distance in riccati.hautus((a.T - problem.discount / 2 * eye) / size, q):
+        if distance > _UNSEEN:
+            continue
+        z = z * float(size) + problem.discount / 2
+        mode = np.linalg.svd(np.vstack([(a - z * eye) / size, q]))[2][-1]
+        mode = (mode / mode[np.abs(mode).argmax()]).real
+        x = problem.drawn_in(np.array([mode, -mode, 0 * mode]) / 2)
+        costs, values = (f[:2].mean() - f[2] for f in (problem.state_cost(x), law.form(x)[0]))
+        if abs(costs) <= _UNSEEN and values > _PAID:
+            return (
+                "state_cost does not depend on the unstable mode whose eigenvalue has the real "
+                f"part {z.real / problem.units.time:+.3g}. So V is the least cost of stabilising, "
+                "and a control that lets this mode grow costs less"
+            )
+    return ""
 
 
 def record(report: Report, spectrum: Spectrum) -> None:

@@ -23,6 +23,9 @@ _DECIDED = 2  # error bars between the error and what is tolerated
 _CLOSE_CALL = 0.03  # an error bar that is not worth the most paths, whatever it leaves open
 _WORK = 2**22  # steps of all paths together, at most
 _BIAS = 0.01  # of the time step, relative
+# If V changes within this share of the horizon, as under a heavy terminal cost, so does the
+# control. The check's time steps then shorten towards the end.
+_ABRUPT = 1e-4
 _SETTLING = 6  # without a horizon, each half of a run lasts so many of V's own time scales
 
 
@@ -43,6 +46,9 @@ def judge(problem: Standard, value: Slices, report: Report, seed: int) -> None:
         return problem.feedback(z, gradient), gradient
 
     nodes = np.linspace(0, problem.horizon or _duration(problem, value, rng), INTERVALS + 1)
+    if problem.horizon and value.times[1] < _ABRUPT * problem.horizon:
+        halvings = np.arange(1, np.log2(nodes[1] / value.times[1]) + 1)
+        nodes = np.union1d(nodes, problem.horizon - nodes[1] / 2**halvings)
     ends = np.array([INTERVALS // 2, INTERVALS])
 
     def closing(z: Array) -> Array:
@@ -68,7 +74,12 @@ def judge(problem: Standard, value: Slices, report: Report, seed: int) -> None:
 
 def _complaint(error: float, bar: float, sample: Sample) -> str:
     left = f"{sample.left_box.sum()} of {sample.costs.size} runs left the box"
-    if blown := int(np.isfinite(sample.escapes).sum()):
+    if "unsettled" in sample.outcomes:
+        return (
+            "the error of V is not established, as the law's runs blow up in the shortest time "
+            "steps that the check can afford. tthjb.simulate takes shorter ones"
+        )
+    if blown := sample.outcomes.count("blew_up"):
         return (
             f"the law's runs blow up from {blown} of {len(sample.escapes)} held-out starts. Raise "
             "n, or widen the domain"
