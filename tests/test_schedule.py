@@ -191,3 +191,31 @@ def test_bad_input(laws):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("s", [0, 1.5])
+def test_a_block_has_the_one_sided_gain_at_each_end(laws, s):
+    block, inward = tthjb.to_control(laws), 1e-6 if s == 0 else -1e-6
+    gain = (laws([s], s + inward) - laws([s], s)) / inward
+    assert control.linearize(block, [], [s, s]).D[0, 1] == pytest.approx(gain[0], rel=1e-3)
+    assert block.output(0, [], [1, s - 1e5 * inward]) == laws([1], s)
+
+
+def test_an_equilibrium_may_be_wrapped():
+    def turned(s):
+        target = (s + np.pi) % (2 * np.pi) - np.pi
+        return Problem.linear([[0]], [1], gamma=1, domain=0.3, equilibrium=[target], angles=[0])
+
+    laws = made(turned, [2.5, 3.7])
+    for s in (2.6, 3.14, 3.15, 3.6):
+        assert laws([[s], [s - 2 * np.pi], [s + 0.1]], s)[:, 0] == pytest.approx(
+            [0, 0, -0.1], abs=1e-3
+        )
+
+
+def test_a_short_change_of_the_setpoint_is_seen_at_the_recorded_times(laws):
+    def setpoint(t):
+        return 1.0 if 10.001 < t < 10.005 else 0.0
+
+    run = tthjb.simulate(spring, laws, [0], times=[10.003, 10.005], setpoint=setpoint)
+    assert run.x[-1] == pytest.approx(0.004 * laws([0], 1), rel=0.02)

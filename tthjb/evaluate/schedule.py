@@ -31,6 +31,7 @@ _CHECKED = 48  # starts, between two values
 _MOST, _MEDIAN = 0.9, 0.3
 _INHERITED = 1.5  # times the neighbours' own gaps: what more values cannot mend
 _OFFSET = 1e-6  # of the box: an error of the equilibrium that is warned of
+_UNWRAPPED = 33  # values of s, between two of which an angle moves by less than half a turn
 
 
 class _SelfContained(Trajectory):
@@ -86,8 +87,8 @@ def schedule(
     Returns:
         `laws`, with `laws(x, s)` for the control, and `laws.at(s)` for one law.
     """
-    started, given = time.perf_counter(), np.unique(checks.array("values", values))
-    if np.ndim(values) != 1 or len(given) < 2:
+    started, given = time.perf_counter(), checks.vector("values", values)
+    if given.ndim != 1 or len(given := np.unique(given)) < 2:
         raise ValueError(f"values must be a list of two or more different numbers, not {values!r}")
     gap, seed = checks.positive("gap", gap), checks.integer("seed", seed, 0)
     max_values = checks.integer("max_values", max_values, len(given))
@@ -137,9 +138,19 @@ def schedule(
 def _track(problem_at: ProblemAt, values: Array) -> tuple[Track, float]:
     units = problem_at(float(values[0])).standard.units
     sizes = np.append(np.tile(units.scale, 3), np.tile(units.mixing.diagonal(), 3))
-    return Track.of(
-        lambda s: operating_point(problem_at(s)), float(values[0]), float(values[-1]), sizes
-    )
+    low, high, angles = float(values[0]), float(values[-1]), units.angles
+    if not len(angles):
+        return Track.of(lambda s: operating_point(problem_at(s)), low, high, sizes)
+    # An angle that the user has wrapped jumps by a whole turn, which no series can follow.
+    grid = np.union1d(values, np.linspace(low, high, _UNWRAPPED))
+    smooth = np.unwrap([problem_at(s).equilibrium[angles] for s in grid.tolist()], axis=0)
+
+    def unwrapped(s: float) -> Array:
+        point, nearest = operating_point(problem_at(s)), smooth[np.abs(grid - s).argmin()]
+        point[angles] += 2 * np.pi * np.round((nearest - point[angles]) / (2 * np.pi))
+        return point
+
+    return Track.of(unwrapped, low, high, sizes)
 
 
 def _check(problem: Problem, law: Law, s: float, seed: int) -> Check:

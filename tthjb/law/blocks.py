@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..tensor.linalg import Array
 from .law import Law
 from .schedule import Schedule
+
+_CONTINUED = 1e-4  # the share of its range by which a schedule's block is continued
+_LINEARIZE_STEP = 1e-6  # python-control's default
 
 
 def to_control(
@@ -28,8 +32,8 @@ def to_control(
     states = [f"x[{i}]" for i in range(law.dim)] + ["s"] * isinstance(law, Schedule)
 
     def output(t: float, state: Any, x: Any, params: Any) -> Any:
-        if isinstance(law, Schedule):  # `interconnect` first tries every block with zero inputs
-            return law(x[:-1], np.clip(x[-1], *law.values[[0, -1]]))
+        if isinstance(law, Schedule):
+            return _held(law, x[:-1], x[-1])
         return law(x, t if law.horizon else None)
 
     return control.nlsys(
@@ -40,6 +44,22 @@ def to_control(
         name=name,
         dt=None,  # no time base of its own, so it joins continuous and sampled plants alike
     )
+
+
+def _held(laws: Schedule, x: Array, s: float) -> Array:
+    """The control with s held to its range, as `interconnect` first tries every block at zero.
+
+    `control.linearize` takes a small step forward, which leaves the range at its top. So just
+    outside, the control is continued linearly, and it then returns to its value at the end.
+    """
+    low, high = laws.values[[0, -1]]
+    end = np.clip(s, low, high)
+    reach = min(max(_CONTINUED * (high - low), 2 * _LINEARIZE_STEP), high - low)
+    past, law = min(abs(s - end), 2 * reach - abs(s - end)), laws.at(end)
+    if past <= 0:
+        return law(x)
+    u = 2 * law(x) - laws(x, end - np.sign(s - end) * past)
+    return np.clip(u, law.units.u_min, law.units.u_max)
 
 
 def _signals(argument: str, given: Sequence[str] | None, default: list[str]) -> list[str]:
