@@ -1,5 +1,6 @@
 """tthjb.plot draws the numbers that it was given."""
 
+import io
 import subprocess
 import sys
 
@@ -61,3 +62,11 @@ def test_a_slice_past_half_a_turn():
     law = tthjb.lqr(systems.weak_pendulum(angles=[0], domain=5, u_max=None))
     x, u = tthjb.plot(law, axes(1), states=[0]).lines[0].get_data()
     assert u == pytest.approx(law(np.column_stack([x, 0 * x]))[:, 0])
+
+
+def test_any_label_is_drawn():
+    run, labels = tthjb.simulate(PROBLEM, None, [1, 0], 1), ["cost $x_1^2^3$", "$x^2$", "_own"]
+    costs, controls = tthjb.plot(dict.fromkeys(labels, run), axes(2))
+    costs.figure.savefig(io.BytesIO())
+    drawn = [text.get_text().strip() for text in controls.get_legend().get_texts()]
+    assert drawn == [r"cost \$x_1^2^3\$", "$x^2$", "_own"]

@@ -1,5 +1,6 @@
 """`tthjb.plot`: a quick look at a run, a law, a report or an assessment."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -108,9 +109,22 @@ def _verdict(run: Run) -> str:
     return f"cost {run.cost:.4g}" + (f" ± {run.cost_error:.2g}" if run.cost_error else "")
 
 
+def _label(name: Any) -> str:
+    """Matplotlib hides a label that begins with _, and fails on a formula that it cannot read."""
+    from matplotlib.mathtext import MathTextParser
+
+    text = re.sub("^_", " _", str(name))
+    try:
+        for line in text.splitlines():
+            MathTextParser("path").parse(line)
+    except ValueError:
+        return re.sub(r"(?<!\\)\$", r"\\$", text)
+    return text
+
+
 def _running_costs(ax: Any, runs: Mapping[Any, Run]) -> None:
     for name, run in runs.items():
-        ax.plot(run.t, run.running_cost, label=f"{name}: {_verdict(run)}")
+        ax.plot(run.t, run.running_cost, label=f"{_label(name)}: {_verdict(run)}")
     ax.set(xlabel="t", ylabel="running cost")
     costs = np.concatenate([run.running_cost for run in runs.values()])
     if top := costs[np.isfinite(costs)].max(initial=0):
@@ -119,7 +133,7 @@ def _running_costs(ax: Any, runs: Mapping[Any, Run]) -> None:
 
 def _first_controls(ax: Any, runs: Mapping[Any, Run]) -> None:
     for name, run in runs.items():
-        _band(ax, run.t, run.controls[..., 0], str(name))
+        _band(ax, run.t, run.controls[..., 0], _label(name))
     ax.set(xlabel="t", ylabel="control u")
 
 
