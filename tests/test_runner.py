@@ -1,13 +1,18 @@
 """The tthjb command, notebook parameters, and what a figure says about itself."""
 
 import csv
+import errno
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 
+import nbformat
 import numpy as np
 import pytest
+from filelock import FileLock
 from hypothesis import given
 from hypothesis import strategies as st
 from seeding import shifted
@@ -278,3 +283,51 @@ def test_a_foreign_kernel_a_long_tmpdir_and_an_accent_in_an_ascii_locale(tmp_pat
     command = [sys.executable, "-m", "tthjb.compendium.cli", "reproduce", "ranks"]
     subprocess.run(command, env=os.environ | settings, cwd=folder, check=True)
     assert (folder / "figures/quick/theorem_ranks.png").exists()
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_signal_ends_the_command_and_all_its_processes(home, how):
+    """The notebook's case holds a lock, which is free again once its process has ended."""
+    notebook = nbformat.read(home / "notebooks/09_ranks.ipynb", 4)
+    waits = """
+import pathlib, time
+def wait(store):
+    pathlib.Path("working").touch()
+    time.sleep(3600)
+study.cases = {"wait": Case.of(wait)}
+study.run(alone=True)
+"""
+    notebook.cells.append(nbformat.v4.new_code_cell(waits))
+    nbformat.write(notebook, "own.ipynb")
+    command = [sys.executable, "-m", "tthjb.compendium.cli", "reproduce", "own.ipynb", *SMALL[1:]]
+    with subprocess.Popen(command, stdout=-1, stderr=-1, text=True, start_new_session=True) as run:
+        while not (home / "working").exists():
+            assert run.poll() is None
+            time.sleep(0.1)
+        (os.killpg if how == signal.SIGINT else os.kill)(run.pid, how)  # Ctrl-C goes to the group
+        said = run.communicate(timeout=300)[1]
+    if how == signal.SIGINT:
+        assert (run.returncode, said) == (
+            130,
+            "tthjb: interrupted. To resume, add -p recompute false\n",
+        )
+    with FileLock(next(home.glob("data/cache/quick/wait-*.lock")), timeout=300):
+        assert run.returncode != 0
+
+
+def test_a_quick_run_resumes_when_it_is_told_to(home):
+    assert (
+        main(["reproduce", *SMALL]) == main(["reproduce", *SMALL, "-p", "recompute", "false"]) == 0
+    )
+    assert "Results: 2 stored on" in (home / "figures/quick/09_ranks.ipynb").read_text()
+
+
+def test_a_full_disk_is_a_failure_that_names_its_file(home, capsys, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    assert main(["reproduce", *SMALL]) == 1
+    assert (
+        f"No space left on device: '{home}/figures/quick/09_ranks.ipynb'" in capsys.readouterr().err
+    )

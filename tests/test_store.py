@@ -16,10 +16,11 @@ from seeding import shifted
 from systems import solve
 
 import tthjb
-from tthjb.compendium import fingerprint, parallel
+from tthjb.compendium import fingerprint, parallel, status
 from tthjb.compendium.case import Case
 from tthjb.compendium.experiments.theorem import ranks
 from tthjb.compendium.store import Store
+from tthjb.compendium.study import Study
 from tthjb.processes import Died
 
 STORED = Path(__file__).parent / "stored"
@@ -139,3 +140,41 @@ def test_the_peak_memory_of_a_process_is_not_that_of_its_parent():
     code = "from tthjb.compendium import provenance; print(provenance.describe()['peak_gb'])"
     child = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
     assert 0.01 < float(child.stdout) < held.nbytes / 1e9
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda text: text[:50], lambda text: text.replace('"result":', '"x":')]
+)
+def test_a_damaged_result_is_computed_again_on_request(store, damage):
+    case = Case.of(square, x=2)
+    store.compute(case)
+    path = next(store.results.iterdir())
+    for again in (replace(store, since="2000"), replace(store, refresh=True)):
+        path.write_text(damage(path.read_text()))
+        assert status._describe(store, case)[0] == "damaged"
+        assert again.compute(case)["result"]["y"] == 4
+
+
+def test_a_checkpoint_with_a_flipped_bit_is_computed_again(store, monkeypatch):
+    problem = tthjb.models.allen_cahn(3)
+    with monkeypatch.context() as patch:
+        patch.setattr(tthjb.Law, "save", None)  # which leaves the checkpoint behind
+        with pytest.raises(TypeError):
+            store.law(problem, {})
+    (path,) = store.cache.glob("*.checkpoint")
+    whole = bytearray(path.read_bytes())
+    whole[whole.index(b"NUMPY") + 130] ^= 1
+    path.write_bytes(whole)
+    assert store.law(problem, {}).report.converged
+
+
+def test_a_stored_result_of_an_experiment_without_a_declaration_is_warned_of(home):
+    def run():
+        study = Study({"profile": "paper"})
+        study.plan(Case.of(square, x=2))
+        study.run()
+        return study.origin()
+
+    assert "computed in this run" in run()
+    with pytest.warns(UserWarning, match="may be out of date.*no Declaration"):
+        assert "unchecked" in run()

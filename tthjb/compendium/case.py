@@ -33,6 +33,7 @@ class Declaration:
         compared: what `tthjb verify` compares, by dotted name. Times are never compared.
         by_method: for a method, the entries that replace those of `compared`.
         revision: raise it when the experiment itself measures something else on purpose.
+        limits: the largest value of some inputs. A notebook refuses more before any work.
     """
 
     tag: str
@@ -40,6 +41,7 @@ class Declaration:
     compared: dict[str, Tolerance] = field(default_factory=dict)
     by_method: dict[str, dict[str, Tolerance]] = field(default_factory=dict)
     revision: int = 1
+    limits: dict[str, int] = field(default_factory=dict)
 
     def __call__(self, experiment: Experiment) -> Experiment:
         vars(experiment)["declaration"] = self

@@ -1,6 +1,7 @@
 """The `tthjb` command."""
 
 import argparse
+import errno
 import os
 import subprocess
 import sys
@@ -9,6 +10,8 @@ from typing import Any
 
 from ..version import __version__
 from . import provenance, workspace
+
+_DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,7 +68,7 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def main(argv: list[str] | None = None) -> int:
-    """Exit with 0 on success, 1 if a notebook, case or comparison failed, and 2 on bad input."""
+    """Exit with 0 on success, 1 if a notebook, case, comparison or write failed; 2 on bad input."""
     args = _parser().parse_args(argv)
     try:
         if sys.getfilesystemencoding() != "utf-8":  # Jupyter would misread a path with an accent
@@ -74,9 +77,9 @@ def main(argv: list[str] | None = None) -> int:
         return _run(args)
     except (ValueError, OSError) as error:
         print(f"tthjb: {error}", file=sys.stderr)
-        return 2
+        return 1 if getattr(error, "errno", None) in _DISK_FULL else 2
     except KeyboardInterrupt:
-        print("\ntthjb: interrupted. Finished cases and checkpoints are kept", file=sys.stderr)
+        print("tthjb: interrupted. To resume, add -p recompute false", file=sys.stderr)
         return 130
 
 

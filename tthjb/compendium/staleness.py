@@ -46,4 +46,8 @@ def standing(case: Case, record: Record) -> Standing:
         return Standing("stale", "; ".join(faults))
     if known is None:
         return Standing("unchecked", "a result of version 1 does not record its problem")
+    if not hasattr(case.experiment, "declaration"):
+        return Standing(
+            "unchecked", "its experiment has no Declaration, so a change to it cannot be seen"
+        )
     return Standing("stored")

@@ -3,7 +3,6 @@
 import json
 import time
 import warnings
-import zipfile
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 from filelock import FileLock
 
-from ..law.archive import atomic
+from ..law.archive import Damaged, atomic
 from ..law.law import Law
 from ..methods.load import load
 from ..methods.solve import solve
@@ -31,7 +30,7 @@ class Store:
     """Small results in `results`; laws, checkpoints and locks in `cache`, which git ignores.
 
     What was computed before the date `since` counts as missing, and so does, with `refresh`,
-    what is stale or unchecked.
+    what is stale or unchecked. With either, so does what is damaged.
     """
 
     results: Path
@@ -45,12 +44,16 @@ class Store:
             return None
         try:
             record = json.loads(path.read_bytes())
-            kind, version, date = record["format"], record["version"], record["provenance"]["date"]
+            kind, version = record["format"], record["version"]
+            if known := kind == _FORMAT and version in range(1, _VERSION + 1):
+                date = record["provenance"]["date"]
+                if not (isinstance(date, str) and isinstance(record["result"], dict)):
+                    raise TypeError("its date or its result is of the wrong type")
         except (ValueError, KeyError, TypeError) as error:
-            raise ValueError(
-                f"{path} is damaged ({error!r}). Delete it to compute it again"
-            ) from None
-        if kind != _FORMAT or version not in range(1, _VERSION + 1):
+            if self.since or self.refresh:
+                return None
+            raise Damaged(f"{path} is damaged ({error!r}). --refresh computes it again") from None
+        if not known:
             raise ValueError(f"{path} is a {kind} of version {version}. Upgrade tthjb to read it")
         if date < self.since:
             return None
@@ -109,14 +112,16 @@ class Store:
                 law = load(path, problem)
                 if law.report.details["provenance"]["date"] >= self.since:
                     return law
-            if checkpoint.exists() and not zipfile.is_zipfile(checkpoint):  # cut short
-                checkpoint.unlink()
             if method == "trajectory" and FORKS_SAFELY:  # its law is the same on any number
                 options = {"workers": allowed_threads()} | options
             alone = provenance.watch() if not checkpoint.exists() else lambda: False
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SolverWarning)  # the report keeps them
-                law = solve(problem, progress=False, checkpoint=checkpoint, **options)
+                try:
+                    law = solve(problem, progress=False, checkpoint=checkpoint, **options)
+                except Damaged:
+                    checkpoint.unlink()
+                    law = solve(problem, progress=False, checkpoint=checkpoint, **options)
             if law.report.outcome == "interrupted":
                 raise KeyboardInterrupt
             law.report.details["provenance"] = provenance.describe() | {

@@ -4,6 +4,7 @@ import os
 import sys
 import threading
 import traceback
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ import matplotlib as mpl
 from IPython.display import Image, display
 from tqdm import tqdm
 
+from ..arguments import checks
 from ..law.archive import atomic
 from . import figures, parallel, parameters, provenance, workspace
 from .case import Case
@@ -110,6 +112,9 @@ class Study:
             self.cases |= {
                 case.key: case for case in (group if isinstance(group, list) else [group])
             }
+        for case in self.cases.values():
+            for name, most in case.declaration.limits.items():
+                checks.integer(f"in {case}, {name}", case.inputs[name], 0, most)
 
     def run(self, alone: bool = False) -> None:
         """Load or compute the cases. `alone` gives each the machine to itself."""
@@ -124,6 +129,12 @@ class Study:
                 else:
                     self.records[case.key] = outcome
         print(self.origin())
+        for key, record in self.records.items():
+            if record and record["provenance"]["date"] < self.started:
+                state, why = standing(self.cases[key], record)
+                if state != "stored":
+                    message = f"{self.cases[key]} may be out of date, as it is {state}: {why}"
+                    warnings.warn(f"{message}. --refresh computes it again", stacklevel=2)
         if self.checking:
             self._require_stored()
 

@@ -23,6 +23,10 @@ PathLike = str | os.PathLike[str]
 _HEADER = "header.json"
 
 
+class Damaged(ValueError):
+    """A file cannot be read, and no later release could read it either."""
+
+
 def locate(path: PathLike) -> Path:
     """The file that `path` means: ~ is the home folder, and a symbolic link is followed."""
     return Path(os.path.realpath(Path(path).expanduser()))
@@ -44,6 +48,10 @@ def atomic(path: PathLike) -> Iterator[Path]:
         if path.exists():
             shutil.copymode(path, partial)
         partial.replace(path)
+    except OSError as error:  # a full disk names no file
+        if error.errno is not None and error.filename in (None, partial, str(partial)):
+            error.filename = str(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 
@@ -86,7 +94,7 @@ def read(path: PathLike, kind: str, version: int) -> dict[str, Any]:
                     return json.loads(text, object_hook=lambda d: _resolve(d, file, loaded))
                 newer = int(header["version"])
         except Exception as error:  # damage can surface as any error of zip, JSON or NumPy
-            raise ValueError(
+            raise Damaged(
                 f"{path} is not a {kind} file, or is truncated or damaged: {error}"
             ) from None
     raise ValueError(

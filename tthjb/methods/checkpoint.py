@@ -51,7 +51,7 @@ class Checkpoint:
                     state = _from_version_4(state)
                 return tags.unpack(state), content["time"]
         except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-            raise ValueError(f"{self.path} is a damaged {_FORMAT} file: {error!r}") from None
+            raise archive.Damaged(f"{self.path} is a damaged {_FORMAT} file: {error!r}") from None
         raise ValueError(
             f"checkpoint {self.path} belongs to another problem or other settings "
             f"({content['options']}). Choose another path, or delete it"

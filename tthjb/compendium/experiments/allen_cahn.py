@@ -1,11 +1,13 @@
 """The Allen-Cahn experiments of Section 4.1."""
 
 import time
+from math import isqrt
 from typing import Any
 
 import numpy as np
 
 from ... import models
+from ...arguments.limits import SOLVER_DIMENSION
 from ...evaluate.assess import assess
 from ...evaluate.open_loop import open_loop
 from ...evaluate.simulate import simulate
@@ -118,6 +120,7 @@ def _both_plants(problem: AllenCahn, law: Any) -> Data:
     "galerkin",
     line_fingerprint,
     {"cost_by_10": GALERKIN_COST, "rank": EFFORT, "iterations": EFFORT},
+    limits={"d": SOLVER_DIMENSION},
 )
 def galerkin(
     store: Store,
@@ -297,6 +300,7 @@ def baseline(store: Store, d: int, control: str, *, changes: Changes = None) -> 
     "galerkin_2d",
     _square_fingerprint,
     {"everywhere.accrued": GALERKIN_COST, "rank": EFFORT, "iterations": EFFORT},
+    limits={"points": isqrt(SOLVER_DIMENSION)},
 )
 def galerkin_2d(
     store: Store,

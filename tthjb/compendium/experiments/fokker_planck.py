@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import svdvals
 
 from ... import models
+from ...arguments.limits import DIMENSION, SOLVER_DIMENSION
 from ...evaluate.simulate import simulate
 from ...law.law import Law
 from ...methods.lqr import lqr
@@ -107,6 +108,7 @@ def _law(
     model_fingerprint,
     {"uniform.cost": GALERKIN_COST, "reach": DETERMINISTIC},
     by_method={"trajectory": {"uniform.cost": Tolerance(0.05)}},
+    limits={"D": DIMENSION, "d": SOLVER_DIMENSION},
 )
 def reduced_law(
     store: Store,

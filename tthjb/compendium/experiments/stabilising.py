@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...arguments.limits import SOLVER_DIMENSION
 from ...evaluate.open_loop import open_loop
 from ...evaluate.simulate import simulate
 from ...law.forms import lqr_weight
@@ -25,6 +26,7 @@ def _fingerprint(size: int, directions: int, changes: Changes) -> Fingerprint:
     "stabilised",
     _fingerprint,
     {"law.cost": Tolerance(0.04), "held_out_stabilised": SHARE_SAVED},  # the seed moves the radius
+    limits={"size": SOLVER_DIMENSION},
 )
 def stabilised(
     store: Store,

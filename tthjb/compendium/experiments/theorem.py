@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg as sla
 from numpy.typing import ArrayLike
 
+from ...arguments.limits import SOLVER_DIMENSION
 from ...paper.space import Space
 from ...standard import riccati
 from ...tensor import forms
@@ -70,7 +71,7 @@ def ranks(store: Store, d: int, tol: float) -> Data:
     }
 
 
-@Declaration("random_rank", compared={"rank": _RANK})
+@Declaration("random_rank", compared={"rank": _RANK}, limits={"d": SOLVER_DIMENSION})
 def random_rank(store: Store, d: int, tol: float, seed: int = 0) -> Data:
     """The largest rank for a random positive definite Π, which a test of the theorem must fail."""
     factor = np.random.default_rng(seed).standard_normal((d, d))
