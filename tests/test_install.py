@@ -10,9 +10,9 @@ import pytest
 from test_project import ROOT, examples
 
 
-def run(*command, cwd):
+def run(*command, cwd, **settings):
     env = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "TTHJB_HOME")}
-    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=cwd, env=env | settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -41,7 +41,13 @@ def test_install(way, tmp_path):
     }
     assert installed == {"tthjb", "numpy", "scipy", "threadpoolctl", "tqdm", "cloudpickle"}
     script = examples(ROOT / "README.md") if way == "wheel" else "import tthjb; print(bool(tthjb))"
-    assert "True" in run(scripts / "python", "-c", script, cwd=tmp_path)
+    if way == "wheel":  # the last example again, in two processes
+        script += (
+            "\nassert tthjb.solve(problem, method='trajectory', workers=2)([1, 0]) == law([1, 0])"
+        )
+    assert "True" in run(
+        scripts / "python", "-c", script, cwd=tmp_path, PATH=""
+    )  # no other program
     run(scripts / "tthjb", "init", "study", cwd=tmp_path)
     assert sorted(os.listdir(tmp_path / "study/notebooks")) == sorted(
         p.name for p in ROOT.glob("notebooks/*.ipynb")

@@ -13,8 +13,9 @@ import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from multiprocessing import connection
-from typing import Any, NoReturn
+from typing import Any
 
+import numpy as np
 import tqdm.auto
 
 from . import threads
@@ -83,32 +84,35 @@ def _start(task: Task) -> tuple[Any, int]:
     with tqdm.auto.tqdm.get_lock():
         (ours, theirs), parent = connection.Pipe(duplex=False), os.getpid()
         _flush()
-        with threads.limit_threads(None):
-            pid = os.fork()
-        if pid == 0:
-            _serve(task, theirs, parent)
+        try:
+            with threads.limit_threads(None):
+                pid = os.fork()
+            if pid == 0:
+                _serve(task, theirs, parent)
+        finally:
+            if os.getpid() != parent:  # a fork must never return into the caller's code
+                os._exit(0)
         theirs.close()
     return ours, pid
 
 
-def _serve(task: Task, pipe: Any, parent: int) -> NoReturn:
-    """The life of a fork. It never returns into the caller's code."""
+def _serve(task: Task, pipe: Any, parent: int) -> None:
+    """The life of a fork."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent kills it
+    threads.owner = threading.RLock()  # nothing here would ever release the old locks
+    for bars in (tqdm.tqdm, tqdm.auto.tqdm):
+        bars.set_lock(threading.RLock())
+    # Every fork would otherwise draw the same numbers from NumPy's global generator.
+    np.random.seed()  # noqa: NPY002
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    outcome = _outcome(task)
+    _flush()
     try:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent kills it
-        threads.owner = threading.RLock()  # nothing here would ever release the old locks
-        for bars in (tqdm.tqdm, tqdm.auto.tqdm):
-            bars.set_lock(threading.RLock())
-        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-        outcome = _outcome(task)
-        _flush()
-        try:
-            pickle.loads(message := pickle.dumps(outcome))
-        except Exception as error:  # the user's own exceptions may hold anything
-            cause = outcome if isinstance(outcome, Exception) else error
-            message = pickle.dumps(RuntimeError(repr(cause)))
-        pipe.send_bytes(message)
-    finally:
-        os._exit(0)
+        pickle.loads(message := pickle.dumps(outcome))
+    except Exception as error:  # the user's own exceptions may hold anything
+        cause = outcome if isinstance(outcome, Exception) else error
+        message = pickle.dumps(RuntimeError(repr(cause)))
+    pipe.send_bytes(message)
 
 
 def _end_with(parent: int) -> None:
