@@ -114,6 +114,7 @@ def test_the_time_must_follow_the_state():
             tthjb.simulate(problem, law, [1])
     with pytest.raises(ValueError, match=r"order \(u, x\)"):
         Problem.from_dynamics(lambda u, x: u - x, 1, 1)
+    assert Problem.from_dynamics(lambda t, heat: heat - t, 1, 1).actuator == pytest.approx(1)
 
 
 def test_an_unreadable_f_is_spoken_of_with_both_arguments():

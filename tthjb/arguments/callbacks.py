@@ -123,7 +123,9 @@ def require_state_first(name: str, function: Any) -> None:
     """SciPy and python-control put the time first, and arithmetic often works in either order."""
     given = required_arguments(function)
     first, second, *_ = [re.sub(r"[_\d]", "", word) for word in given] + ["", ""]
-    if len(given) > 1 and first != "x" and (first in _TIME_NAMES or second in _STATE_NAMES):
+    # The first argument of f(x, u) may well be a temperature t.
+    time_first = first in _TIME_NAMES and second not in _TIME_NAMES and name != "f(x, u)"
+    if len(given) > 1 and first != "x" and (time_first or second in _STATE_NAMES):
         raise ValueError(
             f"{name} takes its arguments in the order ({', '.join(given)}), but the state must "
             "come first. A feedback is law(x) or law(x, t), and no other function gets the time"

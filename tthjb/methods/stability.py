@@ -115,6 +115,8 @@ def unobserved(problem: Standard, law: Law) -> str:
     if problem.horizon or not (problem.discount or problem.noise is not None) or problem.flaw:
         return ""
     (a, _, q), eye = problem.linearise(), np.eye(problem.dim)
+    if np.linalg.eigvalsh(q)[0] > _UNSEEN * np.linalg.norm(q):
+        return ""
     size = np.linalg.norm(a, 1) or 1.0
     for z, distance in riccati.hautus((a.T - problem.discount / 2 * eye) / size, q):
         if distance > _UNSEEN:

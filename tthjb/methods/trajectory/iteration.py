@@ -153,9 +153,8 @@ class Trajectory:
         return hopeless or not self.may_be_smooth
 
     def _begin_switching(self, state: TrajectoryState) -> State:
-        if (
-            shown := state.shown or self.explorer.first_search(self._rng("second search"))[1]
-        ) is None:
+        shown = state.shown or self.explorer.first_search(self._rng("second search"))[1]
+        if shown is None:
             return replace(state, outcome="converged")  # which the audit has yet to confirm
         return switching.begin(self.explorer, state, self._best(state), shown, self._rng("network"))
 
