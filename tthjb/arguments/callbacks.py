@@ -13,7 +13,6 @@ import numpy as np
 from ..paper.equation import Batched
 from ..tensor.linalg import Array, Indices
 from . import checks, limits, undefined
-from .checks import show
 
 _BATCH = 1024  # states evaluated at once
 _SAMPLE_ENTRIES = 2**21  # caps the states at which a very large problem is checked
@@ -97,8 +96,8 @@ def batched(
             )
         if trouble and chosen is together and not (varies and _fits(together, probes, fits)):
             raise ValueError(
-                f"{name} must map {takes} to {wanted}. On a batch that holds {show(probes[0])} it "
-                f"{trouble}"
+                f"{name} must map {takes} to {wanted}. On a batch that holds "
+                f"{undefined.arguments(name, probes[0])} it {trouble}"
             )
     if chosen is one_by_one and not varies:
         warnings.warn(

@@ -23,9 +23,13 @@ from .checks import show
 _NEAR, _BLOWN_UP = 3, 1e6
 
 
+def arguments(name: str, x: Array) -> str:
+    """Those of the function with this name, for a message."""
+    return f"{'(x, u)' if name == 'f(x, u)' else 'x'} = {show(x)}"
+
+
 def describe(name: str, x: Array) -> str:
-    where = "(x, u)" if name == "f(x, u)" else "x"
-    return f"{name} returned NaN or infinity at {where} = {show(x)}"
+    return f"{name} returned NaN or infinity at {arguments(name, x)}"
 
 
 @dataclass
@@ -70,11 +74,11 @@ def cause() -> str:
     return f": {watch.message}" if watch and watch.message else ""
 
 
-def unwatched(function: Callable[..., Array], *arguments: Array) -> Array:
+def unwatched(function: Callable[..., Array], *given: Array) -> Array:
     """Call a function where it is expected to fail."""
     token = _WATCH.set(None)
     try:
-        return function(*arguments)
+        return function(*given)
     finally:
         _WATCH.reset(token)
 
