@@ -305,9 +305,8 @@ def swaying(gain):
 
 @pytest.mark.parametrize("method", SMALL)
 def test_an_actuator_is_compared_all_over_the_box(method, tmp_path):
-    problem, path = swaying(lambda x: 2 + np.cos(2 * x)), tmp_path / "law"
-    options = {"audit": False} if method == "trajectory" else {}
-    law = solve(problem, method=method, **SMALL[method], **options)
+    problem, path = systems.vamvoudakis_lewis(domain=1), tmp_path / "law"  # g₂ = 2 + cos 2x₁
+    law = solve(problem, method=method, **SMALL[method])
     law.save(path)
     tthjb.load(path).save(path)  # which keeps the samples
     assert tthjb.load(path, problem.replace(domain=2))([1, 1]) == law([1, 1])

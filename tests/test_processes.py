@@ -9,6 +9,7 @@ import threading
 import time
 from functools import partial
 
+import numpy as np
 import pytest
 import systems
 from systems import solve
@@ -63,7 +64,8 @@ def test_one_worker_and_two_give_the_same_switching_law(monkeypatch):
     assert not forks
     two = solve(problem, method="trajectory", workers=2)
     assert forks
-    assert one.report.details["kept"] == "switching"
+    assert "gap" in one.report.history[-1]  # which is a round of the switching law
+    np.testing.assert_equal(one.report.history, two.report.history)
     assert (one(problem.sample(3)) == two(problem.sample(3))).all()
 
 
@@ -92,15 +94,16 @@ def test_leaving_the_loop_kills_the_other_tasks():
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL, signal.SIGINT])
 def test_no_process_outlives_its_parent(how):
     program = """
-import time
+import signal, time
 from tthjb import processes
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 inner = lambda: print("working", flush=True) or time.sleep(3600)
 processes.results(2, lambda: processes.results(2, inner), lambda: time.sleep(3600))
 """
-    with subprocess.Popen([sys.executable, "-c", program], stdout=-1, stderr=-1) as parent:
-        parent.stdout.readline()
-        parent.send_signal(how)
-        assert parent.communicate(timeout=300)[0] == b""  # which waits for all to close the pipes
+    parent = subprocess.Popen([sys.executable, "-c", program], stdout=-1, stderr=-1)
+    parent.stdout.readline()
+    parent.send_signal(how)
+    assert parent.communicate(timeout=120)[0] == b""  # which waits for all to close the pipes
 
 
 def test_threaded_linear_algebra_works_on_both_sides_of_a_fork():

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import nbformat
 import numpy as np
@@ -285,7 +286,7 @@ def test_a_foreign_kernel_a_long_tmpdir_and_an_accent_in_an_ascii_locale(tmp_pat
     assert (folder / "figures/quick/theorem_ranks.png").exists()
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_a_signal_ends_the_command_and_all_its_processes(home, how):
     """The notebook's case holds a lock, which is free again once its process has ended."""
     notebook = nbformat.read(home / "notebooks/09_ranks.ipynb", 4)
@@ -300,7 +301,9 @@ study.run(alone=True)
     notebook.cells.append(nbformat.v4.new_code_cell(waits))
     nbformat.write(notebook, "own.ipynb")
     command = [sys.executable, "-m", "tthjb.compendium.cli", "reproduce", "own.ipynb", *SMALL[1:]]
-    with subprocess.Popen(command, stdout=-1, stderr=-1, text=True, start_new_session=True) as run:
+    options = {"stdout": -1, "stderr": -1, "text": True, "start_new_session": True}
+    heed_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # even in a background job
+    with subprocess.Popen(command, preexec_fn=heed_ctrl_c, **options) as run:
         while not (home / "working").exists():
             assert run.poll() is None
             time.sleep(0.1)

@@ -64,7 +64,12 @@ def test_hopeless_starts_are_reported_and_do_no_harm():
     with pytest.warns(tthjb.SolverWarning, match="not brought to the origin"):
         law = fit(problem, n=7)
     assert np.abs(law.report.details["lost_states"]).min() > 0.98 * 4 ** (1 / 3)
-    assert assess(problem, law, [[0.5], [-1.0], [1.4]]).gaps.max() < 0.01
+    # With a given n, the method promises nine states in ten within 10%, and bounds no single gap
+    # by 1%. The gaps grow towards the edge of the basin.
+    found = assess(problem, law, np.linspace(-1.4, 1.4, 10)[:, None], 10)
+    assert found.share_stabilised == 1
+    assert found.median_gap < 0.01
+    assert np.quantile(found.gaps, 0.9, method="lower") < 0.1
 
 
 @pytest.mark.parametrize(
