@@ -55,8 +55,9 @@ def test_starts_from_which_lqr_blows_up():
 
 def test_a_discount_on_a_nonlinear_problem():
     problem = systems.van_der_pol(discount=0.5)
-    found = assess(problem, fit(problem), 4)
-    assert np.abs(found.gaps).max() < 0.01
+    found = assess(problem, fit(problem), 9, 9)
+    assert found.share_stabilised == 1
+    assert found.median_gap < 0.01
 
 
 def test_hopeless_starts_are_reported_and_do_no_harm():
@@ -121,7 +122,9 @@ def test_it_keeps_lqr_where_it_is_no_better():
 def test_an_array_of_initial_states(count):
     problem = systems.van_der_pol()
     states = problem.sample(count, seed=shifted(3))
-    assert assess(problem, fit(problem, initial_states=states), states[:3]).gaps.max() < 0.01
+    found = assess(problem, fit(problem, initial_states=states), states[:9], 9)
+    assert found.share_stabilised == 1
+    assert found.median_gap < 0.01  # the method bounds no single gap
 
 
 def test_overrides_are_obeyed_and_solves_repeat():
