@@ -202,8 +202,8 @@ def finite(name: str, values: Array, x: Array) -> Array:
     return values
 
 
-def read_drift(given: Any, probes: Array, name: str = "drift") -> Batched:
-    f = batched(name, given, probes, is_vector(probes.shape[1]), "(N, d)")
+def read_drift(given: Any, probes: Array) -> Batched:
+    f = batched("drift", given, probes, is_vector(probes.shape[1]), "(N, d)")
     return lambda x: f(x).reshape(np.shape(x))
 
 
@@ -217,9 +217,8 @@ def read_actuator(given: Any, probes: Array) -> tuple[Any, Batched]:
     d = probes.shape[1]
     if not callable(given):
         b = checks.columns("actuator", given, d)
-        return b[:, 0] if np.ndim(given) < 2 else b, lambda x: np.broadcast_to(
-            b, (len(x), *b.shape)
-        )
+        checked = b[:, 0] if np.ndim(given) < 2 else b
+        return checked, lambda x: np.broadcast_to(b, (len(x), *b.shape))
 
     def fits(shape: tuple[int, ...]) -> bool:
         return (len(shape) == 2 and shape[0] == d and all(shape)) or is_vector(d)(shape)

@@ -77,10 +77,8 @@ def simulate(
     x0, t_final = checks.state("x0", x0, problem.dim), final_time(problem, t_final)
     require_long_enough(law, t_final)
     paths, seed = checks.integer("paths", paths, 1, limits.PATHS), checks.integer("seed", seed, 0)
-    when, standard = (
-        _times(t_final, times, sample_time, problem.dim + problem.inputs),
-        problem.standard,
-    )
+    when = _times(t_final, times, sample_time, problem.dim + problem.inputs)
+    standard = problem.standard
     if problem.noise is None:
         return defined(standard.units, partial(problem.plant.run, law, x0, when, rtol))
     control = controller(standard, law, when.samples is not None)

@@ -79,10 +79,8 @@ class Region:
         it moves the state by less than its clearance, so that it cannot pass through an obstacle.
         """
         rows, first, width = np.arange(pieces), np.zeros(pieces), 1.0
-        least, ends = (
-            np.full((pieces, self.clearance(self.centre).size), np.inf),
-            len(self._sides[0]),
-        )
+        least = np.full((pieces, self.clearance(self.centre).size), np.inf)
+        ends = len(self._sides[0])  # the clearances of `safe` follow these
         while 0 < len(rows) <= _MOST_PARTS * pieces:
             a, b = curve(rows, first), curve(rows, first + width)
             at_a, at_b = self.clearance(a), self.clearance(b)
@@ -90,9 +88,8 @@ class Region:
             room, moved = np.minimum(np.abs(at_a), np.abs(at_b)), np.linalg.norm(b - a, axis=1)
             # Far from its limit, `safe` need not be a distance.
             trusted = np.minimum(room[:, ends:], _REACH * np.abs(a).max(axis=1, initial=1)[:, None])
-            long = (2 * np.abs(at_b - at_a) > room).any(axis=1) | (moved[:, None] > trusted).any(
-                axis=1
-            )
+            long = (2 * np.abs(at_b - at_a) > room).any(axis=1)
+            long |= (moved[:, None] > trusted).any(axis=1)
             halved, width = long & (moved > _RESOLUTION) & (width > _RESOLUTION**2), width / 2
             rows, first = rows[halved].repeat(2), (first[halved, None] + [0, width]).ravel()
         return least
