@@ -7,7 +7,7 @@ import time
 from threadpoolctl import threadpool_info
 
 import tthjb
-from tthjb.methods import driver
+from tthjb import driver
 
 
 def square(store, x):

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 import tthjb
 from tthjb.compendium.cli import main
 from tthjb.compendium.store import Store
-from tthjb.methods.trajectory import valuation
+from tthjb.extensions.trajectory import valuation
 
 # The examples follow --seed.
 settings.register_profile(

@@ -5,23 +5,8 @@ from scipy.linalg import solve_continuous_are
 from seeding import generator
 
 import tthjb
-from tthjb.compendium.experiments.plants import (  # noqa: F401
-    aircraft,
-    burgers,
-    cart_pole,
-    chaotic_lorenz,
-    flock,
-    obstacle,
-    reactor,
-    reactor_at,
-    slow_interfaces,
-    sparse_plant,
-    speed_limit,
-    squares,
-    vtol,
-    weak_pendulum,
-)
-from tthjb.methods.trajectory import audit, exploration, stopping, switching
+from tthjb.compendium.experiments.plants import chaotic_lorenz, squares
+from tthjb.extensions.trajectory import audit, exploration, stopping, switching
 
 
 def solve(problem, **options):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from systems import from_cores, relative, solve, squares
 
 import tthjb
-from tthjb.methods.galerkin import ordering
+from tthjb.galerkin import ordering
 from tthjb.models import allen_cahn, allen_cahn_2d, fokker_planck
 
 pytestmark = pytest.mark.filterwarnings("ignore:the law does not stabilise")

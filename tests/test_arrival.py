@@ -12,8 +12,8 @@ from systems import squares
 
 import tthjb
 from tthjb import Problem
-from tthjb.rollout.batch import follow
-from tthjb.rollout.flow import Flow
+from tthjb.simulation.batch import follow
+from tthjb.simulation.flow import Flow
 
 
 def outcome(a, q, x0, **options):

@@ -11,11 +11,11 @@ from systems import solve
 import tthjb
 from tthjb import SolverWarning, clock, progress
 from tthjb.compendium.experiments.plants import sparse_plant
-from tthjb.large import reducer
-from tthjb.methods import stability
-from tthjb.methods.galerkin import self_check
-from tthjb.methods.trajectory import audit, imitation, smooth, switching
-from tthjb.methods.trajectory.exploration import Explorer
+from tthjb.extensions.large import reducer
+from tthjb.extensions.stochastic import self_check
+from tthjb.extensions.trajectory import audit, imitation, smooth, switching
+from tthjb.extensions.trajectory.exploration import Explorer
+from tthjb.interface import stability
 
 
 @pytest.mark.parametrize("method", ["galerkin", "trajectory"])

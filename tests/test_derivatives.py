@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from systems import relative, solve, squares
 
 import tthjb
-from tthjb.standard.derivatives import Derivatives
+from tthjb.extensions.open_loop.derivatives import Derivatives
 
 A = np.array([[-1, 1], [0.5, 0.25]])
 

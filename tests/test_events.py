@@ -10,10 +10,10 @@ from systems import squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.rollout import integrator
-from tthjb.rollout.approach import Approach
-from tthjb.rollout.batch import follow
-from tthjb.rollout.flow import Flow
+from tthjb.simulation import integrator
+from tthjb.simulation.approach import Approach
+from tthjb.simulation.batch import follow
+from tthjb.simulation.flow import Flow
 
 LAG = Problem.linear([[-1]], [1], gamma=1)
 

@@ -10,7 +10,7 @@ import systems
 from systems import relative, solve, squares
 
 import tthjb
-from tthjb.methods.galerkin import attempts
+from tthjb.galerkin import attempts
 from tthjb.models import allen_cahn
 
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")

@@ -13,11 +13,11 @@ import systems
 from systems import relative, solve
 
 import tthjb
+from tthjb import tags
 from tthjb.arguments import limits
+from tthjb.extensions.trajectory.iteration import Trajectory
+from tthjb.galerkin.iteration import Galerkin
 from tthjb.law import archive
-from tthjb.methods import tags
-from tthjb.methods.galerkin.iteration import Galerkin
-from tthjb.methods.trajectory.iteration import Trajectory
 
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 STORED = Path(__file__).parent / "stored"

@@ -10,7 +10,7 @@ from scipy.linalg import solve_continuous_are
 from systems import relative, solve, squares
 
 import tthjb
-from tthjb.methods.galerkin import slow_modes
+from tthjb.galerkin import slow_modes
 from tthjb.models import allen_cahn, allen_cahn_2d
 
 pytestmark = pytest.mark.filterwarnings("ignore:the law does not stabilise")

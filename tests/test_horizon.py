@@ -22,8 +22,9 @@ import tthjb
 from tthjb import Problem, SolverWarning
 from tthjb.arguments import limits
 from tthjb.compendium.experiments.noise import example, nothing, wells
-from tthjb.methods.galerkin.marching import Marching
-from tthjb.paper import basis, equation, horizon, penalty
+from tthjb.extensions.stochastic import horizon
+from tthjb.extensions.stochastic.marching import Marching
+from tthjb.paper import basis, equation, penalty
 
 
 def riccati(a, b, q, r, final, sigma, rho, span):

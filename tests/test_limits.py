@@ -10,9 +10,9 @@ from systems import relative, solve, squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.methods import stability
-from tthjb.rollout.plant import Solved
-from tthjb.standard.region import Region
+from tthjb.extensions.constraints.region import Region
+from tthjb.interface import stability
+from tthjb.simulation.plant import Solved
 from tthjb.standard.spectrum import Spectrum
 
 INF = np.inf

@@ -16,7 +16,7 @@ from systems import solve
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tthjb
-from tthjb import processes
+from tthjb.extensions.trajectory import processes
 
 PLANT = """
 import numpy as np, tthjb

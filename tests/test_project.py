@@ -10,7 +10,7 @@ import pytest
 import yaml
 from sources import ROOT, code_cells, imports, syntax
 
-from tthjb.methods import support
+from tthjb.interface import support
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -8,11 +8,11 @@ import systems
 from seeding import shifted
 
 import tthjb
-from tthjb.rollout.flow import Flow
-from tthjb.rollout.search import multistart, replay
-from tthjb.rollout.search.linearisation import Linearisation
-from tthjb.rollout.search.multistart import Search
-from tthjb.rollout.search.plans import terminal
+from tthjb.extensions.open_loop import multistart, replay
+from tthjb.extensions.open_loop.linearisation import Linearisation
+from tthjb.extensions.open_loop.multistart import Search
+from tthjb.extensions.open_loop.plans import terminal
+from tthjb.simulation.flow import Flow
 from tthjb.standard import differences
 
 HANGING = np.pi - 0.01

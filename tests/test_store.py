@@ -21,7 +21,7 @@ from tthjb.compendium.case import Case
 from tthjb.compendium.experiments.theorem import ranks
 from tthjb.compendium.store import Store
 from tthjb.compendium.study import Study
-from tthjb.processes import Died
+from tthjb.extensions.trajectory.processes import Died
 
 STORED = Path(__file__).parent / "stored"
 

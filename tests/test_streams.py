@@ -7,7 +7,7 @@ from seeding import shifted
 from systems import solve
 
 import tthjb
-from tthjb.methods.trajectory import audit, starts
+from tthjb.extensions.trajectory import audit, starts
 from tthjb.streams import stream
 
 DRAWING = [

@@ -9,11 +9,10 @@ from systems import relative, solve
 from test_export import compiled
 
 import tthjb
-from tthjb.law.network import CostToGo
-from tthjb.methods.trajectory import imitation, rest_points, stopping, training
-from tthjb.methods.trajectory.exploration import Explorer
-from tthjb.rollout import rescaled
-from tthjb.rollout.flow import Flow
+from tthjb.extensions.trajectory import imitation, rescaled, rest_points, stopping, training
+from tthjb.extensions.trajectory.exploration import Explorer
+from tthjb.extensions.trajectory.network import CostToGo
+from tthjb.simulation.flow import Flow
 
 
 @pytest.fixture(scope="module")

@@ -7,11 +7,10 @@ from seeding import shifted
 from systems import relative, solve
 
 import tthjb
-from tthjb.methods.trajectory import adjoint, valuation
-from tthjb.methods.trajectory.data import runs
+from tthjb.extensions.trajectory import adjoint, rescaled, valuation
+from tthjb.extensions.trajectory.data import runs
 from tthjb.models import allen_cahn
-from tthjb.rollout import rescaled
-from tthjb.rollout.flow import Flow
+from tthjb.simulation.flow import Flow
 
 
 def fit(problem, **options):

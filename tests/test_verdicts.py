@@ -9,14 +9,14 @@ from test_sparse import SMALL, rod
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.large import comparison, fast_modes, spectrum
+from tthjb.extensions.large import comparison, fast_modes, spectrum
+from tthjb.extensions.open_loop.derivatives import Derivatives
+from tthjb.extensions.open_loop.multistart import Search
+from tthjb.extensions.trajectory import exact
+from tthjb.extensions.trajectory.exploration import Explorer
+from tthjb.extensions.trajectory.verdict import Verdict
+from tthjb.interface.lqr import regulator
 from tthjb.law.report import Report
-from tthjb.methods.lqr import regulator
-from tthjb.methods.trajectory import exact
-from tthjb.methods.trajectory.exploration import Explorer
-from tthjb.methods.trajectory.verdict import Verdict
-from tthjb.rollout.search.multistart import Search
-from tthjb.standard.derivatives import Derivatives
 
 FIT = {"method": "trajectory"}
 

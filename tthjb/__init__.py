@@ -1,18 +1,18 @@
 """Feedback laws from Hamilton-Jacobi-Bellman equations, by tensor trains."""
 
 from . import models
-from .evaluate.assess import assess
-from .evaluate.open_loop import open_loop
-from .evaluate.plot import plot
-from .evaluate.residual import residual
-from .evaluate.schedule import schedule
-from .evaluate.simulate import simulate
-from .law.blocks import to_control
-from .law.c99 import to_c
+from .extensions.export.blocks import to_control
+from .extensions.export.c99 import to_c
+from .extensions.open_loop.assess import assess
+from .extensions.open_loop.entry import open_loop
+from .extensions.plot.entry import plot
+from .extensions.setpoints.entry import schedule
+from .interface.load import load
+from .interface.lqr import lqr
+from .interface.residual import residual
+from .interface.simulate import simulate
+from .interface.solve import solve
 from .law.law import Law
-from .methods.load import load
-from .methods.lqr import lqr
-from .methods.solve import solve
 from .paper.assembly import SolverWarning
 from .problem.problem import Problem
 from .version import __version__ as __version__

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import processes
+from ..extensions.trajectory import processes
 from ..paper.equation import Batched
 from ..tensor.linalg import Array
 from .checks import show

@@ -15,13 +15,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import models
-from ..evaluate.simulate import simulate
+from ..interface.lqr import lqr
+from ..interface.simulate import simulate
+from ..interface.solve import solve
 from ..law.law import Law
-from ..methods.lqr import lqr
-from ..methods.solve import solve
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
-from ..rollout.run import Run
+from ..simulation.run import Run
 from ..tensor.linalg import Array
 from ..threads import limit_threads
 from . import figures

@@ -8,7 +8,7 @@ from typing import Any
 from joblib import cpu_count  # which knows the quota of a container
 from threadpoolctl import threadpool_limits
 
-from .. import processes
+from ..extensions.trajectory import processes
 from .case import Case
 from .staleness import Record
 from .store import Store

@@ -17,7 +17,7 @@ from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 from traitlets.config import Config
 
-from .. import processes
+from ..extensions.trajectory import processes
 from ..law.archive import atomic
 from . import workspace
 from .parameters import unknown

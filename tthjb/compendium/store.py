@@ -10,13 +10,13 @@ from typing import Any
 
 from filelock import FileLock
 
+from ..extensions.trajectory.processes import FORKS_SAFELY
+from ..interface.load import load
+from ..interface.solve import solve
 from ..law.archive import Damaged, atomic
 from ..law.law import Law
-from ..methods.load import load
-from ..methods.solve import solve
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
-from ..processes import FORKS_SAFELY
 from ..threads import allowed_threads
 from . import fingerprint, provenance, staleness
 from .case import Case, file_key

@@ -9,15 +9,15 @@ from typing import ClassVar
 import numpy as np
 
 from ..arguments import checks
+from ..extensions.stochastic.slices import Slices
+from ..extensions.trajectory.anchored import Anchored, Completed
+from ..extensions.trajectory.network import Branches, CostToGo, Features, Network
 from ..paper import basis
 from ..standard.actuator import Actuator
 from ..tensor.forms import bilinear
 from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
-from .anchored import Anchored, Completed
 from .form import Form, check_train
-from .network import Branches, CostToGo, Features, Network
-from .slices import Slices
 
 LQR_ALONE = 1 / 16  # the value of x'Mx up to which a `Stabilised` form is exactly the Riccati one
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..arguments import callbacks, checks, matrices
+from ..extensions.constraints import state_limits
+from ..extensions.constraints.region import OfRows
 from ..paper.equation import Batched
 from ..standard import differences
-from ..standard.region import OfRows
 from ..tensor.linalg import Array
-from . import state_limits
 
 # Any of these steps may confirm a derivative, since the best depends on the function's rounding.
 _STEPS = (1e-6, 1e-4, 1e-3, 1e-2)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..arguments import callbacks, undefined
+from ..extensions.constraints.region import Region
+from ..extensions.stochastic.noise import rate, read, standard
 from ..paper.equation import Batched
 from ..standard.actuator import Actuator
 from ..standard.problem import Controlled
-from ..standard.region import Region
 from ..standard.units import Units, scaled
 from ..tensor.linalg import Array
-from . import noise as noises
 from .box import Box
 
 _FEW = 16  # of the box's states, where a check needs no more
@@ -38,7 +38,7 @@ class Dynamics:
         noise: Any,
         whole: Controlled | None,
     ) -> None:
-        self.box, self.whole, self.noise = box, whole, noises.read(noise, box)
+        self.box, self.whole, self.noise = box, whole, read(noise, box)
         self.drift = callbacks.read_drift(drift, box.probes)
         self.actuator, self.actuator_at = callbacks.read_actuator(actuator, box.probes)
         for name, function in (("drift", self.drift), ("actuator", self.actuator_at)):
@@ -73,7 +73,7 @@ class Dynamics:
             rates = callbacks.finite("drift", self.rate(box.states, units.trim), box.states)
             pace = np.mean((rates / units.scale) ** 2)
         pace += np.mean(units.standard_actuator(self.actuator_at(box.states[:_FEW])) ** 2)
-        pace += noises.rate(self.noise, box) ** 2
+        pace += rate(self.noise, box) ** 2
         return float(pace**-0.5) if pace else 1.0
 
     def standard(self, units: Units, simplify: bool, rests: bool) -> dict[str, Any]:
@@ -125,7 +125,7 @@ class Dynamics:
         known = self.drift_jacobian and (not trimmed or actuator.constant or self.actuator_jacobian)
         return {
             "drift": drift,
-            "noise": noises.standard(self.noise, units),
+            "noise": standard(self.noise, units),
             "actuator": actuator,
             "stated_rate": as_stated(rate) if self.whole or callable(self.actuator) else None,
             "rate_past_limits": as_stated(self._past_limits()) if self.box.region else None,

@@ -14,15 +14,16 @@ from numpy.typing import ArrayLike
 
 from ..arguments import callbacks, checks, labels, limits
 from ..display import Tabular
-from ..large.plant import plant_of
-from ..large.semilinear import Matrices
-from ..large.stated import Stated
+from ..extensions.constraints import state_limits
+from ..extensions.large.plant import plant_of
+from ..extensions.large.semilinear import Matrices
+from ..extensions.large.stated import Stated
 from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..standard.units import Units
 from ..streams import stream
 from ..tensor.linalg import Array
-from . import starts, state_limits, systems
+from . import starts, systems
 from .box import DEFAULT_DOMAIN, Box
 from .dynamics import Dynamics
 from .equilibrium import RestPoint

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..arguments import matrices
-from ..large.semilinear import Matrices
+from ..extensions.large.semilinear import Matrices
 from . import affine
 from .box import LIMITS
 

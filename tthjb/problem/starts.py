@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import checks
-from ..standard.region import Region
+from ..extensions.constraints.region import Region
 from ..tensor.linalg import Array
 
 States = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]

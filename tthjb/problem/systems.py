@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import callbacks, checks, limits, matrices
-from ..large.semilinear import Matrices
+from ..extensions.export import python_control
+from ..extensions.large.semilinear import Matrices
 from ..tensor.linalg import Array
-from . import affine, python_control
+from . import affine
 from .box import Box
 from .source import Source
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..arguments.callbacks import box_sample, finite
 from ..arguments.checks import show
+from ..extensions.constraints.region import OfRows, Region
 from ..paper.equation import Batched, Equation
 from ..tensor.linalg import Array
 from . import differences
 from .actuator import Actuator
 from .differences import Derivative
-from .region import OfRows, Region
 from .spectrum import Spectrum
 from .units import Units, wrap
 

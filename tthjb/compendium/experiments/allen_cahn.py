@@ -8,11 +8,11 @@ import numpy as np
 
 from ... import models
 from ...arguments.limits import SOLVER_DIMENSION
-from ...evaluate.assess import assess
-from ...evaluate.open_loop import open_loop
-from ...evaluate.simulate import simulate
+from ...extensions.open_loop.assess import assess
+from ...extensions.open_loop.entry import open_loop
+from ...interface.lqr import lqr
+from ...interface.simulate import simulate
 from ...law.law import Law
-from ...methods.lqr import lqr
 from ...models.allen_cahn import AllenCahn
 from ...problem.problem import Problem
 from ...standard import riccati

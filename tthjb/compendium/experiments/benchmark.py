@@ -15,14 +15,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ... import models
-from ...law.c99 import to_c
+from ...extensions.export.c99 import to_c
+from ...extensions.trajectory.processes import FORKS_SAFELY
+from ...galerkin import spaces
+from ...interface.solve import solve
 from ...law.law import Law
-from ...methods.galerkin import spaces
-from ...methods.solve import solve
 from ...paper.assembly import Assembly, SolverWarning
 from ...paper.space import Space
 from ...problem.problem import Problem
-from ...processes import FORKS_SAFELY
 from .. import fingerprint
 from ..case import Declaration
 from ..fingerprint import Fingerprint

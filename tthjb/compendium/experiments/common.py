@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...law.law import Law
-from ...rollout.run import Run
+from ...simulation.run import Run
 from ..case import Tolerance
 
 Data = dict[str, Any]

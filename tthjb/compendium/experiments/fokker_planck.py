@@ -8,9 +8,9 @@ from scipy.linalg import svdvals
 
 from ... import models
 from ...arguments.limits import DIMENSION, SOLVER_DIMENSION
-from ...evaluate.simulate import simulate
+from ...interface.lqr import lqr
+from ...interface.simulate import simulate
 from ...law.law import Law
-from ...methods.lqr import lqr
 from ...models.fokker_planck import FokkerPlanck
 from ...models.reduction import Reduction, gramian_factors
 from .. import fingerprint

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...evaluate.simulate import simulate
+from ...interface.simulate import simulate
 from ...problem.problem import Problem
 from ...tensor.linalg import Array
 from .. import fingerprint

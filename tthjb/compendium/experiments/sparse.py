@@ -2,10 +2,10 @@
 
 import time
 
-from ...evaluate.open_loop import open_loop
-from ...evaluate.simulate import simulate
-from ...methods.lqr import lqr
-from ...methods.solve import solve
+from ...extensions.open_loop.entry import open_loop
+from ...interface.lqr import lqr
+from ...interface.simulate import simulate
+from ...interface.solve import solve
 from .. import fingerprint, provenance
 from ..case import Declaration
 from ..fingerprint import Fingerprint

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...arguments.limits import SOLVER_DIMENSION
-from ...evaluate.open_loop import open_loop
-from ...evaluate.simulate import simulate
+from ...extensions.open_loop.entry import open_loop
+from ...interface.lqr import lqr
+from ...interface.simulate import simulate
 from ...law.forms import lqr_weight
-from ...methods.lqr import lqr
 from ...paper.equation import Batched
 from ...tensor.linalg import Array
 from ..case import Declaration, Tolerance

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from ... import models
-from ...evaluate.assess import assess
-from ...evaluate.assessment import verdict_on
-from ...evaluate.simulate import simulate
+from ...extensions.open_loop.assess import assess
+from ...extensions.open_loop.assessment import verdict_on
+from ...interface.simulate import simulate
 from ...law.law import Law
 from ...problem.problem import Problem
-from ...rollout.batch import follow
-from ...rollout.controller import controller, demand_of
-from ...rollout.flow import Flow
+from ...simulation.batch import follow
+from ...simulation.controller import controller, demand_of
+from ...simulation.flow import Flow
 from ...tensor.linalg import Array
 from .. import fingerprint
 from ..case import Declaration

@@ -4,12 +4,12 @@ import time
 
 import numpy as np
 
-from ...evaluate.assess import assess
-from ...evaluate.open_loop import open_loop
-from ...evaluate.simulate import simulate
-from ...methods.lqr import lqr
+from ...extensions.open_loop.assess import assess
+from ...extensions.open_loop.entry import open_loop
+from ...interface.lqr import lqr
+from ...interface.simulate import simulate
 from ...problem.problem import Problem
-from ...rollout.run import Run
+from ...simulation.run import Run
 from ...tensor.linalg import Array
 from .. import fingerprint
 from ..case import Declaration

@@ -1,1 +1,0 @@
-"""What a law does on a problem: `simulate`, `open_loop`, `assess` and `plot`."""

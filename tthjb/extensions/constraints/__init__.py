@@ -1,0 +1,1 @@
+"""Constraints on the state: `x_min`, `x_max` and `safe`."""

@@ -1,0 +1,1 @@
+"""Laws as C code, and systems to and from python-control."""

@@ -1,0 +1,138 @@
+"""The closed loop of a large sparse plant in time."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import KroghInterpolator
+
+from ...arguments import checks
+from ...paper.equation import Batched
+from ...simulation.approach import Approach
+from ...simulation.endings import BEYOND_RETURN, FAR, MAX_STEPS, PROVEN, escaped, left_box
+from ...simulation.run import Run, Times
+from ...standard.problem import Standard
+from ...tensor.linalg import Array
+from .imex import Control, Point, Stepper
+from .sparse import SparsePlant
+
+_RESTING = 500  # steps at the equilibrium, after which a run is taken to stay there
+KEPT_ENTRIES = 2**25  # of the states in a run; past that, only some of its times are kept
+
+
+def integrate_sparse(
+    problem: Standard, plant: SparsePlant, law: Batched, x0: Array, times: Times, tol: float
+) -> Run:
+    """`law`, `x0` and `times` are in the user's units. Between steps, states are interpolated."""
+    units, (t_final, wanted, samples, _) = problem.units, times
+    centre = units.equilibrium
+    if wanted is not None:  # the states are held twice
+        checks.require_room(f"{len(wanted)} times", 2 * len(wanted) * problem.dim)
+
+    def priced(u: Array) -> tuple[Array, Array]:
+        return u - units.trim, units.cost * problem.price(units.standard_input(u))
+
+    def feedback(y: Array) -> tuple[Array, Array]:
+        return priced(law(centre + y))
+
+    stepper = Stepper(plant, problem.discount / units.time, tol, plant.rate)
+    point = stepper.begin((x0 - centre)[None], feedback)
+    record, trouble = _Record(stepper, point, units.scale, times), ""
+    for until in [t_final] if samples is None else [*samples[1:], t_final]:
+        control = feedback if samples is None else _holding(feedback(point.y))
+        point = stepper.begin(point.y, control, point.t, point.accrued)
+        if samples is not None:
+            record.corner(point)
+        # A time that is the next sample instant has the next control.
+        before = np.inf if until == t_final else until * (1 - 1e-9)
+        for count, point in enumerate(stepper.steps(record.recent[-1], control, until)):  # noqa: B020
+            record.add(point, control, before)
+            if samples is None and count % _RESTING == _RESTING - 1 and record.resting():
+                point = record.rest(until)  # explicit feedback would keep the steps short
+                break
+            if count >= MAX_STEPS or record.escaped(BEYOND_RETURN):
+                break
+        if point.t < until * (1 - 1e-9):
+            slow = len(record.t) > MAX_STEPS and not record.escaped(FAR)
+            trouble = "unsettled" if slow else "blew_up"
+            break
+    plant.release()
+    kept, distance = record.kept, np.array(record.distance)
+    if wanted is None and kept[-1] is not point:
+        kept.append(point)
+    verdict = trouble or record.approach.outcome(tol, tol * min(distance.max(), 1))
+    x = np.reshape([p.y[0] for p in kept], (-1, problem.dim))
+    x += centre
+    return Run(
+        np.array([p.t for p in kept]),
+        x,
+        units.trim + np.reshape([p.v for p in kept], (-1, problem.inputs)),
+        np.ravel([p.running for p in kept]),
+        record.approach.trusted_cost if verdict == "blew_up" else float(point.accrued[0]),
+        verdict,
+        left_box(distance),
+        distance=float(distance[-1]),
+        t_end=point.t,
+    )
+
+
+class _Record:
+    """The distance from the equilibrium at every step, and whole points at some.
+
+    Those are at the `wanted` times, or else at steps that thin out as the run grows.
+    """
+
+    def __init__(self, stepper: Stepper, first: Point, domain: Array, times: Times) -> None:
+        self.stepper, self.domain, self.wanted = stepper, domain, (wanted := times.wanted)
+        self.approach = Approach(self._joined(first), times.final, lambda z: z)
+        self.recent, self.kept, self.stride = [first], [first] if wanted is None else [], 1
+        self.t, self.distance = [0.0], [np.abs(first.y / domain).max()]
+
+    def _joined(self, point: Point) -> Array:
+        return np.append(point.y / self.domain, point.accrued)
+
+    def _between(self, t: float) -> Array:
+        return KroghInterpolator([p.t for p in self.recent], [*map(self._joined, self.recent)])(t)
+
+    def corner(self, point: Point) -> None:
+        """The control jumps at `point`, so nothing is interpolated across it."""
+        self.recent = [point]
+        if self.kept and self.kept[-1].t == point.t:
+            self.kept[-1] = point
+
+    def add(self, point: Point, control: Control, before: float) -> None:
+        self.recent = [*self.recent[-2:], point]
+        self.approach.add(point.t, self._joined(point), self._between)
+        self.t.append(point.t)
+        self.distance.append(np.abs(point.y / self.domain).max())
+        if self.wanted is not None:
+            reached = self.wanted.searchsorted(point.t * (1 + 1e-9), "right")
+            due = self.wanted[len(self.kept) : min(reached, self.wanted.searchsorted(before))]
+            if len(due):  # on the polynomial through the recent points
+                path = KroghInterpolator([p.t for p in self.recent], [p.y for p in self.recent])
+                self.kept += [self.stepper.begin(path(s), control, s) for s in due]
+        elif (len(self.t) - 1) % self.stride == 0:
+            self.kept.append(point)
+            if len(self.kept) * point.y.size > KEPT_ENTRIES and len(self.kept) > 16:
+                self.kept, self.stride = self.kept[::2], 2 * self.stride
+
+    def escaped(self, factor: float) -> bool:
+        return bool(escaped(self.distance[-1], self.distance[0], factor))
+
+    def resting(self) -> bool:
+        """Whether the last steps were well within the tolerance of arrival, and did not grow."""
+        earlier, later = np.reshape(self.distance[-_RESTING:], (2, -1)).max(axis=1)
+        return bool(later <= earlier <= PROVEN.of_run / 10 * min(max(self.distance), 1))
+
+    def rest(self, until: float) -> Point:
+        """Stay at the last point up to the time `until`."""
+        point = replace(self.recent[-1], t=until)
+        self.approach.add(until, self._joined(point), lambda t: self._joined(point))
+        self.t.append(until)
+        self.distance.append(self.distance[-1])
+        if self.wanted is not None:
+            self.kept += [replace(point, t=s) for s in self.wanted[len(self.kept) :]]
+        return point
+
+
+def _holding(control: tuple[Array, Array]) -> Control:
+    return lambda y: control

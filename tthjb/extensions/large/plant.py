@@ -1,0 +1,213 @@
+"""The two kinds of `Plant` that go by way of a reduced model, and the choice among all."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ... import clock
+from ...arguments import limits
+from ...law.law import Law
+from ...paper.assembly import SolverWarning
+from ...progress import line
+from ...simulation.controller import Feedback, controller, require_stationary
+from ...simulation.endings import SETTLING
+from ...simulation.plant import Design, Plant, Solved
+from ...simulation.run import Run, Times
+from ...standard import differences
+from ...standard.problem import Standard
+from ...standard.spectrum import Spectrum
+from ...tensor.linalg import Array
+from ..open_loop.gaps import outdone
+from ..open_loop.optimum import Optima
+from ..stochastic.finite import FinitePlant
+from . import fast_modes
+from .comparison import Check
+from .general import as_sparse
+from .integrator import integrate_sparse
+from .model import Model
+from .reducer import Reducer, rough_law
+from .sparse import SparsePlant, multiply
+from .spectrum import Irreducible, closed_loop
+from .stated import Stated
+
+_LINEAR_RANGE = 1e-3  # LQR's model is checked from starts of this share of their size
+_CHECKED = 4  # starts of a search, from which the model is compared with the full plant
+_LISTED = 2**22  # entries of the lost states that a report keeps
+_SMOOTHINGS, _SMOOTHING_RATE = 3, 4  # implicit Euler steps that make a start, in the plant's rate
+_BASIS_STEP = 1e-6  # of the box: the differences of a feedback along the reduced basis
+
+
+def plant_of(problem: Standard, stated: Stated) -> Plant:
+    if not problem.comes_to_rest:
+        return FinitePlant(problem)
+    if stated.matrices is not None and stated.matrices.large:
+        return Large(problem, stated)
+    projects = stated.matrices is not None or problem.actuator.constant
+    projects &= not len(problem.periods) and problem.region is None
+    if projects and problem.dim >= limits.REDUCED_FROM:
+        return Reducible(problem, stated)
+    return Plant(problem)
+
+
+class Reducible(Plant):
+    """It is run whole. Laws come from a reduced model if it has one, and optima if they must."""
+
+    reducible = True
+
+    def __init__(self, problem: Standard, stated: Stated) -> None:
+        super().__init__(problem)
+        self.stated = stated
+        self.fits_whole = not self.large and problem.dim <= limits.SOLVER_DIMENSION
+        self._checked: tuple[Model, Array] | None = None
+
+    @cached_property
+    def sparse(self) -> SparsePlant:
+        units, matrices = self.problem.units, self.stated.matrices
+        if matrices is None:
+            return as_sparse(self.stated, units)
+        return matrices.around(units.equilibrium, units.trim, units.scale)
+
+    @cached_property
+    def frequencies(self) -> fast_modes.Frequencies:
+        return fast_modes.frequencies(self.sparse)
+
+    @cached_property
+    def reducer(self) -> Reducer:
+        """The one that `lqr`, `open_loop` and `assess` share, so that the plant is reduced once."""
+        return Reducer(self.problem, self.stated, self.sparse, 0)
+
+    def fitted(self, design: Design, seed: int, progress: bool, prefer_whole: bool) -> Solved:
+        if not (self.fits_whole and prefer_whole):
+            try:
+                return self._fitted_to_model(design, seed, progress)
+            except Irreducible:
+                if not self.fits_whole:
+                    raise
+        return super().fitted(design, seed, progress, prefer_whole)
+
+    def _fitted_to_model(self, design: Design, seed: int, progress: bool) -> Solved:
+        """The model is first tried with a law that costs little."""
+        reducer = Reducer(self.problem, self.stated, self.sparse, seed)
+        style = "{desc} [{elapsed}{postfix}, {n} time steps]"
+        with line("reduction", style, progress) as reducer.bar:
+            with suppress(clock.OutOfTime):  # the solve then returns its first law, unchecked
+                reducer.required(rough_law, reducer.held_out)
+            law, check = reducer.verified(lambda m: design(m.problem, m.lift), reducer.held_out)
+            return self._lifted(reducer, law, check)
+
+    def _lifted(self, reducer: Reducer, law: Law, check: Check | None) -> Solved:
+        """The law of the full plant, with what that plant showed in its report."""
+        model, report = reducer.model, law.report
+        if check is None:
+            spectrum = Spectrum(np.array([np.nan]), "the full plant was not tried")
+            report.remark(f"its reduced model of order {model.order} was not checked")
+        else:
+            reducer.stage("eigenvalues of the full closed loop")
+            spectrum = closed_loop(self.sparse, law.local_gain() @ model.project, self.frequencies)
+        self.sparse.release()
+        report.details["reduced_order"] = model.order
+        report.details["reduction_error"] = np.nan if check is None else check.error
+        report.details["interpolation_points"] = model.points
+        for name in report.details.keys() & {"lost_states", "worst_start"}:
+            z = report.details[name]
+            z = z[: max(1, _LISTED // self.problem.dim)] if z.ndim == 2 else z
+            report.details[name] = model.units.equilibrium + z @ model.lift
+        if check is not None and not check.passed:
+            report.outcome = "unverified" if report.converged else report.outcome
+            report.remark(f"the reduced model of order {model.order} failed its check: {check}")
+        return Solved(model.lifted(law), model.problem, spectrum)
+
+    def _model_for(self, starts: Array, guess: Feedback) -> tuple[Model, Feedback]:
+        """A model that follows the plant from the first few starts, and `guess` as a law for it."""
+        reducer, control = self.reducer, controller(self.problem, guess)
+        y = starts[:_CHECKED] - self.problem.units.equilibrium
+        last = self._checked
+        if not (last and last[0] is reducer.model and np.array_equal(last[1], y)):
+            reducer.required(rough_law, lambda: y)
+            self.sparse.release()
+            self._checked = reducer.model, y
+        return reducer.model, reducer.model.lowered(control, guess)
+
+    def optimum(self, x0: Array, guess: Feedback, seed: int) -> Run:
+        if self.fits_whole:
+            return super().optimum(x0, guess, seed)
+        model, law = self._model_for(x0[None], guess)
+        run = model.lifted_run(Plant(model.problem).optimum(model.reduce(x0), law, seed))
+        if guess is None:
+            return run
+        until = max(3 * run.t[-1], SETTLING / self.sparse.rate)
+        own = self.run(guess, x0, Times(until))
+        searched = run.searched and not outdone(run.cost, own.cost)
+        return replace(min(run, own, key=lambda run: run.cost), searched=searched)
+
+    def optimal_costs(
+        self, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int
+    ) -> Optima:
+        if self.fits_whole:
+            return super().optimal_costs(starts, guess, done, seed)
+        model, law = self._model_for(starts, guess)
+        found = Plant(model.problem).optimal_costs(model.reduce(starts), law, done, seed)
+        return found._replace(reduced_order=model.order)
+
+
+class Large(Reducible):
+    """It is run with sparse factorisations, and every law and optimum is a reduced model's."""
+
+    large, threads = True, None
+    rtol = rough_rtol = 3e-4  # the scheme has order 3, and its error estimate order 2
+
+    def default_starts(self, noise: Array) -> Array:
+        """Smooth ones: no few modes hold white noise, and no few inputs act on it."""
+        plant, sizes = self.sparse, np.abs(noise[:, :1])
+        for _ in range(_SMOOTHINGS):
+            noise = plant.resolvent(_SMOOTHING_RATE * plant.rate)(multiply(plant.mass, noise))
+            noise *= sizes / np.abs(noise).max(axis=1, keepdims=True)
+        return noise
+
+    def run(self, law: Feedback, x0: Array, times: Times, rtol: float | None = None) -> Run:
+        control = controller(self.problem, law, times.samples is not None)
+        require_stationary(control, "a large sparse plant")
+        with np.errstate(all="ignore"):
+            run = integrate_sparse(self.problem, self.sparse, control, x0, times, rtol or self.rtol)
+        return self._with_fast_modes(run, law) if run.stabilised else run
+
+    def _with_fast_modes(self, run: Run, law: Feedback) -> Run:
+        """Implicit steps damp a fast oscillation, even one that should grow."""
+        if not len(self.frequencies.values) and self.frequencies.complete:
+            return run
+        values, doubt = fast_modes.eigenvalues(self.sparse, self._gain(law), self.frequencies)
+        if (growing := values[values.real >= 0]).size:
+            doubt = f"the one with the eigenvalue {growing[0]:.4g} does not decay"
+            run = replace(run, outcome="unsettled")
+        if doubt:
+            message = f"the run's time steps damp fast oscillations, and {doubt}"
+            warnings.warn(message, SolverWarning, stacklevel=4)
+        return run
+
+    def spectrum(self, law: Feedback) -> Spectrum:
+        """The rightmost few eigenvalues."""
+        return closed_loop(self.sparse, self._gain(law), self.frequencies)
+
+    def _gain(self, law: Feedback) -> Array:
+        units, control = self.problem.units, controller(self.problem, law)
+        if law is None:
+            return np.zeros((self.problem.inputs, self.problem.dim))
+        if isinstance(law, Law) and law.units.projection is not None:
+            return law.local_gain() @ law.units.projection
+        model = self.reducer.model  # any other feedback is differenced along its basis
+        step = _BASIS_STEP * units.scale.min() / np.abs(model.lift).max()
+        slopes = differences.at_origin(
+            lambda z: control(units.equilibrium + z @ model.lift), model.order, step
+        )
+        return slopes @ model.project
+
+    def regulated(self, design: Design) -> Solved:
+        reducer = self.reducer
+        law, check = reducer.required(
+            lambda m: design(m.problem, m.lift), lambda: _LINEAR_RANGE * reducer.held_out()
+        )
+        return self._lifted(reducer, law, check)

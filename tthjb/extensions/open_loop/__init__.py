@@ -1,0 +1,1 @@
+"""Trajectory optimisation by iterative LQR, for `open_loop` and `assess`."""

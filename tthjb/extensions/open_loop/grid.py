@@ -1,0 +1,165 @@
+"""The time grid of a batch: laid out by a first rollout, then fitted to the plans."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ... import clock
+from ...simulation.endings import WITH_LQR, escaped
+from ...simulation.flow import Flow
+from ...tensor.linalg import Array, Indices
+from .ilqr import limited
+from .plans import Plans, near_target, state_costs, weights
+
+Policy = Callable[[Array, int], Array]  # w at the states of a batch, in the step of this number
+
+_CURVED, _MOVED = 0.02, 0.4  # a first step's second-order part and length, over the state's size
+# The share of a batch that a rollout's steps must suit: of first guesses, and of plans' tails.
+_GUESSES_SUITED, _TAILS_SUITED = 0.7, 0.95
+_WILD = 40  # a run whose step is this many times too coarse counts as escaped
+_FINEST = -60  # level
+_MAX_STEPS = 4000
+# A tail comes this much nearer than it must, since optimising it lets it end further out.
+_SPARE = 3
+_BULGE = 3  # the error that counts for each unit by which a step bulges towards a limit
+_MERGE = 0.06  # two steps whose errors are this far below what is allowed become one
+
+
+def _longest_level(flow: Flow) -> int:
+    """While a control is held, no unstable mode may grow by more than the factor e."""
+    return int(np.floor(-np.log2(max(flow.steps.growth, 1))))
+
+
+def rollout(
+    flow: Flow,
+    policy: Policy,
+    starts: Array,
+    horizon: float,
+    steps: int,
+    peak: Array,
+    cost: Array,
+    suited: float = _GUESSES_SUITED,
+) -> tuple[Indices, Array, Array]:
+    """The levels, states and controls of a closed loop, up to the `horizon` or so many `steps`.
+
+    It ends sooner once all runs have arrived, given the `peak` of each state and their `cost`
+    before. Escaped states become NaN.
+    """
+    problem, penalty = flow.problem, flow.problem.penalty
+    levels: list[int] = []
+    x, controls, t = [starts], [], 0.0
+    first, w = flow.size(starts), limited(penalty, policy(starts, 0))
+    least, longest = 0.03 * flow.size(problem.wrap(starts)) + 1e-300, _longest_level(flow)
+    level = min(-2, longest)
+    while t < horizon and len(levels) < steps:
+        clock.check()
+        held = _held_control(flow, policy, level, x[-1], w, len(levels))
+        new, change = flow.step_held(level, x[-1], penalty.control(held))
+        size = flow.size(problem.wrap(x[-1])) + least
+        moved = flow.size(new - x[-1]) / size
+        strain = np.maximum(flow.size(change) / size / _CURVED, (moved / _MOVED) ** 2)
+        alive = np.nan_to_num(strain, nan=1e9, posinf=1e9)[np.isfinite(size)]
+        usual = np.quantile(alive, suited) if len(alive) else 0
+        # An escape would otherwise be followed in ever shorter steps.
+        if usual > 2 and level > max(_FINEST, min(levels[:3], default=_FINEST) - 6):
+            level -= 1
+            continue
+        going = ~escaped(flow.size(new), first) & (strain < _WILD)
+        x.append(np.where(going[:, None], new, np.nan))
+        levels.append(level)
+        controls.append(w := held)
+        t, level = t + flow.steps.unit * 2.0**level, min(level + int(usual < 0.3), longest)
+        last = problem.wrap(x[-1])
+        peak = np.fmax(peak, np.abs(last))
+        if (WITH_LQR(last, peak, flow.lqr.value(last), cost) | ~going).all():
+            break
+    return np.array(levels), np.array(x), np.array(controls)
+
+
+def _held_control(flow: Flow, policy: Policy, level: int, x: Array, w: Array, step: int) -> Array:
+    """The policy at the middle of the step, by one Newton step from `w` with LQR's gain."""
+    problem, (e, p, _) = flow.problem, flow.steps[level - 1]
+    middle = x @ e.T + flow.rest(x, problem.penalty.control(w)) @ p.T
+    loop = np.eye(problem.inputs) - flow.lqr.gain.T @ (p @ problem.actuator.offset)
+    wanted = limited(problem.penalty, policy(middle, step))
+    return limited(problem.penalty, w + (wanted - w) @ np.linalg.inv(loop).T)
+
+
+def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
+    """The plans, followed by `policy` until they arrive, for at most twice their time again.
+
+    Those that escape are dropped.
+    """
+    so_far, horizon = flow.problem.wrap(plans.x), 2 * flow.steps.length(plans.levels).sum()
+    peak, cost = (
+        np.abs(so_far).max(axis=0),
+        np.minimum(flow.lqr.value(so_far).max(axis=0), plans.cost),
+    )
+    levels, x, w = rollout(
+        flow, policy, plans.x[-1], horizon, steps, peak / _SPARE, cost / _SPARE, _TAILS_SUITED
+    )
+    joined = np.concatenate([plans.x, x[1:]]), np.concatenate([plans.w, w])
+    return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)[
+        np.isfinite(x[-1]).all(axis=1)
+    ]
+
+
+def regrid(flow: Flow, plans: Plans, tol: float, share: float, coarsest: int = 0) -> Plans | None:
+    """The plans on a grid that gives this `share` of them the accuracy `tol`; None if theirs does.
+
+    Steps are halved, or merged up to the `coarsest` level. The time after all plans have arrived
+    is dropped.
+    """
+    waiting = np.flatnonzero(~near_target(flow, plans).all(axis=1))
+    count = min(len(plans.levels), waiting.max(initial=0) + 4)
+    levels, x, w = plans.levels[:count], plans.x[: count + 1], plans.w[:count]
+    middle, errors = _errors(flow, levels, x, w, plans.cost)
+    excess = np.quantile(np.nan_to_num(errors, nan=1e9, posinf=1e9), share, axis=1) / tol
+    split = (excess > 1) & (count < _MAX_STEPS)
+    steps: list[tuple[int, Array, Array]] = []
+    j, coarsest = 0, min(coarsest, _longest_level(flow))
+    while j < count:
+        level = levels[j]
+        paired = j + 1 < count and levels[j + 1] == level < coarsest
+        if split[j]:
+            steps += [(level - 1, x[j], w[j]), (level - 1, middle[j], w[j])]
+        elif paired and excess[j : j + 2].max() < _MERGE:
+            steps.append((level + 1, x[j], (w[j] + w[j + 1]) / 2))
+            j += 1
+        else:
+            steps.append((level, x[j], w[j]))
+        j += 1
+    if not split.any() and len(steps) > 0.8 * len(plans.levels):
+        return None
+    levels, states, w = map(np.array, zip(*steps, strict=True))
+    return Plans.guessed(levels, np.concatenate([states, x[-1:]]), w, plans.start)
+
+
+def half_steps(flow: Flow, levels: Indices, x: Array, u: Array) -> Array:
+    """Where half of each step leads from x (T, N, d), under the controls u."""
+    found = np.empty_like(x)
+    for level in set(levels.tolist()):
+        at = levels == level
+        rows = (a[at].reshape(-1, a.shape[2]) for a in (x, u))
+        found[at] = flow.step_held(level - 1, *rows)[0].reshape(-1, *x.shape[1:])
+    return found
+
+
+def _errors(flow: Flow, levels: Indices, x: Array, w: Array, cost: Array) -> tuple[Array, Array]:
+    """The states halfway through each step, and its error as a share of a whole plan's."""
+    u, h = flow.problem.penalty.control(w), weights(flow, levels)[1][:, None]
+    middle = half_steps(flow, levels, x[:-1], u)
+    missed = flow.size(half_steps(flow, levels, middle, u) - x[1:])
+    # What it costs to hold u constant, and to use the trapezoid rule.
+    jumps = np.diff(np.pad(u, ((1, 1), (0, 0), (0, 0)), mode="edge"), axis=0)
+    holding = h * (jumps[1:] ** 2 + jumps[:-1] ** 2).sum(axis=2) / 24
+    own = state_costs(flow, x)
+    bending = h * np.abs(own[1:] + own[:-1] - 2 * state_costs(flow, middle)) / 3
+    size = flow.size(flow.problem.wrap(x))
+    of_cost = np.maximum(holding, bending / 20) * max(len(levels), 100) / (cost + 1e-300)
+    of_state = missed / (2 * (size[1:] + 0.03 * size.max(axis=0)))
+    if flow.wall is not None:  # a step near a limit must be short enough not to bulge through it
+        ends, halfway = (flow.wall.region.clearance(y) for y in (x, middle))
+        bulge = ((ends[1:] + ends[:-1]) / 2 - halfway) * (halfway < 2 * flow.wall.margin)
+        of_state = np.maximum(of_state, _BULGE * bulge.max(axis=2))
+    return middle, np.maximum(of_cost, of_state)

@@ -1,0 +1,288 @@
+"""The search: many first guesses for each start, of which ever fewer are optimised further."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ...paper.equation import Batched
+from ...simulation.flow import Flow
+from ...tensor.linalg import Array
+from . import grid
+from .exact_limits import keep_limits
+from .guesses import Attempt, guessed
+from .ilqr import optimise
+from .linearisation import Linearisation
+from .plans import Plans, left_over, near_target
+from .replay import replay
+
+ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
+# The horizon acts as a guess of the time of arrival: the value at its end pulls a plan there, and
+# a plan cannot later drop or add a whole swing. `guesses` defines its unit.
+USUAL = Attempt(1.0)
+# Where waiting is cheap and arriving dear, as in a swing-up, only a strong pull brings a plan home.
+# It slows the optimisation of a plan that has far to go, so a search from cold first does without.
+PULLED = Attempt(1.0, pull=20)
+FOLLOWING = PULLED._replace(horizon=2.3, kind="warm")  # long enough to follow a law's own path
+_FURTHER = (  # for a start not saved yet
+    PULLED,
+    PULLED._replace(horizon=1.5),
+    FOLLOWING,
+    PULLED._replace(horizon=3.5),
+    PULLED._replace(horizon=5.5),
+)
+_SHORT = Attempt(0.05, "strong", pull=PULLED.pull)  # for a start from which every guess escaped
+_FIRST_ITERATIONS, _ITERATIONS = 8, 15
+_CLEARLY = 1.02  # a plan must be this much cheaper to displace the law's path, or a start's own
+_EXCHANGES, _NEIGHBOURS = 2, 8  # rounds in which a start tries the best plan of so many near it
+_NEARING = 0.3  # LQR's value must have fallen to this share of its peak, or a plan is dropped
+_FIRMER = 4  # the factor by which each lengthening raises the terminal cost
+_COSTLIER = 1.15  # a plan whose tail raises its cost so much needed a longer horizon
+_REGRIDS, _AFTER_REGRID = 10, 6  # at most; and the iterations after all but the first
+_BERTH = 0.03  # the margin of a solid wall, which a plan must not use up when it leans on the wall
+_BATCH_ENTRIES = 16_000  # plans times states
+# A search costs more with every state. Up to these sizes a plant is small, and then middling; its
+# callers choose their numbers of starts and guesses by them.
+FEW_STATES, MANY_STATES = 8, 32
+
+
+@dataclass(frozen=True)
+class Search:
+    """Finds the cheapest way to the origin from each of many starts.
+
+    Attributes:
+        guesses: how many for each start.
+        law: a function that gives the demand w. Its path is the first guess; others end with it.
+        attempts: those that every start is given.
+        tolerated: the share of the starts that may stay unsaved before others are tried.
+        coarsest: the level of the longest step that merging may make.
+        tails: the times that a plan is lengthened before it is given up.
+        last_resorts: attempts for an unsaved start from which all of the first guesses escaped.
+    """
+
+    model: Linearisation
+    rng: np.random.Generator
+    guesses: int
+    law: Batched | None = None
+    attempts: tuple[Attempt, ...] = (USUAL,)
+    tolerated: float = 0.0
+    coarsest: int = 0
+    tails: int = 5
+    last_resorts: tuple[Attempt, ...] = ()
+
+    @property
+    def flow(self) -> Flow:
+        return self.model.flow
+
+    def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Plans]:
+        """Batches of plans that arrive. A start has at most one, and none if it was not saved.
+
+        Under limits, `ROUGH` plans lean on the wall, and finer ones keep the limits exactly.
+        """
+        if not len(starts):
+            return
+        # A start has escaped while it has no plan at all, is saved by one that arrives, and is
+        # settled if that costs about what it promised before it was lengthened.
+        escaped, (saved, settled) = np.ones(len(starts), bool), np.zeros((2, len(starts)), bool)
+        promised, found = np.full(len(starts), np.inf), []
+
+        def make(attempt: Attempt, wanted: Array) -> None:
+            rows = np.flatnonzero(wanted)
+            size = max(1, _BATCH_ENTRIES // (self.guesses * starts.shape[1]))
+            own = self._pulled(attempt.pull)
+            for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
+                plans = guessed(
+                    self.flow, self.law, starts[part], part, self.guesses, attempt, self.rng
+                )
+                self._confirmed(plans)
+                if not self._confirmed(winners := own._compete(plans)):
+                    winners = own._compete(plans)  # with the right derivatives
+                for _ in range(_EXCHANGES):
+                    winners = own._borrow(winners)
+                escaped[winners.start], promised[winners.start] = False, winners.cost
+                for search, plans in own._finish(winners, self.tails):
+                    settled[plans.start] |= plans.cost <= _COSTLIER * promised[plans.start]
+                    saved[plans.start] = True
+                    found.append((search, plans))
+
+        with np.errstate(all="ignore"):
+            for attempt in self.attempts:
+                make(attempt, np.ones(len(starts), bool))
+            if (escaped_at_first := escaped.copy()).mean() > self.tolerated:
+                make(_SHORT, escaped_at_first)
+            for attempt in _FURTHER:  # the longest are only for starts that have no plan at all
+                wanted = ~settled & ~escaped
+                wanted &= ~saved | (attempt.horizon <= FOLLOWING.horizon)
+                if wanted.mean() > self.tolerated:
+                    make(attempt, wanted)
+            for attempt in self.last_resorts:
+                make(attempt, escaped_at_first & ~saved)
+            if tol < ROUGH:
+                rough, found = _least(found, len(starts)), _polished(found, len(starts), tol)
+                found += self._round_obstacles(
+                    starts, _least(found, len(starts)) > _CLEARLY * rough, tol
+                )
+        yield from (plans for _, plans in _rows(found, _cheapest(found, len(starts))))
+
+    def _round_obstacles(self, starts: Array, blocked: Array, tol: float) -> "Found":
+        """A second search from the `blocked` starts, whose rough plans may have passed through."""
+        wall, rows = self.flow.wall, np.flatnonzero(blocked)
+        if wall is None or wall.solid or wall.region.safe is None:
+            return []
+        solid = replace(
+            self,
+            model=self.model.on(replace(self.flow, wall=replace(wall, solid=True, margin=_BERTH))),
+        )
+        return [
+            (solid, replace(plans, start=rows[plans.start])) for plans in solid(starts[rows], tol)
+        ]
+
+    def costs(
+        self, starts: Array, tol: float, done: Callable[[int], object] = int
+    ) -> tuple[Array, Array]:
+        """The least cost found from each start, or infinity; and where its `replay` failed.
+
+        `done` is told of the progress.
+        """
+        arrived = ~starts.any(axis=1) & self.flow.problem.comes_to_rest
+        costs, off_course = np.where(arrived, 0.0, np.inf), np.zeros(len(starts), bool)
+        away = np.flatnonzero(costs)
+        for plans in self(starts[away], tol):
+            again, rows = replay(self.model, plans), away[plans.start]
+            costs[rows], off_course[rows] = again.cost, ~again.on_course
+            done(len(plans))
+        return costs, off_course
+
+    def _pulled(self, factor: float) -> "Search":
+        return replace(self, model=self.model.on(replace(self.flow, pull=factor * self.flow.pull)))
+
+    def _confirmed(self, plans: Plans) -> bool:
+        return self.flow.derivatives.confirm(plans.x.reshape(-1, self.flow.problem.dim))
+
+    def _compete(self, plans: Plans) -> Plans:
+        """The best guess of each start. Two thirds are dropped after each round."""
+        handicap = np.ones(len(plans))
+        if self.law is not None:
+            handicap[:: self.guesses] /= _CLEARLY
+        plans, kept = optimise(self.model, plans, ROUGH / 3, _FIRST_ITERATIONS), self.guesses
+        while True:
+            kept = -(-kept // 3)
+            order = np.lexsort((handicap * plans.cost, plans.start))
+            place = np.arange(len(order)) - plans.start[order].searchsorted(plans.start[order])
+            rows = order[(place < kept) & np.isfinite(plans.cost[order])]
+            plans, handicap = plans[rows], handicap[rows]
+            if kept == 1 or not len(plans):
+                return plans
+            plans = grid.regrid(self.flow, plans, ROUGH, 0.8, self.coarsest) or plans
+            plans = optimise(self.model, plans, ROUGH / 10, _ITERATIONS)
+
+    def _borrow(self, plans: Plans) -> Plans:
+        """Let each start try the plan of a neighbour that is cheaper and goes another way."""
+        if len(plans) < 2 * _NEIGHBOURS:
+            return plans
+        starts, rows = plans.x[0], np.arange(len(plans))
+        near = KDTree(starts).query(starts, _NEIGHBOURS + 1)[1][:, 1:]
+        sampled = plans.x[:: max(1, len(plans.x) // 12)]
+        apart = self.flow.size(sampled[:, near] - sampled[:, :, None])
+        other_way = apart.max(axis=0) > 2.5 * apart[0]
+        # Of those, the nearest counts most, since cheaper ones may only be nearer the target.
+        offers = other_way & (_CLEARLY * plans.cost[near] < plans.cost[:, None])
+        pick = (offers * self.rng.random(near.shape) / np.arange(2, 2 + _NEIGHBOURS)).argmax(axis=1)
+        rows = rows[offers.any(axis=1)]
+        if not len(rows):
+            return plans
+        tried = plans[near[rows, pick[rows]]]
+        tried.x[0] = starts[rows]
+        tried = Plans.guessed(plans.levels, tried.x, tried.w, plans.start[rows])
+        tried = optimise(self.model, tried, ROUGH / 5, _FIRST_ITERATIONS + 4)
+        won = tried.cost < plans.cost[rows]
+        plans = plans[np.arange(len(plans))]
+        plans.x[:, rows[won]], plans.w[:, rows[won]] = tried.x[:, won], tried.w[:, won]
+        plans.cost[rows[won]], plans.gains[:, rows[won]] = tried.cost[won], tried.gains[:, won]
+        return plans
+
+    def _lengthen(self, plans: Plans) -> Plans:
+        def tail(x: Array, step: int) -> Array:
+            return self.law(self.flow.problem.wrap(x)) if self.law else self.flow.lqr(x)
+
+        return grid.lengthen(self.flow, plans, tail, max(60, len(plans.levels) // 2))
+
+    def _finish(self, plans: Plans, tails: int) -> Iterator[tuple["Search", Plans]]:
+        """Lengthen the plans that near the target, until they arrive; each with its last search.
+
+        Where the terminal cost is too low, a plan would put off its effort for ever. So that cost
+        grows with each lengthening.
+        """
+        left = left_over(self.flow, plans)
+        plans = plans[np.isfinite(plans.cost) & (left[-1] <= _NEARING * left.max(axis=0))]
+        if not len(plans):
+            return
+        plans = self._refine(plans, ROUGH, 0.9, 1)
+        arrived = near_target(self.flow, plans)[-1]
+        if arrived.any() and (tails == 0 or arrived.mean() > 0.3):
+            yield self, plans[arrived]
+            plans = plans[~arrived]
+        if len(plans) and tails:
+            firmer = self._pulled(_FIRMER)
+            longer = optimise(firmer.model, self._lengthen(plans), ROUGH / 10, _FIRST_ITERATIONS)
+            before = plans.cost[np.isin(plans.start, longer.start)]
+            yield from firmer._finish(longer[longer.cost < _FIRMER * before], tails - 1)
+
+    def _refine(self, plans: Plans, tol: float, share: float, rounds: int) -> Plans:
+        """Plans whose cost was only an artefact of a coarse grid drop out."""
+        for done in range(rounds):
+            finer = grid.regrid(self.flow, plans, tol, share, self.coarsest)
+            if finer is None and done:
+                break
+            iterations = _AFTER_REGRID if done else _ITERATIONS
+            finer = optimise(self.model, finer or plans, tol / 10, iterations)
+            if not np.isfinite(finer.cost).any():
+                break
+            change = np.quantile(np.abs(plans.cost / finer.cost - 1), 0.9)
+            plans = finer[np.isfinite(finer.cost)]
+            if done and change < tol / 2:
+                break
+        return plans
+
+
+Found = list[tuple[Search, Plans]]  # batches, each with the search that it came from
+
+
+def _rows(found: Found, masks: list[Array]) -> Found:
+    pairs = zip(found, masks, strict=True)
+    return [(search, plans[mask]) for (search, plans), mask in pairs if mask.any()]
+
+
+def _least(found: Found, starts: int) -> Array:
+    """The cost of each start's cheapest plan, which is infinite if it has none."""
+    least = np.full(starts, np.inf)
+    for _, plans in found:
+        np.minimum.at(least, plans.start, plans.cost)
+    return least
+
+
+def _cheapest(found: Found, starts: int) -> list[Array]:
+    """For each batch, which of its plans are the cheapest of their starts."""
+    least, masks = _least(found, starts), []
+    for _, plans in found:
+        masks.append(plans.cost == least[plans.start])
+        least[plans.start[masks[-1]]] = np.nan  # which settles a tie
+    return masks
+
+
+def _polished(rough: Found, starts: int, tol: float) -> Found:
+    """Each start's cheapest plan on a finer grid; and the next cheapest, if that spoils it.
+
+    A plan that only just arrives on a coarse grid can miss the target on a finer one.
+    """
+    polished, least = [], np.full(starts, np.inf)
+    while rough:
+        masks = _cheapest(rough, starts)
+        for search, plans in _rows(rough, masks):
+            plans = keep_limits(search.model, search._refine(plans, tol, 0.98, _REGRIDS), tol)
+            np.minimum.at(least, plans.start, plans.cost)
+            polished += [(search, plans)] if len(plans) else []
+        hopeful = (_COSTLIER * plans.cost < least[plans.start] for _, plans in rough)
+        rough = _rows(rough, [worth & ~done for worth, done in zip(hopeful, masks, strict=True)])
+    return polished

@@ -1,0 +1,56 @@
+"""The check on the search's plans: each is run again in shorter steps, with the user's own f."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...simulation.flow import LEFT_OVER
+from ...tensor.linalg import Array
+from .linearisation import Linearisation
+from .plans import Plans, state_costs
+
+_ON_COURSE = 1.02  # a replay that costs more than this has left a plan that the bounds pin down
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Times, states and controls in quarter steps, indexed by (step, plan).
+
+    Attributes:
+        on_course: whether the run stayed with its plan. On an unstable plant, a control at its
+            bound has nothing left to correct with.
+        cost: of the run, by Simpson's rule, if it did. Otherwise the plan's own.
+    """
+
+    t: Array
+    x: Array
+    u: Array
+    on_course: Array
+    cost: Array
+
+
+@np.errstate(all="ignore")
+def replay(model: Linearisation, plans: Plans) -> Replay:
+    """The plans' gains hold each run near its plan."""
+    flow, problem = model.flow.careful(), model.flow.problem
+    states, controls = [plans.x[0]], []
+    for j, level in enumerate(plans.levels.tolist()):
+        correction = plans.gains[j] @ model.reduce(states[-1] - plans.x[j])[..., None]
+        controls.append(problem.penalty.control(plans.w[j] + correction[..., 0]))
+        for _ in range(4):
+            states.append(flow.step_held(level - 2, states[-1], controls[-1])[0])
+    x, u = np.array(states), np.repeat(controls, 4, axis=0)
+    problem.confirm(plans.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs))
+    h = np.repeat(flow.steps.length(plans.levels - 2), 4)
+    t = np.append(0, np.cumsum(h))
+    fade = problem.fade(t)[:, None]
+
+    def simpson(f: Array) -> Array:
+        return h[::2, None] * (f[:-1:2] + 4 * f[1::2] + f[2::2]) / 3
+
+    price = problem.penalty.cost(u[::2]).sum(axis=2)
+    left = fade[-1] * flow.lqr.value(problem.wrap(x[-1]))
+    cost = (simpson(fade * state_costs(flow, x)) + simpson(fade) * price).sum(axis=0) + left
+    cost += problem.final_cost(x[-1])
+    on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * plans.cost)
+    return Replay(t, x, u, on_course, np.where(on_course, cost, plans.cost))

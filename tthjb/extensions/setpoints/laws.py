@@ -1,0 +1,200 @@
+"""Laws for a range of setpoints or parameters, blended from those that were solved for a few."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...arguments import checks, labels
+from ...arguments.matrices import ROUNDING
+from ...display import Tabular
+from ...law import file
+from ...law.archive import PathLike
+from ...law.form import Form
+from ...law.law import Law
+from ...law.report import Report
+from ...standard.actuator import Actuator
+from ...standard.units import Units
+from ...tensor.linalg import Array
+from .track import Track, locate
+
+
+class OperatingPoint(NamedTuple):
+    """What a schedule follows exactly. `below` and `above` are the room to x_min and to x_max."""
+
+    equilibrium: Array
+    below: Array
+    above: Array
+    trim: Array
+    u_min: Array
+    u_max: Array
+
+    @classmethod
+    def split(cls, entries: Array, d: int) -> OperatingPoint:
+        return cls(*np.split(entries[: 3 * d], 3), *np.split(entries[3 * d :], 3))
+
+
+class Member(NamedTuple):
+    """A solved law, made to give its unsaturated u - trim from x - equilibrium."""
+
+    law: Law
+    point: OperatingPoint
+
+    @classmethod
+    def of(cls, law: Law, point: OperatingPoint) -> Member:
+        free, units = np.full(law.inputs, np.inf), law.units
+        units = replace(units, equilibrium=np.zeros(law.dim), trim=np.zeros(law.inputs))
+        units = replace(units, mixing=np.diag(units.mixing.diagonal()), u_min=-free, u_max=free)
+        return cls(Law(law.form, law.actuator, "clip", units, law.report), point)
+
+    def seen(self, offset: Array, point: OperatingPoint) -> tuple[Array, Array]:
+        """An offset from `point`, as this law must see it to find each limit where it is.
+
+        Also the derivative of each entry. Near the equilibrium, nothing changes.
+        """
+        room, own = (np.where(offset < 0, -p.below, p.above) for p in (point, self.point))
+        limited = np.isfinite(room) & (room != 0)
+        room, own = np.where(limited, room, 1), np.where(limited, own, 1)
+        share = np.minimum(offset / room, 1)
+        return offset + (own - room) * share**2, 1 + 2 * (own / room - 1) * share * (share < 1)
+
+
+@dataclass(frozen=True)
+class Blend(Form):
+    """The weighted mean of two members, at one operating point. It is stored as its schedule."""
+
+    kind: ClassVar[str] = "blend"
+    members: Sequence[Member]
+    weights: tuple[float, float]
+    point: OperatingPoint
+    units: Units
+
+    def _parts(self, x: Array) -> list[tuple[float, Law, Array, Array]]:
+        return [
+            (weight, member.law, *member.seen(x * self.units.scale, self.point))
+            for weight, member in zip(self.weights, self.members, strict=True)
+            if weight
+        ]
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        parts = self._parts(x)
+        value = np.sum([weight * law.value(y) for weight, law, y, _ in parts], axis=0)
+        gradient = sum(weight * law.gradient(y) * slope for weight, law, y, slope in parts)
+        return value, gradient * self.units.scale
+
+    def demand(self, x: Array, actuator: Actuator) -> Array:
+        total = sum(
+            weight * law.units.user_input(law.standard_control(law.units.standard_state(y)))
+            for weight, law, y, _ in self._parts(x)
+        )
+        return total / self.units.mixing.diagonal()
+
+
+class Schedule(Tabular):
+    """A feedback u(x, s), for every s from the least to the largest of `values`.
+
+    `tthjb.schedule` and `tthjb.load` make schedules.
+
+    Attributes:
+        values, laws: the values of s that were solved for, rising, and their laws.
+        report: the verdicts on the whole. `report.details["checks"]` has those between the values.
+    """
+
+    def __init__(self, values: Array, laws: Sequence[Law], track: Track, report: Report) -> None:
+        self.values, self.laws, self.track, self.report = values, tuple(laws), track, report
+        self.dim, self.inputs = laws[0].dim, laws[0].inputs
+        self.members = [Member.of(law, self._point(s)) for s, law in zip(values, laws, strict=True)]
+
+    def _point(self, s: float) -> OperatingPoint:
+        return OperatingPoint.split(self.track(s), self.dim)
+
+    def __call__(self, x: ArrayLike, s: ArrayLike) -> Array:
+        """The control: (m,) for one state, (N, m) for a batch. s is one, or one per state."""
+        labels.read(self.laws[0].report.details.get("labels", []), {"x": x})
+        each, states = checks.vector("s", s), checks.states("x", x, self.dim)
+        if not each.ndim:
+            return self.at(float(each))(x)
+        if each.ndim > 1 or (not checks.is_one_state(x, self.dim) and len(each) != len(states)):
+            raise ValueError(f"s must be one number, or one for each state, not {each.shape}")
+        states, u = (
+            np.broadcast_to(states, (len(each), self.dim)),
+            np.empty((len(each), self.inputs)),
+        )
+        for value in np.unique(each):
+            u[each == value] = self.at(value)(states[each == value])
+        return u
+
+    def within(self, s: Any) -> float:
+        """The checked s."""
+        s, (low, high) = checks.number("s", s), self.values[[0, -1]]
+        if abs(s - (low + high) / 2) > (0.5 + ROUNDING) * (high - low):
+            raise ValueError(f"s = {s:g} is outside the schedule, which is for {low:g} to {high:g}")
+        return float(np.clip(s, low, high))
+
+    def at(self, s: float) -> Law:
+        """The law for one value, which can be used, saved and exported as any other."""
+        return Scheduled(self, self.within(s))
+
+    def save(self, path: PathLike) -> None:
+        """Write it to one file, for `tthjb.load`. docs/formats.md describes it."""
+        file.write_schedule(path, self._content(None))
+
+    def _content(self, s: float | None) -> dict[str, Any]:
+        laws = [file.content(*law._parts) for law in self.laws]
+        return {"values": self.values, "laws": laws, "track": asdict(self.track), "at": s} | {
+            "report": asdict(self.report)
+        }
+
+    def _rows(self) -> dict[str, Any]:
+        rows = self.report._rows() | {"solved for s": checks.show(self.values)}
+        return rows | {"states": self.dim, "inputs": self.inputs}
+
+
+class Scheduled(Law):
+    """A schedule's law for one value s."""
+
+    def __init__(self, schedule: Schedule, s: float) -> None:
+        self.schedule, self.s = schedule, s
+        (k, share), point = locate(schedule.values, s), schedule._point(s)
+        first, second = (law.units for law in schedule.laws[k : k + 2])
+        whole = first.projection is None and second.projection is None
+        units = Units(
+            equilibrium=point.equilibrium,
+            scale=first.scale + share * (second.scale - first.scale)
+            if whole
+            else np.ones(schedule.dim),
+            angles=first.angles,
+            trim=np.clip(point.trim, point.u_min, point.u_max),
+            mixing=first.mixing + share * (second.mixing - first.mixing),
+            u_min=point.u_min,
+            u_max=point.u_max,
+            time=1,
+            cost=1,
+        )
+        form: Any = Blend(schedule.members[k : k + 2], (1 - share, share), point, units)
+        unused = Actuator(np.zeros((schedule.dim, schedule.inputs)))
+        super().__init__(form, unused, schedule.laws[k].penalty.constraint, units, schedule.report)
+
+    def save(self, path: PathLike) -> None:
+        file.write_schedule(path, self.schedule._content(self.s))
+
+    def _rows(self) -> dict[str, Any]:
+        return {"s": self.s} | self.schedule._rows()
+
+
+def rebuild(content: dict[str, Any]) -> Schedule | Law:
+    """From what `save` wrote."""
+    laws = [Law(*file.rebuild(part)) for part in content["laws"]]
+    values, track = (
+        checks.shaped("values", content["values"], (len(laws),)),
+        Track(**content["track"]),
+    )
+    if len(laws) < 2 or (np.diff(values) <= 0).any() or len({(a.dim, a.inputs) for a in laws}) > 1:
+        raise ValueError("its laws do not fit together")
+    track.check(3 * (laws[0].dim + laws[0].inputs))
+    schedule = Schedule(values, laws, track, file.report(content["report"]))
+    return schedule if content["at"] is None else schedule.at(content["at"])

@@ -1,0 +1,150 @@
+"""A run under a schedule whose setpoint changes in time, as a chain of ordinary runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ...arguments import checks
+from ...problem.problem import Problem
+from ...simulation.controller import Feedback
+from ...simulation.run import Run, Times
+from ...tensor.linalg import Array
+from .family import ProblemAt, alike
+from .laws import Schedule
+
+_LOOKS = 4000  # times at which a setpoint that is a function is read, beside the recorded ones
+_LEVELS = 128  # on a ramp, the plant and its cost follow s in steps of this part of the schedule
+_HALVINGS = 45  # of the time between two looks, to find a change
+
+
+def run(
+    plant: Problem | ProblemAt,
+    laws: Schedule,
+    setpoint: Any,
+    x0: Any,
+    times: Times,
+    rtol: float | None,
+) -> Run:
+    at, breaks, levels = _read(setpoint, laws, times)
+    if times.samples is not None:  # a sampled controller learns of a change at its next sample
+        instants = np.append(times.samples, times.final)
+        breaks = instants[instants.searchsorted(breaks - 1e-12 * times.final)]
+    problem_at = alike(_moving(plant, laws) if isinstance(plant, Problem) else plant, levels[0])
+    x, parts, accrued = checks.state("x0", x0, problem_at(levels[0]).dim), [], 0.0
+    for start, end, s in zip(breaks[:-1], breaks[1:], levels, strict=True):
+        if end <= start:
+            continue
+        problem, last = problem_at(s), end >= times.final
+        wanted, samples = (
+            _between(part, start, end, last) for part in (times.wanted, times.samples)
+        )
+        recorded = None if wanted is None else np.append(wanted, end - start)
+        law = _law(laws, at, start, end)
+        part = problem.plant.run(law, x, Times(end - start, recorded, samples, times.final), rtol)
+        accrued += np.exp(-problem.discount * start) * part.accrued
+        whole = len(part.t) > 0 and part.t[-1] >= end - start
+        # The end of a part is the start of the next, and no time that the user asked for.
+        kept = slice(None if not whole or (last and wanted is None) else -1)
+        arrays = {name: getattr(part, name)[kept] for name in ("x", "u", "running_cost")}
+        parts.append(replace(part, t=start + part.t[kept], t_end=start + part.t_end, **arrays))
+        if not whole:
+            break
+        x = part.x[-1]
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts])
+        for name in ("t", "x", "u", "running_cost")
+    }
+    violation = float(np.max([part.violation for part in parts]))
+    return replace(
+        parts[-1],
+        accrued=float(accrued),
+        outcome="violated" if violation else parts[-1].outcome,
+        left_box=any(part.left_box for part in parts),
+        violation=violation,
+        **joined,
+    )
+
+
+def _between(times: Array | None, start: float, end: float, with_end: bool) -> Array | None:
+    if times is None:
+        return None
+    return times[(times >= start) & ((times < end) | with_end)] - start
+
+
+def _law(laws: Schedule, at: Callable[[float], float], start: float, end: float) -> Feedback:
+    """It reads the setpoint only within this part, whose ends may be jumps."""
+    inside = start + (end - start) * np.linspace(1e-6, 1 - 1e-6, 9)
+    if len({at(t) for t in inside}) == 1:
+        return laws.at(at(inside[0]))
+    law_at = lru_cache(maxsize=1)(laws.at)
+    return lambda x, t: law_at(at(np.clip(start + t, inside[0], inside[-1])))(x)
+
+
+def _moving(problem: Problem, laws: Schedule) -> ProblemAt:
+    """The one plant, with its cost moved to each setpoint's equilibrium."""
+
+    def problem_at(s: float) -> Problem:
+        units = laws.at(s).units
+        shift = problem.equilibrium - units.equilibrium
+        return problem.replace(
+            equilibrium=units.equilibrium,
+            trim=units.trim,
+            state_cost=lambda x: problem.state_cost(x + shift),
+            initial_states=None,
+        )
+
+    if (problem.dim, problem.inputs) != (laws.dim, laws.inputs):
+        raise ValueError(
+            f"law has (states, inputs) = {laws.dim, laws.inputs}, problem has "
+            f"{problem.dim, problem.inputs}"
+        )
+    return problem_at
+
+
+def _read(
+    setpoint: Any, laws: Schedule, times: Times
+) -> tuple[Callable[[float], float], Array, list[float]]:
+    """s(t); the times from 0 to the end that part the run; and the plant's s in each part."""
+    final = times.final
+    if callable(setpoint):
+        recorded = np.zeros(0) if times.wanted is None else times.wanted / final
+        looks = final * np.unique(np.append(np.linspace(0, 1, _LOOKS + 1), recorded).round(9))
+        return _of_function(lambda t: laws.within(setpoint(float(t))), laws, looks)
+    steps = checks.array("setpoint", setpoint)
+    steps = np.array([[0, steps.item()]]) if steps.size == 1 else steps
+    if (
+        steps.shape[1:] != (2,)
+        or not len(steps)
+        or steps[0, 0]
+        or (np.diff(steps[:, 0]) <= 0).any()
+    ):
+        raise ValueError(
+            "setpoint must be a number, a function of time, or pairs (time, value) whose times "
+            "rise from 0"
+        )
+    starts, values = steps[steps[:, 0] < final].T
+    levels = [laws.within(value) for value in values]
+    return lambda t: levels[starts.searchsorted(t, "right") - 1], np.append(starts, final), levels
+
+
+def _of_function(
+    at: Callable[[float], float], laws: Schedule, t: Array
+) -> tuple[Callable[[float], float], Array, list[float]]:
+    s, (low, high) = np.array([at(time) for time in t]), laws.values[[0, -1]]
+    still = np.diff(s) == 0
+    rounded = low + (high - low) * np.round((s - low) / (high - low) * _LEVELS) / _LEVELS
+    levels = np.where(np.append(still, False) | np.append(False, still), s, rounded)
+    changes, breaks = np.flatnonzero(np.diff(levels)), [0.0]
+    for i in changes:
+        before, after = t[i : i + 2]
+        for _ in range(_HALVINGS):
+            now = at(middle := (before + after) / 2)
+            is_past = abs(now - levels[i]) > abs(now - levels[i + 1])
+            before, after = (before, middle) if is_past else (middle, after)
+        breaks.append(after)
+    return at, np.append(breaks, t[-1]), levels[np.append(0, changes + 1)].tolist()

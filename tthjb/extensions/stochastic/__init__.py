@@ -1,0 +1,1 @@
+"""Problems with noise or a finite horizon."""

@@ -1,0 +1,250 @@
+"""The Galerkin method for noise or a horizon: the time steps of `tthjb.paper.horizon`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arguments import checks, limits
+from ...galerkin import measures, spaces
+from ...galerkin.guess import coefficients, misfit, riccati_guess
+from ...galerkin.state import PROGRESS
+from ...law.law import Law
+from ...law.report import Report
+from ...paper import basis
+from ...paper.assembly import Assembly
+from ...paper.space import Space
+from ...standard.problem import Standard
+from ...state import State
+from ...streams import stream
+from ...tensor.train import TT
+from ...threads import limit_threads
+from . import horizon, self_check
+from .horizon import March, Trial
+from .quadratic import is_linear_quadratic
+from .slices import Slices
+
+# Without a horizon: the steps without progress after which V is taken not to settle; and the share
+# of V's own rate below which μ would only make AMEn erratic, if it has more than two cores.
+_PATIENCE, _USEFUL_SHIFT = 60, 0.1
+_UNBOUNDED = 1e-12  # V's own rate, at which it is taken to be infinite
+# If runs overshoot the box, a term grows like that overshoot to the power of its total degree. So
+# after a blow-up the total degree is limited to n - 1, then halved while it is above these,
+# and then limited to each of them.
+_LOW_DEGREES = (4, 2)
+_NEARLY = 10  # times tol: a V that stalls there is worth keeping
+_FAINT = 1e-3  # of a usual running cost: an average cost counts as at least this
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarchingState(State):
+    march: March
+    attempt: int = 0
+    least: float = np.inf  # the increment at the last progress towards a stationary V
+    idle: int = 0  # steps since then
+
+
+class Attempt(NamedTuple):
+    guess: Law | None  # of a stationary V, which otherwise starts from 0
+    degree: int | None  # a limit on the total degree; `Assembly` is then damped too
+
+
+class Marching:
+    """`tthjb.solve` documents the options."""
+
+    name = "galerkin"
+    shown = {"done": ".0%", "increment": ".2g", "rank": "d"}
+    checks_clock = False
+
+    def __init__(
+        self,
+        problem: Standard,
+        seed: int,
+        threads: int | None,
+        n: int = 5,
+        tol: float = 1e-3,
+        scheme: str = "auto",
+        max_rank: int = 400,
+        max_memory: float = limits.MEMORY_GB,
+        audit: bool = True,
+    ) -> None:
+        self.problem, self.seed, self.threads = problem, seed, threads
+        self.n = checks.integer("n", n, 3, limits.DEGREE)
+        self.tol = checks.positive("tol", tol, below=1)
+        checks.choice("with noise or a horizon, scheme", scheme, ("auto", "implicit"))
+        self.max_rank = checks.integer("max_rank", max_rank, 1, limits.RANK)
+        self.max_memory = checks.positive("max_memory", max_memory)
+        self.audits = checks.flag("audit", audit)
+        measures.require_room(problem, self.n, self.max_memory)
+        self.quadratic = is_linear_quadratic(problem)
+        self.options: dict[str, Any] = {"n": self.n, "tol": self.tol, "seed": seed}
+        self._assemblies: dict[bool, Assembly] = {}
+
+    @cached_property
+    def space(self) -> Space:
+        """Long steps need the fast schemes' coordinates. Short ones are truer in Legendre's."""
+        n = 3 if self.quadratic else self.n
+        long = self.problem.horizon is None and n <= spaces.MONOMIAL_LIMIT
+        return Space(self.problem.dim, n, 2 * n, spaces.monomials(n) if long else None)
+
+    @cached_property
+    def attempts(self) -> list[Attempt]:
+        """Each is tried if the one before fails."""
+        problem = self.problem
+        linear = None if problem.horizon else riccati_guess(problem)
+        first = linear if linear and misfit(problem, linear)[0] < 1 else None
+        if self.quadratic:
+            return [Attempt(linear, 2), Attempt(None, 2)][: 2 if linear else 1]
+        full = self.n - 1
+        halves = [full >> k for k in range(1, full.bit_length()) if full >> k > _LOW_DEGREES[0]]
+        lower = [Attempt(linear, degree) for degree in (*halves, *_LOW_DEGREES) if degree < full]
+        return [Attempt(first, None), Attempt(first, full), *lower]
+
+    def _assembly(self, attempt: int) -> Assembly:
+        if (damped := self.attempts[attempt].degree is not None) not in self._assemblies:
+            rate = min(1.0, 1 / (self.problem.horizon or 1))  # of the slow dynamics, at most
+            rng = stream(self.seed, "assembly")
+            self._assemblies[damped] = Assembly(
+                self.problem, self.space, self.tol, rng, rate, damped
+            )
+        return self._assemblies[damped]
+
+    def _in_legendre(self, march: March) -> list[TT]:
+        return [self.space.each(self.space.to_legendre, train) for train in march.trains]
+
+    def start(self, attempt: int = 0) -> MarchingState:
+        space, v = self.space, None
+        if (guess := self.attempts[attempt].guess) is not None:
+            v = space.each(
+                space.from_legendre, coefficients(self.problem, space, guess).round(1e-13)
+            )
+        march = horizon.begin(self._assembly(attempt), self.tol, stream(self.seed, "enrichment"), v)
+        return MarchingState(march=march, attempt=attempt)
+
+    def resume(self, state: MarchingState) -> MarchingState:
+        capped = state.outcome in ("rank_cap", "memory_cap")
+        return replace(state, outcome="", message="") if capped else state
+
+    def phase(self, state: MarchingState) -> str:
+        return "stepping V back in time"
+
+    def step(self, state: MarchingState) -> MarchingState:
+        march, assembly = state.march, self._assembly(state.attempt)
+        if lacking := self._lack_of_room(assembly, march):
+            return replace(state, outcome="memory_cap", message=lacking)
+        threads = self.threads if measures.worth_threads(assembly, march.policy.iterate) else 1
+        # As V settles its steps must get more exact, or they would lengthen until they fail.
+        loosest = float(np.clip(state.least, self.tol, horizon.LOOSEST))
+        degree = self.attempts[state.attempt].degree
+        rng = stream(self.seed, "cross", len(state.history))
+        with limit_threads(threads), np.errstate(all="ignore"):
+            trial = horizon.step(assembly, march, self.tol, rng, loosest, degree, self.quadratic)
+        rank = max(trial.march.trains[-1].ranks)
+        if rank > self.max_rank:  # the step is dropped, so that a checkpoint can take it again
+            message = f"tol needs ranks above {self.max_rank}; raise max_rank or tol"
+            return replace(state, outcome="rank_cap", message=message)
+        record = {"shift": trial.shift / self.problem.units.time, "error": float(trial.error)}
+        record |= {"rank": rank, "accepted": trial.accepted}
+        after = replace(state, march=trial.march, history=[*state.history, record])
+        if self.problem.horizon is not None:
+            record["done"] = trial.march.times[-1] / self.problem.horizon
+            if horizon.finished(self.problem, trial.march):
+                return replace(after, outcome="converged")
+        elif trial.accepted:
+            after = self._settling(after, trial, march.policy.defect)
+        if not after.outcome and horizon.collapsed(after.march):
+            after = replace(after, outcome="diverged")
+        return self._fall_back(after) if after.outcome in ("diverged", "stalled") else after
+
+    def _lack_of_room(self, assembly: Assembly, march: March) -> str:
+        stored = 8e-9 * sum(core.size for train in march.trains for core in train.cores)
+        needed = stored + measures.gigabytes(assembly, march.policy.iterate)
+        if needed > self.max_memory:
+            return f"the next step needs {needed:.2g} GB; raise max_memory or tol, or lower n"
+        if len(march.trains) > limits.STORED_STEPS:
+            return f"a law may store {limits.STORED_STEPS} steps; raise tol, or shorten the horizon"
+        return ""
+
+    def _settling(self, state: MarchingState, trial: Trial, defect: float) -> MarchingState:
+        """Judge a step towards the stationary V, before which the equation had this `defect`."""
+        march, (old, new) = state.march, self._in_legendre(state.march)
+        size, change = self.space.spread(new) or 1.0, self.space.spread(new - old)
+        scale = measures.cost_scale(self._assembly(state.attempt), new) or 1.0
+        moved = abs(march.policy.defect - defect) / (abs(march.policy.defect) + _FAINT * scale)
+        # A short step changes V little however far off it is, but its speed shows that.
+        increment = float(max(change / size, trial.shift * change / scale, moved))
+        state.history[-1]["increment"] = increment
+        if increment <= self.tol:
+            return replace(state, outcome="converged")
+        if scale < _UNBOUNDED * size:
+            return replace(state, outcome="diverged")
+        if self.problem.dim > 2:
+            march = replace(march, length=min(march.length, size / scale / _USEFUL_SHIFT))
+        if increment < PROGRESS * state.least:
+            return replace(state, march=march, least=increment, idle=0)
+        stalled = "stalled" if state.idle >= _PATIENCE else ""
+        return replace(state, march=march, idle=state.idle + 1, outcome=stalled)
+
+    def _fall_back(self, failed: MarchingState) -> MarchingState:
+        if failed.outcome == "stalled" and failed.history[-1]["increment"] < _NEARLY * self.tol:
+            return replace(failed, message="V still changes by a little more than tol; raise that")
+        if failed.attempt + 1 < len(self.attempts):
+            return replace(self.start(failed.attempt + 1), history=failed.history)
+        return replace(
+            failed,
+            message=(
+                f"V {'grows without bound' if failed.outcome == 'diverged' else 'does not settle'}"
+                ". The cost may be infinite in part of the box, or the best runs may go far "
+                "outside it. Try a box that holds them, a terminal cost or a discount that keeps "
+                "them in, or another n"
+                + ". A terminal cost that is very heavy can also be the cause"
+                * bool(self.problem.terminal_cost)
+            ),
+        )
+
+    def finish(self, state: MarchingState, interrupted: bool) -> Law:
+        problem, march = self.problem, state.march
+        setting = ["noise"] * (problem.noise is not None) + ["a horizon"] * bool(problem.horizon)
+        degree = self.attempts[state.attempt].degree
+        details = self.options | ({} if degree is None else {"total_degree": degree})
+        report = Report(self.name, details=details | {"setting": "with " + " and ".join(setting)})
+        report.ranks = max((train.ranks for train in march.trains), key=max)[1:-1] or (1,)
+        form = self._form(march, report)
+        law = Law.of(problem, form, report)
+        if problem.horizon is not None and not horizon.finished(problem, march):
+            report.message = (
+                f"V is known only for the last {march.times[-1] * problem.units.time:.3g} of the "
+                "horizon, and at earlier times the law stays as it is there"
+            )
+        elif not self.audits:
+            report.outcome = "converged"
+        elif state.outcome == "converged" and not interrupted:
+            self_check.judge(problem, form, report, self.seed)
+        # With a check that passed, the limit has done no harm.
+        doubtful = state.outcome == "converged" and not (self.audits and report.converged)
+        if doubtful and self.quadratic and self.audits:
+            report.remark("the problem looked linear-quadratic all over the box, so V is quadratic")
+        elif doubtful and degree and not self.quadratic:
+            report.remark(
+                f"V blew up until its total degree was limited to {degree}, so a higher n may not "
+                "help. The best runs may go far outside the box"
+            )
+        return law
+
+    def _form(self, march: March, report: Report) -> Slices:
+        problem = self.problem
+        if problem.horizon is not None:
+            times, constants = np.array(march.times), np.array(march.constants)
+            return Slices(times, tuple(march.trains), constants, np.array([problem.horizon]))
+        # The constant that no V can remove from the equation is ρ times V's own, or else the
+        # average cost.
+        v, defect = self._in_legendre(march)[-1], march.policy.defect
+        if problem.discount:
+            constant = defect / problem.discount - march.trains[-1].dot(self.space.one)
+        else:
+            constant = -basis.evaluate(v, np.zeros((1, problem.dim)))[0][0]
+            report.details["average_cost"] = float(defect * problem.units.cost)
+        return Slices(np.zeros(1), (v,), np.array([constant]), np.zeros(1))

@@ -1,0 +1,244 @@
+"""Choosing starts for the search, where a switching law is likely to be worst, and searching."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arguments.undefined import results
+from ...paper.equation import Batched
+from ...simulation.batch import Paths, follow
+from ...simulation.flow import Flow
+from ...tensor.linalg import Array, Indices
+from ..open_loop.gaps import gaps
+from ..open_loop.linearisation import Linearisation
+from ..open_loop.multistart import FEW_STATES, MANY_STATES, PULLED, Search
+from . import rest_points, screening
+from .demonstrations import Demonstrations
+from .network import Branches, CostToGo
+from .starts import Starts
+
+
+class Effort(NamedTuple):
+    first: int  # starts of the first search
+    searches: int  # in each half of a round
+    runs: int  # likewise, from fresh starts
+
+
+# By the most states that a plant may have.
+_EFFORT = {
+    FEW_STATES: Effort(48, 208, 384),
+    MANY_STATES: Effort(48, 96, 256),
+    np.inf: Effort(24, 48, 96),
+}
+# Optimal paths under a bound run along a cliff: with a little less effort, a pendulum needs another
+# swing. The search gets this share of the bound, which leaves the law a reserve.
+_RESERVE = 0.99
+_COLD_GUESSES, _GUESSES = 4, 2  # for each start: before there is a law, and afterwards
+_UNSAVED = 0.9  # the share of the first search that may fail; later rounds return to such starts
+_TAILS = 3  # times that a plan is lengthened
+# Shares of a round's searches that start near the last round's faults, and near the plant's other
+# points of rest. Others start on the runs of suspects, and the rest afresh.
+_NEAR_FAULTS, _NEAR_REST = 0.25, 0.12
+_SUSPECTS, _PER_SUSPECT = 0.028, 4  # of each kind, for each search; and the starts on each run
+_FAULT = 0.05  # a gap that makes a start one
+# The decades of a start's distance from such a point, where 1 is that between two starts.
+_FAULT_SPREAD, _REST_SPREAD = (-1.5, -0.6), (-2.3, -0.7)
+_EMPHASIS, _LARGE_SAVING = 5, 0.2  # the weight of a path that beats the law by so much
+_NO_WORSE = 1.03  # a path's cost over the law's, with room for the errors of both
+# Limits are broken rarely and narrowly. So this many more starts judge a law that has any, and a
+# clearance below the error of these runs counts as none.
+_JUDGING_LIMITS, _ALLOWANCE = 896, 2e-3
+_STRICTNESS, _RUN_STEPS = 2.0, 1500  # of the runs, which must tell one round from the next
+
+
+@dataclass(frozen=True)
+class Faults:
+    """Starts from which a law had a large gap, and their optima."""
+
+    starts: Array = field(default_factory=lambda: np.zeros(0))
+    optima: Array = field(default_factory=lambda: np.zeros(0))
+
+
+class Found(NamedTuple):
+    """What runs and a search showed of a law.
+
+    Attributes:
+        judged: its costs from the starts that judge it.
+        costs, optima: from fresh starts that were chosen at random. The optima are rough.
+        lost: the share of fresh starts that it loses, though the search saves them.
+        violating: the share of its lost runs that broke a limit.
+        at_rest: its gaps near the plant's other points of rest.
+        estimate: a rough V.
+        shown: the search's paths.
+    """
+
+    judged: Array
+    costs: Array
+    optima: Array
+    lost: float
+    violating: float
+    faults: Faults
+    at_rest: Array
+    estimate: CostToGo | None
+    shown: list[Demonstrations]
+
+    def joined(self, other: Found) -> Found:
+        return self._replace(
+            costs=np.append(self.costs, other.costs),
+            optima=np.append(self.optima, other.optima),
+            lost=(self.lost + other.lost) / 2,
+            violating=max(self.violating, other.violating),
+            faults=Faults(
+                np.vstack([self.faults.starts, other.faults.starts]),
+                np.append(self.faults.optima, other.faults.optima),
+            ),
+            at_rest=np.append(self.at_rest, other.at_rest),
+            shown=self.shown + other.shown,
+        )
+
+
+@dataclass(frozen=True)
+class Explorer:
+    """`judging` are the validation states, some near the points of `rest`, and more for limits."""
+
+    flow: Flow
+    model: Linearisation
+    starts: Starts
+    rest: Array
+    judging: Array
+
+    @classmethod
+    def of(cls, model: Linearisation, starts: Starts, rng: np.random.Generator) -> Explorer:
+        flow, validation = model.flow, starts.validation
+        rest = rest_points.find(flow, validation)
+        plain = cls(flow, model.on(flow.relaxed(_RESERVE)), starts, rest, validation)
+        more = plain._near(rest, int(_NEAR_REST * len(validation)), _REST_SPREAD, rng)
+        if flow.problem.region is not None:
+            more = np.vstack([more, starts.draw(rng, _JUDGING_LIMITS)])
+        return replace(plain, judging=np.vstack([validation, more]))
+
+    def with_margin(self, margin: float) -> Explorer:
+        """One whose paths keep this far from any limits."""
+        if (flow := self.model.flow).wall is None:
+            return self
+        return replace(
+            self, model=self.model.on(replace(flow, wall=replace(flow.wall, margin=margin)))
+        )
+
+    @property
+    def effort(self) -> Effort:
+        return next(effort for most, effort in _EFFORT.items() if self.flow.problem.dim <= most)
+
+    def first_search(self, rng: np.random.Generator) -> tuple[Array, Demonstrations | None]:
+        """Rough optima from the last validation states, and their paths.
+
+        This search gives up early, so where it fails the optimum is unknown, and NaN.
+        """
+        validation, count = self.starts.validation, self.effort.first
+        found, shown = self._search(None, validation[-count:], np.zeros(count), rng)
+        optima = np.full(len(validation), np.nan)
+        optima[-count:] = np.where(np.isinf(found), np.nan, found)
+        return optima, Demonstrations.join(shown) if shown else None
+
+    def judged(self, demand: Batched) -> Array:
+        return self._run(demand, self.judging).cost
+
+    def explore(
+        self, law: Branches, faults: Faults, workers: int, rng: np.random.Generator
+    ) -> Found:
+        """In two halves, which can run side by side."""
+        streams = rng.spawn(2)
+        first, second = results(
+            workers,
+            partial(self._half, law, faults, self.judging, streams[0]),
+            partial(self._half, law, faults, self.judging[:0], streams[1]),
+        )
+        return first.joined(second)
+
+    def _half(
+        self, law: Branches, faults: Faults, judging: Array, rng: np.random.Generator
+    ) -> Found:
+        _, searches, runs = self.effort
+        near_rest = self._near(self.rest, int(_NEAR_REST * searches), _REST_SPREAD, rng)
+        near_faults = self._near(faults.starts, int(_NEAR_FAULTS * searches), _FAULT_SPREAD, rng)
+        own = np.vstack([self.starts.draw(rng, runs), near_rest, near_faults])
+        again = rng.permutation(len(faults.starts))[: int(_NEAR_FAULTS * searches)]
+        every = self._run(law, np.vstack([own, *faults.starts[again], judging]))
+        paths, judged = every[: len(own) + len(again)], every.cost[len(own) + len(again) :]
+
+        # Three kinds of suspects: lost runs, costly ones, and faults that the law still has.
+        screen, each = screening.Screen.of(self.flow, paths, rng), int(_SUSPECTS * searches)
+        unmended = gaps(paths.cost[len(own) :], faults.optima[again]) > _FAULT
+        suspects = np.append(screen.suspects(each), len(own) + np.flatnonzero(unmended)[:each])
+        x, costs = screening.along(paths, suspects, _PER_SUSPECT * len(suspects), rng)
+
+        fresh = searches - len(x) - len(near_rest) - len(near_faults)
+        rows = np.r_[:fresh, runs : len(own)]
+        x, costs = np.vstack([paths.x[0, rows], x]), np.append(paths.cost[rows], costs)
+        optima, shown = self._search(law, x, costs, rng, paths.span(self.flow))
+        found = gaps(costs, optima)
+        lost, violating = self._losses(paths[:runs], np.append(rows, suspects), optima)
+        return Found(
+            judged=judged,
+            costs=costs[:fresh],
+            optima=optima[:fresh],
+            lost=lost,
+            violating=violating,
+            faults=Faults(x[found > _FAULT], optima[found > _FAULT]),
+            at_rest=found[fresh : fresh + len(near_rest)],
+            estimate=screen.estimate,
+            shown=shown,
+        )
+
+    def _losses(self, fresh: Paths, searched: Indices, optima: Array) -> tuple[float, float]:
+        """`Found.lost` and `.violating`. The first `optima` are from the starts of these runs."""
+        lost, region = np.flatnonzero(np.isinf(fresh.cost)), self.flow.problem.region
+        if not len(lost):
+            return 0.0, 0.0
+        tried = optima[: len(searched)][np.isin(searched, lost)]
+        savable = np.isfinite(tried).mean() if len(tried) else 1.0
+        kept = region.holds(fresh.x[fresh.count[lost], lost]).mean() if region else 1.0
+        return float(savable * len(lost) / len(fresh.cost)), float(1 - kept)
+
+    def _near(
+        self, points: Array, count: int, spread: tuple[float, float], rng: np.random.Generator
+    ) -> Array:
+        """Starts near the points, if there are any, in directions in which starts differ."""
+        if not len(points) or not count:
+            return np.zeros((0, self.flow.problem.dim))
+        ways = np.subtract(*np.split(self.starts.draw(rng, 2 * count), 2))
+        centres = np.resize(rng.permutation(points), ways.shape)
+        return self.starts.admitted(centres + 10 ** rng.uniform(*spread, (count, 1)) * ways)
+
+    def _run(self, demand: Batched, starts: Array) -> Paths:
+        flow = replace(self.flow.private(), strictness=_STRICTNESS, max_steps=_RUN_STEPS)
+        return follow(replace(flow, allowance=_ALLOWANCE), demand, starts)
+
+    def _search(
+        self,
+        law: Branches | None,
+        starts: Array,
+        costs: Array,
+        rng: np.random.Generator,
+        span: float = np.inf,
+    ) -> tuple[Array, list[Demonstrations]]:
+        """The least costs, and their paths. A path counts more, the more it saves on `costs`."""
+        model, region = self.model.on(self.model.flow.private()), self.flow.problem.region
+        guesses, tolerated = (_COLD_GUESSES, _UNSAVED) if law is None else (_GUESSES, 1.0)
+        attempts = (PULLED._replace(span=span),)
+        search = Search(model, rng, guesses, law, attempts, tolerated, tails=_TAILS)
+        shown, optima = [], np.full(len(starts), np.inf)
+        for found in search(starts):
+            plans = found if region is None else found[region.holds(found.x).all(axis=0)]
+            optima[plans.start] = plans.cost
+            if law is not None:  # a path that is worse than the law's would teach it nothing good
+                plans = plans[plans.cost <= _NO_WORSE * costs[plans.start]]
+            if len(plans):
+                saving = np.clip(costs[plans.start] / plans.cost - 1, 0, _LARGE_SAVING)
+                emphasis = 1 + (_EMPHASIS - 1) * saving / _LARGE_SAVING
+                shown.append(Demonstrations.along(model, plans, emphasis, rng))
+        return optima, shown

@@ -1,0 +1,117 @@
+"""Policy improvement: fit the correction T to what the law's own runs show.
+
+At each visited state the runs give J, the law's cost from there, and its gradient. That gradient
+asks for the demand w* = -g'DJ / 2, which is better than the law's own w. With the damping θ, one
+step chooses the change δT that minimises
+
+    Σ dwell · Σ_inputs effect · (δw - θ (w* - w))²
+      + θ β Σ dwell · running · ((δV - θ (J - V)) / max(J, |V|))²
+
+over the visited states. δw and δV are linear in δT. `dwell` is the discounted time spent near a
+state, over the cost of its run. `effect` is the change of u for a change of w, which a bound
+lowers. The first sum is then the share of the cost that a wrong control wastes. The second, with
+the running cost and a small weight β, keeps V near J.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arguments.callbacks import in_batches
+from ...standard.problem import Standard
+from ...tensor.linalg import Array
+from .adjoint import Samples
+from .anchored import Anchored
+from .regression import Rows, sweep, thin
+
+_VALUE_WEIGHT = 1e-2  # β
+_SATURATED = 1e-3  # added to the effect, so that a demand that a bound hides still counts
+_TRUST = 2.0  # the longest w* - w, over the demand's natural size
+# The first sum is sampled at so many rows for each unknown of a core, within these limits. The
+# second gets a third as many.
+_ROWS_PER_UNKNOWN, _FEWEST_ROWS, _MOST_ROWS = 20, 4000, 12000
+
+
+class _Improvement(NamedTuple):
+    """What exact policy improvement would do at each visited state."""
+
+    change: Array  # w* - w, cut to the length `trust`
+    effect: Array
+    trust: Array
+    running: Array
+    residual: float  # the share of the cost that it would save, to first order
+
+
+def improve(
+    problem: Standard, value: Anchored, samples: Samples, damping: float, rng: np.random.Generator
+) -> tuple[Anchored, float]:
+    """V after one sweep on the objective above, and the residual before it."""
+    v, gradient = in_batches(value, samples.x)
+    wanted = _improvement(problem, samples, gradient)
+    unknowns = max(core.size for core in value.train.cores)
+    count = int(np.clip(_ROWS_PER_UNKNOWN * unknowns, _FEWEST_ROWS, _MOST_ROWS))
+    equations = Rows.join(
+        _demand_rows(problem, value, samples, wanted, damping, count, rng),
+        _value_rows(value, samples, v, wanted.running, damping, count // 3, rng),
+    )
+    return replace(value, train=sweep(value.train, equations)), wanted.residual
+
+
+def _demand_rows(
+    problem: Standard,
+    value: Anchored,
+    samples: Samples,
+    wanted: _Improvement,
+    damping: float,
+    count: int,
+    rng: np.random.Generator,
+) -> Rows:
+    """The first sum. A row adds up the inputs with random signs, whose cross terms cancel."""
+    m, weight = problem.inputs, samples.weight[:, None] * (wanted.effect + _SATURATED)
+    at, unbias = thin(weight.sum(axis=1) * wanted.trust**2, count * min(m, 2), m, rng)
+    mix = np.sqrt(weight[at] * unbias[:, None]) * rng.choice([-1.0, 1.0], (len(at), m))
+    x, target = samples.x[at], damping * np.vecdot(mix, wanted.change[at])
+
+    # mix·δw is the derivative of δV = envelope(q) δT(y) in this direction.
+    direction, half = problem.actuator.apply(x, mix) / -2, x @ value.matrix
+    _, _, envelope, widening = value.radial(np.abs(np.vecdot(half, x)))
+    y, dy = value.squash(x)
+    by_value = 2 * widening * np.vecdot(half, direction)
+    by_gradient = envelope[:, None] * dy * (direction @ value.coordinates.T)
+    return Rows(y, by_value, by_gradient, target, samples.fold[at])
+
+
+def _value_rows(
+    value: Anchored,
+    samples: Samples,
+    v: Array,
+    running: Array,
+    damping: float,
+    count: int,
+    rng: np.random.Generator,
+) -> Rows:
+    """The second sum."""
+    at, unbias = thin(samples.weight * running, count, 1, rng)
+    x, cost, v = samples.x[at], samples.cost[at], v[at]
+    root = np.sqrt(_VALUE_WEIGHT * damping * unbias * samples.weight[at] * running[at])
+    root /= np.maximum(cost, np.abs(v))
+    envelope, y = value.radial(np.abs(np.vecdot(x @ value.matrix, x)))[2], value.squash(x)[0]
+    return Rows(y, root * envelope, np.zeros_like(y), damping * root * (cost - v), samples.fold[at])
+
+
+def _improvement(problem: Standard, samples: Samples, gradient: Array) -> _Improvement:
+    penalty, x = problem.penalty, samples.x
+    w, better = problem.demand(x, gradient), problem.demand(x, samples.gradient)
+    u, change = penalty.control(w), better - w
+    regret = (penalty.gain(better) + penalty.cost(u) - 2 * better * u).sum(axis=1)
+    effect = np.ones_like(change)
+    if penalty.bounded:  # little, where both ends saturate
+        effect = np.abs(penalty.control(better) - u) / (np.abs(change) + 1e-300)
+    # Near the edge of the basin the gradient is huge, and says more of direction than of size.
+    running = problem.running_cost(x, u)
+    usual = np.median(running / samples.cost) * samples.cost
+    trust = _TRUST * np.sqrt(running + usual + np.vecdot(w, w))
+    change *= np.minimum(1, trust / (np.linalg.norm(change, axis=1) + 1e-300))[:, None]
+    residual = samples.weight @ np.minimum(regret, trust**2) / (samples.weight @ running)
+    return _Improvement(change, effect, trust, running, float(residual))

@@ -1,0 +1,90 @@
+"""Fitting a switching law to the search's demonstrations."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as sla
+
+from ...paper.penalty import Penalty
+from ...simulation.flow import LEFT_OVER, Flow
+from ...tensor.linalg import Array, Indices
+from . import training
+from .demonstrations import Demonstrations
+from .network import Branches, Features, softmax
+
+_BRANCHES, _HIDDEN = 3, [64, 64, 64]
+_COORDINATES = 24  # principal components of the states that a network sees
+_FAINT = 0.03  # components are scaled to unit size, down to this share of the first
+_LQR_ERROR = 0.1  # of the control's natural size: q₁ is where LQR starts to miss by this much
+_SAME_BRANCH = 0.03  # τ: two controls whose squared relative distance is below this
+# The loss asks for w up to this multiple of the bound, so that a saturated control has a margin.
+_MARGIN = {"clip": 1.3, "tanh": 3.5}
+
+
+def features(flow: Flow, x: Array, onset: float) -> Features:
+    """Features that are of order one, and uncorrelated, on the states x."""
+    units, d = flow.problem.units, flow.problem.dim
+    radians = np.zeros(d)
+    radians[units.angles] = units.scale[units.angles]
+    matrix = sla.block_diag(flow.lqr.matrix, np.diag(np.diag(flow.lqr.matrix)[units.angles]))
+    blank = Features(radians, matrix, matrix, matrix, np.array([onset]))
+    xi, q = blank.embed(x)
+    gain = np.pad(flow.lqr.gain.T, ((0, 0), (0, len(units.angles))))
+
+    def axes(points: Array) -> Array:
+        variances, vectors = np.linalg.eigh(points.T @ points / len(points))
+        rows = (vectors / np.sqrt(variances + _FAINT**2 * variances[-1])).T[::-1][:_COORDINATES]
+        spread = np.sqrt(np.mean((points @ gain.T) ** 2, axis=0))
+        return np.vstack([rows, gain[spread > 0] / spread[spread > 0, None]])
+
+    return replace(blank, far=axes(xi), near=axes(xi / np.sqrt(q + onset)[:, None]))
+
+
+def untrained(flow: Flow, data: Demonstrations, rng: np.random.Generator) -> Branches:
+    rows = rng.choice(len(data.x), 5000, p=data.weight / data.weight.sum())
+    x, size, q = data.x[rows], data.size[rows], flow.lqr.value(data.x[rows])
+    control = flow.problem.penalty.control
+    wrong = flow.size(control(x @ flow.lqr.gain) - control(data.w[rows])) > _LQR_ERROR * size
+    usual = float(np.quantile(q, 0.7))
+    onset = float(np.quantile(q[wrong], 0.02)) / 3 if wrong.any() else usual
+    seen = features(flow, x, float(np.clip(onset, LEFT_OVER * usual, 0.03 * usual)))
+    widths = [seen.count, *_HIDDEN, _BRANCHES * (1 + flow.problem.inputs)]
+    widest = (flow.problem.penalty.upper - flow.problem.penalty.lower).max()
+    profile = np.array([min(np.quantile(size, 0.7), 2 * widest), usual])
+    return Branches(seen, training.initial(widths, rng), flow.lqr.gain, profile)
+
+
+def imitate(
+    law: Branches,
+    penalty: Penalty,
+    data: Demonstrations,
+    steps: int,
+    rate: float,
+    rng: np.random.Generator,
+) -> Branches:
+    """Minimise  -τ Σ weight · log Σ_k π_k exp(-|w_k - w|² / (τ size²))  over the demonstrations.
+
+    Where all controls nearby agree, this is least squares. Where they follow two different ways,
+    each branch takes one, and the scores learn which is the more frequent. Controls are first cut
+    a little past their bounds, so a saturated one only asks that w_k lie beyond. No size exceeds
+    its input's range, since a weak input that pushes the wrong way wastes the whole running cost.
+    """
+    limit = replace(penalty.widened(_MARGIN[penalty.constraint]), constraint="clip")
+    inputs, linear, factor = law.parts(data.x)
+    # Demonstrations run along the last axis, where NumPy is quickest.
+    sizes = np.minimum(data.size, (penalty.upper - penalty.lower)[:, None])
+    table = np.vstack([linear.T, limit.control(data.w).T, sizes, factor.T]).astype(np.float32)
+    k, m = law.count, linear.shape[1]
+    lower, upper = (end[:, None].astype(np.float32) for end in (limit.lower, limit.upper))
+
+    def slope(outputs: Array, rows: Indices) -> Array:
+        batch, outputs = table.take(rows, axis=1), np.ascontiguousarray(outputs.T)
+        (linear, wanted, size), factor = batch[:-1].reshape(3, m, -1), batch[-1]
+        scores, demands = outputs[:k], linear + factor * outputs[k:].reshape(k, m, -1)
+        miss = (np.minimum(np.maximum(demands, lower), upper) - wanted) / size
+        prior, posterior = softmax(scores), softmax(scores - (miss**2).sum(axis=1) / _SAME_BRANCH)
+        by_demands = 2 * posterior[:, None] * miss.clip(-1, 1) * np.minimum(factor / size, 3)
+        return np.vstack([_SAME_BRANCH * (prior - posterior), by_demands.reshape(k * m, -1)]).T
+
+    network = training.train(law.network, inputs, data.weight, slope, steps, rate, rng)
+    return replace(law, network=network)

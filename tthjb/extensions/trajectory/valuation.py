@@ -1,0 +1,116 @@
+"""The V that a finished law reports: what the law itself costs, where it runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arguments.callbacks import in_batches
+from ...law.forms import Estimated, Value
+from ...simulation.batch import Paths, follow
+from ...simulation.flow import Flow
+from ...tensor.linalg import Array
+from . import imitation, training
+from .network import CostToGo
+from .starts import Starts
+from .steering import Steering
+
+_GOOD_ENOUGH = 0.04  # a median error at which no further V is fitted
+_TAIL = 3e-3  # the share of a run's cost from which on its states are not judged
+# Runs and training steps: the second pair if the first falls short.
+_EFFORTS = ((512, 900), (1536, 3000))
+_FULL_EFFORT, _AT_ONCE = 128, 512  # the usual `trajectories`; and the runs in one batch
+_ROUGH_STEPS = 250
+_HIDDEN, _RATE = [48, 48, 48], 1.5e-2  # of the network, and of its training
+_HUBER = 0.05  # the error past which its loss is linear
+
+
+class Visits(NamedTuple):
+    """The states of the runs that arrived, and the cost from there.
+
+    Attributes:
+        weight: one for each fall of that cost by the factor e, and one more for a start.
+        first: whether the state is a start.
+    """
+
+    x: Array
+    cost: Array
+    weight: Array
+    first: Array
+
+    @classmethod
+    def of(cls, flow: Flow, paths: Paths) -> Visits:
+        rows = np.flatnonzero(paths.usable)
+        count, spent = paths.count[rows], paths.spent[:, rows]
+        fade = flow.problem.fade(flow.steps.length(paths.levels[:, rows]))
+        cost = np.zeros_like(spent)
+        later = flow.lqr.value(paths.x[count, rows])
+        for j in range(len(spent) - 1, -1, -1):
+            cost[j] = later = np.where(j < count, spent[j] + fade[j] * later, later)
+        step, run = np.nonzero((np.arange(len(spent))[:, None] < count) & (cost > _TAIL * cost[0]))
+        x, cost = paths.x[step, rows[run]], cost[step, run]
+        kept = flow.lqr.value(x) > 0
+        parts = x, cost, spent[step, run] / cost + (step == 0), step == 0
+        return cls(*(part[kept] for part in parts))
+
+    def error(self, value: Value) -> float:
+        """The median relative error of V: at the starts or along the runs, whichever is worse."""
+        if not self.first.any():
+            return 1.0
+        errors = np.abs(in_batches(value, self.x)[0] / self.cost - 1)
+        along = np.quantile(errors, 0.5, weights=self.weight, method="inverted_cdf")
+        return float(max(along, np.median(errors[self.first])))
+
+
+def fitted(flow: Flow, visits: Visits, steps: int, rng: np.random.Generator) -> CostToGo:
+    """Minimise  Σ weight · huber(log V(x) - log cost),  which heeds the median error."""
+    rows = training.drawn(visits.weight, min(steps * training.BATCH, len(visits.x)), rng)
+    x, cost = visits.x[rows], visits.cost[rows]
+    seen = imitation.features(flow, x[:5000], 0.01 * float(np.median(flow.lqr.value(x))))
+    xi, q = seen.embed(x)
+    share, wanted = np.sqrt(q / (q + seen.onset)), np.log(cost / q)
+
+    def slope(outputs: Array, rows: Array) -> Array:
+        miss = share[rows] * outputs[:, 0] - wanted[rows]
+        return (share[rows] * miss.clip(-_HUBER, _HUBER))[:, None]
+
+    network = training.initial([seen.count, *_HIDDEN, 1], rng)
+    network = training.train(network, seen(xi, q), np.ones(len(x)), slope, steps, _RATE, rng)
+    return CostToGo(seen, network)
+
+
+def rough(flow: Flow, visits: Visits, rng: np.random.Generator, steps: int = 0) -> CostToGo | None:
+    """One that takes little time, unless no run arrived."""
+    return fitted(flow, visits, steps or _ROUGH_STEPS, rng) if len(visits.x) else None
+
+
+def fits(
+    flow: Flow,
+    steering: Steering,
+    starts: Starts,
+    trajectories: int,
+    rng: np.random.Generator,
+) -> Iterator[Estimated]:
+    """The law with ever better fits of V, each made only if it is asked for.
+
+    Fewer `trajectories` than usual shorten them in proportion.
+    """
+    share = min(trajectories / _FULL_EFFORT, 1)
+    for runs, steps in np.ceil(share * np.array(_EFFORTS)).astype(int).tolist():
+        batches = np.array_split(starts.draw(rng, runs), ceil(runs / _AT_ONCE))
+        parts = [Visits.of(flow, follow(flow, steering.demand, x)) for x in batches]
+        if len((visits := Visits(*map(np.concatenate, zip(*parts, strict=True)))).x):
+            yield Estimated(steering.form, fitted(flow, visits, steps, rng))
+
+
+def good_enough(forms: Iterable[Value], held_out: Visits) -> tuple[Value, float]:
+    """The first of the forms whose V is good enough, or else the best; and its error."""
+    found = []
+    for form in forms:
+        found.append((form, held_out.error(form)))
+        if found[-1][1] <= _GOOD_ENOUGH or not len(held_out.x):
+            break
+    return min(found, key=lambda pair: pair[1])

@@ -1,0 +1,1 @@
+"""The functions that a user calls: `solve`, `lqr`, `load`, `simulate` and `residual`."""

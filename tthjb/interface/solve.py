@@ -1,0 +1,207 @@
+"""The one entry to both solvers."""
+
+import inspect
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .. import clock, driver
+from ..arguments import checks, undefined
+from ..checkpoint import Checkpoint, is_of_version_1
+from ..extensions.stochastic.marching import Marching
+from ..extensions.trajectory.iteration import Trajectory
+from ..galerkin.iteration import Galerkin
+from ..galerkin.stabilising import Stabilising
+from ..law.archive import PathLike
+from ..law.law import Law
+from ..paper.assembly import SolverWarning
+from ..problem.problem import Problem
+from ..simulation.plant import Solved
+from ..standard.problem import Standard
+from ..tensor.linalg import Array
+from ..threads import allowed_threads, limit_threads
+from . import stability, support
+
+_STEPS = 1000
+_METHODS: dict[str, Any] = {"galerkin": Galerkin, "trajectory": Trajectory}
+
+
+def solve(
+    problem: Problem,
+    n: int | None = None,
+    tol: float | None = None,
+    *,
+    method: str = "galerkin",
+    stabilise: bool = False,
+    seed: int = 0,
+    max_iterations: int = _STEPS,
+    progress: bool = True,
+    checkpoint: PathLike | None = None,
+    time_limit: float | None = None,
+    **options: Any,
+) -> Law:
+    """Compute a feedback law. The same call gives the same law.
+
+    A solve that stops short, Ctrl-C included, returns its best law, says why in `law.report`
+    and warns. It also warns if the law does not stabilise the equilibrium, or if that is not
+    established.
+
+    Args:
+        problem: what to solve.
+        n: polynomials per variable. The Galerkin default is 5; the trajectory method chooses.
+        tol: the relative accuracy, 1e-3 by default: of V for the Galerkin method, of the mean
+            cost for the trajectory method.
+        method: "galerkin" solves the HJB equation on the whole box, as the paper does.
+            "trajectory" fits V where the closed loop goes, and is stable at the target by design.
+            It solves a problem with hundreds of states or more on a reduced model, which it checks
+            on the full plant.
+        stabilise: for the Galerkin method, whether to use LQR near the equilibrium. Simulation
+            then chooses the iterate and the size of that region, and checks the law on further
+            states. The result is LQR if no iterate does better. The linearisation must be
+            stabilisable.
+        seed: for every random choice.
+        max_iterations: a cap on the steps, rejected ones included.
+        progress: whether to show a progress bar.
+        checkpoint: a file to save the work in every few seconds, and to resume from.
+        time_limit: seconds after which the best law so far is returned. Checks that are not
+            finished by then are left out, and the report says so.
+
+    Galerkin options:
+        scheme: "implicit" or "semi-implicit", which take few long steps; "paper", Algorithm 3.2
+            as its authors run it; or "newton", for at most 2048 unknowns n^d. The default,
+            "auto", tries "newton" where it fits and then "implicit". A fast scheme that fails
+            hands over to Algorithm 3.2; `report.details["scheme"]` names the one that finished.
+        initial: the first guess of V: "zero", "lqr", an earlier law, a matrix P for
+            (x - x_eq)'P(x - x_eq), or a function from states (N, d) to (N,). The default, "auto",
+            is whichever of the first two fits the HJB equation better.
+        shift: the first μ. By default 50 for "paper", and otherwise from the problem's rates.
+        max_rank: a cap on the TT ranks. Without it the cap is 400, and a solve also stops if its
+            ranks grow much faster than its error falls.
+        max_memory: a cap on the working memory in GB, 8 by default.
+        reorder: whether the tensor train may hold the states in another order, if the Riccati
+            matrix predicts clearly lower ranks for that. True by default. The law always takes
+            states in the problem's order.
+        callback: a function that is called after each step with one dict. That holds the step's
+            entry of `report.history`, its number as "step", and as "law" the plain Galerkin law of
+            the last accepted iterate.
+
+    With noise or a horizon, the Galerkin method takes time steps whose lengths follow `tol`. It has
+    `max_rank` and `max_memory`, and:
+        audit: whether to compare V with the law's simulated costs from held-out starts. The error
+            is in `report.details["value_error"]`, and past 5% the law is "unverified". True by
+            default.
+
+    Trajectory options, all chosen from the problem unless given:
+        initial_states: replaces the problem's.
+        coordinates: the number k of coordinates that the correction depends on, or their
+            matrix (k, d).
+        scales: for each coordinate, the size at which it is half resolved.
+        rank: the TT rank of the correction.
+        horizon, time_step: of the simulated trajectories.
+        trajectories: how many are simulated in a step, 128 by default. Fewer also shorten the
+            last fit of V, whose error is in `report.details["value_error"]`.
+        audit: whether to compare the law with a search from held-out starts, and to go on to a law
+            that can switch between branches if it falls short. True by default.
+        fit_value: whether to end by fitting V to the law's runs, if it is over 4% off. True by
+            default. The control is the same either way.
+        workers: 2 shares the searches and runs between two forks of this process, and gives the
+            same law. Your functions must then work in a fork, as plain NumPy code does. The
+            default is 1, which starts no other process.
+    """
+    solver = _METHODS[checks.choice("method", method, list(_METHODS))]
+    if checks.flag("stabilise", stabilise):
+        if method != "galerkin":
+            raise ValueError(
+                'stabilise=True is for method="galerkin". A trajectory law has LQR\'s gain at the '
+                "equilibrium without it"
+            )
+        solver = Stabilising
+    options |= {name: value for name, value in (("n", n), ("tol", tol)) if value is not None}
+    options |= {"max_iterations": max_iterations, "time_limit": time_limit}
+    law, messages = solved_by(solver, problem, options, seed, progress, checkpoint)
+    for message in messages:
+        warnings.warn(message, SolverWarning, stacklevel=2)
+    return law
+
+
+def solved_by(
+    solver: Any,
+    problem: Problem,
+    options: dict[str, Any],
+    seed: int,
+    progress: bool,
+    checkpoint: PathLike | None = None,
+) -> tuple[Law, list[str]]:
+    """The law, and what must be warned of."""
+    started, method, options = time.perf_counter(), solver.name, dict(options)
+    support.require_problem(problem)
+    setting = ""
+    if method == "galerkin" and not problem.standard.comes_to_rest:
+        if solver is Stabilising:
+            raise ValueError(
+                "stabilise=True takes no noise and no horizon, as the state then does not come to "
+                "rest at an equilibrium"
+            )
+        solver, setting = Marching, " with noise or a horizon"
+    steps = checks.integer("max_iterations", options.pop("max_iterations", _STEPS), 1)
+    seconds = options.pop("time_limit", None)
+    endless = seconds is None or np.array_equal(np.ravel(seconds), [np.inf])
+    seconds = np.inf if endless else checks.positive("time_limit", seconds)
+    budget, seed = driver.Budget(steps, started + seconds), checks.integer("seed", seed, 0)
+    known = list(inspect.signature(Galerkin if solver is Stabilising else solver).parameters)[3:]
+    known += ["initial_states"] if method == "trajectory" else []
+    for name in options.keys() - known:
+        raise ValueError(
+            f"method={method!r}{setting} has no option {name!r}; it has {', '.join(known)}"
+        )
+    if (starts := options.pop("initial_states", None)) is not None:
+        problem = problem.replace(initial_states=starts)
+    threads = allowed_threads()
+
+    def work(problem: Problem) -> Solved:
+        paths = iter([checkpoint])  # if a reduced model is enlarged, the file stays the first one's
+
+        def design(model: Standard, lift: Array | None) -> Law:
+            path = next(paths, None)
+            with limit_threads(1), clock.until(np.inf):  # there must be a first law to return
+                chosen = solver(model, seed, threads, **_on_model(options, lift))
+                file = None if path is None else Checkpoint(path, model, problem)
+                return driver.run(chosen, budget, progress, file)
+
+        if method == "galerkin":
+            return Solved(design(problem.standard, None), problem.standard)
+        # The first release solved every problem whole.
+        return problem.plant.fitted(design, seed, progress, is_of_version_1(checkpoint))
+
+    with undefined.watching(problem.standard.units) as watch, clock.until(budget.deadline):
+        solved = support.attempt(method, problem, work)
+        report = solved.law.report
+        report.remark(watch.complaint(report.message))
+        report.remark(stability.unobserved(solved.model, solved.law))
+        messages = _verdicts(solved)
+    problem._label(solved.law)
+    report.time += time.perf_counter() - started
+    return solved.law, messages
+
+
+def _on_model(options: dict[str, Any], lift: Array | None) -> dict[str, Any]:
+    """The options for a reduced model. Only a matrix of coordinates refers to the full states."""
+    if lift is None or checks.is_count(options.get("coordinates", 0), lift.shape[1]):
+        return options
+    axes = checks.states("coordinates", options["coordinates"], lift.shape[1])
+    return options | {"coordinates": axes @ lift.T}
+
+
+def _verdicts(solved: Solved) -> list[str]:
+    """Complete the report, and give what must be warned of."""
+    report, flaw = solved.law.report, solved.model.flaw
+    with limit_threads(1):
+        unstable = stability.judge(solved) if solved.model.comes_to_rest else ""
+    messages = [
+        flaw and f"{flaw}. A polynomial V cannot follow that, so simulate the law to check it",
+        report.message and f"{report.outcome}: {report.message}",
+        unstable,
+    ]
+    return [message for message in messages if message]

@@ -1,1 +1,0 @@
-"""The method of the paper: policy iteration on a Legendre Galerkin space."""

@@ -1,1 +1,0 @@
-"""Runs of a plant, one at a time and in batches, and the search for optimal ones."""

@@ -1,1 +1,0 @@
-"""Optimal trajectories, many at once: iterative LQR from many first guesses."""

@@ -1,0 +1,1 @@
+"""Closed-loop runs: one at a time to a tight tolerance, or many at once and roughly."""
