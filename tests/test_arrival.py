@@ -12,8 +12,8 @@ from systems import squares
 
 import tthjb
 from tthjb import Problem
+from tthjb.extensions.open_loop.flow import SearchFlow
 from tthjb.simulation.batch import follow
-from tthjb.simulation.flow import Flow
 
 
 def outcome(a, q, x0, **options):
@@ -67,7 +67,7 @@ def test_batched_runs_and_the_search_have_it_too():
     """No input this weak gets past x = 1, which is nothing beside the start."""
     problem = Problem(1, lambda x: x - x**3, [1], squares, u_max=0.1)
     starts = np.array([[2000.0], [0.05]]) / 3
-    flow = Flow.of(problem.standard, starts)
+    flow = SearchFlow.of(problem.standard, starts)
     for kind in (flow, flow.careful()):
         assert np.isfinite(follow(kind, flow.lqr, starts).cost).tolist() == [False, True]
     assert tthjb.open_loop(problem, [2000]).outcome == "unreachable"

@@ -77,7 +77,7 @@ def test_f_is_called_once_for_each_evaluation():
 
     problem = tthjb.Problem.from_dynamics(f, 2, 2, domain=1).standard
     x = problem.uniform(np.random.default_rng(0), 5)
-    flow = tthjb.rollout.flow.Flow.of(problem, x)
+    flow = tthjb.rollout.flow.SearchFlow.of(problem, x)
     calls.clear()
     flow.rest(x, x)
     problem.drift(x)

@@ -10,10 +10,10 @@ from systems import squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
+from tthjb.extensions.open_loop.flow import SearchFlow
 from tthjb.simulation import integrator
 from tthjb.simulation.approach import Approach
 from tthjb.simulation.batch import follow
-from tthjb.simulation.flow import Flow
 
 LAG = Problem.linear([[-1]], [1], gamma=1)
 
@@ -92,7 +92,7 @@ def wall(thickness, height=0.6):
 def test_a_blade_stops_the_runs_that_judge_a_law_too():
     problem, x = wall(0.002), np.array([[3, 0.2], [3, 2]])
     assert [tthjb.simulate(problem, np.negative, x0).violation > 0 for x0 in x] == [True, False]
-    flow = Flow.of(problem.standard, x / 4).careful()
+    flow = SearchFlow.of(problem.standard, x / 4).careful()
     assert np.isinf(follow(flow, flow.lqr, x / 4).cost).tolist() == [True, False]
 
 

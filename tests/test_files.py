@@ -13,8 +13,8 @@ import systems
 from systems import relative, solve
 
 import tthjb
-from tthjb import tags
 from tthjb.arguments import limits
+from tthjb.extensions.stochastic.marching import Marching
 from tthjb.extensions.trajectory.iteration import Trajectory
 from tthjb.galerkin.iteration import Galerkin
 from tthjb.law import archive
@@ -269,9 +269,12 @@ def test_a_disk_that_cannot_be_written(saved, monkeypatch):
         assert solve(systems.van_der_pol(), checkpoint=saved.with_name("work")).report.converged
 
 
-@pytest.mark.parametrize("name", sorted(tags.TAGS.keys() - {"TT"}))
+TAGS = Galerkin.tags | Marching.tags | Trajectory.tags
+
+
+@pytest.mark.parametrize("name", sorted(TAGS.keys() - {"TT"}))
 def test_a_checkpoint_has_a_stored_name_for_every_field(name):
-    tag = tags.TAGS[name]
+    tag = TAGS[name]
     kept = [f.name for f in fields(tag.kind) if f.compare]  # the others are caches
     assert sorted(tag.fields.values()) == sorted(kept)
 

@@ -20,9 +20,8 @@ from test_files import STORED
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.arguments import limits
 from tthjb.compendium.experiments.noise import example, nothing, wells
-from tthjb.extensions.stochastic import horizon
+from tthjb.extensions.stochastic import horizon, marching
 from tthjb.extensions.stochastic.marching import Marching
 from tthjb.paper import basis, equation, penalty
 
@@ -297,7 +296,7 @@ def test_caps(monkeypatch, tmp_path):
     options = {"n": 7, "audit": False, "checkpoint": tmp_path / "work"}
     assert solve(oscillator(), max_rank=2, **options).report.outcome == "rank_cap"
     with monkeypatch.context() as patch:
-        patch.setattr(limits, "STORED_STEPS", 10)
+        patch.setattr(marching, "STORED_STEPS", 10)
         assert "may store 10 steps" in solve(oscillator(), **options).report.message
     assert solve(oscillator(), **options).report.converged
 

@@ -10,7 +10,7 @@ import pytest
 import yaml
 from sources import ROOT, code_cells, imports, syntax
 
-from tthjb.interface import support
+from tthjb.problem import support
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -9,10 +9,10 @@ from seeding import shifted
 
 import tthjb
 from tthjb.extensions.open_loop import multistart, replay
+from tthjb.extensions.open_loop.flow import SearchFlow
 from tthjb.extensions.open_loop.linearisation import Linearisation
 from tthjb.extensions.open_loop.multistart import Search
 from tthjb.extensions.open_loop.plans import terminal
-from tthjb.simulation.flow import Flow
 from tthjb.standard import differences
 
 HANGING = np.pi - 0.01
@@ -62,7 +62,7 @@ def test_an_aircraft_is_saved_from_starts_where_lqr_tumbles():
 def test_the_gradient_of_the_terminal_cost(pull, rng):
     problem = systems.cart_pole().standard
     start, ends = problem.draw(rng, 1), problem.draw(rng, 20) * np.logspace(-3, -0.1, 20)[:, None]
-    flow = replace(Flow.of(problem, ends), pull=pull)
+    flow = replace(SearchFlow.of(problem, ends), pull=pull)
 
     def paths(x):
         return np.array([np.broadcast_to(start, x.shape), x])

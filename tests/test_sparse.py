@@ -13,6 +13,7 @@ from test_export import compiled
 
 import tthjb
 from tthjb.arguments import limits
+from tthjb.extensions.large import subspace
 
 SMALL = {"method": "trajectory", "n": 5, "rank": 3, "trajectories": 32}
 
@@ -173,7 +174,7 @@ def test_nothing_of_size_d_by_d_is_dense(bilinear):
     ],
 )
 def test_what_cannot_be_done_is_named(change, message, monkeypatch):
-    monkeypatch.setattr(limits, "REDUCED_ORDER", 30)
+    monkeypatch.setattr(subspace, "REDUCED_ORDER", 30)
     a, mass, _, b = rod(150)
     given = {"A": a, "reaction": cubic, "B": b, "mass": mass} | change
     with pytest.raises(ValueError, match=message):

@@ -77,7 +77,7 @@ def test_every_state_from_which_the_law_fails_is_searched_from():
     """Only the last of 64 further failures can be stabilised."""
     problem = tthjb.Problem.linear([[1]], [1], gamma=1, domain=1, u_max=1).standard
     states = np.r_[np.full(64, 0.1), np.full(63, 2.0), 0.8][:, None]
-    flow = tthjb.rollout.flow.Flow.of(problem, states)
+    flow = tthjb.rollout.flow.SearchFlow.of(problem, states)
     auditor = audit.Auditor.of(flow, starts.Starts(problem, shifted()))
     auditor.states[:] = states
     verdict = auditor.verdict(

@@ -9,10 +9,10 @@ from systems import relative, solve
 from test_export import compiled
 
 import tthjb
+from tthjb.extensions.open_loop.flow import SearchFlow
 from tthjb.extensions.trajectory import imitation, rescaled, rest_points, stopping, training
 from tthjb.extensions.trajectory.exploration import Explorer
 from tthjb.extensions.trajectory.network import CostToGo
-from tthjb.simulation.flow import Flow
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,7 @@ def test_the_other_points_of_rest_are_found(rng):
     problem = systems.chaotic_lorenz(domain=25).standard
     starts = np.abs(problem.uniform(rng, 32))
     starts[::2, :2] *= -1
-    found = 25 * rest_points.find(Flow.of(problem, starts), starts)
+    found = 25 * rest_points.find(SearchFlow.of(problem, starts), starts)
     assert {tuple(x) for x in found.round(3).tolist()} == {(8.485, 8.485, 27), (-8.485, -8.485, 27)}
 
 
@@ -114,7 +114,7 @@ def test_the_audit_can_be_switched_off():
 def test_the_gradient_of_a_fitted_value(seed):
     rng, problem = np.random.default_rng(seed), systems.weak_pendulum(angles=[0]).standard
     x = problem.uniform(rng, 30)
-    features = imitation.features(Flow.of(problem, x), x, 0.05)
+    features = imitation.features(SearchFlow.of(problem, x), x, 0.05)
     value = CostToGo(features, training.initial([features.count, 8, 8, 1], rng))
     ahead, back = (value(x[0] + step * np.eye(2))[0] for step in (1e-6, -1e-6))
     assert relative(value(x[:1])[1][0], (ahead - back) / 2e-6) < 1e-6

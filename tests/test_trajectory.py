@@ -7,10 +7,10 @@ from seeding import shifted
 from systems import relative, solve
 
 import tthjb
+from tthjb.extensions.open_loop.flow import SearchFlow
 from tthjb.extensions.trajectory import adjoint, rescaled, valuation
 from tthjb.extensions.trajectory.data import runs
 from tthjb.models import allen_cahn
-from tthjb.simulation.flow import Flow
 
 
 def fit(problem, **options):
@@ -155,7 +155,7 @@ def test_given_jacobians_change_nothing():
 
     def gradients(problem):
         standard, starts = problem.standard, np.array([[0.1], [-0.2], [0.3]])
-        flow = Flow.of(standard, starts)
+        flow = SearchFlow.of(standard, starts)
         value = rescaled.bare(flow, 2.0, 0.5 / standard.units.value)
         return adjoint.evaluate(flow, value, runs(flow, value, starts), np.arange(3)).gradient
 
@@ -167,7 +167,7 @@ def test_the_adjoint_is_the_gradient_of_the_simulated_cost():
     problem = systems.manufactured(3, u_max=0.5, discount=0.2)[0]
     x0, standard = np.array([[0.8, -0.5, 0.6]]), problem.standard  # the box is the unit one
     units = standard.units
-    flow = Flow.of(standard, problem.sample(8), step=0.02 / units.time)
+    flow = SearchFlow.of(standard, problem.sample(8), step=0.02 / units.time)
     value = rescaled.bare(flow, 2.0, 0.5 / units.value)
     paths = runs(flow, value, x0)
     found = adjoint.evaluate(flow, value, paths, np.array([0]))

@@ -15,7 +15,7 @@ from tthjb.extensions.open_loop.multistart import Search
 from tthjb.extensions.trajectory import exact
 from tthjb.extensions.trajectory.exploration import Explorer
 from tthjb.extensions.trajectory.verdict import Verdict
-from tthjb.interface.lqr import regulator
+from tthjb.galerkin.guess import regulator
 from tthjb.law.report import Report
 
 FIT = {"method": "trajectory"}

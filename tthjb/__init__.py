@@ -1,12 +1,8 @@
 """Feedback laws from Hamilton-Jacobi-Bellman equations, by tensor trains."""
 
-from . import models
-from .extensions.export.blocks import to_control
-from .extensions.export.c99 import to_c
-from .extensions.open_loop.assess import assess
-from .extensions.open_loop.entry import open_loop
-from .extensions.plot.entry import plot
-from .extensions.setpoints.entry import schedule
+from typing import Any
+
+from . import models, optional
 from .interface.load import load
 from .interface.lqr import lqr
 from .interface.residual import residual
@@ -21,16 +17,22 @@ __all__ = [
     "Law",
     "Problem",
     "SolverWarning",
-    "assess",
     "load",
     "lqr",
     "models",
-    "open_loop",
-    "plot",
     "residual",
-    "schedule",
     "simulate",
     "solve",
-    "to_c",
-    "to_control",
 ]
+__all__ += list(optional.PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    """Import the function of an extension when it is first used."""
+    if name not in optional.PUBLIC:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return optional.public(name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *optional.PUBLIC]

@@ -3,15 +3,15 @@
 import os
 import tempfile
 import warnings
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from . import checkpoint_v1, tags
 from .law import archive
 from .paper.assembly import SolverWarning
+from .paper.penalty import Penalty
 from .problem.problem import Problem
-from .standard.problem import Standard
 from .tensor.linalg import Array
 
 _FORMAT, _VERSION = "tthjb checkpoint", 5
@@ -25,31 +25,25 @@ class Unwritable(OSError, ValueError):
 
 
 class Checkpoint:
-    """For a solve of `problem`. Version 1 knows only the problem as it was `stated`."""
+    """For one `driver.Solver`. Version 1 knows only the problem as it was `stated`."""
 
-    def __init__(self, path: archive.PathLike, problem: Standard, stated: Problem) -> None:
-        self.path, self.problem, self.stated = archive.locate(path), problem, stated
+    def __init__(self, path: archive.PathLike, solver: Any, stated: Problem) -> None:
+        self.path, self.solver, self.stated = archive.locate(path), solver, stated
         self.warned = False
 
-    def read(self, options: dict[str, Any]) -> tuple[Any, float]:
+    def read(self) -> tuple[Any, float]:
         """The stored state and the seconds that went into it, or None and 0."""
         if not self.path.exists():
             return None, 0.0
-        content = archive.read(self.path, _FORMAT, _VERSION)
+        content, options = archive.read(self.path, _FORMAT, _VERSION), self.solver.options
         try:
             if content["version"] == 1:
-                same = checkpoint_v1.belongs(content, self.stated, options)
+                same = _belongs_in_version_1(content, self.stated, options)
             else:
                 same = content["options"] == options and _agree(self._parts(), content["problem"])
             if same:
-                state = content["state"]
-                if content["version"] == 1:
-                    state = checkpoint_v1.migrate(state, self.problem.units)
-                if content["version"] <= 2:
-                    state = _from_version_2(state)
-                if content["version"] <= 4:
-                    state = _from_version_4(state)
-                return tags.unpack(state), content["time"]
+                state = self.solver.migrated(content["state"], content["version"])
+                return _unpack(state, self.solver.tags), content["time"]
         except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
             raise archive.Damaged(f"{self.path} is a damaged {_FORMAT} file: {error!r}") from None
         raise ValueError(
@@ -69,11 +63,13 @@ class Checkpoint:
                 f"checkpoint {self.path} cannot be written ({error}). Choose another path"
             ) from None
 
-    def write(self, options: dict[str, Any], state: Any, seconds: float) -> None:
+    def write(self, state: Any, seconds: float) -> None:
         """A failure warns once and does not stop the solve, whose law would be lost."""
-        content = {"options": options, "problem": self._parts(), "time": seconds}
+        content = {"options": self.solver.options, "problem": self._parts(), "time": seconds}
         try:
-            archive.write(self.path, _FORMAT, _VERSION, content | {"state": tags.pack(state)})
+            archive.write(
+                self.path, _FORMAT, _VERSION, content | {"state": _pack(state, self.solver.tags)}
+            )
         except (OSError, ValueError) as error:
             if not self.warned:
                 message = f"checkpoint {self.path} was not written ({error}); the solve goes on"
@@ -82,12 +78,12 @@ class Checkpoint:
 
     def _parts(self) -> list[Array]:
         """The units, and a few values of every function in those units."""
-        problem = self.problem
+        problem = self.solver.problem
         x = np.cos(np.arange(2 * problem.dim)).reshape(2, -1)
         x = problem.drawn_in(x)
         w = np.outer([-1e3, -1, 1, 1e3], np.ones(problem.inputs))
-        optional = problem.noise, problem.horizon, problem.terminal_cost
-        parts: list[Any] = [p(x) if callable(p) else p for p in optional if p is not None]
+        further = problem.noise, problem.horizon, problem.terminal_cost
+        parts: list[Any] = [p(x) if callable(p) else p for p in further if p is not None]
         parts += [problem.drift(x), problem.actuator(x), problem.state_cost(x)]
         parts += [] if problem.region is None else [problem.region.clearance(x)]
         parts += [problem.discount]
@@ -103,26 +99,74 @@ def is_of_version_1(path: archive.PathLike | None) -> bool:
     return bool(archive.read(path, _FORMAT, _VERSION)["version"] == 1)
 
 
-def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
-    """A smooth law that was fitted under wider bounds is kept, and run again on resuming."""
-    if state["$class"] == "SwitchingState":
-        kept = {name: part for name, part in state.items() if name != "optima"}
-        return kept | {"smooth": _from_version_2(state["smooth"])}
-    if state["$class"] == "TrajectoryState":
-        kept = {name: part for name, part in state.items() if name != "relaxation"}
-        return kept | ({"samples": [], "gains": []} if state["relaxation"] else {})
-    return state
-
-
-def _from_version_4(state: dict[str, Any]) -> dict[str, Any]:
-    """Its costs are from other validation states than today's, so they are computed again."""
-    if state["$class"] == "SwitchingState":
-        state = state | {"smooth": _from_version_4(state["smooth"])}
-    return state | {"costs": np.zeros(0)} if "costs" in state else state
-
-
 def _agree(ours: list[Array], theirs: list[Array]) -> bool:
     return 0 <= len(theirs) - len(ours) <= _DERIVED and all(
         a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(a).max(initial=0))
         for a, b in zip(ours, theirs, strict=False)
     )
+
+
+@dataclass(frozen=True)
+class Tag:
+    """A class, the stored names of its fields, and today's names for those that have changed.
+
+    The stored names belong to the file format, so they stay when a class or a field is renamed.
+    """
+
+    kind: type
+    stored: str
+    renamed: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def fields(self) -> dict[str, str]:
+        return {name: self.renamed.get(name, name) for name in self.stored.split()}
+
+
+Packed = dict[str, Any]
+
+
+def _belongs_in_version_1(content: Packed, problem: Problem, options: dict[str, Any]) -> bool:
+    """Whether the file was written for this problem and these options."""
+    units, stored = problem.standard.units, content["options"]
+    plain = not (units.equilibrium.any() or units.trim.any() or len(units.angles))
+    if not plain or np.ndim(problem.gamma) or (units.u_min != -units.u_max).any():
+        return False
+    x = problem.domain * np.cos(np.arange(2 * problem.dim)).reshape(2, -1)
+    penalty = Penalty(units.u_min, units.u_max, problem.constraint)
+    parts = [problem.drift(x), problem.actuator_at(x), problem.state_cost(x), problem.sample(2, 0)]
+    parts += [penalty.control(np.outer([1e3, 1], np.ones(problem.inputs)))]
+    ours = np.concatenate([*map(np.ravel, parts), [problem.gamma, problem.discount]])
+    theirs, history = content["problem"], content["state"]["history"]
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-9, atol=1e-12):
+        return False
+    if options.get("scheme") == "auto":  # the default had the name of its only scheme
+        options = options | {"scheme": "implicit"}
+    if any(name not in options or options[name] != value for name, value in stored.items()):
+        return False
+    if options.get("shift") and history and not np.isclose(options["shift"], history[0]["shift"]):
+        return False
+    if options.get("initial", "auto") != "auto":
+        message = "this checkpoint does not record its first guess, so `initial` is not checked"
+        warnings.warn(message, SolverWarning, stacklevel=6)
+    return True
+
+
+STATE_FIELDS = "history outcome message"
+
+
+def _pack(value: Any, tags: dict[str, Tag]) -> Any:
+    """A state as nested dicts, lists and arrays."""
+    for name, tag in tags.items():
+        if tag.kind is type(value):
+            parts = {stored: _pack(getattr(value, now), tags) for stored, now in tag.fields.items()}
+            return {"$class": name, **parts}
+    return [_pack(item, tags) for item in value] if isinstance(value, list) else value
+
+
+def _unpack(value: Any, tags: dict[str, Tag]) -> Any:
+    if isinstance(value, dict) and "$class" in value:
+        tag = tags[value["$class"]]
+        return tag.kind(
+            **{tag.fields[k]: _unpack(v, tags) for k, v in value.items() if k != "$class"}
+        )
+    return [_unpack(item, tags) for item in value] if isinstance(value, list) else value

@@ -26,3 +26,9 @@ class Tabular:
             for k, v in self._cells()
         )
         return f"<table><caption {left}>{type(self).__name__}</caption>{rows}</table>"
+
+
+def inserted(rows: dict[str, Any], after: str, more: dict[str, Any]) -> dict[str, Any]:
+    """The table with `more` rows, which follow the row of this name."""
+    place = list(rows).index(after) + 1
+    return dict(list(rows.items())[:place]) | more | rows

@@ -8,12 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..extensions.trajectory import processes
 from ..paper.equation import Batched
 from ..tensor.linalg import Array
 from .checks import show
@@ -54,39 +52,39 @@ class Watch:
             raise ValueError(self.message)
 
 
-_WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
+WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
 
 
 @contextmanager
 def watching(units: Any) -> Iterator[Watch]:
     """Note the failures within the block, for a problem or a law with these `Units`."""
     watch = Watch(len(units.equilibrium), units.standard_state)
-    token = _WATCH.set(watch)
+    token = WATCH.set(watch)
     try:
         yield watch
     finally:
-        _WATCH.reset(token)
+        WATCH.reset(token)
 
 
 def cause() -> str:
     """What has been noted, as the end of an error's message."""
-    watch = _WATCH.get()
+    watch = WATCH.get()
     return f": {watch.message}" if watch and watch.message else ""
 
 
-def unwatched(function: Callable[..., Array], *given: Array) -> Array:
+def unwatched(function: Callable[..., Any], *given: Array) -> Any:
     """Call a function where it is expected to fail."""
-    token = _WATCH.set(None)
+    token = WATCH.set(None)
     try:
         return function(*given)
     finally:
-        _WATCH.reset(token)
+        WATCH.reset(token)
 
 
 @np.errstate(all="ignore")
 def note(name: str, function: Batched, x: Array, values: Array) -> None:
     """Some `values` of the function are not finite. Its arguments `x` begin with the states."""
-    if (watch := _WATCH.get()) is None or x.shape[1] < watch.dim:
+    if (watch := WATCH.get()) is None or x.shape[1] < watch.dim:
         return
     x = x[np.isfinite(x).all(axis=1) & ~np.isfinite(values).reshape(len(x), -1).all(axis=1)]
     distances = np.abs(watch.standard_state(x[:, : watch.dim])).max(axis=1)
@@ -98,16 +96,3 @@ def note(name: str, function: Batched, x: Array, values: Array) -> None:
             function(nearest[None])
         remedy = "Define it there too, for example with np.maximum(x, 0) under a root"
         watch.keep(distance, f"{describe(name, nearest)}. {remedy}")
-
-
-def results(workers: int, *tasks: processes.Task) -> list[Any]:
-    """As `processes.results`, but what is noted in another process is noted here too."""
-    watch = _WATCH.get() or Watch(0, np.asarray)
-
-    def with_notes(task: processes.Task) -> tuple[Any, float, str]:
-        return task(), watch.distance, watch.message
-
-    found = processes.results(workers, *(partial(with_notes, task) for task in tasks))
-    for _, distance, message in found:
-        watch.keep(distance, message)
-    return [result for result, _, _ in found]

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..arguments import callbacks, checks, matrices
-from ..interface.lqr import regulator
 from ..law.form import Form
-from ..law.forms import Quadratic, galerkin_part
-from ..law.law import Law
+from ..law.forms import Quadratic
+from ..law.law import Law, lqr_law
 from ..law.report import Report
 from ..paper.assembly import sample
 from ..paper.equation import Batched
 from ..paper.space import Space
 from ..standard import differences
 from ..standard.problem import Standard
+from ..standard.regulator import Regulator
 from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
 
@@ -91,7 +91,7 @@ def coefficients(
     order = np.arange(problem.dim) if order is None else order
     if law.units.projection is None:
         nodes = law.units.standard_state(units.user_state(space.nodes[:, None]))
-        values = (galerkin_part(law.form) or law.form).on_grid(nodes, order)
+        values = (law.form.polynomial() or law.form).on_grid(nodes, order)
     if values is None:
         values = sample(
             lambda z: law.value(units.user_state(z[:, np.argsort(order)])) / law.units.value,
@@ -101,3 +101,7 @@ def coefficients(
             np.random.default_rng(0),
         )
     return space.each(space.to_legendre @ space.project, values * (law.units.value / units.value))
+
+
+def regulator(problem: Standard) -> Law:
+    return lqr_law(Regulator.of(problem))

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..arguments import checks, limits
-from ..interface.lqr import regulator
+from ..checkpoint import Packed
+from ..driver import Solver
 from ..law.forms import Quadratic
 from ..law.law import Law
 from ..law.report import Report
@@ -20,7 +21,8 @@ from ..tensor import amen
 from ..tensor.train import TT
 from ..threads import limit_threads
 from . import attempts, diagnosis, fast, guess, measures, newton, ordering, published
-from .state import FAILED, NEAR, UNBOUNDED, UNCONTROLLED, GalerkinState
+from .guess import regulator
+from .state import FAILED, NEAR, TAGS, UNBOUNDED, UNCONTROLLED, GalerkinState, from_version_1
 from .task import Task
 
 _SCHEMES = ("auto", "implicit", "semi-implicit", "paper", "newton")
@@ -31,12 +33,12 @@ _UNSOLVED = 0.3  # a residual that is not "converged"
 _IDLE_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
 
 
-class Galerkin:
+class Galerkin(Solver):
     """`tthjb.solve` documents the options."""
 
     name = "galerkin"
     shown = {"error": ".2g", "rank": "d", "shift": ".3g"}
-    checks_clock = False
+    tags = TAGS
 
     def __init__(
         self,
@@ -78,6 +80,13 @@ class Galerkin:
         self.options: dict[str, Any] = {"n": n, "tol": tol, "scheme": scheme, "seed": seed}
         self.options |= {"shift": self.shift, "initial": _describe(initial, problem)}
         self._measured: tuple[TT | None, float] = (None, np.inf)  # the last V, and its residual
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Where a subclass completes its construction."""
+
+    def migrated(self, state: Packed, version: int) -> Packed:
+        return from_version_1(state, self.problem.units) if version == 1 else state
 
     def _refuse_what_does_not_fit(self) -> None:
         measures.require_room(self.problem, self.task.n, self.max_memory)

@@ -10,16 +10,13 @@ therefore be a good law even where the later ones diverge.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ..interface.lqr import as_law
+from ..driver import STOPPED
 from ..law.forms import Polynomial
-from ..law.law import Law
+from ..law.law import Law, lqr_law
 from ..law.report import Report
-from ..standard.problem import Standard
-from ..state import STOPPED
 from ..tensor.linalg import Array
 from ..tensor.train import TT
 from . import guess, measures, selection
@@ -41,15 +38,14 @@ class Stabilising(Galerkin):
 
     shown = Galerkin.shown | {"score": ".3g"}
 
-    def __init__(self, problem: Standard, seed: int, threads: int | None, **options: Any) -> None:
-        super().__init__(problem, seed, threads, **options)
+    def _prepare(self) -> None:
         self.options["stabilise"] = True
         # If the first attempt fails, the short steps of the semi-implicit scheme follow V furthest.
         self.attempts = list(
             dict.fromkeys([self.attempts[0], Attempt("semi-implicit", self.linear), *_FROM_ZERO])
         )
         try:
-            self.simulations = selection.Simulations(problem, self.task.rng("selection"))
+            self.simulations = selection.Simulations(self.problem, self.task.rng("selection"))
         except ValueError as error:
             raise ValueError(f"stabilise=True needs a stabilising LQR, but {error}") from None
 
@@ -145,7 +141,7 @@ class Stabilising(Galerkin):
 
     def _law(self, state: GalerkinState, choice: Choice) -> Law:
         if choice.iterate is None:
-            law = as_law(self.simulations.lqr)
+            law = lqr_law(self.simulations.lqr)
             law.report = Report(self.name, details=self._settings(state) | {"kept": "lqr"})
             law.report.remark(f"no iterate costs {_GAIN:.1%} less than LQR, so this law is LQR")
             return law

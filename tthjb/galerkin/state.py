@@ -7,11 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ..checkpoint import STATE_FIELDS, Packed, Tag
+from ..driver import State
 from ..paper.system import PolicyState
-from ..state import State
+from ..standard.units import Units
 from ..tensor import amen
+from ..tensor.cross import Pivots
 from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
+from .spaces import MONOMIAL_LIMIT, monomials
 from .task import Task
 
 PROGRESS = 0.9  # an error must fall to this share of the last milestone to count as progress
@@ -108,3 +112,51 @@ class GalerkinState(State, PolicyState):
     def record(self, task: Task) -> dict[str, Any]:
         shift = self.shift / task.problem.units.time
         return {"attempt": self.attempt, "scheme": self.scheme, "shift": shift}
+
+
+def from_version_1(state: Packed, units: Units) -> Packed:
+    """Besides the units: Algorithm 3.2 ran in monomials, and has replaced the scheme "cautious"."""
+    x = TT(state["iterate"]["x"]["cores"])
+    if state["scheme"] == "paper" and (n := x.shape[0]) <= MONOMIAL_LIMIT:
+        x = x.map_modes([np.linalg.inv(monomials(n))] * len(x)).orthogonalise()
+
+    def train(cores: list[Array]) -> Packed:
+        return {"$class": "TT", "cores": [*cores[:-1], cores[-1] / units.value]}
+
+    return state | {
+        "scheme": state["scheme"].replace("cautious", "paper"),
+        "iterate": state["iterate"] | {"x": train(x.cores)},
+        "shift": state["shift"]["value"] * units.time,
+        "floor": state["shift"]["floor"] * units.time,
+        "accuracy": state["accuracy"]["level"],
+        "margin": state["accuracy"]["margin"],
+        "best": train(state["best"]["cores"]),
+        "recent": [train(v["cores"]) for v in state["recent"]],
+        "change": state["change"] / units.value,
+        "defect": state["defect"] / units.cost,
+    }
+
+
+# The names under which a checkpoint stores the parts of a policy step, and this state.
+STEP_TAGS = {
+    "TT": Tag(TT, "cores"),
+    "Iterate": Tag(amen.Iterate, "x z backward krylov unsolved residual"),
+    "Pivots": Tag(Pivots, "rows inverses backward"),
+    "PolicyState": Tag(PolicyState, "iterate shift increment defect pivots"),
+}
+TAGS = STEP_TAGS | {
+    "GalerkinState": Tag(
+        GalerkinState,
+        f"{STATE_FIELDS} attempt scheme iterate shift best best_error mark waited rejections "
+        "recent increment defect pivots speed accuracy margin floor change probed order fittest "
+        "rank_limit choice",
+        renamed={
+            "mark": "milestone",
+            "waited": "idle",
+            "margin": "tightening",
+            "floor": "least_shift",
+            "probed": "slow_controls",
+        },
+    ),
+    "Choice": Tag(Choice, "iterate step radius score scored"),
+}

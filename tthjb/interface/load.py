@@ -8,7 +8,6 @@ import numpy as np
 
 from ..arguments.checks import show
 from ..arguments.matrices import ROUNDING
-from ..extensions.setpoints import laws
 from ..law import file
 from ..law.archive import PathLike
 from ..law.law import Law
@@ -25,7 +24,7 @@ def load(path: PathLike, problem: Problem | None = None) -> Any:
     gives values and gradients but no controls. The problem's g must agree with the samples that
     the file holds.
     """
-    law: Any = file.read(path, Law, laws.rebuild)
+    law: Any = file.read(path, Law)
     if problem is None:
         return law
     given, stored = (problem.dim, problem.inputs), (law.dim, law.inputs)

@@ -3,17 +3,15 @@
 import time
 import warnings
 
-from ..law.forms import Quadratic
-from ..law.law import Law
-from ..law.report import Report
+from ..law.law import Law, lqr_law
 from ..paper.assembly import SolverWarning
+from ..problem import support
 from ..problem.problem import Problem
-from ..standard.actuator import Actuator
 from ..standard.problem import Standard
 from ..standard.regulator import Regulator
 from ..standard.spectrum import Spectrum
 from ..tensor.linalg import Array
-from . import stability, support
+from . import stability
 
 
 def lqr(problem: Problem) -> Law:
@@ -36,7 +34,7 @@ def lqr(problem: Problem) -> Law:
     def design(model: Standard, lift: Array | None) -> Law:
         found = Regulator.of(model)
         spectra.append(Spectrum.of(found.spectrum / model.units.time))
-        return as_law(found)
+        return lqr_law(found)
 
     solved = problem.plant.regulated(design)
     solved.law.report.remark(ignored)
@@ -50,24 +48,13 @@ def lqr(problem: Problem) -> Law:
 
 def _at_rest(problem: Problem) -> tuple[Problem, str]:
     """The problem without what LQR ignores, and a sentence that says so."""
-    names = [n for n in ("noise", "horizon", "terminal_cost") if getattr(problem, n) is not None]
-    parts = names + ["limits on the state"] * (problem.standard.region is not None)
+    parts = [words for part in problem._parts for words in part.beyond_lqr]
     ignored = f"lqr ignores the problem's {' and '.join(parts)}" if parts else ""
-    if not names:
+    if problem.standard.comes_to_rest:
         return problem, ignored
     try:
-        return problem.replace(**dict.fromkeys(names)), ignored
+        return problem.replace(noise=None, horizon=None), ignored
     except ValueError as error:
         raise ValueError(
             f"{ignored}, so it needs a target at which all rests, but {error}"
         ) from None
-
-
-def as_law(found: Regulator) -> Law:
-    """The Riccati solver has refused whatever did not converge."""
-    problem, report = found.problem, Report("lqr", "converged", residual=found.residual)
-    return Law.of(problem, Quadratic(found.matrix), report, Actuator(problem.actuator.offset))
-
-
-def regulator(problem: Standard) -> Law:
-    return as_law(Regulator.of(problem))

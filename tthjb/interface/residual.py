@@ -9,9 +9,9 @@ from ..arguments import checks, undefined
 from ..arguments.callbacks import in_batches
 from ..law.law import Law
 from ..paper.assembly import SolverWarning
+from ..problem import support
 from ..problem.problem import Problem
 from ..tensor.linalg import Array
-from . import support
 
 
 def residual(problem: Problem, law: Law, x: ArrayLike) -> Any:
@@ -29,8 +29,8 @@ def residual(problem: Problem, law: Law, x: ArrayLike) -> Any:
         raise ValueError(f"law must be a tthjb.Law whose V does not depend on time, not {found}")
     if law.dim != problem.dim:
         raise ValueError(f"law is for {law.dim} states, and problem has {problem.dim}")
-    if (coupled := support.FEATURES["a price that couples two bounded inputs"]).present(problem):
-        raise ValueError(coupled.refusal(problem))
+    if refusal := problem._objective.refusal("residual", problem):
+        raise ValueError(refusal)
     if not standard.comes_to_rest:
         message = "residual leaves out the terms of the problem's noise and horizon"
         warnings.warn(message, SolverWarning, stacklevel=2)

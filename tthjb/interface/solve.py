@@ -1,31 +1,26 @@
-"""The one entry to both solvers."""
+"""The one entry to all solvers."""
 
-import inspect
 import time
 import warnings
 from typing import Any
 
 import numpy as np
 
-from .. import clock, driver
+from .. import clock, optional
 from ..arguments import checks, undefined
-from ..checkpoint import Checkpoint, is_of_version_1
-from ..extensions.stochastic.marching import Marching
-from ..extensions.trajectory.iteration import Trajectory
+from ..driver import Request, Solver
 from ..galerkin.iteration import Galerkin
 from ..galerkin.stabilising import Stabilising
 from ..law.archive import PathLike
 from ..law.law import Law
 from ..paper.assembly import SolverWarning
+from ..problem import support
 from ..problem.problem import Problem
 from ..simulation.plant import Solved
-from ..standard.problem import Standard
-from ..tensor.linalg import Array
 from ..threads import allowed_threads, limit_threads
-from . import stability, support
+from . import stability
 
 _STEPS = 1000
-_METHODS: dict[str, Any] = {"galerkin": Galerkin, "trajectory": Trajectory}
 
 
 def solve(
@@ -110,14 +105,7 @@ def solve(
             same law. Your functions must then work in a fork, as plain NumPy code does. The
             default is 1, which starts no other process.
     """
-    solver = _METHODS[checks.choice("method", method, list(_METHODS))]
-    if checks.flag("stabilise", stabilise):
-        if method != "galerkin":
-            raise ValueError(
-                'stabilise=True is for method="galerkin". A trajectory law has LQR\'s gain at the '
-                "equilibrium without it"
-            )
-        solver = Stabilising
+    solver = _solver(support.require_problem(problem), method, stabilise)
     options |= {name: value for name, value in (("n", n), ("tol", tol)) if value is not None}
     options |= {"max_iterations": max_iterations, "time_limit": time_limit}
     law, messages = solved_by(solver, problem, options, seed, progress, checkpoint)
@@ -126,8 +114,28 @@ def solve(
     return law
 
 
+def _solver(problem: Problem, method: str, stabilise: bool) -> type[Solver]:
+    method = checks.choice("method", method, ("galerkin", "trajectory"))
+    rests = problem.standard.comes_to_rest
+    if checks.flag("stabilise", stabilise):
+        if method != "galerkin":
+            raise ValueError(
+                'stabilise=True is for method="galerkin". A trajectory law has LQR\'s gain at the '
+                "equilibrium without it"
+            )
+        if not rests:
+            raise ValueError(
+                "stabilise=True takes no noise and no horizon, as the state then does not come to "
+                "rest at an equilibrium"
+            )
+        return Stabilising
+    if method != "galerkin":
+        return optional.get(f'method="{method}"')
+    return Galerkin if rests else optional.get("a solve with noise or a horizon")
+
+
 def solved_by(
-    solver: Any,
+    solver: type[Solver],
     problem: Problem,
     options: dict[str, Any],
     seed: int,
@@ -135,48 +143,20 @@ def solved_by(
     checkpoint: PathLike | None = None,
 ) -> tuple[Law, list[str]]:
     """The law, and what must be warned of."""
-    started, method, options = time.perf_counter(), solver.name, dict(options)
-    support.require_problem(problem)
-    setting = ""
-    if method == "galerkin" and not problem.standard.comes_to_rest:
-        if solver is Stabilising:
-            raise ValueError(
-                "stabilise=True takes no noise and no horizon, as the state then does not come to "
-                "rest at an equilibrium"
-            )
-        solver, setting = Marching, " with noise or a horizon"
+    started, options = time.perf_counter(), dict(options)
     steps = checks.integer("max_iterations", options.pop("max_iterations", _STEPS), 1)
     seconds = options.pop("time_limit", None)
     endless = seconds is None or np.array_equal(np.ravel(seconds), [np.inf])
     seconds = np.inf if endless else checks.positive("time_limit", seconds)
-    budget, seed = driver.Budget(steps, started + seconds), checks.integer("seed", seed, 0)
-    known = list(inspect.signature(Galerkin if solver is Stabilising else solver).parameters)[3:]
-    known += ["initial_states"] if method == "trajectory" else []
+    seed, known = checks.integer("seed", seed, 0), solver.option_names()
+    request = Request(seed, allowed_threads(), steps, started + seconds, progress, checkpoint)
     for name in options.keys() - known:
         raise ValueError(
-            f"method={method!r}{setting} has no option {name!r}; it has {', '.join(known)}"
+            f"method={solver.name!r}{solver.setting} has no option {name!r}; "
+            f"it has {', '.join(known)}"
         )
-    if (starts := options.pop("initial_states", None)) is not None:
-        problem = problem.replace(initial_states=starts)
-    threads = allowed_threads()
-
-    def work(problem: Problem) -> Solved:
-        paths = iter([checkpoint])  # if a reduced model is enlarged, the file stays the first one's
-
-        def design(model: Standard, lift: Array | None) -> Law:
-            path = next(paths, None)
-            with limit_threads(1), clock.until(np.inf):  # there must be a first law to return
-                chosen = solver(model, seed, threads, **_on_model(options, lift))
-                file = None if path is None else Checkpoint(path, model, problem)
-                return driver.run(chosen, budget, progress, file)
-
-        if method == "galerkin":
-            return Solved(design(problem.standard, None), problem.standard)
-        # The first release solved every problem whole.
-        return problem.plant.fitted(design, seed, progress, is_of_version_1(checkpoint))
-
-    with undefined.watching(problem.standard.units) as watch, clock.until(budget.deadline):
-        solved = support.attempt(method, problem, work)
+    with undefined.watching(problem.standard.units) as watch, clock.until(request.deadline):
+        solved = solver.solve(problem, options, request)
         report = solved.law.report
         report.remark(watch.complaint(report.message))
         report.remark(stability.unobserved(solved.model, solved.law))
@@ -184,14 +164,6 @@ def solved_by(
     problem._label(solved.law)
     report.time += time.perf_counter() - started
     return solved.law, messages
-
-
-def _on_model(options: dict[str, Any], lift: Array | None) -> dict[str, Any]:
-    """The options for a reduced model. Only a matrix of coordinates refers to the full states."""
-    if lift is None or checks.is_count(options.get("coordinates", 0), lift.shape[1]):
-        return options
-    axes = checks.states("coordinates", options["coordinates"], lift.shape[1])
-    return options | {"coordinates": axes @ lift.T}
 
 
 def _verdicts(solved: Solved) -> list[str]:

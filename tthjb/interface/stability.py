@@ -112,7 +112,7 @@ def unobserved(problem: Standard, law: Law) -> str:
 
     Without a discount or noise there is none, as a run must then reach the equilibrium.
     """
-    if problem.horizon or not (problem.discount or problem.noise is not None) or problem.flaw:
+    if problem.horizon or (problem.comes_to_rest and not problem.discount) or problem.flaw:
         return ""
     (a, _, q), eye = problem.linearise(), np.eye(problem.dim)
     if np.linalg.eigvalsh(q)[0] > _UNSEEN * np.linalg.norm(q):

@@ -2,27 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, fields
-from typing import Any, TypeVar, get_args
+from typing import Any
 
 import numpy as np
 
+from .. import optional
 from ..arguments import checks, pricing
 from ..standard.actuator import Actuator
 from ..standard.units import Units
 from ..tensor.linalg import Array
 from ..tensor.train import TT
 from . import archive
-from .forms import Part, Value
+from .form import Form
+from .forms import Polynomial, Quadratic, Stabilised
 from .report import Report
 
-_FORMAT, _VERSION = "tthjb controller", 5
-_SCHEDULE_VERSION = 4
-Parts = tuple[Value, Actuator, str, Units, Report]
-Loaded = TypeVar("Loaded")
+FORMAT, VERSION = "tthjb controller", 5
+Parts = tuple[Form, Actuator, str, Units, Report]
+_FORMS = {form.kind: form for form in (Quadratic, Polynomial, Stabilised)}
 
 
 def content(
-    form: Value, g: Actuator, constraint: str, units: Units, report: Report
+    form: Form, g: Actuator, constraint: str, units: Units, report: Report
 ) -> dict[str, Any]:
     actuator = {"offset": g.offset, "slope": g.slope, "general": g.function is not None}
     return {
@@ -36,26 +37,18 @@ def content(
 
 def write(path: archive.PathLike, parts: Parts) -> None:
     """A law is written in the first version that can hold it, so older releases read it too."""
-    archive.write(path, _FORMAT, parts[0].version, content(*parts))
+    archive.write(path, FORMAT, parts[0].version, content(*parts))
 
 
-def write_schedule(path: archive.PathLike, schedule: dict[str, Any]) -> None:
-    archive.write(path, _FORMAT, _SCHEDULE_VERSION, {"schedule": schedule})
-
-
-def read(
-    path: archive.PathLike,
-    as_law: Callable[..., Loaded],
-    as_schedule: Callable[[dict[str, Any]], Loaded],
-) -> Loaded:
-    """What one of the two functions makes of it. The first is given the `Parts`."""
-    stored = archive.read(path, _FORMAT, _VERSION)
+def read(path: archive.PathLike, as_law: Callable[..., Any]) -> Any:
+    """The schedule in the file, or what `as_law` makes of its `Parts`."""
+    stored = archive.read(path, FORMAT, VERSION)
     try:
         if "schedule" in stored:
-            return as_schedule(stored["schedule"])
+            return optional.get("a stored schedule")(stored["schedule"])
         return as_law(*rebuild(_from_version_1(stored) if stored["version"] == 1 else stored))
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        raise ValueError(f"{path} is a damaged {_FORMAT} file: {error!r}") from None
+        raise ValueError(f"{path} is a damaged {FORMAT} file: {error!r}") from None
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -76,7 +69,7 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _flatten(value: Any) -> Any:
-    if isinstance(value, Part):
+    if hasattr(value, "kind"):
         parts = {f.name: _flatten(getattr(value, f.name)) for f in fields(value)}
         return {"kind": value.kind} | {name: p for name, p in parts.items() if p is not None}
     if isinstance(value, tuple):
@@ -88,7 +81,7 @@ def _unflatten(part: Any) -> Any:
     if isinstance(part, dict) and part["kind"] == "list":
         return tuple(map(_unflatten, part["items"]))
     if isinstance(part, dict):
-        kind = {cls.kind: cls for cls in get_args(Part)}[part["kind"]]
+        kind = _FORMS.get(part["kind"]) or optional.form(part["kind"])
         return kind(**{name: _unflatten(item) for name, item in part.items() if name != "kind"})
     if isinstance(part, list):
         return TT([checks.array("train", core) for core in part])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar
 
 from ..standard.actuator import Actuator
 from ..tensor.linalg import Array, Indices
@@ -34,7 +34,7 @@ class Form:
         """The control before it is saturated."""
         return actuator.demand(x, self(x)[1])
 
-    def for_control(self) -> Steers:
+    def for_control(self) -> Any:
         """The part of this form that the control needs."""
         return self
 
@@ -43,18 +43,16 @@ class Form:
         """The first version of the controller file that can hold it."""
         return 2
 
+    def polynomial(self) -> Any:
+        """The Galerkin method's `Polynomial`, if the form holds exactly one."""
+        return None
+
     def on_grid(self, nodes: Array, order: Indices) -> TT | None:
         """V up to a constant, if that is an exact train with its variables in this `order`.
 
         Column i of `nodes` holds the points of state i.
         """
         return None
-
-
-class Steers(Protocol):
-    kind: ClassVar[str]
-
-    def demand(self, x: Array, actuator: Actuator) -> Array: ...
 
 
 def check_train(train: TT, variables: int) -> None:

@@ -9,9 +9,6 @@ from typing import ClassVar
 import numpy as np
 
 from ..arguments import checks
-from ..extensions.stochastic.slices import Slices
-from ..extensions.trajectory.anchored import Anchored, Completed
-from ..extensions.trajectory.network import Branches, CostToGo, Features, Network
 from ..paper import basis
 from ..standard.actuator import Actuator
 from ..tensor.forms import bilinear
@@ -78,6 +75,9 @@ class Polynomial(Form):
         gradient[:, self.states] = slopes
         return np.where(x.any(axis=1), value - self.at_origin, 0.0), gradient / self.domain
 
+    def polynomial(self) -> Polynomial:
+        return self
+
     def on_grid(self, nodes: Array, order: Indices) -> TT | None:
         if not np.array_equal(order, self.states):
             return None
@@ -124,6 +124,9 @@ class Stabilised(Form):
         gradient += (slope * (near - far))[:, None] * outward
         return weight * near + (1 - weight) * far, gradient
 
+    def polynomial(self) -> Polynomial:
+        return self.galerkin
+
     def demand(self, x: Array, actuator: Actuator, radius: Array | float = 1.0) -> Array:
         """Each state may have its own `radius`, by which the LQR region is enlarged."""
         weight = lqr_weight(np.vecdot(x @ self.region, x) / radius**2)[0]
@@ -131,35 +134,3 @@ class Stabilised(Form):
         if (outside := weight < 1).any():
             gradient[outside] += (1 - weight[outside, None]) * self.galerkin(x[outside])[1]
         return actuator.demand(x, gradient)
-
-
-@dataclass(frozen=True)
-class Estimated(Form):
-    """A control from `steering`, with a V that was fitted afterwards to what that control costs."""
-
-    kind: ClassVar[str] = "estimated"
-    steering: Quadratic | Anchored | Branches
-    estimate: CostToGo
-
-    def check(self, d: int) -> None:
-        self.steering.check(d)
-        self.estimate.check(d)
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        return self.estimate(x)
-
-    def for_control(self) -> Quadratic | Anchored | Branches:
-        return self.steering
-
-
-def galerkin_part(form: Form) -> Polynomial | None:
-    """The Galerkin method's polynomial, if the form holds exactly one."""
-    if isinstance(form, Stabilised):
-        return form.galerkin
-    if isinstance(form, Slices) and form.horizon is None:
-        return Polynomial(form.trains[0], np.ones(len(form.trains[0])))
-    return form if isinstance(form, Polynomial) else None
-
-
-Value = Quadratic | Polynomial | Stabilised | Anchored | Completed | Estimated | Slices
-Part = Value | Branches | CostToGo | Features | Network  # all that a controller file can hold

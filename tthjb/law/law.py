@@ -18,11 +18,13 @@ from ..paper.penalty import Penalty
 from ..standard import differences
 from ..standard.actuator import Actuator
 from ..standard.problem import Standard
+from ..standard.regulator import Regulator
 from ..standard.units import Units
 from ..tensor.linalg import Array, Indices
 from . import file
 from .archive import PathLike
-from .forms import Value, galerkin_part
+from .form import Form
+from .forms import Quadratic
 from .report import Report
 
 _GAIN_STEP = 1e-6  # of the differences at the equilibrium, in half-widths of the box
@@ -62,7 +64,7 @@ class Law(Tabular):
     """
 
     def __init__(
-        self, form: Value, actuator: Actuator, constraint: str, units: Units, report: Report
+        self, form: Form, actuator: Actuator, constraint: str, units: Units, report: Report
     ) -> None:
         self.form, self.actuator, self.units, self.report = form, actuator, units, report
         self.penalty = Penalty(*units.standard_bounds(), constraint)
@@ -72,7 +74,7 @@ class Law(Tabular):
 
     @classmethod
     def of(
-        cls, problem: Standard, form: Value, report: Report, actuator: Actuator | None = None
+        cls, problem: Standard, form: Form, report: Report, actuator: Actuator | None = None
     ) -> Law:
         """A law for this problem. It has the problem's g, unless it keeps another."""
         g = actuator or problem.actuator
@@ -103,7 +105,7 @@ class Law(Tabular):
         Raises:
             ValueError: if the law does not hold one Galerkin polynomial.
         """
-        if (part := galerkin_part(self.form)) is None:
+        if (part := self.form.polynomial()) is None:
             cause = f"it was made by the method {self.report.method!r}"
             if self.report.method == "galerkin":
                 cause = "its V changes with time" if self.horizon else "it is LQR alone"
@@ -166,3 +168,9 @@ class Law(Tabular):
 
     def _rows(self) -> dict[str, Any]:
         return self.report._rows() | {"states": self.dim, "inputs": self.inputs}
+
+
+def lqr_law(found: Regulator) -> Law:
+    """The Riccati solver has refused whatever did not converge."""
+    problem, report = found.problem, Report("lqr", "converged", residual=found.residual)
+    return Law.of(problem, Quadratic(found.matrix), report, Actuator(problem.actuator.offset))

@@ -6,19 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .. import optional
 from ..arguments.checks import show
 from ..display import Tabular
 
 _METHODS = {
     "lqr": "the linear-quadratic regulator at the target",
     "galerkin": "a polynomial V on the whole box",
-    "trajectory": "a smooth V, fitted along runs",
-    "schedule": "trajectory laws, blended between the values that they were solved for",
-}
-_KEPT = {  # what a solve returned, if not the usual law of its method
-    "switching": "a network that chooses among several controls, as a smooth law fell short",
-    "lqr": "LQR, as no other law did better",
-    "exact Riccati solution": "LQR's V, which solves the HJB equation wherever it was tried",
 }
 _SETTINGS = ("n", "tol", "scheme", "first_guess", "coordinates", "total_degree", "seed")
 
@@ -91,23 +85,12 @@ class Report(Tabular):
 
     def _rows(self) -> dict[str, Any]:
         rows = {"outcome": self.outcome + (f": {self.message}" if self.message else "")}
-        if "setting" in self.details:  # noise or a horizon, with which nothing comes to rest
-            return rows | self._self_check() | self._making()
         rows["stable at the target"] = self.details.get("stability") or self._stability()
-        return rows | self._optimality() | self._beside_lqr() | self._blend() | self._making()
-
-    def _self_check(self) -> dict[str, str]:
-        details = self.details
-        rows = {"law.value": "not established: it was not compared with simulated costs"}
-        if "value_error" in details:
-            rows["law.value"] = (
-                f"{details['value_error']:.2%} ± {details['value_error_bar']:.2%} from the law's "
-                f"simulated costs, over {details['checked_starts']} starts"
-            )
-            rows["runs that left the box"] = f"{details['left_box']} of {details['checked_runs']}"
-        if "average_cost" in details:
-            rows["average cost"] = f"{self.average_cost:.6g} per unit time"
-        return rows | {"problem": details["setting"]}
+        rows["near the optimum"] = "not established: tthjb.assess compares it with a search"
+        rows |= self._beside_lqr() | self._blend() | self._making()
+        for revised in optional.report_rows([self.method, *self.details]):
+            rows = revised(self, rows)
+        return rows
 
     def _stability(self) -> str:
         """For a report that does not hold its evidence in words."""
@@ -119,19 +102,6 @@ class Report(Tabular):
             return f"NO: the closed loop has an eigenvalue with real part {self.abscissa:+.3g}"
         return "NO: the closed loop rests away from the target, or has a kink there"
 
-    def _optimality(self) -> dict[str, str]:
-        if isnan(self.median_gap):
-            return {"near the optimum": "not established: tthjb.assess compares it with a search"}
-        text, details = f"median {self.median_gap:.2%}, worst {self.worst_gap:.2%}", self.details
-        if "audited" in details:
-            text += f", against a search from {details['audited']} starts"
-        if "checks" in details:
-            text += ", at the worst of the values tried"
-        rows = {"gap to the optimum": text}
-        if "worst_start" in details:
-            rows["worst start"] = show(details["worst_start"])
-        return rows
-
     def _beside_lqr(self) -> dict[str, str]:
         details, rows = self.details, {}
         if "held_out_stabilised" in details:
@@ -140,13 +110,6 @@ class Report(Tabular):
             rows["held-out states stabilised"] = f"this law {ours:.0%}, LQR {theirs:.0%}{count}"
         if "cost_over_lqr" in details:
             rows["mean cost over LQR's"] = f"{details['cost_over_lqr']:.4g}, where both stabilise"
-        if "further_arrived" in details:
-            rows["further states stabilised"] = (
-                f"{details['further_arrived']} of {details['further_starts']}"
-            )
-        if "shared_cost" in details:
-            ours, theirs = details["shared_cost"], details["shared_lqr_cost"]
-            rows["mean cost where both stabilise"] = f"this law {ours:.4g}, LQR {theirs:.4g}"
         return rows
 
     def _blend(self) -> dict[str, str]:
@@ -166,20 +129,12 @@ class Report(Tabular):
 
     def _making(self) -> dict[str, str]:
         details = self.details
-        kind = _KEPT.get(details.get("kept", ""), _METHODS.get(self.method))
+        kind = _METHODS.get(self.method)
+        if details.get("kept") == "lqr":
+            kind = "LQR, as no other law did better"
         if "radius" in details:
             kind = "LQR near the equilibrium, and a polynomial V away from it"
         rows = {"method": f"{self.method}: {kind}" if kind else self.method}
-        if "reduced_order" in details and isnan(details["reduction_error"]):
-            rows["reduced model"] = f"order {details['reduced_order']}, not checked"
-        elif "reduced_order" in details:
-            rows["reduced model"] = (
-                f"order {details['reduced_order']}, whose costs differ from the full plant's by up "
-                f"to {details['reduction_error']:.2%}"
-            )
-        if "value" in details and "value_error" in details:
-            apart = "; fitted apart from the control" * (details.get("value") == "fitted to runs")
-            rows["law.value"] = f"median error {details['value_error']:.1%} along runs{apart}"
         if self.history:
             rows["steps"] = f"{len(self.history)}, of which {self.iterations} were accepted"
         if self.ranks and "kept" not in details:
@@ -191,7 +146,7 @@ class Report(Tabular):
                 f"{self.residual:.2g} in the Galerkin equations, {self.hjb_residual:.2g} in the "
                 "HJB equation at points of the box"
             )
-        elif self.method != "trajectory" and not isnan(self.residual):  # gaps say more
+        elif not isnan(self.residual):
             rows["residual of its equation"] = f"{self.residual:.2g}, relative"
         rows["time"] = f"{self.time:.3g} s"
         if settings := [f"{name} = {details[name]}" for name in _SETTINGS if name in details]:

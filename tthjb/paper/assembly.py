@@ -41,12 +41,12 @@ class Assembly:
     Args:
         tol: that of the solve.
         rate: that of the slow dynamics, on whose scale even a stiff f must be accurate.
-        damped: whether to give up accuracy near the faces of the box, so that V stays bounded.
+        damped: passed on to the extension for noise and horizons.
 
     Attributes:
         speed: the RMS of f, which its stiffest part sets.
         stiffness: that speed over `rate`.
-        drift: F, the matrix of -f·D, from unknowns to unknowns. It holds the noise too.
+        drift: F, the matrix of -f·D, from unknowns to unknowns.
         cost: the projection of l, as unknowns.
         steering: per input, -g·D from unknowns to values at the nodes.
         demand: per input, eq. (3.17): from Legendre coefficients to w = -g·DV / 2 at the nodes.
@@ -71,12 +71,12 @@ class Assembly:
         self.stiffness = self.speed / rate
         tol = _DATA * tol
 
-        f = self._field("drift", equation.drift, max(tol / max(1, 10 * self.stiffness), _FINEST))
-        self.drift = _operator(f, space, space.project, space.to_legendre) * -1.0
-        if equation.noise is not None:
-            self.drift = self.drift + self._diffusion(equation.noise, tol, damped) * -0.5
-        if damped:
-            self.drift = self.drift + self._viscosity()
+        f = self.field("drift", equation.drift, max(tol / max(1, 10 * self.stiffness), _FINEST))
+        self.drift = transport_matrix(f, space, space.project, space.to_legendre) * -1.0
+        if equation.noise is not None or damped:  # neither is in the paper
+            from .. import optional
+
+            self.drift = optional.get("a Galerkin matrix with noise")(self, tol, damped)
         self.cost = self.projected("state_cost", equation.state_cost, tol)
 
         self.steering: list[TTMatrix] = []
@@ -89,9 +89,11 @@ class Assembly:
                 return
         root = np.diag(np.sqrt(space.weights))
         for j in range(equation.inputs):
-            minus_g = self._field("actuator", partial(self._column, j), tol) * -1.0
-            self.steering.append(_operator(minus_g, space, np.eye(space.q), space.to_legendre))
-            self.demand.append(_operator(minus_g, space, root, np.eye(space.n)) * 0.5)
+            minus_g = self.field("actuator", partial(self._column, j), tol) * -1.0
+            self.steering.append(
+                transport_matrix(minus_g, space, np.eye(space.q), space.to_legendre)
+            )
+            self.demand.append(transport_matrix(minus_g, space, root, np.eye(space.n)) * 0.5)
 
     def projected(self, name: str, function: Batched, tol: float) -> TT:
         """The unknowns of a scalar function."""
@@ -105,7 +107,9 @@ class Assembly:
         assert self.push is not None
         space = self.space
         h = _round(self.push @ legendre, np.repeat(space.weights, 2) / 2, _LOSSLESS)
-        return TTMatrix(_operator(h, space, space.project, space.to_legendre).cores, reused=False)
+        return TTMatrix(
+            transport_matrix(h, space, space.project, space.to_legendre).cores, reused=False
+        )
 
     def _push(self, g: Array) -> TTMatrix:
         space = self.space
@@ -113,34 +117,10 @@ class Assembly:
         slopes = values @ basis.derivative(space.n)
         return forms.pair_operator(g @ g.T / 2, values, s * values, slopes, s * slopes)
 
-    def _diffusion(self, noise: Array | Batched, tol: float, damped: bool) -> TTMatrix:
-        """The matrix of Σ (σσ')_pq ∂_p∂_q."""
-        space, curvature = self.space, partial(basis.curvature, damped=damped)
-        if callable(noise):
-            h = self._field("noise", lambda x: noise(x) ** 2, tol)
-            return _operator(h, space, space.project, space.to_legendre, curvature)
-        first, second = self._on_unknowns(basis.derivative), self._on_unknowns(curvature)
-        return forms.pair_operator(noise @ noise.T, np.eye(space.n), first, first, second)
-
-    def _viscosity(self) -> TTMatrix:
-        """In each variable, for the fastest flow out of the box through its two faces."""
-        space, speeds = self.space, np.zeros(self.space.d)
-        for p in range(space.d):
-            x = self.samples.copy()
-            x[:, p] = np.sign(x[:, p])
-            speeds[p] = np.max(self.equation.drift(x)[:, p] * x[:, p], initial=0)
-        eye = np.eye(space.n)
-        return forms.pair_operator(
-            np.diag(speeds), eye, eye, eye, self._on_unknowns(basis.viscosity)
-        )
-
-    def _on_unknowns(self, matrix: Callable[[int], Array]) -> Array:
-        return self.space.from_legendre @ matrix(self.space.n) @ self.space.to_legendre
-
     def _column(self, j: int, x: Array) -> Array:
         return self.equation.actuator(x)[:, :, j]
 
-    def _field(self, name: str, function: Batched, tol: float) -> TT:
+    def field(self, name: str, function: Batched, tol: float) -> TT:
         """h at the nodes, with modes (node, sign). Its affine part is exact, and needs no cross."""
         equation, space, x = self.equation, self.space, self.samples
         t, s = np.repeat(space.nodes, 2), np.tile([-1.0, 1.0], space.q)
@@ -203,7 +183,7 @@ def _round(train: TT, weights: Array, tol: float) -> TT:
     return train.map_modes([np.diag(root)] * d).round(tol).map_modes([np.diag(1 / root)] * d)
 
 
-def _operator(
+def transport_matrix(
     h: TT,
     space: Space,
     test: Array,

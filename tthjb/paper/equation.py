@@ -21,9 +21,7 @@ class Equation:
 
     `Penalty` gives W and H. Without bounds, W(u) = |u|², H(w) = |w|² and u = w.
 
-    The last three attributes go beyond the paper. Noise σ dW in the dynamics adds
-    ½ Σ (σσ')_pq ∂_p∂_q V to the left side. With a horizon, the right side is V's derivative in the
-    time to go.
+    The last three attributes are not in the paper. They are read by `tthjb.extensions.stochastic`.
 
     Attributes:
         dim: d. The box is (-1, 1)^d, and in the paper f and l vanish at its centre.

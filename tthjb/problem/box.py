@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .. import optional
 from ..arguments import callbacks, checks, matrices
-from ..extensions.constraints import state_limits
-from ..extensions.constraints.region import OfRows
 from ..paper.equation import Batched
 from ..standard import differences
-from ..tensor.linalg import Array
+from ..standard.problem import Controlled, OfRows
+from ..standard.units import Units
+from ..tensor.linalg import Array, Indices
 
 # Any of these steps may confirm a derivative, since the best depends on the function's rounding.
 _STEPS = (1e-6, 1e-4, 1e-3, 1e-2)
@@ -23,44 +25,61 @@ LIMITS = "x_min", "x_max", "safe"  # the arguments of `Problem` that limit the s
 _MANY_TURNS = 60  # radians. An angle's half-width of this size can only be in degrees
 
 
-class Box:
-    """Around the equilibrium as it was typed.
+class Part:
+    """A part of a problem's statement. An extension adds its arguments by subclassing one."""
 
-    Attributes:
-        region: of the states that keep the limits, if there are any.
-        probes: a few such states, to learn how to call a function.
-        states: many, to check its values.
-    """
+    beyond_lqr: tuple[str, ...] = ()  # what it holds that `lqr` ignores, in words
 
-    def __init__(
-        self, dim: int, domain: Any, equilibrium: Any, angles: Any, limits: Sequence[Any]
-    ) -> None:
-        """`limits` are x_min, x_max and safe."""
-        self.domain = checks.positives("domain", domain, dim, "variable")
-        self.angles = checks.indices("angles", angles, dim)
-        self.centre = matrices.target(equilibrium, dim)
-        x_min, x_max, safe = limits
-        self.region = state_limits.read(x_min, x_max, safe, self.centre, self.domain, self.angles)
-        self.probes = self.drawn_in(callbacks.probes(self.centre, self.domain))
-        self.states = self.drawn_in(self.centre + self.domain * callbacks.box_sample(dim))
+    def arguments(self) -> dict[str, Any]:
+        """Those of `Problem`, as checked."""
+        return {}
 
-    @classmethod
-    def of(cls, dim: int, options: dict[str, Any]) -> Box:
+    def rows(self) -> dict[str, Any]:
+        """Further rows of the problem's table."""
+        return {}
+
+    def refusal(self, method: str, problem: Any) -> str:
+        """Why the method cannot take the problem, or nothing. docs/limits.md lists the reasons."""
+        return ""
+
+
+@dataclass(frozen=True, eq=False)
+class Box(Part):
+    """The box around the equilibrium as it was typed. `domain` holds its half-widths."""
+
+    centre: Array
+    domain: Array
+    angles: Indices
+    region: Any = None  # the states that meet the state constraints, if there are any
+
+    @staticmethod
+    def of(dim: int, options: dict[str, Any]) -> Box:
         """From the keyword arguments of `Problem`."""
-        limits = [options.get(name) for name in LIMITS]
-        domain = options.get("domain", DEFAULT_DOMAIN)
-        return cls(dim, domain, options.get("equilibrium"), options.get("angles"), limits)
+        domain = checks.positives("domain", options.get("domain", DEFAULT_DOMAIN), dim, "variable")
+        angles = checks.indices("angles", options.get("angles"), dim)
+        box = Box(matrices.target(options.get("equilibrium"), dim), domain, angles)
+        constraints = [options.get(name) for name in LIMITS]
+        if all(given is None for given in constraints):
+            return box
+        return optional.get("a state constraint")(box, *constraints)
 
-    def drawn_in(self, x: Array) -> Array:
-        return x if self.region is None else self.region.drawn_in(x)
+    @cached_property
+    def probes(self) -> Array:
+        """A few states, to learn how to call a function."""
+        return self.drawn_in(callbacks.probes(self.centre, self.domain))
 
-    def continued(self, function: OfRows) -> OfRows:
-        """One that is not called beyond x_min and x_max."""
-        return function if self.region is None else self.region.continued(function)
+    @cached_property
+    def states(self) -> Array:
+        """Many states, to check a function's values."""
+        return self.drawn_in(self.centre + self.domain * callbacks.box_sample(len(self.centre)))
 
-    def probed(self, function: OfRows) -> OfRows:
-        """One that is not called beyond any limit."""
-        return function if self.region is None else self.region.probed(self.continued(function))
+    def refusal(self, method: str, problem: Any) -> str:
+        if method != "galerkin" or not len(self.angles):
+            return ""
+        return (
+            "the Galerkin method cannot take angles: its polynomials are not periodic. Use "
+            'method="trajectory", or drop angles to solve within the box alone'
+        )
 
     def require_radians(self) -> None:
         for k in self.angles:
@@ -99,3 +118,44 @@ class Box:
         if not confirmed.all():
             raise ValueError(f"{name} disagrees with finite differences at x = {checks.show(x[0])}")
         return lambda x: function(x).reshape(-1, *shape)
+
+    def read_states(self, given: Any) -> Any:
+        """The checked argument `initial_states`."""
+        if given is None or callable(given):
+            return given
+        return checks.states("initial_states", given, len(self.centre))
+
+    def draw(self, source: Any, rng: np.random.Generator, count: int) -> Array:
+        """States from the user's array or sampler."""
+        given = source(rng, count) if callable(source) else source
+        x = checks.states("initial_states", given, len(self.centre))
+        if len(x) == 0 or (callable(source) and len(x) != count):
+            raise ValueError(f"initial_states gave {len(x)} states where {count} were asked for")
+        return x if callable(source) else x[rng.choice(len(x), count, replace=count > len(x))]
+
+    def uniform(self, centre: Array, rng: np.random.Generator, count: int) -> Array:
+        return centre + rng.uniform(-1, 1, (count, len(centre))) * self.domain
+
+    # Without state constraints, the following methods have nothing to do.
+
+    def drawn_in(self, x: Array) -> Array:
+        """Feasible states in place of any others."""
+        return x
+
+    def continued(self, function: OfRows, least: float = -np.inf) -> OfRows:
+        """The function as a run may call it, with values that are no less than `least`."""
+        return function
+
+    def probed(self, function: OfRows) -> OfRows:
+        """The function for states that no run has led to."""
+        return function
+
+    def unconstrained(self, rate: Controlled) -> Controlled | None:
+        """dx/dt at infeasible states, if there are any."""
+        return None
+
+    def require_feasible(self, equilibrium: Array) -> None:
+        pass
+
+    def standard_region(self, units: Units) -> Any:
+        return None

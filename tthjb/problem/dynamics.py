@@ -3,26 +3,23 @@
 A new term of the dynamics goes here, with its argument of `Problem` and its field of `Standard`.
 """
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ..arguments import callbacks, undefined
-from ..extensions.constraints.region import Region
-from ..extensions.stochastic.noise import rate, read, standard
+from ..arguments import callbacks
 from ..paper.equation import Batched
 from ..standard.actuator import Actuator
 from ..standard.problem import Controlled
 from ..standard.units import Units, scaled
 from ..tensor.linalg import Array
-from .box import Box
+from .box import Box, Part
 
 _FEW = 16  # of the box's states, where a check needs no more
 
 
-class Dynamics:
-    """dx = (f(x) + g(x) u) dt + σ dW.
+class Dynamics(Part):
+    """dx/dt = f(x) + g(x) u.
 
     `drift` and `actuator` are f and g as they were given, and `actuator_at` is a function. `whole`
     is the user's f(x, u), if f and g were split off that.
@@ -35,10 +32,9 @@ class Dynamics:
         actuator: Any,
         drift_jacobian: Batched | None,
         actuator_jacobian: Batched | None,
-        noise: Any,
         whole: Controlled | None,
     ) -> None:
-        self.box, self.whole, self.noise = box, whole, read(noise, box)
+        self.box, self.whole = box, whole
         self.drift = callbacks.read_drift(drift, box.probes)
         self.actuator, self.actuator_at = callbacks.read_actuator(actuator, box.probes)
         for name, function in (("drift", self.drift), ("actuator", self.actuator_at)):
@@ -51,8 +47,7 @@ class Dynamics:
         )
 
     def arguments(self) -> dict[str, Any]:
-        """Those of `Problem`, as checked."""
-        names = "drift", "actuator", "drift_jacobian", "actuator_jacobian", "noise"
+        names = "drift", "actuator", "drift_jacobian", "actuator_jacobian"
         return {name: getattr(self, name) for name in names}
 
     def _rate(self, x: Array, u: Array) -> Array:
@@ -67,14 +62,13 @@ class Dynamics:
         """For a probe, which calls the user's functions within the limits only."""
         return self.box.probed(self._rate)(x, u)
 
-    def time_unit(self, box: Box, units: Units) -> float:
-        """The time in which a typical state moves by a half-width. `units` have the time 1."""
+    def squared_speed(self, units: Units) -> float:
+        """Of a typical state, in half-widths of the box. The `units` have the time 1."""
+        x = self.box.states
         with np.errstate(all="ignore"):
-            rates = callbacks.finite("drift", self.rate(box.states, units.trim), box.states)
-            pace = np.mean((rates / units.scale) ** 2)
-        pace += np.mean(units.standard_actuator(self.actuator_at(box.states[:_FEW])) ** 2)
-        pace += rate(self.noise, box) ** 2
-        return float(pace**-0.5) if pace else 1.0
+            rates = callbacks.finite("drift", self.rate(x, units.trim), x)
+            free = np.mean((rates / units.scale) ** 2)
+        return float(free + np.mean(units.standard_actuator(self.actuator_at(x[:_FEW])) ** 2))
 
     def standard(self, units: Units, simplify: bool, rests: bool) -> dict[str, Any]:
         """The fields of `Standard`. g is tested for being constant or affine if `simplify`.
@@ -121,35 +115,15 @@ class Dynamics:
                     lambda z: units.standard_actuator(probed(at(z))), len(scale)
                 )
             actuator = actuator if simplify and actuator.function is None else general
+        beyond = self.box.unconstrained(self._rate)
         # With a trim, the standard drift holds g too.
         known = self.drift_jacobian and (not trimmed or actuator.constant or self.actuator_jacobian)
         return {
             "drift": drift,
-            "noise": standard(self.noise, units),
             "actuator": actuator,
             "stated_rate": as_stated(rate) if self.whole or callable(self.actuator) else None,
-            "rate_past_limits": as_stated(self._past_limits()) if self.box.region else None,
+            "rate_past_limits": beyond and as_stated(beyond),
             "rate_is_direct": bool(self.whole or actuator.function),
             "drift_jacobian": drift_jacobian if known else None,
             "actuator_jacobian": actuator_jacobian if self.actuator_jacobian else None,
         }
-
-    def _past_limits(self) -> Controlled:
-        """dx/dt from the user's functions, wherever they have a meaning.
-
-        They have none where they fail, or below an x_min of zero, as for a level under a root.
-        """
-        region = self.box.region
-        assert region is not None
-        floors = np.where(region.lower == 0, 0, -np.inf)
-        above_zero = Region(region.centre, floors, np.full(len(floors), np.inf)).continued(
-            self._rate
-        )
-
-        def rate(x: Array, u: Array) -> Array:
-            with suppress(Exception):  # the user's code may raise anything
-                if np.isfinite(found := undefined.unwatched(above_zero, x, u)).all():
-                    return found
-            return self.rate(x, u)
-
-        return rate

@@ -1,7 +1,5 @@
 """Checking the operating point that the user typed, and refining it to full precision."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import least_squares, linprog
@@ -17,11 +15,9 @@ from .dynamics import Dynamics
 _OF_ITSELF, _OF_ITS_RANGE = 1e-3, 1e-4
 _AT_REST = 1e-10  # a rate or a cost, relative to its usual size in the box
 _NOISE_BAR = 5  # standard deviations of a function's rounding error
-_NEWTON_STEPS = 60
+NEWTON_STEPS = 60
 _PRINTED = 50  # states, up to which a message gives a whole point of rest
 _STEP = 0.5  # of differences, in units of the room to move
-# From a state, a trim and the box: the map from dx/dt to the change of the state that cancels it.
-NewtonStep = Callable[[Array, Array, Array], Callable[[Array], Array]]
 
 
 def leeway(typed: Array, extent: Array | float) -> Array:
@@ -38,16 +34,12 @@ class NotAtRest(ValueError):
 class RestPoint:
     """Finds where the plant rests, near the box's centre.
 
-    Args:
-        input_scale: the usual size of each input.
-        newton_step: a large plant's own step for the state. Its trim is then held.
+    `input_scale` is the usual size of each input.
     """
 
-    def __init__(
-        self, dynamics: Dynamics, box: Box, input_scale: Array, newton_step: NewtonStep | None
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, box: Box, input_scale: Array) -> None:
         self.dynamics, self.x, self.domain = dynamics, box.centre, box.domain
-        self.input_scale, self.newton_step = input_scale, newton_step
+        self.input_scale = input_scale
         self.g = dynamics.actuator_at(self.x[None])[0]
         usual = np.median(np.abs(dynamics.drift(box.states)), axis=0) + np.abs(self.g) @ input_scale
         self.usual = np.where(usual > 0, usual, self.domain * ((usual / self.domain).max() or 1))
@@ -64,13 +56,13 @@ class RestPoint:
         trim = self._best_trim() if held is None else held
         if self._rests(x, trim):
             return x, trim
-        room = np.append(leeway(x, self.domain), leeway(trim, self.input_scale))
+        room = np.append(self._state_leeway(), leeway(trim, self.input_scale))
         if held is None:
             room[len(x) :] = np.abs(trim) + self.input_scale
-        if self.newton_step is not None:
-            room[: len(x)] += leeway(np.abs(x).max(), 0)
         start = np.append(x, trim)
-        found = self._points_of_rest(start, room, held is not None)
+        with np.errstate(all="ignore"):
+            tried = self._candidates(start, room, held is not None)
+            found = [point for point in tried if self._rests(*np.split(point, [len(x)]))]
         for point in found:
             if movable and (np.abs(point - start) <= room).all():
                 return point[: len(x)], point[len(x) :]
@@ -97,27 +89,23 @@ class RestPoint:
         return -self.input_scale * np.linalg.lstsq(scaled, drift)[0]
 
     def _rests(self, x: Array, trim: Array) -> bool:
-        rate, allowed = self.dynamics.rate, _AT_REST * self.usual
-        residual = np.abs(rate(x[None], trim)[0])
-        if (residual > allowed).any() and self.newton_step is None:
-            noise = differences.noise(lambda z: rate(self.x + z * self.domain, trim), len(x))
-            allowed = allowed + _NOISE_BAR * noise
+        residual, allowed = np.abs(self.dynamics.rate(x[None], trim)[0]), _AT_REST * self.usual
+        if (residual > allowed).any():
+            allowed = allowed + _NOISE_BAR * self._rounding(trim)
         return bool((residual <= allowed).all())
 
-    def _points_of_rest(self, start: Array, room: Array, hold_trim: bool) -> list[Array]:
+    def _rounding(self, trim: Array) -> Array | float:
+        """The rounding error of dx/dt."""
+        rate = self.dynamics.rate
+        return differences.noise(lambda z: rate(self.x + z * self.domain, trim), len(self.x))
+
+    def _state_leeway(self) -> Array:
+        return leeway(self.x, self.domain)
+
+    def _candidates(self, start: Array, room: Array, hold_trim: bool) -> list[Array]:
         """States and trims, joined, that Newton's method finds from `start`."""
-        d = len(self.x)
-        with np.errstate(all="ignore"):
-            if self.newton_step is not None:
-                x, trim = np.split(start, [d])
-                change = self.newton_step(x, trim, self.domain)
-                for _ in range(_NEWTON_STEPS):
-                    x = x + change(self.dynamics.rate(x[None], trim)[0])
-                points = [np.append(x, trim)]
-            else:
-                rooms = [room * (np.arange(len(room)) < d), room] if hold_trim else [room]
-                points = [nearest_rest(self.dynamics, start, free, self.usual) for free in rooms]
-            return [point for point in points if self._rests(point[:d], point[d:])]
+        rooms = [room * (np.arange(len(room)) < len(self.x)), room] if hold_trim else [room]
+        return [nearest_rest(self.dynamics, start, free, self.usual) for free in rooms]
 
     def _refusal(self, trim: Array, fitted: bool, movable: bool, found: list[Array]) -> NotAtRest:
         x = self.x
@@ -172,7 +160,7 @@ def nearest_rest(dynamics: Dynamics, start: Array, room: Array, usual: Array) ->
             lambda move: differences.jacobian(residuals, move[None], _STEP)[0],
             method="dogbox",  # whose Gauss-Newton steps are the shortest, where there is a choice
             gtol=None,
-            max_nfev=_NEWTON_STEPS,
+            max_nfev=NEWTON_STEPS,
         )
     except (ArithmeticError, ValueError):  # the search has left the states where f is defined
         return start

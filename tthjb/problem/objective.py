@@ -7,31 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import callbacks, checks, matrices, pricing
+from ..arguments import callbacks, checks, pricing
 from ..paper.equation import Batched
 from ..paper.penalty import Penalty
 from ..standard.units import Units, wrap
 from ..tensor.linalg import Array, Indices
-from .box import Box
+from .box import Box, Part
 from .equilibrium import cost_centre
 
 _ROUNDING = 1e-12  # of the largest cost: by so much a cost may be below zero
 _ON_BOUND = 1e-9  # of the usual input: a trim this near a bound lies on it
-_FUNCTIONS = "state_cost", "cost_gradient", "terminal_cost"
 
 
-class Objective:
+class Objective(Part):
     """∫ exp(-discount·t) (l(x) + price(u)) dt, with u between `lower` and `upper`.
 
-    With a horizon T the integral ends there, and exp(-discount·T) G(x(T)) is added.
-
     Attributes:
-        usual: the unit of a running cost: the mean of l in the box, plus G's spread over T.
+        usual: the unit of a running cost: the mean of l in the box.
         weights: R.
-        terminal_weight: the matrix of G, if it was given as one.
         mixing, coupling: see `pricing.mixing`.
-        unwrapped: its functions after `aim`, but not made periodic in the angles.
+        unwrapped: its `functions` after `aim`, but not made periodic in the angles.
     """
+
+    functions: tuple[str, ...] = "state_cost", "cost_gradient"
 
     def __init__(
         self,
@@ -44,8 +42,6 @@ class Objective:
         u_max: Any,
         constraint: str,
         discount: float,
-        horizon: float | None,
-        terminal_cost: Any,
     ) -> None:
         self.constraint = checks.choice("constraint", constraint, ("tanh", "clip"))
         self.discount = checks.number("discount", discount)
@@ -59,19 +55,7 @@ class Objective:
                 f"state_cost must not be negative, but is {costs.min():.3g} "
                 f"at x = {checks.show(x[costs.argmin()])}"
             )
-        self.horizon = None if horizon is None else checks.positive("horizon", horizon)
-        self.terminal_cost, self.terminal_weight, final = None, None, 0.0
-        if terminal_cost is not None:
-            if self.horizon is None:
-                raise ValueError("terminal_cost is paid at the horizon, so give horizon too")
-            if not callable(terminal_cost):
-                weight = matrices.semidefinite("terminal_cost", terminal_cost, len(box.centre))
-                terminal_cost = matrices.quadratic_cost(weight, box.centre)["state_cost"]
-                self.terminal_weight = weight
-            self.terminal_cost = callbacks.read_cost(terminal_cost, box.probes, "terminal_cost")
-            values = box.finite("terminal_cost", self.terminal_cost)[1]
-            final = (values.mean() - values.min()) / self.horizon
-        self.usual = float(costs.mean() + final) or 1.0
+        self.usual = float(costs.mean() + self._further_cost(box)) or 1.0
         self.cost_gradient = box.derivative("cost_gradient", cost_gradient, self.state_cost)
 
         self.weights = pricing.weights(gamma, inputs)
@@ -81,6 +65,18 @@ class Objective:
         self.lower, self.upper = pricing.bounds(u_min, u_max, inputs)
         self.bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         self.mixing, self.coupling = pricing.mixing(self.weights / self.usual, self.bounded)
+
+    def _further_cost(self, box: Box) -> float:
+        """The usual size per unit of time of any cost that a subclass adds."""
+        return 0.0
+
+    def refusal(self, method: str, problem: Any) -> str:
+        if self.coupling is None:
+            return ""
+        return (
+            "gamma couples two inputs that both have bounds, and the optimal control is then "
+            "not a saturation of each. Use one gamma per input, or drop one of the bounds"
+        )
 
     @property
     def usual_input(self) -> Array:
@@ -105,7 +101,7 @@ class Objective:
         if rests:
             cost = box.probed(self.state_cost)
             centre = cost_centre(cost, equilibrium, box.centre, box.domain, self.usual)
-        given = {name: getattr(self, name) for name in _FUNCTIONS}
+        given = {name: getattr(self, name) for name in self.functions}
 
         def centred(angles: Indices) -> dict[str, Any]:
             def moved(function: Batched) -> Batched:
@@ -119,25 +115,17 @@ class Objective:
         vars(self).update(centred(box.angles))
 
     def arguments(self) -> dict[str, Any]:
-        """Those of `Problem`, as checked."""
-        names = *_FUNCTIONS, "gamma", "constraint", "discount", "horizon"
+        names = *self.functions, "gamma", "constraint", "discount"
         ends = (self.lower, self.upper) if self.bounded.any() else (None, None)
         return {name: getattr(self, name) for name in names} | {"u_min": ends[0], "u_max": ends[1]}
 
-    def inherited(self, trim: Array) -> dict[str, Any]:
-        """The arguments that a reduced model takes over. Its input is the offset from the trim."""
-        kept = {"gamma": self.gamma, "constraint": self.constraint, "discount": self.discount}
-        return kept | {"u_min": self.lower - trim, "u_max": self.upper - trim}
-
     def standard(self, box: Box, units: Units) -> dict[str, Any]:
         """The fields of `Standard`."""
-        at, cost = units.user_state, box.continued(self.state_cost)
-        gradient, final = (f and box.continued(f) for f in (self.cost_gradient, self.terminal_cost))
-        least = -np.inf if box.region is None else 0  # a cost that is continued may turn negative
+        at = units.user_state
+        cost = box.continued(self.state_cost, least=0)
+        gradient = self.cost_gradient and box.continued(self.cost_gradient)
         return {
-            "horizon": self.horizon and self.horizon / units.time,
-            "terminal_cost": final and (lambda z: final(at(z)) / units.value),
-            "state_cost": lambda z: np.maximum(cost(at(z)) / units.cost, least),
+            "state_cost": lambda z: cost(at(z)) / units.cost,
             "cost_gradient": gradient and (lambda z: gradient(at(z)) * (units.scale / units.cost)),
             "penalty": Penalty(*units.standard_bounds(), self.constraint),
             "coupling": self.coupling,

@@ -6,31 +6,29 @@ import inspect
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from .. import optional
 from ..arguments import callbacks, checks, labels, limits
 from ..display import Tabular
-from ..extensions.constraints import state_limits
-from ..extensions.large.plant import plant_of
-from ..extensions.large.semilinear import Matrices
-from ..extensions.large.stated import Stated
 from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..standard.units import Units
 from ..streams import stream
 from ..tensor.linalg import Array
-from . import starts, systems
-from .box import DEFAULT_DOMAIN, Box
+from . import systems
+from .box import DEFAULT_DOMAIN, LIMITS, Box, Part
 from .dynamics import Dynamics
-from .equilibrium import RestPoint
 from .objective import Objective
 from .source import Source
 from .witness import Witness
 
+_OF_EXTENSIONS = "noise", "horizon", "terminal_cost", *LIMITS  # arguments that are None if unused
 _DERIVATIVES = {
     "drift": "drift_jacobian",
     "actuator": "actuator_jacobian",
@@ -84,7 +82,7 @@ class Problem(Tabular):
 
     _source = Source()
     _labels: labels.Orders = ()  # of the arguments that came from pandas
-    # The arguments, as `Dynamics` and `Objective` have checked them.
+    # The arguments, as the parts of the problem have checked them.
     drift: Batched
     actuator: Any
     drift_jacobian: Batched | None
@@ -99,6 +97,9 @@ class Problem(Tabular):
     noise: Any
     horizon: float | None
     terminal_cost: Batched | None
+    x_min: Array | None
+    x_max: Array | None
+    safe: Batched | None
 
     def __init__(
         self,
@@ -116,7 +117,7 @@ class Problem(Tabular):
         constraint: str = "tanh",
         angles: Sequence[int] | None = None,
         discount: float = 0.0,
-        initial_states: starts.States | None = None,
+        initial_states: ArrayLike | Callable[[np.random.Generator, int], ArrayLike] | None = None,
         drift_jacobian: Batched | None = None,
         actuator_jacobian: Batched | None = None,
         cost_gradient: Batched | None = None,
@@ -128,50 +129,32 @@ class Problem(Tabular):
         x_max: ArrayLike | None = None,
         safe: Batched | None = None,
     ) -> None:
-        self._labels = labels.read(self._labels, locals())
-        most = limits.DIMENSION if self.matrices is None else limits.SPARSE_DIMENSION
-        self.dim = d = checks.integer("dim", dim, 1, most)
-        box = Box(d, domain, equilibrium, angles, (x_min, x_max, safe))
+        given, source = locals(), self._source
+        self._labels = labels.read(self._labels, given)
+        self.dim = checks.integer("dim", dim, 1, source.most_states)
+        self._box = box = Box.of(self.dim, given)
         self.name, self.domain, self.angles = str(name), box.domain, box.angles
-        self.x_min, self.x_max = state_limits.ends(box.region)
-        self.safe, self._region = safe, box.region
-        self.initial_states = starts.read(initial_states, d, box.region)
-        large = self.matrices if self.matrices and self.matrices.large else None
-        if large and len(box.angles):
-            raise ValueError("a large sparse problem is reduced by projection, so takes no angles")
+        self.initial_states = box.read_states(initial_states)
         rests = noise is None and horizon is None
-        if large and not rests:
-            raise ValueError(
-                "a large sparse problem takes no noise and no horizon, as the Galerkin method "
-                "cannot reduce it. Use a coarser mesh, or state a reduced model"
-            )
-        if box.region and (large or noise is not None):
-            raise ValueError(
-                f"a {'large sparse problem' if large else 'problem with noise'} takes no limits on "
-                "the state, as no method can keep them there. Put a price on passing them into "
-                "state_cost" + ", or use a coarser mesh" * bool(large)
-            )
+        source.require_supported(box, rests)
 
-        whole = self._source.rate
-        dynamics = Dynamics(box, drift, actuator, drift_jacobian, actuator_jacobian, noise, whole)
+        dynamics_of: Any = Dynamics
+        objective_of: Any = Objective
+        if noise is not None:
+            dynamics_of = partial(optional.get("noise"), noise=noise)
+        if horizon is not None or terminal_cost is not None:
+            objective_of = partial(
+                optional.get("a horizon"), horizon=horizon, terminal_cost=terminal_cost
+            )
+        dynamics = dynamics_of(box, drift, actuator, drift_jacobian, actuator_jacobian, source.rate)
         box.require_radians()
         self.inputs, self.actuator_at = dynamics.inputs, dynamics.actuator_at
-        objective = Objective(
-            box,
-            self.inputs,
-            state_cost,
-            cost_gradient,
-            gamma,
-            u_min,
-            u_max,
-            constraint,
-            discount,
-            horizon,
-            terminal_cost,
+        self._objective = objective = objective_of(
+            box, self.inputs, state_cost, cost_gradient, gamma, u_min, u_max, constraint, discount
         )
 
         held = None if trim is None else checks.numbers("trim", trim, self.inputs, "input")
-        rest = RestPoint(dynamics, box, objective.usual_input, large.newton_step if large else None)
+        rest = source.rest_point(dynamics, box, objective.usual_input)
         self.equilibrium, self.trim = box.centre, np.zeros(self.inputs) if held is None else held
         if rests:
             movable = equilibrium is not None or trim is not None
@@ -179,31 +162,34 @@ class Problem(Tabular):
         if rests and held is None:
             self.trim = rest.within(self.equilibrium, self.trim, objective.lower, objective.upper)
         self._report_refinement(box.centre, held)
-        if box.region:
-            state_limits.require_within(box.region, self.equilibrium, self.domain)
+        box.require_feasible(self.equilibrium)
         self.trim = objective.admit(self.trim, rests)
         objective.aim(box, self.equilibrium, rests)
-        vars(self).update(dynamics.arguments() | objective.arguments())
+        self._parts: tuple[Part, ...] = box, dynamics, objective, source
+        vars(self).update(dict.fromkeys(_OF_EXTENSIONS))
+        for part in self._parts:
+            vars(self).update(part.arguments())
         # What `replace` must pass on as it was given, so that defaults follow the other arguments.
         self._given = {
             "equilibrium": None if equilibrium is None else self.equilibrium,
             "trim": None if trim is None else self.trim,
             "u_min": None if u_min is None else objective.lower,
             **objective.unwrapped,
-            **({} if callable(terminal_cost) else {"terminal_cost": objective.terminal_weight}),
         }
-        self._standardise(box, dynamics, objective, self._source.inferring and not large)
+        self.standard = self._standardised(dynamics, rests)
+        self.plant = (
+            source.plant(self) if rests else optional.get("a run with noise or a horizon")(self)
+        )
         self._witness = Witness(self.standard)
 
     @property
-    def matrices(self) -> Matrices | None:
+    def matrices(self) -> Any:
         """If the problem was given by sparse ones."""
-        return self._source.matrices
+        return getattr(self._source, "matrices", None)
 
-    def _standardise(
-        self, box: Box, dynamics: Dynamics, objective: Objective, simplify: bool
-    ) -> None:
-        """Make `standard`, which is all that a solver sees, and `plant`, which runs it."""
+    def _standardised(self, dynamics: Dynamics, rests: bool) -> Standard:
+        """The problem as a solver sees it."""
+        source, objective = self._source, self._objective
         units = Units(
             equilibrium=self.equilibrium,
             scale=self.domain,
@@ -215,30 +201,22 @@ class Problem(Tabular):
             time=1,
             cost=objective.usual,
         )
-        units, pool = replace(units, time=dynamics.time_unit(box, units)), None
+        units, pool = replace(units, time=(dynamics.squared_speed(units) or 1.0) ** -0.5), None
         if self.initial_states is not None:
             self.draw(np.random.default_rng(0), 2)
             if not callable(self.initial_states):
-                pool = checks.states("initial_states", self.initial_states, self.dim)
-        self.standard = Standard(
+                pool = units.standard_state(self.initial_states)
+        return Standard(
             dim=self.dim,
             units=units,
             draw=lambda rng, count: units.standard_state(self.draw(rng, count)),
-            pool=None if pool is None else units.standard_state(pool),
-            region=state_limits.standard(box.region, units) if box.region else None,
-            given_as_linear=self._source.linear_quadratic,
+            pool=pool,
+            region=self._box.standard_region(units),
+            given_as_linear=source.linear_quadratic,
             target="the equilibrium" if self.equilibrium.any() else "the origin",
-            **dynamics.standard(units, simplify, self.noise is None and self.horizon is None),
-            **objective.standard(box, units),
+            **dynamics.standard(units, source.inferring and not source.large, rests),
+            **objective.standard(self._box, units),
         )
-
-        def restate(**model: Any) -> Standard:
-            reduced = Problem(**model, **objective.inherited(self.trim)).standard
-            return replace(reduced, reduced=True, target=self.standard.target)
-
-        functions = self.drift, self.state_cost, self.linearise, self.draw
-        stated = Stated(self.matrices, *functions, pool, restate, self._source.inferring)
-        self.plant = plant_of(self.standard, stated)
 
     @classmethod
     def linear(cls, A: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
@@ -250,8 +228,8 @@ class Problem(Tabular):
         """dx/dt = A x + Σ u_j N_j x + B u. `N` is a matrix, or a list of one per input."""
         if not sp.issparse(A):
             return cls._of(systems.from_dense(A, N, B, Q, options), options, A=A, N=N, B=B, Q=Q)
-        matrices = Matrices.read(A, N, B, Q, None, limits.DENSE_LINEAR)
-        return cls._of(systems.from_sparse(matrices, None, options), options, N=N, B=B, Q=Q)
+        statement = optional.get("a sparse linear or bilinear problem")(A, N, B, Q, options)
+        return cls._of(statement, options, N=N, B=B, Q=Q)
 
     @classmethod
     def semilinear(
@@ -270,8 +248,7 @@ class Problem(Tabular):
         come from a reduced model that is checked on the full plant, and the default initial
         states are smooth.
         """
-        matrices = Matrices.read(A, None, B, Q, mass, limits.DENSE_SEMILINEAR)
-        statement = systems.from_sparse(matrices, reaction, options)
+        statement = optional.get("a semilinear problem")(A, reaction, B, Q, mass, options)
         return cls._of(statement, options, A=A, B=B, Q=Q, mass=mass)
 
     @classmethod
@@ -285,7 +262,7 @@ class Problem(Tabular):
     @property
     def large(self) -> bool:
         """Whether the problem is sparse, and too large for anything of size d × d."""
-        return self.plant.large
+        return self._source.large
 
     @classmethod
     def from_dynamics(
@@ -316,9 +293,8 @@ class Problem(Tabular):
         `state_cost` is a function or a matrix Q, as for `from_dynamics`. `params` override those
         of a nonlinear system. The problem keeps a copy of both.
         """
-        return cls._of(
-            systems.from_control(system, state_cost, params, options), options, Q=state_cost
-        )
+        statement = optional.get("a python-control system")(system, state_cost, params, options)
+        return cls._of(statement, options, Q=state_cost)
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed, such as `problem.replace(u_max=2)`.
@@ -326,7 +302,7 @@ class Problem(Tabular):
         It is checked as if it were stated anew. A cost that was given as Q follows the equilibrium.
         """
         source = self._source.without(changes)
-        if self.dim > limits.DIMENSION and source.matrices is None:
+        if self.dim > source.most_states:
             raise ValueError("to change the functions of a sparse problem, state it anew")
         return self._restated(source, changes, changes.keys())
 
@@ -349,12 +325,6 @@ class Problem(Tabular):
         copy.__dict__ = vars(self) | {"_source": source}  # a model keeps its grid and other extras
         Problem.__init__(copy, **source.derived(kept | changes, changed))
         return copy
-
-    def _as_stated(self) -> Problem | None:
-        """A copy that infers no simpler g from samples, unless this is one already."""
-        if not self._source.inferring:
-            return None
-        return self._restated(replace(self._source, inferring=False), {}, ["domain"])
 
     def _label(self, law: Any) -> None:
         """Let a law for this problem refuse states whose labels are in another order."""
@@ -384,11 +354,8 @@ class Problem(Tabular):
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         checks.require_room(f"{count} initial states", count * (self.dim + 1))
         if self.initial_states is not None:
-            return starts.given(self.initial_states, self.dim, self._region, rng, count)
-        if self._region is not None:
-            return starts.uniform(self._region, self.equilibrium, self.domain, rng, count)
-        noise = rng.uniform(-1, 1, (count, self.dim))
-        return self.equilibrium + self.plant.default_starts(noise) * self.domain
+            return self._box.draw(self.initial_states, rng, count)
+        return self._source.default_states(self, rng, count)
 
     def _report_refinement(self, typed: Array, held: Array | None) -> None:
         moved = np.abs(self.equilibrium - typed).max()
@@ -413,19 +380,9 @@ class Problem(Tabular):
         if self.u_min is not None and self.u_max is not None:
             ends = f"{checks.show(self.u_min)} to {checks.show(self.u_max)}"
             rows["bounds on u"] = f"{ends} ({self.constraint})"
-        if self.x_min is not None and self.x_max is not None:
-            rows["limits on x"] = f"{checks.show(self.x_min)} to {checks.show(self.x_max)}"
-        if self.safe is not None:
-            rows["further limits"] = "safe(x) ≥ 0"
+
         if len(self.angles):
             rows["angles"] = checks.show(self.angles)
-        if callable(self.noise):
-            rows["noise"] = "one for each state, depending on x"
-        elif self.noise is not None:
-            sizes = checks.show(np.linalg.norm(self.noise, axis=1))
-            rows["noise"] = f"{self.noise.shape[1]} sources, of size {sizes} in each state"
-        if self.horizon is not None:
-            rows["horizon"] = f"{self.horizon:g}" + ", with a terminal cost" * bool(
-                self.terminal_cost
-            )
+        for part in self._parts:
+            rows |= part.rows()
         return rows | {"discount": self.discount}

@@ -6,8 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import callbacks, checks, limits, matrices
-from ..extensions.export import python_control
-from ..extensions.large.semilinear import Matrices
 from ..tensor.linalg import Array
 from . import affine
 from .box import Box
@@ -38,14 +36,6 @@ def from_dense(A: Any, N: Any, B: Any, Q: Any, options: dict[str, Any]) -> State
     return Source(weight=q, linear=not ns), plant | cost
 
 
-def from_sparse(given: Matrices, reaction: Any, options: dict[str, Any]) -> Statement:
-    if reaction is not None:
-        given = given.with_reaction(reaction, Box.of(len(given.b), options).probes)
-    linear = reaction is None and not given.couplings
-    source = Source(matrices=given, weight=given.q, linear=linear)
-    return source, given.arguments(options.get("equilibrium"))
-
-
 def from_function(
     f: Any, dim: int, inputs: int, state_cost: Any, options: dict[str, Any]
 ) -> Statement:
@@ -58,13 +48,3 @@ def from_function(
     arguments = options | cost | {"dim": d}
     rate = affine.read(f, m, arguments)
     return Source(rate=rate, weight=q), {"dim": d} | cost | affine.split(rate, arguments, True)
-
-
-def from_control(system: Any, state_cost: Any, params: Any, options: dict[str, Any]) -> Statement:
-    python_control.require_continuous(system)
-    if hasattr(system, "A"):
-        if params:
-            raise ValueError("params belong to a nonlinear system, and this one is linear")
-        return from_dense(system.A, None, system.B, state_cost, options)
-    f = python_control.dynamics(system, params, Box.of(system.nstates, options).probes)
-    return from_function(f, system.nstates, system.ninputs, state_cost, options)

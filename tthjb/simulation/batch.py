@@ -8,22 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import clock
+from .. import clock, optional
 from ..paper.equation import Batched
 from ..tensor.linalg import Array, Indices
-from .endings import SLACK, WITH_LQR, escaped
+from .endings import WITH_LQR, escaped
 from .flow import Flow
 
 Policy = Callable[[Array, Indices], Array]  # the demand at states, given whose runs they are
 
-# A step's strain is the largest of these errors, each over what is allowed. They keep the dynamics,
-# the state and the running cost close enough for the adjoint equation too.
+# A step's error ratio is the largest of these errors, each over what is allowed. They keep the
+# dynamics, the state and the running cost accurate enough for an adjoint equation too.
 _SECOND_ORDER = 1e-2  # its second-order part, over the state's size
 _MOVE = 0.3  # its length, likewise; this and the next two count squared
 _SWING = 0.6  # the change of the running cost's logarithm
-_NEARING, _GRAZING = 0.4, 0.01  # the change of a clearance, over itself plus this much
 _FAINT = 1e-3  # of its peak: a running cost below this swings unnoticed
-# The strain below which the next step is doubled; and above which it is halved, this one is taken
+# The ratio below which the next step is doubled; and above which it is halved, this one is taken
 # again, and the next is quartered.
 _DOUBLE, _HALVE, _REJECT, _QUARTER = 0.25, 1, 2, 4
 
@@ -36,8 +35,6 @@ _LENIENCY = 100  # a rough run that is out of time may leave so many times the u
 # Once half of a rough batch has arrived, the rest get this many times the steps so far, or at least
 # so many.
 _STRAGGLING, _LEAST_STEPS = 5, 200
-_ERROR = 1e-5  # of a state that nears a limit on which the target lies
-_MOST_RUNS, _NEARLY_ALL = 0.85, 0.995  # of `Paths.span`
 _TINY = 1e-300
 
 
@@ -74,15 +71,6 @@ class Paths:
         """Whether each run arrived, and at some cost, so that a fit can learn from it."""
         return np.isfinite(self.cost) & (self.cost > 0)
 
-    def span(self, flow: Flow) -> float:
-        """The time in which most of the runs that arrived have spent nearly all their cost."""
-        if not self.usable.any():
-            return np.inf
-        spent = np.cumsum(self.spent[:, self.usable], axis=0)
-        before = spent - self.spent[:, self.usable] < _NEARLY_ALL * spent[-1]
-        times = (flow.steps.length(self.levels[:, self.usable]) * before).sum(axis=0)
-        return float(np.quantile(times, _MOST_RUNS))
-
     def visited(self) -> Array:
         """The states of the runs that arrived."""
         return self.x[(np.arange(len(self.x))[:, None] <= self.count) & np.isfinite(self.cost)]
@@ -95,7 +83,9 @@ def follow(flow: Flow, demand: Batched, starts: Array) -> Paths:
 
 @np.errstate(all="ignore")
 def run(flow: Flow, policy: Policy, starts: Array) -> Paths:
-    batch = _Batch(flow, policy, flow.problem.wrap(starts))
+    constrained = flow.problem.region is not None
+    kind = optional.get("a batch of runs with state constraints") if constrained else Batch
+    batch = kind(flow, policy, flow.problem.wrap(starts))
     for _ in range(2 * flow.max_steps):  # rejected steps count too
         clock.check()
         batch.step()
@@ -103,21 +93,20 @@ def run(flow: Flow, policy: Policy, starts: Array) -> Paths:
         if not len(batch.rows):
             break
     paths = batch.paths.trimmed()
-    flow.derivatives.confirm(paths.visited())
+    flow.review(paths.visited())
     return paths
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
     """States, and what the closed loop does there."""
 
     x: Array
     rest: Array  # dx/dt - A x
     running: Array  # the running cost
     closed: Array  # whether the control is nearer LQR's than zero
-    clearance: Array  # from each limit, of which there may be none
 
 
-class _Batch:
+class Batch:
     """The runs that are still going: `rows` says which they are, and all arrays follow it."""
 
     def __init__(self, flow: Flow, policy: Policy, starts: Array) -> None:
@@ -128,26 +117,16 @@ class _Batch:
         self.now = self._measure(starts.copy())
         self.peak, self.level = self.now.running, self._first_levels()
         self.furthest = np.abs(starts)  # of each state
-        self.floor = self._least_clearances()
         self.finest, self.allowed_steps = self.level.min() - _COLLAPSE, flow.max_steps
 
     def _control(self, x: Array) -> Array:
         return self.flow.problem.penalty.control(self.policy(x, self.rows))
 
-    def _measure(self, x: Array) -> _Point:
+    def _measure(self, x: Array) -> Point:
         flow, u = self.flow, self._control(x)
         linear = x @ flow.lqr.gain
         closed = np.vecdot(linear, 2 * u - linear) > 0
-        clearance = (
-            flow.problem.region.clearance(x) if flow.problem.region else np.empty((len(x), 0))
-        )
-        return _Point(x, flow.rest(x, u), flow.problem.running_cost(x, u), closed, clearance)
-
-    def _least_clearances(self) -> Array:
-        """The flow's allowance, but less where the start or the target lies near a limit."""
-        room, region = self.now.clearance / 2, self.flow.problem.region
-        most = self.flow.allowance if region is None else region.margins(self.flow.allowance)
-        return np.clip(room, 0, most) - _ERROR - SLACK
+        return Point(x, flow.rest(x, u), flow.problem.running_cost(x, u), closed)
 
     def _first_levels(self) -> Indices:
         flow, now = self.flow, self.now
@@ -163,42 +142,36 @@ class _Batch:
             self.level, now.closed, now.x, now.rest, lambda y: flow.rest(y, self._control(y))
         )
         new = self._measure(x)
-        strain = self._strain(new, second_order)
-        good = np.isfinite(strain) if flow.fixed else strain <= _REJECT
-        region = flow.problem.region
-        if flow.exact and region and region.safe:  # a step may have passed a thin obstacle
-            passed = region.least_between(np.stack([now.x, np.where(good[:, None], x, now.x)]))[0]
-            new = new._replace(
-                clearance=np.where(passed < self.floor[self.rows], passed, new.clearance)
-            )
-        self._advance(self._wrapped(new), good)
+        ratio = self._error_ratio(new, second_order)
+        good = np.isfinite(ratio) if flow.fixed else ratio <= _REJECT
+        self._advance(new, good)
         if flow.fixed:  # a step that failed cannot be shortened, so its run has blown up
             self.level = np.where(good, 0, self.finest - 1)
         else:
-            change = 1 * (strain < _DOUBLE) - (strain > _HALVE) - ~(strain <= _QUARTER)
+            change = np.select(
+                [ratio < _DOUBLE, ratio <= _HALVE, ratio <= _QUARTER, np.isnan(ratio)],
+                [1, 0, -1, -1],
+                -2,
+            )
             self.level = np.minimum(self.level + change, _COARSEST)
 
-    def _strain(self, new: _Point, second_order: Array) -> Array:
+    def _error_ratio(self, new: Point, second_order: Array) -> Array:
         flow, now = self.flow, self.now
         size, floor = flow.size(now.x) + _TINY, _FAINT * self.peak + _TINY
         swing = np.abs(np.log((new.running + floor) / (now.running + floor)))
         moved = np.maximum(flow.size(new.x - now.x) / size / _MOVE, swing / _SWING)
-        if flow.problem.region is not None:  # a long step could pass through a limit, and back
-            room = _GRAZING + np.abs(now.clearance + new.clearance) / 2
-            moved = np.maximum(
-                moved, (np.abs(new.clearance - now.clearance) / room).max(axis=1) / _NEARING
-            )
         curved = flow.size(second_order) / size / _SECOND_ORDER
         return flow.strictness * np.maximum(curved, moved**2)
 
-    def _wrapped(self, new: _Point) -> _Point:
+    def _wrapped(self, new: Point) -> Point:
         """Past half a turn, an angle goes on from the other side."""
         if not len(self.flow.problem.periods):
             return new
         x = self.flow.problem.wrap(new.x)
         return new._replace(x=x, rest=new.rest + (new.x - x) @ self.flow.a.T)
 
-    def _advance(self, new: _Point, good: Array) -> None:
+    def _advance(self, new: Point, good: Array) -> None:
+        new = self._wrapped(new)
         paths, now, fade = self.paths, self.now, self.flow.problem.fade
         h, rows = self.flow.steps.length(self.level), self.rows[good]
         spent, at = h * _log_mean(now.running, new.running * fade(h)), paths.count[rows]
@@ -212,6 +185,10 @@ class _Batch:
         self.now, self.peak = new, np.maximum(self.peak, new.running)
         np.maximum(self.furthest, np.abs(new.x), out=self.furthest)
 
+    def _violated(self) -> Array:
+        """Which runs have broken a state constraint."""
+        return np.zeros(len(self.rows), bool)
+
     def retire(self) -> None:
         """End the runs that have arrived, blown up, broken a limit or run out of time."""
         flow, paths, rows = self.flow, self.paths, self.rows
@@ -222,7 +199,7 @@ class _Batch:
         spent[late] *= 1 if flow.exact else _LENIENCY
         arrived = WITH_LQR(self.now.x * np.sqrt(fade)[:, None], self.furthest, left, spent)
         blew_up = escaped(flow.size(self.now.x), self.first_size[rows]) | (self.level < self.finest)
-        violated = (self.now.clearance < self.floor[rows]).any(axis=1)
+        violated = self._violated()
         arrived &= ~violated
         if not (ended := arrived | late | blew_up | violated).any():
             return
@@ -231,7 +208,7 @@ class _Batch:
         self.rows, self.t, self.total = rows[going], self.t[going], self.total[going]
         self.peak, self.level = self.peak[going], self.level[going]
         self.furthest = self.furthest[going]
-        self.now = _Point(*(part[going] for part in self.now))
+        self.now = Point(*(part[going] for part in self.now))
 
         rough = not flow.fixed and not flow.exact
         if rough and np.isfinite(paths.cost).mean() > 0.5:

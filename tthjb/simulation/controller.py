@@ -7,9 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import callbacks
-from ..extensions.setpoints.laws import Schedule
 from ..law.law import Law
-from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
 
@@ -36,8 +34,8 @@ def controller(problem: Standard, law: Feedback, sampled: bool = False) -> Contr
     d, m, units = problem.dim, problem.inputs, problem.units
     if law is None:
         return Control(lambda x, t: np.tile(units.trim, (len(x), 1)))
-    if isinstance(law, Schedule):  # its second argument would pass for the time
-        raise ValueError("law is a schedule, so pass the law for one value: laws.at(s)")
+    if refusal := getattr(law, "_not_a_feedback", ""):
+        raise ValueError(refusal)
     timed = (
         bool(law.horizon) if isinstance(law, Law) else len(callbacks.required_arguments(law)) == 2
     )
@@ -67,25 +65,8 @@ def controller(problem: Standard, law: Feedback, sampled: bool = False) -> Contr
     return Control(lambda x, t: np.clip(function(x, t).reshape(len(x), m), *ends), timed, longest)
 
 
-def demand_of(problem: Standard, control: Control) -> Batched:
-    """The demand w that gives this control, at standard states. Those of lost runs may be NaN."""
-    units = problem.units
-
-    def demand(z: Array) -> Array:
-        u = control(units.user_state(np.nan_to_num(z)))
-        return problem.penalty.demand(units.standard_input(u))
-
-    return demand
-
-
 def require_long_enough(law: Feedback, t_final: float) -> None:
     if isinstance(law, Law) and law.horizon and t_final > law.horizon * (1 + 1e-9):
         raise ValueError(
             f"the law ends at its horizon {law.horizon:g}, and the run would go on to {t_final:g}"
         )
-
-
-def require_stationary(control: Control, what: str) -> Control:
-    if control.timed:
-        raise ValueError(f"{what} takes no law that depends on time")
-    return control

@@ -14,7 +14,6 @@ from ..tensor.linalg import Array
 FAR, BEYOND_RETURN = 100, 1e6
 MAX_STEPS = 50_000  # of the integrator, between two samples or in a whole run without sampling
 SETTLING = 40  # time constants of LQR's slowest mode, for which a closed loop is run by default
-SLACK = 1e-6  # a limit that is passed by less than this, beside the error of the run, is kept
 _EDGE = 1 + 1e-12  # of the box, with room for rounding
 
 

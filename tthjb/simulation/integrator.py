@@ -19,7 +19,7 @@ from ..tensor.linalg import Array
 from ..threads import limit_threads
 from .approach import Approach
 from .controller import Control
-from .endings import BEYOND_RETURN, MAX_STEPS, SLACK, escaped, left_box
+from .endings import BEYOND_RETURN, MAX_STEPS, escaped, left_box
 from .run import Run, Times
 
 Steer = Callable[[Array, float], Array]  # from standard states and a time to standard inputs
@@ -27,12 +27,18 @@ _LARGE = 300  # states, from which on threads help, and BDF's reuse of its Jacob
 # At a jump of f, such as dry friction, a state comes to rest while the integrator creeps on. That
 # is recognised when this many steps neither get anywhere in time nor leave the error tolerance.
 _CREEP_STEPS, _CREEP_TOLERANCES = 500, 100
-_PIECES = 8  # of a step, along each of which the limits on the state are checked
 _AT_ONCE = 1024  # recorded states that are worked on together
 _SAME_TIME = 1e-12  # the relative difference of two times that only rounding parts
 
 
-def integrate(problem: Standard, control: Control, x0: Array, times: Times, rtol: float) -> Run:
+def integrate(
+    problem: Standard,
+    control: Control,
+    x0: Array,
+    times: Times,
+    rtol: float,
+    kind: type[Integration] | None = None,
+) -> Run:
     """`control`, `x0` and `times` are in the user's units."""
     units, samples = problem.units, times.samples
     z0 = units.standard_state(x0)
@@ -49,7 +55,7 @@ def integrate(problem: Standard, control: Control, x0: Array, times: Times, rtol
     with np.errstate(all="ignore"), limit_threads(threads):
         u0 = units.standard_input(control(x0[None]))
         require_finite_at(problem, z0[None], u0)
-        path, held = _Path(problem, z0, u0, rtol, times), []
+        path, held = (kind or Integration)(problem, z0, u0, rtol, times), []
         if samples is None:
             for until, longest in _stretches(control, times):
                 if not path.advance(steer, until, longest):
@@ -130,7 +136,7 @@ def _constant(u: Array) -> Steer:
     return lambda z, t: u[None].repeat(len(z), axis=0)
 
 
-class _Path:
+class Integration:
     """The standard state with the cost so far appended, at the user's times `t`."""
 
     def __init__(self, problem: Standard, z0: Array, u0: Array, rtol: float, times: Times) -> None:
@@ -153,17 +159,13 @@ class _Path:
 
     def ending(self) -> tuple[str, float]:
         """The outcome, and the cost in the user's units."""
-        problem, (z, spent) = self.problem, np.split(self.y[-1], [-1])
-        verdict = self.trouble
-        if not verdict and problem.horizon is None:
-            verdict = self.approach.outcome(self.rtol, 10 * self.atol[:-1], self.resolution)
-        elif not verdict:
-            verdict = "completed" if problem.ends_at(self.t[-1]) else "unsettled"
-        if verdict == "blew_up":
-            spent = np.array([self.approach.trusted_cost])
-        if verdict == "completed":
-            spent = spent + problem.final_cost(z[None])
-        return "violated" if self.violation else verdict, float(spent[0]) * problem.units.value
+        outcome, further = (self.trouble, 0.0) if self.trouble else self.verdict()
+        spent = self.approach.trusted_cost if outcome == "blew_up" else self.y[-1][-1] + further
+        return "violated" if self.violation else outcome, float(spent) * self.problem.units.value
+
+    def verdict(self) -> tuple[str, float]:
+        """The outcome of a run that has reached its final time, and any cost that is due then."""
+        return self.approach.outcome(self.rtol, 10 * self.atol[:-1], self.resolution), 0.0
 
     def record(self) -> tuple[Array, Array]:
         """The times and the standard states that the run returns."""
@@ -266,8 +268,7 @@ class _Path:
             return between(times)[:, :-1]
 
         if region is not None:
-            piece = (t - start) / _PIECES
-            self._note(region.least_along(lambda k, s: states(start + (k + s) * piece), _PIECES))
+            self._note(region.violation_along(states, start, t, self.rtol))
         self.t.append(t)
         self.y.append(y)
         self.approach.add(t, y, lambda s: between(np.array([s]))[0])
@@ -280,11 +281,9 @@ class _Path:
 
     def _check(self, z: Array) -> None:
         if self.problem.region is not None:
-            self._note(self.problem.region.clearance(z))
+            self._note(self.problem.region.violation_at(z, self.rtol))
 
-    def _note(self, clearance: Array) -> None:
-        assert self.problem.region is not None
-        broken = self.problem.region.violation(clearance, SLACK + 10 * self.rtol)
+    def _note(self, broken: float) -> None:
         self.violation = float(np.maximum(self.violation, broken))  # which keeps a NaN
 
     def _arrived(self) -> bool:

@@ -1,10 +1,15 @@
 """A trajectory, as `simulate` and `open_loop` return it."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..arguments import checks, limits
+from ..arguments.matrices import ROUNDING
 from ..display import Tabular
 from ..tensor.linalg import Array
 
@@ -115,3 +120,30 @@ class Run(Tabular):
             **({} if self.replayed else {"confirmed in shorter steps": False}),
             **({} if self.searched else {"optimal": "not established: the search did worse"}),
         }
+
+
+def read_times(
+    t_final: float, times: ArrayLike | None, sample_time: float | None, width: int
+) -> Times:
+    """`width` is the number of states and inputs, which are recorded at each of the `times`."""
+    samples = _sample_instants(sample_time, t_final)
+    if times is None:
+        return Times(t_final, None, samples)
+    checks.require_room("times", np.size(times) * (width + 2))
+    wanted = np.atleast_1d(checks.vector("times", times))
+    steps = np.diff(wanted.ravel(), prepend=0, append=t_final)
+    if wanted.ndim > 1 or not wanted.size or (steps < -ROUNDING * t_final).any():
+        raise ValueError("times must rise from 0 or later to t_final or earlier")
+    return Times(t_final, np.maximum.accumulate(np.clip(wanted, 0, t_final)), samples)
+
+
+def _sample_instants(sample_time: float | None, t_final: float) -> Array | None:
+    if sample_time is None:
+        return None
+    count = t_final / (period := checks.positive("sample_time", sample_time))
+    if count > limits.SAMPLES:
+        raise ValueError(
+            f"t_final / sample_time = {count:.3g} samples is past the limit of {limits.SAMPLES}. "
+            "Shorten t_final"
+        )
+    return period * np.arange(np.ceil(count * (1 - 1e-9)))

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..arguments.callbacks import box_sample, finite
 from ..arguments.checks import show
-from ..extensions.constraints.region import OfRows, Region
 from ..paper.equation import Batched, Equation
 from ..tensor.linalg import Array
 from . import differences
@@ -20,9 +20,9 @@ from .spectrum import Spectrum
 from .units import Units, wrap
 
 Sampler = Callable[[np.random.Generator, int], Array]
+OfRows = Callable[..., Array]  # of states (N, d), and of further arrays with a row for each
 Controlled = Callable[[Array, Array], Array]  # a function of states (N, d) and inputs (N, m)
 _NEGATIVE = 1e-10  # of the largest cost: a cost below zero by more is not rounding
-_SAME_RATE = 1e-4  # relative: so closely f + g u must give the rate as it was stated
 _SAMPLE_ENTRIES = 2**16  # of the values of g that a law keeps
 NOT_AFFINE = (
     "the dynamics are not affine in the input (at {where}). For a saturating input, remove the "
@@ -33,10 +33,6 @@ NOT_AFFINE = (
 
 class NotSmooth(ValueError):
     """The problem has no linearisation at its equilibrium."""
-
-
-class Misread(ValueError):
-    """What samples showed of a problem does not hold at a state that a run has visited."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,8 +46,8 @@ class Standard(Equation):
         stated_rate: dx/dt from the user's own functions, unless g was given as an array.
         rate_is_direct: whether `stated_rate` is also the quickest way to dx/dt, as it calls each of
             those functions once.
-        region: of the states that keep the limits, if there are any. Beyond its ends, every
-            function here is continued from within.
+        region: the states that meet the state constraints, if there are any. Its class is in
+            `tthjb.extensions.constraints`.
         rate_past_limits: dx/dt as it truly is there, for a run that shows how a limit is broken.
         given_as_linear: whether it came as the matrices A, B and Q.
         reduced: whether it is a model of a larger plant, whose states are the user's.
@@ -68,7 +64,7 @@ class Standard(Equation):
     cost_gradient: Batched | None = None
     stated_rate: Controlled | None = None
     rate_is_direct: bool = False
-    region: Region | None = None
+    region: Any = None
     rate_past_limits: Controlled | None = None
     given_as_linear: bool = False
     reduced: bool = False
@@ -98,16 +94,6 @@ class Standard(Equation):
         """The discount factor after the time t."""
         return np.exp(-self.discount * np.asarray(t))
 
-    def ends_at(self, t: float) -> bool:
-        """Whether the user's time t is the horizon."""
-        return self.horizon is not None and t >= self.horizon * self.units.time * (1 - 1e-9)
-
-    def final_cost(self, x: Array) -> Array:
-        """What is paid at the horizon, discounted to the start."""
-        if self.terminal_cost is None or self.horizon is None:
-            return np.zeros(len(x))
-        return self.fade(self.horizon) * self.terminal_cost(x)
-
     def demand(self, x: Array, gradient: Array) -> Array:
         return self.actuator.demand(x, gradient)  # quicker for a constant g
 
@@ -116,17 +102,6 @@ class Standard(Equation):
         if self.stated_rate is not None:
             return self.stated_rate(x, u)
         return self.drift(x) + self.actuator.apply(x, u)
-
-    def confirm(self, x: Array, u: Array) -> None:
-        """Raise `Misread` unless f + g u is the stated rate at these visited states and inputs."""
-        if self.stated_rate is None or not len(x):
-            return
-        f, push = self.drift(x), self.actuator.apply(x, u)
-        size = 1 + (np.abs(f) + np.abs(push)).max(axis=1, keepdims=True)
-        wrong = np.abs(f + push - self.rate(x, u)) > size * (_SAME_RATE + 100 * self.drift_noise)
-        for row in np.flatnonzero(wrong.any(axis=1))[:1]:
-            state, control = self.units.user_state(x[row]), self.units.user_input(u[row])
-            raise Misread(NOT_AFFINE.format(where=f"x = {show(state)}, u = {show(control)}"))
 
     def price(self, u: Array) -> Array:
         cost = super().price(u)

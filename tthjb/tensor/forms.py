@@ -23,15 +23,6 @@ def bilinear(matrix: Array, a: Sequence[Array], b: Sequence[Array]) -> TT:
     return _upper(matrix, a, b, diagonal) + _upper(matrix.T, b, a, [0 * u for u in a])
 
 
-def index_sum_up_to(total: int, n: int, d: int) -> TT:
-    """1 where the d indices add up to at most `total`, and 0 elsewhere. A bond holds the sum."""
-    sums = np.arange(total + 1)
-    cores = [(sums[:, None, None] + np.arange(n)[:, None] == sums).astype(float)] * d
-    cores[0] = cores[0][:1]
-    cores[-1] = cores[-1].sum(axis=2, keepdims=True)
-    return TT(cores)
-
-
 def pair_operator(matrix: Array, idle: Array, first: Array, second: Array, both: Array) -> TTMatrix:
     """The sum over p, q of matrix[p, q] times `first` in mode p and `second` in mode q.
 

@@ -94,9 +94,3 @@ def maxvol(a: Array, bound: float = 1.05, max_swaps: int = 100) -> Indices:
         b = sla.blas.dger(-1 / pivot, column, row, a=b, overwrite_a=True)
         order[j], order[r + i] = order[r + i], order[j]
     return order[:r]
-
-
-def convex(hessians: Array) -> Array:
-    """The nearest positive semidefinite matrix to each of these."""
-    values, vectors = np.linalg.eigh((hessians + hessians.mT) / 2)
-    return (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT

@@ -10,6 +10,7 @@ from ... import models
 from ...arguments.limits import SOLVER_DIMENSION
 from ...extensions.open_loop.assess import assess
 from ...extensions.open_loop.entry import open_loop
+from ...extensions.open_loop.plant import searched
 from ...interface.lqr import lqr
 from ...interface.simulate import simulate
 from ...law.law import Law
@@ -315,7 +316,7 @@ def galerkin_2d(
 ) -> Data:
     problem, label = square(points, 1, changes)
     law = store.law(problem, label, method=method, seed=seed, n=n, tol=tol, scheme=scheme)
-    rounded = max(law.form.train.round(tol / 10).ranks)  # type: ignore[union-attr]
+    rounded = max(law.form.polynomial().train.round(tol / 10).ranks)
     return summary(law) | _both_plants(problem, law) | {"rounded_rank": rounded}
 
 
@@ -415,7 +416,7 @@ def optimal_plane(
     s = np.linspace(-1, 1, points)
     grid = np.stack(np.meshgrid(s, s, indexing="ij"), axis=2).reshape(-1, 2)
     starts = grid[: len(grid) // 2] @ _steepest_axes(problem)[1]
-    half = problem.plant.optimal_costs(starts, law, int, seed).costs
+    half = searched(problem).optimal_costs(starts, law, int, seed).costs
     plane = np.r_[half, 0, half[::-1]].reshape(points, points)  # V is even
     return {"s": s, "plane": plane, "mean": plane.mean()}
 
@@ -445,7 +446,7 @@ def valley(
         ]
     )
     starts = np.vstack([np.outer(at, axes[0]), x])
-    along = problem.plant.optimal_costs(starts, law, int, seed).costs
+    along = searched(problem).optimal_costs(starts, law, int, seed).costs
     return {
         "s": s,
         "curvatures": curvatures[:-4:-1],

@@ -19,7 +19,7 @@ _PATIENCE = 8  # the sweeps without a new largest rank after which it is final
 
 
 def _control(problem: Problem, law: Law, tol: float, seed: int) -> tuple[Space, Mapped]:
-    v = law.form.train.reverse().orthogonalise().reverse()  # type: ignore[union-attr]
+    v = law.form.polynomial().train.reverse().orthogonalise().reverse()
     space = Space(problem.dim, v.shape[0], 2 * v.shape[0])
     assembly = Assembly(problem.standard, space, tol, np.random.default_rng([seed, 0]))
     w = compress(Applied(assembly.demand[0], v), len(v), tol / 100)

@@ -8,13 +8,15 @@ import numpy as np
 
 from ... import models
 from ...extensions.open_loop.assess import assess
-from ...extensions.open_loop.assessment import verdict_on
+from ...extensions.open_loop.flow import SearchFlow
+from ...extensions.open_loop.optimum import demand_of
+from ...extensions.open_loop.plant import searched
+from ...extensions.trajectory.verdict import verdict_on
 from ...interface.simulate import simulate
 from ...law.law import Law
 from ...problem.problem import Problem
 from ...simulation.batch import follow
-from ...simulation.controller import controller, demand_of
-from ...simulation.flow import Flow
+from ...simulation.controller import controller
 from ...tensor.linalg import Array
 from .. import fingerprint
 from ..case import Declaration
@@ -79,7 +81,7 @@ def _lost(problem: Problem, law: Law, x: Array) -> Array:
         return x
     standard = problem.standard
     z, demand = standard.units.standard_state(x), demand_of(standard, controller(standard, law))
-    flow = replace(Flow.of(standard, z).careful(), strictness=_STRICTNESS, allowance=_NEAR)
+    flow = replace(SearchFlow.of(standard, z).careful(), strictness=_STRICTNESS, allowance=_NEAR)
     suspects = x[np.isinf(follow(flow, demand, z).cost)]
-    runs = (simulate(problem, law, x0, rtol=problem.plant.rough_rtol) for x0 in suspects)
+    runs = (simulate(problem, law, x0, rtol=searched(problem).rough_rtol) for x0 in suspects)
     return suspects[np.array([not run.stabilised for run in runs], bool)]

@@ -11,14 +11,17 @@ import numpy as np
 
 from ...paper.equation import Batched
 from ...standard import differences
+from ...standard.problem import OfRows
 from ...tensor.linalg import Array, Indices
+
+_PIECES = 8  # of a step, along each of which the limits on the state are checked
+SLACK = 1e-6  # a limit that is passed by less than this, beside the error of the run, is kept
 
 _HALVINGS = 60  # of a state's distance from the centre, until it keeps the limits
 _STEP = 1e-6  # of the differences of `safe`, in the units of a standard state
 # Along a curve, two states that are checked lie at most _REACH half-widths of the box apart.
 # They need not be closer than _RESOLUTION, nor divide an average piece into more than _MOST_PARTS.
 _REACH, _RESOLUTION, _MOST_PARTS = 0.01, 1e-6, 128
-OfRows = Callable[..., Array]  # of states (N, d), and of further arrays with a row for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +71,20 @@ class Region:
     def holds(self, x: Array) -> Any:
         return (self.clearance(x) >= 0).all(axis=-1)
 
-    def violation(self, clearance: Array, slack: float) -> float:
-        """The most by which a limit is broken, in the user's units; 0 within `slack`."""
-        return float(np.max(np.where(clearance >= -slack, 0, -clearance * self.sizes), initial=0))
+    def violation_at(self, x: Array, rtol: float = 0.0) -> float:
+        """The most by which a limit is broken, in the user's units, by a run of this accuracy."""
+        return self._violation(self.clearance(x), rtol)
+
+    def violation_along(self, states: Batched, start: float, end: float, rtol: float) -> float:
+        """Likewise between two times, given the `states` as a function of time."""
+        piece = (end - start) / _PIECES
+        return self._violation(
+            self.least_along(lambda k, s: states(start + (k + s) * piece), _PIECES), rtol
+        )
+
+    def _violation(self, clearance: Array, rtol: float) -> float:
+        kept = clearance >= -(SLACK + 10 * rtol)
+        return float(np.max(np.where(kept, 0, -clearance * self.sizes), initial=0))
 
     def least_along(self, curve: Callable[[Indices, Array], Array], pieces: int) -> Array:
         """(pieces, limits): the least clearance on each piece of a curve of standard states.

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ...problem.box import Box
+from ...problem.systems import Statement, from_dense, from_function
 from ...tensor.linalg import Array
 
 # Where a system that reads the time is tried: 2% apart on any scale, and every tenth up to 100.
@@ -50,3 +52,13 @@ def dynamics(system: Any, params: Any, probes: Array) -> Callable[[Array, Array]
                 "equation here is stationary. Leave out the part that varies, such as a load"
             )
     return rate
+
+
+def from_control(system: Any, state_cost: Any, params: Any, options: dict[str, Any]) -> Statement:
+    require_continuous(system)
+    if hasattr(system, "A"):
+        if params:
+            raise ValueError("params belong to a nonlinear system, and this one is linear")
+        return from_dense(system.A, None, system.B, state_cost, options)
+    f = dynamics(system, params, Box.of(system.nstates, options).probes)
+    return from_function(f, system.nstates, system.ninputs, state_cost, options)

@@ -8,8 +8,9 @@ import numpy as np
 from ... import clock
 from ...law.law import Law
 from ...simulation.endings import escaped
-from ...standard.problem import Misread, Standard
+from ...standard.problem import Standard
 from ...tensor.linalg import Array
+from ..open_loop.derivatives import Misread, confirm_rate
 from .imex import Point, Stepper
 from .model import Model
 from .sparse import SparsePlant
@@ -110,7 +111,7 @@ def compare(
 def _confirm(problem: Standard, plant: SparsePlant, at: Point) -> None:
     """Samples may have suggested that g is constant, and that the cost is y'Qy."""
     units = problem.units
-    problem.confirm(z := at.y / units.scale, units.standard_input(units.trim + at.v))
+    confirm_rate(problem, z := at.y / units.scale, units.standard_input(units.trim + at.v))
     if plant.cost_inferred:
         stated = units.cost * problem.state_cost(z)
         if (np.abs(plant.state_cost(at.y) - stated) > AGREEMENT / 10 * stated.max()).any():

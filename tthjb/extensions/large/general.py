@@ -6,16 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...arguments.matrices import is_diagonal
+from ...problem.problem import Problem
 from ...standard.units import Units
 from ...tensor.linalg import Array
 from ..open_loop.separable import tabulate
 from .sparse import SparsePlant, multiply
-from .stated import Stated
 
 _SAME = 1e-7  # relative: the agreement that shows a cost to be quadratic, or a drift entrywise
 
 
-def as_sparse(problem: Stated, units: Units) -> SparsePlant:
+def as_sparse(problem: Problem, units: Units) -> SparsePlant:
     a, b, q = problem.linearise()
     a, q, centre, d = sp.csr_array(a), sp.csr_array(q), units.equilibrium, len(a)
     # A diagonal cost most likely holds quadrature weights, in which projection is stable.
@@ -32,7 +32,7 @@ def as_sparse(problem: Stated, units: Units) -> SparsePlant:
     rng, starts = np.random.default_rng(0), problem.draw(np.random.default_rng(0), 3)
     y = np.vstack([starts - centre, units.scale * rng.uniform(-1, 1, (3, d))])
     quadratic = np.allclose(cost(y), np.vecdot(multiply(q, y), y), rtol=_SAME, atol=0)
-    quadratic &= problem.inferring
+    quadratic &= problem._source.inferring
     kept, noise = rng.random(y.shape) < 0.5, _SAME * np.abs(multiply(a, y)).max()
     local = np.abs(nonlinear(np.where(kept, y, y[::-1])) - nonlinear(y))[kept].max() <= noise
     entrywise = partial(tabulate, nonlinear, d) if local else None

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from ...arguments.callbacks import in_batches
 from ...law.law import Law
 from ...paper.equation import Batched
+from ...problem.problem import Problem
 from ...simulation.controller import Feedback
 from ...simulation.endings import left_box
 from ...simulation.run import Run
@@ -21,7 +22,6 @@ from ...standard.units import Units
 from ...tensor.linalg import Array
 from .integrator import KEPT_ENTRIES
 from .sparse import SparsePlant, multiply
-from .stated import Stated
 
 _CANDIDATES = 3000  # nodes, among which the interpolation points are chosen
 _SNAPSHOTS, _POINTS = 30, 6  # for each reduced state, in the first round
@@ -92,7 +92,7 @@ class Model:
 
 
 def project(
-    full: Stated, units: Units, plant: SparsePlant, lift: Array, starts: Array, round_: int
+    full: Problem, units: Units, plant: SparsePlant, lift: Array, starts: Array, round_: int
 ) -> Model:
     """`lift` is M-orthonormal, and `starts` are in the reduced coordinates."""
     k, onto = len(lift), np.ascontiguousarray(multiply(plant.mass, lift))
@@ -133,10 +133,22 @@ def project(
             lambda r: plant.state_cost(r @ lift), z, batch
         )
     domain = float(np.sqrt(3 * np.mean(starts**2))) or 1.0  # whose states are of a start's size
-    problem = full.restate(dim=k, domain=domain, initial_states=starts, **parts)
+    problem = _reduced_problem(full, dim=k, domain=domain, initial_states=starts, **parts)
     eye = sp.eye_array(k, format="csr")
     small = SparsePlant(eye, sp.csr_array(a), b, couplings, nonlinear, None, q, cost)
     return Model(units, lift, onto, small, problem, points)
+
+
+def _reduced_problem(full: Problem, **model: Any) -> Standard:
+    """The `model` inherits the cost of control. Its input is the offset from the trim."""
+    units = full.standard.units
+    inherited: dict[str, Any] = {
+        name: getattr(full, name) for name in ("gamma", "constraint", "discount")
+    }
+    reduced = Problem(
+        **model, **inherited, u_min=units.u_min - units.trim, u_max=units.u_max - units.trim
+    )
+    return replace(reduced.standard, reduced=True, target=full.standard.target)
 
 
 def _typical(a: Array, b: Array, starts: Array, rate: float, count: int) -> Array:

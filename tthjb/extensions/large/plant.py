@@ -1,29 +1,34 @@
-"""The two kinds of `Plant` that go by way of a reduced model, and the choice among all."""
+"""The two kinds of `Plant` that go by way of a reduced model."""
+
+from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ... import clock
 from ...arguments import limits
+from ...display import inserted
 from ...law.law import Law
+from ...law.report import Report
 from ...paper.assembly import SolverWarning
+from ...problem.problem import Problem
 from ...progress import line
-from ...simulation.controller import Feedback, controller, require_stationary
+from ...simulation.controller import Feedback, controller
 from ...simulation.endings import SETTLING
-from ...simulation.plant import Design, Plant, Solved
+from ...simulation.plant import Design, Solved
 from ...simulation.run import Run, Times
 from ...standard import differences
-from ...standard.problem import Standard
 from ...standard.spectrum import Spectrum
 from ...tensor.linalg import Array
 from ..open_loop.gaps import outdone
-from ..open_loop.optimum import Optima
-from ..stochastic.finite import FinitePlant
+from ..open_loop.optimum import Optima, require_stationary
+from ..open_loop.plant import SearchedPlant
 from . import fast_modes
 from .comparison import Check
 from .general import as_sparse
@@ -32,7 +37,6 @@ from .model import Model
 from .reducer import Reducer, rough_law
 from .sparse import SparsePlant, multiply
 from .spectrum import Irreducible, closed_loop
-from .stated import Stated
 
 _LINEAR_RANGE = 1e-3  # LQR's model is checked from starts of this share of their size
 _CHECKED = 4  # starts of a search, from which the model is compared with the full plant
@@ -41,27 +45,31 @@ _SMOOTHINGS, _SMOOTHING_RATE = 3, 4  # implicit Euler steps that make a start, i
 _BASIS_STEP = 1e-6  # of the box: the differences of a feedback along the reduced basis
 
 
-def plant_of(problem: Standard, stated: Stated) -> Plant:
-    if not problem.comes_to_rest:
-        return FinitePlant(problem)
-    if stated.matrices is not None and stated.matrices.large:
-        return Large(problem, stated)
-    projects = stated.matrices is not None or problem.actuator.constant
-    projects &= not len(problem.periods) and problem.region is None
-    if projects and problem.dim >= limits.REDUCED_FROM:
-        return Reducible(problem, stated)
-    return Plant(problem)
+def reducible(problem: Problem) -> Reducible | None:
+    """The plant with a reduced model to try, if projection suits the problem."""
+    projects = problem.matrices is not None or problem.standard.actuator.constant
+    projects &= not len(problem.angles) and problem.standard.region is None
+    return Reducible(problem) if projects else None
 
 
-class Reducible(Plant):
+def report_rows(report: Report, rows: dict[str, Any]) -> dict[str, Any]:
+    error, text = report.details["reduction_error"], "not checked"
+    if not np.isnan(error):
+        text = f"whose costs differ from the full plant's by up to {error:.2%}"
+    return inserted(
+        rows, "method", {"reduced model": f"order {report.details['reduced_order']}, {text}"}
+    )
+
+
+class Reducible(SearchedPlant):
     """It is run whole. Laws come from a reduced model if it has one, and optima if they must."""
 
     reducible = True
 
-    def __init__(self, problem: Standard, stated: Stated) -> None:
-        super().__init__(problem)
+    def __init__(self, stated: Problem) -> None:
+        super().__init__(stated.standard)
         self.stated = stated
-        self.fits_whole = not self.large and problem.dim <= limits.SOLVER_DIMENSION
+        self.fits_whole = not stated.large and stated.dim <= limits.SOLVER_DIMENSION
         self._checked: tuple[Model, Array] | None = None
 
     @cached_property
@@ -78,7 +86,7 @@ class Reducible(Plant):
     @cached_property
     def reducer(self) -> Reducer:
         """The one that `lqr`, `open_loop` and `assess` share, so that the plant is reduced once."""
-        return Reducer(self.problem, self.stated, self.sparse, 0)
+        return Reducer(self.stated, self.sparse, 0)
 
     def fitted(self, design: Design, seed: int, progress: bool, prefer_whole: bool) -> Solved:
         if not (self.fits_whole and prefer_whole):
@@ -91,7 +99,7 @@ class Reducible(Plant):
 
     def _fitted_to_model(self, design: Design, seed: int, progress: bool) -> Solved:
         """The model is first tried with a law that costs little."""
-        reducer = Reducer(self.problem, self.stated, self.sparse, seed)
+        reducer = Reducer(self.stated, self.sparse, seed)
         style = "{desc} [{elapsed}{postfix}, {n} time steps]"
         with line("reduction", style, progress) as reducer.bar:
             with suppress(clock.OutOfTime):  # the solve then returns its first law, unchecked
@@ -136,7 +144,7 @@ class Reducible(Plant):
         if self.fits_whole:
             return super().optimum(x0, guess, seed)
         model, law = self._model_for(x0[None], guess)
-        run = model.lifted_run(Plant(model.problem).optimum(model.reduce(x0), law, seed))
+        run = model.lifted_run(SearchedPlant(model.problem).optimum(model.reduce(x0), law, seed))
         if guess is None:
             return run
         until = max(3 * run.t[-1], SETTLING / self.sparse.rate)
@@ -150,18 +158,18 @@ class Reducible(Plant):
         if self.fits_whole:
             return super().optimal_costs(starts, guess, done, seed)
         model, law = self._model_for(starts, guess)
-        found = Plant(model.problem).optimal_costs(model.reduce(starts), law, done, seed)
+        found = SearchedPlant(model.problem).optimal_costs(model.reduce(starts), law, done, seed)
         return found._replace(reduced_order=model.order)
 
 
 class Large(Reducible):
     """It is run with sparse factorisations, and every law and optimum is a reduced model's."""
 
-    large, threads = True, None
+    threads = None
     rtol = rough_rtol = 3e-4  # the scheme has order 3, and its error estimate order 2
 
-    def default_starts(self, noise: Array) -> Array:
-        """Smooth ones: no few modes hold white noise, and no few inputs act on it."""
+    def smoothed(self, noise: Array) -> Array:
+        """Smooth initial states, since a few modes cannot hold white noise."""
         plant, sizes = self.sparse, np.abs(noise[:, :1])
         for _ in range(_SMOOTHINGS):
             noise = plant.resolvent(_SMOOTHING_RATE * plant.rate)(multiply(plant.mass, noise))

@@ -11,16 +11,15 @@ from tqdm.auto import tqdm
 from ... import clock
 from ...law.law import Law
 from ...law.report import Report
-from ...simulation.flow import Flow
-from ...standard.problem import Standard
+from ...problem.problem import Problem
 from ...streams import stream
 from ...tensor.linalg import Array
+from ..open_loop.flow import SearchFlow
 from ..trajectory import rescaled
 from . import spectrum, subspace
 from .comparison import Check, compare
 from .model import Model, project
 from .sparse import SparsePlant
-from .stated import Stated
 
 _ROUNDS = 3  # of enlargement
 _HALVINGS = 6  # of a start that a stand-in law loses
@@ -31,16 +30,18 @@ _VERY_LARGE = 20_000  # states
 
 
 class Reducer:
-    def __init__(self, problem: Standard, stated: Stated, plant: SparsePlant, seed: int) -> None:
-        self.stated, self.units, self.plant, self.seed = stated, problem.units, plant, seed
-        self.problem, self.round = problem, 0
+    def __init__(self, stated: Problem, plant: SparsePlant, seed: int) -> None:
+        self.stated, self.plant, self.seed = stated, plant, seed
+        self.problem = problem = stated.standard
+        self.units, self.round = problem.units, 0
+        self.pool = None if problem.pool is None else stated.initial_states
         self.size = int(problem.dim < _VERY_LARGE)
         self.visited = np.zeros((0, problem.dim))
         self.bar = tqdm(disable=True)
 
     def _starts(self, count: int, *place: int | str) -> Array:
-        if self.stated.pool is not None:
-            count = min(count, len(self.stated.pool))
+        if self.pool is not None:
+            count = min(count, len(self.pool))
         rng = stream(self.seed, "reduction", *place)
         return self.stated.draw(rng, count) - self.units.equilibrium
 
@@ -66,7 +67,7 @@ class Reducer:
         weight = np.sqrt(len(starts) / _CHECKED[self.size])
         lift = subspace.choose(plant, modes, starts, weight * self.visited, self.round)
         self.stage(f"projection to order {len(lift)}")
-        onto, pool = plant.mass @ lift.T, self.stated.pool
+        onto, pool = plant.mass @ lift.T, self.pool
         if pool is None:
             parts = [
                 self._starts(count, "pool", i) @ onto for i in range(_POOL[self.size] // count)
@@ -122,5 +123,5 @@ class Reducer:
 def rough_law(model: Model) -> Law:
     """A stand-in for the solved law: LQR, with a gain that saturates or steepens as suits."""
     starts = model.problem.draw(np.random.default_rng(0), 12)
-    base = rescaled.best_base(Flow.of(model.problem, starts), starts)
+    base = rescaled.best_base(SearchFlow.of(model.problem, starts), starts)
     return Law.of(model.problem, base, Report("trajectory"))

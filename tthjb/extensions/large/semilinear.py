@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,11 +14,20 @@ from scipy.sparse.linalg import lsqr
 from ...arguments import callbacks, checks, limits, matrices
 from ...arguments.matrices import definite, factorise, is_diagonal
 from ...paper.equation import Batched
+from ...problem.box import Box
+from ...problem.dynamics import Dynamics
+from ...problem.equilibrium import NEWTON_STEPS, RestPoint, leeway
+from ...problem.source import Source
+from ...problem.systems import Statement
 from ...standard import differences
 from ...tensor.linalg import Array
 from ..open_loop.separable import tabulate
 from . import boundary
+from .plant import Large
 from .sparse import SparsePlant, multiply
+
+DENSE_SEMILINEAR = 128  # states up to which a semilinear problem is not reduced
+DENSE_LINEAR = 2048  # and up to which a sparse linear or bilinear one has an exact LQR
 
 _PROBED = 16  # entries at which the reaction's smoothness is examined
 
@@ -148,6 +157,102 @@ class Matrices:
 
         forcing = self.forcing(x)
         return SparsePlant(self.mass, linear, forcing, self.couplings, nonlinear, entrywise, self.q)
+
+
+def from_bilinear(A: Any, N: Any, B: Any, Q: Any, options: dict[str, Any]) -> Statement:
+    return _statement(Matrices.read(A, N, B, Q, None, DENSE_LINEAR), options)
+
+
+def from_semilinear(
+    A: Any, reaction: Any, B: Any, Q: Any, mass: Any, options: dict[str, Any]
+) -> Statement:
+    given = Matrices.read(A, None, B, Q, mass, DENSE_SEMILINEAR)
+    if reaction is not None:
+        given = given.with_reaction(reaction, Box.of(len(given.b), options).probes)
+    return _statement(given, options)
+
+
+def _statement(given: Matrices, options: dict[str, Any]) -> Statement:
+    kind = LargeSource if given.large else SparseSource
+    source = kind(
+        matrices=given, weight=given.q, linear=given.reaction is None and not given.couplings
+    )
+    return source, given.arguments(options.get("equilibrium"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SparseSource(Source):
+    matrices: Matrices
+
+    @property
+    def most_states(self) -> int:
+        return limits.SPARSE_DIMENSION
+
+    def without(self, changed: Collection[str]) -> Source:
+        if {"dim", "drift", "actuator", "state_cost"}.isdisjoint(changed):
+            return self
+        return Source(self.rate, self.weight, self.linear, self.inferring).without(changed)
+
+    def refusal(self, method: str, problem: Any) -> str:
+        return self.matrices.constrained_nodes(problem.equilibrium, problem.domain)
+
+
+class LargeSource(SparseSource):
+    """Sparse matrices that are too large for dense algebra."""
+
+    @property
+    def large(self) -> bool:
+        return True
+
+    def require_supported(self, box: Box, rests: bool) -> None:
+        if len(box.angles):
+            raise ValueError("a large sparse problem is reduced by projection, so takes no angles")
+        if not rests:
+            raise ValueError(
+                "a large sparse problem takes no noise and no horizon, as the Galerkin method "
+                "cannot reduce it. Use a coarser mesh, or state a reduced model"
+            )
+        if box.region:
+            raise ValueError(
+                "a large sparse problem takes no limits on the state, as no method can keep them "
+                "there. Put a price on passing them into state_cost, or use a coarser mesh"
+            )
+
+    def refusal(self, method: str, problem: Any) -> str:
+        if method == "galerkin":
+            return 'a large sparse problem needs method="trajectory", which reduces it'
+        return super().refusal(method, problem)
+
+    def rest_point(self, dynamics: Dynamics, box: Box, input_scale: Array) -> RestPoint:
+        return _SparseRestPoint(dynamics, box, input_scale, self.matrices)
+
+    def plant(self, problem: Any) -> Large:
+        return Large(problem)
+
+    def default_states(self, problem: Any, rng: np.random.Generator, count: int) -> Array:
+        noise = rng.uniform(-1, 1, (count, problem.dim))
+        return problem.equilibrium + problem.plant.smoothed(noise) * problem.domain
+
+
+class _SparseRestPoint(RestPoint):
+    """Newton's method moves the state alone, with one sparse factorisation."""
+
+    def __init__(self, dynamics: Dynamics, box: Box, input_scale: Array, given: Matrices) -> None:
+        super().__init__(dynamics, box, input_scale)
+        self.matrices = given
+
+    def _rounding(self, trim: Array) -> float:
+        return 0.0  # measuring it would take hundreds of evaluations
+
+    def _state_leeway(self) -> Array:
+        return super()._state_leeway() + leeway(np.abs(self.x).max(), 0)
+
+    def _candidates(self, start: Array, room: Array, hold_trim: bool) -> list[Array]:
+        x, trim = np.split(start, [len(self.x)])
+        change = self.matrices.newton_step(x, trim, self.domain)
+        for _ in range(NEWTON_STEPS):
+            x = x + change(self.dynamics.rate(x[None], trim)[0])
+        return [np.append(x, trim)]
 
 
 def _require_entrywise(reaction: Batched, x: Array) -> None:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ...arguments import limits
 from ...tensor.linalg import Array
 from .imex import shift_of
 from .sparse import SparsePlant, multiply
+
+REDUCED_ORDER = 160  # of a reduced model
 
 # The levels of the time steps whose matrices give the responses; the checks reuse their factors.
 _SLOW, _FAST, _FASTEST = 0, -2, -4
@@ -45,7 +46,7 @@ def choose(plant: SparsePlant, modes: Array, starts: Array, visited: Array, roun
     del early, late
     allowed = _LEFT_OUT * _TIGHTER**round_ * np.sum(plant.norm(snapshots) ** 2)
     snapshots -= (snapshots @ multiply(plant.mass, basis).T) @ basis
-    more = _principal(plant, snapshots, allowed)[: max(limits.REDUCED_ORDER - len(basis), 0)]
+    more = _principal(plant, snapshots, allowed)[: max(REDUCED_ORDER - len(basis), 0)]
     return _principal(plant, np.vstack([basis, more]), _DEPENDENT)
 
 

@@ -8,25 +8,27 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arguments import checks, limits, undefined
-from ...interface import support
+from ... import optional
+from ...arguments import checks, undefined
 from ...interface.lqr import lqr
-from ...interface.simulate import defined, final_time
 from ...paper.assembly import SolverWarning
+from ...problem import support
 from ...problem.problem import Problem
 from ...progress import line
-from ...simulation.controller import Feedback, controller, require_long_enough
+from ...simulation.controller import Feedback, require_long_enough
 from ...simulation.endings import SETTLING
+from ...simulation.plant import defined
 from ...simulation.run import Run, Times
 from ...standard.regulator import Regulator
 from ...standard.spectrum import Spectrum
 from ...streams import stream
 from ...tensor.linalg import Array
 from ...threads import limit_threads
-from ..stochastic import noisy
-from ..stochastic.ensemble import Sample, standard_error
 from .assessment import Assessment
 from .optimum import Optima
+from .plant import attempt, require_searchable, searched
+
+ASSESSED = 10**7  # states that `assess` draws
 
 # A run that ends this much nearer the target than it was halfway is slow and not lost, and gets so
 # many times as long.
@@ -62,16 +64,16 @@ def assess(
     support.require_problem(problem, states=states)
     seed = checks.integer("seed", seed, 0)
     if checks.is_count(states, problem.dim):
-        count = checks.integer("states", states, 1, limits.ASSESSED)
+        count = checks.integer("states", states, 1, ASSESSED)
         states = problem.draw(stream(seed, "assess"), count)
     x, optima = checks.states("states", states, problem.dim), checks.integer("optima", optima, 0)
     if not len(x):
         raise ValueError("states must hold at least one state")
     t_final = None if t_final is None else checks.positive("t_final", t_final)
-    plant, rests, units = problem.plant, problem.standard.comes_to_rest, problem.standard.units
+    plant, rests, units = searched(problem), problem.standard.comes_to_rest, problem.standard.units
     paths = checks.integer("paths", paths, 2)
     if not rests:
-        t_final = final_time(problem, t_final)
+        t_final = plant.final_time(t_final)
         require_long_enough(law, t_final)
         if problem.horizon not in (None, t_final):
             raise ValueError("assess runs to the problem's horizon, so leave t_final out")
@@ -85,8 +87,9 @@ def assess(
         if rests:
             optima, no_search = 0, f"the search needs LQR for the cost near the target, and {error}"
     if problem.noise is not None:
-        return _under_noise(
-            problem, law, linear, x, Times(final_time(problem, t_final)), paths, seed, progress
+        times = Times(plant.final_time(t_final))
+        return optional.get("an assessment under noise")(
+            problem, law, linear, x, times, paths, seed, progress
         )
     usual = SETTLING / -linear.report.abscissa if linear and linear.report.abscissa < 0 else 30.0
     if linear and rests and problem.standard.trim_on_bound:
@@ -96,7 +99,7 @@ def assess(
             usual = SETTLING * settling.settling_time * units.time
 
     try:
-        support.require("open_loop", problem)
+        require_searchable("open_loop", problem)
     except ValueError as error:
         optima, no_search = 0, str(error)
 
@@ -107,9 +110,9 @@ def assess(
         return found
 
     (costs, lqr_costs, searched_costs), outcomes = np.full((3, len(x)), np.nan), []
-    searched = min(optima, len(x))
+    count = min(optima, len(x))
     found = Optima(np.zeros(0), np.zeros(0, bool))
-    shown = line("assess", None, progress, len(x) + searched)
+    shown = line("assess", None, progress, len(x) + count)
     with limit_threads(plant.threads), shown as bar, undefined.watching(units) as watch:
         hopeless = np.zeros(len(x), bool) if linear is None or not rests else plant.lost_by_lqr(x)
         for i, x0 in enumerate(x):
@@ -119,14 +122,14 @@ def assess(
             if linear is not None:
                 lqr_costs[i] = np.inf if hopeless[i] else run(linear, x0).cost
             bar.update()
-        if searched:
+        if count:
             guess = law if np.isfinite(costs).any() else None
-            found = support.attempt(
+            found = attempt(
                 "open_loop",
                 problem,
-                lambda p: p.plant.optimal_costs(x[:searched], guess, bar.update, seed),
+                lambda p: searched(p).optimal_costs(x[:count], guess, bar.update, seed),
             )
-    searched_costs[:searched] = found.costs
+    searched_costs[:count] = found.costs
     if complaint := watch.complaint(np.isinf([lqr_costs, searched_costs]).any()):
         message = f"in LQR's runs or in the search, {complaint}"
         warnings.warn(message, SolverWarning, stacklevel=2)
@@ -142,44 +145,6 @@ def assess(
         off_course=int(found.off_course.sum()),
         stability_doubt=spectrum.doubt,
         no_search=no_search,
-    )
-
-
-def _under_noise(
-    problem: Problem,
-    law: Feedback,
-    linear: Feedback,
-    x: Array,
-    times: Times,
-    paths: int,
-    seed: int,
-    progress: bool,
-) -> Assessment:
-    standard, unknown = problem.standard, np.full(len(x), np.nan)
-    unit, other = standard.units.value, []
-    with line("assess", None, progress, 1 if linear is None else 2) as bar:
-
-        def sample(feedback: Feedback) -> Sample:
-            found = noisy.sampled(standard, controller(standard, feedback), x, times, paths, seed)
-            bar.update()
-            return found[0]
-
-        own = sample(law)
-        try:
-            other = [] if linear is None else [sample(linear)]
-        except ValueError as error:
-            warnings.warn(f"LQR is left out, because {error}", SolverWarning, stacklevel=3)
-    return Assessment(
-        states=x,
-        costs=unit * own.means,
-        outcomes=own.outcomes,
-        lqr_costs=unit * other[0].means if other else unknown,
-        optimal_costs=unknown,
-        eigenvalues=np.zeros(0),
-        no_search="under noise no search gives the optimum",
-        cost_errors=unit * own.errors,
-        lqr_cost_errors=unit * other[0].errors if other else None,
-        difference_errors=unit * standard_error(own.costs - other[0].costs) if other else None,
     )
 
 

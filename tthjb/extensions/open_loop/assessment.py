@@ -10,7 +10,6 @@ from ...arguments.checks import show
 from ...display import Tabular
 from ...standard.spectrum import Spectrum
 from ...tensor.linalg import Array
-from ..trajectory.verdict import Verdict
 from .gaps import gaps, outdone
 
 
@@ -126,13 +125,6 @@ class Assessment(Tabular):
         if hopeless := int(np.isinf(self.optimal_costs).sum()):
             rows["no saving control found"] = f"from {hopeless} states"
         return rows
-
-
-def verdict_on(found: Assessment, count: int) -> Verdict:
-    """By the audit's rules, with gaps from the first `count` states."""
-    searched = np.nan if found.searched_costs is None else found.searched_costs
-    rival = np.where(outdone(found.costs, found.lqr_costs), found.lqr_costs, np.inf)
-    return Verdict.of(found.costs, np.minimum(searched, rival), count)
 
 
 def _mean(values: Array, errors: Array) -> str:

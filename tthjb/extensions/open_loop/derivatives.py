@@ -1,16 +1,26 @@
 """Derivatives of f, g and l at many states, from the user's formulas or by few differences."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
 from ...arguments.callbacks import in_batches
+from ...arguments.checks import show
 from ...paper.equation import Batched
 from ...standard import differences
-from ...standard.problem import Standard
+from ...standard.problem import NOT_AFFINE, Standard
 from ...tensor.linalg import Array
 from .separable import Separable, polynomial
+
+_SAME_RATE = 1e-4  # relative: so closely f + g u must give the rate as it was stated
+
+
+class Misread(ValueError):
+    """What samples showed of a problem does not hold at a state that a run has visited."""
+
 
 Pullback = Callable[[Array], Array]
 _POLYNOMIAL_FROM = 32  # states, from which f - A x is worth replacing by the polynomials that it is
@@ -230,3 +240,15 @@ class Derivatives:
             return lambda p, u: np.einsum("pimk,pi,pm->pk", slopes, p, u)
         packed = self._g(problem.actuator, x)
         return lambda p, u: self._g.pull(np.einsum("pcim,pm->pci", packed, u), p)
+
+
+def confirm_rate(problem: Standard, x: Array, u: Array) -> None:
+    """Raise `Misread` unless f + g u is the stated rate at these visited states and inputs."""
+    if problem.stated_rate is None or not len(x):
+        return
+    f, push = problem.drift(x), problem.actuator.apply(x, u)
+    size = 1 + (np.abs(f) + np.abs(push)).max(axis=1, keepdims=True)
+    wrong = np.abs(f + push - problem.rate(x, u)) > size * (_SAME_RATE + 100 * problem.drift_noise)
+    for row in np.flatnonzero(wrong.any(axis=1))[:1]:
+        state, control = problem.units.user_state(x[row]), problem.units.user_input(u[row])
+        raise Misread(NOT_AFFINE.format(where=f"x = {show(state)}, u = {show(control)}"))

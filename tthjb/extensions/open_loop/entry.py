@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arguments import checks, undefined
-from ...interface import support
 from ...paper.assembly import SolverWarning
+from ...problem import support
 from ...problem.problem import Problem
 from ...simulation.controller import Feedback
 from ...simulation.run import Run
+from .plant import attempt, searched
 
 
 def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: int = 0) -> Run:
@@ -33,7 +34,7 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
     support.require_problem(problem, x0=x0)
     start, seed = checks.state("x0", x0, problem.dim), checks.integer("seed", seed, 0)
     with undefined.watching(problem.standard.units) as watch:
-        best = support.attempt("open_loop", problem, lambda p: p.plant.optimum(start, guess, seed))
+        best = attempt("open_loop", problem, lambda p: searched(p).optimum(start, guess, seed))
     if not np.isfinite(best.cost):
         watch.refuse()
     if complaint := watch.complaint(not best.searched):

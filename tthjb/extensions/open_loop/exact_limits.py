@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...simulation.endings import SLACK
 from ...tensor.linalg import Array
+from ..constraints.region import SLACK
 from ..constraints.wall import Wall
 from .ilqr import optimise
 from .linearisation import Linearisation

@@ -6,8 +6,8 @@ import numpy as np
 
 from ... import clock
 from ...simulation.endings import WITH_LQR, escaped
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array, Indices
+from .flow import SearchFlow
 from .ilqr import limited
 from .plans import Plans, near_target, state_costs, weights
 
@@ -25,13 +25,13 @@ _BULGE = 3  # the error that counts for each unit by which a step bulges towards
 _MERGE = 0.06  # two steps whose errors are this far below what is allowed become one
 
 
-def _longest_level(flow: Flow) -> int:
+def _longest_level(flow: SearchFlow) -> int:
     """While a control is held, no unstable mode may grow by more than the factor e."""
     return int(np.floor(-np.log2(max(flow.steps.growth, 1))))
 
 
 def rollout(
-    flow: Flow,
+    flow: SearchFlow,
     policy: Policy,
     starts: Array,
     horizon: float,
@@ -76,7 +76,9 @@ def rollout(
     return np.array(levels), np.array(x), np.array(controls)
 
 
-def _held_control(flow: Flow, policy: Policy, level: int, x: Array, w: Array, step: int) -> Array:
+def _held_control(
+    flow: SearchFlow, policy: Policy, level: int, x: Array, w: Array, step: int
+) -> Array:
     """The policy at the middle of the step, by one Newton step from `w` with LQR's gain."""
     problem, (e, p, _) = flow.problem, flow.steps[level - 1]
     middle = x @ e.T + flow.rest(x, problem.penalty.control(w)) @ p.T
@@ -85,7 +87,7 @@ def _held_control(flow: Flow, policy: Policy, level: int, x: Array, w: Array, st
     return limited(problem.penalty, w + (wanted - w) @ np.linalg.inv(loop).T)
 
 
-def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
+def lengthen(flow: SearchFlow, plans: Plans, policy: Policy, steps: int) -> Plans:
     """The plans, followed by `policy` until they arrive, for at most twice their time again.
 
     Those that escape are dropped.
@@ -104,7 +106,9 @@ def lengthen(flow: Flow, plans: Plans, policy: Policy, steps: int) -> Plans:
     ]
 
 
-def regrid(flow: Flow, plans: Plans, tol: float, share: float, coarsest: int = 0) -> Plans | None:
+def regrid(
+    flow: SearchFlow, plans: Plans, tol: float, share: float, coarsest: int = 0
+) -> Plans | None:
     """The plans on a grid that gives this `share` of them the accuracy `tol`; None if theirs does.
 
     Steps are halved, or merged up to the `coarsest` level. The time after all plans have arrived
@@ -135,7 +139,7 @@ def regrid(flow: Flow, plans: Plans, tol: float, share: float, coarsest: int = 0
     return Plans.guessed(levels, np.concatenate([states, x[-1:]]), w, plans.start)
 
 
-def half_steps(flow: Flow, levels: Indices, x: Array, u: Array) -> Array:
+def half_steps(flow: SearchFlow, levels: Indices, x: Array, u: Array) -> Array:
     """Where half of each step leads from x (T, N, d), under the controls u."""
     found = np.empty_like(x)
     for level in set(levels.tolist()):
@@ -145,7 +149,9 @@ def half_steps(flow: Flow, levels: Indices, x: Array, u: Array) -> Array:
     return found
 
 
-def _errors(flow: Flow, levels: Indices, x: Array, w: Array, cost: Array) -> tuple[Array, Array]:
+def _errors(
+    flow: SearchFlow, levels: Indices, x: Array, w: Array, cost: Array
+) -> tuple[Array, Array]:
     """The states halfway through each step, and its error as a share of a whole plan's."""
     u, h = flow.problem.penalty.control(w), weights(flow, levels)[1][:, None]
     middle = half_steps(flow, levels, x[:-1], u)

@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ...paper.equation import Batched
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array, Indices
 from . import grid
+from .flow import SearchFlow
 from .plans import Plans
 
 # A horizon of 1 is this many of LQR's time constants, or this many steps if that is shorter.
@@ -44,7 +44,7 @@ class Attempt(NamedTuple):
 
 
 def guessed(
-    flow: Flow,
+    flow: SearchFlow,
     law: Batched | None,
     starts: Array,
     numbers: Indices,

@@ -8,8 +8,8 @@ from copy import copy
 import numpy as np
 import scipy.linalg as sla
 
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array
+from .flow import SearchFlow
 from .plans import Plans, state_costs, terminal
 
 _ORDERS = (24, 32, 48, 64, 96, 128)  # the numbers of slow modes on trial
@@ -26,7 +26,7 @@ class Linearisation:
     exact, so the choice changes how fast iterative LQR converges but not where to.
     """
 
-    def __init__(self, flow: Flow, typical: Array | None) -> None:
+    def __init__(self, flow: SearchFlow, typical: Array | None) -> None:
         """Without `typical` states, all coordinates are kept."""
         self.flow = flow
         # Contiguous, so that a copy in another process rounds alike.
@@ -34,7 +34,7 @@ class Linearisation:
         self.whole = len(self.project) == flow.problem.dim
         self._steps: dict[int, Array] = {}
 
-    def on(self, flow: Flow) -> Linearisation:
+    def on(self, flow: SearchFlow) -> Linearisation:
         """For another flow of the same plant, with the same steps."""
         other = copy(self)
         other.flow = flow
@@ -123,7 +123,7 @@ class Linearisation:
         return by_matrix if self.whole else by_transposed_step
 
 
-def _slow_modes(flow: Flow, typical: Array | None) -> tuple[Array, Array]:
+def _slow_modes(flow: SearchFlow, typical: Array | None) -> tuple[Array, Array]:
     """The fewest slow modes that hold LQR's value of typical states, and of what the input does."""
     a, d = flow.a, flow.problem.dim
     if typical is None:

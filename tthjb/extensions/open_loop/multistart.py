@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...paper.equation import Batched
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array
 from . import grid
 from .exact_limits import keep_limits
+from .flow import SearchFlow
 from .guesses import Attempt, guessed
 from .ilqr import optimise
 from .linearisation import Linearisation
@@ -72,7 +72,7 @@ class Search:
     last_resorts: tuple[Attempt, ...] = ()
 
     @property
-    def flow(self) -> Flow:
+    def flow(self) -> SearchFlow:
         return self.model.flow
 
     def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Plans]:

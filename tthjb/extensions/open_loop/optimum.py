@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...paper.equation import Batched
-from ...simulation.controller import Feedback, controller, demand_of, require_stationary
-from ...simulation.endings import SETTLING, SLACK, left_box
-from ...simulation.flow import Flow
+from ...simulation.controller import Control, Feedback, controller
+from ...simulation.endings import SETTLING, left_box
 from ...simulation.integrator import distance_of, integrate
 from ...simulation.run import Run, Times
 from ...standard.problem import Standard
 from ...standard.regulator import Regulator
 from ...streams import stream
 from ...tensor.linalg import Array
+from .flow import SearchFlow
 from .guesses import Attempt
 from .linearisation import Linearisation
 from .multistart import FEW_STATES, FOLLOWING, MANY_STATES, PULLED, USUAL, Search
@@ -47,7 +47,7 @@ def search(problem: Standard, starts: Array, guess: Feedback, seed: int) -> Sear
     if len(starts) == 1 and problem.dim <= MANY_STATES:
         attempts = (Attempt(0.5), USUAL, Attempt(1.5))
     attempts += () if guess is None else (FOLLOWING,)
-    model = Linearisation(Flow.of(problem, typical), typical)
+    model = Linearisation(SearchFlow.of(problem, typical), typical)
     rng = stream(seed, "guesses")
     return Search(model, rng, guesses, law, attempts, last_resorts=_SHORTER)
 
@@ -93,7 +93,7 @@ def as_run(model: Linearisation, plans: Plans, x0: Array) -> Run:
     )
 
 
-def _reaches(flow: Flow, last: Array) -> bool:
+def _reaches(flow: SearchFlow, last: Array) -> bool:
     """Whether LQR brings home the `last` state of a path whose cost has faded with the discount."""
     problem, units, lqr = flow.problem, flow.problem.units, flow.lqr
     if lqr.abscissa >= 0:
@@ -116,14 +116,11 @@ def unreachable(problem: Standard, x0: Array) -> Run:
     units = problem.units
     z = units.standard_state(x0[None])
     cost = units.cost * problem.state_cost(z)
-    u, violation = (
-        np.array([units.trim]),
-        problem.region.violation(problem.region.clearance(z), SLACK) if problem.region else 0.0,
-    )
+    violation = problem.region.violation_at(z) if problem.region else 0.0
     return Run(
         np.zeros(1),
         x0[None],
-        u,
+        np.array([units.trim]),
         cost,
         0.0,
         "violated" if violation else "unreachable",
@@ -131,3 +128,20 @@ def unreachable(problem: Standard, x0: Array) -> Run:
         distance=distance_of(problem, z),
         violation=violation,
     )
+
+
+def demand_of(problem: Standard, control: Control) -> Batched:
+    """The demand w that gives this control, at standard states. Those of lost runs may be NaN."""
+    units = problem.units
+
+    def demand(z: Array) -> Array:
+        u = control(units.user_state(np.nan_to_num(z)))
+        return problem.penalty.demand(units.standard_input(u))
+
+    return demand
+
+
+def require_stationary(control: Control, what: str) -> Control:
+    if control.timed:
+        raise ValueError(f"{what} takes no law that depends on time")
+    return control

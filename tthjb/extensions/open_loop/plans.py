@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...simulation.endings import SLACK, WITH_LQR
-from ...simulation.flow import Flow
+from ...simulation.endings import WITH_LQR
 from ...tensor.linalg import Array, Indices
+from ..constraints.region import SLACK
+from .flow import SearchFlow
 
 _USUAL = 5  # a usual cost: that of the start, kept up for so many of LQR's time constants
 _FIRM, _NEAR = 10, 0.03  # the same for the last state; it fades below this share of the usual cost
@@ -51,24 +52,24 @@ class Plans:
         return cls(levels, x, w, np.full(len(start), np.inf), start, np.zeros((*w.shape, 0)))
 
 
-def weights(flow: Flow, levels: Indices) -> tuple[Array, Array, Array]:
+def weights(flow: SearchFlow, levels: Indices) -> tuple[Array, Array, Array]:
     """The discounted quadrature weights of the nodes and the intervals, and the discounts."""
     h = flow.steps.length(levels)
     fade = flow.problem.fade(np.append(0, np.cumsum(h)))
     return (np.append(h, 0) + np.append(0, h)) / 2 * fade, h * np.sqrt(fade[1:] * fade[:-1]), fade
 
 
-def wall_weights(flow: Flow, levels: Indices) -> Array:
+def wall_weights(flow: SearchFlow, levels: Indices) -> Array:
     """Those of the nodes. The last gets more, as a terminal cost can press it against a limit."""
     nodes = weights(flow, levels)[0]
     return np.append(nodes[:-1], nodes[-1] + _LAST_NODE * nodes.sum())
 
 
-def state_costs(flow: Flow, x: Array) -> Array:
+def state_costs(flow: SearchFlow, x: Array) -> Array:
     return flow.problem.state_cost(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
 
-def terminal(flow: Flow, x: Array) -> tuple[Array, Array, Array]:
+def terminal(flow: SearchFlow, x: Array) -> tuple[Array, Array, Array]:
     """The cost after the last step of the paths x, and its derivatives by x'Px and by x'Qx there.
 
     Near the origin it is LQR's value x'Px. Further out that means little. It can be so small that
@@ -89,7 +90,7 @@ def terminal(flow: Flow, x: Array) -> tuple[Array, Array, Array]:
 
 
 def total_cost(
-    flow: Flow, levels: Indices, x: Array, w: Array, shifts: Array | None = None
+    flow: SearchFlow, levels: Indices, x: Array, w: Array, shifts: Array | None = None
 ) -> Array:
     """By the trapezoid rule, with any wall, and the `terminal` cost after the last step."""
     (nodes, intervals, fade), penalty = weights(flow, levels), flow.problem.penalty
@@ -100,7 +101,7 @@ def total_cost(
             @ flow.wall.cost(x, 0.0 if shifts is None else shifts)[1:]
         )
     finite = flow.problem.horizon is not None
-    cost += flow.problem.final_cost(x[-1]) if finite else fade[-1] * terminal(flow, x)[0]
+    cost += flow.final_cost(x[-1]) if finite else fade[-1] * terminal(flow, x)[0]
     if flow.wall is not None and flow.wall.solid:
         cost *= np.where(
             (flow.wall.region.least_between(x) < -SLACK).any(axis=(0, 2)), _CROSSING, 1
@@ -108,12 +109,12 @@ def total_cost(
     return np.where(np.isfinite(cost), cost, np.inf)
 
 
-def left_over(flow: Flow, plans: Plans) -> Array:
+def left_over(flow: SearchFlow, plans: Plans) -> Array:
     """(T + 1, N): LQR's value of each state, discounted to the start."""
     return weights(flow, plans.levels)[2][:, None] * flow.lqr.value(flow.problem.wrap(plans.x))
 
 
-def near_target(flow: Flow, plans: Plans) -> Array:
+def near_target(flow: SearchFlow, plans: Plans) -> Array:
     """(T + 1, N): whether a plan has arrived by then. A discount shrinks the distance too."""
     if flow.problem.horizon is not None:  # there is nowhere to arrive
         return np.zeros(plans.x.shape[:2], bool)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...simulation.flow import LEFT_OVER
 from ...tensor.linalg import Array
+from .derivatives import confirm_rate
+from .flow import LEFT_OVER
 from .linearisation import Linearisation
 from .plans import Plans, state_costs
 
@@ -40,7 +41,7 @@ def replay(model: Linearisation, plans: Plans) -> Replay:
         for _ in range(4):
             states.append(flow.step_held(level - 2, states[-1], controls[-1])[0])
     x, u = np.array(states), np.repeat(controls, 4, axis=0)
-    problem.confirm(plans.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs))
+    confirm_rate(problem, plans.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs))
     h = np.repeat(flow.steps.length(plans.levels - 2), 4)
     t = np.append(0, np.cumsum(h))
     fade = problem.fade(t)[:, None]
@@ -51,6 +52,6 @@ def replay(model: Linearisation, plans: Plans) -> Replay:
     price = problem.penalty.cost(u[::2]).sum(axis=2)
     left = fade[-1] * flow.lqr.value(problem.wrap(x[-1]))
     cost = (simpson(fade * state_costs(flow, x)) + simpson(fade) * price).sum(axis=0) + left
-    cost += problem.final_cost(x[-1])
+    cost += flow.final_cost(x[-1])
     on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * plans.cost)
     return Replay(t, x, u, on_course, np.where(on_course, cost, plans.cost))

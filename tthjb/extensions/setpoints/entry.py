@@ -15,13 +15,14 @@ from ...interface.solve import solved_by
 from ...law.law import Law
 from ...law.report import Report
 from ...paper.assembly import SolverWarning
+from ...problem import support
 from ...problem.problem import Problem
 from ...progress import line
 from ...standard.spectrum import Spectrum
 from ...tensor.linalg import Array
 from ..open_loop.assess import assess
-from ..open_loop.assessment import verdict_on
 from ..trajectory.iteration import Trajectory
+from ..trajectory.verdict import verdict_on
 from .family import ProblemAt, alike, operating_point
 from .laws import Schedule
 from .track import Track
@@ -100,7 +101,8 @@ def schedule(
 
         def law_for(s: float) -> Law:
             bar.set_postfix_str(f"solving for s = {s:.6g}")
-            law = solved_by(_SelfContained, problem_at(s), options, seed, progress=False)[0]
+            problem = support.require_problem(problem_at(s))
+            law = solved_by(_SelfContained, problem, options, seed, progress=False)[0]
             if law.report.outcome == "interrupted":
                 raise KeyboardInterrupt
             return law

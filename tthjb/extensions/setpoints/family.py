@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...interface import support
 from ...problem.problem import Problem
 from ...tensor.linalg import Array
+from ..open_loop.plant import require_searchable
 
 ProblemAt = Callable[[float], Problem]
 
@@ -33,7 +33,7 @@ def alike(problem_at: ProblemAt, first: float) -> ProblemAt:
             raise ValueError(f"problem_at({s:.10g}) failed: {error}") from error
         if not isinstance(problem, Problem):
             raise ValueError(f"problem_at must return a tthjb.Problem, not {type(problem)}")
-        support.require("trajectory", problem)
+        require_searchable("trajectory", problem)
         if s == first:
             return problem
         wanted = outline(checked(first))

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from ...arguments import checks, labels
 from ...arguments.matrices import ROUNDING
 from ...display import Tabular
-from ...law import file
+from ...law import archive, file
 from ...law.archive import PathLike
+from ...law.file import FORMAT
 from ...law.form import Form
 from ...law.law import Law
 from ...law.report import Report
@@ -104,6 +105,12 @@ class Schedule(Tabular):
         report: the verdicts on the whole. `report.details["checks"]` has those between the values.
     """
 
+    # Its second argument would otherwise pass for the time.
+    _not_a_feedback = (
+        "law is a schedule, and a schedule needs a setpoint. Pass the law for one value, "
+        "laws.at(s), or give simulate the setpoint"
+    )
+
     def __init__(self, values: Array, laws: Sequence[Law], track: Track, report: Report) -> None:
         self.values, self.laws, self.track, self.report = values, tuple(laws), track, report
         self.dim, self.inputs = laws[0].dim, laws[0].inputs
@@ -141,7 +148,7 @@ class Schedule(Tabular):
 
     def save(self, path: PathLike) -> None:
         """Write it to one file, for `tthjb.load`. docs/formats.md describes it."""
-        file.write_schedule(path, self._content(None))
+        write_schedule(path, self._content(None))
 
     def _content(self, s: float | None) -> dict[str, Any]:
         laws = [file.content(*law._parts) for law in self.laws]
@@ -180,7 +187,7 @@ class Scheduled(Law):
         super().__init__(form, unused, schedule.laws[k].penalty.constraint, units, schedule.report)
 
     def save(self, path: PathLike) -> None:
-        file.write_schedule(path, self.schedule._content(self.s))
+        write_schedule(path, self.schedule._content(self.s))
 
     def _rows(self) -> dict[str, Any]:
         return {"s": self.s} | self.schedule._rows()
@@ -198,3 +205,10 @@ def rebuild(content: dict[str, Any]) -> Schedule | Law:
     track.check(3 * (laws[0].dim + laws[0].inputs))
     schedule = Schedule(values, laws, track, file.report(content["report"]))
     return schedule if content["at"] is None else schedule.at(content["at"])
+
+
+_SCHEDULE_VERSION = 4
+
+
+def write_schedule(path: archive.PathLike, schedule: dict[str, Any]) -> None:
+    archive.write(path, FORMAT, _SCHEDULE_VERSION, {"schedule": schedule})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from ...arguments import checks
 from ...problem.problem import Problem
 from ...simulation.controller import Feedback
-from ...simulation.run import Run, Times
+from ...simulation.plant import defined
+from ...simulation.run import Run, Times, read_times
 from ...tensor.linalg import Array
 from .family import ProblemAt, alike
 from .laws import Schedule
@@ -22,7 +23,22 @@ _LEVELS = 128  # on a ramp, the plant and its cost follow s in steps of this par
 _HALVINGS = 45  # of the time between two looks, to find a change
 
 
-def run(
+def simulate(
+    plant: Problem | ProblemAt,
+    laws: Any,
+    setpoint: Any,
+    x0: Any,
+    times: tuple[float, Any, Any],
+    rtol: float | None,
+) -> Run:
+    """For `tthjb.simulate`. `times` are its arguments t_final, times and sample_time."""
+    if not isinstance(laws, Schedule):
+        raise ValueError("a setpoint needs a schedule as the law")
+    when = read_times(*times, laws.dim + laws.inputs)
+    return defined(laws.laws[0].units, partial(_run, plant, laws, setpoint, x0, when, rtol))
+
+
+def _run(
     plant: Problem | ProblemAt,
     laws: Schedule,
     setpoint: Any,

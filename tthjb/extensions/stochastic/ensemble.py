@@ -17,13 +17,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import clock
-from ...arguments import limits
 from ...simulation import exponential
 from ...simulation.endings import BEYOND_RETURN, escaped
 from ...simulation.exponential import Exponentials
 from ...standard.problem import Standard
 from ...streams import stream
 from ...tensor.linalg import Array
+from .statement import ends_at, final_cost
+
+NOISY_STEPS = 2**17  # of each of those paths
 
 # From states and a time to controls. It may also give DV, which then cancels most of the noise.
 Steer = Callable[[Array, float], tuple[Array, Array | None]]
@@ -109,7 +111,7 @@ class Ensemble:
     _steps: dict[float, Exponentials] = field(default_factory=dict)
 
     @np.errstate(all="ignore")
-    def settle(self, rtol: float, most_steps: int = limits.NOISY_STEPS, first: int = 0) -> Sample:
+    def settle(self, rtol: float, most_steps: int = NOISY_STEPS, first: int = 0) -> Sample:
         """The coarsest level whose bias is below its error bar, or the share `rtol` of the cost.
 
         The levels are tried from the `first` on.
@@ -175,8 +177,8 @@ class Ensemble:
             running = later
         else:
             rows += [(self.nodes[-1], z, u, running, accrued)] * int(due[-1])
-            if problem.ends_at(self.nodes[-1] * problem.units.time):
-                accrued = accrued + problem.final_cost(z)
+            if ends_at(problem, self.nodes[-1] * problem.units.time):
+                accrued = accrued + final_cost(problem, z)
             elif self.closing is not None:
                 accrued = accrued + self.closing(z)
         times, *columns = zip(*rows or [(0.0, z, u, running, accrued)], strict=True)

@@ -16,12 +16,11 @@ from operator import add
 
 import numpy as np
 
-from ...paper import basis
 from ...paper.assembly import Assembly
 from ...paper.equation import Equation
 from ...paper.space import Space
 from ...paper.system import PolicyState, ShiftedSystem, Step
-from ...tensor import amen, forms
+from ...tensor import amen
 from ...tensor.lazy import Product, compress
 from ...tensor.linalg import Array
 from ...tensor.train import TT
@@ -173,7 +172,7 @@ def step(
         off = float(abs(mean - expected - guess.dot(space.one)) / (abs(mean) + size))
         error, loss = max(new.change / size, off), (new.legendre - v).norm() / size
         if frame is not None:  # each decade by which V has yet to fall adds its errors
-            change = frame.T @ basis.mean_hessian(new.legendre - guess) @ frame
+            change = frame.T @ mean_hessian(new.legendre - guess) @ frame
             error = max(error, float(np.linalg.norm(change, 2) * np.log(uneven)))
         allowed = min(_OF_TOL * tol * horizon / t, max(loosest, tol)) + _LOSS * loss
     error = error**2 if known == 1 else error / (shift * (t - times[0]))
@@ -203,7 +202,7 @@ def _frame(equation: Equation, v: TT) -> Array:
     """
     assert equation.horizon is not None
     reach = np.linalg.norm(equation.actuator(np.zeros((1, equation.dim)))[0], 2) ** 2
-    curvatures, directions = np.linalg.eigh(basis.mean_hessian(v))
+    curvatures, directions = np.linalg.eigh(mean_hessian(v))
     return directions / np.sqrt(np.abs(curvatures) + 2 / (reach * equation.horizon + 1e-100))
 
 
@@ -242,5 +241,34 @@ def _solve(
 def _up_to(degree: int, v: TT, tol: float) -> TT:
     """The terms of at most this total degree. The train is left-orthogonal before and after."""
     d, n = len(v), v.shape[0]
-    kept = Product(forms.index_sum_up_to(degree, n, d), v.reverse(), np.eye(n))
+    kept = Product(index_sum_up_to(degree, n, d), v.reverse(), np.eye(n))
     return compress(kept, d, tol).reverse().orthogonalise()
+
+
+def mean_hessian(train: TT) -> Array:
+    """The Hessian of the train's terms of total degree 2, which are its best quadratic in L²."""
+    d, rights = len(train), [np.ones(1)]
+    for core in train.cores[:0:-1]:
+        rights.append(core[:, 0] @ rights[-1])
+    # `once` has a row for each earlier variable that takes φ₁, while all the others take φ₀.
+    hessian, left, once = np.zeros((d, d)), np.ones(1), np.zeros((0, 1))
+    for k, (core, right) in enumerate(zip(train.cores, rights[::-1], strict=True)):
+        hessian[k, :k] = hessian[:k, k] = 3 * once @ (core[:, 1] @ right)  # φ₁ = √3 t
+        hessian[k, k] = 3 * np.sqrt(5) * (left @ core[:, 2:3].sum(axis=1) @ right)  # φ₂'' = 3√5
+        left, once = left @ core[:, 0], np.vstack([once @ core[:, 0], left @ core[:, 1]])
+    return hessian
+
+
+def index_sum_up_to(total: int, n: int, d: int) -> TT:
+    """1 where the d indices add up to at most `total`, and 0 elsewhere. A bond holds the sum."""
+    sums = np.arange(total + 1)
+    cores = [(sums[:, None, None] + np.arange(n)[:, None] == sums).astype(float)] * d
+    cores[0] = cores[0][:1]
+    cores[-1] = cores[-1].sum(axis=2, keepdims=True)
+    return TT(cores)
+
+
+def convex(hessians: Array) -> Array:
+    """The nearest positive semidefinite matrix to each of these."""
+    values, vectors = np.linalg.eigh((hessians + hessians.mT) / 2)
+    return (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT

@@ -1,4 +1,4 @@
-"""The Galerkin method for noise or a horizon: the time steps of `tthjb.paper.horizon`."""
+"""The Galerkin method for noise or a horizon: the time steps of horizon.py."""
 
 from __future__ import annotations
 
@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arguments import checks, limits
+from ...checkpoint import STATE_FIELDS, Tag
+from ...driver import Solver, State
 from ...galerkin import measures, spaces
 from ...galerkin.guess import coefficients, misfit, riccati_guess
-from ...galerkin.state import PROGRESS
+from ...galerkin.state import PROGRESS, STEP_TAGS
 from ...law.law import Law
 from ...law.report import Report
 from ...paper import basis
 from ...paper.assembly import Assembly
 from ...paper.space import Space
 from ...standard.problem import Standard
-from ...state import State
 from ...streams import stream
 from ...tensor.train import TT
 from ...threads import limit_threads
@@ -26,6 +27,8 @@ from . import horizon, self_check
 from .horizon import March, Trial
 from .quadratic import is_linear_quadratic
 from .slices import Slices
+
+STORED_STEPS = 5000  # of a law with a horizon
 
 # Without a horizon: the steps without progress after which V is taken not to settle; and the share
 # of V's own rate below which μ would only make AMEn erratic, if it has more than two cores.
@@ -52,12 +55,16 @@ class Attempt(NamedTuple):
     degree: int | None  # a limit on the total degree; `Assembly` is then damped too
 
 
-class Marching:
+class Marching(Solver):
     """`tthjb.solve` documents the options."""
 
     name = "galerkin"
     shown = {"done": ".0%", "increment": ".2g", "rank": "d"}
-    checks_clock = False
+    setting = " with noise or a horizon"
+    tags = STEP_TAGS | {
+        "MarchingState": Tag(MarchingState, f"{STATE_FIELDS} march attempt least idle"),
+        "March": Tag(March, "times trains constants length policy"),
+    }
 
     def __init__(
         self,
@@ -164,8 +171,8 @@ class Marching:
         needed = stored + measures.gigabytes(assembly, march.policy.iterate)
         if needed > self.max_memory:
             return f"the next step needs {needed:.2g} GB; raise max_memory or tol, or lower n"
-        if len(march.trains) > limits.STORED_STEPS:
-            return f"a law may store {limits.STORED_STEPS} steps; raise tol, or shorten the horizon"
+        if len(march.trains) > STORED_STEPS:
+            return f"a law may store {STORED_STEPS} steps; raise tol, or shorten the horizon"
         return ""
 
     def _settling(self, state: MarchingState, trial: Trial, defect: float) -> MarchingState:

@@ -1,5 +1,7 @@
 """Noisy runs in the user's units: of one start in full, or the costs from many."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +10,17 @@ import numpy as np
 
 from ...arguments import checks, limits, undefined
 from ...paper.assembly import SolverWarning
-from ...simulation.controller import Control
+from ...problem.problem import Problem
+from ...progress import line
+from ...simulation.controller import Control, Feedback, controller
 from ...simulation.integrator import require_finite_at
 from ...simulation.run import Run, Times
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
 from ...threads import limit_threads
+from ..open_loop.assessment import Assessment
 from .ensemble import INTERVALS, Ensemble, Sample, standard_error
+from .statement import ends_at
 
 _RTOL, _RTOL_OF_ONE = 1e-5, 1e-3  # a bias that is always allowed; and that of a single path
 _RECORDS, _RECORDED_ENTRIES = 256, 2**24  # times that are kept by default, and their numbers in all
@@ -79,7 +85,7 @@ def run(
     x = z[0] * units.scale + (x0 - units.scale * units.standard_state(x0))  # with x0's whole turns
     u, costs = units.user_input(v[0]), units.value * sample.costs[0]
     (outcome,) = sample.outcomes
-    if outcome == "completed" and problem.horizon is not None and not problem.ends_at(times.final):
+    if outcome == "completed" and problem.horizon is not None and not ends_at(problem, times.final):
         outcome = "unsettled"
     return NoisyRun(
         t * units.time if times.wanted is None else times.wanted[: len(t)],
@@ -182,3 +188,41 @@ def _doubts(problem: Standard, sample: Sample, final: float) -> list[str]:
                 "more would follow. Raise t_final"
             )
     return doubts
+
+
+def assessment(
+    problem: Problem,
+    law: Feedback,
+    linear: Feedback,
+    x: Array,
+    times: Times,
+    paths: int,
+    seed: int,
+    progress: bool,
+) -> Assessment:
+    standard, unknown = problem.standard, np.full(len(x), np.nan)
+    unit, other = standard.units.value, []
+    with line("assess", None, progress, 1 if linear is None else 2) as bar:
+
+        def sample(feedback: Feedback) -> Sample:
+            found = sampled(standard, controller(standard, feedback), x, times, paths, seed)
+            bar.update()
+            return found[0]
+
+        own = sample(law)
+        try:
+            other = [] if linear is None else [sample(linear)]
+        except ValueError as error:
+            warnings.warn(f"LQR is left out, because {error}", SolverWarning, stacklevel=3)
+    return Assessment(
+        states=x,
+        costs=unit * own.means,
+        outcomes=own.outcomes,
+        lqr_costs=unit * other[0].means if other else unknown,
+        optimal_costs=unknown,
+        eigenvalues=np.zeros(0),
+        no_search="under noise no search gives the optimum",
+        cost_errors=unit * own.errors,
+        lqr_cost_errors=unit * other[0].errors if other else None,
+        difference_errors=unit * standard_error(own.costs - other[0].costs) if other else None,
+    )

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ...simulation.exponential import Exponentials
-from ...simulation.flow import Flow
 from ...standard import differences
 from ...standard.problem import Standard
 from ...standard.regulator import Regulator
-from ...tensor.linalg import Array, Indices, convex
+from ...tensor.linalg import Array, Indices
 from ..constraints.wall import Wall
 from ..open_loop.derivatives import Derivatives
 from ..open_loop.exact_limits import keep_limits
+from ..open_loop.flow import SearchFlow
 from ..open_loop.ilqr import limited
 from ..open_loop.linearisation import Linearisation
 from ..open_loop.multistart import ROUGH, Search
 from ..open_loop.plans import Plans
 from ..open_loop.replay import replay
+from .horizon import convex
+from .statement import final_cost
 
 _LONGEST = 8  # steps that make up the horizon, at level 0
 _FIRST_LEVELS = (-3, -5, -7, -9)  # of the guesses; a finer one is for starts that have no plan yet
@@ -30,7 +33,7 @@ _STEP = 1e-3  # of the differences for a Hessian
 _FEW_STATES = 6  # up to which the running cost gets its Hessian at every state of a plan
 
 
-class FiniteFlow(Flow):
+class FiniteFlow(SearchFlow):
     """It has no LQR, so its `lqr` is zero, and only holds the cost's curvature at the centre."""
 
     @classmethod
@@ -40,9 +43,12 @@ class FiniteFlow(Flow):
         none = Regulator(problem, convex(derivatives.q), 0 * derivatives.q, 0.0)
         steps = Exponentials(derivatives.a, problem.horizon / _LONGEST)
         wall = Wall(problem.region) if problem.region else None
-        return cls(problem, derivatives, none, steps, steps, problem.horizon, wall=wall)
+        return cls(problem, none, steps, steps, problem.horizon, derivatives=derivatives, wall=wall)
 
-    def careful(self) -> Flow:
+    def final_cost(self, x: Array) -> Array:
+        return final_cost(self.problem, x)
+
+    def careful(self) -> Self:
         return replace(self, exact=True)
 
 

@@ -4,15 +4,16 @@ Too low a degree gives a V that is far off, and nothing in the time steps shows 
 """
 
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arguments import limits
+from ...display import inserted
 from ...law.report import Report
 from ...standard.problem import Standard
 from ...streams import stream
 from ...tensor.linalg import Array
+from . import ensemble
 from .ensemble import INTERVALS, Ensemble, Sample, standard_error
 from .slices import Slices
 
@@ -57,7 +58,7 @@ def judge(problem: Standard, value: Slices, report: Report, seed: int) -> None:
     try:
         for paths in _PATHS if noisy else (1,):
             runs = Ensemble(problem, steer, starts, paths, seed, nodes, ends, closing=closing)
-            sample = runs.settle(_BIAS, min(limits.NOISY_STEPS, _WORK // (paths * len(starts))))
+            sample = runs.settle(_BIAS, min(ensemble.NOISY_STEPS, _WORK // (paths * len(starts))))
             error, bar = _misfit(problem, value, average, starts, sample)
             decided = abs(error - _TOLERATED) > _DECIDED * bar
             if decided or (paths > _PATHS[0] and bar < _CLOSE_CALL):
@@ -141,3 +142,19 @@ def _relative(misses: Array, sizes: Array, bias: float) -> _Misfit:
     square = float(np.mean(misses.mean(axis=1) ** 2))
     bar = (scatter / len(misses)) ** 0.5 + bias
     return _Misfit(max(square - scatter, 0) ** 0.5 / scale, float(bar) / scale)
+
+
+def report_rows(report: Report, rows: dict[str, Any]) -> dict[str, Any]:
+    """With noise or a horizon nothing comes to rest, so this check replaces the usual verdicts."""
+    del rows["stable at the target"], rows["near the optimum"]
+    details = report.details
+    own = {"law.value": "not established: it was not compared with simulated costs"}
+    if "value_error" in details:
+        own["law.value"] = (
+            f"{details['value_error']:.2%} ± {details['value_error_bar']:.2%} from the law's "
+            f"simulated costs, over {details['checked_starts']} starts"
+        )
+        own["runs that left the box"] = f"{details['left_box']} of {details['checked_runs']}"
+    if "average_cost" in details:
+        own["average cost"] = f"{report.average_cost:.6g} per unit time"
+    return inserted(rows, "outcome", own | {"problem": details["setting"]})

@@ -10,10 +10,12 @@ import numpy as np
 
 from ...arguments import checks
 from ...law.form import Form, check_train
+from ...law.forms import Polynomial
 from ...paper import basis
-from ...tensor.linalg import Array, convex
+from ...tensor.linalg import Array
 from ...tensor.train import TT
-from .horizon import blend, lagrange
+from . import horizon
+from .horizon import blend, convex, lagrange
 
 NODES = 3  # of the interpolation in time
 _STACKED = 8  # the rank up to which one train for all nodes is quicker to evaluate than one each
@@ -55,9 +57,12 @@ class Slices(Form):
     def version(self) -> int:
         return 3
 
+    def polynomial(self) -> Polynomial | None:
+        return None if self.horizon else Polynomial(self.trains[0], np.ones(len(self.trains[0])))
+
     def hessian(self, k: int) -> Array:
         if k not in self._hessians:
-            self._hessians[k] = convex(basis.mean_hessian(self.trains[k]))
+            self._hessians[k] = convex(horizon.mean_hessian(self.trains[k]))
         return self._hessians[k]
 
     @cached_property

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...simulation.batch import Paths
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array, Indices
+from ..open_loop.flow import SearchFlow
 from .anchored import Anchored
 
 
@@ -30,7 +30,7 @@ class Samples:
 
 
 @np.errstate(all="ignore")
-def evaluate(flow: Flow, value: Anchored, paths: Paths, chosen: Indices) -> Samples:
+def evaluate(flow: SearchFlow, value: Anchored, paths: Paths, chosen: Indices) -> Samples:
     """Integrate -dλ/dt = (∂F/∂x - ρ)'λ + ∂L/∂x back along the `chosen` trajectories.
 
     F and L are the closed loop's dynamics and running cost, so λ is the gradient of the cost.
@@ -60,7 +60,7 @@ def evaluate(flow: Flow, value: Anchored, paths: Paths, chosen: Indices) -> Samp
     return samples[np.isfinite(samples.gradient).all(axis=1) & (samples.cost > 0)]
 
 
-def _source(flow: Flow, value: Anchored, x: Array) -> Callable[[Array], Array]:
+def _source(flow: SearchFlow, value: Anchored, x: Array) -> Callable[[Array], Array]:
     """λ -> the right side of the adjoint equation at x, less A'λ."""
     problem, derivatives = flow.problem, flow.derivatives
     g, gradient = problem.actuator, value(x)[1]

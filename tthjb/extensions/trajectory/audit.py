@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arguments.callbacks import in_batches
-from ...arguments.undefined import results
 from ...paper.equation import Batched
 from ...simulation.batch import Paths, follow
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array
+from ..open_loop.derivatives import confirm_rate
+from ..open_loop.flow import SearchFlow
 from ..open_loop.linearisation import Linearisation
 from ..open_loop.multistart import FEW_STATES, MANY_STATES, PULLED, Search
 from .network import CostToGo
+from .processes import results
 from .screening import Screen
 from .starts import Starts
 from .valuation import Visits
@@ -70,13 +71,13 @@ class Audit(NamedTuple):
 class Auditor:
     """It judges by the `states`, and draws further ones from `starts`."""
 
-    flow: Flow
+    flow: SearchFlow
     model: Linearisation
     starts: Starts
     states: Array
 
     @classmethod
-    def of(cls, flow: Flow, starts: Starts) -> Auditor:
+    def of(cls, flow: SearchFlow, starts: Starts) -> Auditor:
         """One that judges by the validation states."""
         states = starts.validation
         return cls(flow.careful(), Linearisation(flow.adaptive(), states), starts, states)
@@ -89,7 +90,7 @@ class Auditor:
         """From the auditor's states, with care."""
         paths, problem = follow(self.flow.private(), demand, self.states), self.flow.problem
         if problem.stated_rate is not None and len(x := paths.visited()):
-            problem.confirm(x, problem.penalty.control(in_batches(demand, x)))
+            confirm_rate(problem, x, problem.penalty.control(in_batches(demand, x)))
         return paths
 
     def audit(self, law: Batched, workers: int, rng: np.random.Generator) -> Audit:
@@ -117,7 +118,7 @@ class Auditor:
     def _from_states(self, law: Batched, rng: np.random.Generator) -> tuple[Array, Array, Visits]:
         paths, optima = self.run(law), np.full(len(self.states), np.nan)
         rows = np.isinf(paths.cost) | (np.arange(len(self.states)) < self.effort.audited)
-        optima[rows] = self._search(law, self.states[rows], paths.span(self.flow), rng)
+        optima[rows] = self._search(law, self.states[rows], self.flow.span(paths), rng)
         return paths.cost, optima, Visits.of(self.flow, paths)
 
     def _suspects(
@@ -128,7 +129,7 @@ class Auditor:
         screen = Screen.of(rough, paths, rng, _VALUE_STEPS)
         starts = paths.x[0, screen.suspects(effort.suspects)]
         costs = follow(self.flow.private(), law, starts).cost if len(starts) else np.zeros(0)
-        return starts, costs, self._search(law, starts, paths.span(rough), rng), screen
+        return starts, costs, self._search(law, starts, rough.span(paths), rng), screen
 
     def _search(self, law: Batched, starts: Array, span: float, rng: np.random.Generator) -> Array:
         model = self.model.on(self.model.flow.private())

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...simulation.batch import Paths, follow
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array, Indices
+from ..open_loop.flow import SearchFlow
 from .adjoint import Samples, evaluate
 from .anchored import Anchored
 
@@ -13,7 +13,7 @@ _NEAR, _FAR = np.array([0.96, 0.9, 0.8, 0.6]), 0.6 ** np.arange(2, 30, 3)
 _LOST_SHARE = 8  # at most one lost start in so many runs is tried again
 
 
-def collect(flow: Flow, value: Anchored, paths: Paths, rows: Indices) -> Samples:
+def collect(flow: SearchFlow, value: Anchored, paths: Paths, rows: Indices) -> Samples:
     """Samples from the trajectories `rows`, which followed `value`.
 
     A lost start is drawn towards the origin until it is saved. The fit then sees the edge of the
@@ -37,5 +37,5 @@ def collect(flow: Flow, value: Anchored, paths: Paths, rows: Indices) -> Samples
     return Samples.join(parts)
 
 
-def runs(flow: Flow, value: Anchored, starts: Array) -> Paths:
+def runs(flow: SearchFlow, value: Anchored, starts: Array) -> Paths:
     return follow(flow, lambda x: value.demand(x, flow.problem.actuator), starts)

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arguments.undefined import results
 from ...paper.equation import Batched
 from ...simulation.batch import Paths, follow
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array, Indices
+from ..open_loop.flow import SearchFlow
 from ..open_loop.gaps import gaps
 from ..open_loop.linearisation import Linearisation
 from ..open_loop.multistart import FEW_STATES, MANY_STATES, PULLED, Search
 from . import rest_points, screening
 from .demonstrations import Demonstrations
 from .network import Branches, CostToGo
+from .processes import results
 from .starts import Starts
 
 
@@ -105,7 +105,7 @@ class Found(NamedTuple):
 class Explorer:
     """`judging` are the validation states, some near the points of `rest`, and more for limits."""
 
-    flow: Flow
+    flow: SearchFlow
     model: Linearisation
     starts: Starts
     rest: Array
@@ -179,7 +179,7 @@ class Explorer:
         fresh = searches - len(x) - len(near_rest) - len(near_faults)
         rows = np.r_[:fresh, runs : len(own)]
         x, costs = np.vstack([paths.x[0, rows], x]), np.append(paths.cost[rows], costs)
-        optima, shown = self._search(law, x, costs, rng, paths.span(self.flow))
+        optima, shown = self._search(law, x, costs, rng, self.flow.span(paths))
         found = gaps(costs, optima)
         lost, violating = self._losses(paths[:runs], np.append(rows, suspects), optima)
         return Found(

@@ -1,12 +1,15 @@
 """The report of a finished trajectory law: its runs beside LQR's, its gaps, and its outcome."""
 
+from typing import Any
+
 import numpy as np
 
 from ...arguments.checks import show
+from ...display import inserted
 from ...law.report import Report
-from ...simulation.flow import Flow
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
+from ..open_loop.flow import SearchFlow
 from .audit import Audit
 from .verdict import BAD
 
@@ -40,7 +43,7 @@ def of_audit(report: Report, problem: Standard, audit: Audit, size_is_free: bool
 
 def of_runs(
     report: Report,
-    flow: Flow,
+    flow: SearchFlow,
     held_out: Array,
     costs: Array,
     lqr_costs: Array,
@@ -70,3 +73,48 @@ def of_runs(
 
 def _within(problem: Standard) -> str:
     return " within the limits" if problem.region else ""
+
+
+_KINDS = {  # by what the solve kept, or else by its method
+    "trajectory": "a smooth V, fitted along runs",
+    "schedule": "trajectory laws, blended between the values that they were solved for",
+    "switching": "a network that chooses among several controls, as a smooth law fell short",
+    "exact Riccati solution": "LQR's V, which solves the HJB equation wherever it was tried",
+}
+
+
+def report_rows(report: Report, rows: dict[str, Any]) -> dict[str, Any]:
+    """The table of a trajectory law or a schedule."""
+    details, runs = report.details, {}
+    if kind := _KINDS.get(details.get("kept", report.method)):
+        rows["method"] = f"{report.method}: {kind}"
+    rows.pop("residual of its equation", None)  # the gaps say more
+    if "further_arrived" in details:
+        runs["further states stabilised"] = (
+            f"{details['further_arrived']} of {details['further_starts']}"
+        )
+    if "shared_cost" in details:
+        ours, theirs = details["shared_cost"], details["shared_lqr_cost"]
+        runs["mean cost where both stabilise"] = f"this law {ours:.4g}, LQR {theirs:.4g}"
+    if runs:
+        rows = inserted(rows, "held-out states stabilised", runs)
+    if "value" in details and "value_error" in details:
+        apart = "; fitted apart from the control" * (details["value"] == "fitted to runs")
+        text = f"median error {details['value_error']:.1%} along runs{apart}"
+        rows = inserted(rows, "method", {"law.value": text})
+    if not np.isnan(report.median_gap):
+        rows = inserted(rows, "near the optimum", _gap_rows(report))
+        del rows["near the optimum"]
+    return rows
+
+
+def _gap_rows(report: Report) -> dict[str, str]:
+    text, details = f"median {report.median_gap:.2%}, worst {report.worst_gap:.2%}", report.details
+    if "audited" in details:
+        text += f", against a search from {details['audited']} starts"
+    if "checks" in details:
+        text += ", at the worst of the values tried"
+    rows = {"gap to the optimum": text}
+    if "worst_start" in details:
+        rows["worst start"] = show(details["worst_start"])
+    return rows

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg as sla
 
 from ...paper.penalty import Penalty
-from ...simulation.flow import LEFT_OVER, Flow
 from ...tensor.linalg import Array, Indices
+from ..open_loop.flow import LEFT_OVER, SearchFlow
 from . import training
 from .demonstrations import Demonstrations
 from .network import Branches, Features, softmax
@@ -21,7 +21,7 @@ _SAME_BRANCH = 0.03  # τ: two controls whose squared relative distance is below
 _MARGIN = {"clip": 1.3, "tanh": 3.5}
 
 
-def features(flow: Flow, x: Array, onset: float) -> Features:
+def features(flow: SearchFlow, x: Array, onset: float) -> Features:
     """Features that are of order one, and uncorrelated, on the states x."""
     units, d = flow.problem.units, flow.problem.dim
     radians = np.zeros(d)
@@ -40,7 +40,7 @@ def features(flow: Flow, x: Array, onset: float) -> Features:
     return replace(blank, far=axes(xi), near=axes(xi / np.sqrt(q + onset)[:, None]))
 
 
-def untrained(flow: Flow, data: Demonstrations, rng: np.random.Generator) -> Branches:
+def untrained(flow: SearchFlow, data: Demonstrations, rng: np.random.Generator) -> Branches:
     rows = rng.choice(len(data.x), 5000, p=data.weight / data.weight.sum())
     x, size, q = data.x[rows], data.size[rows], flow.lqr.value(data.x[rows])
     control = flow.problem.penalty.control

@@ -11,26 +11,31 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arguments import checks
-from ...arguments.undefined import results
-from ...law.forms import Estimated, Value
+from ...arguments import checks, undefined
+from ...checkpoint import Packed, is_of_version_1
+from ...driver import Request, Solver, State
+from ...law.form import Form
 from ...law.law import Law
 from ...law.report import Report
+from ...problem.problem import Problem
 from ...simulation.batch import follow
-from ...simulation.flow import Flow
+from ...simulation.plant import Solved
 from ...standard.problem import Standard
-from ...state import State
 from ...streams import stream
-from . import exact, findings, options, rescaled, stopping, switching, valuation
+from ...tensor.linalg import Array
+from ..open_loop.flow import SearchFlow
+from ..open_loop.plant import attempt, searched
+from . import exact, findings, options, rescaled, stopping, stored, switching, valuation
 from .audit import Auditor
 from .exploration import Explorer
-from .network import CostToGo
+from .network import CostToGo, Estimated
+from .processes import results
 from .smooth import Smooth, TrajectoryState
 from .starts import Starts
 from .steering import Steering
@@ -39,11 +44,12 @@ from .valuation import Visits
 from .verdict import Verdict
 
 
-class Trajectory:
+class Trajectory(Solver):
     """`tthjb.solve` documents the options."""
 
     name = "trajectory"
     shown = {"cost": ".4g", "lost": "d", "rank": "d", "gap": ".1%"}
+    tags = stored.TAGS
     checks_clock = True
     may_hold_g = True  # whether the law may call the user's g, as a smooth one does if g is general
 
@@ -68,7 +74,9 @@ class Trajectory:
         self.chosen = chosen = options.read(problem, seed, locals())
         self.problem, self.seed, self.options = problem, seed, chosen.stored
         self.starts = starts = Starts(problem, seed)
-        self.flow = flow = Flow.of(problem, starts.validation, chosen.horizon, chosen.time_step)
+        self.flow = flow = SearchFlow.of(
+            problem, starts.validation, chosen.horizon, chosen.time_step
+        )
         options.require_room(
             flow.max_steps, len(starts.validation) + chosen.trajectories, problem.dim
         )
@@ -76,6 +84,31 @@ class Trajectory:
         self.lqr, self.riccati = Steering.lqr(flow.lqr), Steering.riccati(flow.lqr)
         self.lqr_costs = follow(flow.adaptive(), flow.lqr, starts.validation).cost
         self.may_be_smooth = self.may_hold_g or problem.actuator.function is None
+
+    @classmethod
+    def option_names(cls) -> list[str]:
+        return [*super().option_names(), "initial_states"]
+
+    @classmethod
+    def solve(cls, problem: Problem, given: dict[str, Any], request: Request) -> Solved:
+        given = dict(given)
+        if (states := given.pop("initial_states", None)) is not None:
+            problem = undefined.unwatched(partial(problem.replace, initial_states=states))
+        whole = is_of_version_1(request.checkpoint)  # the first release reduced no problem
+
+        def work(problem: Problem) -> Solved:
+            # If a reduced model is enlarged, the checkpoint stays that of the first one.
+            requests = chain([request], repeat(request._replace(checkpoint=None)))
+
+            def design(model: Standard, lift: Array | None) -> Law:
+                return cls.law_for(model, problem, options.on_model(given, lift), next(requests))
+
+            return searched(problem).fitted(design, request.seed, request.progress, whole)
+
+        return attempt(cls.name, problem, work)
+
+    def migrated(self, state: Packed, version: int) -> Packed:
+        return stored.migrated(state, version, self.problem.units)
 
     def _rng(self, *place: int | str) -> np.random.Generator:
         return stream(self.seed, "training", *place)
@@ -179,7 +212,7 @@ class Trajectory:
 
     def finish(self, state: State, interrupted: bool) -> Law:
         steering, report = self._best(state), self._report(state)
-        form: Value = steering.form
+        form: Form = steering.form
         if isinstance(state, SwitchingState) and state.best and state.estimate:
             form = Estimated(state.best, state.estimate)
         if steering.name != "smooth":
@@ -218,7 +251,7 @@ class Trajectory:
         findings.of_runs(report, self.flow, held_out, paths.cost, lqr_costs)
         return Visits.of(auditor.flow, paths), None
 
-    def _values(self, steering: Steering, estimate: CostToGo | None) -> Iterator[Value]:
+    def _values(self, steering: Steering, estimate: CostToGo | None) -> Iterator[Form]:
         """The law with other Vs than its own, the cheapest first."""
         if estimate is not None:
             yield Estimated(steering.form, estimate)

@@ -3,6 +3,8 @@
 docs/formats.md states the same formulas for readers of a controller file.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -10,8 +12,11 @@ from typing import ClassVar
 import numpy as np
 
 from ...arguments import checks
+from ...law.form import Form
+from ...law.forms import Quadratic
 from ...standard.actuator import Actuator
 from ...tensor.linalg import Array
+from .anchored import Anchored
 
 SHARPNESS = 4.0  # multiplies the scores of the branches, so that one of them nearly always wins
 
@@ -101,7 +106,7 @@ class Network:
         for k, layer in enumerate(self.layers):
             checks.shaped("layer", layer, (widths[k] + 1, widths[k + 1]))
 
-    def in_precision(self, kind: type) -> "Network":
+    def in_precision(self, kind: type) -> Network:
         return Network(tuple(layer.astype(kind) for layer in self.layers))
 
     def __call__(self, y: Array) -> Array:
@@ -155,7 +160,7 @@ class Branches:
         size = (1 - a) * self.profile[0] * np.sqrt(q / (q + self.profile[1]))
         return self.features(xi, q), a[:, None] * (xi[:, : x.shape[1]] @ self.gain), size[:, None]
 
-    def quick(self) -> "Branches":
+    def quick(self) -> Branches:
         """In single precision, for runs that need no more. It takes half as long."""
         return replace(self, network=self.network.in_precision(np.float32))
 
@@ -193,3 +198,22 @@ class CostToGo:
         by_features = by_features * (q * factor * np.sqrt(share))[:, None]
         by_q = factor * (1 + exponent * (1 - share) / 2)
         return q * factor, self.features.pull(x, by_features, by_q)
+
+
+@dataclass(frozen=True)
+class Estimated(Form):
+    """A control from `steering`, with a V that was fitted afterwards to what that control costs."""
+
+    kind: ClassVar[str] = "estimated"
+    steering: Quadratic | Anchored | Branches
+    estimate: CostToGo
+
+    def check(self, d: int) -> None:
+        self.steering.check(d)
+        self.estimate.check(d)
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        return self.estimate(x)
+
+    def for_control(self) -> Quadratic | Anchored | Branches:
+        return self.steering

@@ -8,6 +8,10 @@ from ...arguments import checks, limits
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
 
+FIT_DEGREE = 16  # n in the trajectory method, whose law is evaluated in monomials
+FIT_UNKNOWNS = 4096  # n·rank² in the trajectory method: one core's least-squares problem
+TRAJECTORIES = 8192  # simulated in one step of the trajectory method
+
 _SIZES = ((5, 3), (7, 5), (9, 7))  # n and rank: each takes over when the last stops gaining
 
 
@@ -34,7 +38,7 @@ def read(problem: Standard, seed: int, given: dict[str, Any]) -> Options:
             "a law learns its limits on the state from the search, so needs audit=True"
         )
     tol, sizes = checks.positive("tol", given["tol"], below=1), _sizes(given["n"], given["rank"])
-    trajectories = checks.integer("trajectories", given["trajectories"], 8, limits.TRAJECTORIES)
+    trajectories = checks.integer("trajectories", given["trajectories"], 8, TRAJECTORIES)
     axes, widths = _axes(problem.dim, given["coordinates"], given["scales"])
     horizon, time_step = (
         None if given[name] is None else checks.positive(name, given[name])
@@ -73,9 +77,9 @@ def require_room(steps: int, runs: int, dim: int) -> None:
 
 def _sizes(n: int | None, rank: int | None) -> list[tuple[int, int]]:
     """The stages that lead up to the degree and rank asked for."""
-    n = _SIZES[-1][0] if n is None else checks.integer("n", n, 3, limits.FIT_DEGREE)
+    n = _SIZES[-1][0] if n is None else checks.integer("n", n, 3, FIT_DEGREE)
     rank = _SIZES[-1][1] if rank is None else checks.integer("rank", rank, 1)
-    checks.integer("n·rank²", n * rank**2, 1, limits.FIT_UNKNOWNS)
+    checks.integer("n·rank²", n * rank**2, 1, FIT_UNKNOWNS)
     return list(dict.fromkeys([*((min(m, n), min(r, rank)) for m, r in _SIZES), (n, rank)]))
 
 
@@ -90,3 +94,11 @@ def _axes(d: int, coordinates: Any, scales: Any) -> tuple[int | Array | None, Ar
         coordinates = checks.states("coordinates", coordinates, d)
         k = checks.integer("the number of coordinates", len(coordinates), 1, d)
     return coordinates, None if scales is None else checks.positives("scales", scales, k, "axis")
+
+
+def on_model(options: dict[str, Any], lift: Array | None) -> dict[str, Any]:
+    """The options for a reduced model. Only a matrix of coordinates refers to the full states."""
+    if lift is None or checks.is_count(options.get("coordinates", 0), lift.shape[1]):
+        return options
+    axes = checks.states("coordinates", options["coordinates"], lift.shape[1])
+    return options | {"coordinates": axes @ lift.T}

@@ -12,6 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
+from functools import partial
 from multiprocessing import connection
 from typing import Any
 
@@ -19,6 +20,7 @@ import numpy as np
 import tqdm.auto
 
 from ... import threads
+from ...arguments import undefined
 
 Task = Callable[[], Any]
 # Windows cannot fork, and the system libraries of macOS may crash in a fork.
@@ -60,14 +62,21 @@ def results(workers: int, *tasks: Task) -> list[Any]:
     """Those of the tasks, in their order. With one worker, no other process is used.
 
     A task that fails elsewhere is done again here, so that any error is raised as it is in one
-    process.
+    process. What `undefined` notes in another process is noted here too.
     """
-    found: dict[int, Any] = {}
+    watch = undefined.WATCH.get() or undefined.Watch(0, np.asarray)
+
+    def with_notes(task: Task) -> tuple[Any, float, str]:
+        return task(), watch.distance, watch.message
+
+    found = {}
     if workers > 1:
         with suppress(OSError):  # the system has no room for another process
-            found.update(each(tasks, workers))
-    done = {number: result for number, result in found.items() if not isinstance(result, Exception)}
-    return [done[number] if number in done else task() for number, task in enumerate(tasks)]
+            for number, outcome in each([partial(with_notes, task) for task in tasks], workers):
+                if not isinstance(outcome, Exception):
+                    found[number], distance, message = outcome
+                    watch.keep(distance, message)
+    return [found[number] if number in found else task() for number, task in enumerate(tasks)]
 
 
 def _outcome(task: Task) -> Any:

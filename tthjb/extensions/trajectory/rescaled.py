@@ -4,9 +4,9 @@ import numpy as np
 
 from ...simulation import batch
 from ...simulation.batch import Paths
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array, Indices
 from ...tensor.train import TT
+from ..open_loop.flow import SearchFlow
 from .anchored import Anchored
 
 _MISFIT = 0.3  # the weight of an error in V, beside an excess of cost
@@ -21,7 +21,7 @@ _PROFILES = [
 _LOST = 3  # added to the logarithm of a cost, which makes it 20 times as large
 
 
-def bare(flow: Flow, power: float, knee: float) -> Anchored:
+def bare(flow: SearchFlow, power: float, knee: float) -> Anchored:
     """A base without a correction. It is LQR's V for power 1, and less or more for others."""
     zero, d = TT([np.zeros((1, 2, 1))]), flow.problem.dim
     return Anchored(
@@ -29,7 +29,7 @@ def bare(flow: Flow, power: float, knee: float) -> Anchored:
     )
 
 
-def _try_bases(flow: Flow, starts: Array) -> tuple[list[Anchored], Paths]:
+def _try_bases(flow: SearchFlow, starts: Array) -> tuple[list[Anchored], Paths]:
     """Bases that saturate or steepen from various sizes of q on, each run from every start."""
     power, knee = np.array(_PROFILES).T
     knee = knee * (np.median(flow.lqr.value(starts)) or 1.0)
@@ -43,7 +43,7 @@ def _try_bases(flow: Flow, starts: Array) -> tuple[list[Anchored], Paths]:
     return [bare(flow, *pair) for pair in zip(power, knee, strict=True)], paths
 
 
-def best_base(flow: Flow, starts: Array) -> Anchored:
+def best_base(flow: SearchFlow, starts: Array) -> Anchored:
     """A base that steers well and whose V is near the true cost.
 
     Under a bound a huge V steers well too, but as a bang-bang law that no fit can refine.

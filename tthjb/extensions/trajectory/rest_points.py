@@ -6,8 +6,8 @@ there. Yet it is where a real plant is switched on.
 
 import numpy as np
 
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array
+from ..open_loop.flow import SearchFlow
 
 _STEPS, _LONGEST = 25, 0.5  # of Newton's method, and the length of one in half-widths of the box
 _STARTS, _ENTRIES = 32, 2**19  # from which it begins, unless their Jacobians have more entries
@@ -16,7 +16,7 @@ _APART, _BEYOND = 0.3, 1.2  # from the target: the least and the most, in times 
 
 
 @np.errstate(all="ignore")
-def find(flow: Flow, starts: Array) -> Array:
+def find(flow: SearchFlow, starts: Array) -> Array:
     """Where Newton's method leads from the `starts`, with the input at its trim."""
     problem, x = flow.problem, starts[: min(_STARTS, _ENTRIES // starts.shape[1] ** 2)]
     if not len(x):

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...simulation.batch import Paths
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array, Indices
+from ..open_loop.flow import SearchFlow
 from . import valuation
 from .network import CostToGo
 
@@ -29,7 +29,7 @@ class Screen:
     costly: Indices
 
     @classmethod
-    def of(cls, flow: Flow, paths: Paths, rng: np.random.Generator, steps: int = 0) -> Screen:
+    def of(cls, flow: SearchFlow, paths: Paths, rng: np.random.Generator, steps: int = 0) -> Screen:
         lost, rows = np.flatnonzero(np.isinf(paths.cost)), np.flatnonzero(paths.usable)
         if (
             estimate := valuation.rough(flow, valuation.Visits.of(flow, paths), rng, steps)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ...driver import State
 from ...simulation.batch import Paths
-from ...simulation.flow import Flow
-from ...state import State
 from ...tensor.linalg import Array, Indices
+from ..open_loop.flow import SearchFlow
 from . import ansatz, data, fit, rescaled
 from .adjoint import Samples
 from .anchored import Anchored
@@ -41,7 +41,7 @@ class TrajectoryState(State):
 class Smooth:
     """Policy iteration along trajectories."""
 
-    flow: Flow
+    flow: SearchFlow
     starts: Starts
     options: Options
 

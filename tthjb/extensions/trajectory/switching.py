@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...state import State
+from ...driver import State
 from ...tensor.linalg import Array
 from ..constraints.wall import MARGIN
 from . import imitation, rescaled, stopping

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arguments.callbacks import in_batches
-from ...law.forms import Estimated, Value
+from ...law.form import Form
 from ...simulation.batch import Paths, follow
-from ...simulation.flow import Flow
 from ...tensor.linalg import Array
+from ..open_loop.flow import SearchFlow
 from . import imitation, training
-from .network import CostToGo
+from .network import CostToGo, Estimated
 from .starts import Starts
 from .steering import Steering
 
@@ -42,7 +42,7 @@ class Visits(NamedTuple):
     first: Array
 
     @classmethod
-    def of(cls, flow: Flow, paths: Paths) -> Visits:
+    def of(cls, flow: SearchFlow, paths: Paths) -> Visits:
         rows = np.flatnonzero(paths.usable)
         count, spent = paths.count[rows], paths.spent[:, rows]
         fade = flow.problem.fade(flow.steps.length(paths.levels[:, rows]))
@@ -56,7 +56,7 @@ class Visits(NamedTuple):
         parts = x, cost, spent[step, run] / cost + (step == 0), step == 0
         return cls(*(part[kept] for part in parts))
 
-    def error(self, value: Value) -> float:
+    def error(self, value: Form) -> float:
         """The median relative error of V: at the starts or along the runs, whichever is worse."""
         if not self.first.any():
             return 1.0
@@ -65,7 +65,7 @@ class Visits(NamedTuple):
         return float(max(along, np.median(errors[self.first])))
 
 
-def fitted(flow: Flow, visits: Visits, steps: int, rng: np.random.Generator) -> CostToGo:
+def fitted(flow: SearchFlow, visits: Visits, steps: int, rng: np.random.Generator) -> CostToGo:
     """Minimise  Σ weight · huber(log V(x) - log cost),  which heeds the median error."""
     rows = training.drawn(visits.weight, min(steps * training.BATCH, len(visits.x)), rng)
     x, cost = visits.x[rows], visits.cost[rows]
@@ -82,13 +82,15 @@ def fitted(flow: Flow, visits: Visits, steps: int, rng: np.random.Generator) -> 
     return CostToGo(seen, network)
 
 
-def rough(flow: Flow, visits: Visits, rng: np.random.Generator, steps: int = 0) -> CostToGo | None:
+def rough(
+    flow: SearchFlow, visits: Visits, rng: np.random.Generator, steps: int = 0
+) -> CostToGo | None:
     """One that takes little time, unless no run arrived."""
     return fitted(flow, visits, steps or _ROUGH_STEPS, rng) if len(visits.x) else None
 
 
 def fits(
-    flow: Flow,
+    flow: SearchFlow,
     steering: Steering,
     starts: Starts,
     trajectories: int,
@@ -106,7 +108,7 @@ def fits(
             yield Estimated(steering.form, fitted(flow, visits, steps, rng))
 
 
-def good_enough(forms: Iterable[Value], held_out: Visits) -> tuple[Value, float]:
+def good_enough(forms: Iterable[Form], held_out: Visits) -> tuple[Form, float]:
     """The first of the forms whose V is good enough, or else the best; and its error."""
     found = []
     for form in forms:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...tensor.linalg import Array
+from ..open_loop.assessment import Assessment
 from ..open_loop.gaps import gaps, outdone
 
 POOR = 0.10  # a gap that is warned of, and the share of the starts that may have one
@@ -94,3 +95,10 @@ class Verdict:
             count = self.unknown + len(self.gaps)
             why = f"the search did worse than the law from {self.unknown} of {count} starts"
         return "unverified", f"the gap to the optimum is not established: {why}"
+
+
+def verdict_on(found: Assessment, count: int) -> Verdict:
+    """By the audit's rules, with gaps from the first `count` states."""
+    searched = np.nan if found.searched_costs is None else found.searched_costs
+    rival = np.where(outdone(found.costs, found.lqr_costs), found.lqr_costs, np.inf)
+    return Verdict.of(found.costs, np.minimum(searched, rival), count)
