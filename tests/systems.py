@@ -5,8 +5,23 @@ from scipy.linalg import solve_continuous_are
 from seeding import generator
 
 import tthjb
-from tthjb.compendium.experiments.plants import chaotic_lorenz, squares
-from tthjb.extensions.trajectory import audit, exploration, stopping, switching
+from tthjb.compendium.experiments.survey import (  # noqa: F401
+    aircraft,
+    burgers,
+    cart_pole,
+    chaotic_lorenz,
+    flock,
+    obstacle,
+    reactor,
+    reactor_at,
+    slow_interfaces,
+    sparse_plant,
+    speed_limit,
+    squares,
+    vtol,
+    weak_pendulum,
+)
+from tthjb.extensions.trajectory import audit, exploration, switching
 
 
 def solve(problem, **options):
@@ -15,7 +30,7 @@ def solve(problem, **options):
 
 def shorten(patch, rounds=2):
     """A switching law in a second or two, for a test that is not of its gaps."""
-    patch.setattr(stopping, "_MOST_ROUNDS", rounds)
+    patch.setattr(switching, "_MOST_ROUNDS", rounds)
     patch.setattr(switching, "_STEPS", 60)
     patch.setattr(exploration, "_EFFORT", {np.inf: exploration.Effort(16, 36, 36)})
     patch.setattr(audit, "_EFFORT", {np.inf: audit.Effort(8, 2, 32, 1)})

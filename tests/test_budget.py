@@ -9,13 +9,13 @@ import systems
 from systems import solve
 
 import tthjb
-from tthjb import SolverWarning, clock, progress
-from tthjb.compendium.experiments.plants import sparse_plant
+from tthjb import SolverWarning, display, resources, stability
+from tthjb.compendium.experiments.survey import sparse_plant
 from tthjb.extensions.large import reducer
+from tthjb.extensions.open_loop.flow import SearchFlow
 from tthjb.extensions.stochastic import self_check
 from tthjb.extensions.trajectory import audit, imitation, smooth, switching
 from tthjb.extensions.trajectory.exploration import Explorer
-from tthjb.interface import stability
 
 
 @pytest.mark.parametrize("method", ["galerkin", "trajectory"])
@@ -36,7 +36,7 @@ def test_a_time_limit_gives_a_law_and_a_checkpoint(method, tmp_path):
     ("owner", "name", "cause", "kept"),
     [
         (Explorer, "first_search", KeyboardInterrupt, {"lqr"}),
-        (imitation, "untrained", clock.OutOfTime, {"lqr", None}),
+        (imitation, "untrained_law", resources.OutOfTime, {"lqr", None}),
         (audit.Auditor, "audit", KeyboardInterrupt, {"switching"}),
     ],
 )
@@ -62,8 +62,8 @@ def test_the_progress_line_names_its_phases(capsys):
 
 
 def test_the_progress_line_moves_while_nothing_reports(monkeypatch):
-    monkeypatch.setattr(progress, "_TICK", 0.01)
-    with progress.line("work", "{elapsed}", True) as bar:
+    monkeypatch.setattr(display, "_TICK", 0.01)
+    with display.progress_line("work", "{elapsed}", True) as bar:
         monkeypatch.setattr(bar, "refresh", (moved := threading.Event()).set)
         assert moved.wait(60)
 
@@ -77,7 +77,7 @@ def test_f_is_called_once_for_each_evaluation():
 
     problem = tthjb.Problem.from_dynamics(f, 2, 2, domain=1).standard
     x = problem.uniform(np.random.default_rng(0), 5)
-    flow = tthjb.rollout.flow.SearchFlow.of(problem, x)
+    flow = SearchFlow.of(problem, x)
     calls.clear()
     flow.rest(x, x)
     problem.drift(x)
@@ -97,7 +97,7 @@ def test_the_time_limit_ends_a_check(owner, name, problem, options, monkeypatch)
     check = getattr(owner, name)
 
     def late(*arguments):
-        monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: 1e15))
+        monkeypatch.setattr(resources, "time", SimpleNamespace(perf_counter=lambda: 1e15))
         check(*arguments)
         pytest.fail("the check ran to its end")
 

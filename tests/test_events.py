@@ -12,8 +12,8 @@ import tthjb
 from tthjb import Problem, SolverWarning
 from tthjb.extensions.open_loop.flow import SearchFlow
 from tthjb.simulation import integrator
-from tthjb.simulation.approach import Approach
 from tthjb.simulation.batch import follow
+from tthjb.simulation.endings import Approach
 
 LAG = Problem.linear([[-1]], [1], gamma=1)
 

@@ -13,11 +13,12 @@ import systems
 from systems import relative, solve
 
 import tthjb
-from tthjb.arguments import limits
+from tthjb.arguments import checks
 from tthjb.extensions.stochastic.marching import Marching
-from tthjb.extensions.trajectory.iteration import Trajectory
+from tthjb.extensions.trajectory import Trajectory
 from tthjb.galerkin.iteration import Galerkin
-from tthjb.law import archive
+from tthjb.law import file
+from tthjb.law.file import read_archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 STORED = Path(__file__).parent / "stored"
@@ -71,7 +72,7 @@ def test_controllers_of_version_2_still_open(name):
 @pytest.mark.parametrize("method", SMALL)
 def test_stored_checkpoints_still_resume(method, version, tmp_path):
     path = shutil.copy(STORED / f"v{version}_{method}.checkpoint", tmp_path)
-    before = archive.read(path, "tthjb checkpoint", version)["state"]["history"]
+    before = read_archive(path, "tthjb checkpoint", version)["state"]["history"]
     options = {"scheme": "implicit"} if (method, version) == ("galerkin", 2) else SMALL[method]
     law = solve(systems.van_der_pol(), method=method, checkpoint=path, seed=0, **options)
     assert law.report.converged
@@ -89,7 +90,7 @@ def test_stored_checkpoints_still_resume(method, version, tmp_path):
 def test_stored_checkpoints_of_hard_problems_still_resume(name, problem, monkeypatch, tmp_path):
     systems.shorten(monkeypatch)
     path = shutil.copy(STORED / f"{name}.checkpoint", tmp_path)
-    before = archive.read(path, "tthjb checkpoint", 3)["state"]["history"]
+    before = read_archive(path, "tthjb checkpoint", 3)["state"]["history"]
     options = {"checkpoint": path, "trajectories": 8, "seed": 0, "max_iterations": len(before) + 1}
     history = solve(problem(), method="trajectory", **options).report.history
     assert len(history) == len(before) + 1
@@ -130,7 +131,7 @@ def test_nothing_is_unpickled(saved):
 
 def test_the_size_limit(saved, monkeypatch):
     law = tthjb.load(saved)
-    monkeypatch.setattr(limits, "FILE_BYTES", 100)
+    monkeypatch.setattr(checks, "FILE_BYTES", 100)
     for call in (tthjb.load, law.save):
         with pytest.raises(ValueError, match="past the limit"):
             call(saved)
@@ -264,7 +265,7 @@ def test_a_disk_that_cannot_be_written(saved, monkeypatch):
         patch.setattr(Galerkin, "start", None)  # so that any work would fail otherwise
         with pytest.raises(ValueError, match="cannot be written"):
             solve(systems.van_der_pol(), checkpoint=saved / "below a file")
-    monkeypatch.setattr(archive, "write", full)
+    monkeypatch.setattr(file, "write_archive", full)
     with pytest.warns(tthjb.SolverWarning, match="was not written"):
         assert solve(systems.van_der_pol(), checkpoint=saved.with_name("work")).report.converged
 
@@ -295,7 +296,7 @@ def test_a_run_does_not_change_which_problem_a_checkpoint_belongs_to(
 def test_a_stored_checkpoint_with_derived_units_resumes(tmp_path):
     """Release dbfc431 wrote it after a run of `simulate`."""
     path = shutil.copy(STORED / "v2_after_a_run.checkpoint", tmp_path)
-    before = archive.read(path, "tthjb checkpoint", 2)["state"]["history"]
+    before = read_archive(path, "tthjb checkpoint", 2)["state"]["history"]
     assert solve(systems.van_der_pol(), checkpoint=path, seed=0).report.history[:1] == before
 
 
@@ -327,6 +328,6 @@ def test_a_file_without_samples_of_its_actuator_loads_with_a_warning():
 
 def test_a_checkpoint_of_version_5_resumes(tmp_path):
     path = shutil.copy(STORED / "v5_trajectory.checkpoint", tmp_path)
-    before = archive.read(path, "tthjb checkpoint", 5)["state"]["history"]
+    before = read_archive(path, "tthjb checkpoint", 5)["state"]["history"]
     options = SMALL["trajectory"] | {"method": "trajectory", "seed": 0, "max_iterations": 3}
     assert solve(systems.van_der_pol(), checkpoint=path, **options).report.history[:2] == before

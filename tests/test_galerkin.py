@@ -10,7 +10,7 @@ from scipy.linalg import solve_continuous_are
 from systems import relative, solve, squares
 
 import tthjb
-from tthjb.galerkin import slow_modes
+from tthjb.galerkin import steps
 from tthjb.models import allen_cahn, allen_cahn_2d
 
 pytestmark = pytest.mark.filterwarnings("ignore:the law does not stabilise")
@@ -187,7 +187,7 @@ def test_a_residual_far_above_tol_is_stated():
 
 def test_a_fast_scheme_whose_control_jitters_hands_over(monkeypatch):
     for name, value in {"_MANY_STATES": 2, "_EXPLAINED": 0, "_HARMLESS": 0}.items():  # as at d = 52
-        monkeypatch.setattr(slow_modes, name, value)
+        monkeypatch.setattr(steps, name, value)
     problem = allen_cahn(6)
     law, x = solve(problem), problem.sample(20)
     assert (law.report.outcome, law.report.details["scheme"]) == ("converged", "paper")
@@ -206,7 +206,7 @@ def test_a_fast_scheme_whose_control_jitters_hands_over(monkeypatch):
     ],
 )
 def test_only_unexplained_jitter_counts(controls, increment, lost):
-    assert slow_modes.jitters(list(controls[:, None]), [increment] * 6, final=True) == lost
+    assert steps._jitters(list(controls[:, None]), [increment] * 6, final=True) == lost
 
 
 @pytest.fixture(scope="module")

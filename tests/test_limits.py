@@ -9,11 +9,10 @@ from seeding import shifted
 from systems import relative, solve, squares
 
 import tthjb
-from tthjb import Problem, SolverWarning
+from tthjb import Problem, SolverWarning, stability
 from tthjb.extensions.constraints.region import Region
-from tthjb.interface import stability
 from tthjb.simulation.plant import Solved
-from tthjb.standard.spectrum import Spectrum
+from tthjb.standard.problem import Spectrum
 
 INF = np.inf
 OPTIMUM = 21.479339  # of the speed limit from (3, 0), by its three arcs

@@ -10,7 +10,7 @@ import pytest
 import yaml
 from sources import ROOT, code_cells, imports, syntax
 
-from tthjb.problem import support
+from tthjb.problem import problem
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -87,8 +87,8 @@ def test_links_lead_somewhere(page):
 def test_the_manual_says_what_each_method_supports():
     page = (ROOT / "docs/limits.md").read_text("utf-8")
     rows = re.findall(r"^\| ([^|]+) \|((?: (?:yes|no) \|)+)", page, re.M)
-    assert " | ".join(f"`{method}`" for method in support.METHODS) in page
+    assert " | ".join(f"`{method}`" for method in problem.METHODS) in page
     assert {name: re.findall(r"\w+", cells) for name, cells in rows} == {
-        name: ["no" if method in feature.refused_by else "yes" for method in support.METHODS]
-        for name, feature in support.FEATURES.items()
+        name: ["no" if method in feature.refused_by else "yes" for method in problem.METHODS]
+        for name, feature in problem.FEATURES.items()
     }

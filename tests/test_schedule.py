@@ -15,7 +15,7 @@ from test_files import STORED
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.extensions.setpoints import entry
+from tthjb.extensions import setpoints
 
 
 def spring(s, **options):
@@ -27,7 +27,7 @@ def spring(s, **options):
 
 def made(problem_at, values, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(entry, "_CHECKED", 10)
+        patch.setattr(setpoints, "_CHECKED", 10)
         return tthjb.schedule(problem_at, values, seed=shifted(0), progress=False, **options)
 
 
@@ -55,7 +55,7 @@ def test_a_check_whose_search_fails_establishes_no_gap(monkeypatch):
         found = tthjb.assess(*arguments, **options)
         return replace(found, searched_costs=np.append(2 * found.costs[:6], found.costs[6:]))
 
-    monkeypatch.setattr(entry, "assess", beaten)
+    monkeypatch.setattr(setpoints, "assess", beaten)
     with pytest.warns(SolverWarning, match="unverified.*too few optima"):
         laws = made(drifting, [1, 1.1])
     assert np.isnan(laws.report.median_gap)
@@ -68,7 +68,7 @@ def test_a_lost_start_counts_even_where_no_gap_is_established(monkeypatch):
         costs = np.append(np.inf, found.costs[1:])
         return replace(found, searched_costs=2 * found.costs, costs=costs)
 
-    monkeypatch.setattr(entry, "assess", losing)
+    monkeypatch.setattr(setpoints, "assess", losing)
     with pytest.warns(SolverWarning, match="suboptimal.*too few optima.*fails from 1 of 10"):
         assert len(made(drifting, [1, 1.1], max_values=3).values) == 3
 

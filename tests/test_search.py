@@ -8,11 +8,10 @@ import systems
 from seeding import shifted
 
 import tthjb
-from tthjb.extensions.open_loop import multistart, replay
-from tthjb.extensions.open_loop.flow import SearchFlow
-from tthjb.extensions.open_loop.linearisation import Linearisation
+from tthjb.extensions.open_loop import multistart
+from tthjb.extensions.open_loop.flow import SearchFlow, terminal
+from tthjb.extensions.open_loop.ilqr import Linearisation
 from tthjb.extensions.open_loop.multistart import Search
-from tthjb.extensions.open_loop.plans import terminal
 from tthjb.standard import differences
 
 HANGING = np.pi - 0.01
@@ -93,7 +92,7 @@ def test_a_slow_run_is_not_counted_as_lost():
 
 
 def test_a_control_that_fails_its_replay_is_reported(monkeypatch):
-    monkeypatch.setattr(replay, "_ON_COURSE", 0.5)
+    monkeypatch.setattr(multistart, "_ON_COURSE", 0.5)
     problem = tthjb.Problem.linear([[1.0]], [1], gamma=1)
     with pytest.warns(tthjb.SolverWarning, match="left its course"):
         run = tthjb.open_loop(problem, [1])

@@ -12,8 +12,8 @@ from systems import relative, solve
 from test_export import compiled
 
 import tthjb
-from tthjb.arguments import limits
-from tthjb.extensions.large import subspace
+from tthjb.arguments import checks
+from tthjb.extensions.large import model
 
 SMALL = {"method": "trajectory", "n": 5, "rank": 3, "trajectories": 32}
 
@@ -174,7 +174,7 @@ def test_nothing_of_size_d_by_d_is_dense(bilinear):
     ],
 )
 def test_what_cannot_be_done_is_named(change, message, monkeypatch):
-    monkeypatch.setattr(subspace, "REDUCED_ORDER", 30)
+    monkeypatch.setattr(model, "REDUCED_ORDER", 30)
     a, mass, _, b = rod(150)
     given = {"A": a, "reaction": cubic, "B": b, "mass": mass} | change
     with pytest.raises(ValueError, match=message):
@@ -185,7 +185,7 @@ def test_limits_are_met_before_any_work(monkeypatch):
     problem = twins()[0]
     with pytest.raises(ValueError, match='needs method="trajectory"'):
         solve(problem)
-    monkeypatch.setattr(limits, "SPARSE_DIMENSION", 100)
+    monkeypatch.setattr(checks, "SPARSE_DIMENSION", 100)
     with pytest.raises(ValueError, match="past the limit of 100"):
         twins()
 

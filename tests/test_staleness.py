@@ -16,18 +16,25 @@ from test_project import ROOT
 from test_store import STORED
 
 import tthjb
-from tthjb.compendium import fingerprint, staleness
-from tthjb.compendium.case import Case, Declaration
+from tthjb.compendium import case as case_module
+from tthjb.compendium.case import (
+    REVISIONS,
+    Case,
+    Declaration,
+    differences,
+    digest,
+    fingerprint_of,
+    standing,
+)
 from tthjb.compendium.experiments import allen_cahn
 from tthjb.compendium.experiments.theorem import ranks
-from tthjb.compendium.staleness import standing
 from tthjb.compendium.store import Store
 
 PLAIN = systems.van_der_pol(u_max=2)
 
 
 def changed(first, second):
-    return fingerprint.differences(fingerprint.of(first), fingerprint.of(second))
+    return differences(fingerprint_of(first), fingerprint_of(second))
 
 
 @pytest.mark.parametrize(
@@ -52,7 +59,7 @@ def test_a_fingerprint_names_what_has_changed(change, part):
     other = PLAIN.replace(**change)
     assert part in changed(PLAIN, other)
     assert part in changed(other, PLAIN)
-    assert fingerprint.digest(fingerprint.of(PLAIN)) != fingerprint.digest(fingerprint.of(other))
+    assert digest(fingerprint_of(PLAIN)) != digest(fingerprint_of(other))
 
 
 @given(st.integers(2, 64), st.integers(0, 10**6).map(np.random.default_rng))
@@ -99,7 +106,7 @@ def test_a_revision_outdates_the_results_of_its_method_alone(name, outdated, sto
         "no solver": Case.of(ranks, d=3, tol=0.1),
     }
     records = {label: store.compute(case) for label, case in cases.items()}
-    monkeypatch.setitem(staleness.REVISIONS, name, staleness.REVISIONS[name] + 1)
+    monkeypatch.setitem(REVISIONS, name, REVISIONS[name] + 1)
     assert [k for k in cases if standing(cases[k], records[k]).state == "stale"] == outdated
 
 
@@ -117,12 +124,12 @@ def test_a_cached_law_is_kept_until_its_problem_or_revision_changes(store, monke
     first = date(tthjb.models.allen_cahn(3))
     assert date(tthjb.models.allen_cahn(3)) == first
     assert date(tthjb.models.allen_cahn(3, sigma=0.21)) > first
-    monkeypatch.setitem(staleness.REVISIONS, "galerkin", 99)
+    monkeypatch.setitem(REVISIONS, "galerkin", 99)
     assert date(tthjb.models.allen_cahn(3)) > first
 
 
 def test_a_result_of_version_1_is_used_until_a_refresh(store, monkeypatch):
-    monkeypatch.setattr(staleness, "REVISIONS", dict.fromkeys(staleness.REVISIONS, 1))
+    monkeypatch.setattr(case_module, "REVISIONS", dict.fromkeys(REVISIONS, 1))
     monkeypatch.setattr(ranks, "declaration", Declaration("ranks", ranks.declaration.problem))
     case = Case.of(ranks, d=8, tol=1e-8)
     store.results.mkdir()
@@ -133,7 +140,7 @@ def test_a_result_of_version_1_is_used_until_a_refresh(store, monkeypatch):
     assert standing(case, old).state == "unchecked"
     new = replace(store, refresh=True).compute(case)
     assert (standing(case, new).state, new["result"]) == ("stored", old["result"])
-    staleness.REVISIONS["common"] = 2
+    REVISIONS["common"] = 2
     assert standing(case, old).state == "stale"
 
 

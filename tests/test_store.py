@@ -16,11 +16,11 @@ from seeding import shifted
 from systems import solve
 
 import tthjb
-from tthjb.compendium import fingerprint, parallel, status
-from tthjb.compendium.case import Case
+from tthjb.compendium import verify
+from tthjb.compendium.case import Case, differences
 from tthjb.compendium.experiments.theorem import ranks
 from tthjb.compendium.store import Store
-from tthjb.compendium.study import Study
+from tthjb.compendium.study import Study, local, on_cluster, one_at_a_time
 from tthjb.extensions.trajectory.processes import Died
 
 STORED = Path(__file__).parent / "stored"
@@ -61,7 +61,7 @@ def test_results_of_version_2_still_open(tmp_path):
     case = Case.of(ranks, d=6, tol=1e-8)
     record = Store(STORED, tmp_path).read(case)
     assert (record["version"], record["result"]["ranks"]) == (2, [3, 4, 5, 4, 3])
-    assert fingerprint.differences(record["provenance"]["fingerprint"], case.fingerprint) == []
+    assert differences(record["provenance"]["fingerprint"], case.fingerprint) == []
 
 
 def test_damaged_and_newer_results_are_refused_and_left_alone(store):
@@ -77,7 +77,7 @@ def test_damaged_and_newer_results_are_refused_and_left_alone(store):
 
 def test_failures_and_dead_workers_lose_no_other_case(store):
     cases = [Case.of(square, x=x) for x in (13, -1, 2, 3)]
-    found = {case.inputs["x"]: outcome for case, outcome in parallel.local(store, cases, 2)}
+    found = {case.inputs["x"]: outcome for case, outcome in local(store, cases, 2)}
     assert isinstance(found[13], Died)
     assert "negative" in str(found[-1])
     assert [store.read(case)["result"]["y"] for case in cases[2:]] == [4, 9]
@@ -85,28 +85,26 @@ def test_failures_and_dead_workers_lose_no_other_case(store):
 
 def test_a_failure_in_this_process_loses_no_other_case(store, monkeypatch):
     monkeypatch.delattr("os.fork")  # as on Windows
-    (_, error), (case, record) = parallel.local(store, [Case.of(square, x=x) for x in (-1, 2)], 2)
+    (_, error), (case, record) = local(store, [Case.of(square, x=x) for x in (-1, 2)], 2)
     assert "negative" in str(error)
     assert store.read(case) == record
     assert record["result"]["y"] == 4
 
 
 def test_workers_share_the_cores(store):
-    outcomes = parallel.local(store, [Case.of(square, x=x) for x in (1, 2)], 2)
+    outcomes = local(store, [Case.of(square, x=x) for x in (1, 2)], 2)
     assert sum(record["result"]["threads"] for _, record in outcomes) <= max(joblib.cpu_count(), 2)
 
 
 def test_two_runs_at_once_compute_a_case_once(store):
     with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(
-            lambda _: list(parallel.alone(store, [Case.of(counted)])), range(2)
-        )
+        first, second = pool.map(lambda _: list(one_at_a_time(store, [Case.of(counted)])), range(2))
     assert first == second
     assert (store.cache / "calls").read_text() == "."
 
 
 def test_a_solve_killed_in_a_write_resumes_to_the_same_result(store):
-    (_, death), (_, record) = parallel.alone(store, [Case.of(killed_once, seed=shifted())] * 2)
+    (_, death), (_, record) = one_at_a_time(store, [Case.of(killed_once, seed=shifted())] * 2)
     problem = tthjb.models.allen_cahn(6)
     with pytest.warns(tthjb.SolverWarning):
         law = solve(problem)
@@ -127,9 +125,7 @@ def test_a_dask_cluster(store):
     cases = [Case.of(square, x=x) for x in (-1, 2, 3)]
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(host="127.0.0.1", **options) as cluster:
-        found = {
-            c.inputs["x"]: o for c, o in parallel.cluster(store, cases, cluster.scheduler_address)
-        }
+        found = {c.inputs["x"]: o for c, o in on_cluster(store, cases, cluster.scheduler_address)}
     assert "negative" in str(found[-1])
     assert store.read(cases[2])["result"] == {"y": 9, "threads": 1}
 
@@ -151,7 +147,7 @@ def test_a_damaged_result_is_computed_again_on_request(store, damage):
     path = next(store.results.iterdir())
     for again in (replace(store, since="2000"), replace(store, refresh=True)):
         path.write_text(damage(path.read_text()))
-        assert status._describe(store, case)[0] == "damaged"
+        assert verify._describe(store, case)[0] == "damaged"
         assert again.compute(case)["result"]["y"] == 4
 
 

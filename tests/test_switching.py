@@ -10,7 +10,7 @@ from test_export import compiled
 
 import tthjb
 from tthjb.extensions.open_loop.flow import SearchFlow
-from tthjb.extensions.trajectory import imitation, rescaled, rest_points, stopping, training
+from tthjb.extensions.trajectory import anchored, exploration, imitation, network, switching
 from tthjb.extensions.trajectory.exploration import Explorer
 from tthjb.extensions.trajectory.network import CostToGo
 
@@ -20,7 +20,7 @@ def lorenz():
     """Two rounds, where the default takes three or more."""
     problem = systems.chaotic_lorenz()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(stopping, "_MOST_ROUNDS", 2)
+        patch.setattr(switching, "_MOST_ROUNDS", 2)
         return problem, solve(problem, method="trajectory")
 
 
@@ -49,8 +49,8 @@ def test_it_keeps_the_gain_of_lqr_at_the_origin(lorenz):
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
     systems.shorten(monkeypatch)
-    monkeypatch.setattr(stopping, "_HOPELESS", {0: -1})
-    monkeypatch.setattr(rescaled, "gain", lambda *_: 1e-3)
+    monkeypatch.setattr(switching, "_HOPELESS", {0: -1})
+    monkeypatch.setattr(anchored, "improvement", lambda *_: 1e-3)
     pendulum = systems.weak_pendulum()
     problem = pendulum.replace(actuator=np.eye(2), angles=[0], u_min=[-0.6, -2], u_max=[1, 1.5])
     options = {"method": "trajectory", "trajectories": 16, "checkpoint": tmp_path / "work"}
@@ -77,7 +77,7 @@ def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
 def test_a_law_that_stays_far_from_the_optimum_says_so(monkeypatch):
     """The solver is held to LQR, which costs nine times the optimum from these starts."""
     monkeypatch.setattr(Explorer, "first_search", lambda *_: (np.zeros(0), None))
-    monkeypatch.setattr(rescaled, "gain", lambda *_: 0.0)
+    monkeypatch.setattr(anchored, "improvement", lambda *_: 0.0)
     problem = systems.chaotic_lorenz(initial_states=lambda rng, n: rng.uniform(9, 11, (n, 3)))
     with pytest.warns(tthjb.SolverWarning, match="suboptimal: the law is over 10% above"):
         law = solve(problem, method="trajectory", n=3, rank=1, trajectories=8)
@@ -90,7 +90,7 @@ def test_the_other_points_of_rest_are_found(rng):
     problem = systems.chaotic_lorenz(domain=25).standard
     starts = np.abs(problem.uniform(rng, 32))
     starts[::2, :2] *= -1
-    found = 25 * rest_points.find(SearchFlow.of(problem, starts), starts)
+    found = 25 * exploration.rest_points(SearchFlow.of(problem, starts), starts)
     assert {tuple(x) for x in found.round(3).tolist()} == {(8.485, 8.485, 27), (-8.485, -8.485, 27)}
 
 
@@ -114,7 +114,7 @@ def test_the_audit_can_be_switched_off():
 def test_the_gradient_of_a_fitted_value(seed):
     rng, problem = np.random.default_rng(seed), systems.weak_pendulum(angles=[0]).standard
     x = problem.uniform(rng, 30)
-    features = imitation.features(SearchFlow.of(problem, x), x, 0.05)
-    value = CostToGo(features, training.initial([features.count, 8, 8, 1], rng))
+    features = imitation.choose_features(SearchFlow.of(problem, x), x, 0.05)
+    value = CostToGo(features, network.random_network([features.count, 8, 8, 1], rng))
     ahead, back = (value(x[0] + step * np.eye(2))[0] for step in (1e-6, -1e-6))
     assert relative(value(x[:1])[1][0], (ahead - back) / 2e-6) < 1e-6

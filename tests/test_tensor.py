@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from seeding import generator
 from systems import relative
 
-from tthjb.tensor import amen, forms, linalg
+from tthjb.tensor import amen, linalg
 from tthjb.tensor.cross import Entries, Mapped, cross
 from tthjb.tensor.lazy import Applied, Product, Weighted, compress, contract
-from tthjb.tensor.matrix import TTMatrix
+from tthjb.tensor.matrix import TTMatrix, additive, bilinear
 from tthjb.tensor.train import TT
 
 shapes = st.lists(st.integers(2, 4), min_size=1, max_size=5)
@@ -80,7 +80,7 @@ def test_matrices(shape, rng):
 def test_block_sparse_cores_are_split_and_exact(rng):
     d, eye = 14, np.eye(2).ravel()
     one, two = rng.standard_normal((2, 4))
-    pairs = forms.bilinear(
+    pairs = bilinear(
         rng.standard_normal((d, d)), [np.array([0, 1, 0])] * d, [np.array([0, 0, 1])] * d
     )
     sites = np.column_stack([eye - one - two, one, two])
@@ -110,7 +110,7 @@ def test_bilinear_forms(d, rng):
     matrix, (a, b) = rng.standard_normal((d, d)), rng.standard_normal((2, d, 3))
     index, modes = every_index([3] * d), np.arange(d)
     exact = np.einsum("np,pq,nq->n", a[modes, index], matrix, b[modes, index])
-    assert_allclose(forms.bilinear(matrix, a, b).at(index), exact, atol=1e-11)
+    assert_allclose(bilinear(matrix, a, b).at(index), exact, atol=1e-11)
 
 
 @given(st.integers(1, 8), st.integers(0, 30), generators)
@@ -171,7 +171,7 @@ def test_cross_of_a_step_or_kink_says_it_missed(corner, rng):
 
 
 def test_cross_of_a_function_of_a_train(rng):
-    inner, weights = forms.additive(list(rng.standard_normal((6, 5)))), [rng.dirichlet([9] * 5)] * 6
+    inner, weights = additive(list(rng.standard_normal((6, 5)))), [rng.dirichlet([9] * 5)] * 6
     result = cross(Mapped(np.cos, inner), weights, 1e-10, rng)
     assert_allclose(result.train.full(), np.cos(inner.full()), atol=1e-8)
     assert max(result.train.round(1e-9).ranks) == 2

@@ -8,8 +8,9 @@ from systems import relative, solve
 
 import tthjb
 from tthjb.extensions.open_loop.flow import SearchFlow
-from tthjb.extensions.trajectory import adjoint, rescaled, valuation
-from tthjb.extensions.trajectory.data import runs
+from tthjb.extensions.trajectory import anchored, valuation
+from tthjb.extensions.trajectory.fit import evaluate
+from tthjb.extensions.trajectory.smooth import runs_under
 from tthjb.models import allen_cahn
 
 
@@ -156,8 +157,8 @@ def test_given_jacobians_change_nothing():
     def gradients(problem):
         standard, starts = problem.standard, np.array([[0.1], [-0.2], [0.3]])
         flow = SearchFlow.of(standard, starts)
-        value = rescaled.bare(flow, 2.0, 0.5 / standard.units.value)
-        return adjoint.evaluate(flow, value, runs(flow, value, starts), np.arange(3)).gradient
+        value = anchored.bare(flow, 2.0, 0.5 / standard.units.value)
+        return evaluate(flow, value, runs_under(flow, value, starts), np.arange(3)).gradient
 
     assert relative(gradients(given), gradients(plain)) < 1e-5
     assert median_gap_to_the_closed_form(given, fit(given), x) < 2e-3
@@ -168,9 +169,9 @@ def test_the_adjoint_is_the_gradient_of_the_simulated_cost():
     x0, standard = np.array([[0.8, -0.5, 0.6]]), problem.standard  # the box is the unit one
     units = standard.units
     flow = SearchFlow.of(standard, problem.sample(8), step=0.02 / units.time)
-    value = rescaled.bare(flow, 2.0, 0.5 / units.value)
-    paths = runs(flow, value, x0)
-    found = adjoint.evaluate(flow, value, paths, np.array([0]))
+    value = anchored.bare(flow, 2.0, 0.5 / units.value)
+    paths = runs_under(flow, value, x0)
+    found = evaluate(flow, value, paths, np.array([0]))
 
     def law(x):
         return units.user_input(standard.feedback(x, value(x)[1]))

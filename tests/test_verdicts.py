@@ -9,12 +9,12 @@ from test_sparse import SMALL, rod
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.extensions.large import comparison, fast_modes, spectrum
+from tthjb.extensions import trajectory
+from tthjb.extensions.large import reducer, spectrum
 from tthjb.extensions.open_loop.derivatives import Derivatives
 from tthjb.extensions.open_loop.multistart import Search
-from tthjb.extensions.trajectory import exact
+from tthjb.extensions.trajectory.audit import Verdict
 from tthjb.extensions.trajectory.exploration import Explorer
-from tthjb.extensions.trajectory.verdict import Verdict
 from tthjb.galerkin.guess import regulator
 from tthjb.law.report import Report
 
@@ -114,7 +114,7 @@ def test_a_law_that_loses_every_start(audit):
 
 def test_a_small_bad_region_is_named(monkeypatch, smooth_only):
     """The law is held to LQR, which is optimal unless its run meets the bump."""
-    monkeypatch.setattr(exact, "is_lqr", lambda *_: True)
+    monkeypatch.setattr(trajectory, "is_lqr", lambda *_: True)
     problem = bumpy(centre=(2.2, 2.2), radius=0.2)
     with pytest.warns(SolverWarning, match=r"worst start, x = \["):
         law = solve(problem, **FIT)
@@ -208,7 +208,7 @@ def test_arnoldis_failure_is_not_dropped(failure, monkeypatch):
     problem = with_pair(-0.05)
     tthjb.lqr(problem)  # which reduces it
     if failure == "fast":
-        monkeypatch.setattr(fast_modes, "_nearest", lambda *_: None)
+        monkeypatch.setattr(spectrum, "_nearest", lambda *_: None)
     else:
         monkeypatch.setattr(spectrum, "_MOST", 4)
     with pytest.warns(SolverWarning, match="not established: Arnoldi's method did not converge"):
@@ -225,9 +225,7 @@ def test_a_start_that_escapes_fails_the_reduced_models_check():
     problem = explosive_rod([0.1, -0.2, 0.3, 3])
     model, y = problem.plant.reducer.model, problem.initial_states
     law, plant = regulator(model.problem), problem.plant.sparse
-    whole, tame = (
-        comparison.compare(problem.standard, plant, model, law, x, int) for x in (y, y[:3])
-    )
+    whole, tame = (reducer.compare(problem.standard, plant, model, law, x, int) for x in (y, y[:3]))
     assert (whole.passed, whole.lost.tolist(), tame.passed) == (False, [False] * 3 + [True], True)
     with pytest.warns(SolverWarning, match="failed its check.*from 1 of 4 starts"):
         report = solve(problem, audit=False, **SMALL).report

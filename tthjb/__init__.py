@@ -3,16 +3,13 @@
 from typing import Any
 
 from . import models, optional
-from .interface.load import load
-from .interface.lqr import lqr
-from .interface.residual import residual
-from .interface.simulate import simulate
-from .interface.solve import solve
+from .evaluate import residual, simulate
 from .law.law import Law
+from .laws import load, lqr, solve
 from .paper.assembly import SolverWarning
 from .problem.problem import Problem
-from .version import __version__ as __version__
 
+__version__ = "0.2.0"
 __all__ = [
     "Law",
     "Problem",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .law import archive
+from .law import file
 from .paper.assembly import SolverWarning
 from .paper.penalty import Penalty
 from .problem.problem import Problem
@@ -27,15 +27,15 @@ class Unwritable(OSError, ValueError):
 class Checkpoint:
     """For one `driver.Solver`. Version 1 knows only the problem as it was `stated`."""
 
-    def __init__(self, path: archive.PathLike, solver: Any, stated: Problem) -> None:
-        self.path, self.solver, self.stated = archive.locate(path), solver, stated
+    def __init__(self, path: file.PathLike, solver: Any, stated: Problem) -> None:
+        self.path, self.solver, self.stated = file.resolved(path), solver, stated
         self.warned = False
 
     def read(self) -> tuple[Any, float]:
         """The stored state and the seconds that went into it, or None and 0."""
         if not self.path.exists():
             return None, 0.0
-        content, options = archive.read(self.path, _FORMAT, _VERSION), self.solver.options
+        content, options = file.read_archive(self.path, _FORMAT, _VERSION), self.solver.options
         try:
             if content["version"] == 1:
                 same = _belongs_in_version_1(content, self.stated, options)
@@ -45,7 +45,7 @@ class Checkpoint:
                 state = self.solver.migrated(content["state"], content["version"])
                 return _unpack(state, self.solver.tags), content["time"]
         except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-            raise archive.Damaged(f"{self.path} is a damaged {_FORMAT} file: {error!r}") from None
+            raise file.Damaged(f"{self.path} is a damaged {_FORMAT} file: {error!r}") from None
         raise ValueError(
             f"checkpoint {self.path} belongs to another problem or other settings "
             f"({content['options']}). Choose another path, or delete it"
@@ -67,7 +67,7 @@ class Checkpoint:
         """A failure warns once and does not stop the solve, whose law would be lost."""
         content = {"options": self.solver.options, "problem": self._parts(), "time": seconds}
         try:
-            archive.write(
+            file.write_archive(
                 self.path, _FORMAT, _VERSION, content | {"state": _pack(state, self.solver.tags)}
             )
         except (OSError, ValueError) as error:
@@ -93,10 +93,10 @@ class Checkpoint:
         return [np.nan_to_num(np.ravel(part).astype(float), posinf=0, neginf=0) for part in parts]
 
 
-def is_of_version_1(path: archive.PathLike | None) -> bool:
-    if path is None or not archive.locate(path).exists():
+def is_of_version_1(path: file.PathLike | None) -> bool:
+    if path is None or not file.resolved(path).exists():
         return False
-    return bool(archive.read(path, _FORMAT, _VERSION)["version"] == 1)
+    return bool(file.read_archive(path, _FORMAT, _VERSION)["version"] == 1)
 
 
 def _agree(ours: list[Array], theirs: list[Array]) -> bool:

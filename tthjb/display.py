@@ -1,7 +1,12 @@
-"""One table for both the terminal and the notebook."""
+"""What a user sees: tables for the terminal and the notebook, and a line of progress."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from html import escape
+from threading import Event, Thread
 from typing import Any
+
+from tqdm.auto import tqdm
 
 
 class Tabular:
@@ -32,3 +37,29 @@ def inserted(rows: dict[str, Any], after: str, more: dict[str, Any]) -> dict[str
     """The table with `more` rows, which follow the row of this name."""
     place = list(rows).index(after) + 1
     return dict(list(rows.items())[:place]) | more | rows
+
+
+_TICK = 1.0  # seconds
+
+
+@contextmanager
+def progress_line(
+    name: str, style: str | None, shown: bool, total: int | None = None
+) -> Iterator[Any]:
+    """A tqdm bar, with `style` as its format if there is one."""
+    over = Event()
+
+    def tick() -> None:
+        while not over.wait(_TICK):
+            bar.refresh()
+
+    with tqdm(desc=name, total=total, bar_format=style, disable=not shown) as bar:
+        ticker = Thread(target=tick, daemon=True)
+        if shown:
+            ticker.start()
+        try:
+            yield bar
+        finally:
+            over.set()
+            if shown:
+                ticker.join()

@@ -9,20 +9,19 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Any, NamedTuple
 
-from . import clock, progress
+from . import display, resources
 from .checkpoint import Checkpoint, Packed, Tag
-from .law.archive import PathLike
+from .law.file import PathLike
 from .law.law import Law
-from .problem import support
-from .problem.problem import Problem
+from .problem.problem import Problem, require
+from .resources import limit_threads
 from .simulation.plant import Solved
 from .standard.problem import Standard
-from .threads import limit_threads
 
 _SAVE_EVERY = 5.0  # seconds
 _CUT_SHORT = {
     KeyboardInterrupt: ("interrupted", "stopped by Ctrl-C; this is the best law so far"),
-    clock.OutOfTime: ("time_limit", "stopped by time_limit; this is the best law so far"),
+    resources.OutOfTime: ("time_limit", "stopped by time_limit; this is the best law so far"),
 }
 
 
@@ -58,7 +57,7 @@ class Solver(ABC):
 
     @classmethod
     def solve(cls, problem: Problem, options: dict[str, Any], request: Request) -> Solved:
-        support.require(cls.name, problem)
+        require(cls.name, problem)
         return Solved(cls.law_for(problem.standard, problem, options, request), problem.standard)
 
     @classmethod
@@ -66,7 +65,7 @@ class Solver(ABC):
         cls, model: Standard, stated: Problem, options: dict[str, Any], request: Request
     ) -> Law:
         build: Any = cls
-        with limit_threads(1), clock.until(inf):  # there must be a first law to return
+        with limit_threads(1), resources.time_limit(inf):  # there must be a first law to return
             solver, path = (
                 build(model, request.seed, request.threads, **options),
                 request.checkpoint,
@@ -116,16 +115,16 @@ def _run(method: Solver, request: Request, checkpoint: Checkpoint | None) -> Law
         bar.n = len(state.history) if state else 0
         bar.set_postfix_str(", ".join([phase, *figures]))
 
-    with progress.line(
+    with display.progress_line(
         method.name, "{desc}: step {n} [{elapsed}{postfix}]", request.progress
     ) as bar:
         show("setting up")
         state = state or method.start()
         try:
-            with clock.until(request.deadline):
+            with resources.time_limit(request.deadline):
                 seconds = 0.0  # of the last step
                 while not state.outcome and len(state.history) < request.steps:
-                    clock.check(0 if method.checks_clock else seconds)
+                    resources.check_time(0 if method.checks_clock else seconds)
                     show(method.phase(state))
                     before = time.perf_counter()
                     state = method.step(state)
@@ -138,7 +137,7 @@ def _run(method: Solver, request: Request, checkpoint: Checkpoint | None) -> Law
                 law = method.finish(state, interrupted=False)
             stop = "max_iterations", f"stopped after {request.steps} steps; raise max_iterations"
             outcome, why = (state.outcome, state.message) if state.outcome else stop
-        except (KeyboardInterrupt, clock.OutOfTime) as cause:
+        except (KeyboardInterrupt, resources.OutOfTime) as cause:
             save()
             law, (outcome, why) = method.finish(state, interrupted=True), _CUT_SHORT[type(cause)]
         show("done")

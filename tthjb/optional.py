@@ -1,6 +1,6 @@
 """The only place where the core names its extensions. Each is imported when it is first needed.
 
-An entry reads "folder.module:name", within `tthjb.extensions`.
+An entry reads "module:name", with a module of `tthjb.extensions`.
 """
 
 from collections.abc import Iterable, Iterator
@@ -10,30 +10,30 @@ from typing import Any
 # Functions that `tthjb` offers as its own.
 PUBLIC = {
     "assess": "open_loop.assess:assess",
-    "open_loop": "open_loop.entry:open_loop",
-    "plot": "plot.entry:plot",
-    "schedule": "setpoints.entry:schedule",
+    "open_loop": "open_loop:open_loop",
+    "plot": "plot:plot",
+    "schedule": "setpoints:schedule",
     "to_c": "export.c99:to_c",
-    "to_control": "export.blocks:to_control",
+    "to_control": "export:to_control",
 }
 # What takes over from the core when an argument asks for it. The key appears in the error message.
 REQUESTS = {
-    'method="trajectory"': "trajectory.iteration:Trajectory",
-    "noise": "stochastic.statement:NoisyDynamics",
-    "a horizon": "stochastic.statement:FiniteObjective",
+    'method="trajectory"': "trajectory:Trajectory",
+    "noise": "stochastic:NoisyDynamics",
+    "a horizon": "stochastic:FiniteObjective",
     "a run with noise or a horizon": "stochastic.finite:FinitePlant",
     "a solve with noise or a horizon": "stochastic.marching:Marching",
     "an assessment under noise": "stochastic.noisy:assessment",
-    "a Galerkin matrix with noise": "stochastic.diffusion:with_diffusion",
+    "a Galerkin matrix with noise": "stochastic.horizon:with_diffusion",
     "tthjb.paper.horizon": "stochastic.horizon:",
-    "a state constraint": "constraints.state_limits:constrained",
-    "a batch of runs with state constraints": "constraints.batch:ConstrainedBatch",
-    "a sparse linear or bilinear problem": "large.semilinear:from_bilinear",
-    "a semilinear problem": "large.semilinear:from_semilinear",
+    "a state constraint": "constraints:constrained",
+    "a batch of runs with state constraints": "constraints.region:ConstrainedBatch",
+    "a sparse linear or bilinear problem": "large:from_bilinear",
+    "a semilinear problem": "large:from_semilinear",
     "a reduced model": "large.plant:reducible",
     "a setpoint": "setpoints.tracking:simulate",
     "a stored schedule": "setpoints.laws:rebuild",
-    "a python-control system": "export.python_control:from_control",
+    "a python-control system": "export:from_control",
 }
 # The parts of a law, by their `kind` in a controller file.
 FORMS = {
@@ -48,8 +48,8 @@ FORMS = {
 }
 # Functions that revise the table of a report, by its method or by a key of its details.
 REPORTS = {
-    "trajectory": "trajectory.findings:report_rows",
-    "schedule": "trajectory.findings:report_rows",
+    "trajectory": "trajectory.audit:report_rows",
+    "schedule": "trajectory.audit:report_rows",
     "setting": "stochastic.self_check:report_rows",
     "reduced_order": "large.plant:report_rows",
 }

@@ -3,8 +3,10 @@
 import inspect
 import re
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
@@ -12,7 +14,8 @@ import numpy as np
 
 from ..paper.equation import Batched
 from ..tensor.linalg import Array, Indices
-from . import checks, limits, undefined
+from . import checks
+from .checks import show
 
 _BATCH = 1024  # states evaluated at once
 _SAMPLE_ENTRIES = 2**21  # caps the states at which a very large problem is checked
@@ -79,7 +82,7 @@ def batched(
     def watched(x: Array) -> Array:
         values = chosen(x)
         if not np.isfinite(values).all():
-            undefined.note(name, chosen, np.atleast_2d(x), values)
+            _note(name, chosen, np.atleast_2d(x), values)
         return values
 
     with np.errstate(all="ignore"):
@@ -97,7 +100,7 @@ def batched(
         if trouble and chosen is together and not (varies and _fits(together, probes, fits)):
             raise ValueError(
                 f"{name} must map {takes} to {wanted}. On a batch that holds "
-                f"{undefined.arguments(name, probes[0])} it {trouble}"
+                f"{_shown(name, probes[0])} it {trouble}"
             )
     if chosen is one_by_one and not varies:
         warnings.warn(
@@ -196,8 +199,7 @@ def finite(name: str, values: Array, x: Array) -> Array:
     if not np.isfinite(values).all():
         bad = ~np.isfinite(values).reshape(len(x), -1).all(axis=1)
         raise ValueError(
-            f"{undefined.describe(name, x[bad][0])}. "
-            "Define it on the whole box, or shrink the domain"
+            f"{_undefined_at(name, x[bad][0])}. Define it on the whole box, or shrink the domain"
         )
     return values
 
@@ -225,7 +227,7 @@ def read_actuator(given: Any, probes: Array) -> tuple[Any, Batched]:
 
     g = batched("actuator", given, probes, fits, "(N, d) or (N, d, m)")
     with np.errstate(all="ignore"):
-        m = checks.integer("the number of inputs", g(probes)[0].size // d, 1, limits.INPUTS)
+        m = checks.integer("the number of inputs", g(probes)[0].size // d, 1, checks.INPUTS)
     return g, lambda x: g(x).reshape(len(x), d, m)
 
 
@@ -238,3 +240,91 @@ def require_periodic(name: str, function: Batched, x: Array, angles: Indices) ->
                 f"angles lists state {k}, but {name} changes when that state turns by 2π. "
                 "An angle must be in radians, and enter through periodic functions only"
             )
+
+
+# Where one of the user's functions gave NaN or infinity.
+#
+# That cannot be an error at once, because a trial step or a guess may go where no real run does. So
+# the place is noted, and whoever reports a failure names it.
+
+
+# In half-widths of the box. An overflow beyond the first distance shows only that a run is blowing
+# up, and so does any failure beyond the second.
+_NEAR, _BLOWN_UP = 3, 1e6
+
+
+def _shown(name: str, x: Array) -> str:
+    """Those of the function with this name, for a message."""
+    return f"{'(x, u)' if name == 'f(x, u)' else 'x'} = {show(x)}"
+
+
+def _undefined_at(name: str, x: Array) -> str:
+    return f"{name} returned NaN or infinity at {_shown(name, x)}"
+
+
+@dataclass
+class Watch:
+    """The failure that is nearest to the centre of the box, if there has been one."""
+
+    dim: int
+    standard_state: Callable[[Array], Array]
+    distance: float = _BLOWN_UP
+    message: str = ""
+
+    def keep(self, distance: float, message: str) -> None:
+        if distance < self.distance:
+            self.distance, self.message = distance, message
+
+    def complaint(self, failed: object) -> str:
+        """What to warn of. A failure outside the box matters only if something has `failed`."""
+        return self.message if failed or self.distance <= 1 else ""
+
+    def refuse(self) -> None:
+        if self.message:
+            raise ValueError(self.message)
+
+
+WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
+
+
+@contextmanager
+def watching(units: Any) -> Iterator[Watch]:
+    """Note the failures within the block, for a problem or a law with these `Units`."""
+    watch = Watch(len(units.equilibrium), units.standard_state)
+    token = WATCH.set(watch)
+    try:
+        yield watch
+    finally:
+        WATCH.reset(token)
+
+
+def undefined_cause() -> str:
+    """What has been noted, as the end of an error's message."""
+    watch = WATCH.get()
+    return f": {watch.message}" if watch and watch.message else ""
+
+
+def unwatched(function: Callable[..., Any], *given: Array) -> Any:
+    """Call a function where it is expected to fail."""
+    token = WATCH.set(None)
+    try:
+        return function(*given)
+    finally:
+        WATCH.reset(token)
+
+
+@np.errstate(all="ignore")
+def _note(name: str, function: Batched, x: Array, values: Array) -> None:
+    """Some `values` of the function are not finite. Its arguments `x` begin with the states."""
+    if (watch := WATCH.get()) is None or x.shape[1] < watch.dim:
+        return
+    x = x[np.isfinite(x).all(axis=1) & ~np.isfinite(values).reshape(len(x), -1).all(axis=1)]
+    distances = np.abs(watch.standard_state(x[:, : watch.dim])).max(axis=1)
+    if not (distances < watch.distance).any():
+        return
+    distance, nearest = distances.min(), x[distances.argmin()]
+    with suppress(ArithmeticError):
+        with np.errstate(over="raise" if distance > _NEAR else "ignore"):
+            function(nearest[None])
+        remedy = "Define it there too, for example with np.maximum(x, 0) under a root"
+        watch.keep(distance, f"{_undefined_at(name, nearest)}. {remedy}")

@@ -4,7 +4,7 @@ MATLAB, SymPy and CasADi have only matrices. So a number may come as a matrix (1
 as a row or a column.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import prod
 from numbers import Real
 from typing import Any
@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..tensor.linalg import Array, Indices
-from . import limits
 
 
 def array(name: str, value: Any, infinite: bool = False) -> Array:
@@ -128,9 +127,9 @@ def is_count(value: Any, dim: int) -> bool:
 
 
 def require_room(name: str, entries: float) -> None:
-    if (needed := 8e-9 * entries) > limits.MEMORY_GB:
+    if (needed := 8e-9 * entries) > MEMORY_GB:
         raise ValueError(
-            f"{name} would need {needed:.3g} GB of memory, past the limit of {limits.MEMORY_GB:g}"
+            f"{name} would need {needed:.3g} GB of memory, past the limit of {MEMORY_GB:g}"
         )
 
 
@@ -151,10 +150,53 @@ def columns(name: str, value: Any, dim: int) -> Array:
     b = b.T if b.shape == (1, dim) else b
     if b.ndim > 2 or len(b) != dim or b.size == 0:
         raise ValueError(f"{name} must have shape ({dim},) or ({dim}, m), not {b.shape}")
-    integer(f"the number of columns of {name}", b.size // dim, 1, limits.INPUTS)
+    integer(f"the number of columns of {name}", b.size // dim, 1, INPUTS)
     return b.reshape(dim, -1)
 
 
 def show(x: Array, digits: int = 4) -> str:
     """A state, short enough for a message."""
     return np.array2string(x, precision=digits, threshold=8, separator=", ")
+
+
+# The labels of pandas arguments. Entries are read by position, so the labels must agree.
+
+
+Orders = Sequence[Sequence[Any]]  # pairs of an argument's name and the labels along one axis
+_STATE_BATCHES = ("initial_states", "states", "x")  # whose rows are not states' entries or inputs
+
+
+def read_labels(known: Orders, arguments: Mapping[str, Any]) -> Orders:
+    """The `known` orders and the arguments', unless two order the same labels differently."""
+    orders = list(known)
+    for name, value in arguments.items():
+        for part in value if name == "N" and isinstance(value, list | tuple) else [value]:
+            axes = getattr(part, "axes", []) if hasattr(part, "iloc") else []
+            for axis in axes[-1:] if name in _STATE_BATCHES else axes:
+                order = [str(label) for label in axis]
+                same = [(whose, other) for whose, other in orders if set(other) == set(order)]
+                if not same:
+                    orders.append([name, order])
+                elif same[0][1] != order:
+                    raise ValueError(
+                        f"the labels of {name} are in the order {order}, but those of {same[0][0]} "
+                        f"in the order {same[0][1]}. Entries are read by position, so reindex one"
+                    )
+    return orders
+
+
+# Sizes past which a request is refused at once. docs/limits.md explains them.
+
+
+DIMENSION = 4096  # states of a Problem that is given by functions or dense matrices
+SPARSE_DIMENSION = 1_200_000  # states of one that is given by sparse matrices
+SPARSE_ENTRIES = 40_000_000  # in one of those
+INPUTS = 20_000  # of any problem, whose weights R are a dense matrix
+SOLVER_DIMENSION = 1024  # states for the Galerkin method, and for the others without reduction
+DEGREE = 64  # n, polynomials per variable, in the Galerkin method
+DENSE_UNKNOWNS = 2048  # n^d, up to which the Galerkin equations get Newton's method
+RANK = 2048  # max_rank of the Galerkin method
+SAMPLES = 200_000  # of the controller, in one run with a sample_time
+PATHS = 1_000_000  # of a noisy run
+MEMORY_GB = 8.0  # default of max_memory, and the cap on stored trajectories
+FILE_BYTES = 2**31  # of a controller or checkpoint, unpacked

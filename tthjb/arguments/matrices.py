@@ -1,4 +1,4 @@
-"""Checks on matrices, dense or sparse."""
+"""Checks on matrices, dense or sparse, and on the weights and the bounds of the inputs."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..tensor.linalg import Array
-from . import checks, limits
+from . import checks
 
 # Relative. A matrix that was computed in single precision misses symmetry or definiteness so much.
 ROUNDING = 1e-6
@@ -17,13 +17,13 @@ _EXACT = 1e-10  # likewise for double precision
 def square(name: str, value: Any, dim: int | None = None) -> Any:
     """A checked copy of a square matrix, left sparse if it was."""
     if sp.issparse(value):
-        checks.integer(f"the size of {name}", value.shape[0], 1, limits.SPARSE_DIMENSION)
-        checks.integer(f"the number of entries of {name}", value.nnz, 0, limits.SPARSE_ENTRIES)
+        checks.integer(f"the size of {name}", value.shape[0], 1, checks.SPARSE_DIMENSION)
+        checks.integer(f"the number of entries of {name}", value.nnz, 0, checks.SPARSE_ENTRIES)
         matrix = sp.csr_array(value, copy=True)  # SciPy sorts the indices in place
         matrix.data = checks.array(name, matrix.data)
     else:
         checks.integer(
-            f"the size of {name}", (getattr(value, "shape", ()) or (1,))[0], 1, limits.DIMENSION
+            f"the size of {name}", (getattr(value, "shape", ()) or (1,))[0], 1, checks.DIMENSION
         )
         matrix = np.atleast_2d(checks.array(name, value))
     size = dim or matrix.shape[0]
@@ -109,3 +109,50 @@ def is_symmetric(matrix: Any, tolerance: float = _EXACT) -> bool:
 
 def is_diagonal(matrix: Any) -> bool:
     return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
+
+
+def input_weights(gamma: Any, inputs: int) -> Array:
+    """The matrix R, from a number, one number per input, or R itself."""
+    r = checks.vector("gamma", gamma)
+    if r.ndim < 2:
+        return np.diag(checks.positives("gamma", gamma, inputs, "input"))
+    if r.shape != (inputs, inputs):
+        raise ValueError(f"gamma as a matrix must have shape ({inputs}, {inputs}), not {r.shape}")
+    root = np.sqrt(checks.positives("gamma", np.diag(r), inputs, "input"))
+    correlation = r / np.outer(root, root)
+    if np.abs(correlation - correlation.T).max() > ROUNDING:
+        raise ValueError("gamma must be symmetric")
+    if np.linalg.eigvalsh(correlation)[0] <= 1e-12:
+        raise ValueError("gamma must be positive definite")
+    return (r + r.T) / 2
+
+
+def input_bounds(u_min: Any, u_max: Any, inputs: int) -> tuple[Array, Array]:
+    """One lower and one upper bound per input, infinite where there is none."""
+
+    def read(name: str, value: Any) -> Array:
+        return checks.numbers(name, value, inputs, "input", infinite=True)
+
+    upper = read("u_max", np.inf if u_max is None else u_max)
+    if u_min is None and (upper <= 0).any():
+        raise ValueError(f"u_max must be positive, not {u_max}, unless u_min is given too")
+    lower = -upper if u_min is None else read("u_min", u_min)
+    if (lower >= upper).any():
+        raise ValueError(f"u_min must be below u_max, but they are {lower} and {upper}")
+    return lower, upper
+
+
+def input_mixing(r: Array, bounded: Array) -> tuple[Array, Array | None]:
+    """T such that u = T v costs |v|² + v'Cv, and that C, or None if it is zero.
+
+    A bounded input is only scaled, so that its bounds remain bounds. The free inputs take up every
+    coupling but that between two bounded ones, which is left in C.
+    """
+    root = np.sqrt(np.diag(r))
+    r, free, t = r / np.outer(root, root), ~bounded, np.eye(len(r))
+    among_free = r[np.ix_(free, free)]
+    t[np.ix_(free, free)] = np.linalg.inv(np.linalg.cholesky(among_free)).T
+    t[np.ix_(free, bounded)] = -np.linalg.solve(among_free, r[np.ix_(free, bounded)])
+    t /= np.sqrt(np.diag(t.T @ r @ t))
+    coupling = t.T @ r @ t - np.eye(len(r))
+    return t / root[:, None], coupling if np.abs(coupling).max() > 1e-9 else None

@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..version import __version__
-from . import provenance, workspace
+from .. import __version__
+from . import store, workspace
 
 _DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
@@ -47,7 +47,7 @@ def _run(args: argparse.Namespace) -> int:
         print(f"Copied {copied} files to {args.folder}, and left {kept} that were there.")
         return 0
     try:
-        from . import parameters, runner, status, verify
+        from . import parameters, runner, verify
     except ImportError as error:
         raise ValueError(f"{error}. Install tthjb with its [notebooks] extra") from None
     paths = runner.find(args.notebooks)
@@ -58,12 +58,12 @@ def _run(args: argparse.Namespace) -> int:
         return verify.verify([plan.study for plan in planned], seed or 0, args.workers)
     given |= {} if seed is None else {"seed": seed}
     if args.command == "status":
-        return status.status(runner.plans(paths, given | {"recompute": False}))
+        return verify.status(runner.plans(paths, given | {"recompute": False}))
     settings = {name: getattr(args, name) for name in ("stored_only", "workers", "scheduler")}
     if args.refresh:
         settings["recompute"] = "stale"
     elif args.recompute or (given["profile"] == "quick" and not args.stored_only):
-        settings["recompute"] = provenance.now()  # so notebooks share what this run computes
+        settings["recompute"] = store.now()  # so notebooks share what this run computes
     return runner.reproduce(paths, {k: v for k, v in settings.items() if v} | given)
 
 

@@ -15,15 +15,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import models
-from ..interface.lqr import lqr
-from ..interface.simulate import simulate
-from ..interface.solve import solve
+from ..evaluate import simulate
 from ..law.law import Law
+from ..laws import lqr, solve
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
+from ..resources import limit_threads
 from ..simulation.run import Run
 from ..tensor.linalg import Array
-from ..threads import limit_threads
 from . import figures
 from .experiments.fokker_planck import box
 

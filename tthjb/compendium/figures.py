@@ -11,7 +11,7 @@ from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, StrMethodF
 from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
-from ..law.archive import atomic
+from ..law.file import atomic
 from .tables import Result, Results, Table
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes double the cue.

@@ -18,7 +18,7 @@ from jupyter_client.manager import AsyncKernelManager
 from traitlets.config import Config
 
 from ..extensions.trajectory import processes
-from ..law.archive import atomic
+from ..law.file import atomic
 from . import workspace
 from .parameters import unknown
 from .study import Study

@@ -1,26 +1,43 @@
 """Results, filed under their inputs. docs/formats.md describes the files."""
 
 import json
+import os
+import platform
+import re
+import subprocess
+import sys
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy
+import scipy
 from filelock import FileLock
 
+from .. import __version__
 from ..extensions.trajectory.processes import FORKS_SAFELY
-from ..interface.load import load
-from ..interface.solve import solve
-from ..law.archive import Damaged, atomic
+from ..law.file import Damaged, atomic
 from ..law.law import Law
+from ..laws import load, solve
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
-from ..threads import allowed_threads
-from . import fingerprint, provenance, staleness
-from .case import Case, file_key
-from .staleness import Record
+from ..resources import allowed_threads
+from .case import (
+    Case,
+    Record,
+    digest,
+    file_key,
+    fingerprint_of,
+    revisions,
+    solver_revisions,
+    standing,
+)
 
 _FORMAT, _VERSION = "tthjb result", 2
 
@@ -57,7 +74,7 @@ class Store:
             raise ValueError(f"{path} is a {kind} of version {version}. Upgrade tthjb to read it")
         if date < self.since:
             return None
-        if self.refresh and staleness.standing(case, record).state != "stored":
+        if self.refresh and standing(case, record).state != "stored":
             return None
         return record
 
@@ -72,15 +89,15 @@ class Store:
             record = self.read(case)
             if record is not None:
                 return record
-            started, alone = time.perf_counter(), provenance.watch()
+            started, alone = time.perf_counter(), watch_machine()
             result = case.experiment(self, **case.inputs)
-            made = provenance.describe() | {
+            made = provenance() | {
                 "seconds": time.perf_counter() - started,
                 "alone": alone(),
             }
             # A solve's own circumstances matter more than those of the simulations after it.
             made |= {"seed": case.inputs.get("seed", 0)} | result.pop("provenance", {})
-            made["revisions"] = staleness.revisions(case, result)
+            made["revisions"] = revisions(case, result)
             made["fingerprint"] = case.fingerprint
             record = {
                 "format": _FORMAT,
@@ -103,8 +120,8 @@ class Store:
         """
         method = options.get("method", "galerkin")
         # Any Galerkin scheme may end in Algorithm 3.2.
-        revisions = staleness.solver_revisions(method, "paper" if method == "galerkin" else None)
-        made_from = {"problem": fingerprint.digest(fingerprint.of(problem)), "revisions": revisions}
+        revisions = solver_revisions(method, "paper" if method == "galerkin" else None)
+        made_from = {"problem": digest(fingerprint_of(problem)), "revisions": revisions}
         key = file_key("law", label | options | made_from)
         path, checkpoint = self.cache / f"{key}.tthjb", self.cache / f"{key}.checkpoint"
         with self.lock(key):
@@ -114,7 +131,7 @@ class Store:
                     return law
             if method == "trajectory" and FORKS_SAFELY:  # its law is the same on any number
                 options = {"workers": allowed_threads()} | options
-            alone = provenance.watch() if not checkpoint.exists() else lambda: False
+            alone = watch_machine() if not checkpoint.exists() else lambda: False
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SolverWarning)  # the report keeps them
                 try:
@@ -124,7 +141,7 @@ class Store:
                     law = solve(problem, progress=False, checkpoint=checkpoint, **options)
             if law.report.outcome == "interrupted":
                 raise KeyboardInterrupt
-            law.report.details["provenance"] = provenance.describe() | {
+            law.report.details["provenance"] = provenance() | {
                 "seconds": law.report.time,
                 "alone": alone(),
             }
@@ -138,3 +155,86 @@ def _plain(array: Any) -> Any:
     if array.ndim == 0 or array.dtype.kind != "f":
         return array.tolist()
     return [_plain(row) if row.ndim else float(f"{row:.7g}") for row in array]
+
+
+# What made a result: the version of the code, the packages and the machine.
+
+
+_CHECKOUT = Path(__file__).resolve().parents[2]
+_SHARED_MACHINE = 0.15  # cores that other processes may use while a run still counts as alone
+
+
+def watch_machine() -> Callable[[], bool]:
+    """A function that tells whether this process has had the machine alone since now.
+
+    Only Linux says how busy the other processes were; elsewhere the load average stands in.
+    """
+
+    def others() -> float:
+        user, nice, system = map(int, Path("/proc/stat").read_text().split()[1:4])
+        own = time.process_time() + sum(os.times()[2:4])  # with that of its ended children
+        return (user + nice + system) / os.sysconf("SC_CLK_TCK") - own
+
+    if not Path("/proc/stat").exists():
+        return lambda: hasattr(os, "getloadavg") and os.getloadavg()[0] < allowed_threads() + 0.5
+    before, started = others(), time.perf_counter()
+    return lambda: others() - before < _SHARED_MACHINE * (time.perf_counter() - started) + 0.05
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
+
+
+def provenance() -> dict[str, Any]:
+    """The circumstances of a computation that has just ended."""
+    return {
+        "date": now(),
+        "commit": _commit(),
+        "packages": {
+            "tthjb": __version__,
+            "python": platform.python_version(),
+            "numpy": numpy.__version__,
+            "scipy": scipy.__version__,
+        },
+        "hardware": f"{_processor()}, {os.cpu_count()} cores, {platform.system()}",
+        "threads": allowed_threads(),
+        "load": round(os.getloadavg()[0], 2) if hasattr(os, "getloadavg") else None,
+        "peak_gb": _peak_gigabytes(),
+    }
+
+
+@cache
+def _commit() -> str | None:
+    """That of the checkout, marked if the package has edits. An installed package has none."""
+
+    def git(*arguments: str) -> str:
+        command = ["git", "--no-optional-locks", "-C", str(_CHECKOUT), *arguments]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+    if not (_CHECKOUT / ".git").exists():
+        return None
+    try:
+        edited = git("status", "--porcelain", "tthjb")
+        return git("rev-parse", "--short", "HEAD") + (", edited" if edited else "")
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor() or platform.machine()
+
+
+def _peak_gigabytes() -> float | None:
+    """The most that this process has held so far."""
+    if sys.platform == "win32":
+        return None
+    status = Path("/proc/self/status")  # Linux's ru_maxrss would start from the parent's peak
+    if status.exists() and (peak := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
+        return round(int(peak[1]) * 1024 / 1e9, 3)
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9, 3)

@@ -1,5 +1,7 @@
 """What a notebook does besides its story: read parameters, get results and save figures."""
 
+from __future__ import annotations
+
 import os
 import sys
 import threading
@@ -7,22 +9,26 @@ import traceback
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import as_completed
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 from IPython.display import Image, display
+from joblib import cpu_count  # which knows the quota of a container
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ..arguments import checks
-from ..law.archive import atomic
-from . import figures, parallel, parameters, provenance, workspace
-from .case import Case
+from ..extensions.trajectory import processes
+from ..law.file import atomic
+from . import figures, parameters, workspace
+from .case import Case, Record, standing
 from .parameters import Reader
-from .staleness import Record, standing
-from .store import Store
+from .store import Store, now
 from .tables import Result, Results, Table
 
 PROFILES = ("quick", "paper")
@@ -47,7 +53,7 @@ class Study:
         self.seed = self._setting("seed", parameters.integer, None)
         if self.seed is None:
             self.seed = parameters.integer("TTHJB_SEED", os.environ.get("TTHJB_SEED") or 0)
-        self.started = provenance.now()
+        self.started = now()
         since, refresh = self._setting("recompute", self._recompute, ("", False))
         self.stored_only = self._setting("stored_only", parameters.flag, False)
         self.workers = self._setting("workers", parameters.integer, None)
@@ -138,13 +144,13 @@ class Study:
         if self.checking:
             self._require_stored()
 
-    def _compute(self, cases: list[Case], alone: bool) -> Iterator[parallel.Outcome]:
+    def _compute(self, cases: list[Case], alone: bool) -> Iterator[Outcome]:
         if alone:
-            return parallel.alone(self.store, cases)
+            return one_at_a_time(self.store, cases)
         if self.scheduler:
-            return parallel.cluster(self.store, cases, self.scheduler)
+            return on_cluster(self.store, cases, self.scheduler)
         small = self.profile == "quick" and not self.custom
-        return parallel.local(self.store, cases, self.workers, small)
+        return local(self.store, cases, self.workers, small)
 
     def _require_stored(self) -> None:
         """A notebook's assertions skip what is missing, so a test must not get that far."""
@@ -213,3 +219,51 @@ class Study:
         """Fail if a case did, now that the others are stored and drawn."""
         if self.failures:
             raise RuntimeError(f"{len(self.failures)} cases failed:\n" + "\n".join(self.failures))
+
+
+# Cases side by side, in local processes or on a Dask cluster.
+
+
+Outcome = tuple[Case, Record | BaseException]
+
+
+def _work(store: Store, case: Case, threads: int) -> Record:
+    with threadpool_limits(threads):
+        return store.compute(case)
+
+
+def local(
+    store: Store, cases: list[Case], workers: int | None, small: bool = False
+) -> Iterator[Outcome]:
+    """Each case with its record or its error. The workers share the cores between them.
+
+    On one core, `small` cases run in this process, where they share the models that they build.
+    """
+    cores = cpu_count()
+    here = (small and cores == 1) or not (processes.FORKS_SAFELY or (workers or 1) > 1)
+    workers = 0 if here else min(workers or cores, len(cases))
+    tasks = [partial(_work, store, case, max(cores // (workers or 1), 1)) for case in cases]
+    for number, outcome in processes.each(tasks, workers):
+        yield cases[number], outcome
+
+
+def one_at_a_time(store: Store, cases: list[Case]) -> Iterator[Outcome]:
+    """One at a time, each in a new process, as a timing needs."""
+    return local(store, cases, 1)
+
+
+def on_cluster(store: Store, cases: list[Case], scheduler: str) -> Iterator[Outcome]:
+    """Each case takes one Dask thread. Results are stored here, whatever the workers can see."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError("a scheduler needs Dask: pip install distributed") from None
+    client: Any
+    with Client(scheduler) as client:
+        pool = client.get_executor(pure=False)
+        futures = {pool.submit(_work, store, case, 1): case for case in cases}
+        for future in as_completed(futures):
+            case, outcome = futures[future], future.exception() or future.result()
+            if isinstance(outcome, dict):
+                store.write(case, outcome)
+            yield case, outcome

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..law.archive import atomic
+from ..law.file import atomic
 from ..tensor.linalg import Array
 from . import workspace
-from .case import Case
-from .staleness import Record
+from .case import Case, Record
 
 
 class Result:

@@ -1,4 +1,4 @@
-"""`tthjb verify`: whether today's code still gives the stored numbers."""
+"""`tthjb status` and `tthjb verify`: what the store holds, and whether the code still agrees."""
 
 import tempfile
 from collections import Counter
@@ -7,13 +7,45 @@ from typing import Any
 
 import numpy as np
 
-from . import parallel
-from .case import Case, Tolerance
-from .staleness import Record, standing
-from .status import REMEDY
+from .case import Case, Record, Tolerance, standing
+from .runner import Plan
 from .store import Store
-from .study import Study
+from .study import Study, local
 from .tables import Result
+
+# `tthjb status`: what the store holds for each case of each notebook.
+
+
+REMEDY = "`tthjb reproduce --refresh`, with the same profile and parameters, computes them again."
+
+
+def status(planned: list[Plan]) -> int:
+    """The exit status is 1 if a result is damaged."""
+    counts: Counter[str] = Counter()
+    for path, _, study in planned:
+        print(path.stem)
+        for case in study.cases.values():
+            state, note = _describe(study.store, case)
+            counts[state] += 1
+            print(f"  {state:10}{case}  {note}".rstrip())
+    print(", ".join(f"{count} {state}" for state, count in sorted(counts.items())) or "no cases")
+    if counts["stale"] or counts["unchecked"]:
+        print(f"Stale and unchecked results are still used. {REMEDY}")
+    return int(counts["damaged"] > 0)
+
+
+def _describe(store: Store, case: Case) -> tuple[str, str]:
+    try:
+        record = store.read(case)
+    except ValueError as error:
+        return "damaged", str(error)
+    if record is None:
+        return "missing", ""
+    state, why = standing(case, record)
+    return state, ": ".join(filter(None, [record["provenance"]["date"][:10], why]))
+
+
+# `tthjb verify`: whether today's code still gives the stored numbers.
 
 
 def verify(studies: list[Study], seed: int = 0, workers: int | None = None) -> int:
@@ -43,7 +75,7 @@ def verify(studies: list[Study], seed: int = 0, workers: int | None = None) -> i
     elif mismatches:
         print(
             "If the numbers have changed on purpose, raise the revision of their method in "
-            f"tthjb/compendium/staleness.py, which makes its results stale. {REMEDY}"
+            f"tthjb/compendium/case.py, which makes its results stale. {REMEDY}"
         )
     return int(bool(stale or mismatches))
 
@@ -77,7 +109,7 @@ def _compute_and_compare(chosen: list[Result], seed: int, workers: int | None) -
     mismatches = 0
     with tempfile.TemporaryDirectory() as folder:
         empty = Store(Path(folder) / "results", Path(folder) / "cache")
-        for case, outcome in parallel.local(empty, cases, workers):
+        for case, outcome in local(empty, cases, workers):
             agrees, evidence = _judge(records[case.key], case, outcome)
             print(f"{'agrees' if agrees else 'MISMATCH':10}{case}", flush=True)
             print("\n".join(" " * 12 + line for line in evidence), flush=True)

@@ -1,14 +1,19 @@
 """The schemes and first guesses that a solve tries, and which of them follows a failure."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..arguments import checks
 from ..law.law import Law
+from ..simulation.batch import Flow, follow
 from ..standard.problem import Standard
+from ..standard.regulator import Regulator
+from ..tensor.train import TT
+from . import newton
 from .guess import misfit
-from .state import NEAR, UNBOUNDED, UNCONTROLLED, GalerkinState
-from .task import Task
+from .state import NEAR, UNBOUNDED, UNCONTROLLED, GalerkinState, Task
 
 _REJECTIONS = 10  # steps, before the next attempt takes over
 # A raised μ shortens the steps, which should make them small. Once μ is this many times what it was
@@ -98,3 +103,58 @@ def following(attempts: list[Attempt], failed: GalerkinState) -> int | None:
             continue  # they would only take longer to find V infinite
         return place
     return None
+
+
+# What can be measured about a Galerkin solve that has failed, and the advice that follows.
+
+
+_TRAJECTORIES = 64
+_MANY = 0.1  # a share of them that leave the box, which is given as a cause of the failure
+
+
+def share_leaving(task: Task, legendre: TT) -> float:
+    """The share of this V's closed-loop trajectories that start in the box and leave it.
+
+    It is NaN if the problem has no LQR, from which a batched simulation takes its time scale.
+    """
+    problem, form = task.given, task.form(legendre)
+    starts = problem.uniform(task.rng("diagnosis"), _TRAJECTORIES)
+    try:
+        flow = Flow.of(problem, starts)
+    except ValueError:
+        return np.nan
+    paths = follow(flow, lambda x: form.demand(x, problem.actuator), starts)
+    return float((np.abs(paths.x) > 1).any(axis=(0, 2)).mean())
+
+
+def explain(task: Task, legendre: TT, guess: Law | None, max_memory: float) -> str:
+    """What was measured for the best iterate, and what to try next."""
+    if np.isnan(leaving := share_leaving(task, legendre)):
+        try:
+            Regulator.of(task.given)
+        except ValueError as error:
+            return f"Note that {error}"
+    cause = "Why they were not solved is not established"
+    if not np.isnan(leaving):
+        cause = f"Under its control, {leaving:.0%} of the trajectories from the box leave it"
+        cause += (
+            ", and the equations do not determine V outside"
+            if leaving > _MANY
+            else ", which does not explain the failure"
+        )
+    return (
+        f"{cause}. Use stabilise=True, which chooses an iterate by its closed-loop cost, or "
+        f'method="trajectory"{_other_degree(task, guess, max_memory)}'
+    )
+
+
+def _other_degree(task: Task, guess: Law | None, max_memory: float) -> str:
+    """A neighbouring degree at which Newton's method converges, if it can be tried and does."""
+    if not newton.fits(task, max_memory):
+        return ""
+    for n in (task.n + 1, task.n - 1, task.n + 2, task.n - 2):
+        other = replace(task, n=n)
+        allowed = 3 <= n <= checks.DEGREE and newton.fits(other, max_memory)
+        if allowed and newton.converges(other, guess):
+            return f". Try n = {n} too, where Newton's method converges"
+    return ""

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import callbacks, checks, matrices
-from ..law.form import Form
-from ..law.forms import Quadratic
+from ..law.forms import Form, Quadratic
 from ..law.law import Law, lqr_law
 from ..law.report import Report
 from ..paper.assembly import sample

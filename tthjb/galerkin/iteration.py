@@ -9,21 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import checks, limits
+from ..arguments import checks
 from ..checkpoint import Packed
 from ..driver import Solver
 from ..law.forms import Quadratic
 from ..law.law import Law
 from ..law.report import Report
 from ..paper import algorithm
+from ..resources import limit_threads
 from ..standard.problem import Standard
 from ..tensor import amen
 from ..tensor.train import TT
-from ..threads import limit_threads
-from . import attempts, diagnosis, fast, guess, measures, newton, ordering, published
+from . import attempts, guess, measures, newton, ordering, steps
 from .guess import regulator
-from .state import FAILED, NEAR, TAGS, UNBOUNDED, UNCONTROLLED, GalerkinState, from_version_1
-from .task import Task
+from .state import FAILED, NEAR, TAGS, UNBOUNDED, UNCONTROLLED, GalerkinState, Task, from_version_1
 
 _SCHEMES = ("auto", "implicit", "semi-implicit", "paper", "newton")
 _FROM_ZERO, _FINEST = 0.3, 1e-11  # the accuracy of a first step from V = 0, and the finest of any
@@ -51,15 +50,15 @@ class Galerkin(Solver):
         initial: Any = "auto",
         shift: float | None = None,
         max_rank: int | None = None,
-        max_memory: float = limits.MEMORY_GB,
+        max_memory: float = checks.MEMORY_GB,
         reorder: bool = True,
         callback: Callable[[dict[str, Any]], object] | None = None,
     ) -> None:
         self.problem, self.threads = problem, threads
-        n, tol = checks.integer("n", n, 3, limits.DEGREE), checks.positive("tol", tol, below=1)
+        n, tol = checks.integer("n", n, 3, checks.DEGREE), checks.positive("tol", tol, below=1)
         self.watches_ranks = max_rank is None  # a given cap replaces `attempts.ranks_explode`
         max_rank = checks.integer(
-            "max_rank", _MAX_RANK if max_rank is None else max_rank, 1, limits.RANK
+            "max_rank", _MAX_RANK if max_rank is None else max_rank, 1, checks.RANK
         )
         self.task = Task(self.problem, n, tol, seed, max_rank)
         self.scheme = checks.choice("scheme", scheme, _SCHEMES)
@@ -92,7 +91,7 @@ class Galerkin(Solver):
         measures.require_room(self.problem, self.task.n, self.max_memory)
         if self.scheme == "newton" and not newton.fits(self.task, self.max_memory):
             raise ValueError(
-                f'scheme="newton" takes at most {limits.DENSE_UNKNOWNS} unknowns n^d, at full '
+                f'scheme="newton" takes at most {checks.DENSE_UNKNOWNS} unknowns n^d, at full '
                 "rank and within max_memory"
             )
 
@@ -188,7 +187,7 @@ class Galerkin(Solver):
                 else:
                     state = self._sweep(before)
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
-            state = before.reject(before.record(self.task), **fast.raised_shift(before))
+            state = before.reject(before.record(self.task), **steps.raised_shift(before))
         diverged = self._falsely_converged(state) or (
             not state.outcome and attempts.diverged(self.task, state)
         )
@@ -227,7 +226,7 @@ class Galerkin(Solver):
             return replace(state, outcome="memory_cap", message=message)
         threaded = measures.worth_threads(assembly, state.iterate)
         with limit_threads(self.threads if threaded else 1):
-            step = published.step if state.scheme == "paper" else fast.step
+            step = steps.paper_step if state.scheme == "paper" else steps.fast_step
             state = step(task, state, task.rng("cross", len(state.history)))
         if _held_back_by_rank(task, state):
             message = f"tol needs ranks above {task.max_rank}; raise max_rank or tol"
@@ -269,7 +268,7 @@ class Galerkin(Solver):
         best = self._best_iterate(failed).best
         sentences = [
             "no attempt solved the Galerkin equations, and this is the best iterate",
-            diagnosis.explain(self.task, best, self._newton_guess, self.max_memory),
+            attempts.explain(self.task, best, self._newton_guess, self.max_memory),
         ]
         if failed.past_rank_limit and failed.best_error < np.inf:
             sentences.append(

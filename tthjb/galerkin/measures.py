@@ -10,7 +10,7 @@ from ..tensor import amen
 from ..tensor.cross import Pivots
 from ..tensor.linalg import Array
 from ..tensor.train import TT
-from .task import Task
+from .state import Task
 
 _UNBOUNDED = 1e-12  # V's own rate over the plant's, at which V is taken to be infinite
 _RESIDUAL_BATCHES, _RESIDUAL_BATCH = 4, 64  # of random points

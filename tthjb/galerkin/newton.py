@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arguments import limits
+from ..arguments import checks
 from ..law.law import Law
 from ..paper import basis
 from ..paper.space import Space
@@ -18,9 +18,7 @@ from ..tensor.linalg import Array
 from ..tensor.train import TT
 from .guess import coefficients
 from .measures import growth, is_positive
-from .spaces import nodes_needed
-from .state import FAILED, GalerkinState
-from .task import Task
+from .state import FAILED, GalerkinState, Task, nodes_needed
 
 _EXACT = 1e-7  # after an increment this small, quadratic convergence leaves only rounding
 _MAX_STEPS = 15
@@ -78,7 +76,7 @@ class DenseEquations:
 def fits(task: Task, max_memory: float) -> bool:
     """Whether the dense equations are within the limits on their size, the rank and the memory."""
     n, d = task.n, task.problem.dim
-    if n**d > limits.DENSE_UNKNOWNS:
+    if n**d > checks.DENSE_UNKNOWNS:
         return False
     return n ** (d // 2) <= task.max_rank and 32e-9 * n ** (2 * d) <= max_memory
 

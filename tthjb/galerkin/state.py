@@ -1,22 +1,134 @@
-"""The state of the Galerkin method, with its count of progress."""
+"""What a Galerkin solve works with: its task, its space, and the state that each step hands on."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import factorial
 from typing import Any
 
 import numpy as np
 
 from ..checkpoint import STATE_FIELDS, Packed, Tag
 from ..driver import State
+from ..law.forms import Polynomial
+from ..paper import basis
+from ..paper.assembly import Assembly
+from ..paper.space import Space
 from ..paper.system import PolicyState
+from ..standard.differences import jacobian
+from ..standard.problem import Standard
 from ..standard.units import Units
+from ..streams import Purpose, stream
 from ..tensor import amen
 from ..tensor.cross import Pivots
 from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
-from .spaces import MONOMIAL_LIMIT, monomials
-from .task import Task
+from . import ordering
+
+# A problem with the settings of its solve, and what the schemes need to know of it.
+
+
+# The first shift is at least these multiples of the rates at which V grows and its control acts.
+_OVER_GROWTH, _OVER_STEERING = 3, 6
+
+
+@dataclass(frozen=True)
+class Task:
+    """The train's variables are the `given` problem's states, in the `order` if there is one."""
+
+    given: Standard
+    n: int
+    tol: float
+    seed: int
+    max_rank: int
+    order: Indices | None = None
+
+    @cached_property
+    def problem(self) -> Standard:
+        """The problem in the train's variables."""
+        return ordering.reordered(self.given, self.order)
+
+    def form(self, legendre: TT) -> Polynomial:
+        """The V with these coefficients, as a function of the given states."""
+        return Polynomial(legendre, np.ones(self.given.dim), self.order)
+
+    @cached_property
+    def rate(self) -> float:
+        """A shift above the rates at which V changes when it starts from zero."""
+        problem = self.problem
+        x = 0.99 * problem.uniform(np.random.default_rng(0), 16)
+        spectrum = np.linalg.eigvals(problem.drift_slope.value)
+        growth = self.n * max(spectrum.real.max(), 0)
+        # The first step gives V = l / μ, whose control must not yet outweigh l.
+        push = problem.demand(x, jacobian(problem.state_cost, x, 1e-2))
+        steering = np.sqrt(np.sum(push**2) / (problem.state_cost(x).sum() or 1))
+        return float(
+            max(_OVER_GROWTH * growth + _OVER_STEERING * steering, np.abs(spectrum).min()) or 1.0
+        )
+
+    @cached_property
+    def in_legendre(self) -> Assembly:
+        return self._assemble(None)
+
+    @cached_property
+    def in_monomials(self) -> Assembly:
+        if self.n > MONOMIAL_LIMIT:
+            return self.in_legendre
+        return self._assemble(monomials(self.n))
+
+    def assembly(self, scheme: str) -> Assembly:
+        return self.in_legendre if scheme == "paper" else self.in_monomials
+
+    def _assemble(self, change: Array | None) -> Assembly:
+        space = Space(self.problem.dim, self.n, nodes_needed(self.problem, self.n), change)
+        return Assembly(self.problem, space, self.tol, self.rng("assembly"), self.rate)
+
+    def rng(self, purpose: Purpose, *place: int) -> np.random.Generator:
+        return stream(self.seed, purpose, *place)
+
+
+# The space that a solve works in: how many nodes it needs, and which unknowns suit it.
+
+
+MONOMIAL_LIMIT = 9  # for larger n, monomials are too ill-conditioned
+_HIGHEST_DEGREE = 3  # it may count at most this many times as much as it does in L²
+
+
+def monomials(n: int) -> Array:
+    """From Legendre coefficients to those of t^j / √(j!), suitably scaled.
+
+    In that (Fock) norm a symmetric linear drift gives a nearly symmetric matrix, where the Legendre
+    one is far from normal. AMEn's local systems then stay stable at shifts ten times smaller, in a
+    third of the steps. The Galerkin equations remain those of the Legendre basis.
+    """
+    powers, j = basis.monomials(n), np.arange(n)
+    norms = np.sqrt([factorial(i) / 3**i for i in j])  # 1/3 is the variance of t
+    shrink = min(1.0, (_HIGHEST_DEGREE / (norms[-1] * powers[-1, -1])) ** (1 / (n - 1)))
+    return (norms * shrink**j)[:, None] * powers
+
+
+def nodes_needed(problem: Standard, n: int) -> int:
+    """The paper's 2n Gauss nodes, or fewer where those are as exact.
+
+    With a constant g and no bound, 3n/2 nodes integrate u² exactly; n + 2 or more do the same
+    for f and l if these are at most quintic in each variable, which is tested along the axes.
+    """
+    if problem.penalty.bounded or not problem.actuator.constant:
+        return 2 * n
+    t, rng = np.cos(np.pi * (np.arange(9) + 0.5) / 9), np.random.default_rng(0)
+    beyond_quintic = np.polynomial.chebyshev.chebvander(t, 8)[:, 6:].T
+    for k, base in enumerate(problem.uniform(rng, problem.dim)):
+        line = np.tile(base, (len(t), 1))
+        line[:, k] = t
+        values = np.column_stack([problem.drift(line), problem.state_cost(line)])
+        if (np.abs(beyond_quintic @ values) > 1e-10 * np.abs(values).max(axis=0)).any():
+            return 2 * n
+    return max(n + 2, (3 * n - 1) // 2)
+
+
+# The state of the Galerkin method, with its count of progress.
+
 
 PROGRESS = 0.9  # an error must fall to this share of the last milestone to count as progress
 NEAR = 0.1  # an error at which an iterate is near a solution
@@ -60,7 +172,7 @@ class GalerkinState(State, PolicyState):
     tightening: float = 1.0  # a factor on that, lowered when the iteration does not settle
     least_shift: float = 0.0  # μ stays above this, which remembers where steps failed
     change: float = np.inf  # |v⁺ - v|
-    slow_controls: list[Array] = field(default_factory=list)  # see slow_modes.py
+    slow_controls: list[Array] = field(default_factory=list)  # see steps.py
 
     def accept(self, v: TT, record: dict[str, Any], done: bool, **changes: Any) -> GalerkinState:
         """The state after a step to `v`. Its `record` has the increment and the error."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import checks, labels
+from ..arguments import checks
 from ..arguments.callbacks import in_batches
 from ..arguments.matrices import ROUNDING
 from ..display import Tabular
@@ -22,9 +22,8 @@ from ..standard.regulator import Regulator
 from ..standard.units import Units
 from ..tensor.linalg import Array, Indices
 from . import file
-from .archive import PathLike
-from .form import Form
-from .forms import Quadratic
+from .file import PathLike
+from .forms import Form, Quadratic
 from .report import Report
 
 _GAIN_STEP = 1e-6  # of the differences at the equilibrium, in half-widths of the box
@@ -131,7 +130,7 @@ class Law(Tabular):
         return self.units.mixing @ slopes / self.units.scale
 
     def _each(self, function: Callable[..., Array], x: ArrayLike, t: Any) -> Any:
-        labels.read(self.report.details.get("labels", []), {"x": x})
+        checks.read_labels(self.report.details.get("labels", []), {"x": x})
         z, times = self.units.standard_state(checks.states("x", x, self.dim)), self._times(t)
         one = checks.is_one_state(x, self.dim)
         if not times.ndim:

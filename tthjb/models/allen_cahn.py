@@ -1,16 +1,67 @@
 """The Allen-Cahn equation x_t = σ Δx + x - x³ + B u of Section 4.1, with Neumann ends."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from numpy.typing import ArrayLike
 
-from ..arguments import checks, limits
+from ..arguments import checks
 from ..problem.problem import Problem
 from ..tensor.linalg import Array
-from .chebyshev import Grid
+
+# Chebyshev collocation on [-1, 1] with Neumann ends.
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The points -cos(πk / (d + 1)) for k = 0, ..., d + 1. A state holds the d inner values."""
+
+    points: Array
+    derivative: Array  # on all points
+    extension: Array  # from the inner values to all, by the two Neumann conditions
+
+    @classmethod
+    def of(cls, d: int) -> "Grid":
+        k = np.arange(d + 2)
+        points = -np.cos(np.pi * k / (d + 1))
+        c = (-1.0) ** k * np.where(k % (d + 1) == 0, 2, 1)
+        derivative = np.outer(c, 1 / c) / (points[:, None] - points + np.eye(d + 2))
+        derivative -= np.diag(derivative.sum(axis=1))
+        extension, ends = np.eye(d + 2)[:, 1:-1], [0, -1]
+        extension[ends] = -np.linalg.solve(derivative[np.ix_(ends, ends)], derivative[ends, 1:-1])
+        return cls(points, derivative, extension)
+
+    @property
+    def nodes(self) -> Array:
+        return self.points[1:-1]
+
+    @property
+    def laplacian(self) -> Array:
+        return (self.derivative @ self.derivative @ self.extension)[1:-1]
+
+    @property
+    def weights(self) -> Array:
+        """Clenshaw-Curtis weights, carried over to the inner values."""
+        k = np.arange(len(self.points))
+        moments = np.zeros(len(k))
+        moments[::2] = 2 / (1 - k[::2] ** 2)
+        return np.linalg.solve(chebvander(self.points, k[-1]).T, moments) @ self.extension
+
+    def indicator(self, low: float, high: float) -> Array:
+        """The indicator of [low, high], as the derivative of its antiderivative."""
+        return (self.derivative @ np.clip(self.points, low, high))[1:-1]
+
+    def interpolation(self, targets: Array) -> Array:
+        """The matrix from a state to the values of its polynomial at `targets`."""
+        degree = len(self.points) - 1
+        return chebvander(targets, degree) @ np.linalg.solve(
+            chebvander(self.points, degree), self.extension
+        )
+
 
 _MODES = 8  # cosines per direction in a random initial state
 
@@ -46,7 +97,7 @@ def allen_cahn(
 
     `options` go to `Problem`; γ = 0.1 and the box (-3, 3)^d are the paper's.
     """
-    grid = Grid.of(checks.integer("d", d, 2, limits.DIMENSION))
+    grid = Grid.of(checks.integer("d", d, 2, checks.DIMENSION))
     x0 = 2 + np.cos(2 * np.pi * grid.nodes) * np.cos(np.pi * grid.nodes)
     return _build(grid, sigma, _intervals("patch", patch, (2,))[None, None], x0, options)
 
@@ -63,7 +114,7 @@ def allen_cahn_2d(
     Each of `patches` is one input's rectangle, ((low₁, high₁), (low₂, high₂)). The paper's one
     patch cannot stabilise the origin; adding ((0.1, 0.8), (-0.8, -0.1)) can.
     """
-    grid = Grid.of(checks.integer("points", points, 2, int(limits.DIMENSION**0.5)))
+    grid = Grid.of(checks.integer("points", points, 2, int(checks.DIMENSION**0.5)))
     x0 = 2 + np.kron(np.cos(2 * np.pi * grid.nodes), np.cos(np.pi * grid.nodes))
     given = checks.array("patches", patches)
     count = len(given) if given.ndim else 1

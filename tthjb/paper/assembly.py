@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from ..tensor import forms
+from ..tensor import matrix
 from ..tensor.cross import Entries, cross
 from ..tensor.linalg import Array, Indices
 from ..tensor.matrix import TTMatrix
@@ -115,7 +115,7 @@ class Assembly:
         space = self.space
         values, s = np.repeat(space.at_nodes, 2, axis=0), np.tile([[-1.0], [1.0]], (space.q, 1))
         slopes = values @ basis.derivative(space.n)
-        return forms.pair_operator(g @ g.T / 2, values, s * values, slopes, s * slopes)
+        return matrix.pair_operator(g @ g.T / 2, values, s * values, slopes, s * slopes)
 
     def _column(self, j: int, x: Array) -> Array:
         return self.equation.actuator(x)[:, :, j]
@@ -138,9 +138,9 @@ class Assembly:
 
         if np.linalg.norm(nonlinear(x)) > _SATURATED * size:
             slope = np.zeros_like(slope)
-        h = forms.additive([c * s for c in offset])
+        h = matrix.additive([c * s for c in offset])
         if slope.any():
-            h = h + forms.bilinear(slope, [s] * space.d, [t] * space.d)
+            h = h + matrix.bilinear(slope, [s] * space.d, [t] * space.d)
         many = np.vstack([x, equation.uniform(self.rng, _MANY_SAMPLES - _SAMPLES)])
         rest = np.linalg.norm(nonlinear(many)) * np.sqrt(_SAMPLES / _MANY_SAMPLES)
         if rest > tol * size:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import callbacks, checks, pricing
+from ..arguments import callbacks, checks, matrices
 from ..paper.equation import Batched
 from ..paper.penalty import Penalty
 from ..standard.units import Units, wrap
@@ -25,7 +25,7 @@ class Objective(Part):
     Attributes:
         usual: the unit of a running cost: the mean of l in the box.
         weights: R.
-        mixing, coupling: see `pricing.mixing`.
+        mixing, coupling: see `matrices.input_mixing`.
         unwrapped: its `functions` after `aim`, but not made periodic in the angles.
     """
 
@@ -58,13 +58,13 @@ class Objective(Part):
         self.usual = float(costs.mean() + self._further_cost(box)) or 1.0
         self.cost_gradient = box.derivative("cost_gradient", cost_gradient, self.state_cost)
 
-        self.weights = pricing.weights(gamma, inputs)
+        self.weights = matrices.input_weights(gamma, inputs)
         given = checks.array("gamma", gamma)
         given = given if given.shape == self.weights.shape else checks.vector("gamma", gamma)
         self.gamma = given if given.ndim else float(given)
-        self.lower, self.upper = pricing.bounds(u_min, u_max, inputs)
+        self.lower, self.upper = matrices.input_bounds(u_min, u_max, inputs)
         self.bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
-        self.mixing, self.coupling = pricing.mixing(self.weights / self.usual, self.bounded)
+        self.mixing, self.coupling = matrices.input_mixing(self.weights / self.usual, self.bounded)
 
     def _further_cost(self, box: Box) -> float:
         """The usual size per unit of time of any cost that a subclass adds."""

@@ -14,19 +14,17 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .. import optional
-from ..arguments import callbacks, checks, labels, limits
+from ..arguments import callbacks, checks
 from ..display import Tabular
 from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..standard.units import Units
 from ..streams import stream
 from ..tensor.linalg import Array
-from . import systems
 from .box import DEFAULT_DOMAIN, LIMITS, Box, Part
 from .dynamics import Dynamics
 from .objective import Objective
-from .source import Source
-from .witness import Witness
+from .source import Source, Statement, Witness, from_dense, from_function
 
 _OF_EXTENSIONS = "noise", "horizon", "terminal_cost", *LIMITS  # arguments that are None if unused
 _DERIVATIVES = {
@@ -81,7 +79,7 @@ class Problem(Tabular):
     """
 
     _source = Source()
-    _labels: labels.Orders = ()  # of the arguments that came from pandas
+    _labels: checks.Orders = ()  # of the arguments that came from pandas
     # The arguments, as the parts of the problem have checked them.
     drift: Batched
     actuator: Any
@@ -130,7 +128,7 @@ class Problem(Tabular):
         safe: Batched | None = None,
     ) -> None:
         given, source = locals(), self._source
-        self._labels = labels.read(self._labels, given)
+        self._labels = checks.read_labels(self._labels, given)
         self.dim = checks.integer("dim", dim, 1, source.most_states)
         self._box = box = Box.of(self.dim, given)
         self.name, self.domain, self.angles = str(name), box.domain, box.angles
@@ -227,7 +225,7 @@ class Problem(Tabular):
     def bilinear(cls, A: Any, N: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
         """dx/dt = A x + Σ u_j N_j x + B u. `N` is a matrix, or a list of one per input."""
         if not sp.issparse(A):
-            return cls._of(systems.from_dense(A, N, B, Q, options), options, A=A, N=N, B=B, Q=Q)
+            return cls._of(from_dense(A, N, B, Q, options), options, A=A, N=N, B=B, Q=Q)
         statement = optional.get("a sparse linear or bilinear problem")(A, N, B, Q, options)
         return cls._of(statement, options, N=N, B=B, Q=Q)
 
@@ -252,10 +250,10 @@ class Problem(Tabular):
         return cls._of(statement, options, A=A, B=B, Q=Q, mass=mass)
 
     @classmethod
-    def _of(cls, statement: systems.Statement, options: dict[str, Any], **given: Any) -> Problem:
+    def _of(cls, statement: Statement, options: dict[str, Any], **given: Any) -> Problem:
         """The `statement` was made from the `given` matrices."""
         (source, arguments), problem = statement, cls.__new__(cls)
-        problem._source, problem._labels = source.without(options), labels.read((), given)
+        problem._source, problem._labels = source.without(options), checks.read_labels((), given)
         Problem.__init__(problem, **arguments | options)
         return problem
 
@@ -280,9 +278,7 @@ class Problem(Tabular):
         `state_cost` is a function, or a matrix Q for (x - x_eq)'Q(x - x_eq); by default Q = I.
         """
         options |= {"gamma": gamma, "domain": domain}
-        return cls._of(
-            systems.from_function(f, dim, inputs, state_cost, options), options, Q=state_cost
-        )
+        return cls._of(from_function(f, dim, inputs, state_cost, options), options, Q=state_cost)
 
     @classmethod
     def from_control(
@@ -342,7 +338,7 @@ class Problem(Tabular):
         Raises:
             ValueError: if a function has a kink at the equilibrium; the message names it.
         """
-        if self.dim > limits.DIMENSION:
+        if self.dim > checks.DIMENSION:
             raise ValueError("the linearisation of a large sparse problem would be dense")
         (a, _, q), units, scale = self.standard.linearise(), self.standard.units, self.domain
         return (
@@ -386,3 +382,33 @@ class Problem(Tabular):
         for part in self._parts:
             rows |= part.rows()
         return rows | {"discount": self.discount}
+
+
+# What every entry point checks before it does any work. docs/limits.md has the table.
+
+
+def require_problem(problem: object, **states: object) -> Problem:
+    """The checked problem. Any labels of the `states` must be in its order."""
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a tthjb.Problem, not {type(problem)}")
+    checks.read_labels(problem._labels, states)
+    problem._witness.warn_if_edited()
+    return problem
+
+
+def require(method: str, problem: Problem) -> None:
+    """Refuse a problem that this method cannot take, with the cause and a remedy."""
+    for part in problem._parts:
+        if refusal := part.refusal(method, problem):
+            raise ValueError(refusal)
+    if method == "galerkin":
+        require_few_states(problem)
+    elif not problem.large and problem.standard.flaw:
+        raise ValueError(problem.standard.no_linearisation)
+
+
+def require_few_states(problem: Problem) -> None:
+    if problem.dim > checks.SOLVER_DIMENSION:
+        raise ValueError(
+            f"the problem's dim = {problem.dim} is past the limit of {checks.SOLVER_DIMENSION}"
+        )

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..arguments import limits, matrices
+from ..arguments import callbacks, checks, matrices
 from ..simulation.plant import Plant
+from ..standard.problem import Standard
 from ..tensor.linalg import Array
-from . import affine
 from .box import LIMITS, Box, Part
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Rate, read_rate, split_rate
 from .equilibrium import RestPoint
 
 # The arguments that decide at which states and inputs f(x, u) is tried.
@@ -31,7 +33,7 @@ class Source(Part):
         inferring: whether g may be taken as constant or affine on the evidence of samples.
     """
 
-    rate: affine.Rate | None = None
+    rate: Rate | None = None
     weight: Any = None
     linear: bool = False
     inferring: bool = True
@@ -55,7 +57,7 @@ class Source(Part):
             centre = matrices.target(arguments["equilibrium"], arguments["dim"])
             arguments = arguments | matrices.quadratic_cost(self.weight, centre)
         if self.rate is not None and _SPLIT_BY.intersection(changed):
-            arguments = arguments | affine.split(self.rate, arguments, self.inferring)
+            arguments = arguments | split_rate(self.rate, arguments, self.inferring)
         return arguments
 
     # A problem that was given by sparse matrices has its own versions of the rest.
@@ -66,7 +68,7 @@ class Source(Part):
 
     @property
     def most_states(self) -> int:
-        return limits.DIMENSION
+        return checks.DIMENSION
 
     def require_supported(self, box: Box, rests: bool) -> None:
         pass
@@ -79,3 +81,82 @@ class Source(Part):
 
     def default_states(self, problem: Any, rng: np.random.Generator, count: int) -> Array:
         return problem._box.uniform(problem.equilibrium, rng, count)
+
+
+# Matrices, f(x, u) and python-control systems, turned into the arguments of `Problem`.
+
+
+Statement = tuple[Source, dict[str, Any]]  # with the arguments that the user's `options` complete
+
+
+def _cost(given: Any, dim: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Q, if the cost is a matrix (by default I) and not a function; and its arguments."""
+    if callable(given):
+        return None, {"state_cost": given}
+    q = sp.eye_array(dim, format="csr") if given is None else matrices.semidefinite("Q", given, dim)
+    return q, matrices.quadratic_cost(q, matrices.target(options.get("equilibrium"), dim))
+
+
+def from_dense(A: Any, N: Any, B: Any, Q: Any, options: dict[str, Any]) -> Statement:
+    a = matrices.square("A", A)
+    d = a.shape[0]
+    b = checks.columns("B", B, d)
+    ns = [] if N is None else matrices.couplings(N, d, b.shape[1])
+
+    def actuator(x: Array) -> Array:
+        return b + np.stack([x @ n.T for n in ns], axis=2)
+
+    q, cost = _cost(Q, d, options)
+    plant = {"dim": d, "drift": lambda x: x @ a.T, "actuator": actuator if ns else b}
+    return Source(weight=q, linear=not ns), plant | cost
+
+
+def from_function(
+    f: Any, dim: int, inputs: int, state_cost: Any, options: dict[str, Any]
+) -> Statement:
+    d, m = (
+        checks.integer("dim", dim, 1, checks.DIMENSION),
+        checks.integer("inputs", inputs, 1, checks.INPUTS),
+    )
+    q, cost = _cost(state_cost, d, options)
+    cost["state_cost"] = callbacks.read_cost(cost["state_cost"], Box.of(d, options).probes)
+    arguments = options | cost | {"dim": d}
+    rate = read_rate(f, m, arguments)
+    return Source(rate=rate, weight=q), {"dim": d} | cost | split_rate(rate, arguments, True)
+
+
+# A function cannot be copied, so it follows any variable that it reads. This notices that.
+
+
+_EDITED = 1e-6  # relative: a change of a function's values that is no rounding
+
+
+class Witness:
+    """Keeps a few values of each function, from when the problem was stated."""
+
+    def __init__(self, problem: Standard) -> None:
+        self.problem = problem
+        self.stated = self._values()
+
+    @np.errstate(all="ignore")
+    def _values(self) -> dict[str, Array]:
+        problem = self.problem
+        z = callbacks.probes(np.zeros(problem.dim), np.ones(problem.dim))[:2]
+        z = problem.drawn_in(z)
+        u = problem.penalty.control(np.full((len(z), problem.inputs), 0.5))
+        others = {name: getattr(problem, name) for name in ("state_cost", "terminal_cost", "noise")}
+        found = {name: function(z) for name, function in others.items() if callable(function)}
+        if problem.region is not None:
+            found["safe"] = problem.region.clearance(z)
+        return {"dynamics": problem.rate(z, u)} | found
+
+    def warn_if_edited(self) -> None:
+        for name, now in self._values().items():
+            then = self.stated[name]
+            if np.abs(now - then).max() > _EDITED * np.abs(then).max():
+                warnings.warn(
+                    f"the problem's {name} function has changed since the problem was stated, "
+                    "most likely with a variable that it reads. Its equilibrium and linearisation "
+                    "are those of before, so state the problem anew",
+                    stacklevel=4,
+                )

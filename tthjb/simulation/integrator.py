@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 from scipy.integrate import BDF, LSODA
 
-from .. import clock
-from ..arguments import checks, undefined
+from .. import resources
+from ..arguments import callbacks, checks
 from ..paper.assembly import SolverWarning
+from ..resources import limit_threads
 from ..standard.differences import jacobian
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
-from ..threads import limit_threads
-from .approach import Approach
-from .controller import Control
-from .endings import BEYOND_RETURN, MAX_STEPS, escaped, left_box
-from .run import Run, Times
+from .endings import BEYOND_RETURN, MAX_STEPS, Approach, escaped, left_box
+from .run import Control, Run, Times
 
 Steer = Callable[[Array, float], Array]  # from standard states and a time to standard inputs
 _LARGE = 300  # states, from which on threads help, and BDF's reuse of its Jacobian
@@ -96,7 +94,9 @@ def require_finite_at(problem: Standard, z: Array, u: Array) -> None:
     bad = ~np.isfinite(problem.rate(z, u).sum(axis=1) + problem.running_cost(z, u))
     if bad.any():
         x0 = checks.show(problem.units.user_state(z[bad][0]))
-        raise ValueError(f"the closed loop is NaN or infinite at x0 = {x0}{undefined.cause()}")
+        raise ValueError(
+            f"the closed loop is NaN or infinite at x0 = {x0}{callbacks.undefined_cause()}"
+        )
 
 
 def _stretches(control: Control, times: Times) -> list[tuple[float, float]]:
@@ -185,7 +185,7 @@ class Integration:
         if self.trouble == "unsettled":
             warnings.warn(
                 f"the integrator stopped at t = {self.t[-1]:.4g}, as its steps had become too "
-                f"short{undefined.cause()}. The law or the plant may switch rapidly: try "
+                f"short{callbacks.undefined_cause()}. The law or the plant may switch rapidly: try "
                 "sample_time, a larger rtol or a shorter run",
                 SolverWarning,
                 stacklevel=6,
@@ -220,7 +220,7 @@ class Integration:
     def _steps(self, until: float) -> str:
         unit, solver = self.problem.units.time, self._solver(until)
         for count in range(1, MAX_STEPS + int((until - self.t[-1]) / self.longest) + 1):
-            clock.check()
+            resources.check_time()
             before = solver.t
             solver.step()
             stuck = solver.status == "failed" or solver.t == before

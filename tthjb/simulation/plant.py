@@ -11,15 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arguments import checks, undefined
+from ..arguments import callbacks, checks
 from ..law.law import Law
-from ..standard.problem import Standard
-from ..standard.spectrum import Spectrum
+from ..standard.problem import Spectrum, Standard
 from ..standard.units import Units
 from ..tensor.linalg import Array
-from .controller import Feedback, controller
 from .integrator import integrate
-from .run import Run, Times
+from .run import Feedback, Run, Times, controller
 
 # Gives a law for a model of the plant. If that is reduced, the rows of the array span its states.
 Design = Callable[[Standard, Array | None], Law]
@@ -60,7 +58,7 @@ USUAL_LENGTH = 30.0  # the length of a run
 
 def defined(units: Units, work: Callable[[], Run]) -> Run:
     """The run, unless it ended because one of the user's functions is not finite on its way."""
-    with undefined.watching(units) as watch:
+    with callbacks.watching(units) as watch:
         run = work()
     if run.outcome == "blew_up" or not np.isfinite(run.accrued + run.violation):
         watch.refuse()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from ..tensor.linalg import Array
 from . import differences
 from .actuator import Actuator
 from .differences import Derivative
-from .spectrum import Spectrum
 from .units import Units, wrap
 
 Sampler = Callable[[np.random.Generator, int], Array]
@@ -210,3 +209,39 @@ class Standard(Equation):
 
     def _forcing(self, control: Batched) -> Batched:
         return lambda x: self.probed(self.actuator.apply)(x, control(x))
+
+
+# A closed loop's eigenvalues at the equilibrium, and what they show.
+
+
+_MARGINAL = 1e-12  # of the largest eigenvalue: a real part that rounding can give either sign
+
+
+class Spectrum(NamedTuple):
+    """`values` fall by real part, in the user's time. `doubt` says why they prove nothing."""
+
+    values: Any
+    doubt: str = ""
+
+    @classmethod
+    def of(cls, values: Any, doubt: str = "") -> Spectrum:
+        values = values[np.argsort(-values.real)]
+        if not doubt and abs(values[0].real) <= _MARGINAL * np.abs(values).max():
+            doubt = "an eigenvalue lies on the imaginary axis, so nonlinear terms decide"
+        return cls(values, doubt)
+
+    @property
+    def abscissa(self) -> float:
+        return float(self.values[0].real)
+
+    @property
+    def stable(self) -> bool | None:
+        """None if that is not established."""
+        return None if self.doubt else self.abscissa < 0
+
+    def __str__(self) -> str:
+        if self.doubt:
+            return f"not established: {self.doubt}"
+        if self.stable:
+            return f"yes: every eigenvalue has a real part of {self.abscissa:.3g} or less"
+        return f"NO: the closed loop has an eigenvalue with real part {self.abscissa:+.3g}"

@@ -7,23 +7,19 @@ from typing import Any
 import numpy as np
 
 from ... import models
-from ...arguments.limits import SOLVER_DIMENSION
+from ...arguments.checks import SOLVER_DIMENSION
+from ...evaluate import simulate
+from ...extensions.open_loop import open_loop, searched
 from ...extensions.open_loop.assess import assess
-from ...extensions.open_loop.entry import open_loop
-from ...extensions.open_loop.plant import searched
-from ...interface.lqr import lqr
-from ...interface.simulate import simulate
 from ...law.law import Law
+from ...laws import lqr
 from ...models.allen_cahn import AllenCahn
 from ...problem.problem import Problem
-from ...standard import riccati
+from ...standard import regulator
 from ...tensor.linalg import Array
-from .. import fingerprint
-from ..case import Declaration, Tolerance
-from ..fingerprint import Fingerprint
+from ..case import Declaration, Fingerprint, Tolerance, fingerprint_of
 from ..store import Store
-from . import control_rank
-from .common import (
+from . import (
     DETERMINISTIC,
     EFFORT,
     GALERKIN_COST,
@@ -35,6 +31,7 @@ from .common import (
     TRAJECTORY_COST,
     Data,
     summary,
+    theorem,
     trace,
 )
 
@@ -86,7 +83,7 @@ def stated(
 
 def _fingerprint(problem: AllenCahn) -> Fingerprint:
     everywhere = problem.everywhere().actuator
-    return fingerprint.of(problem, x0=problem.x0, other_plant=everywhere)
+    return fingerprint_of(problem, x0=problem.x0, other_plant=everywhere)
 
 
 def line_fingerprint(d: int, u_max: float | None = None, changes: Changes = None) -> Fingerprint:
@@ -141,7 +138,9 @@ def galerkin(
         store, d, method, seed, u_max, changes, n=n, tol=tol, scheme=scheme, shift=shift
     )
     # V's own train is truncated to about tol / 30, so that is the accuracy for u too.
-    rank = None if u_max is None else control_rank.in_mean_square(problem, law, tol / 30, seed)
+    rank = (
+        None if u_max is None else theorem.control_rank_in_mean_square(problem, law, tol / 30, seed)
+    )
     early = simulate(problem.everywhere(), law, problem.x0, 10).accrued
     # Notebooks that `tthjb init` has copied out may read this peak. `saturation` looks further.
     demanded = law.standard_control(
@@ -216,7 +215,7 @@ def pivoted_rank(
     """The TT rank of a bounded law's control, as the authors' solver counts it, and its time."""
     problem, law = line_law(store, d, method, seed, u_max, changes, scheme=scheme)
     started = time.perf_counter()
-    rank = control_rank.by_full_pivoting(problem, law, _THEIR_CROSS, seed)
+    rank = theorem.control_rank_by_pivoting(problem, law, _THEIR_CROSS, seed)
     return {"rank": rank, "seconds": time.perf_counter() - started}
 
 
@@ -243,7 +242,7 @@ def odd_start(
     """The plant with u at every node, from x₀ and from x₀ + 10⁻³ξ, which is no longer even."""
     problem, law = line_law(store, d, method, seed, changes=changes, scheme=scheme)
     plant = problem.everywhere()
-    z, distance = min(riccati.hautus(*plant.linearise()[:2]), key=lambda pair: pair[1])
+    z, distance = min(regulator.hautus(*plant.linearise()[:2]), key=lambda pair: pair[1])
     runs = {
         name: closed_loop(plant, law, problem.x0 + size * problem.nodes, 2)
         for name, size in (("even", 0), ("odd", 1e-3))
@@ -336,7 +335,7 @@ def lqr_2d(store: Store, points: int, *, changes: Changes = None) -> Data:
     eye = np.eye(problem.dim)
     even = (eye + eye[np.arange(problem.dim).reshape(points, points).T.ravel()]) / 2
     law = lqr(Problem.linear(even @ a @ even - (eye - even), b, q, gamma=problem.gamma))
-    one, two = (riccati.hautus(a, square(points, m, changes)[0].linearise()[1]) for m in (1, 2))
+    one, two = (regulator.hautus(a, square(points, m, changes)[0].linearise()[1]) for m in (1, 2))
     tests = {"eigenvalues": [z.real for z, _ in one], "one_input": [s for _, s in one]}
     return _both_plants(problem, law) | tests | {"two_inputs": [s for _, s in two]}
 

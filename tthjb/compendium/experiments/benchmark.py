@@ -17,18 +17,16 @@ from threadpoolctl import threadpool_limits
 from ... import models
 from ...extensions.export.c99 import to_c
 from ...extensions.trajectory.processes import FORKS_SAFELY
-from ...galerkin import spaces
-from ...interface.solve import solve
+from ...galerkin.state import monomials
 from ...law.law import Law
+from ...laws import solve
 from ...paper.assembly import Assembly, SolverWarning
 from ...paper.space import Space
 from ...problem.problem import Problem
-from .. import fingerprint
-from ..case import Declaration
-from ..fingerprint import Fingerprint
+from ..case import Declaration, Fingerprint, fingerprint_of
 from ..store import Store
+from . import EFFORT, Data, require_finished
 from .allen_cahn import PATCHES, line_fingerprint, line_law
-from .common import EFFORT, Data, require_finished
 from .fokker_planck import model_fingerprint
 
 _FINEST = 1023  # the Fokker-Planck grid that the paper reduces
@@ -50,7 +48,7 @@ def _problem(model: str, size: int, u_max: float | None) -> Problem:
 def _fingerprint(model: str, size: int, u_max: float | None) -> Fingerprint:
     if model == "fokker_planck":
         return model_fingerprint(_FINEST)
-    return fingerprint.of(_problem(model, size, u_max))
+    return fingerprint_of(_problem(model, size, u_max))
 
 
 @Declaration("timing", _fingerprint, {"rank": EFFORT})
@@ -92,7 +90,7 @@ def matmul_share(problem: Problem, rank: int, n: int) -> float:
     Both run in single precision on one thread. Only the operator's two products with its
     interfaces count as work, so this is a lower bound.
     """
-    space = Space(problem.dim, n, 2 * n, spaces.monomials(n))
+    space = Space(problem.dim, n, 2 * n, monomials(n))
     drift = Assembly(problem.standard, space, 1e-3, np.random.default_rng(0), rate=10.0).drift
     k = problem.dim // 2
     sizes = [(rank, drift.ranks[k] * rank), (drift.ranks[k + 1] * rank, rank), (rank, n, rank)]
@@ -110,7 +108,7 @@ def _best(function: Callable[[], Any]) -> float:
     return min(timeit.repeat(function, number=calls, repeat=5)) / calls
 
 
-@Declaration("contraction", lambda points: fingerprint.of(models.allen_cahn_2d(points)))
+@Declaration("contraction", lambda points: fingerprint_of(models.allen_cahn_2d(points)))
 def contraction(store: Store, points: int, rank: int, method: str = "galerkin") -> Data:
     """`matmul_share` for a 2D solve that is too long to repeat."""
     return {"matmul_share": matmul_share(models.allen_cahn_2d(points), rank, 5)}

@@ -7,17 +7,15 @@ import numpy as np
 from scipy.linalg import svdvals
 
 from ... import models
-from ...arguments.limits import DIMENSION, SOLVER_DIMENSION
-from ...interface.lqr import lqr
-from ...interface.simulate import simulate
+from ...arguments.checks import DIMENSION, SOLVER_DIMENSION
+from ...evaluate import simulate
 from ...law.law import Law
+from ...laws import lqr
 from ...models.fokker_planck import FokkerPlanck
 from ...models.reduction import Reduction, gramian_factors
-from .. import fingerprint
-from ..case import Declaration, Tolerance
-from ..fingerprint import Fingerprint
+from ..case import Declaration, Fingerprint, Tolerance, fingerprint_of
 from ..store import Store
-from .common import DETERMINISTIC, GALERKIN_COST, SAME, Data, summary
+from . import DETERMINISTIC, GALERKIN_COST, SAME, Data, summary
 
 THEIR_FLOOR = 1e-12  # which the authors' solver adds to the reachability Gramian's diagonal
 _FIRST_SHIFT = 5.0  # the paper's μ for this model
@@ -46,7 +44,7 @@ def model_fingerprint(
     """Of the full model, with the box of the reduced one. Reducing it would take seconds."""
     model = models.fokker_planck(D)
     problem = model.problem(sigma, gamma, domain=domain or box(D))
-    return fingerprint.of(problem, starts=[getattr(model, start) for start in _STARTS])
+    return fingerprint_of(problem, starts=[getattr(model, start) for start in _STARTS])
 
 
 def _runs(

@@ -4,15 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...interface.simulate import simulate
+from ...evaluate import simulate
 from ...problem.problem import Problem
 from ...tensor.linalg import Array
-from .. import fingerprint
-from ..case import Declaration, Tolerance
-from ..fingerprint import Fingerprint
+from ..case import Declaration, Fingerprint, Tolerance, fingerprint_of
 from ..store import Store
-from .common import GALERKIN_COST, SAME, Data
-from .plants import squares
+from . import GALERKIN_COST, SAME, Data
+from .survey import squares
 
 NAMES = "allen_cahn", "allen_cahn_finer", "wells", "metastable", "coupled", "logarithmic"
 
@@ -114,7 +112,7 @@ def example(name: str) -> Example:
 
 def _fingerprint(name: str) -> Fingerprint:
     found = example(name)
-    return fingerprint.of(found.problem, x0=found.x0, settings=[found.n, found.tol])
+    return fingerprint_of(found.problem, x0=found.x0, settings=[found.n, found.tol])
 
 
 @Declaration(

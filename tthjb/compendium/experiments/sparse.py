@@ -2,23 +2,20 @@
 
 import time
 
-from ...extensions.open_loop.entry import open_loop
-from ...interface.lqr import lqr
-from ...interface.simulate import simulate
-from ...interface.solve import solve
-from .. import fingerprint, provenance
-from ..case import Declaration
-from ..fingerprint import Fingerprint
-from ..store import Store
-from .common import OPTIMUM, SAME, TRAJECTORY_COST, Data
-from .plants import sparse_plant
+from ...evaluate import simulate
+from ...extensions.open_loop import open_loop
+from ...laws import lqr, solve
+from ..case import Declaration, Fingerprint, fingerprint_of
+from ..store import Store, provenance, watch_machine
+from . import OPTIMUM, SAME, TRAJECTORY_COST, Data
+from .survey import sparse_plant
 
 _START = 5  # names the start, whose cosine series is the same on every grid and for every seed
 
 
 def _fingerprint(n: int, general: bool = True) -> Fingerprint:
     problem = sparse_plant(n, general=general)
-    return fingerprint.of(problem, x0=problem.sample(1, _START))
+    return fingerprint_of(problem, x0=problem.sample(1, _START))
 
 
 @Declaration(
@@ -33,11 +30,11 @@ def large_plant(
     problem, started, alone = (
         sparse_plant(n, general=general),
         time.perf_counter(),
-        provenance.watch(),
+        watch_machine(),
     )
     law = solve(problem, method=method, seed=seed, progress=False)
     found: Data = {"seconds": time.perf_counter() - started, "outcome": law.report.outcome}
-    found["provenance"] = {"peak_gb": provenance.describe()["peak_gb"], "alone": alone()}
+    found["provenance"] = {"peak_gb": provenance()["peak_gb"], "alone": alone()}
     found |= {key: law.report.details[key] for key in ("reduced_order", "reduction_error")}
     plant = sparse_plant(n)
     x0 = plant.sample(1, _START)[0]

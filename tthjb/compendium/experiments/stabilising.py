@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from ...arguments.limits import SOLVER_DIMENSION
-from ...extensions.open_loop.entry import open_loop
-from ...interface.lqr import lqr
-from ...interface.simulate import simulate
+from ...arguments.checks import SOLVER_DIMENSION
+from ...evaluate import simulate
+from ...extensions.open_loop import open_loop
 from ...law.forms import lqr_weight
+from ...laws import lqr
 from ...paper.equation import Batched
 from ...tensor.linalg import Array
-from ..case import Declaration, Tolerance
-from ..fingerprint import Fingerprint
+from ..case import Declaration, Fingerprint, Tolerance
 from ..store import Store
+from . import DETERMINISTIC, OPTIMUM, SHARE_SAVED, Data, summary, trace
 from .allen_cahn import Changes, closed_loop, stated, stated_fingerprint
-from .common import DETERMINISTIC, OPTIMUM, SHARE_SAVED, Data, summary, trace
 
 _REPORTED = "radius", "chosen_step", "held_out_stabilised", "cost_over_lqr", "equations_converged"
 

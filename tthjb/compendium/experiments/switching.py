@@ -4,19 +4,17 @@ import time
 
 import numpy as np
 
+from ...evaluate import simulate
+from ...extensions.open_loop import open_loop
 from ...extensions.open_loop.assess import assess
-from ...extensions.open_loop.entry import open_loop
-from ...interface.lqr import lqr
-from ...interface.simulate import simulate
+from ...laws import lqr
 from ...problem.problem import Problem
 from ...simulation.run import Run
 from ...tensor.linalg import Array
-from .. import fingerprint
-from ..case import Declaration
-from ..fingerprint import Fingerprint
+from ..case import Declaration, Fingerprint, fingerprint_of
 from ..store import Store
-from .common import MEDIAN_GAP, OPTIMUM, SHARE_SAVED, Data, summary, trace
-from .plants import cart_pole, chaotic_lorenz, slow_interfaces, weak_pendulum
+from . import MEDIAN_GAP, OPTIMUM, SHARE_SAVED, Data, summary, trace
+from .survey import cart_pole, chaotic_lorenz, slow_interfaces, weak_pendulum
 
 _HANGING = np.pi - 0.01
 _PIXELS = 121
@@ -41,7 +39,7 @@ def example(
 
 def _fingerprint(system: str, gamma: float | None, domain: float | None) -> Fingerprint:
     problem, x0, t_final = example(system, gamma, domain)
-    return fingerprint.of(problem, x0=x0, t_final=t_final)
+    return fingerprint_of(problem, x0=x0, t_final=t_final)
 
 
 # The law's cost from the start of note is not compared, since it depends on the seed.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...paper.equation import Batched
+from ...simulation.batch import Batch, Point, Policy
 from ...standard import differences
 from ...standard.problem import OfRows
 from ...tensor.linalg import Array, Indices
@@ -188,3 +189,84 @@ def _extrapolated(
     s, slope = spacings.reshape(-1, *[1] * (values.ndim - 1)), found[rows] - second
     found[rows] += s * slope + s * (s + 1) / 2 * (slope - (second - third))
     return found
+
+
+# The price that the search puts on nearing a limit. No reported cost holds it.
+
+
+# W and m, until a search chooses others. An optimal path then leans a little into the margin.
+_WEIGHT, MARGIN = 4000.0, 0.01
+
+
+@dataclass(frozen=True)
+class Wall:
+    """W Σ max(0, m + s - c(x))² per unit time, over the clearances c.
+
+    The shifts s are the multipliers of an augmented Lagrangian, over 2W. They are zero until a plan
+    is made to keep the limits exactly.
+
+    The price is paid at a plan's nodes only, so a long step can pass through an obstacle for
+    nothing. If the wall is `solid`, a plan that does so loses against any that does not.
+    """
+
+    region: Region
+    weight: float = _WEIGHT
+    margin: float = MARGIN
+    solid: bool = False
+
+    @cached_property
+    def margins(self) -> Array:
+        return self.region.margins(self.margin)
+
+    def depth(self, x: Array, shifts: Array | float = 0.0) -> Array:
+        return np.maximum(self.margins + shifts - self.region.clearance(x), 0)
+
+    def cost(self, x: Array, shifts: Array | float = 0.0) -> Array:
+        return self.weight * (self.depth(x, shifts) ** 2).sum(axis=-1)
+
+    def derivatives(self, x: Array, depth: Array, lift: Array) -> tuple[Array, Array]:
+        """The gradient, and Gauss and Newton's Hessian in the coordinates of `lift`."""
+        slopes = self.region.slopes(x) * (depth > 0)[..., None]
+        along = slopes @ lift
+        gradient = -2 * self.weight * (depth[:, None] @ slopes)[:, 0]
+        return gradient, 2 * self.weight * along.mT @ along
+
+
+# Batches of closed-loop runs that end when they break a state constraint.
+
+
+_NEARING, _GRAZING = 0.4, 0.01  # the change of a clearance, over itself plus this much
+_ERROR = 1e-5  # of a state that nears a limit on which the target lies
+
+
+class ConstrainedBatch(Batch):
+    """`clearance` and `floor` have a row for every run, whether it is still going or not."""
+
+    def __init__(self, flow: Any, policy: Policy, starts: Array) -> None:
+        super().__init__(flow, policy, starts)
+        self.region = flow.problem.region
+        self.clearance = self.trial = self.region.clearance(starts)
+        # The flow's allowance, but less where the start or the target lies near a limit.
+        most = self.region.margins(flow.allowance)
+        self.floor = np.clip(self.clearance / 2, 0, most) - _ERROR - SLACK
+
+    def _error_ratio(self, new: Point, second_order: Array) -> Array:
+        """A long step could pass through a limit, and back."""
+        before, self.trial = self.clearance[self.rows], self.region.clearance(new.x)
+        room = _GRAZING + np.abs(before + self.trial) / 2
+        nearing = (np.abs(self.trial - before) / room).max(axis=1) / _NEARING
+        return np.maximum(
+            super()._error_ratio(new, second_order), self.flow.strictness * nearing**2
+        )
+
+    def _advance(self, new: Point, good: Array) -> None:
+        least = self.trial
+        if self.flow.exact and self.region.safe:  # a step may have passed a thin obstacle
+            ends = np.stack([self.now.x, np.where(good[:, None], new.x, self.now.x)])
+            passed = self.region.least_between(ends)[0]
+            least = np.where(passed < self.floor[self.rows], passed, least)
+        self.clearance[self.rows[good]] = least[good]
+        super()._advance(new, good)
+
+    def _violated(self) -> Array:
+        return (self.clearance < self.floor)[self.rows].any(axis=1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...arguments.matrices import ROUNDING
-from ...law import archive
+from ...law import file
 from ...law.forms import LQR_ALONE, Polynomial, Quadratic, Stabilised
 from ...law.law import Law
 from ...tensor.train import TT
@@ -17,8 +17,6 @@ from ..setpoints.laws import Schedule, Scheduled
 from ..stochastic.slices import NODES, Slices
 from ..trajectory.anchored import Anchored
 from ..trajectory.network import SHARPNESS, Branches
-from . import c99_schedule
-from .cnames import require_free
 
 Code = tuple[dict[str, Any], str]  # constants by name, and the statements that use them
 
@@ -219,7 +217,7 @@ _BRANCHES = Template("""\
 
 
 def to_c(
-    law: Law | Schedule, path: archive.PathLike | None = None, name: str = "tthjb_control"
+    law: Law | Schedule, path: file.PathLike | None = None, name: str = "tthjb_control"
 ) -> str:
     """The source of `void name(const double *x, double *u)`, also written to `path` if given.
 
@@ -229,13 +227,13 @@ def to_c(
     """
     require_free(name)
     if isinstance(law, Schedule):
-        source = c99_schedule.source(law, None, name, _of_law, _table)
+        source = _of_schedule(law, None, name, _of_law, _table)
     elif isinstance(law, Scheduled):
-        source = c99_schedule.source(law.schedule, law.s, name, _of_law, _table)
+        source = _of_schedule(law.schedule, law.s, name, _of_law, _table)
     else:
         source = _of_law(law, name)
     if path is not None:
-        with archive.atomic(path) as partial:
+        with file.atomic(path) as partial:
             partial.write_text(source)
     return source
 
@@ -375,3 +373,152 @@ def _table(name: str, values: Any) -> str:
     body = ",\n        ".join(rows)
     body = body.replace("inf", "HUGE_VAL")
     return f"    static const {kind} {name}[{len(items)}] = {{\n        {body}\n    }};"
+
+
+# A schedule as C99: a function for each of its members, and one that blends them.
+
+
+_SCHEDULE = Template("""\
+/* A schedule of feedback laws made by tthjb. It needs only the C maths library, allocates
+ * nothing and keeps no state.
+ *   state: the $d states$meaning
+ *   u: receives the $m controls, which are NaN if a state is NaN or infinite
+ */
+void $name(const double *state, ${argument}double *u)
+{
+    static void (*const members[])(const double *, double *) = {$members};
+$tables
+$fixed    double point[$entries], y[$d], part[$m], v[$m] = {0};
+    const double *below = point + $d, *above = below + $d, *trim = above + $d;
+    const double *u_min = trim + $m, *u_max = u_min + $m;
+    const double along = (s - values[0]) / (values[$last] - values[0]);
+    const double poison = fabs(along - 0.5) <= $half ? 0 : NAN;
+    s = fmin(fmax(s, values[0]), values[$last]);
+
+    int piece = 0, k = 0;
+    while (piece + 1 < $pieces && breaks[piece + 1] <= s) piece++;
+    const double t = 2 * (s - breaks[piece]) / (breaks[piece + 1] - breaks[piece]) - 1;
+    for (long i = 0; i < $entries; i++) { /* the operating point, by Clenshaw's recurrence */
+        double next = 0, after = 0;
+        for (int j = $terms - 1; j >= 0; j--) {
+            const double now = coefficients[((long)piece * $terms + j) * $entries + i];
+            const double sum = now + (j ? 2 : 1) * t * next - after;
+            after = next, next = sum;
+        }
+        point[i] = next + constants[i];
+    }
+
+    while (k + 1 < $last && values[k + 1] <= s) k++;
+    const double share = (s - values[k]) / (values[k + 1] - values[k]);
+    for (int side = 0; side < 2; side++) { /* each neighbour sees the limits where it has them */
+        const double *own = rooms + (long)(k + side) * 2 * $d;
+        for (long i = 0; i < $d; i++) {
+            y[i] = state[i] - point[i];
+            const double room = y[i] < 0 ? -below[i] : above[i], r = fmin(y[i] / room, 1);
+            if (isfinite(room) && room != 0)
+                y[i] += ((y[i] < 0 ? -own[i] : own[$d + i]) - room) * r * r;
+        }
+        members[k + side](y, part);
+        for (int j = 0; j < $m; j++) v[j] += (side ? share : 1 - share) * part[j];
+    }
+
+    const double *first = mixings + k * $m * $m, *second = first + $m * $m;
+    for (int j = 0; j < $m; j++) {
+        const int jj = j * ($m + 1);
+        const double bound = v[j] < 0 ? trim[j] - u_min[j] : u_max[j] - trim[j];
+        const double reach = fmin(fmax(bound, 1e-100), 1e100);
+        v[j] = $saturated;
+        v[j] /= first[jj] + share * (second[jj] - first[jj]);
+    }
+    for (int j = 0; j < $m; j++) {
+        u[j] = trim[j] + poison;
+        for (int i = 0, ji = j * $m; i < $m; i++, ji++)
+            u[j] += (first[ji] + share * (second[ji] - first[ji])) * v[i];
+        u[j] = u[j] < u_min[j] ? u_min[j] : u[j] > u_max[j] ? u_max[j] : u[j]; /* keeps a NaN */
+    }
+}
+""")
+
+_SATURATED = {
+    "clip": "v[j] < -reach ? -reach : v[j] > reach ? reach : v[j]",
+    "tanh": "reach * tanh(v[j] / reach)",
+}
+
+
+def _of_schedule(
+    schedule: Schedule,
+    s: float | None,
+    name: str,
+    of_law: Callable[[Law, str], str],
+    table: Callable[[str, Any], str],
+) -> str:
+    """`name(x, s, u)`, or `name(x, u)` for one `s`. The last two write a law and a constant."""
+    track, names = schedule.track, [f"{name}_member_{k}" for k in range(len(schedule.values))]
+    tables = {"values": schedule.values, **vars(track)}
+    tables["rooms"] = np.array([[m.point.below, m.point.above] for m in schedule.members])
+    tables["mixings"] = np.array([law.units.mixing for law in schedule.laws])
+    low, high = schedule.values[[0, -1]]
+    members = [
+        of_law(member.law, own).replace(f"\nvoid {own}(", f"\nstatic void {own}(")
+        for member, own in zip(schedule.members, names, strict=True)
+    ]
+    blend = _SCHEDULE.substitute(
+        name=name,
+        d=schedule.dim,
+        m=schedule.inputs,
+        meaning=f"\n *   s: from {low:g} to {high:g}; u is NaN at any other" if s is None else "",
+        argument="double s, " if s is None else "",
+        fixed="" if s is None else f"    double s = {s!r};\n",
+        members=", ".join(names),
+        tables="\n".join(table(*item) for item in tables.items()),
+        last=len(names) - 1,
+        half=repr(0.5 + ROUNDING),
+        pieces=len(track.coefficients),
+        terms=track.coefficients.shape[1],
+        entries=len(track.constants),
+        saturated=_SATURATED[schedule.laws[0].penalty.constraint],
+    )
+    return "\n".join([*members, blend])
+
+
+# Names that an exported C function cannot have.
+
+
+_KEYWORDS = """alignas alignof asm auto bool break case char const constexpr continue default do
+double else enum extern false float for goto if inline int linux long main nullptr register restrict
+return short signed sizeof static static_assert struct switch thread_local true typedef typeof union
+unix unsigned void volatile while"""
+
+# <math.h> with its POSIX and GNU additions. Each also comes with suffixes for other precisions.
+_MATHS = """acos acosh asin asinh atan atan2 atanh canonicalize cbrt ceil copysign cos cosh drem erf
+erfc exp exp10 exp2 expm1 fabs fdim finite floor fma fmax fmaxmag fmin fminmag fmod fpclassify frexp
+fromfp fromfpx gamma getpayload hypot ilogb iscanonical iseqsig isfinite isgreater isgreaterequal
+isinf isless islessequal islessgreater isnan isnormal issignaling issubnormal isunordered iszero j0
+j1 jn ldexp lgamma llogb llrint llround log log10 log1p log2 logb lrint lround modf nan nearbyint
+nextafter nextdown nexttoward nextup pow pow10 remainder remquo rint round roundeven scalb scalbln
+scalbn setpayload signbit significand sin sincos sinh sqrt tan tanh tgamma totalorder trunc ufromfp
+y0 y1 yn [fd](add|sub|mul|div|fma|sqrt) f(max|min)imum(_mag)?(_num)? (a?(sin|cos|tan)|atan2)pi
+cabs cacosh? carg casinh? catanh? ccosh? cexp cimag clog conj cpow cproj creal
+csinh? csqrt ctanh?"""
+
+# Its constants and types, and the rest of the C library, which compilers and linkers also know.
+_LIBRARY = r"""(FP|M|MATH|HUGE)_\w+ HUGE INFINITY NAN MAXFLOAT math_errhandling signgam \w+_t
+abort alloca [ac]?l*abs a?to(f|i|l|ll) bcmp bcopy bzero [cm]alloc realloc aligned_alloc free exit
+exec[lv][ep]? ffsl* fork index rindex [a-z]*(printf|scanf)
+f?(put|get)(c|s|char) f(open|close|read|write)
+is(w?(alnum|alpha|blank|cntrl|x?digit|graph|lower|print|punct|space|upper)|ascii) tow?(lower|upper)
+mem(chr|cmp|p?cpy|move|set) str(n?(cat|cmp|cpy|dup|len|casecmp)|r?chr|c?spn|ftime|pbrk|str) stpn?cpy
+s?rand random qsort bsearch time clock signal raise system getenv errno
+l*div read write open close"""
+
+_TAKEN = re.compile(
+    "|".join([*_KEYWORDS.split(), *_LIBRARY.split()])
+    + f"|({'|'.join(_MATHS.split())})(f|l|[fd](16|32|64|128)x?)?(_r)?"
+)
+
+
+def require_free(name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII) or _TAKEN.fullmatch(name):
+        raise ValueError(
+            f"name must be a C identifier that neither C nor its library uses, not {name!r}"
+        )

@@ -1,19 +1,128 @@
 """The closed loop of a large sparse plant in time."""
 
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg as sla
 from scipy.interpolate import KroghInterpolator
 
 from ...arguments import checks
 from ...paper.equation import Batched
-from ...simulation.approach import Approach
-from ...simulation.endings import BEYOND_RETURN, FAR, MAX_STEPS, PROVEN, escaped, left_box
+from ...simulation.endings import BEYOND_RETURN, FAR, MAX_STEPS, PROVEN, Approach, escaped, left_box
 from ...simulation.run import Run, Times
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
-from .imex import Control, Point, Stepper
-from .sparse import SparsePlant
+from .sparse import SparsePlant, multiply
+
+# Time steps for a sparse plant: implicit in its linear part, and explicit in the rest.
+#
+# The scheme is ARS(4,4,3) of Ascher, Ruuth and Spiteri (1997). It has order 3, damps stiff modes,
+# and solves four times with one matrix. Steps are powers of `_RATIO`, so few factorisations are
+# needed.
+
+
+# For a batch of states: the controls v, and the price of those.
+Control = Callable[[Array], tuple[Array, Array]]
+
+_RATIO = 3.0
+_NODES = np.array([0, 1 / 2, 2 / 3, 1 / 2, 1])
+_IMPLICIT = np.array(
+    [[0, 0, 0, 0], [1 / 6, 0, 0, 0], [-1 / 2, 1 / 2, 0, 0], [3 / 2, -3 / 2, 1 / 2, 0]]
+)
+_EXPLICIT = np.array(
+    [
+        [1 / 2, 0, 0, 0],
+        [11 / 18, 1 / 18, 0, 0],
+        [5 / 6, -5 / 6, 1 / 2, 0],
+        [1 / 4, 7 / 4, 3 / 4, -7 / 4],
+    ]
+)
+_FINEST = -25  # level
+
+
+def _error_weights() -> Array:
+    """The combination of the five stages that cancels all terms up to second order."""
+    implicit = np.append(0, (_IMPLICIT + np.eye(4) / 2) @ _NODES[1:])
+    weights = sla.null_space([np.ones(5), _NODES, implicit, np.append(0, _EXPLICIT @ _NODES[:4])])
+    return weights[:, 0] / np.abs(weights).max()
+
+
+_ERROR = _error_weights()
+
+
+def shift_of(plant: SparsePlant, level: int) -> float:
+    """That of the matrix which steps of this level solve with."""
+    return plant.rate / _RATIO**level
+
+
+@dataclass(frozen=True)
+class Point:
+    """A batch at the time t: its states, controls, running costs and discounted costs so far."""
+
+    t: float
+    y: Array
+    v: Array
+    running: Array
+    accrued: Array
+
+
+class Stepper:
+    """Steps a batch with a shared step length, to the relative accuracy `tol`."""
+
+    def __init__(self, plant: SparsePlant, discount: float, tol: float, rate: float) -> None:
+        self.plant, self.discount, self.tol, self.rate = plant, discount, tol, rate
+        self.level, self.shift, self.peak = -4, rate, np.zeros(1)
+
+    def begin(
+        self, y: Array, control: Control, t: float = 0.0, accrued: Array | float = 0.0
+    ) -> Point:
+        v, price = control(y)
+        return Point(t, y, v, self.plant.state_cost(y) + price, accrued + np.zeros(len(y)))
+
+    def steps(self, point: Point, control: Control, until: float) -> Iterator[Point]:
+        """The points up to the time `until`. It stops early if the states escape."""
+        while point.t < until * (1 - 1e-9) and self.level > _FINEST:
+            usual, last = self.rate / _RATIO**self.level, 2 / (until - point.t)
+            self.shift = max(usual, float(f"{last:.10e}"))  # rounded, so that it recurs
+            new, strain = self.step(point, control, self.shift)
+            if not strain <= 2:
+                self.level -= 1
+                continue
+            self.level += int(strain < _RATIO**-3 and self.shift == usual)
+            yield (point := new)
+
+    def step(self, point: Point, control: Control, shift: float) -> tuple[Point, float]:
+        """One step of length 2 / shift, and its error over what is allowed."""
+        plant, y, h = self.plant, point.y, 2 / shift
+        solve, pushed = plant.resolvent(shift), shift * multiply(plant.mass, y)
+        # Stage i solves (2M/h - J) Y = 2M y/h + 2 Σ (implicit · J Y + explicit · rest).
+        stage, error = point, _ERROR[0] * y
+        rests: list[Array] = []
+        linears: list[Array] = []
+        runnings = [point.running]
+        for i in range(4):
+            rests.append(plant.rest(stage.y, stage.v))
+            right = pushed.copy()
+            for weight, term in (
+                *zip(_EXPLICIT[i], rests, strict=False),
+                *zip(_IMPLICIT[i], linears, strict=False),
+            ):
+                right += 2 * weight * term
+            stage = self.begin(solve(right), control)
+            if i < 3:
+                linears.append(multiply(plant.linear, stage.y))
+            error += _ERROR[i + 1] * stage.y
+            runnings.append(stage.running)
+        fade = np.exp(-self.discount * (point.t + h * _NODES[:4]))
+        spent = h * (_EXPLICIT[-1] * fade) @ runnings[:4]
+        self.peak = np.maximum(self.peak, plant.norm(y))
+        # An error counts against the state's size, but no longer once that has become small.
+        size = np.maximum(plant.norm(stage.y), 0.1 * self.peak) + 1e-300
+        strain = float((plant.norm(error) / size).max() / self.tol)
+        accrued = point.accrued + np.maximum(spent, 0)
+        return Point(point.t + h, stage.y, stage.v, stage.running, accrued), strain
+
 
 _RESTING = 500  # steps at the equilibrium, after which a run is taken to stay there
 KEPT_ENTRIES = 2**25  # of the states in a run; past that, only some of its times are kept

@@ -13,14 +13,13 @@ from ...arguments.callbacks import in_batches
 from ...law.law import Law
 from ...paper.equation import Batched
 from ...problem.problem import Problem
-from ...simulation.controller import Feedback
 from ...simulation.endings import left_box
-from ...simulation.run import Run
+from ...simulation.run import Feedback, Run
 from ...standard import differences
 from ...standard.problem import Standard
 from ...standard.units import Units
 from ...tensor.linalg import Array
-from .integrator import KEPT_ENTRIES
+from .integrator import KEPT_ENTRIES, shift_of
 from .sparse import SparsePlant, multiply
 
 _CANDIDATES = 3000  # nodes, among which the interpolation points are chosen
@@ -187,3 +186,63 @@ def _interpolate(
     chosen = sla.qr(sketch, mode="r", pivoting=True)[1][:count]
     spread = np.linalg.lstsq(values[:, chosen], exact, 1e-7)[0]
     return lift[:, nodes[chosen]], spread, plant.entrywise(nodes[chosen], reach)
+
+
+# The reduced basis: unstable modes, the response to the inputs, and that to the starts.
+
+
+REDUCED_ORDER = 160  # of a reduced model
+
+# The levels of the time steps whose matrices give the responses; the checks reuse their factors.
+_SLOW, _FAST, _FASTEST = 0, -2, -4
+_LEFT_OUT, _TIGHTER = 2e-5, 0.15  # the share of the snapshots' energy, and its factor per round
+_DEPENDENT = 1e-10  # the squared length below which a unit vector adds no direction
+
+
+def choose_basis(
+    plant: SparsePlant, modes: Array, starts: Array, visited: Array, round_: int
+) -> Array:
+    """M-orthonormal rows. Each round takes more moments, and leaves out less.
+
+    `visited` holds states of the full plant's runs, weighted as their share of the cost.
+    """
+    slow, fast = (shift_of(plant, level) for level in (_SLOW, _FAST))
+
+    def moments(shift: float, b: Array, count: int, transposed: bool = False) -> list[Array]:
+        """Implicit Euler steps of length 1 / shift, the first with the right side b."""
+        solve, found = plant.resolvent(shift, transposed), []
+        for _ in range(count):
+            found.append(shift * solve(b))
+            b = multiply(plant.mass, found[-1])
+        return found
+
+    pushed = moments(slow, plant.forcing.T, 3 + round_) + moments(fast, plant.forcing.T, 2 + round_)
+    pushed += moments(shift_of(plant, _FASTEST), plant.forcing.T, 1)
+    if not plant.symmetric or plant.weight is not plant.mass:  # the costates then differ
+        pushed += moments(slow, multiply(plant.weight, pushed[0]), 2 + round_, transposed=True)
+    basis = _principal(plant, _unit(plant, np.vstack([modes, *pushed])), _DEPENDENT)
+
+    # A snapshot stands for the time that its step spans.
+    sizes = plant.norm(starts)[:, None] + 1e-300
+    early = moments(fast, multiply(plant.mass, starts / sizes), 2 + round_)
+    late = moments(slow, multiply(plant.mass, early[0]), 1 + round_ // 2)
+    if plant.nonlinear is not None:
+        bent = moments(fast, multiply(plant.mass, plant.nonlinear(starts) / sizes / fast), 1)[0]
+        early.append(bent / np.maximum(plant.norm(bent), 1)[:, None])
+    snapshots = np.vstack([*(np.sqrt(slow / fast) * y for y in early), *late, visited])
+    del early, late
+    allowed = _LEFT_OUT * _TIGHTER**round_ * np.sum(plant.norm(snapshots) ** 2)
+    snapshots -= (snapshots @ multiply(plant.mass, basis).T) @ basis
+    more = _principal(plant, snapshots, allowed)[: max(REDUCED_ORDER - len(basis), 0)]
+    return _principal(plant, np.vstack([basis, more]), _DEPENDENT)
+
+
+def _unit(plant: SparsePlant, y: Array) -> Array:
+    return y / (plant.norm(y)[:, None] + 1e-300)
+
+
+def _principal(plant: SparsePlant, y: Array, left_out: float) -> Array:
+    """The leading principal directions of the rows y, which miss at most this much energy."""
+    energies, mixes = np.linalg.eigh(multiply(plant.mass, y) @ y.T)
+    kept = np.cumsum(np.maximum(energies, 0)) > max(left_out, _DEPENDENT * energies[-1])
+    return (mixes[:, kept] / np.sqrt(energies[kept])).T[::-1] @ y

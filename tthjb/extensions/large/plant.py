@@ -11,32 +11,26 @@ from typing import Any
 
 import numpy as np
 
-from ... import clock
-from ...arguments import limits
-from ...display import inserted
+from ... import resources
+from ...arguments import checks
+from ...display import inserted, progress_line
 from ...law.law import Law
 from ...law.report import Report
 from ...paper.assembly import SolverWarning
 from ...problem.problem import Problem
-from ...progress import line
-from ...simulation.controller import Feedback, controller
 from ...simulation.endings import SETTLING
 from ...simulation.plant import Design, Solved
-from ...simulation.run import Run, Times
+from ...simulation.run import Feedback, Run, Times, controller
 from ...standard import differences
-from ...standard.spectrum import Spectrum
+from ...standard.problem import Spectrum
 from ...tensor.linalg import Array
-from ..open_loop.gaps import outdone
-from ..open_loop.optimum import Optima, require_stationary
-from ..open_loop.plant import SearchedPlant
-from . import fast_modes
-from .comparison import Check
-from .general import as_sparse
+from ..open_loop import Optima, SearchedPlant, require_stationary
+from ..open_loop.flow import outdone
 from .integrator import integrate_sparse
 from .model import Model
-from .reducer import Reducer, rough_law
-from .sparse import SparsePlant, multiply
-from .spectrum import Irreducible, closed_loop
+from .reducer import Check, Reducer, rough_law
+from .sparse import SparsePlant, as_sparse, multiply
+from .spectrum import Frequencies, Irreducible, closed_loop, fast_eigenvalues, fast_frequencies
 
 _LINEAR_RANGE = 1e-3  # LQR's model is checked from starts of this share of their size
 _CHECKED = 4  # starts of a search, from which the model is compared with the full plant
@@ -69,7 +63,7 @@ class Reducible(SearchedPlant):
     def __init__(self, stated: Problem) -> None:
         super().__init__(stated.standard)
         self.stated = stated
-        self.fits_whole = not stated.large and stated.dim <= limits.SOLVER_DIMENSION
+        self.fits_whole = not stated.large and stated.dim <= checks.SOLVER_DIMENSION
         self._checked: tuple[Model, Array] | None = None
 
     @cached_property
@@ -80,8 +74,8 @@ class Reducible(SearchedPlant):
         return matrices.around(units.equilibrium, units.trim, units.scale)
 
     @cached_property
-    def frequencies(self) -> fast_modes.Frequencies:
-        return fast_modes.frequencies(self.sparse)
+    def frequencies(self) -> Frequencies:
+        return fast_frequencies(self.sparse)
 
     @cached_property
     def reducer(self) -> Reducer:
@@ -101,8 +95,8 @@ class Reducible(SearchedPlant):
         """The model is first tried with a law that costs little."""
         reducer = Reducer(self.stated, self.sparse, seed)
         style = "{desc} [{elapsed}{postfix}, {n} time steps]"
-        with line("reduction", style, progress) as reducer.bar:
-            with suppress(clock.OutOfTime):  # the solve then returns its first law, unchecked
+        with progress_line("reduction", style, progress) as reducer.bar:
+            with suppress(resources.OutOfTime):  # the solve then returns its first law, unchecked
                 reducer.required(rough_law, reducer.held_out)
             law, check = reducer.verified(lambda m: design(m.problem, m.lift), reducer.held_out)
             return self._lifted(reducer, law, check)
@@ -187,7 +181,7 @@ class Large(Reducible):
         """Implicit steps damp a fast oscillation, even one that should grow."""
         if not len(self.frequencies.values) and self.frequencies.complete:
             return run
-        values, doubt = fast_modes.eigenvalues(self.sparse, self._gain(law), self.frequencies)
+        values, doubt = fast_eigenvalues(self.sparse, self._gain(law), self.frequencies)
         if (growing := values[values.real >= 0]).size:
             doubt = f"the one with the eigenvalue {growing[0]:.4g} does not decay"
             run = replace(run, outcome="unsettled")

@@ -5,15 +5,19 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from ...arguments import limits
-from ...arguments.matrices import definite, factorise, is_symmetric
+from ...arguments import checks
+from ...arguments.matrices import definite, factorise, is_diagonal, is_symmetric
 from ...paper.equation import Batched
+from ...problem.problem import Problem
+from ...standard.units import Units
 from ...tensor.linalg import Array
+from ..open_loop.derivatives import tabulate
 
 Solver = Callable[[Array], Array]  # from right sides (N, d) to solutions (N, d)
 _ENTRY_BYTES = 12  # of one entry in a sparse factor
@@ -110,9 +114,49 @@ class SparsePlant:
             rate *= _SHIFT_RATIO
         if self.symmetric:
             self._factors[rate] = factors
-        if factors.nnz * _ENTRY_BYTES > 1e9 * limits.MEMORY_GB / 3:
+        if factors.nnz * _ENTRY_BYTES > 1e9 * checks.MEMORY_GB / 3:
             raise ValueError(
                 f"one factorisation of A takes {factors.nnz * _ENTRY_BYTES / 1e9:.2g} GB, and "
-                f"three must fit in the limit of {limits.MEMORY_GB:g}. Use a coarser mesh"
+                f"three must fit in the limit of {checks.MEMORY_GB:g}. Use a coarser mesh"
             )
         return float(rate)
+
+
+# A problem that was given by functions, in the form that reduction needs.
+
+
+_SAME = 1e-7  # relative: the agreement that shows a cost to be quadratic, or a drift entrywise
+
+
+def as_sparse(problem: Problem, units: Units) -> SparsePlant:
+    a, b, q = problem.linearise()
+    a, q, centre, d = sp.csr_array(a), sp.csr_array(q), units.equilibrium, len(a)
+    # A diagonal cost most likely holds quadrature weights, in which projection is stable.
+    weighted = is_diagonal(q) and (q.diagonal() > 1e-6 * q.diagonal().max()).all()
+    mass = q if weighted else sp.diags_array(units.scale**-2.0, format="csr")
+    at_rest = problem.drift(centre[None])
+
+    def nonlinear(y: Array) -> Array:
+        return problem.drift(centre + y) - at_rest - multiply(a, y)
+
+    def cost(y: Array) -> Array:
+        return problem.state_cost(centre + y)
+
+    rng, starts = np.random.default_rng(0), problem.draw(np.random.default_rng(0), 3)
+    y = np.vstack([starts - centre, units.scale * rng.uniform(-1, 1, (3, d))])
+    quadratic = np.allclose(cost(y), np.vecdot(multiply(q, y), y), rtol=_SAME, atol=0)
+    quadratic &= problem._source.inferring
+    kept, noise = rng.random(y.shape) < 0.5, _SAME * np.abs(multiply(a, y)).max()
+    local = np.abs(nonlinear(np.where(kept, y, y[::-1])) - nonlinear(y))[kept].max() <= noise
+    entrywise = partial(tabulate, nonlinear, d) if local else None
+    return SparsePlant(
+        mass,
+        mass @ a,
+        mass @ b,
+        [],
+        nonlinear,
+        entrywise,
+        q,
+        None if quadratic else cost,
+        quadratic,
+    )

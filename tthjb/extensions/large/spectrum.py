@@ -1,15 +1,18 @@
 """The rightmost eigenvalues of a sparse plant, by Arnoldi's method, with and without feedback."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as sla
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from ...standard.riccati import NotStabilisable
-from ...standard.spectrum import Spectrum
+from ...arguments.matrices import factorise
+from ...standard.problem import Spectrum
+from ...standard.regulator import NotStabilisable
 from ...tensor.linalg import Array
-from . import fast_modes
 from .sparse import Solver, SparsePlant, multiply
 
 _BLOCK = 4  # vectors a step, so that multiple eigenvalues show
@@ -67,7 +70,7 @@ def rightmost(plant: SparsePlant, solve: Solver) -> Modes:
     return Modes(ordered, span.T @ basis[:k], complete, converged)
 
 
-def closed_loop(plant: SparsePlant, gain: Array, fast: fast_modes.Frequencies) -> Spectrum:
+def closed_loop(plant: SparsePlant, gain: Array, fast: Frequencies) -> Spectrum:
     """The rightmost eigenvalues under v = gain·y, by the Woodbury formula."""
     solve = plant.resolvent(plant.rate)
     pushed = solve(plant.forcing.T)
@@ -78,7 +81,7 @@ def closed_loop(plant: SparsePlant, gain: Array, fast: fast_modes.Frequencies) -
         return y + (y @ gain.T) @ pushed
 
     slow = rightmost(plant, closed)
-    values, doubt = fast_modes.eigenvalues(plant, gain, fast)
+    values, doubt = fast_eigenvalues(plant, gain, fast)
     if not (slow.complete and slow.converged):
         doubt = "Arnoldi's method did not converge on the rightmost eigenvalues"
     new = np.abs(values[:, None] - slow.values).min(axis=1) > _ROUGH * plant.rate
@@ -107,3 +110,73 @@ def unstable_modes(plant: SparsePlant, discount: float) -> Array:
             "unstable or barely damped. Reduction needs a few slow modes, and damping of the others"
         )
     return right.unstable if left is right else np.vstack([right.unstable, left.unstable])
+
+
+# Oscillations of a sparse plant that are too fast for Arnoldi's method to see from a real shift.
+#
+# Write J = S + K with S symmetric and K skew, and σ for the plant's rate, so that P = σM - S is
+# positive definite. An eigenvalue λ with the vector y has |Im λ| / (σ - Re λ) = |y*Ky| / y*Py. So
+# the fast, lightly damped modes lie near the dominant eigenvectors of P⁻¹K. A symmetric plant has
+# none.
+
+
+_FAST = 4  # the ratio above, from which Arnoldi's method may miss an eigenvalue
+_BLOCKS, _POWERS = (6, 16, 48), 5  # vectors of the subspace iteration, and its steps
+_DAMPED = 0.25  # of σ: a mode that decays faster than this needs no closer look
+_RESTARTS, _TOLERANCE = 30, 1e-9  # of ARPACK
+
+
+class Frequencies(NamedTuple):
+    values: Array
+    complete: bool  # whether there are no more
+
+
+def fast_frequencies(plant: SparsePlant) -> Frequencies:
+    """Estimates, one for each fast and lightly damped pair."""
+    if plant.symmetric:
+        return Frequencies(np.zeros(0), True)
+    skew = (plant.linear - plant.linear.T) / 2
+    definite = plant.rate * plant.mass - (plant.linear - skew)
+    factors, rng = factorise(definite), np.random.default_rng(0)
+    for block in _BLOCKS:
+        y = rng.standard_normal((plant.dim, min(block, plant.dim)))
+        for _ in range(_POWERS):
+            y = np.linalg.qr(factors.solve(skew @ y))[0]
+        ratios, mixes = sla.eigh(1j * y.T @ (skew @ y), y.T @ (definite @ y))
+        fast = ratios > _FAST
+        if complete := 2 * fast.sum() < block:
+            break
+    y = y @ mixes[:, fast]
+    linear, mass = (np.vecdot(y.T, (m @ y).T) for m in (plant.linear, plant.mass))
+    values = linear / mass
+    return Frequencies(np.abs(values.imag)[values.real > -_DAMPED * plant.rate], bool(complete))
+
+
+def fast_eigenvalues(plant: SparsePlant, gain: Array, known: Frequencies) -> tuple[Any, str]:
+    """The fast ones under v = gain·y, and why there may be more."""
+    found = [_nearest(plant, gain, frequency) for frequency in known.values]
+    values = np.array([value for value in found if value is not None], dtype=complex)
+    doubt = "" if known.complete else "the plant has too many fast oscillations to examine them all"
+    if len(values) < len(found):
+        doubt = "Arnoldi's method did not converge on a fast oscillation"
+    return np.append(values, values.conj()), doubt
+
+
+def _nearest(plant: SparsePlant, gain: Array, frequency: float) -> complex | None:
+    """The rightmost eigenvalue of about this frequency, or None if ARPACK does not converge."""
+    shift = plant.rate + 1j * frequency
+    factors = factorise(shift * plant.mass - plant.linear)
+    pushed = factors.solve(plant.forcing.astype(complex))
+    pushed = pushed @ np.linalg.inv(np.eye(len(gain)) - gain @ pushed)  # Woodbury's formula
+
+    def inverse(y: Any) -> Any:
+        y = factors.solve(plant.mass @ y.astype(complex))
+        return y + pushed @ (gain @ y)
+
+    operator = LinearOperator(plant.linear.shape, inverse, dtype=complex)
+    first = np.random.default_rng(0).standard_normal(plant.dim)
+    try:
+        found = eigs(operator, 1, v0=first, maxiter=_RESTARTS, tol=_TOLERANCE)[0]
+    except ArpackError:
+        return None
+    return complex(shift - 1 / found[0])

@@ -1,1 +1,300 @@
-"""Trajectory optimisation by iterative LQR, for `open_loop` and `assess`."""
+"""Trajectory optimisation by iterative LQR: the yardstick for every law.
+
+`open_loop` finds the optimum from one state, and assess.py compares a law with many such optima.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ... import optional
+from ...arguments import callbacks, checks
+from ...arguments.callbacks import in_batches
+from ...paper.assembly import SolverWarning
+from ...paper.equation import Batched
+from ...problem.problem import Problem, require, require_few_states, require_problem
+from ...resources import limit_threads
+from ...simulation.batch import follow
+from ...simulation.endings import SETTLING, left_box
+from ...simulation.integrator import distance_of, integrate
+from ...simulation.plant import Design, Plant, Solved
+from ...simulation.run import Control, Feedback, Run, Times, controller
+from ...standard.problem import Spectrum, Standard
+from ...standard.regulator import Regulator
+from ...streams import stream
+from ...tensor.linalg import Array
+from .derivatives import Misread
+from .flow import Plans, SearchFlow, outdone
+from .grid import Attempt
+from .ilqr import Linearisation
+from .multistart import FEW_STATES, FOLLOWING, MANY_STATES, PULLED, USUAL, Search, replay
+
+
+def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: int = 0) -> Run:
+    """The cheapest control from `x0` that iterative LQR finds from many first guesses.
+
+    The cost is that of the returned control, run again in shorter steps, so it bounds the true
+    optimum from above. A warning says if that run fails. If no control is found that reaches the
+    equilibrium, `stabilised` is false and `cost` infinite. It keeps any limits on the state.
+
+    With a horizon, the run ends there. Noise is refused, since the optimum is then a feedback.
+
+    For a large sparse problem this is the optimum of a reduced model, which is checked from `x0`.
+    The run's `reduced_order` says so.
+
+    Args:
+        problem, x0: what to solve.
+        guess: a law or any other feedback, to start from as well. The result is never worse.
+        seed: for the random guesses.
+    """
+    require_problem(problem, x0=x0)
+    start, seed = checks.state("x0", x0, problem.dim), checks.integer("seed", seed, 0)
+    with callbacks.watching(problem.standard.units) as watch:
+        best = attempt("open_loop", problem, lambda p: searched(p).optimum(start, guess, seed))
+    if not np.isfinite(best.cost):
+        watch.refuse()
+    if complaint := watch.complaint(not best.searched):
+        warnings.warn(f"in the search, {complaint}", SolverWarning, stacklevel=2)
+    if not best.replayed:
+        warnings.warn(
+            "the best control left its course when it was run again in shorter steps, as one at "
+            "its bound can on an unstable plant. Its path and cost are from the search's own grid",
+            SolverWarning,
+            stacklevel=2,
+        )
+    if not best.searched:
+        warnings.warn(
+            "the search found nothing as cheap as a plain feedback, whose run this is. That it is "
+            "optimal is not established: try another seed",
+            SolverWarning,
+            stacklevel=2,
+        )
+    return best
+
+
+# The search for optima on a plant, with states, times and laws in the user's units.
+
+
+REDUCED_FROM = 200  # states from which the trajectory method tries to reduce any other problem
+_SCREENED_AT_ONCE = 128  # runs of LQR
+
+Result = TypeVar("Result")
+
+
+def searched(problem: Problem) -> SearchedPlant:
+    """The problem's plant, which from now on can also search. It keeps any reduced model."""
+    if not isinstance(problem.plant, SearchedPlant):
+        reduced = problem.dim >= REDUCED_FROM and optional.get("a reduced model")(problem)
+        problem.plant = reduced or SearchedPlant(problem.standard)
+    return problem.plant
+
+
+def require_searchable(method: str, problem: Problem) -> None:
+    if not searched(problem).reducible:
+        require_few_states(problem)
+    require(method, problem)
+
+
+def attempt(method: str, problem: Problem, work: Callable[[Problem], Result]) -> Result:
+    """Do the `work`. If its runs refute what was inferred of the problem, do it again without."""
+    require_searchable(method, problem)
+    try:
+        return work(problem)
+    except Misread:
+        if not problem._source.inferring:
+            raise
+    as_stated = problem._restated(replace(problem._source, inferring=False), {}, ["domain"])
+    return attempt(method, as_stated, work)
+
+
+class SearchedPlant(Plant):
+    reducible = False  # whether it has a reduced model to try
+    threads: int | None = 1  # that its runs gain from; None for all
+    rough_rtol = 1e-5  # of a run, where many are compared
+
+    def spectrum(self, law: Feedback) -> Spectrum:
+        units, control = self.problem.units, controller(self.problem, law)
+        require_stationary(control, "assess, without a horizon,")
+        return self.problem.linearised_loop(
+            lambda z: units.standard_input(control(units.user_state(z)))
+        )[1]
+
+    def lost_by_lqr(self, x: Array) -> Array:
+        """From a batch of rough runs, since an exact one that spins ever faster takes very long."""
+        if self.problem.dim > MANY_STATES:
+            return np.zeros(len(x), bool)
+        z = self.problem.units.standard_state(x)
+        if not z.any():
+            return np.zeros(len(x), bool)
+        flow = SearchFlow.of(self.problem, z).careful()
+        costs = in_batches(lambda rows: follow(flow, flow.lqr, rows).cost, z, _SCREENED_AT_ONCE)
+        return np.isinf(costs) & (flow.lqr.value(z) > 0)
+
+    def optimum(self, x0: Array, guess: Feedback, seed: int) -> Run:
+        """The cheapest run from `x0`, which is never worse than that of `guess`."""
+        problem = self.problem
+        with limit_threads(1), np.errstate(all="ignore"):
+            z0, none = problem.units.standard_state(x0[None]), unreachable(problem, x0)
+            if none.violation:
+                return none
+            search = search_for(problem, z0, guess, seed)
+            found, lqr = found_runs(search, x0), search.flow.lqr
+            settled = SETTLING * lqr.settling_time * problem.units.time
+            runs = [none, *found]
+            if guess is not None:
+                until = max([settled, *(2 * run.t[-1] for run in found)])
+                runs.append(self.run(guess, x0, Times(until)))
+            if lqr.weight is not problem.linearise()[2] or not lqr.value(z0)[0] > 0:
+                runs.append(self.run(None, x0, Times(settled)))  # there may be nothing to do
+            if not found and np.isfinite(follow(search.flow.careful(), lqr, z0).cost[0]):
+                runs.append(self.run(lqr_feedback(lqr), x0, Times(settled)))
+        best = min(runs, key=lambda run: run.cost)
+        least = min([np.inf, *(run.cost for run in found)])
+        return replace(best, searched=not (best.cost > 0 and outdone(least, best.cost)))
+
+    def optimal_costs(
+        self, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int
+    ) -> Optima:
+        """What the search finds from each start, all in batches. `done` is told of progress."""
+        with limit_threads(1), np.errstate(all="ignore"):
+            z = self.problem.units.standard_state(starts)
+            return least_costs(search_for(self.problem, z, guess, seed), z, done)
+
+    def fitted(self, design: Design, seed: int, progress: bool, prefer_whole: bool) -> Solved:
+        """A law that needs a model of the plant wherever its runs go."""
+        return Solved(design(self.problem, None), self.problem)
+
+
+# The search for optima, from states and guesses in the user's units.
+
+
+_FINE, _IN_BULK = 1e-4, 4e-4  # the accuracy of the time grid: for one start, and for many
+# A single start of a small plant gets many guesses for the price of a few: this budget over the
+# states of all starts, within these limits. The lower one is for a plant with few states, or more.
+_BUDGET, _FEWEST, _MOST = 200, (6, 3), 54
+# Where guesses of the usual length escape, longer ones do too. These may end before that happens.
+_SHORTER = (PULLED._replace(horizon=0.5), PULLED._replace(horizon=0.25))
+_TAIL_RTOL = 1e-5  # of a run that only has to show where it ends
+
+
+class Optima(NamedTuple):
+    costs: Array
+    off_course: Array  # where a cost is from the search's own grid, as its finer replay failed
+    reduced_order: int | None = None
+
+
+def search_for(problem: Standard, starts: Array, guess: Feedback, seed: int) -> Search:
+    """One that suits these standard `starts`."""
+    control = require_stationary(controller(problem, guess), "the search, without a horizon,")
+    law = None if guess is None else demand_of(problem, control)
+    typical = np.vstack([starts[:8], problem.draw(np.random.default_rng(0), 8)])
+    fewest = _FEWEST[problem.dim > FEW_STATES]
+    guesses = int(np.clip(_BUDGET // starts.size, fewest, _MOST))
+    attempts: tuple[Attempt, ...] = (USUAL,)
+    if len(starts) == 1 and problem.dim <= MANY_STATES:
+        attempts = (Attempt(0.5), USUAL, Attempt(1.5))
+    attempts += () if guess is None else (FOLLOWING,)
+    model = Linearisation(SearchFlow.of(problem, typical), typical)
+    rng = stream(seed, "guesses")
+    return Search(model, rng, guesses, law, attempts, last_resorts=_SHORTER)
+
+
+def found_runs(search: Search, x0: Array) -> list[Run]:
+    """What the search finds from one state: one run, or none."""
+    z0 = search.flow.problem.units.standard_state(x0[None])
+    return [as_run(search.model, plans, x0) for plans in search(z0, _FINE)] if z0.any() else []
+
+
+def least_costs(search: Search, z: Array, done: Callable[[int], object]) -> Optima:
+    found, off_course = search.costs(z, _IN_BULK, done)
+    return Optima(search.flow.problem.units.value * found, off_course)
+
+
+def as_run(model: Linearisation, plans: Plans, x0: Array) -> Run:
+    problem, units = model.flow.problem, model.flow.problem.units
+    again = replay(model, plans)
+    t, z, u, replayed = again.t, again.x, again.u, bool(again.on_course[0])
+    if not replayed:
+        t, z, u = t[::4], plans.x, problem.penalty.control(plans.w)
+    z, u = z[:, 0], np.vstack([u[:, 0], u[-1]])
+    x = units.user_state(z)
+    x[:, units.angles] += (x0 - x[0])[units.angles]  # the whole turns that x0 had
+    running, outside = problem.running_cost(z, u), left_box(np.abs(problem.wrap(z)))
+    accrued = units.value * float(again.cost[0])
+    if problem.horizon is not None:
+        outcome = "completed"
+    elif problem.discount and not _reaches(model.flow, z[-1]):
+        outcome = "discounted"
+    else:
+        outcome = "converged"
+    return Run(
+        t * units.time,
+        x,
+        units.user_input(u),
+        units.cost * running,
+        accrued,
+        outcome,
+        outside,
+        replayed=replayed,
+        distance=distance_of(problem, z[-1]),
+    )
+
+
+def _reaches(flow: SearchFlow, last: Array) -> bool:
+    """Whether LQR brings home the `last` state of a path whose cost has faded with the discount."""
+    problem, units, lqr = flow.problem, flow.problem.units, flow.lqr
+    if lqr.abscissa >= 0:
+        return False
+    control, times = (
+        controller(problem, lqr_feedback(lqr)),
+        Times(SETTLING / -lqr.abscissa * units.time),
+    )
+    return integrate(problem, control, units.user_state(last), times, _TAIL_RTOL).stabilised
+
+
+def lqr_feedback(lqr: Regulator) -> Batched:
+    """In the user's units."""
+    units, saturated = lqr.problem.units, lqr.problem.penalty.control
+    return lambda x: units.user_input(saturated(lqr(units.standard_state(x))))
+
+
+def unreachable(problem: Standard, x0: Array) -> Run:
+    """A run of no length. It is "violated" if x0 itself breaks a limit."""
+    units = problem.units
+    z = units.standard_state(x0[None])
+    cost = units.cost * problem.state_cost(z)
+    violation = problem.region.violation_at(z) if problem.region else 0.0
+    return Run(
+        np.zeros(1),
+        x0[None],
+        np.array([units.trim]),
+        cost,
+        0.0,
+        "violated" if violation else "unreachable",
+        left_box(abs(z)),
+        distance=distance_of(problem, z),
+        violation=violation,
+    )
+
+
+def demand_of(problem: Standard, control: Control) -> Batched:
+    """The demand w that gives this control, at standard states. Those of lost runs may be NaN."""
+    units = problem.units
+
+    def demand(z: Array) -> Array:
+        u = control(units.user_state(np.nan_to_num(z)))
+        return problem.penalty.demand(units.standard_input(u))
+
+    return demand
+
+
+def require_stationary(control: Control, what: str) -> Control:
+    if control.timed:
+        raise ValueError(f"{what} takes no law that depends on time")
+    return control

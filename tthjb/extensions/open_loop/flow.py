@@ -1,4 +1,4 @@
-"""A problem prepared for trajectory optimisation, which needs derivatives along many runs."""
+"""A problem prepared for trajectory optimisation, and batches of open-loop trajectories for it."""
 
 from __future__ import annotations
 
@@ -9,12 +9,11 @@ from typing import Any, Self
 import numpy as np
 
 from ...simulation import exponential
-from ...simulation.batch import Paths
+from ...simulation.batch import Flow, Paths
 from ...simulation.endings import WITH_LQR
-from ...simulation.flow import Flow
 from ...standard.problem import Standard
-from ...tensor.linalg import Array
-from ..constraints.wall import Wall
+from ...tensor.linalg import Array, Indices
+from ..constraints.region import SLACK, Wall
 from .derivatives import Derivatives
 
 LEFT_OVER = WITH_LQR.of_cost  # the share of the cost that the Riccati form may stand in for
@@ -89,3 +88,139 @@ class SearchFlow(Flow):
         before = spent - paths.spent[:, paths.usable] < _NEARLY_ALL * spent[-1]
         times = (self.steps.length(paths.levels[:, paths.usable]) * before).sum(axis=0)
         return float(np.quantile(times, _MOST_RUNS))
+
+
+# A batch of open-loop controls on one time grid, and what they cost.
+
+
+_USUAL = 5  # a usual cost: that of the start, kept up for so many of LQR's time constants
+_FIRM, _NEAR = 10, 0.03  # the same for the last state; it fades below this share of the usual cost
+_LAST_NODE = 0.1  # of the whole time: the further weight of the wall at the end
+_CROSSING = 100  # multiplies the cost of a plan that passes through a solid wall
+
+
+@dataclass(frozen=True)
+class Plans:
+    """Arrays are indexed by (step, plan). Each control is held for one step of its level.
+
+    Attributes:
+        x: the states (T + 1, N, d). Angles count their turns.
+        w: the demands (T, N, m).
+        cost: infinite until x is known to follow from w.
+        start: for each plan, the number of the start that it belongs to.
+        gains: (T, N, m, k), the feedback that keeps a run near x; see `Linearisation`.
+        shifts: (T + 1, N, limits), those of the `Wall`, once there are any.
+    """
+
+    levels: Indices
+    x: Array
+    w: Array
+    cost: Array
+    start: Indices
+    gains: Array
+    shifts: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.cost)
+
+    def __getitem__(self, rows: Array) -> Plans:
+        x, w, gains = self.x[:, rows], self.w[:, rows], self.gains[:, rows]
+        shifts = None if self.shifts is None else self.shifts[:, rows]
+        return Plans(self.levels, x, w, self.cost[rows], self.start[rows], gains, shifts)
+
+    @classmethod
+    def guessed(cls, levels: Indices, x: Array, w: Array, start: Indices) -> Plans:
+        """States and controls that need not fit each other exactly."""
+        return cls(levels, x, w, np.full(len(start), np.inf), start, np.zeros((*w.shape, 0)))
+
+
+def weights(flow: SearchFlow, levels: Indices) -> tuple[Array, Array, Array]:
+    """The discounted quadrature weights of the nodes and the intervals, and the discounts."""
+    h = flow.steps.length(levels)
+    fade = flow.problem.fade(np.append(0, np.cumsum(h)))
+    return (np.append(h, 0) + np.append(0, h)) / 2 * fade, h * np.sqrt(fade[1:] * fade[:-1]), fade
+
+
+def wall_weights(flow: SearchFlow, levels: Indices) -> Array:
+    """Those of the nodes. The last gets more, as a terminal cost can press it against a limit."""
+    nodes = weights(flow, levels)[0]
+    return np.append(nodes[:-1], nodes[-1] + _LAST_NODE * nodes.sum())
+
+
+def state_costs(flow: SearchFlow, x: Array) -> Array:
+    return flow.problem.state_cost(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
+
+
+def terminal(flow: SearchFlow, x: Array) -> tuple[Array, Array, Array]:
+    """The cost after the last step of the paths x, and its derivatives by x'Px and by x'Qx there.
+
+    Near the origin it is LQR's value x'Px. Further out that means little. It can be so small that
+    a plan puts off its effort for ever, so the flow's pull multiplies it. It has valleys in which
+    the plant is far from linear, so a term in x'Qx joins it. And it can be so large that the line
+    search stalls, so beyond a usual cost it grows like its root.
+
+    The pull spares x'Qx, which would else force even a slow and harmless mode to zero.
+    """
+    ends, time, pull = flow.problem.wrap(x[[0, -1]]), flow.time_constant, flow.pull
+    first, q = flow.lqr.value(ends)
+    usual = pull * (_USUAL * time * state_costs(flow, x[0]) + 1e-3 * first) + 1e-300
+    r = (pull - 1) * q + _FIRM * time * np.vecdot(ends[1] @ flow.lqr.weight, ends[1])
+    share = r / (r + _NEAR * usual)
+    root = np.sqrt(1 + np.abs(q + share * r) / usual)
+    by_r = share * (2 - share) / root
+    return 2 * (q + share * r) / (1 + root), 1 / root + (pull - 1) * by_r, _FIRM * time * by_r
+
+
+def total_cost(
+    flow: SearchFlow, levels: Indices, x: Array, w: Array, shifts: Array | None = None
+) -> Array:
+    """By the trapezoid rule, with any wall, and the `terminal` cost after the last step."""
+    (nodes, intervals, fade), penalty = weights(flow, levels), flow.problem.penalty
+    cost = nodes @ state_costs(flow, x) + intervals @ penalty.cost(penalty.control(w)).sum(axis=2)
+    if flow.wall is not None:  # no control changes the first state
+        cost += (
+            wall_weights(flow, levels)[1:]
+            @ flow.wall.cost(x, 0.0 if shifts is None else shifts)[1:]
+        )
+    finite = flow.problem.horizon is not None
+    cost += flow.final_cost(x[-1]) if finite else fade[-1] * terminal(flow, x)[0]
+    if flow.wall is not None and flow.wall.solid:
+        cost *= np.where(
+            (flow.wall.region.least_between(x) < -SLACK).any(axis=(0, 2)), _CROSSING, 1
+        )
+    return np.where(np.isfinite(cost), cost, np.inf)
+
+
+def left_over(flow: SearchFlow, plans: Plans) -> Array:
+    """(T + 1, N): LQR's value of each state, discounted to the start."""
+    return weights(flow, plans.levels)[2][:, None] * flow.lqr.value(flow.problem.wrap(plans.x))
+
+
+def near_target(flow: SearchFlow, plans: Plans) -> Array:
+    """(T + 1, N): whether a plan has arrived by then. A discount shrinks the distance too."""
+    if flow.problem.horizon is not None:  # there is nowhere to arrive
+        return np.zeros(plans.x.shape[:2], bool)
+    left, x = left_over(flow, plans), np.abs(flow.problem.wrap(plans.x))
+    offset = np.sqrt(weights(flow, plans.levels)[2])[:, None, None] * x
+    spent = np.minimum(plans.cost, left.max(axis=0))
+    return np.isfinite(plans.cost) & WITH_LQR(offset, x.max(axis=0), left, spent)
+
+
+# How far a law's costs are from the best known ones.
+
+
+_OUTDONE = 0.01  # a search that costs this share more than a known control has shown nothing
+
+
+def outdone(searched: Any, known: Any) -> Any:
+    return searched > known * (1 + _OUTDONE * np.sign(known))
+
+
+def gaps(costs: Array, optima: Array) -> Array:
+    """cost / optimum - 1, where the optimum is the less of the two. A lost run's gap is infinite.
+
+    The gap is NaN where the optimum is unknown (NaN), or infinite, or zero.
+    """
+    best = np.minimum(costs, optima)
+    known = np.isfinite(best) & (best > 0)
+    return np.divide(costs, best, out=np.full(len(costs), np.nan), where=known) - 1

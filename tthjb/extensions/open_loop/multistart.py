@@ -8,14 +8,21 @@ from scipy.spatial import KDTree
 
 from ...paper.equation import Batched
 from ...tensor.linalg import Array
+from ..constraints.region import SLACK, Wall
 from . import grid
-from .exact_limits import keep_limits
-from .flow import SearchFlow
-from .guesses import Attempt, guessed
-from .ilqr import optimise
-from .linearisation import Linearisation
-from .plans import Plans, left_over, near_target
-from .replay import replay
+from .derivatives import confirm_rate
+from .flow import (
+    LEFT_OVER,
+    Plans,
+    SearchFlow,
+    left_over,
+    near_target,
+    state_costs,
+    total_cost,
+    wall_weights,
+)
+from .grid import Attempt, guessed
+from .ilqr import Linearisation, optimise
 
 ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
 # The horizon acts as a guess of the time of arrival: the value at its end pulls a plan there, and
@@ -286,3 +293,113 @@ def _polished(rough: Found, starts: int, tol: float) -> Found:
         hopeful = (_COSTLIER * plans.cost < least[plans.start] for _, plans in rough)
         rough = _rows(rough, [worth & ~done for worth, done in zip(hopeful, masks, strict=True)])
     return polished
+
+
+# The check on the search's plans: each is run again in shorter steps, with the user's own f.
+
+
+_ON_COURSE = 1.02  # a replay that costs more than this has left a plan that the bounds pin down
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Times, states and controls in quarter steps, indexed by (step, plan).
+
+    Attributes:
+        on_course: whether the run stayed with its plan. On an unstable plant, a control at its
+            bound has nothing left to correct with.
+        cost: of the run, by Simpson's rule, if it did. Otherwise the plan's own.
+    """
+
+    t: Array
+    x: Array
+    u: Array
+    on_course: Array
+    cost: Array
+
+
+@np.errstate(all="ignore")
+def replay(model: Linearisation, plans: Plans) -> Replay:
+    """The plans' gains hold each run near its plan."""
+    flow, problem = model.flow.careful(), model.flow.problem
+    states, controls = [plans.x[0]], []
+    for j, level in enumerate(plans.levels.tolist()):
+        correction = plans.gains[j] @ model.reduce(states[-1] - plans.x[j])[..., None]
+        controls.append(problem.penalty.control(plans.w[j] + correction[..., 0]))
+        for _ in range(4):
+            states.append(flow.step_held(level - 2, states[-1], controls[-1])[0])
+    x, u = np.array(states), np.repeat(controls, 4, axis=0)
+    confirm_rate(problem, plans.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs))
+    h = np.repeat(flow.steps.length(plans.levels - 2), 4)
+    t = np.append(0, np.cumsum(h))
+    fade = problem.fade(t)[:, None]
+
+    def simpson(f: Array) -> Array:
+        return h[::2, None] * (f[:-1:2] + 4 * f[1::2] + f[2::2]) / 3
+
+    price = problem.penalty.cost(u[::2]).sum(axis=2)
+    left = fade[-1] * flow.lqr.value(problem.wrap(x[-1]))
+    cost = (simpson(fade * state_costs(flow, x)) + simpson(fade) * price).sum(axis=0) + left
+    cost += flow.final_cost(x[-1])
+    on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * plans.cost)
+    return Replay(t, x, u, on_course, np.where(on_course, cost, plans.cost))
+
+
+# From plans that lean on the wall to plans that keep the limits, by an augmented Lagrangian.
+
+
+_MARGIN = 2e-4  # that the plans aim for, so that they end on the right side of a limit
+_UPDATES, _AFTER_UPDATE = 14, 8  # of the multipliers, and of iterative LQR after each
+_STIFFENING, _STIFFEST = 3, 1e6  # the factor of the wall's weight in an update, and its cap
+
+
+def keep_limits(model: Linearisation, plans: Plans, tol: float) -> Plans:
+    """Those plans that can be made to keep the limits, with costs that hold no penalty.
+
+    A plan is finished once it keeps them, and its room to spare costs less than the share `tol`.
+    """
+    if (wall := model.flow.wall) is None or not len(plans):
+        return plans
+    best = replace(plans[np.arange(len(plans))], cost=np.full(len(plans), np.inf))
+    # A solid wall keeps a plan from slipping through a thin obstacle, but can hold it at a corner.
+    for solid in {False, wall.solid}:
+        _improve(best, model, replace(wall, solid=solid), plans, tol)
+    return best[np.isfinite(best.cost)]
+
+
+def _improve(best: Plans, model: Linearisation, wall: Wall, plans: Plans, tol: float) -> None:
+    """Write into `best` each plan that keeps the limits at a lower cost."""
+    flow = model.flow
+    nodes, bare = wall_weights(flow, plans.levels), replace(flow, wall=None)
+    shifts, wall = wall.depth(plans.x), replace(wall, margin=_MARGIN)
+    rows, clearance = np.arange(len(plans)), _clearance(model, plans)
+    for update in range(_UPDATES + 1):
+        cost = total_cost(bare, plans.levels, plans.x, plans.w)
+        kept = (clearance >= -SLACK).all(axis=(0, 2))
+        won = kept & (cost < best.cost[rows])
+        for name in ("x", "w", "gains"):
+            getattr(best, name)[:, rows[won]] = getattr(plans, name)[:, won]
+        best.cost[rows[won]] = cost[won]
+        spare = 2 * wall.weight * nodes @ np.vecdot(shifts, np.maximum(clearance - wall.margins, 0))
+        going = ~(kept & (spare <= tol * cost)) & np.isfinite(cost)
+        if update == _UPDATES or not going.any():
+            break
+        if update:
+            stiffer = replace(wall, weight=min(_STIFFENING * wall.weight, _STIFFEST))
+            shifts = np.maximum(shifts + wall.margins - clearance, 0) * wall.weight / stiffer.weight
+            wall = stiffer
+        rows, shifts, plans = rows[going], shifts[:, going], plans[going]
+        walled = model.on(replace(flow, wall=wall))
+        cost = total_cost(walled.flow, plans.levels, plans.x, plans.w, shifts)
+        plans = optimise(walled, replace(plans, cost=cost, shifts=shifts), tol / 30, _AFTER_UPDATE)
+        clearance = _clearance(model, plans)
+
+
+def _clearance(model: Linearisation, plans: Plans) -> Array:
+    """(T + 1, N, limits): the least within half a step of each state, along the replay."""
+    region, again = model.flow.problem.region, replay(model, plans)
+    assert region is not None
+    fine = np.pad(region.least_between(again.x), ((2, 2), (0, 0), (0, 0)), mode="edge")
+    least = fine.reshape(len(plans.x), 4, *fine.shape[1:]).min(axis=1)
+    least[1] = np.minimum(least[1], least[0])  # the first state cannot move, so the second must
+    return np.where(again.on_course[:, None], least, region.clearance(plans.x))

@@ -1,1 +1,256 @@
-"""Laws for a range of setpoints."""
+"""Solving for a range of setpoints, with more of them wherever a check between two fails."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ... import stability
+from ...arguments import checks
+from ...display import progress_line
+from ...law.law import Law
+from ...law.report import Report
+from ...laws import solved_by
+from ...paper.assembly import SolverWarning
+from ...problem.problem import Problem, require_problem
+from ...standard.problem import Spectrum
+from ...tensor.linalg import Array
+from ..open_loop import require_searchable
+from ..open_loop.assess import assess
+from ..trajectory import Trajectory
+from ..trajectory.audit import verdict_on
+from .laws import Schedule, Track
+
+_CHECKED = 48  # starts, between two values
+# This share of them must be within the gap, and half of them within this share of it.
+_MOST, _MEDIAN = 0.9, 0.3
+_INHERITED = 1.5  # times the neighbours' own gaps: what more values cannot mend
+_OFFSET = 1e-6  # of the box: an error of the equilibrium that is warned of
+_UNWRAPPED = 33  # values of s, between two of which an angle moves by less than half a turn
+
+
+class _SelfContained(Trajectory):
+    may_hold_g = False  # so that a schedule's file and its C code need no function of the user's
+
+
+class Check(NamedTuple):
+    """Of the blend at s. Gaps that are not established are NaN, and such a `stable` is None.
+
+    `lost` counts the starts that it loses, though they can be saved.
+    """
+
+    s: float
+    median_gap: float
+    gap_90: float
+    worst_gap: float
+    lost: int
+    stable: bool | None
+
+    @property
+    def established(self) -> bool:
+        return not np.isnan(self.median_gap)
+
+    def fails(self, gap: float) -> bool:
+        """Whether it is shown to fall short. It may also be unknown, and not `established`."""
+        far = self.gap_90 > gap or self.median_gap > _MEDIAN * gap
+        return far or self.lost > 0 or self.stable is False
+
+
+def schedule(
+    problem_at: ProblemAt,
+    values: ArrayLike,
+    *,
+    gap: float = 0.01,
+    max_values: int = 17,
+    seed: int = 0,
+    progress: bool = True,
+    **options: Any,
+) -> Schedule:
+    """Laws for every setpoint or parameter s from the least to the largest of `values`.
+
+    Each of the values is solved for by the trajectory method. Between two, their laws are applied
+    to x - x_eq(s), blended, and added to the trim at s. That blend is checked halfway against
+    `open_loop`'s search, and where it falls short, that value is solved for too.
+
+    Args:
+        problem_at: from s to its `Problem`. Its box should hold the setpoints that runs come from.
+        values: two or more.
+        gap: that nine starts in ten must be within. The median must be within 0.3 of it.
+        max_values: a cap on the values that are solved for.
+        seed, progress, options: as for `solve`. A `time_limit` is that of each solve.
+
+    Returns:
+        `laws`, with `laws(x, s)` for the control, and `laws.at(s)` for one law.
+    """
+    started, given = time.perf_counter(), checks.vector("values", values)
+    if given.ndim != 1 or len(given := np.unique(given)) < 2:
+        raise ValueError(f"values must be a list of two or more different numbers, not {values!r}")
+    gap, seed = checks.positive("gap", gap), checks.integer("seed", seed, 0)
+    max_values = checks.integer("max_values", max_values, len(given))
+    for name in options.keys() & {"checkpoint", "audit", "method"}:
+        raise ValueError(f"schedule makes several audited trajectory solves, so it takes no {name}")
+    problem_at = alike(problem_at, float(given[0]))
+
+    with progress_line("schedule", "{desc} [{elapsed}{postfix}]", progress) as bar:
+
+        def law_for(s: float) -> Law:
+            bar.set_postfix_str(f"solving for s = {s:.6g}")
+            problem = require_problem(problem_at(s))
+            law = solved_by(_SelfContained, problem, options, seed, progress=False)[0]
+            if law.report.outcome == "interrupted":
+                raise KeyboardInterrupt
+            return law
+
+        def blended() -> Schedule:
+            ordered = sorted(laws)
+            return Schedule(np.array(ordered), [laws[s] for s in ordered], track, report)
+
+        bar.set_postfix_str("following the equilibrium")
+        (track, offset), report = _track(problem_at, given), Report("schedule")
+        laws = {s: law_for(s) for s in given.tolist()}
+        found: list[Check] = []
+        intervals = list(zip(given[:-1].tolist(), given[1:].tolist(), strict=True))
+        try:
+            while intervals:
+                low, high = intervals.pop(0)
+                bar.set_postfix_str(f"checking s = {(s := (low + high) / 2):.6g}")
+                check = _check(problem_at(s), blended().at(s), s, seed)
+                own = max(laws[end].report.details.get("gap_90", 0.0) for end in (low, high))
+                if not check.fails(max(gap, _INHERITED * own)) or len(laws) >= max_values:
+                    found.append(check)
+                else:
+                    laws[s] = law_for(s)
+                    intervals += [(low, s), (s, high)]
+            _judge(report, laws, sorted(found), gap, offset)
+        except KeyboardInterrupt:
+            report.outcome = "interrupted"
+            report.message = "stopped by Ctrl-C, before every interval was checked"
+    report.time = time.perf_counter() - started
+    if report.message:
+        warnings.warn(f"{report.outcome}: {report.message}", SolverWarning, stacklevel=2)
+    return blended()
+
+
+def _track(problem_at: ProblemAt, values: Array) -> tuple[Track, float]:
+    units = problem_at(float(values[0])).standard.units
+    sizes = np.append(np.tile(units.scale, 3), np.tile(units.mixing.diagonal(), 3))
+    low, high, angles = float(values[0]), float(values[-1]), units.angles
+    if not len(angles):
+        return Track.of(lambda s: operating_point(problem_at(s)), low, high, sizes)
+    # An angle that the user has wrapped jumps by a whole turn, which no series can follow.
+    grid = np.union1d(values, np.linspace(low, high, _UNWRAPPED))
+    smooth = np.unwrap([problem_at(s).equilibrium[angles] for s in grid.tolist()], axis=0)
+
+    def unwrapped(s: float) -> Array:
+        point, nearest = operating_point(problem_at(s)), smooth[np.abs(grid - s).argmin()]
+        point[angles] += 2 * np.pi * np.round((nearest - point[angles]) / (2 * np.pi))
+        return point
+
+    return Track.of(unwrapped, low, high, sizes)
+
+
+def _check(problem: Problem, law: Law, s: float, seed: int) -> Check:
+    found = assess(problem, law, _CHECKED, optima=_CHECKED, seed=seed, progress=False)
+    verdict = verdict_on(found, _CHECKED)
+    if problem.standard.trim_on_bound and not problem.large:
+        stable = stability.by_simulation(problem.standard, law)[0]
+    else:
+        stable = Spectrum(found.eigenvalues, found.stability_doubt).stable
+    median, most, worst = map(verdict.quantile, (0.5, _MOST, 1))
+    return Check(s, median, most, worst, verdict.lost, stable)
+
+
+def _judge(
+    report: Report, laws: dict[float, Law], found: list[Check], gap: float, offset: float
+) -> None:
+    reports = {s: law.report for s, law in sorted(laws.items())}
+    report.details["checks"] = [check._asdict() for check in found]
+    every: list[Any] = [*reports.values(), *found]
+    report.median_gap = float(np.max([part.median_gap for part in every]))
+    report.worst_gap = float(np.max([part.worst_gap for part in every]))
+
+    stable = [own.stabilising for own in reports.values()] + [check.stable for check in found]
+    report.stabilising = False if False in stable else None if None in stable else True
+    verdict = {True: "yes, at", False: "NO, at some of", None: "not established at some of"}
+    report.details["stability"] = f"{verdict[report.stabilising]} the {len(stable)} values tried"
+    if not report.stabilising:
+        report.remark(f"stable at the target: {report.details['stability']}")
+
+    for check in found:
+        where = f"at s = {check.s:.6g}"
+        if not check.established:
+            report.remark(f"{where} the search gave too few optima to establish a gap")
+        elif check.fails(gap):
+            report.remark(
+                f"{where} the median gap is {check.median_gap:.2%}, and nine starts in ten are "
+                f"within {check.gap_90:.2%}"
+            )
+        if check.lost:
+            report.remark(
+                f"{where} it fails from {check.lost} of {_CHECKED} starts that can be stabilised"
+            )
+    for s, own in reports.items():
+        if own.message:
+            report.remark(f"at s = {s:.6g}, {own.message}")
+    if offset > _OFFSET:
+        report.remark(
+            f"the equilibrium or the trim is not smooth in s, and is followed only to {offset:.1g} "
+            "of its range"
+        )
+    outcomes = [own.outcome for own in reports.values() if not own.converged]
+    outcomes += ["suboptimal" for check in found if check.fails(gap)]
+    outcomes += ["unverified" for check in found if not check.established]
+    report.outcome = [*outcomes, "converged"][0]
+
+
+# The problems of a schedule, one for each value s.
+
+
+ProblemAt = Callable[[float], Problem]
+
+
+def alike(problem_at: ProblemAt, first: float) -> ProblemAt:
+    """One that checks each problem against that for `first`, and remembers the last few."""
+    if not callable(problem_at):
+        raise ValueError(
+            f"problem_at must be a function from s to a Problem, not {type(problem_at)}"
+        )
+
+    def outline(problem: Problem) -> dict[str, Any]:
+        infinite = np.isinf(operating_point(problem)).tolist()
+        same = {name: getattr(problem, name) for name in ("dim", "inputs", "constraint")}
+        return same | {"angles": problem.angles.tolist(), "set of bounds and limits": infinite}
+
+    @lru_cache(maxsize=256)
+    def checked(s: float) -> Problem:
+        try:
+            problem = problem_at(s)
+        except ValueError as error:
+            raise ValueError(f"problem_at({s:.10g}) failed: {error}") from error
+        if not isinstance(problem, Problem):
+            raise ValueError(f"problem_at must return a tthjb.Problem, not {type(problem)}")
+        require_searchable("trajectory", problem)
+        if s == first:
+            return problem
+        wanted = outline(checked(first))
+        for name, part in outline(problem).items():
+            if part != wanted[name]:
+                raise ValueError(f"problem_at({s:g}) has another {name} than problem_at({first:g})")
+        return problem
+
+    return checked
+
+
+def operating_point(problem: Problem) -> Array:
+    """The entries of an `OperatingPoint`."""
+    x, units = problem.equilibrium, problem.standard.units
+    rooms = np.full(2 * problem.dim, np.inf)
+    if problem.x_min is not None and problem.x_max is not None:
+        rooms = np.append(x - problem.x_min, problem.x_max - x)
+    return np.concatenate([x, rooms, units.trim, units.u_min, units.u_max])

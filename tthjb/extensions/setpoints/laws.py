@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
-from ...arguments import checks, labels
+from ...arguments import checks
 from ...arguments.matrices import ROUNDING
 from ...display import Tabular
-from ...law import archive, file
-from ...law.archive import PathLike
-from ...law.file import FORMAT
-from ...law.form import Form
+from ...law import file
+from ...law.file import FORMAT, PathLike
+from ...law.forms import Form
 from ...law.law import Law
 from ...law.report import Report
 from ...standard.actuator import Actuator
 from ...standard.units import Units
 from ...tensor.linalg import Array
-from .track import Track, locate
 
 
 class OperatingPoint(NamedTuple):
@@ -121,7 +120,7 @@ class Schedule(Tabular):
 
     def __call__(self, x: ArrayLike, s: ArrayLike) -> Array:
         """The control: (m,) for one state, (N, m) for a batch. s is one, or one per state."""
-        labels.read(self.laws[0].report.details.get("labels", []), {"x": x})
+        checks.read_labels(self.laws[0].report.details.get("labels", []), {"x": x})
         each, states = checks.vector("s", s), checks.states("x", x, self.dim)
         if not each.ndim:
             return self.at(float(each))(x)
@@ -203,12 +202,69 @@ def rebuild(content: dict[str, Any]) -> Schedule | Law:
     if len(laws) < 2 or (np.diff(values) <= 0).any() or len({(a.dim, a.inputs) for a in laws}) > 1:
         raise ValueError("its laws do not fit together")
     track.check(3 * (laws[0].dim + laws[0].inputs))
-    schedule = Schedule(values, laws, track, file.report(content["report"]))
+    schedule = Schedule(values, laws, track, file.read_report(content["report"]))
     return schedule if content["at"] is None else schedule.at(content["at"])
 
 
 _SCHEDULE_VERSION = 4
 
 
-def write_schedule(path: archive.PathLike, schedule: dict[str, Any]) -> None:
-    archive.write(path, FORMAT, _SCHEDULE_VERSION, {"schedule": schedule})
+def write_schedule(path: file.PathLike, schedule: dict[str, Any]) -> None:
+    file.write_archive(path, FORMAT, _SCHEDULE_VERSION, {"schedule": schedule})
+
+
+# A vector that depends on one number, as a piecewise Chebyshev series.
+
+
+_DEGREE = 10
+_ACCURACY = 1e-9  # of each entry's size: a piece whose last two coefficients are larger is halved
+_HALVINGS = 5  # at most
+
+
+@dataclass(frozen=True)
+class Track:
+    """Its value is the series of the piece that holds s, plus the `constants`.
+
+    Attributes:
+        breaks: the ends of the pieces, rising.
+        coefficients: (piece, degree, entry).
+        constants: infinite for an entry that always is, and otherwise 0.
+    """
+
+    breaks: Array
+    coefficients: Array
+    constants: Array
+
+    @classmethod
+    def of(
+        cls, function: Callable[[float], Array], low: float, high: float, sizes: Array
+    ) -> tuple[Track, float]:
+        """Also its error, as a share of the entries' `sizes`."""
+        nodes, first = chebyshev.chebpts2(_DEGREE + 1), function(low)
+
+        def pieces(a: float, b: float, halvings: int) -> list[tuple[float, Array, float]]:
+            values = np.array([function(s) for s in np.interp(nodes, [-1, 1], [a, b]).tolist()])
+            found = chebyshev.chebfit(nodes, np.where(np.isinf(first), 0, values), _DEGREE)
+            error = float(np.max(np.abs(found[-2:]) / sizes))
+            if error <= _ACCURACY or not halvings:
+                return [(b, found, error)]
+            return pieces(a, (a + b) / 2, halvings - 1) + pieces((a + b) / 2, b, halvings - 1)
+
+        ends, coefficients, errors = zip(*pieces(low, high, _HALVINGS), strict=True)
+        constants = np.where(np.isinf(first), first, 0)
+        return cls(np.array([low, *ends]), np.array(coefficients), constants), max(errors)
+
+    def check(self, entries: int) -> None:
+        checks.shaped("constants", self.constants, (entries,), infinite=True)
+        shape = len(checks.array("breaks", self.breaks)) - 1, self.coefficients.shape[1], entries
+        checks.shaped("coefficients", self.coefficients, shape)
+
+    def __call__(self, s: float) -> Array:
+        k, share = locate(self.breaks, s)
+        return chebyshev.chebval(2 * share - 1, self.coefficients[k]) + self.constants
+
+
+def locate(points: Array, s: float) -> tuple[int, float]:
+    """The interval between rising points that holds s, and how far along it s lies."""
+    k = int(points[1:-1].searchsorted(s, side="right"))
+    return k, float((s - points[k]) / (points[k + 1] - points[k]))

@@ -11,11 +11,10 @@ import numpy as np
 
 from ...arguments import checks
 from ...problem.problem import Problem
-from ...simulation.controller import Feedback
 from ...simulation.plant import defined
-from ...simulation.run import Run, Times, read_times
+from ...simulation.run import Feedback, Run, Times, read_times
 from ...tensor.linalg import Array
-from .family import ProblemAt, alike
+from . import ProblemAt, alike
 from .laws import Schedule
 
 _LOOKS = 4000  # times at which a setpoint that is a function is read, beside the recorded ones

@@ -16,14 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import clock
+from ... import resources
 from ...simulation import exponential
 from ...simulation.endings import BEYOND_RETURN, escaped
 from ...simulation.exponential import Exponentials
 from ...standard.problem import Standard
 from ...streams import stream
 from ...tensor.linalg import Array
-from .statement import ends_at, final_cost
+from . import ends_at, final_cost
 
 NOISY_STEPS = 2**17  # of each of those paths
 
@@ -155,7 +155,7 @@ class Ensemble:
         u, gradient = self.steer(z, 0.0)
         running = problem.running_cost(z, u)
         for count, (t, h, dw) in enumerate(self._grid(level)):
-            clock.check()
+            resources.check_time()
             node, within = divmod(count, 2**level)
             if self.sampled is not None and self.sampled[node] and not within:
                 u = self.steer(z, t)[0]

@@ -1,26 +1,34 @@
-"""The `Plant` of a problem that does not come to rest. Its optima are those to a horizon."""
+"""The plant of a problem that does not come to rest, and its optima up to a horizon."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ...arguments.matrices import ROUNDING
 from ...problem.problem import Problem
-from ...simulation.controller import Feedback, controller, require_long_enough
+from ...resources import limit_threads
+from ...simulation.exponential import Exponentials
 from ...simulation.integrator import Integration, integrate
 from ...simulation.plant import USUAL_LENGTH
-from ...simulation.run import Run, Times
+from ...simulation.run import Feedback, Run, Times, controller, require_long_enough
+from ...standard import differences
+from ...standard.problem import Standard
+from ...standard.regulator import Regulator
 from ...streams import stream
-from ...tensor.linalg import Array
-from ...threads import limit_threads
-from ..open_loop import optimum
-from ..open_loop.gaps import outdone
-from ..open_loop.optimum import Optima
-from ..open_loop.plant import SearchedPlant
-from . import noisy
-from .search import FiniteFlow, FiniteLinearisation, FiniteSearch
-from .statement import ends_at, final_cost
+from ...tensor.linalg import Array, Indices
+from .. import open_loop
+from ..constraints.region import Wall
+from ..open_loop import Optima, SearchedPlant
+from ..open_loop.derivatives import Derivatives
+from ..open_loop.flow import Plans, SearchFlow, outdone
+from ..open_loop.ilqr import Linearisation, limited
+from ..open_loop.multistart import ROUGH, Search, keep_limits, replay
+from . import ends_at, final_cost, noisy
+from .horizon import convex
 
 _ACCURACY = 1e-4  # of the time grid
 _BUDGET, _FEWEST, _MOST = 200, 4, 36  # guesses: that budget over the states of all starts
@@ -89,10 +97,10 @@ class FinitePlant(SearchedPlant):
         with limit_threads(1), np.errstate(all="ignore"):
             z0 = self.problem.units.standard_state(x0[None])
             search, left_out = self._search(z0, guess, seed)
-            found = [optimum.as_run(search.model, plans, x0) for plans in search(z0, _ACCURACY)]
+            found = [open_loop.as_run(search.model, plans, x0) for plans in search(z0, _ACCURACY)]
         found = [replace(run, accrued=run.accrued + left_out) for run in found]
         runs = [
-            optimum.unreachable(self.problem, x0),
+            open_loop.unreachable(self.problem, x0),
             *found,
             self.run(guess, x0, Times(self.final_time(None))),
         ]
@@ -107,5 +115,114 @@ class FinitePlant(SearchedPlant):
         with limit_threads(1), np.errstate(all="ignore"):
             z = self.problem.units.standard_state(starts)
             search, left_out = self._search(z, guess, seed)
-            found = optimum.costs(search, z, done)
+            found = open_loop.least_costs(search, z, done)
         return found._replace(costs=found.costs + left_out)
+
+
+# The search for a problem with a horizon, whose plans end there and need arrive nowhere.
+
+
+_LONGEST = 8  # steps that make up the horizon, at level 0
+_FIRST_LEVELS = (-3, -5, -7, -9)  # of the guesses; a finer one is for starts that have no plan yet
+_REGRIDS = 12
+_AT_BOUND = 0.95  # of a bound: from there on an input has little left to correct with
+_STEP = 1e-3  # of the differences for a Hessian
+_FEW_STATES = 6  # up to which the running cost gets its Hessian at every state of a plan
+
+
+class FiniteFlow(SearchFlow):
+    """It has no LQR, so its `lqr` is zero, and only holds the cost's curvature at the centre."""
+
+    @classmethod
+    def to_horizon(cls, problem: Standard, typical: Array) -> FiniteFlow:
+        assert problem.horizon is not None
+        derivatives = Derivatives(problem, typical)
+        none = Regulator(problem, convex(derivatives.q), 0 * derivatives.q, 0.0)
+        steps = Exponentials(derivatives.a, problem.horizon / _LONGEST)
+        wall = Wall(problem.region) if problem.region else None
+        return cls(problem, none, steps, steps, problem.horizon, derivatives=derivatives, wall=wall)
+
+    def final_cost(self, x: Array) -> Array:
+        return final_cost(self.problem, x)
+
+    def careful(self) -> Self:
+        return replace(self, exact=True)
+
+
+class FiniteLinearisation(Linearisation):
+    def terminal(self, x: Array) -> Iterator[tuple[Array, Array]]:
+        if (cost := self.flow.problem.terminal_cost) is not None:
+            yield differences.jacobian(cost, x[-1], _STEP / 100), _hessians(cost, x[-1])
+
+    def cost_hessians(self, x: Array) -> Callable[[int, Array], Array]:
+        flow, d = self.flow, x.shape[2]
+        if flow.derivatives.quadratic or d > _FEW_STATES:
+            return lambda j, gradient: 2 * flow.lqr.weight
+        found = _hessians(flow.problem.state_cost, x.reshape(-1, d)).reshape(*x.shape, d)
+        return lambda j, gradient: found[j]
+
+
+def _hessians(function: Callable[[Array], Array], x: Array) -> Array:
+    def gradient(y: Array) -> Array:
+        return differences.jacobian(function, y, _STEP)
+
+    rows = max(1, 2**22 // x.shape[1] ** 3)  # at once
+    parts = [differences.jacobian(gradient, x[i : i + rows], _STEP) for i in range(0, len(x), rows)]
+    return convex(np.nan_to_num(np.concatenate(parts), posinf=0, neginf=0))
+
+
+@dataclass(frozen=True)
+class FiniteSearch(Search):
+    """`timed_law` gives the demand at states and a time. Its path is the first guess."""
+
+    timed_law: Callable[[Array, float], Array] | None = None
+
+    def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Plans]:
+        wanted = np.arange(len(starts))
+        for level in _FIRST_LEVELS:
+            if not len(wanted):
+                return
+            # At rest any step looks exact. Yet a long one is unstable, which a plan would exploit.
+            search = replace(self, coarsest=level)
+            with np.errstate(all="ignore"):
+                plans = self._guessed(starts[wanted], wanted, level)
+                self._confirmed(plans)
+                if len(plans := search._compete(plans)):
+                    plans = search._refine(plans, tol, 0.98, _REGRIDS)
+                    plans = self._real(keep_limits(self.model, plans, tol))
+            if len(plans):
+                yield plans
+            wanted = np.setdiff1d(wanted, plans.start)
+        blocked = np.isin(np.arange(len(starts)), wanted)
+        yield from (plans for _, plans in self._round_obstacles(starts, blocked, tol))
+
+    def _real(self, plans: Plans) -> Plans:
+        """Without those that leave their course in shorter steps, unless a bound explains it.
+
+        Such a plan lives on the error of a long step, and may be far cheaper than the optimum.
+        """
+        if not len(plans):
+            return plans
+        penalty = self.flow.problem.penalty
+        pinned = np.abs(penalty.control(plans.w)) >= _AT_BOUND * penalty.reach(plans.w)
+        return plans[replay(self.model, plans).on_course | pinned.any(axis=(0, 2))]
+
+    def _guessed(self, starts: Array, numbers: Indices, level: int) -> Plans:
+        """Half follow the law or a sine. The others steer to a point of the box, and stay there."""
+        flow, rng, problem = self.flow, self.rng, self.flow.problem
+        x, place = [starts.repeat(self.guesses, 0)], np.tile(np.arange(self.guesses), len(starts))
+        count, shape = _LONGEST * 2**-level, (len(place), problem.inputs)
+        shares = np.arange(count + 1)[:, None, None] / count
+        size = (place > 2)[:, None] * 10 ** rng.uniform(-0.7, 0.5, shape)
+        w = size * np.sin(rng.uniform(0, 4 * np.pi, shape) * shares[:-1] + rng.uniform(0, 7, shape))
+        for j in range(count):
+            if self.timed_law is not None:
+                states = np.nan_to_num(x[-1][place == 0], posinf=0, neginf=0)
+                w[j, place == 0] = self.timed_law(states, (j + 0.5) / count * flow.horizon)
+            w[j] = limited(problem.penalty, w[j])
+            x.append(flow.step_held(level, x[-1], problem.penalty.control(w[j]))[0])
+        paths, steered = np.array(x), place % 2 == 1
+        goals = (place > 1)[:, None] * problem.uniform(rng, len(place))
+        way = np.minimum(shares / 10 ** rng.uniform(-1, 0, (len(place), 1)), 1)
+        paths[:, steered], w[:, steered] = (x[0] + way * (goals - x[0]))[:, steered], 0
+        return Plans.guessed(np.full(count, level), paths, w, numbers.repeat(self.guesses))

@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arguments import checks, limits
+from ...arguments import checks
 from ...checkpoint import STATE_FIELDS, Tag
 from ...driver import Solver, State
-from ...galerkin import measures, spaces
+from ...galerkin import measures
 from ...galerkin.guess import coefficients, misfit, riccati_guess
-from ...galerkin.state import PROGRESS, STEP_TAGS
+from ...galerkin.state import MONOMIAL_LIMIT, PROGRESS, STEP_TAGS, monomials
 from ...law.law import Law
 from ...law.report import Report
 from ...paper import basis
 from ...paper.assembly import Assembly
+from ...paper.equation import Batched
 from ...paper.space import Space
+from ...resources import limit_threads
 from ...standard.problem import Standard
 from ...streams import stream
 from ...tensor.train import TT
-from ...threads import limit_threads
 from . import horizon, self_check
 from .horizon import March, Trial
-from .quadratic import is_linear_quadratic
 from .slices import Slices
 
 STORED_STEPS = 5000  # of a law with a horizon
@@ -75,14 +75,14 @@ class Marching(Solver):
         tol: float = 1e-3,
         scheme: str = "auto",
         max_rank: int = 400,
-        max_memory: float = limits.MEMORY_GB,
+        max_memory: float = checks.MEMORY_GB,
         audit: bool = True,
     ) -> None:
         self.problem, self.seed, self.threads = problem, seed, threads
-        self.n = checks.integer("n", n, 3, limits.DEGREE)
+        self.n = checks.integer("n", n, 3, checks.DEGREE)
         self.tol = checks.positive("tol", tol, below=1)
         checks.choice("with noise or a horizon, scheme", scheme, ("auto", "implicit"))
-        self.max_rank = checks.integer("max_rank", max_rank, 1, limits.RANK)
+        self.max_rank = checks.integer("max_rank", max_rank, 1, checks.RANK)
         self.max_memory = checks.positive("max_memory", max_memory)
         self.audits = checks.flag("audit", audit)
         measures.require_room(problem, self.n, self.max_memory)
@@ -94,8 +94,8 @@ class Marching(Solver):
     def space(self) -> Space:
         """Long steps need the fast schemes' coordinates. Short ones are truer in Legendre's."""
         n = 3 if self.quadratic else self.n
-        long = self.problem.horizon is None and n <= spaces.MONOMIAL_LIMIT
-        return Space(self.problem.dim, n, 2 * n, spaces.monomials(n) if long else None)
+        long = self.problem.horizon is None and n <= MONOMIAL_LIMIT
+        return Space(self.problem.dim, n, 2 * n, monomials(n) if long else None)
 
     @cached_property
     def attempts(self) -> list[Attempt]:
@@ -255,3 +255,28 @@ class Marching(Solver):
             constant = -basis.evaluate(v, np.zeros((1, problem.dim)))[0][0]
             report.details["average_cost"] = float(defect * problem.units.cost)
         return Slices(np.zeros(1), (v,), np.array([constant]), np.zeros(1))
+
+
+# Whether V is quadratic, so that higher terms could only hold errors.
+
+
+_ENTRIES = 2**16  # of the states that are tried
+_EXACT = 1e-9  # a difference that counts as zero, relative to the function
+
+
+def is_linear_quadratic(problem: Standard) -> bool:
+    """Whether g is constant and free, f is affine, and the costs and σ² are quadratic."""
+    if problem.penalty.bounded or not problem.actuator.constant:
+        return False
+    rng, count = np.random.default_rng(0), max(64, _ENTRIES // problem.dim)
+    first, last = problem.uniform(rng, count), problem.uniform(rng, count)
+
+    def has_degree(degree: int, function: Batched) -> bool:
+        values = np.array([function(x) for x in np.linspace(first, last, degree + 2)])
+        higher = np.abs(np.diff(values, degree + 1, axis=0))
+        return bool((higher <= _EXACT * np.abs(values).max(axis=(0, 1))).all())
+
+    noise = problem.noise
+    quadratics = [problem.state_cost, problem.terminal_cost]
+    quadratics += [lambda x: noise(x) ** 2] if callable(noise) else []
+    return has_degree(1, problem.drift) and all(has_degree(2, f) for f in quadratics if f)

@@ -8,19 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ...arguments import checks, limits, undefined
+from ...arguments import callbacks, checks
+from ...display import progress_line
 from ...paper.assembly import SolverWarning
 from ...problem.problem import Problem
-from ...progress import line
-from ...simulation.controller import Control, Feedback, controller
+from ...resources import limit_threads
 from ...simulation.integrator import require_finite_at
-from ...simulation.run import Run, Times
+from ...simulation.run import Control, Feedback, Run, Times, controller
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
-from ...threads import limit_threads
-from ..open_loop.assessment import Assessment
+from ..open_loop.assess import Assessment
+from . import ends_at
 from .ensemble import INTERVALS, Ensemble, Sample, standard_error
-from .statement import ends_at
 
 _RTOL, _RTOL_OF_ONE = 1e-5, 1e-3  # a bias that is always allowed; and that of a single path
 _RECORDS, _RECORDED_ENTRIES = 256, 2**24  # times that are kept by default, and their numbers in all
@@ -142,7 +141,7 @@ def sampled(
         records,
         None if samples is None else np.isin(nodes, shares(samples)),
     )
-    with limit_threads(1), np.errstate(all="ignore"), undefined.watching(units) as watch:
+    with limit_threads(1), np.errstate(all="ignore"), callbacks.watching(units) as watch:
         require_finite_at(problem, z, steer(z, 0.0)[0])
         longest = control.longest_step if control.timed and samples is None else 1
         # The result is from the level after the first, at least.
@@ -156,14 +155,14 @@ def sampled(
 
 
 def _require_room(paths: int, width: int, times: int, sources: int) -> None:
-    checks.integer("the number of paths", paths, 1, limits.PATHS)
+    checks.integer("the number of paths", paths, 1, checks.PATHS)
     # Three levels are compared, and each holds its recording.
     if (
         needed := 8e-9 * (width * (3 * times + _WORK_ARRAYS) + _INCREMENTS * paths * sources)
-    ) > limits.MEMORY_GB:
+    ) > checks.MEMORY_GB:
         raise ValueError(
             f"{paths} paths at {times} stored times would need {needed:.3g} GB, past the limit of "
-            f"{limits.MEMORY_GB:g}. Use fewer paths, times or sources of noise"
+            f"{checks.MEMORY_GB:g}. Use fewer paths, times or sources of noise"
         )
 
 
@@ -202,7 +201,7 @@ def assessment(
 ) -> Assessment:
     standard, unknown = problem.standard, np.full(len(x), np.nan)
     unit, other = standard.units.value, []
-    with line("assess", None, progress, 1 if linear is None else 2) as bar:
+    with progress_line("assess", None, progress, 1 if linear is None else 2) as bar:
 
         def sample(feedback: Feedback) -> Sample:
             found = sampled(standard, controller(standard, feedback), x, times, paths, seed)

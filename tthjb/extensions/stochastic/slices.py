@@ -9,8 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...arguments import checks
-from ...law.form import Form, check_train
-from ...law.forms import Polynomial
+from ...law.forms import Form, Polynomial, check_train
 from ...paper import basis
 from ...tensor.linalg import Array
 from ...tensor.train import TT

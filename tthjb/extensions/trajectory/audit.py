@@ -4,24 +4,27 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...arguments.callbacks import in_batches
+from ...arguments.checks import show
+from ...display import inserted
+from ...law.report import Report
 from ...paper.equation import Batched
 from ...simulation.batch import Paths, follow
+from ...standard.problem import Standard
 from ...tensor.linalg import Array
+from ..open_loop.assess import Assessment
 from ..open_loop.derivatives import confirm_rate
-from ..open_loop.flow import SearchFlow
-from ..open_loop.linearisation import Linearisation
+from ..open_loop.flow import SearchFlow, gaps, outdone
+from ..open_loop.ilqr import Linearisation
 from ..open_loop.multistart import FEW_STATES, MANY_STATES, PULLED, Search
 from .network import CostToGo
+from .options import Starts
 from .processes import results
-from .screening import Screen
-from .starts import Starts
-from .valuation import Visits
-from .verdict import Verdict, worst
+from .valuation import Screen, Visits
 
 _ACCURACY = 3e-3  # of the search's time grid
 _VALUE_STEPS = 700  # of training the V that picks the suspects, which the law may also keep
@@ -64,7 +67,7 @@ class Audit(NamedTuple):
 
     @property
     def worst(self) -> tuple[float, int]:
-        return worst(self.costs, self.optima)
+        return worst_gap(self.costs, self.optima)
 
 
 @dataclass(frozen=True)
@@ -135,3 +138,210 @@ class Auditor:
         model = self.model.on(self.model.flow.private())
         search = Search(model, rng, self.effort.guesses, law, (PULLED._replace(span=span),))
         return search.costs(starts, _ACCURACY)[0]
+
+
+# What a law's costs and the search's optima on the held-out starts say of the law.
+
+
+POOR = 0.10  # a gap that is warned of, and the share of the starts that may have one
+BAD = 0.25  # a worst gap that is warned of
+GOAL = {0.5: 0.01, 0.9: 0.05}  # quantiles of the gap, up to which a law is "converged"
+
+
+def worst_gap(costs: Array, optima: Array) -> tuple[float, int]:
+    """The largest gap, which is -inf if none is known, and its row."""
+    found = np.nan_to_num(gaps(costs, optima), nan=-np.inf, posinf=np.inf)
+    found[outdone(optima, costs)] = -np.inf
+    return float(found.max()), int(found.argmax())
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Of the first, audited, starts. One that nothing saves counts nowhere.
+
+    Attributes:
+        gaps: cost / optimum - 1, which is infinite for a lost start.
+        unknown: from how many the search did clearly worse than the law, and so showed nothing.
+        lost: how many of all the `starts` the law loses and the search saves.
+    """
+
+    gaps: Array
+    unknown: int
+    lost: int
+    starts: int
+
+    @classmethod
+    def of(cls, costs: Array, optima: Array, audited: int) -> Verdict:
+        found, failed = gaps(costs, optima)[:audited], outdone(optima, costs)[:audited]
+        lost = int((np.isinf(costs) & np.isfinite(optima)).sum())
+        return cls(found[~np.isnan(found) & ~failed], int(failed.sum()), lost, len(costs))
+
+    @classmethod
+    def of_all(cls, costs: Array, rough_optima: Array) -> Verdict:
+        """For the solver's own use: where the law beats such an optimum, its gap counts as zero."""
+        return cls.of(costs, np.minimum(costs, rough_optima), len(costs))
+
+    @property
+    def established(self) -> bool:
+        return len(self.gaps) > self.unknown
+
+    def quantile(self, level: float) -> float:
+        return float(np.quantile(self.gaps, level, method="higher")) if self.established else np.nan
+
+    @property
+    def share_poor(self) -> float:
+        return float((self.gaps > POOR).mean()) if len(self.gaps) else 0.0
+
+    @property
+    def poor(self) -> bool:
+        return self.lost > 0 or self.share_poor > POOR
+
+    def within(self, goal: dict[float, float]) -> bool:
+        """Whether no start is lost, and no quantile of the gaps is known to exceed its goal."""
+        return not (self.lost or any(self.quantile(q) > gap for q, gap in goal.items()))
+
+    def outcome(self, size_is_free: bool) -> tuple[str, str]:
+        """With its reason. A user who fixed the law's size has asked only that it not be poor."""
+        faults = []
+        if self.lost:
+            faults.append(
+                f"fails from {self.lost} of {self.starts} held-out starts that can be stabilised"
+            )
+        if self.share_poor > POOR:
+            faults.append(
+                f"is over {POOR:.0%} above the optimum from {self.share_poor:.0%} of the audited "
+                f"starts (median gap {np.quantile(self.gaps, 0.5, method='higher'):.1%})"
+            )
+        elif size_is_free:
+            faults += [
+                f"is up to {self.quantile(q):.1%} above the optimum from the best {q:.0%} of the "
+                f"audited starts, where the goal is {gap:.1%}"
+                for q, gap in GOAL.items()
+                if self.quantile(q) > gap
+            ]
+        if faults:
+            return "suboptimal", "the law " + ", and ".join(faults)
+        if self.established:
+            return "converged", ""
+        why = "no audited start reached the target at a positive cost"
+        if self.unknown:
+            count = self.unknown + len(self.gaps)
+            why = f"the search did worse than the law from {self.unknown} of {count} starts"
+        return "unverified", f"the gap to the optimum is not established: {why}"
+
+
+def verdict_on(found: Assessment, count: int) -> Verdict:
+    """By the audit's rules, with gaps from the first `count` states."""
+    searched = np.nan if found.searched_costs is None else found.searched_costs
+    rival = np.where(outdone(found.costs, found.lqr_costs), found.lqr_costs, np.inf)
+    return Verdict.of(found.costs, np.minimum(searched, rival), count)
+
+
+# The report of a finished trajectory law: its runs beside LQR's, its gaps, and its outcome.
+
+
+_MOSTLY_LOST = 0.5  # the share of lost starts past which only an audit can excuse a law
+
+
+def without_audit(report: Report, costs: Array) -> None:
+    if np.isinf(costs).mean() <= _MOSTLY_LOST:
+        report.outcome = "converged"
+
+
+def of_audit(report: Report, problem: Standard, audit: Audit, size_is_free: bool) -> None:
+    verdict, details = audit.verdict, report.details
+    report.outcome, report.message = verdict.outcome(size_is_free)
+    report.median_gap, details["audited"] = verdict.quantile(0.5), len(verdict.gaps)
+    details |= {"further_starts": audit.screened, "further_arrived": audit.arrived}
+    if np.isnan(report.median_gap):
+        return
+    (report.worst_gap, row), details["gap_90"] = audit.worst, verdict.quantile(0.9)
+    details["worst_start"] = x = problem.units.user_state(audit.starts[row])
+    if report.worst_gap > BAD:
+        fault = f"costs {report.worst_gap:.0%} more than the optimum"
+        if np.isinf(report.worst_gap):
+            fault = (
+                f"fails, though another control reaches the target{_within(problem)}. It "
+                f"stabilised {audit.arrived} of {audit.screened} further starts"
+            )
+        where = "" if problem.reduced else f", x = {show(x)},"
+        report.remark(f'from its worst start{where} the law {fault}; see details["worst_start"]')
+
+
+def of_runs(
+    report: Report,
+    flow: SearchFlow,
+    held_out: Array,
+    costs: Array,
+    lqr_costs: Array,
+    optima: Array | None = None,
+) -> None:
+    """`costs` and `optima` begin with those from the held-out starts."""
+    problem, details, costs = flow.problem, report.details, costs[: len(held_out)]
+    for name, found in (("held_out", costs), ("lqr", lqr_costs)):
+        details[f"{name}_cost"] = flow.mean_cost(found)
+        details[f"{name}_stabilised"] = float(np.isfinite(found).mean())
+    if (both := np.isfinite(costs + lqr_costs)).any():
+        details["shared_cost"] = flow.mean_cost(costs[both])
+        details["shared_lqr_cost"] = flow.mean_cost(lqr_costs[both])
+
+    lost = np.flatnonzero(np.isinf(costs))
+    details["lost_states"] = problem.units.user_state(held_out[lost])
+    if not len(lost):
+        return
+    advice = "tthjb.open_loop tells whether any control stabilises them"
+    if optima is not None and (tried := np.count_nonzero(~np.isnan(optima[lost]))):
+        advice = f"the search tried {tried}, and stabilised {np.isfinite(optima[lost]).sum()}"
+    report.remark(
+        f"{len(lost)} of {len(costs)} held-out initial states are not brought to {problem.target}"
+        f'{_within(problem)}. They are in report.details["lost_states"]; {advice}'
+    )
+
+
+def _within(problem: Standard) -> str:
+    return " within the limits" if problem.region else ""
+
+
+_KINDS = {  # by what the solve kept, or else by its method
+    "trajectory": "a smooth V, fitted along runs",
+    "schedule": "trajectory laws, blended between the values that they were solved for",
+    "switching": "a network that chooses among several controls, as a smooth law fell short",
+    "exact Riccati solution": "LQR's V, which solves the HJB equation wherever it was tried",
+}
+
+
+def report_rows(report: Report, rows: dict[str, Any]) -> dict[str, Any]:
+    """The table of a trajectory law or a schedule."""
+    details, runs = report.details, {}
+    if kind := _KINDS.get(details.get("kept", report.method)):
+        rows["method"] = f"{report.method}: {kind}"
+    rows.pop("residual of its equation", None)  # the gaps say more
+    if "further_arrived" in details:
+        runs["further states stabilised"] = (
+            f"{details['further_arrived']} of {details['further_starts']}"
+        )
+    if "shared_cost" in details:
+        ours, theirs = details["shared_cost"], details["shared_lqr_cost"]
+        runs["mean cost where both stabilise"] = f"this law {ours:.4g}, LQR {theirs:.4g}"
+    if runs:
+        rows = inserted(rows, "held-out states stabilised", runs)
+    if "value" in details and "value_error" in details:
+        apart = "; fitted apart from the control" * (details["value"] == "fitted to runs")
+        text = f"median error {details['value_error']:.1%} along runs{apart}"
+        rows = inserted(rows, "method", {"law.value": text})
+    if not np.isnan(report.median_gap):
+        rows = inserted(rows, "near the optimum", _gap_rows(report))
+        del rows["near the optimum"]
+    return rows
+
+
+def _gap_rows(report: Report) -> dict[str, str]:
+    text, details = f"median {report.median_gap:.2%}, worst {report.worst_gap:.2%}", report.details
+    if "audited" in details:
+        text += f", against a search from {details['audited']} starts"
+    if "checks" in details:
+        text += ", at the worst of the values tried"
+    rows = {"gap to the optimum": text}
+    if "worst_start" in details:
+        rows["worst start"] = show(details["worst_start"])
+    return rows

@@ -11,15 +11,14 @@ import numpy as np
 from ...paper.equation import Batched
 from ...simulation.batch import Paths, follow
 from ...tensor.linalg import Array, Indices
-from ..open_loop.flow import SearchFlow
-from ..open_loop.gaps import gaps
-from ..open_loop.linearisation import Linearisation
+from ..open_loop.flow import SearchFlow, gaps
+from ..open_loop.ilqr import Linearisation
 from ..open_loop.multistart import FEW_STATES, MANY_STATES, PULLED, Search
-from . import rest_points, screening
-from .demonstrations import Demonstrations
+from . import valuation
+from .imitation import Demonstrations
 from .network import Branches, CostToGo
+from .options import Starts
 from .processes import results
-from .starts import Starts
 
 
 class Effort(NamedTuple):
@@ -114,7 +113,7 @@ class Explorer:
     @classmethod
     def of(cls, model: Linearisation, starts: Starts, rng: np.random.Generator) -> Explorer:
         flow, validation = model.flow, starts.validation
-        rest = rest_points.find(flow, validation)
+        rest = rest_points(flow, validation)
         plain = cls(flow, model.on(flow.relaxed(_RESERVE)), starts, rest, validation)
         more = plain._near(rest, int(_NEAR_REST * len(validation)), _REST_SPREAD, rng)
         if flow.problem.region is not None:
@@ -171,10 +170,10 @@ class Explorer:
         paths, judged = every[: len(own) + len(again)], every.cost[len(own) + len(again) :]
 
         # Three kinds of suspects: lost runs, costly ones, and faults that the law still has.
-        screen, each = screening.Screen.of(self.flow, paths, rng), int(_SUSPECTS * searches)
+        screen, each = valuation.Screen.of(self.flow, paths, rng), int(_SUSPECTS * searches)
         unmended = gaps(paths.cost[len(own) :], faults.optima[again]) > _FAULT
         suspects = np.append(screen.suspects(each), len(own) + np.flatnonzero(unmended)[:each])
-        x, costs = screening.along(paths, suspects, _PER_SUSPECT * len(suspects), rng)
+        x, costs = valuation.states_along(paths, suspects, _PER_SUSPECT * len(suspects), rng)
 
         fresh = searches - len(x) - len(near_rest) - len(near_faults)
         rows = np.r_[:fresh, runs : len(own)]
@@ -242,3 +241,38 @@ class Explorer:
                 emphasis = 1 + (_EMPHASIS - 1) * saving / _LARGE_SAVING
                 shown.append(Demonstrations.along(model, plans, emphasis, rng))
         return optima, shown
+
+
+# Other states at which the plant can rest, such as a pendulum that hangs down.
+#
+# Optimal paths leave such a place, so few pass near it, and a law that was fitted to them dithers
+# there. Yet it is where a real plant is switched on.
+
+
+_NEWTON_STEPS, _LONGEST = (
+    25,
+    0.5,
+)  # of Newton's method, and the length of one in half-widths of the box
+_STARTS, _ENTRIES = 32, 2**19  # from which it begins, unless their Jacobians have more entries
+_AT_REST = 1e-6  # a rate, where a typical one is 1
+_APART, _BEYOND = 0.3, 1.2  # from the target: the least and the most, in times the starts' extent
+
+
+@np.errstate(all="ignore")
+def rest_points(flow: SearchFlow, starts: Array) -> Array:
+    """Where Newton's method leads from the `starts`, with the input at its trim."""
+    problem, x = flow.problem, starts[: min(_STARTS, _ENTRIES // starts.shape[1] ** 2)]
+    if not len(x):
+        return x
+    held, extent = np.zeros((len(x), problem.inputs)), np.abs(starts).max(axis=0)
+    for _ in range(_NEWTON_STEPS):
+        rates, slopes = problem.drift(x), flow.a + flow.derivatives.dense(x, held)
+        rates, slopes = (np.nan_to_num(a, posinf=0, neginf=0) for a in (rates, slopes))
+        gram = slopes @ slopes.mT
+        gram += (1e-10 * np.trace(gram.T)[:, None, None] + 1e-300) * np.eye(problem.dim)
+        step = (slopes.mT @ np.linalg.solve(gram, rates[..., None]))[..., 0]
+        x = x - step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST, 1)
+        x = problem.drawn_in(x)
+    x = problem.wrap(x)
+    reach = (np.abs(x) / (extent + 1e-3 * extent.max())).max(axis=1)
+    return x[(flow.size(problem.drift(x)) < _AT_REST) & (reach > _APART) & (reach < _BEYOND)]

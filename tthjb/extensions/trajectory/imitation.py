@@ -1,16 +1,85 @@
-"""Fitting a switching law to the search's demonstrations."""
+"""Fitting a neural-network policy to states and controls from optimal trajectories."""
 
-from dataclasses import replace
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as sla
 
 from ...paper.penalty import Penalty
 from ...tensor.linalg import Array, Indices
-from ..open_loop.flow import LEFT_OVER, SearchFlow
-from . import training
-from .demonstrations import Demonstrations
-from .network import Branches, Features, softmax
+from ..open_loop.flow import LEFT_OVER, Plans, SearchFlow, near_target, state_costs, weights
+from ..open_loop.grid import half_steps
+from ..open_loop.ilqr import Linearisation, backward
+from .network import Branches, Features, random_network, softmax, train
+
+# Training data for a switching law: states on optimal paths, with the control to apply there.
+
+
+_NUDGE = 0.06  # a perturbation of the state, as a share of the distance between two others
+_LINEAR = 0.4  # the change of the control, over its natural size, up to which the gains are trusted
+_FLATTER = 0.6  # an error counts against J^this · V^(1 - this), so the end of a path matters too
+
+
+@dataclass(frozen=True)
+class Demonstrations:
+    """To first order, a wrong control w costs Σ weight · |w - this w|² / size² of the total.
+
+    Attributes:
+        w: the demand.
+        size: its natural size, which is about the root of the running cost.
+    """
+
+    x: Array
+    w: Array
+    size: Array
+    weight: Array
+
+    @classmethod
+    def join(cls, parts: list[Demonstrations]) -> Demonstrations:
+        return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+    def newest(self, entries: int) -> Demonstrations:
+        return Demonstrations(
+            *(part[-entries // self.x.shape[1] :] for part in vars(self).values())
+        )
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def along(
+        cls, model: Linearisation, plans: Plans, emphasis: Array, rng: np.random.Generator
+    ) -> Demonstrations:
+        """The middle of each step, and a state beside it whose control follows from the gains."""
+        flow, penalty = model.flow, model.flow.problem.penalty
+        _, gains, wanted = backward(model, plans)
+        u = penalty.control(plans.w)
+        x = flow.problem.wrap(half_steps(flow, plans.levels, plans.x[:-1], u))
+        # Where a bound holds the control, the costate says how much more it would like to be.
+        w = np.where(penalty.slope(plans.w) > 0, plans.w, wanted)
+        w = np.where(penalty.control(w) == u, w, plans.w)
+        h = weights(flow, plans.levels)[1][:, None]
+        running = state_costs(flow, x) + penalty.cost(u).sum(axis=2)
+        to_go = np.cumsum((h * running)[::-1], axis=0)[::-1]
+        fade = h / flow.steps.length(plans.levels)[:, None]
+        rate = np.minimum(running[0] / to_go[0], 1 / flow.time_constant)
+        size = np.sqrt(running + rate * to_go / fade)
+        weight = emphasis * h * size**2 / (to_go[0] ** _FLATTER * to_go ** (1 - _FLATTER))
+        kept = np.isfinite(weight + w.sum(axis=2)) & np.isfinite(gains).all(axis=(2, 3))
+        kept[2:] &= ~near_target(flow, plans)[:-3]
+        x, w, gains, size, weight = (a[kept] for a in (x, w, gains, size, weight))
+
+        # Two states of about the same size differ in the directions that matter at that size.
+        order, other = np.argsort(flow.size(x)), np.empty(len(x), dtype=np.intp)
+        other[order] = order[
+            np.clip(np.arange(len(x)) + rng.integers(-99, 99, len(x)), 0, len(x) - 1)
+        ]
+        nudge = _NUDGE * rng.standard_normal((len(x), 1)) * flow.problem.wrap(x - x[other])
+        change = (gains @ model.reduce(nudge)[..., None])[..., 0]
+        share = np.minimum(1, _LINEAR * size / (flow.size(change) + 1e-300))[:, None]
+        beside = cls(x + share * nudge, w + share * change, size, weight / 2)
+        return cls.join([cls(x, w, size, weight / 2), beside])
+
 
 _BRANCHES, _HIDDEN = 3, [64, 64, 64]
 _COORDINATES = 24  # principal components of the states that a network sees
@@ -21,7 +90,7 @@ _SAME_BRANCH = 0.03  # τ: two controls whose squared relative distance is below
 _MARGIN = {"clip": 1.3, "tanh": 3.5}
 
 
-def features(flow: SearchFlow, x: Array, onset: float) -> Features:
+def choose_features(flow: SearchFlow, x: Array, onset: float) -> Features:
     """Features that are of order one, and uncorrelated, on the states x."""
     units, d = flow.problem.units, flow.problem.dim
     radians = np.zeros(d)
@@ -40,18 +109,18 @@ def features(flow: SearchFlow, x: Array, onset: float) -> Features:
     return replace(blank, far=axes(xi), near=axes(xi / np.sqrt(q + onset)[:, None]))
 
 
-def untrained(flow: SearchFlow, data: Demonstrations, rng: np.random.Generator) -> Branches:
+def untrained_law(flow: SearchFlow, data: Demonstrations, rng: np.random.Generator) -> Branches:
     rows = rng.choice(len(data.x), 5000, p=data.weight / data.weight.sum())
     x, size, q = data.x[rows], data.size[rows], flow.lqr.value(data.x[rows])
     control = flow.problem.penalty.control
     wrong = flow.size(control(x @ flow.lqr.gain) - control(data.w[rows])) > _LQR_ERROR * size
     usual = float(np.quantile(q, 0.7))
     onset = float(np.quantile(q[wrong], 0.02)) / 3 if wrong.any() else usual
-    seen = features(flow, x, float(np.clip(onset, LEFT_OVER * usual, 0.03 * usual)))
+    seen = choose_features(flow, x, float(np.clip(onset, LEFT_OVER * usual, 0.03 * usual)))
     widths = [seen.count, *_HIDDEN, _BRANCHES * (1 + flow.problem.inputs)]
     widest = (flow.problem.penalty.upper - flow.problem.penalty.lower).max()
     profile = np.array([min(np.quantile(size, 0.7), 2 * widest), usual])
-    return Branches(seen, training.initial(widths, rng), flow.lqr.gain, profile)
+    return Branches(seen, random_network(widths, rng), flow.lqr.gain, profile)
 
 
 def imitate(
@@ -86,5 +155,5 @@ def imitate(
         by_demands = 2 * posterior[:, None] * miss.clip(-1, 1) * np.minimum(factor / size, 3)
         return np.vstack([_SAME_BRANCH * (prior - posterior), by_demands.reshape(k * m, -1)]).T
 
-    network = training.train(law.network, inputs, data.weight, slope, steps, rate, rng)
+    network = train(law.network, inputs, data.weight, slope, steps, rate, rng)
     return replace(law, network=network)

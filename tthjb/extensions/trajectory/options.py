@@ -1,12 +1,22 @@
-"""The user's choices for the trajectory method, checked. `tthjb.solve` documents them."""
+"""What a trajectory solve works with: its options, initial states and candidate controls."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ...arguments import checks, limits
+from ...arguments import checks
+from ...law.forms import Quadratic
+from ...paper.equation import Batched
+from ...standard.actuator import Actuator
 from ...standard.problem import Standard
+from ...standard.regulator import Regulator
+from ...streams import stream
 from ...tensor.linalg import Array
+from .anchored import Anchored
+from .network import Branches
 
 FIT_DEGREE = 16  # n in the trajectory method, whose law is evaluated in monomials
 FIT_UNKNOWNS = 4096  # n·rank² in the trajectory method: one core's least-squares problem
@@ -68,10 +78,10 @@ def read(problem: Standard, seed: int, given: dict[str, Any]) -> Options:
 
 
 def require_room(steps: int, runs: int, dim: int) -> None:
-    if (needed := 8e-9 * steps * runs * dim) > limits.MEMORY_GB:
+    if (needed := 8e-9 * steps * runs * dim) > checks.MEMORY_GB:
         raise ValueError(
             f"the trajectories would need {needed:.3g} GB, past the limit of "
-            f"{limits.MEMORY_GB:g}. Use fewer trajectories, a longer time_step or a shorter horizon"
+            f"{checks.MEMORY_GB:g}. Use fewer trajectories, a longer time_step or a shorter horizon"
         )
 
 
@@ -102,3 +112,90 @@ def on_model(options: dict[str, Any], lift: Array | None) -> dict[str, Any]:
         return options
     axes = checks.states("coordinates", options["coordinates"], lift.shape[1])
     return options | {"coordinates": axes @ lift.T}
+
+
+# Initial states: to train on, to choose between laws by, and to report on.
+
+
+_SET_ASIDE = 128  # for validation, and as many are held out
+_ENOUGH = 64  # given states, to spare a sixth of them for each of the two
+
+
+class Starts:
+    """A sampler gives fresh states for ever. A finite array is split, and its states are jittered.
+
+    The jitter stays in the span of the given states, so smooth PDE states stay smooth.
+
+    Attributes:
+        validation: the states by which a solve accepts steps, compares laws and stops.
+        held_out: those of the report. Nothing depends on them but the choice of `law.value`.
+    """
+
+    def __init__(self, problem: Standard, seed: int) -> None:
+        self.problem = problem
+        self.pool: Array | None = None
+        rngs = stream(seed, "validation"), stream(seed, "held out")
+        if problem.pool is None:
+            self.validation, self.held_out = (problem.draw(rng, _SET_ASIDE) for rng in rngs)
+        else:
+            given = rngs[0].permutation(problem.pool)
+            spare = min(len(given) // 6, _SET_ASIDE) if len(given) >= _ENOUGH else 0
+            first, second, self.pool = np.split(given, [spare, 2 * spare])
+            self.validation, self.held_out = (
+                self.admitted(
+                    np.vstack([own, _jittered(own if spare else given, _SET_ASIDE - spare, rng)])
+                )
+                for own, rng in zip((first, second), rngs, strict=True)
+            )
+        if not self.validation.any():
+            raise ValueError("initial_states must not all be the origin, or the equilibrium")
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        if self.pool is None:
+            return self.problem.draw(rng, count)
+        return self.admitted(_jittered(self.pool, count, rng))
+
+    def admitted(self, x: Array) -> Array:
+        """With states that keep the limits in place of any that do not."""
+        region = self.problem.region
+        return x if region is None else np.where(region.holds(x)[:, None], x, region.drawn_in(x))
+
+
+def _jittered(pool: Array, count: int, rng: np.random.Generator) -> Array:
+    picked = pool[rng.integers(len(pool), size=(count, 5))]
+    noise = np.einsum("pj,pjd->pd", rng.standard_normal((count, 4)) / 2, picked[:, 1:])
+    return picked[:, 0] + 0.2 * len(pool) ** -0.2 * noise
+
+
+# The things that can steer a trajectory law.
+
+
+@dataclass(frozen=True, eq=False)
+class Steering:
+    """A form, the actuator that its law keeps, and its demand at any state, wrapped or not."""
+
+    name: Literal["exact Riccati solution", "lqr", "smooth", "switching"]
+    form: Any
+    actuator: Actuator
+    demand: Batched
+
+    @classmethod
+    def lqr(cls, regulator: Regulator) -> Steering:
+        at_origin = Actuator(regulator.problem.actuator.offset)
+        return cls("lqr", Quadratic(regulator.matrix), at_origin, regulator)
+
+    @classmethod
+    def riccati(cls, regulator: Regulator) -> Steering:
+        """LQR's V, with the plant's own g."""
+        problem, value = regulator.problem, Quadratic(regulator.matrix)
+        g = problem.actuator
+        return cls("exact Riccati solution", value, g, lambda x: value.demand(problem.wrap(x), g))
+
+    @classmethod
+    def smooth(cls, problem: Standard, value: Anchored) -> Steering:
+        g = problem.actuator
+        return cls("smooth", value, g, lambda x: g.demand(x, value(problem.wrap(x))[1]))
+
+    @classmethod
+    def switching(cls, problem: Standard, branches: Branches) -> Steering:
+        return cls("switching", branches, Actuator(problem.actuator.offset), branches.quick())

@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 import tqdm.auto
 
-from ... import threads
-from ...arguments import undefined
+from ... import resources
+from ...arguments import callbacks
 
 Task = Callable[[], Any]
 # Windows cannot fork, and the system libraries of macOS may crash in a fork.
@@ -64,7 +64,7 @@ def results(workers: int, *tasks: Task) -> list[Any]:
     A task that fails elsewhere is done again here, so that any error is raised as it is in one
     process. What `undefined` notes in another process is noted here too.
     """
-    watch = undefined.WATCH.get() or undefined.Watch(0, np.asarray)
+    watch = callbacks.WATCH.get() or callbacks.Watch(0, np.asarray)
 
     def with_notes(task: Task) -> tuple[Any, float, str]:
         return task(), watch.distance, watch.message
@@ -94,7 +94,7 @@ def _start(task: Task) -> tuple[Any, int]:
         (ours, theirs), parent = connection.Pipe(duplex=False), os.getpid()
         _flush()
         try:
-            with threads.limit_threads(None):
+            with resources.limit_threads(None):
                 pid = os.fork()
             if pid == 0:
                 _serve(task, theirs, parent)
@@ -108,7 +108,7 @@ def _start(task: Task) -> tuple[Any, int]:
 def _serve(task: Task, pipe: Any, parent: int) -> None:
     """The life of a fork."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent kills it
-    threads.owner = threading.RLock()  # nothing here would ever release the old locks
+    resources.thread_lock = threading.RLock()  # nothing here would ever release the old locks
     for bars in (tqdm.tqdm, tqdm.auto.tqdm):
         bars.set_lock(threading.RLock())
     # Every fork would otherwise draw the same numbers from NumPy's global generator.

@@ -7,15 +7,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...driver import State
-from ...simulation.batch import Paths
-from ...tensor.linalg import Array, Indices
+from ...simulation.batch import Paths, follow
+from ...tensor.linalg import Array, Indices, svd
+from ...tensor.train import TT
 from ..open_loop.flow import SearchFlow
-from . import ansatz, data, fit, rescaled
-from .adjoint import Samples
+from . import anchored, fit
 from .anchored import Anchored
-from .demonstrations import Demonstrations
-from .options import Options
-from .starts import Starts
+from .fit import Samples, evaluate
+from .imitation import Demonstrations
+from .options import Options, Starts
 
 _MEMORY = 3  # evaluations of earlier laws that a fit reuses
 _STALE = 0.03  # a gain that outdates them
@@ -46,20 +46,20 @@ class Smooth:
     options: Options
 
     def start(self, rng: np.random.Generator) -> TrajectoryState:
-        base = rescaled.best_base(self.flow, self.starts.draw(rng, _TRIAL_STARTS))
+        base = anchored.best_base(self.flow, self.starts.draw(rng, _TRIAL_STARTS))
         (costs, samples), options = self.evaluated(base, rng), self.options
-        value = ansatz.choose(base, samples, options.coordinates, options.scales)
-        value = ansatz.enlarge(value, *options.sizes[0], rng)
+        value = choose_coordinates(base, samples, options.coordinates, options.scales)
+        value = enlarge(value, *options.sizes[0], rng)
         return TrajectoryState(value=value, costs=costs, samples=[samples], gains=[])
 
     def evaluated(self, value: Anchored, rng: np.random.Generator) -> tuple[Array, Samples]:
         costs, paths, rows = self._trial(value, self.starts.draw(rng, self.options.trajectories))
-        return costs, data.collect(self.flow, value, paths, rows)
+        return costs, collect(self.flow, value, paths, rows)
 
     def _trial(self, value: Anchored, starts: Array) -> tuple[Array, Paths, Indices]:
         """The validation costs, and a batch that ran the training `starts` too, in these rows."""
         held = len(self.starts.validation)
-        paths = data.runs(self.flow, value, np.vstack([self.starts.validation, starts]))
+        paths = runs_under(self.flow, value, np.vstack([self.starts.validation, starts]))
         return paths.cost[:held], paths, np.arange(held, len(paths.cost))
 
     def step(self, state: TrajectoryState, rng: np.random.Generator) -> TrajectoryState:
@@ -67,15 +67,15 @@ class Smooth:
         value, residual = fit.improve(flow.problem, state.value, samples, state.damping, rng)
         starts = self.starts.draw(rng, self.options.trajectories)
         costs, paths, rows = self._trial(value, starts)
-        gain = rescaled.gain(state.costs, costs)
+        gain = anchored.improvement(state.costs, costs)
         record = {"cost": flow.mean_cost(costs), "lost": int(np.isinf(costs).sum()), "gain": gain}
         record |= {"residual": residual, "damping": state.damping, "accepted": gain > 0}
         record |= {"rank": max(value.train.ranks)}
         if gain > 0:
             state = replace(state, value=value, costs=costs)
         else:  # more data for the law that stays
-            paths, rows = data.runs(flow, state.value, starts), np.arange(len(starts))
-        samples = data.collect(flow, state.value, paths, rows)
+            paths, rows = runs_under(flow, state.value, starts), np.arange(len(starts))
+        samples = collect(flow, state.value, paths, rows)
         state = replace(
             state,
             history=[*state.history, record],
@@ -94,6 +94,122 @@ class Smooth:
             return state
         if last:
             return replace(state, finished=True)
-        value = ansatz.enlarge(state.value, *sizes[state.stage + 1], rng)
+        value = enlarge(state.value, *sizes[state.stage + 1], rng)
         damping = max(state.damping, 0.3)
         return replace(state, value=value, stage=state.stage + 1, gains=[], damping=damping)
+
+
+# Training data for the smooth law: samples of the runs that arrived, and from near the others.
+
+
+# Shares of a lost start from which the law is tried: the second only if there is no data at all.
+_NEAR, _FAR = np.array([0.96, 0.9, 0.8, 0.6]), 0.6 ** np.arange(2, 30, 3)
+_LOST_SHARE = 8  # at most one lost start in so many runs is tried again
+
+
+def collect(flow: SearchFlow, value: Anchored, paths: Paths, rows: Indices) -> Samples:
+    """Samples from the trajectories `rows`, which followed `value`.
+
+    A lost start is drawn towards the origin until it is saved. The fit then sees the edge of the
+    basin, and pushes it outward.
+    """
+    saved = rows[paths.usable[rows]]
+    lost = paths.x[0, rows[np.isinf(paths.cost[rows])]][: max(len(rows) // _LOST_SHARE, 1)]
+    parts = [evaluate(flow, value, paths, saved)] if len(saved) else []
+    for shares in (_NEAR, _FAR):
+        if len(lost) and (shares is _NEAR or not parts):
+            nearer = runs_under(flow, value, np.concatenate(shares[:, None, None] * lost))
+            ok = nearer.usable.reshape(len(shares), -1)
+            if ok.any():  # for each start, the two outermost
+                outermost = np.flatnonzero(ok & (ok.cumsum(0) <= 2))
+                parts.append(evaluate(flow, value, nearer, outermost))
+    if not parts:
+        raise ValueError(
+            f"no trajectory reached {flow.problem.target} at a positive cost, not even from very "
+            "near it. Check state_cost, and any horizon or time_step that you gave"
+        )
+    return Samples.join(parts)
+
+
+def runs_under(flow: SearchFlow, value: Anchored, starts: Array) -> Paths:
+    return follow(flow, lambda x: value.demand(x, flow.problem.actuator), starts)
+
+
+# Choosing the coordinates and the scales of `Anchored` from the states that runs visit.
+
+
+_MAX_COORDINATES = 10
+_NEGLIGIBLE = 5e-3  # a direction's importance, relative to the first's
+_RESOLVED, _WIDER = 0.7, 1.3  # a scale is this quantile of its coordinate, times this
+_ONSET = 0.15  # the share of the visits that lie nearer the origin than q₁
+
+
+def choose_coordinates(
+    base: Anchored,
+    samples: Samples,
+    coordinates: int | Array | None,
+    scales: Array | None,
+) -> Anchored:
+    """`base` with coordinates and scales that suit the states it visits."""
+    mass = samples.weight * samples.cost
+    mass /= mass.sum()
+    c = (
+        coordinates
+        if isinstance(coordinates, np.ndarray)
+        else _balanced(base.matrix, samples, coordinates)
+    )
+    if scales is None:
+        scales = np.array([_quantile(np.abs(z), mass, _RESOLVED) for z in c @ samples.x.T])
+        scales = _WIDER * scales + 1e-12
+    power, knee, _ = base.profile
+    onset = _quantile(np.vecdot(samples.x @ base.matrix, samples.x), mass, _ONSET)
+    knee = onset if power == 1 else knee
+    zero = TT([np.zeros((1, 2, 1))] * len(c))
+    return replace(
+        base, profile=np.array([power, knee, onset]), coordinates=c, scales=scales, train=zero
+    )
+
+
+def _balanced(matrix: Array, samples: Samples, k: int | None) -> Array:
+    """The directions in which the state moves most and the cost is most sensitive.
+
+    They are rotated to the axes of the Riccati form, so that its valley lies along them.
+    """
+    d, root = len(matrix), np.sqrt(samples.weight)[:, None]
+    x, p = root * samples.x, root * samples.gradient
+    size = np.abs(np.vecdot(samples.x, samples.gradient)) / samples.cost
+    p /= np.maximum(1, size / np.quantile(size, 0.9))[:, None]  # a few gradients are huge
+    reach, sense = _root(x), _root(p)
+    left, values, right = svd(sense.T @ reach)
+    if k is None:
+        needed = np.count_nonzero(values > _NEGLIGIBLE * values[0])
+        k = d if d <= 4 else int(np.clip(needed, 4, _MAX_COORDINATES))
+    lift, project = reach @ right[:k].T, (sense @ left[:, :k] / values[:k]).T
+    axes = np.linalg.eigh(lift.T @ matrix @ lift)[1][:, ::-1]
+    return axes.T @ project
+
+
+def _root(rows: Array) -> Array:
+    """A definite L with L L' nearly rows' rows."""
+    gram = rows.T @ rows
+    return np.linalg.cholesky(gram + 1e-8 * (np.trace(gram) or 1) * np.eye(len(gram)))
+
+
+def _quantile(values: Array, mass: Array, level: float) -> float:
+    return float(np.quantile(values, level, weights=mass, method="inverted_cdf"))
+
+
+def enlarge(value: Anchored, n: int, rank: int, rng: np.random.Generator) -> Anchored:
+    """The same function, in a train of degree n - 1 with room up to `rank`."""
+    k, train = len(value.train), value.train
+    train = train.map_modes([np.eye(n, train.shape[0])] * k)
+    extra = rank - max(train.ranks) + (train.dot(train) == 0)
+    if extra > 0 and k > 1:
+        # New directions are of low total degree, and have no weight until they are fitted.
+        cores = (
+            TT.random(train.shape, extra, rng).map_modes([np.diag(0.3 ** np.arange(n))] * k).cores
+        )
+        for core in cores:
+            core[:, 0] = np.eye(*core.shape[::2])
+        train = TT(cores) * 0.0 if train.dot(train) == 0 else train + TT(cores) * 0.0
+    return replace(value, train=train)

@@ -8,10 +8,10 @@ from ...checkpoint import STATE_FIELDS, Packed, Tag
 from ...driver import State
 from ...standard.units import Units
 from ...tensor.train import TT
-from .adjoint import Samples
 from .anchored import Anchored
-from .demonstrations import Demonstrations
 from .exploration import Faults
+from .fit import Samples
+from .imitation import Demonstrations
 from .network import Branches, CostToGo, Features, Network
 from .smooth import TrajectoryState
 from .switching import SwitchingState

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...driver import State
 from ...tensor.linalg import Array
-from ..constraints.wall import MARGIN
-from . import imitation, rescaled, stopping
-from .demonstrations import Demonstrations
+from ..constraints.region import MARGIN
+from ..open_loop.multistart import ROUGH
+from . import anchored, imitation
+from .audit import BAD, GOAL, POOR, Verdict
 from .exploration import Explorer, Faults
+from .imitation import Demonstrations
 from .network import Branches, CostToGo
+from .options import Steering
 from .smooth import TrajectoryState
-from .steering import Steering
-from .verdict import POOR, Verdict
 
 _FADING = 0.7  # of the weight of older paths, in each round
 _MOST_ENTRIES = 2**24  # of their states, past which the oldest are dropped
@@ -50,7 +52,7 @@ def begin(
 ) -> SwitchingState:
     """A first law from the paths that were `shown`. It has the `rival` to beat."""
     flow = explorer.flow
-    untrained = imitation.untrained(flow, shown, rng)
+    untrained = imitation.untrained_law(flow, shown, rng)
     return SwitchingState(
         history=smooth.history,
         smooth=replace(smooth, history=[], shown=None),
@@ -67,14 +69,14 @@ def step(
     flow, law = explorer.flow, state.latest
     found = explorer.with_margin(state.margin).explore(law.quick(), state.faults, workers, rng)
     gain, validation = (
-        rescaled.gain(state.costs, found.judged),
+        anchored.improvement(state.costs, found.judged),
         found.judged[: len(explorer.starts.validation)],
     )
-    last = stopping.Round(
+    last = Round(
         number=state.rounds + 1,
         verdict=Verdict.of_all(found.costs, found.optima),
         gain=gain,
-        idle=stopping.idle_rounds(state.idle, gain),
+        idle=idle_rounds(state.idle, gain),
         lost=found.lost,
         poor_at_rest=float(np.mean(found.at_rest > POOR)) if len(found.at_rest) else 0.0,
     )
@@ -86,11 +88,11 @@ def step(
     record |= {"gap": last.verdict.quantile(0.5), "gap_90": last.verdict.quantile(0.9)}
     record |= {"accepted": gain > 0, "fresh_lost": found.lost}
 
-    widen = last.number >= _ROUGH_ROUNDS and found.lost * found.violating > stopping.RARELY_LOST
+    widen = last.number >= _ROUGH_ROUNDS and found.lost * found.violating > RARELY_LOST
     older = replace(state.data, weight=_FADING * state.data.weight)
     data = Demonstrations.join([older, *found.shown]).newest(_MOST_ENTRIES)
     return replace(
-        judged(state, found.judged),
+        judged_state(state, found.judged),
         history=[*state.history, record],
         latest=imitation.imitate(law, flow.problem.penalty, data, _STEPS, _RATES[1], rng),
         data=data,
@@ -103,8 +105,76 @@ def step(
     )
 
 
-def judged(state: SwitchingState, costs: Array) -> SwitchingState:
+def judged_state(state: SwitchingState, costs: Array) -> SwitchingState:
     """The latest law has these `costs`. It becomes the best if it gains on that."""
-    if rescaled.gain(state.costs, costs) > 0:
+    if anchored.improvement(state.costs, costs) > 0:
         return replace(state, best=state.latest, costs=costs)
     return state
+
+
+# When the trajectory method gives up its smooth law, and when it stops.
+
+
+# A smooth law is given up if, after so many steps, one start in ten has a gap over this.
+_HOPELESS = {0: 2.0, 2: 0.25, 4: 0.05, 8: 0.025}
+_AMBITION = {0.5: 0.004, 0.9: 0.01}  # quantiles of the gap with which any law will do
+
+_MOST_ROUNDS = 16  # of the switching law
+RARELY_LOST = 0.003  # the share of fresh starts that it may lose, though they can be saved
+# A round that gains less than this is idle. So many in a row call for the audit, and twice as many
+# end the rounds.
+_SMALL_GAIN, _IDLE_ROUNDS = 2e-3, 2
+_SETTLED = 0.04  # a round that gains less than this calls for it too, if
+_RARELY_POOR = 0.06  # at most this share of the starts has a poor gap,
+_RARELY_AT_REST = 0.1  # at most this share of those near another point of rest,
+_MOSTLY, _CLOSE = 0.75, 2 * ROUGH  # and this share is within what rough optima can tell
+
+
+def is_hopeless(verdict: Verdict, steps: int, size_is_free: bool) -> bool:
+    """A user who chose the law's size gets every step of it, if it can be of use at all."""
+    limits = [gap for after, gap in _HOPELESS.items() if steps >= after]
+    return verdict.quantile(0.9) > (min(limits) if size_is_free else max(limits))
+
+
+def will_do(verdict: Verdict, worst_gap: float, size_is_free: bool) -> bool:
+    """Of a finished smooth law. A user who chose its size has asked only that it not be poor."""
+    return verdict.within(_AMBITION) and worst_gap <= BAD if size_is_free else not verdict.poor
+
+
+class Round(NamedTuple):
+    """What a round of the switching law showed."""
+
+    number: int  # from 1
+    verdict: Verdict  # against rough optima
+    gain: float  # on the best law before it
+    idle: int  # rounds in a row that gained little, this one included
+    lost: float  # the share of fresh starts that it loses, though they can be saved
+    poor_at_rest: float  # the share of poor gaps near the plant's other points of rest
+
+    def calls_for_audit(self, audited_before: bool) -> bool:
+        if in_vain(self.number, self.idle):
+            return True
+        if self.lost > RARELY_LOST or (audited_before and not self.idle):
+            return False
+        if self.idle >= _IDLE_ROUNDS:
+            return True
+        return (
+            self.gain < _SETTLED
+            and self.verdict.share_poor <= _RARELY_POOR
+            and self.poor_at_rest <= _RARELY_AT_REST
+            and self.verdict.quantile(_MOSTLY) <= _CLOSE
+        )
+
+
+def passes(verdict: Verdict, idle: int) -> bool:
+    """Of a switching law. While its rounds still gain, the goal is not enough."""
+    return verdict.within(GOAL if idle else _AMBITION)
+
+
+def in_vain(rounds: int, idle: int) -> bool:
+    """Whether more rounds would be, whatever an audit says."""
+    return rounds >= _MOST_ROUNDS or idle >= 2 * _IDLE_ROUNDS
+
+
+def idle_rounds(before: int, gain: float) -> int:
+    return 0 if gain >= _SMALL_GAIN else before + 1

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arguments.callbacks import in_batches
-from ...law.form import Form
+from ...law.forms import Form
 from ...simulation.batch import Paths, follow
-from ...tensor.linalg import Array
+from ...tensor.linalg import Array, Indices
 from ..open_loop.flow import SearchFlow
-from . import imitation, training
-from .network import CostToGo, Estimated
-from .starts import Starts
-from .steering import Steering
+from . import imitation
+from .network import BATCH, CostToGo, Estimated, drawn_rows, random_network, train
+from .options import Starts, Steering
 
 _GOOD_ENOUGH = 0.04  # a median error at which no further V is fitted
 _TAIL = 3e-3  # the share of a run's cost from which on its states are not judged
@@ -67,9 +67,9 @@ class Visits(NamedTuple):
 
 def fitted(flow: SearchFlow, visits: Visits, steps: int, rng: np.random.Generator) -> CostToGo:
     """Minimise  Σ weight · huber(log V(x) - log cost),  which heeds the median error."""
-    rows = training.drawn(visits.weight, min(steps * training.BATCH, len(visits.x)), rng)
+    rows = drawn_rows(visits.weight, min(steps * BATCH, len(visits.x)), rng)
     x, cost = visits.x[rows], visits.cost[rows]
-    seen = imitation.features(flow, x[:5000], 0.01 * float(np.median(flow.lqr.value(x))))
+    seen = imitation.choose_features(flow, x[:5000], 0.01 * float(np.median(flow.lqr.value(x))))
     xi, q = seen.embed(x)
     share, wanted = np.sqrt(q / (q + seen.onset)), np.log(cost / q)
 
@@ -77,12 +77,12 @@ def fitted(flow: SearchFlow, visits: Visits, steps: int, rng: np.random.Generato
         miss = share[rows] * outputs[:, 0] - wanted[rows]
         return (share[rows] * miss.clip(-_HUBER, _HUBER))[:, None]
 
-    network = training.initial([seen.count, *_HIDDEN, 1], rng)
-    network = training.train(network, seen(xi, q), np.ones(len(x)), slope, steps, _RATE, rng)
+    network = random_network([seen.count, *_HIDDEN, 1], rng)
+    network = train(network, seen(xi, q), np.ones(len(x)), slope, steps, _RATE, rng)
     return CostToGo(seen, network)
 
 
-def rough(
+def rough_value(
     flow: SearchFlow, visits: Visits, rng: np.random.Generator, steps: int = 0
 ) -> CostToGo | None:
     """One that takes little time, unless no run arrived."""
@@ -116,3 +116,51 @@ def good_enough(forms: Iterable[Form], held_out: Visits) -> tuple[Form, float]:
         if found[-1][1] <= _GOOD_ENOUGH or not len(held_out.x):
             break
     return min(found, key=lambda pair: pair[1])
+
+
+# Finding where a law is worst, from many runs and no search.
+#
+# A search costs as much as dozens of runs, and from most starts it only confirms the law. But a run
+# that goes wrong costs much more than those beside it. So a V is fitted to all runs, by a loss that
+# passes over outliers, and the suspects are the runs that are lost or cost most beside that V.
+
+
+_SUSPICIOUS = 1.05  # a cost over V
+
+
+@dataclass(frozen=True)
+class Screen:
+    """`estimate` is None if no run arrived. `lost` and `costly` are rows, the costliest first."""
+
+    estimate: CostToGo | None
+    lost: Indices
+    costly: Indices
+
+    @classmethod
+    def of(cls, flow: SearchFlow, paths: Paths, rng: np.random.Generator, steps: int = 0) -> Screen:
+        lost, rows = np.flatnonzero(np.isinf(paths.cost)), np.flatnonzero(paths.usable)
+        if (estimate := rough_value(flow, Visits.of(flow, paths), rng, steps)) is None:
+            return cls(None, lost, lost[:0])
+        with np.errstate(all="ignore"):
+            excess = np.nan_to_num(paths.cost[rows] / estimate(paths.x[0, rows])[0])
+        order = np.argsort(-excess)
+        return cls(estimate, lost, rows[order[excess[order] > _SUSPICIOUS]])
+
+    def suspects(self, each: int) -> Indices:
+        """At most so many of either kind."""
+        return np.append(self.lost[:each], self.costly[:each])
+
+
+def states_along(
+    paths: Paths, rows: Indices, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """States of these runs, and about what the law costs from there.
+
+    Each run gives its start. The others lie mostly before it has spent a usual run's cost.
+    """
+    firsts, rows, spent = len(rows), np.resize(rows, count), np.cumsum(paths.spent, axis=0)
+    usual = np.quantile(np.fmin(paths.cost, spent[-1]), 0.7)
+    share = rng.random(count) ** 1.5 * (np.arange(count) >= firsts)
+    at = (spent[:, rows] < share * np.minimum(spent[-1, rows], 1.5 * usual)).sum(axis=0)
+    at = np.minimum(at, np.maximum(paths.count[rows] - 1, 0))
+    return paths.x[at, rows], paths.cost[rows] - (spent - paths.spent)[at, rows]

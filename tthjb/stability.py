@@ -4,21 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import clock
-from ..arguments import checks
-from ..law.law import Law
-from ..law.report import Report
-from ..paper.equation import Batched
-from ..simulation.controller import Control
-from ..simulation.endings import SETTLING
-from ..simulation.integrator import integrate
-from ..simulation.plant import Solved
-from ..simulation.run import Times
-from ..standard import riccati
-from ..standard.problem import NotSmooth, Standard
-from ..standard.regulator import Regulator
-from ..standard.spectrum import Spectrum
-from ..tensor.linalg import Array
+from . import resources
+from .arguments import checks
+from .law.law import Law
+from .law.report import Report
+from .paper.equation import Batched
+from .simulation.endings import SETTLING
+from .simulation.integrator import integrate
+from .simulation.plant import Solved
+from .simulation.run import Control, Times
+from .standard import regulator
+from .standard.problem import NotSmooth, Spectrum, Standard
+from .standard.regulator import Regulator
+from .tensor.linalg import Array
 
 # A law that rests this far from the equilibrium, in half-widths of the box, is not stabilising.
 _OFF_CENTRE = 1e-4
@@ -66,7 +64,7 @@ def _judge_by_simulation(solved: Solved) -> str:
         stable, evidence = by_simulation(
             problem, lambda x: units.user_input(law.standard_control(units.standard_state(x)))
         )
-    except clock.OutOfTime:
+    except resources.OutOfTime:
         stable, evidence = None, "the trim lies on a bound, and time_limit left no time for runs"
     if stable and solved.spectrum is not None:
         stable, evidence = None, f"{evidence}, but only on the reduced model"
@@ -118,7 +116,7 @@ def unobserved(problem: Standard, law: Law) -> str:
     if np.linalg.eigvalsh(q)[0] > _UNSEEN * np.linalg.norm(q):
         return ""
     size = np.linalg.norm(a, 1) or 1.0
-    for z, distance in riccati.hautus((a.T - problem.discount / 2 * eye) / size, q):
+    for z, distance in regulator.hautus((a.T - problem.discount / 2 * eye) / size, q):
         if distance > _UNSEEN:
             continue
         z = z * float(size) + problem.discount / 2
@@ -155,8 +153,8 @@ def _offset(problem: Standard, law: Law, closed: Array) -> str:
 
 def _remedy(problem: Standard) -> str:
     try:
-        riccati.require_stabilisable(*problem.linearise(), problem.units.time)
-    except riccati.NotStabilisable as error:
+        regulator.require_stabilisable(*problem.linearise(), problem.units.time)
+    except regulator.NotStabilisable as error:
         return f'No law can, nor method="trajectory": {error}'
     except NotSmooth as error:
         return f"Note that {error}"

@@ -1,24 +1,30 @@
-"""The one entry to all solvers."""
+"""The three ways to get a law: `solve`, `lqr` and `load`."""
 
 import time
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .. import clock, optional
-from ..arguments import checks, undefined
-from ..driver import Request, Solver
-from ..galerkin.iteration import Galerkin
-from ..galerkin.stabilising import Stabilising
-from ..law.archive import PathLike
-from ..law.law import Law
-from ..paper.assembly import SolverWarning
-from ..problem import support
-from ..problem.problem import Problem
-from ..simulation.plant import Solved
-from ..threads import allowed_threads, limit_threads
-from . import stability
+from . import optional, resources, stability
+from .arguments import callbacks, checks
+from .arguments.checks import show
+from .arguments.matrices import ROUNDING
+from .driver import Request, Solver
+from .galerkin.iteration import Galerkin
+from .galerkin.stabilising import Stabilising
+from .law import file
+from .law.file import PathLike
+from .law.law import Law, lqr_law
+from .paper.assembly import SolverWarning
+from .problem.problem import Problem, require, require_problem
+from .resources import allowed_threads, limit_threads
+from .simulation.plant import Solved
+from .standard.actuator import Actuator
+from .standard.problem import Spectrum, Standard
+from .standard.regulator import Regulator
+from .tensor.linalg import Array
 
 _STEPS = 1000
 
@@ -105,7 +111,7 @@ def solve(
             same law. Your functions must then work in a fork, as plain NumPy code does. The
             default is 1, which starts no other process.
     """
-    solver = _solver(support.require_problem(problem), method, stabilise)
+    solver = _solver(require_problem(problem), method, stabilise)
     options |= {name: value for name, value in (("n", n), ("tol", tol)) if value is not None}
     options |= {"max_iterations": max_iterations, "time_limit": time_limit}
     law, messages = solved_by(solver, problem, options, seed, progress, checkpoint)
@@ -155,7 +161,10 @@ def solved_by(
             f"method={solver.name!r}{solver.setting} has no option {name!r}; "
             f"it has {', '.join(known)}"
         )
-    with undefined.watching(problem.standard.units) as watch, clock.until(request.deadline):
+    with (
+        callbacks.watching(problem.standard.units) as watch,
+        resources.time_limit(request.deadline),
+    ):
         solved = solver.solve(problem, options, request)
         report = solved.law.report
         report.remark(watch.complaint(report.message))
@@ -177,3 +186,93 @@ def _verdicts(solved: Solved) -> list[str]:
         unstable,
     ]
     return [message for message in messages if message]
+
+
+def lqr(problem: Problem) -> Law:
+    """The law u = u_eq - R⁻¹B'P(x - x_eq), with P from the Riccati equation at the equilibrium.
+
+    A bound on u saturates it as the problem's `constraint` says. A discount ρ shifts A by -ρ/2.
+    For a large sparse problem, P is that of a reduced model. Noise, a horizon, a terminal cost
+    and limits on the state are ignored, with a warning.
+
+    Raises:
+        ValueError: if the linearisation is not stabilisable, naming the eigenvalue; or if there is
+            none, naming the function that has a kink.
+    """
+    started = time.perf_counter()
+    require_problem(problem)
+    problem, ignored = _at_rest(problem)
+    require("lqr", problem)
+    spectra: list[Spectrum] = []
+
+    def design(model: Standard, lift: Array | None) -> Law:
+        found = Regulator.of(model)
+        spectra.append(Spectrum.of(found.spectrum / model.units.time))
+        return lqr_law(found)
+
+    solved = problem.plant.regulated(design)
+    solved.law.report.remark(ignored)
+    solved.law.report.remark(stability.unobserved(solved.model, solved.law))
+    problem._label(solved.law)
+    for message in filter(None, [solved.law.report.message, stability.judge(solved, spectra[-1])]):
+        warnings.warn(message, SolverWarning, stacklevel=2)
+    solved.law.report.time = time.perf_counter() - started
+    return solved.law
+
+
+def _at_rest(problem: Problem) -> tuple[Problem, str]:
+    """The problem without what LQR ignores, and a sentence that says so."""
+    parts = [words for part in problem._parts for words in part.beyond_lqr]
+    ignored = f"lqr ignores the problem's {' and '.join(parts)}" if parts else ""
+    if problem.standard.comes_to_rest:
+        return problem, ignored
+    try:
+        return problem.replace(noise=None, horizon=None), ignored
+    except ValueError as error:
+        raise ValueError(
+            f"{ignored}, so it needs a target at which all rests, but {error}"
+        ) from None
+
+
+def load(path: PathLike, problem: Problem | None = None) -> Any:
+    """Read the law or the schedule that `save` wrote.
+
+    A constant or affine g is in the file. Any other g comes from `problem`; without it the law
+    gives values and gradients but no controls. The problem's g must agree with the samples that
+    the file holds.
+    """
+    law: Any = file.read(path, Law)
+    if problem is None:
+        return law
+    given, stored = (problem.dim, problem.inputs), (law.dim, law.inputs)
+    if given != stored:
+        raise ValueError(f"problem has (states, inputs) = {given}, but {path} has {stored}")
+    if isinstance(law, Law) and law.actuator.function is not None:
+        law.actuator = _checked_actuator(law, problem, path)
+    return law
+
+
+def _checked_actuator(law: Law, problem: Problem, path: PathLike) -> Actuator:
+    """The problem's g in the law's units, if it has the values that the file holds."""
+    units, stored = law.units, law.actuator
+
+    def g(z: Array) -> Array:
+        return units.standard_actuator(problem.actuator_at(units.user_state(z)))
+
+    z, values = stored.samples or (np.zeros((0, law.dim)), np.zeros((0, *stored.offset.shape)))
+    z, values = np.vstack([np.zeros(law.dim), z]), np.concatenate([[stored.offset], values])
+    with np.errstate(all="ignore"):
+        same = np.abs(g(z) - values) <= ROUNDING * np.abs(values).max(axis=(0, 1))
+    for x in units.user_state(z[~same.all(axis=(1, 2))]):
+        raise ValueError(
+            f"problem has another actuator than the law in {path} was made for: they differ at "
+            f"x = {show(x)}"
+        )
+    if stored.samples is None:
+        warnings.warn(
+            f"{path} is from an earlier release, and holds g at the equilibrium only. So it could "
+            "not be checked that problem has the actuator that the law was made for",
+            SolverWarning,
+            stacklevel=3,
+        )
+    return replace(stored, function=g)

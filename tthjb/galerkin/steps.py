@@ -1,20 +1,47 @@
-"""The fast schemes: few long steps of one sweep each, in monomial coordinates.
-
-The shift μ is the inverse of a step in pseudo-time. It falls as fast as the steps allow, and a
-step that goes badly is taken again with a larger one.
-"""
+"""One step of each scheme that works on tensor trains, and the rules by which it gives up."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..paper import algorithm, basis
 from ..paper.assembly import Assembly
 from ..paper.system import ShiftedSystem, Step
 from ..tensor import amen
-from . import measures, slow_modes
-from .state import FAILED, PROGRESS, UNBOUNDED, UNCONTROLLED, GalerkinState
-from .task import Task
+from ..tensor.linalg import Array
+from ..tensor.train import TT
+from . import measures
+from .state import FAILED, PROGRESS, UNBOUNDED, UNCONTROLLED, GalerkinState, Task
+
+# The scheme "paper": the steps of `tthjb.paper`, with a record of them and a rule to give up.
+
+
+_PAPER_PATIENCE = 200  # steps without progress; μ needs 35 of them to recover from each doubling
+
+
+def paper_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
+    new = algorithm.step(task.in_legendre, state, rng, task.max_rank)
+    increment, done = new.state.increment, algorithm.converged(new.state, task.tol)
+    record = state.record(task) | {"increment": increment, "error": increment}
+    record |= {"sweeps": new.sweeps, "krylov": new.state.iterate.krylov}
+    speed, rate = state.shift * increment, measures.own_rate(task.in_legendre, new)
+    record["residual"] = speed / (rate or 1)
+    state = state.accept(new.legendre, record, done, **vars(new.state))
+    if speed < PROGRESS * state.speed:  # the increment rises as μ falls, so this is progress too
+        state = replace(state, speed=speed, idle=0)
+    if done:
+        return state
+    if measures.unbounded(task, rate):
+        return replace(state, outcome=UNBOUNDED)
+    return replace(state, outcome=FAILED) if state.idle >= _PAPER_PATIENCE else state
+
+
+# The fast schemes: few long steps of one sweep each, in monomial coordinates.
+#
+# The shift μ is the inverse of a step in pseudo-time. It falls as fast as the steps allow, and a
+# step that goes badly is taken again with a larger one.
+
 
 # The shift.
 _REDUCTION = {"implicit": 0.6, "semi-implicit": 0.85}  # its factor after a good step
@@ -60,7 +87,7 @@ class _Trial:
         return max(self.increment, self.speed)
 
 
-def step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
+def fast_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
     trial = _try(task, state, rng)
     record = state.record(task) | {"increment": trial.increment, "error": trial.error}
     record |= {"residual": trial.speed, "krylov": trial.new.state.iterate.krylov}
@@ -70,7 +97,7 @@ def step(task: Task, state: GalerkinState, rng: np.random.Generator) -> Galerkin
 
     increments = [step["increment"] for step in state.history if step["accepted"]]
     given_up = state.idle >= _PATIENCE
-    if slow_modes.jitters(state.slow_controls, increments, bool(state.outcome) or given_up):
+    if _jitters(state.slow_controls, increments, bool(state.outcome) or given_up):
         return replace(state, outcome=UNCONTROLLED)
     if state.outcome:
         return state
@@ -103,7 +130,7 @@ def _accept(
         "change": new.change,
         "speed": trial.speed,
         "accuracy": min(state.accuracy, max(trial.increment / 2, finest)),
-        "slow_controls": slow_modes.watch(task, state.slow_controls, new.legendre),
+        "slow_controls": _watched_controls(task, state.slow_controls, new.legendre),
     }
     if trial.growing and trial.increment >= _STILL_GROWING:  # such a step is never idle
         progress = error < PROGRESS * state.milestone
@@ -166,3 +193,38 @@ def _next_shift(task: Task, state: GalerkinState, trial: _Trial) -> dict[str, fl
     shift = min(state.shift, max(_REDUCTION[state.scheme] * state.shift, least, useful))
     safe = _ABOVE_GROWTH * measures.growth(task.problem, trial.new.legendre.round(1e-3))
     return {"shift": max(shift, min(safe, _AFTER_WORSENING * state.shift)), "least_shift": least}
+
+
+# A watch on the control along the plant's slowest modes, for the error that the L² norm misses.
+#
+# Closed loops spend their time near those modes. In many dimensions they have next to no weight in
+# the L² norm, so terms of high total degree can grow there while every increment is small. A V that
+# is still settling moves the control there smoothly, and truncation error makes it jitter.
+
+
+_MANY_STATES = 16  # with fewer, the norm sees the whole box well enough
+_MODES, _WATCHED_STEPS = 3, 6  # the modes that are watched, and the last steps that are kept
+_SMALL_CONTROL = 0.1  # jitter is measured against at least this, in standard units
+_EXPLAINED = 12  # how many times the increment the control there may jitter
+# Relative jitters: one that does not matter in the final law, whatever the increment; and one so
+# large that the attempt is not worth finishing.
+_HARMLESS, _HOPELESS = 0.025, 0.15
+
+
+def _watched_controls(task: Task, earlier: list[Array], legendre: TT) -> list[Array]:
+    """The demands of the last few V along the slow modes, halfway to the edge of the box."""
+    if task.problem.dim < _MANY_STATES:
+        return []
+    modes = task.problem.modes[:_MODES]
+    x = np.vstack([modes, -modes]) / 2
+    return [*earlier, task.problem.demand(x, basis.evaluate(legendre, x)[1])][-_WATCHED_STEPS:]
+
+
+def _jitters(controls: list[Array], increments: list[float], final: bool) -> bool:
+    """Whether the watched controls have second differences far above what increments explain."""
+    if len(controls) < _WATCHED_STEPS:
+        return False
+    size = max(float(np.linalg.norm(controls[-1])), _SMALL_CONTROL)
+    jitter = np.mean([np.linalg.norm(j) for j in np.diff(controls, 2, axis=0)]) / size
+    explained = _EXPLAINED * np.mean(increments[2 - _WATCHED_STEPS :])
+    return bool(jitter > max(explained, _HARMLESS if final else _HOPELESS))

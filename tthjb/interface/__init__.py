@@ -1,1 +1,0 @@
-"""The functions that a user calls: `solve`, `lqr`, `load`, `simulate` and `residual`."""
