@@ -8,7 +8,7 @@ SEED ?= 0
 # them keep its bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: figures paper lab test browser-test
+.PHONY: figures paper lab lint check test browser-test
 
 figures: $(READY) ## every figure, computed afresh at small sizes
 	$(BIN)/tthjb reproduce --profile quick --seed $(SEED)
@@ -19,15 +19,20 @@ paper: $(READY) ## every figure at the published sizes, from stored results wher
 lab: $(READY)
 	$(BIN)/jupyter lab notebooks
 
-test: $(READY) ## lint, types, pytest and nbval; and the stored results against the code
+lint: $(READY) ## style and types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check: lint ## and the tests of the core
+	OMP_NUM_THREADS=1 $(BIN)/pytest --seed $(SEED) -n 2 --dist worksteal -m 'not extension' --ignore tests/extensions --ignore tests/compendium --ignore tests/project
+
+test: lint ## and all tests, nbval, and the stored results against the code
 	TTHJB_CHECK_STORED=1 OMP_NUM_THREADS=1 $(BIN)/pytest --seed $(SEED) -n 2 --dist loadscope --no-loadscope-reorder --nbval-lax --nbval-current-env tests notebooks
 	$(BIN)/tthjb verify --seed $(SEED)
 
 browser-test: $(READY) ## needs chromium on the PATH, or $$CHROMIUM
-	$(BIN)/pytest --seed $(SEED) -m browser tests/test_browser.py
+	$(BIN)/pytest --seed $(SEED) -m browser tests/compendium/test_browser.py
 
 $(READY): pyproject.toml requirements.txt
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,5 @@
 import warnings
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -8,9 +9,6 @@ from seeding import generator
 from threadpoolctl import threadpool_limits
 
 import tthjb
-from tthjb.compendium.cli import main
-from tthjb.compendium.store import Store
-from tthjb.extensions.trajectory import valuation
 
 # The examples follow --seed.
 settings.register_profile(
@@ -32,6 +30,11 @@ def full_valuation():
 
     A test of V itself restores the effort that this fixture gives.
     """
+    if find_spec("tthjb.extensions") is None:
+        yield None
+        return
+    from tthjb.extensions.trajectory import valuation
+
     with pytest.MonkeyPatch.context() as patch:
         efforts = valuation._EFFORTS
         patch.setattr(valuation, "_EFFORTS", ((512, 20),))
@@ -43,20 +46,6 @@ def notebooks_compute(monkeypatch):
     """`make test` sets these for nbval alone."""
     monkeypatch.delenv("TTHJB_SEED", raising=False)
     monkeypatch.delenv("TTHJB_CHECK_STORED", raising=False)
-
-
-@pytest.fixture
-def home(tmp_path, monkeypatch):
-    """A new compendium, as `tthjb init` makes it."""
-    monkeypatch.delenv("TTHJB_HOME", raising=False)
-    monkeypatch.chdir(tmp_path)
-    assert main(["init", "."]) == 0
-    return tmp_path
-
-
-@pytest.fixture
-def store(tmp_path):
-    return Store(tmp_path / "results", tmp_path / "cache")
 
 
 @pytest.fixture
@@ -103,7 +92,10 @@ _LAWS = {
 }
 
 
-@pytest.fixture(scope="session", params=_LAWS)
+@pytest.fixture(
+    scope="session",
+    params=[systems.extended(name) if name.startswith("trajectory") else name for name in _LAWS],
+)
 def any_law(request):
     """Each kind of value function, actuator and bound, with its problem."""
     problem, options = _LAWS[request.param]

@@ -1,12 +1,14 @@
 """Reading the project's own modules and notebooks."""
 
 import ast
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
 import nbformat
 
 ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests" / "stored"
 
 
 def code_cells(path):
@@ -27,3 +29,7 @@ def imports(path):
         elif isinstance(node, ast.ImportFrom):
             base = resolve_name("." * node.level + (node.module or ""), package)
             yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def examples(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))

@@ -1,40 +1,15 @@
 """Control problems for the tests. The first few have known value functions."""
 
 import numpy as np
+import pytest
 from scipy.linalg import solve_continuous_are
 from seeding import generator
 
 import tthjb
-from tthjb.compendium.experiments.survey import (  # noqa: F401
-    aircraft,
-    burgers,
-    cart_pole,
-    chaotic_lorenz,
-    flock,
-    obstacle,
-    reactor,
-    reactor_at,
-    slow_interfaces,
-    sparse_plant,
-    speed_limit,
-    squares,
-    vtol,
-    weak_pendulum,
-)
-from tthjb.extensions.trajectory import audit, exploration, switching
 
 
 def solve(problem, **options):
     return tthjb.solve(problem, progress=False, **options)
-
-
-def shorten(patch, rounds=2):
-    """A switching law in a second or two, for a test that is not of its gaps."""
-    patch.setattr(switching, "_MOST_ROUNDS", rounds)
-    patch.setattr(switching, "_STEPS", 60)
-    patch.setattr(exploration, "_EFFORT", {np.inf: exploration.Effort(16, 36, 36)})
-    patch.setattr(audit, "_EFFORT", {np.inf: audit.Effort(8, 2, 32, 1)})
-    patch.setattr(audit, "_VALUE_STEPS", 20)
 
 
 def relative(found, exact):
@@ -132,10 +107,6 @@ def van_der_pol(**options):
     return tthjb.Problem(2, f, [0, 1], squares, **{"gamma": 1.0, "domain": 2.0} | options)
 
 
-def lorenz(**options):
-    return chaotic_lorenz(**options).replace(actuator=[0, 1, 0])
-
-
 def pendulum(**options):
     """Upright, on a cart whose acceleration is the input."""
 
@@ -206,3 +177,60 @@ def chen(**options):
         return np.column_stack([35 * (b - a), 28 * b - 7 * a - a * c, a * b - 3 * c])
 
     return tthjb.Problem(3, f, [1, 0, 0], squares, **{"gamma": 0.1, "domain": 15.0} | options)
+
+
+def squares(x):
+    return (x**2).sum(axis=1)
+
+
+def weak_pendulum(**options):
+    """Upright at θ = 0, with a motor that lifts half its weight."""
+
+    def f(x):
+        return np.column_stack([x[:, 1], np.sin(x[:, 0]) - 0.1 * x[:, 1]])
+
+    defaults = {
+        "gamma": 1.0,
+        "domain": [np.pi, 2],
+        "u_max": 0.5,
+        "constraint": "clip",
+    }
+    return tthjb.Problem(2, f, [0, 1], squares, **defaults | options)
+
+
+def cart_pole(**options):
+    """(s, θ, ds/dt, dθ/dt), upright at θ = 0, with a force on the cart."""
+
+    def g(x):
+        push = 1 / (1 + 0.3 * np.sin(x[:, 1]) ** 2)
+        return np.column_stack([0 * push, 0 * push, push, -2 * push * np.cos(x[:, 1])])
+
+    def f(x):
+        sin, cos = np.sin(x[:, 1]), np.cos(x[:, 1])
+        cart = 0.3 * sin * (0.5 * x[:, 3] ** 2 - 9.81 * cos) / (1 + 0.3 * sin**2)
+        return np.column_stack([x[:, 2], x[:, 3], cart, 2 * (9.81 * sin - cart * cos)])
+
+    defaults = {"gamma": 0.1, "domain": [1, np.pi, 1, 2]}
+    return tthjb.Problem(4, f, g, squares, **defaults | options)
+
+
+def reactor(**options):
+    """A stirred tank after Seborg et al., in mol/l, kelvin and minutes. u is the coolant's heat."""
+
+    def f(x, u):
+        concentration, temperature = x.T
+        burnt = 7.2e10 * np.exp(-8750 / temperature) * concentration
+        heat = 350 - temperature + 5e4 / 239 * burnt + 500 / 239 * (u[:, 0] - temperature)
+        return np.column_stack([1 - concentration - burnt, heat])
+
+    defaults = {"gamma": 0.01, "domain": [0.1, 5], "equilibrium": [0.5, 350]}
+    defaults |= {"trim": 300, "u_min": 260, "u_max": 315, "constraint": "clip"}
+    return tthjb.Problem.from_dynamics(f, 2, 1, np.diag([100, 0.04]), **defaults | options)
+
+
+def extended(*values):
+    """A case among the core's tests that needs an extension. `make check` leaves it out."""
+    return pytest.param(*values, marks=pytest.mark.extension)
+
+
+METHODS = ["galerkin", extended("trajectory")]

@@ -1,13 +1,8 @@
 """No two purposes share initial states, and a reported gap comes from states that chose nothing."""
 
 import numpy as np
-import pytest
 import systems
-from seeding import shifted
-from systems import solve
 
-import tthjb
-from tthjb.extensions.trajectory import audit, options
 from tthjb.streams import stream
 
 DRAWING = [
@@ -32,55 +27,3 @@ def test_a_sample_is_that_of_earlier_releases():
         systems.van_der_pol(domain=1).sample(3, 7)
         == np.random.default_rng(7).uniform(-1, 1, (3, 2))
     ).all()
-
-
-@pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
-@pytest.mark.parametrize("options", [{"stabilise": True}, {"method": "trajectory", "n": 3}])
-def test_assess_and_sample_give_no_state_that_a_solve_has_drawn(options):
-    drawn = set()
-
-    def draw(rng, count):
-        x = rng.uniform(-1, 1, (count, 2))
-        drawn.update(x.ravel().tolist() if count > 8 else [])  # fewer only probe the function
-        return x
-
-    problem = systems.van_der_pol(initial_states=draw)
-    solve(problem, seed=1, max_iterations=2, **options)
-    seen = frozenset(drawn)
-    for seed in range(3):
-        fresh = tthjb.assess(problem, None, 2, optima=0, t_final=1, seed=seed, progress=False)
-        assert seen.isdisjoint(np.append(fresh.states, problem.sample(2, seed)).tolist())
-
-
-@pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
-def test_the_held_out_states_change_the_report_and_not_the_control(monkeypatch):
-    def moved(seed, purpose, *place):
-        return stream(seed + (purpose == "held out"), purpose, *place)
-
-    systems.shorten(monkeypatch)
-    problem, laws = systems.chaotic_lorenz(), []
-    for source in (stream, moved):
-        monkeypatch.setattr(options, "stream", source)
-        laws.append(solve(problem, method="trajectory", fit_value=False))
-    assert (laws[0](problem.sample(5)) == laws[1](problem.sample(5))).all()
-    assert laws[0].report.details["held_out_cost"] != laws[1].report.details["held_out_cost"]
-
-
-def test_given_states_are_divided_in_three(rng):
-    given = rng.uniform(-1, 1, (600, 2))
-    found = options.Starts(systems.van_der_pol(initial_states=given).standard, shifted())
-    parts = [set(part[:, 0].tolist()) for part in (found.pool, found.validation, found.held_out)]
-    assert len(set.union(*parts)) == sum(map(len, parts))
-
-
-def test_every_state_from_which_the_law_fails_is_searched_from():
-    """Only the last of 64 further failures can be stabilised."""
-    problem = tthjb.Problem.linear([[1]], [1], gamma=1, domain=1, u_max=1).standard
-    states = np.r_[np.full(64, 0.1), np.full(63, 2.0), 0.8][:, None]
-    flow = tthjb.rollout.flow.SearchFlow.of(problem, states)
-    auditor = audit.Auditor.of(flow, options.Starts(problem, shifted()))
-    auditor.states[:] = states
-    verdict = auditor.verdict(
-        lambda x: flow.lqr(x) * (np.abs(x) < 0.5), stream(shifted(), "guesses")
-    )
-    assert (verdict.lost, verdict.outcome(True)[0]) == (1, "suboptimal")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from . import store, workspace
+from . import workspace
 
 _DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
@@ -47,7 +47,7 @@ def _run(args: argparse.Namespace) -> int:
         print(f"Copied {copied} files to {args.folder}, and left {kept} that were there.")
         return 0
     try:
-        from . import parameters, runner, verify
+        from . import parameters, runner, store, verify
     except ImportError as error:
         raise ValueError(f"{error}. Install tthjb with its [notebooks] extra") from None
     paths = runner.find(args.notebooks)
