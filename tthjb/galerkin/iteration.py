@@ -16,6 +16,7 @@ from ..law.forms import Quadratic
 from ..law.law import Law
 from ..law.report import Report
 from ..paper import algorithm
+from ..paper.system import DenseEquations
 from ..resources import limit_threads
 from ..standard.problem import Standard
 from ..tensor import amen
@@ -96,8 +97,8 @@ class Galerkin(Solver):
             )
 
     @cached_property
-    def _equations(self) -> newton.DenseEquations:
-        return newton.DenseEquations(self.task.problem, self.task.n)
+    def _equations(self) -> DenseEquations:
+        return newton.equations_of(self.task)
 
     @cached_property
     def _newton_guess(self) -> Law | None:
@@ -279,7 +280,7 @@ class Galerkin(Solver):
 
     def _residual(self, state: GalerkinState) -> float:
         if state.scheme == "newton":
-            return self._equations.residual(state.best.full().ravel())
+            return newton.residual(self._equations, state.best)
         if self._measured[0] is not state.best:
             assembly, tol = self.task.assembly(state.scheme), min(self.task.tol, state.accuracy)
             with np.errstate(all="ignore"):

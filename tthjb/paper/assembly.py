@@ -1,9 +1,9 @@
 """The Galerkin matrices and right side of Section 3.2, from nothing but f, g and l.
 
-The paper runs TT-Cross on each component of a vector field f. Here the field enters as one scalar,
-h(t, s) = Σ_p s_p f_p(t) with each s_p = ±1, so one cross finds every component, at the rank of
-their sum. Putting ∂/∂t_p in the place of s_p then turns the cores of h into those of the operator
-f·D, eqs. (3.14) and (3.15).
+The paper runs TT-Cross on each component of a vector field f. For speed, it enters here as one
+scalar, h(t, s) = Σ_p s_p f_p(t) with each s_p = ±1, so one cross finds every component, at the
+rank of their sum. Putting ∂/∂t_p in the place of s_p then turns the cores of h into those of the
+operator f·D, eqs. (3.14) and (3.15).
 """
 
 import warnings
@@ -51,9 +51,9 @@ class Assembly:
         steering: per input, -g·D from unknowns to values at the nodes.
         demand: per input, eq. (3.17): from Legendre coefficients to w = -g·DV / 2 at the nodes.
             That is times √weight, so that the train's norm is the RMS of w.
-        push: maps Legendre coefficients to the train h of the field -g w. It takes the place of
-            those two if g is constant and the inputs are unconstrained, provided that its rank is
-            below their number. Otherwise a term for each input is cheaper.
+        push: for device 3 of policy.py, maps Legendre coefficients to the train h of the field
+            -g w. It takes the place of those two if g is constant, the inputs are unconstrained,
+            and its rank is below their number. Otherwise a term for each input is cheaper.
     """
 
     def __init__(

@@ -1,15 +1,19 @@
-"""The control's share of one step: lines 4 and 5 of Algorithm 3.2.
+"""The control's share of A[u] and b[u] as tensor trains: lines 4 and 5 of Algorithm 3.2.
 
-Write w for the demand of the current V, Π for the projection on the basis, and K(p) for the
-Galerkin matrix of -p g·D. Since W(u) = 2wu - H(w) and K(u) v = Π(2wu), eq. (3.3) has
+Write Π for the projection on the basis, F for the Galerkin matrix of -f·D, and K(p) for that of
+-p g·D. Then A[u] = F + K(u) and b[u] = Π(l + W(u)). Let w = -g'DV / 2 for the current V, whose
+coefficients are v. Since W(u) = 2wu - H(w) and K(u) v = Π(2wu), the right side is also
 
-    A[u] = F + K(u),    b[u] = Π(l - H(w)) + K(u) v.
+    b[u] = Π(l - H(w)) + K(u) v.
 
-K(u) stands on both sides, so the fixed point stays if u is replaced there by any p. A p of low
-rank near u is much cheaper, and converges as fast. p = 0 gives the semi-implicit scheme.
+The paper builds u by TT-Cross, and then A[u] and b[u] from it. This file reaches the same fixed
+point more cheaply, by three devices that are not in the paper.
 
-Without a bound H = w², and for any ŵ that equals ŵ(2w - ŵ) up to (w - ŵ)². So a ŵ that is
-only √ε accurate, of rank 4 where w has rank 30, gives a step that is ε accurate.
+1. K(u) stands on both sides, so u may be replaced there by any p. A p of low rank near u converges
+   as fast as u does. p = 0 gives the semi-implicit scheme.
+2. Without a bound, H = w². For any ŵ, that equals ŵ(2w - ŵ) up to (w - ŵ)². So a ŵ that is only
+   √ε accurate, of rank 4 where w has rank 30, gives a step that is ε accurate.
+3. Many unconstrained inputs with a constant g share one operator, in place of one each.
 """
 
 from dataclasses import dataclass, field
@@ -24,7 +28,7 @@ from ..tensor.train import TT
 from . import basis
 from .assembly import Assembly
 
-_CHANNELS = 16  # K(p) costs as much as a matrix of rank(p)·rank(g·D), which is kept near this
+_CHANNELS = 16  # device 1 keeps rank(p)·rank(g·D), which is the rank of K(p), near this
 _ASSEMBLED = 24  # up to this rank, K's cores are quicker to apply than its factors
 _MAX_CROSS_RANK = 512
 _LEAST_RANK = 4  # that p may always have
@@ -86,7 +90,7 @@ def control_terms(
 
 
 def _summed(assembly: Assembly, v: TT, legendre: TT, tol: float, implicit: bool) -> Terms:
-    """All inputs at once. ŵ is the demand of a truncation v̂ of V, and p is ŵ or 0.
+    """Device 3. ŵ is the w of a truncation v̂ of V, and p is ŵ or 0.
 
     As K(ŵ) v = Π(2ŵw), the right side gains K(p) v - K(ŵ) (v - v̂ / 2).
     """
@@ -106,7 +110,7 @@ def _summed(assembly: Assembly, v: TT, legendre: TT, tol: float, implicit: bool)
 
 
 def _unbounded(assembly: Assembly, j: int, v: TT, tol: float, cap: int, terms: Terms) -> TT | None:
-    """Add ŵ² + 2(p - ŵ)w, which is K(p)v - H(w), and return p, of rank at most `cap`."""
+    """Device 2. Add ŵ² + 2(p - ŵ)w, which is K(p)v - H(w). Return p, of rank at most `cap`."""
     space = assembly.space
     loose = 0.3 * np.sqrt(tol)
     w = _demand(assembly, j, v, loose / 2)

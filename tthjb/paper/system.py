@@ -1,4 +1,10 @@
-"""The linear system of one policy step, eqs. (3.3) and (3.25)."""
+"""The linear system of one policy step. For a control u, eq. (3.3) is A[u] v = b[u], where
+
+    A[u](i, j) = -<Φ_i, (f + g u)·DΦ_j>,        b[u](i) = <Φ_i, l + W(u)>.
+
+`DenseEquations` forms both as written, which only a few variables allow. `ShiftedSystem` holds the
+same equations as tensor trains, with the shift μ of eq. (3.25). A discount ρ adds ρI to A[u].
+"""
 
 from dataclasses import dataclass, field
 
@@ -11,11 +17,60 @@ from ..tensor.linalg import Array
 from ..tensor.train import TT
 from . import basis
 from .assembly import Assembly
+from .equation import Equation
 from .policy import control_terms
+from .space import Space
 
 _OF_A_TERM = 0.1  # its accuracy as a share of that of the right side, since terms may cancel
 _SINGLE_FROM = 24  # the rank from which single precision speeds a sweep up
 _SINGLE_ROUNDING, _SINGLE_RANGE = 1e-7, 1e16  # of that precision; the range is for |v|²
+
+
+class DenseEquations:
+    """A[u] and b[u] as a matrix and a vector, by quadrature over all q^d nodes."""
+
+    def __init__(self, equation: Equation, space: Space) -> None:
+        self.equation, self.space, d = equation, space, space.d
+        x = space.nodes[np.indices([space.q] * d).reshape(d, -1).T]
+        self.f = equation.sampled("drift", equation.drift, x)
+        self.cost = equation.sampled("state_cost", equation.state_cost, x)
+        self.g = equation.sampled("actuator", equation.actuator, x)
+        # For each variable p, the matrices that give ∂V/∂x_p at the nodes, one per mode.
+        slope = space.at_nodes @ basis.derivative(space.n)
+        self.slopes = [[slope if k == p else space.at_nodes for k in range(d)] for p in range(d)]
+
+    def control(self, v: Array) -> Array:
+        """u at the nodes, eq. (2.8), from the flattened coefficients v of V."""
+        gradient = np.column_stack([along_modes(matrices, v) for matrices in self.slopes])
+        return self.equation.penalty.control(np.einsum("pdm,pd->pm", self.g, gradient) / -2)
+
+    def matrix(self, u: Array) -> Array:
+        """A[u]."""
+        space, d, n = self.space, self.space.d, self.space.n
+        rate, pairs = self.f + np.einsum("pdm,pm->pd", self.g, u), np.zeros(1)
+        for p, trials in enumerate(self.slopes):
+            # Each mode goes from its nodes q to the pairs (test i, trial j).
+            sites = [np.einsum("iq,qj->ijq", space.project, m).reshape(n * n, -1) for m in trials]
+            pairs = pairs - along_modes(sites, rate[:, p])
+        tests_first = [*range(0, 2 * d, 2), *range(1, 2 * d, 2)]
+        matrix = pairs.reshape([n] * 2 * d).transpose(tests_first).reshape(n**d, -1)
+        return matrix + self.equation.discount * np.eye(n**d)
+
+    def right_side(self, u: Array) -> Array:
+        """b[u]."""
+        return along_modes([self.space.project] * self.space.d, self.cost + self.equation.price(u))
+
+    def linearised(self, v: Array) -> tuple[Array, Array]:
+        """Both for the control of v, less the constant that V leaves open, and its equation."""
+        u = self.control(v)
+        return self.matrix(u)[1:, 1:], self.right_side(u)[1:]
+
+
+def along_modes(matrices: list[Array], tensor: Array) -> Array:
+    """One matrix applied to each mode of a flattened tensor. Each turn moves a mode to the end."""
+    for matrix in matrices:
+        tensor = tensor.reshape(matrix.shape[1], -1).T @ matrix.T
+    return tensor.ravel()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +107,7 @@ class Step:
 class ShiftedSystem:
     """(A[u] + μ) v⁺ = b[u] + μ v, for the control u of the state's V.
 
-    This is the one statement of the Galerkin equations for trains. It is held as
+    assembly.py gives the parts that do not depend on u, and policy.py the others. It is held as
 
         (sum of `operators` + `diagonal`) v⁺ = sum of `sources`.
     """
@@ -96,7 +151,8 @@ class ShiftedSystem:
         return right - left - self.diagonal * contract(self.v, at)
 
     def precision(self, allowed: float) -> type:
-        """Single where it pays, and its noise, which grows with the stiffness, is `allowed`."""
+        """For speed, and not in the paper: single precision where its noise is `allowed`."""
+        # That noise grows with the stiffness.
         noise = _SINGLE_ROUNDING * (1 + self.assembly.speed / self.diagonal) * np.sqrt(len(self.v))
         pays = max(self.v.ranks) > _SINGLE_FROM
         fits = 1 / _SINGLE_RANGE < self.v.dot(self.v) < _SINGLE_RANGE
