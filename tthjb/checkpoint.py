@@ -116,6 +116,7 @@ class Tag:
     kind: type
     stored: str
     renamed: dict[str, str] = field(default_factory=dict)
+    dropped: str = ""  # stored names that only earlier releases have a use for
 
     @property
     def fields(self) -> dict[str, str]:
@@ -166,7 +167,6 @@ def _pack(value: Any, tags: dict[str, Tag]) -> Any:
 def _unpack(value: Any, tags: dict[str, Tag]) -> Any:
     if isinstance(value, dict) and "$class" in value:
         tag = tags[value["$class"]]
-        return tag.kind(
-            **{tag.fields[k]: _unpack(v, tags) for k, v in value.items() if k != "$class"}
-        )
+        names = value.keys() - {"$class", *tag.dropped.split()}
+        return tag.kind(**{tag.fields[name]: _unpack(value[name], tags) for name in names})
     return [_unpack(item, tags) for item in value] if isinstance(value, list) else value

@@ -188,7 +188,7 @@ class Galerkin(Solver):
                 else:
                     state = self._sweep(before)
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
-            state = before.reject(before.record(self.task), **steps.raised_shift(before))
+            state = steps.rejected(before, before.record(self.task))
         diverged = self._falsely_converged(state) or (
             not state.outcome and attempts.diverged(self.task, state)
         )
