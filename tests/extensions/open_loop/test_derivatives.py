@@ -16,18 +16,15 @@ def test_the_search_steers_round_what_its_samples_missed():
     assert tthjb.open_loop(bumpy(), [2.9, 1.6]).cost < 11.8
 
 
-@pytest.mark.parametrize("kind", ["pattern", "polynomial", "quadratic", "tables"])
+@pytest.mark.parametrize("kind", ["pattern", "quadratic"])
 def test_structure_is_given_up_where_a_run_refutes_it(kind):
     d, odd = 32, np.full(32, 0.5)
 
-    def extra(x, wanted):
-        return (kind in wanted) * bump(x, odd, 0.6)
-
     def drift(x):
-        return -x - x**3 + extra(x, ["pattern", "polynomial"])[:, None]
+        return -x - x**3 + (kind == "pattern") * bump(x, odd, 0.6)[:, None]
 
     def cost(x):
-        return squares(x) + (kind == "tables") * squares(x**2) + extra(x, ["quadratic", "tables"])
+        return squares(x) + (kind == "quadratic") * bump(x, odd, 0.6)
 
     problem, rng = Problem(d, drift, np.ones(d), cost, domain=1).standard, np.random.default_rng(0)
     found, x = Derivatives(problem, problem.uniform(rng, 8)), odd + rng.uniform(-0.1, 0.1, (64, d))
@@ -59,23 +56,6 @@ def test_an_actuator_that_only_looks_constant(as_rate):
     s = np.linspace(0, 2.5, 10**5)
     integral = np.trapezoid(2 * s / g(s[:, None])[:, 0], s)
     assert tthjb.open_loop(problem, [2.5]).cost == pytest.approx(integral, rel=5e-3)
-
-
-@pytest.mark.parametrize("term", [lambda x: x**4, lambda x: np.log(np.cosh(x))])
-def test_a_separable_cost_is_differentiated_without_calling_it(term, rng):
-    calls = []
-
-    def cost(x):
-        calls.append(len(x))
-        return term(x).sum(axis=1) + x.sum(axis=1) ** 2
-
-    problem = tthjb.Problem(20, lambda x: -x, np.ones(20), cost, domain=1).standard
-    x = problem.uniform(rng, 50)
-    derivatives = Derivatives(problem, x)
-    exact = (term(x + 1e-6) - term(x - 1e-6)) / 2e-6 + 2 * x.sum(axis=1, keepdims=True)
-    calls.clear()
-    assert relative(problem.units.cost * derivatives.cost_gradient(x), exact) < 1e-5
-    assert calls == []
 
 
 def test_f_is_called_once_for_each_evaluation():

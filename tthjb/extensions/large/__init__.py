@@ -21,9 +21,8 @@ from ...problem.equilibrium import NEWTON_STEPS, RestPoint, leeway
 from ...problem.source import Source, Statement
 from ...standard import differences
 from ...tensor.linalg import Array
-from ..open_loop.derivatives import tabulate
 from .plant import Large
-from .sparse import SparsePlant, multiply
+from .sparse import SparsePlant, multiply, tabulate
 
 DENSE_SEMILINEAR = 128  # states up to which a semilinear problem is not reduced
 DENSE_LINEAR = 2048  # and up to which a sparse linear or bilinear one has an exact LQR

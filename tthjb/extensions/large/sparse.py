@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.interpolate import Akima1DInterpolator
 
 from ...arguments import checks
+from ...arguments.callbacks import in_batches
 from ...arguments.matrices import definite, factorise, is_diagonal, is_symmetric
 from ...paper.equation import Batched
 from ...problem.problem import Problem
 from ...standard.units import Units
 from ...tensor.linalg import Array
-from ..open_loop.derivatives import tabulate
 
 Solver = Callable[[Array], Array]  # from right sides (N, d) to solutions (N, d)
 _ENTRY_BYTES = 12  # of one entry in a sparse factor
@@ -160,3 +161,63 @@ def as_sparse(problem: Problem, units: Units) -> SparsePlant:
         None if quadratic else cost,
         quadratic,
     )
+
+
+# Tables of an entrywise function, which give a few of its entries without the others.
+
+
+_KNOTS, _REACH = 801, 40.0  # the tables cover this many half-widths of the box
+_CORE = 0.05  # knots are evenly spaced within about this distance of zero, and geometrically beyond
+_EDGE = float(np.arcsinh(_REACH / _CORE))
+_MAX_DEGREE, _POLYNOMIAL_REACH = 7, 3  # of a polynomial that takes the place of a table
+_AGREEMENT = 1e-7  # of such a polynomial with the function, relative
+
+
+def _polynomial(function: Batched, d: int, nodes: Array, size: float) -> Batched | None:
+    """The entries `nodes` of an entrywise `function` of d entries that vanishes at zero.
+
+    This is a polynomial in each, if one reproduces them out to a few times this `size`.
+    """
+    points = _POLYNOMIAL_REACH * np.cos(np.linspace(0, np.pi, 4 * _MAX_DEGREE))
+    try:
+        values = _along_diagonal(function, d, nodes, size * points)
+    except (ArithmeticError, ValueError):  # not defined so far out
+        return None
+    for degree in range(2, _MAX_DEGREE + 1) if np.isfinite(values).all() else ():
+        powers = np.vander(points, degree + 1)[:, :-1]
+        fitted = np.linalg.lstsq(powers, values)[0]
+        if np.abs(powers @ fitted - values).max() <= _AGREEMENT * np.abs(values).max():
+            return partial(_horner, fitted / size ** np.arange(degree, 0, -1)[:, None])
+    return None
+
+
+def tabulate(function: Batched, d: int, nodes: Array, size: float) -> Batched:
+    """As `_polynomial`, or else by cubic splines."""
+    if found := _polynomial(function, d, nodes, size):
+        return found
+    knots = _CORE * np.sinh(np.linspace(-_EDGE, _EDGE, _KNOTS))
+    values = np.clip(
+        np.nan_to_num(_along_diagonal(function, d, nodes, size * knots)), -1e100, 1e100
+    )
+    pieces = Akima1DInterpolator(knots, values).c  # (power, falling from 3; interval; entry)
+
+    def spline(y: Array) -> Array:
+        s = y / size
+        interval = np.clip(knots.searchsorted(s) - 1, 0, _KNOTS - 2)
+        t, (c3, c2, c1, c0) = s - knots[interval], pieces[:, interval, np.arange(s.shape[1])]
+        return ((c3 * t + c2) * t + c1) * t + c0
+
+    return spline
+
+
+@np.errstate(all="ignore")
+def _along_diagonal(function: Batched, d: int, nodes: Array, values: Array) -> Array:
+    return in_batches(lambda s: function(np.outer(s, np.ones(d)))[:, nodes], values, 16)
+
+
+def _horner(coefficients: Array, s: Array) -> Array:
+    out = coefficients[0] * s
+    for row in coefficients[1:]:
+        out += row
+        out *= s
+    return out

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
-from scipy.interpolate import Akima1DInterpolator, CubicSpline
 
 from ...arguments.callbacks import in_batches
 from ...arguments.checks import show
@@ -15,103 +13,6 @@ from ...paper.equation import Batched
 from ...standard import differences
 from ...standard.problem import NOT_AFFINE, Standard
 from ...tensor.linalg import Array
-
-# Tables of functions that have a term for each variable, which are cheaper than calling them.
-
-
-_KNOTS, _REACH = 801, 40.0  # the tables cover this many half-widths of the box
-_CORE = 0.05  # knots are evenly spaced within about this distance of zero, and geometrically beyond
-_EDGE = float(np.arcsinh(_REACH / _CORE))
-_MAX_DEGREE, _POLYNOMIAL_REACH = 7, 3  # of a polynomial that takes the place of a table
-_AGREEMENT = 1e-6  # with the cost itself, relative
-
-
-@dataclass(frozen=True)
-class Separable:
-    """The sum over k of φ_k(x_k), with each φ_k a cubic spline.
-
-    Differences need d evaluations of the cost for one gradient. These tables are filled once.
-    """
-
-    knots: Array
-    pieces: Array  # (power, falling from 3; interval; variable)
-
-    @classmethod
-    def detect(cls, function: Batched, tests: Array, size: Array) -> Separable | None:
-        """The tables of `function`, if they give its values at `tests` to a share of `size`."""
-        d, knots = tests.shape[1], _CORE * np.sinh(np.linspace(-_EDGE, _EDGE, _KNOTS))
-        try:
-            with np.errstate(all="ignore"):
-                exact, first = function(tests), function(np.diag(tests[-1])).sum()
-                if not abs(first - exact[-1]) <= _AGREEMENT * size[-1]:
-                    return None
-                values = np.column_stack([function(np.outer(knots, axis)) for axis in np.eye(d)])
-            table = cls(knots, CubicSpline(knots, values).c)
-        except (ArithmeticError, ValueError):  # not defined so far out
-            return None
-        found = table.terms(tests).sum(axis=1)
-        return table if (np.abs(found - exact) <= _AGREEMENT * size).all() else None
-
-    def terms(self, x: Array) -> Array:
-        t, (c3, c2, c1, c0) = self._locate(x)
-        return ((c3 * t + c2) * t + c1) * t + c0
-
-    def _locate(self, x: Array) -> tuple[Array, Array]:
-        place = np.nan_to_num((np.arcsinh(x / _CORE) + _EDGE) * ((_KNOTS - 1) / (2 * _EDGE)))
-        interval = np.clip(place, 0, _KNOTS - 2).astype(np.intp)
-        return x - self.knots[interval], self.pieces[:, interval, np.arange(x.shape[1])]
-
-    def gradient(self, x: Array) -> Array:
-        t, (c3, c2, c1, _) = self._locate(x)
-        return (3 * c3 * t + 2 * c2) * t + c1
-
-    def curvature(self, x: Array) -> Array:
-        t, (c3, c2, _, _) = self._locate(x)
-        return 6 * c3 * t + 2 * c2
-
-
-def polynomial(function: Batched, d: int, nodes: Array, size: float) -> Batched | None:
-    """The entries `nodes` of an entrywise `function` of d entries that vanishes at zero.
-
-    This is a polynomial in each, if one reproduces them out to a few times this `size`.
-    """
-    points = _POLYNOMIAL_REACH * np.cos(np.linspace(0, np.pi, 4 * _MAX_DEGREE))
-    try:
-        values = _along_diagonal(function, d, nodes, size * points)
-    except (ArithmeticError, ValueError):  # not defined so far out
-        return None
-    for degree in range(2, _MAX_DEGREE + 1) if np.isfinite(values).all() else ():
-        powers = np.vander(points, degree + 1)[:, :-1]
-        fitted = np.linalg.lstsq(powers, values)[0]
-        if np.abs(powers @ fitted - values).max() <= 0.1 * _AGREEMENT * np.abs(values).max():
-            return partial(_horner, fitted / size ** np.arange(degree, 0, -1)[:, None])
-    return None
-
-
-def tabulate(function: Batched, d: int, nodes: Array, size: float) -> Batched:
-    """As `polynomial`, or else by splines."""
-    if found := polynomial(function, d, nodes, size):
-        return found
-    knots = _CORE * np.sinh(np.linspace(-_EDGE, _EDGE, _KNOTS))
-    values = np.clip(
-        np.nan_to_num(_along_diagonal(function, d, nodes, size * knots)), -1e100, 1e100
-    )
-    table = Separable(knots, Akima1DInterpolator(knots, values).c)
-    return lambda y: table.terms(y / size)
-
-
-@np.errstate(all="ignore")
-def _along_diagonal(function: Batched, d: int, nodes: Array, values: Array) -> Array:
-    return in_batches(lambda s: function(np.outer(s, np.ones(d)))[:, nodes], values, 16)
-
-
-def _horner(coefficients: Array, s: Array) -> Array:
-    out = coefficients[0] * s
-    for row in coefficients[1:]:
-        out += row
-        out *= s
-    return out
-
 
 _SAME_RATE = 1e-4  # relative: so closely f + g u must give the rate as it was stated
 
@@ -121,11 +22,9 @@ class Misread(ValueError):
 
 
 Pullback = Callable[[Array], Array]
-_POLYNOMIAL_FROM = 32  # states, from which f - A x is worth replacing by the polynomials that it is
-_TABULATE_FROM = 8  # states; with fewer, differences of the cost are as cheap as its tables
 # Visited states at which the structure is checked: so many entries, within so many half-widths.
 _CONFIRMED_ENTRIES, _CONFIRMED_REACH = 2**17, 10
-_MISREAD = 1e-3  # relative: a misfit there that refutes a stand-in for l or f
+_MISREAD = 1e-3  # relative: a misfit there that shows l not to be quadratic
 _MOVE = 0.1  # of one variable, to see which components depend on it
 
 
@@ -173,8 +72,8 @@ def _joint(first: Sparse, second: Sparse) -> Sparse:
 class Derivatives:
     """For the nonlinear part of the dynamics, N(x, u) = f(x) - A x + g(x) u, and for l.
 
-    Samples suggest which states f and g depend on, and whether f is a polynomial and l quadratic
-    or separable. That saves time, and `confirm` drops it where runs refute it.
+    Samples suggest which states f and g depend on, and whether l is quadratic. That saves time,
+    and `confirm` drops it where runs refute it.
     """
 
     def __init__(self, problem: Standard, typical: Array) -> None:
@@ -184,38 +83,19 @@ class Derivatives:
         # Where dependences are looked for: near the states that matter, and all over the box.
         x = np.vstack([typical[:6], 0.1 * problem.uniform(rng, 2), problem.uniform(rng, 6)])
         x = problem.drawn_in(x)
-        self._polynomial: Batched | None = None
         self._f = self._sparse(self.remainder, problem.drift, x)
-        if self._f.entrywise and d >= _POLYNOMIAL_FROM:
-            quick = polynomial(
-                problem.probed(self.remainder), d, np.arange(d), max(1, np.abs(typical).max())
-            )
-            exact = self.remainder(x)
-            if quick and np.abs(quick(x) - exact).max() <= 1e-6 * np.abs(exact).max():
-                self._polynomial = quick
         self._g = self._sparse(problem.actuator, problem.actuator, x)
         x = problem.wrap(x)
         cost = problem.state_cost(x)
         noise = float(differences.noise(problem.probed(problem.state_cost), d)[0])
-        self.quadratic = bool((np.abs(self._cost_remainder(x)) <= 1e-7 * cost + 5 * noise).all())
+        self.quadratic = bool(
+            (np.abs(cost - np.vecdot(x @ self.q, x)) <= 1e-7 * cost + 5 * noise).all()
+        )
         self._cost_noise, self._cost_step = noise, float(np.clip(np.cbrt(noise), 1e-5, 1e-2))
-        self.tables = None  # of l - x'Qx, if that has a term for each variable
-        if not self.quadratic and d >= _TABULATE_FROM:
-            self.tables = Separable.detect(problem.probed(self._cost_remainder), x, cost)
 
     def remainder(self, x: Array) -> Array:
-        """f(x) - A x; where it can, without calling f."""
-        return (self._polynomial or self.exact_remainder)(x)
-
-    def exact_remainder(self, x: Array) -> Array:
+        """f(x) - A x."""
         return self.problem.drift(x) - x @ self.a.T
-
-    def exact_rest(self, x: Array, u: Array) -> Array:
-        """N(x, u), from the user's own functions."""
-        return self.problem.rate(x, u) - x @ self.a.T
-
-    def _cost_remainder(self, x: Array) -> Array:
-        return self.problem.state_cost(x) - np.vecdot(x @ self.q, x)
 
     def _sparse(self, function: Batched, whole: Batched, x: Array) -> Sparse:
         """Differences for `function`, a part of `whole`, with steps that suit its rounding."""
@@ -243,29 +123,17 @@ class Derivatives:
             x = x[self.problem.region.holds(x)]
         if not len(x):
             return True
-        before = self.quadratic, self.tables, self._polynomial, self._f, self._g
-        self._confirm_cost(x)
-        if self._polynomial is not None:
-            exact = self.exact_remainder(x)
-            size = np.abs(exact).max(axis=1) + _MISREAD * np.abs(exact).max()
-            if (np.abs(self.remainder(x) - exact).max(axis=1) > _MISREAD * size).any():
-                self._polynomial = None
-        self._f = self._widened(self._f, self.exact_remainder, x)
+        before = self.quadratic, self._f, self._g
+        self.quadratic = self.quadratic and self._is_quadratic_at(x)
+        self._f = self._widened(self._f, self.remainder, x)
         if not self.problem.actuator.constant:
             self._g = self._widened(self._g, self.problem.actuator, x)
-        after = self.quadratic, self.tables, self._polynomial, self._f, self._g
-        return all(old is new for old, new in zip(before, after, strict=True))
+        return before == (self.quadratic, self._f, self._g)
 
-    def _confirm_cost(self, x: Array) -> None:
-        if not self.quadratic and self.tables is None:
-            return
+    def _is_quadratic_at(self, x: Array) -> bool:
         cost = self.problem.state_cost(x)
-        misfit = cost - np.vecdot(x @ self.q, x)
-        if self.tables is not None:
-            misfit -= self.tables.terms(x).sum(axis=1)
         rounding = (1e-6 + 1e4 * self._cost_noise) * np.vecdot(x, x) + 5 * self._cost_noise
-        if (np.abs(misfit) > _MISREAD * cost + rounding).any():
-            self.quadratic, self.tables = False, None
+        return not (np.abs(cost - np.vecdot(x @ self.q, x)) > _MISREAD * cost + rounding).any()
 
     def _widened(self, pattern: Sparse, function: Batched, x: Array) -> Sparse:
         """The `pattern`, or a full one if a component depends on a variable that it leaves out."""
@@ -287,9 +155,6 @@ class Derivatives:
             return 2 * self.problem.wrap(x) @ self.q
         if self.problem.cost_gradient is not None:
             return self.problem.cost_gradient(x)
-        if self.tables is not None:
-            x = self.problem.wrap(x)
-            return 2 * x @ self.q + self.tables.gradient(x)
         return differences.jacobian(self.problem.state_cost, x, self._cost_step)
 
     def dense(self, x: Array, u: Array) -> Array:
@@ -298,7 +163,7 @@ class Derivatives:
         if problem.rate_is_direct and not (problem.drift_jacobian or problem.actuator_jacobian):
             both = _joint(self._f, self._g)
             inputs = u.repeat(1 + len(both.moves), axis=0)
-            return both.dense(both(lambda y: self.exact_rest(y, inputs), x))
+            return both.dense(both(lambda y: problem.rate(y, inputs) - y @ self.a.T, x))
         if problem.drift_jacobian is not None:
             out = problem.drift_jacobian(x) - self.a
         else:

@@ -22,7 +22,7 @@ _MOST_RUNS, _NEARLY_ALL = 0.85, 0.995  # of `SearchFlow.span`
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SearchFlow(Flow):
-    """Unless it is `exact`, dx/dt may come from a quicker form that samples have suggested.
+    """Unless it is `exact`, dx/dt uses the simplest g that samples have suggested.
 
     Attributes:
         wall: the search's penalty on nearing a state constraint, if there is any.

@@ -78,16 +78,10 @@ class Linearisation:
 
     def cost_hessians(self, x: Array) -> Hessians:
         """(j, l's gradient there) -> a positive semidefinite model of its Hessian at x[j], in z."""
-        flow, lift, tables = self.flow, self.lift, self.flow.derivatives.tables
+        flow, lift = self.flow, self.lift
         weight, x = 2 * lift.T @ flow.lqr.weight @ lift, flow.problem.wrap(x)
         if flow.derivatives.quadratic:
             return lambda j, gradient: weight
-        if tables is not None:
-            bends = np.maximum(tables.curvature(x.reshape(-1, len(lift))), 0).reshape(x.shape)
-            if self.whole:
-                return lambda j, gradient: weight + bends[j][:, None] * lift
-            pairs = (lift[:, :, None] * lift[:, None]).reshape(len(lift), -1)
-            return lambda j, gradient: weight + (bends[j] @ pairs).reshape(-1, *weight.shape)
         cost = state_costs(flow, x) + 1e-300
         ratio = np.clip(cost / (np.vecdot(x @ flow.lqr.weight, x) + 1e-300), 0.3, 1e6)[
             ..., None, None
