@@ -126,10 +126,11 @@ def is_count(value: Any, dim: int) -> bool:
     return np.shape(value) == () or (dim > 1 and np.shape(value) == (1, 1))
 
 
-def require_room(name: str, entries: float) -> None:
+def require_room(name: str, entries: float, remedy: str = "Ask for fewer") -> None:
+    """Refuse an array of so many numbers if it is too large."""
     if (needed := 8e-9 * entries) > MEMORY_GB:
         raise ValueError(
-            f"{name} would need {needed:.3g} GB of memory, past the limit of {MEMORY_GB:g}"
+            f"{name} would need {needed:.3g} GB, past the limit of {MEMORY_GB:g} GB. {remedy}"
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .. import optional
 from ..arguments.checks import show
 from ..display import Tabular
+from ..standard.problem import Spectrum
 
 _METHODS = {
     "lqr": "the linear-quadratic regulator at the target",
@@ -96,10 +97,8 @@ class Report(Tabular):
         """For a report that does not hold its evidence in words."""
         if self.stabilising is None:
             return "not established"
-        if self.stabilising:
-            return f"yes: every eigenvalue has a real part of {self.abscissa:.3g} or less"
-        if self.abscissa >= 0:
-            return f"NO: the closed loop has an eigenvalue with real part {self.abscissa:+.3g}"
+        if self.stabilising or self.abscissa >= 0:
+            return str(Spectrum(np.array([self.abscissa])))
         return "NO: the closed loop rests away from the target, or has a kink there"
 
     def _beside_lqr(self) -> dict[str, str]:

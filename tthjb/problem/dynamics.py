@@ -14,7 +14,7 @@ from ..paper.equation import Batched
 from ..standard import differences
 from ..standard.actuator import Actuator
 from ..standard.problem import NOT_AFFINE, Controlled
-from ..standard.units import Units, scaled
+from ..standard.units import Units
 from ..tensor.linalg import Array
 from .box import Box, Part
 
@@ -81,11 +81,11 @@ class Dynamics(Part):
         at, trim, scale = units.user_state, units.trim, units.scale
         per_time = units.time / scale
         left_over = rests * self.rate(units.equilibrium[None], trim)
-        inexact, trimmed, continued = left_over.any(), trim.any(), self.box.continued
+        trimmed, continued = trim.any(), self.box.continued
         rate, actuator_at = continued(self._rate), continued(self.actuator_at)
 
         def drift(z: Array) -> Array:
-            return scaled(rate(at(z), trim) - left_over if inexact else rate(at(z), trim), per_time)
+            return (rate(at(z), trim) - left_over) * per_time
 
         def g(z: Array) -> Array:
             return units.standard_actuator(actuator_at(at(z)))
@@ -93,7 +93,7 @@ class Dynamics(Part):
         def as_stated(function: Controlled) -> Controlled:
             def standard(z: Array, v: Array) -> Array:
                 found = function(at(z), v @ units.mixing.T + trim)
-                return scaled(found - left_over if inexact else found, per_time)
+                return (found - left_over) * per_time
 
             return standard
 

@@ -1,13 +1,11 @@
 """The map between the user's coordinates and the standard ones in which every solver works."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from ..tensor.linalg import Array, Indices
-
-_SHORT_ROW = 12  # entries
 
 
 def wrap(offset: Array, angles: Indices, period: Array | float = 2 * np.pi) -> Array:
@@ -17,17 +15,6 @@ def wrap(offset: Array, angles: Indices, period: Array | float = 2 * np.pi) -> A
     offset = offset.copy()
     offset[..., angles] -= period * np.floor(offset[..., angles] / period + 0.5)
     return offset
-
-
-def scaled(x: Array, factors: Array) -> Array:
-    """x · factors. For many short rows, a matrix product is several times faster."""
-    tall = x.shape[1:] == factors.shape and len(x) >= 8 * len(factors)
-    return x @ _diagonal(factors.tobytes()) if tall and len(factors) <= _SHORT_ROW else x * factors
-
-
-@lru_cache(maxsize=64)
-def _diagonal(factors: bytes) -> Array:
-    return np.diag(np.frombuffer(factors))
 
 
 @dataclass(frozen=True)
@@ -67,17 +54,12 @@ class Units:
         rows = np.abs(self.mixing).max(axis=1)  # inputs may differ in size by many orders
         return np.linalg.inv(self.mixing / rows[:, None]) / rows
 
-    @cached_property
-    def _shifted(self) -> bool:
-        return bool(self.equilibrium.any())
-
     def standard_state(self, x: Array) -> Array:
         offset = wrap(x - self.equilibrium, self.angles)
         return (offset if self.projection is None else offset @ self.projection.T) / self.scale
 
     def user_state(self, z: Array) -> Array:
-        x = scaled(z, self.scale)
-        return self.equilibrium + x if self._shifted else x
+        return self.equilibrium + z * self.scale
 
     def user_gradient(self, gradient: Array) -> Array:
         """That of a value function."""
@@ -93,8 +75,6 @@ class Units:
 
     def standard_actuator(self, g: Array) -> Array:
         """Values (..., d, m) of the user's g, as those of the standard one."""
-        if len(self.trim) == 1:
-            return scaled(g[..., 0], self.mixing[0] * self.time / self.scale)[..., None]
         mixed = (g.reshape(-1, len(self.trim)) @ self.mixing).reshape(g.shape)
         return mixed * (self.time / self.scale)[:, None]
 

@@ -227,9 +227,9 @@ def to_c(
     """
     require_free(name)
     if isinstance(law, Schedule):
-        source = _of_schedule(law, None, name, _of_law, _table)
+        source = _of_schedule(law, None, name)
     elif isinstance(law, Scheduled):
-        source = _of_schedule(law.schedule, law.s, name, _of_law, _table)
+        source = _of_schedule(law.schedule, law.s, name)
     else:
         source = _of_law(law, name)
     if path is not None:
@@ -445,21 +445,15 @@ _SATURATED = {
 }
 
 
-def _of_schedule(
-    schedule: Schedule,
-    s: float | None,
-    name: str,
-    of_law: Callable[[Law, str], str],
-    table: Callable[[str, Any], str],
-) -> str:
-    """`name(x, s, u)`, or `name(x, u)` for one `s`. The last two write a law and a constant."""
+def _of_schedule(schedule: Schedule, s: float | None, name: str) -> str:
+    """`name(x, s, u)`, or `name(x, u)` for one `s`."""
     track, names = schedule.track, [f"{name}_member_{k}" for k in range(len(schedule.values))]
     tables = {"values": schedule.values, **vars(track)}
     tables["rooms"] = np.array([[m.point.below, m.point.above] for m in schedule.members])
     tables["mixings"] = np.array([law.units.mixing for law in schedule.laws])
     low, high = schedule.values[[0, -1]]
     members = [
-        of_law(member.law, own).replace(f"\nvoid {own}(", f"\nstatic void {own}(")
+        _of_law(member.law, own).replace(f"\nvoid {own}(", f"\nstatic void {own}(")
         for member, own in zip(schedule.members, names, strict=True)
     ]
     blend = _SCHEDULE.substitute(
@@ -470,7 +464,7 @@ def _of_schedule(
         argument="double s, " if s is None else "",
         fixed="" if s is None else f"    double s = {s!r};\n",
         members=", ".join(names),
-        tables="\n".join(table(*item) for item in tables.items()),
+        tables="\n".join(_table(*item) for item in tables.items()),
         last=len(names) - 1,
         half=repr(0.5 + ROUNDING),
         pieces=len(track.coefficients),

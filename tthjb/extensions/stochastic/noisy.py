@@ -119,7 +119,13 @@ def sampled(
     width = len(starts) * paths * (problem.dim + problem.inputs + 2)
     records = int(np.clip(_RECORDED_ENTRIES // width, min(records, INTERVALS), records))
     sources = problem.noise.shape[1] if isinstance(problem.noise, np.ndarray) else 0
-    _require_room(len(starts) * paths, width, records if wanted is None else len(wanted), sources)
+    count = checks.integer("the number of paths", len(starts) * paths, 1, checks.PATHS)
+    stored = records if wanted is None else len(wanted)
+    checks.require_room(  # three levels are compared, and each holds its recording
+        f"{count} paths at {stored} stored times",
+        width * (3 * stored + _WORK_ARRAYS) + _INCREMENTS * count * sources,
+        "Use fewer paths, times or sources of noise",
+    )
 
     def steer(z: Array, t: float) -> tuple[Array, None]:
         return units.standard_input(control(units.user_state(z), min(t * units.time, final))), None
@@ -152,18 +158,6 @@ def sampled(
     for doubt in _doubts(problem, sample, final):
         warnings.warn(doubt, SolverWarning, stacklevel=4)
     return sample, float(final * np.diff(nodes).max() * (len(nodes) - 1) / sample.steps)
-
-
-def _require_room(paths: int, width: int, times: int, sources: int) -> None:
-    checks.integer("the number of paths", paths, 1, checks.PATHS)
-    # Three levels are compared, and each holds its recording.
-    if (
-        needed := 8e-9 * (width * (3 * times + _WORK_ARRAYS) + _INCREMENTS * paths * sources)
-    ) > checks.MEMORY_GB:
-        raise ValueError(
-            f"{paths} paths at {times} stored times would need {needed:.3g} GB, past the limit of "
-            f"{checks.MEMORY_GB:g}. Use fewer paths, times or sources of noise"
-        )
 
 
 def _doubts(problem: Standard, sample: Sample, final: float) -> list[str]:

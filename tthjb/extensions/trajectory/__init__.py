@@ -76,8 +76,10 @@ class Trajectory(Solver):
         self.flow = flow = SearchFlow.of(
             problem, starts.validation, chosen.horizon, chosen.time_step
         )
-        options.require_room(
-            flow.max_steps, len(starts.validation) + chosen.trajectories, problem.dim
+        checks.require_room(
+            "the trajectories",
+            flow.max_steps * (len(starts.validation) + chosen.trajectories) * problem.dim,
+            "Use fewer trajectories, a longer time_step or a shorter horizon",
         )
         self.smooth, self.auditor = Smooth(flow, starts, chosen), Auditor.of(flow, starts)
         self.lqr, self.riccati = Steering.lqr(flow.lqr), Steering.riccati(flow.lqr)

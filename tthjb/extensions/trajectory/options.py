@@ -77,14 +77,6 @@ def read(problem: Standard, seed: int, given: dict[str, Any]) -> Options:
     )
 
 
-def require_room(steps: int, runs: int, dim: int) -> None:
-    if (needed := 8e-9 * steps * runs * dim) > checks.MEMORY_GB:
-        raise ValueError(
-            f"the trajectories would need {needed:.3g} GB, past the limit of "
-            f"{checks.MEMORY_GB:g}. Use fewer trajectories, a longer time_step or a shorter horizon"
-        )
-
-
 def _sizes(n: int | None, rank: int | None) -> list[tuple[int, int]]:
     """The stages that lead up to the degree and rank asked for."""
     n = _SIZES[-1][0] if n is None else checks.integer("n", n, 3, FIT_DEGREE)
