@@ -80,7 +80,7 @@ class Checkpoint:
         """The units, and a few values of every function in those units."""
         problem = self.solver.problem
         x = np.cos(np.arange(2 * problem.dim)).reshape(2, -1)
-        x = problem.drawn_in(x)
+        x = problem.make_feasible(x)
         w = np.outer([-1e3, -1, 1, 1e3], np.ones(problem.inputs))
         further = problem.noise, problem.horizon, problem.terminal_cost
         parts: list[Any] = [p(x) if callable(p) else p for p in further if p is not None]

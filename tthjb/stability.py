@@ -86,7 +86,7 @@ def by_simulation(problem: Standard, feedback: Batched) -> tuple[bool | None, st
     directions = np.vstack(
         [np.eye(d)[:_DIRECTIONS], directions / np.abs(directions).max(axis=1)[:, None]]
     )
-    starts = problem.drawn_in(_NEAR * np.vstack([directions, -directions]))
+    starts = problem.make_feasible(_NEAR * np.vstack([directions, -directions]))
     try:
         length = SETTLING * Regulator.settling(problem, starts).settling_time
     except ValueError:  # there is no LQR to give the time scale
@@ -122,7 +122,7 @@ def unobserved(problem: Standard, law: Law) -> str:
         z = z * float(size) + problem.discount / 2
         mode = np.linalg.svd(np.vstack([(a - z * eye) / size, q]))[2][-1]
         mode = (mode / mode[np.abs(mode).argmax()]).real
-        x = problem.drawn_in(np.array([mode, -mode, 0 * mode]) / 2)
+        x = problem.make_feasible(np.array([mode, -mode, 0 * mode]) / 2)
         costs, values = (f[:2].mean() - f[2] for f in (problem.state_cost(x), law.form(x)[0]))
         if abs(costs) <= _UNSEEN and values > _PAID:
             return (

@@ -8,8 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
-from . import workspace
+from .. import __version__, compendium
 
 _DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
@@ -43,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(args: argparse.Namespace) -> int:
     if args.command == "init":
-        copied, kept = workspace.init(args.folder)
+        copied, kept = compendium.init(args.folder)
         print(f"Copied {copied} files to {args.folder}, and left {kept} that were there.")
         return 0
     try:

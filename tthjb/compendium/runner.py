@@ -17,9 +17,9 @@ from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 from traitlets.config import Config
 
+from .. import compendium
 from ..extensions.trajectory import processes
 from ..law.file import atomic
-from . import workspace
 from .parameters import unknown
 from .study import Study
 
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
 
 def find(names: list[str]) -> list[Path]:
     """Notebooks by path, name or number, such as "02_dimension", "dimension" or "2"."""
-    known = sorted(workspace.source("notebooks").glob("*.ipynb"))
+    known = sorted(compendium.source("notebooks").glob("*.ipynb"))
     aliases: dict[str, Path] = {}
     for path in known:
         number, _, topic = path.stem.partition("_")

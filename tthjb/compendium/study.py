@@ -22,10 +22,11 @@ from joblib import cpu_count  # which knows the quota of a container
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from .. import compendium
 from ..arguments import checks
 from ..extensions.trajectory import processes
 from ..law.file import atomic
-from . import figures, parameters, workspace
+from . import figures, parameters
 from .case import Case, Record, standing
 from .parameters import Reader
 from .store import Store, now
@@ -61,7 +62,7 @@ class Study:
         afresh = self.profile == "quick" and not self.stored_only
         if afresh and parameters.absent(namespace.get("recompute")):
             since = self.started
-        self.started, self.home = min(since or self.started, self.started), workspace.home()
+        self.started, self.home = min(since or self.started, self.started), compendium.home()
         data = self.home / "data"
         self.store = Store(
             data / "results" / self.profile, data / "cache" / self.profile, since, refresh

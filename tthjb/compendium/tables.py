@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import compendium
 from ..law.file import atomic
 from ..tensor.linalg import Array
-from . import workspace
 from .case import Case, Record
 
 
@@ -104,7 +104,7 @@ def _cell(value: Any, digits: int) -> str:
 
 def published(name: str, comparable: bool = True) -> Table:
     """A table of data/published. It has no rows unless our settings are `comparable`."""
-    path = workspace.source("data/published") / f"{name}.csv"
+    path = compendium.source("data/published") / f"{name}.csv"
     try:
         lines = csv.reader(io.StringIO(path.read_text("utf-8-sig")), strict=True)
         cells = ([cell.strip() for cell in row] for row in lines)

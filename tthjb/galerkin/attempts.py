@@ -11,9 +11,9 @@ from ..simulation.batch import Flow, follow
 from ..standard.problem import Standard
 from ..standard.regulator import Regulator
 from ..tensor.train import TT
-from . import newton
 from .guess import misfit
 from .state import NEAR, UNBOUNDED, UNCONTROLLED, GalerkinState, Task
+from .steps import newton_converges, newton_fits
 
 _REJECTIONS = 10  # steps, before the next attempt takes over
 # A raised μ shortens the steps, which should make them small. Once μ is this many times what it was
@@ -150,11 +150,11 @@ def explain(task: Task, legendre: TT, guess: Law | None, max_memory: float) -> s
 
 def _other_degree(task: Task, guess: Law | None, max_memory: float) -> str:
     """A neighbouring degree at which Newton's method converges, if it can be tried and does."""
-    if not newton.fits(task, max_memory):
+    if not newton_fits(task, max_memory):
         return ""
     for n in (task.n + 1, task.n - 1, task.n + 2, task.n - 2):
         other = replace(task, n=n)
-        allowed = 3 <= n <= checks.DEGREE and newton.fits(other, max_memory)
-        if allowed and newton.converges(other, guess):
+        allowed = 3 <= n <= checks.DEGREE and newton_fits(other, max_memory)
+        if allowed and newton_converges(other, guess):
             return f". Try n = {n} too, where Newton's method converges"
     return ""

@@ -21,7 +21,7 @@ from ..resources import limit_threads
 from ..standard.problem import Standard
 from ..tensor import amen
 from ..tensor.train import TT
-from . import attempts, guess, measures, newton, ordering, steps
+from . import attempts, guess, measures, ordering, steps
 from .guess import regulator
 from .state import FAILED, NEAR, TAGS, UNBOUNDED, UNCONTROLLED, GalerkinState, Task, from_version_1
 
@@ -90,7 +90,7 @@ class Galerkin(Solver):
 
     def _refuse_what_does_not_fit(self) -> None:
         measures.require_room(self.problem, self.task.n, self.max_memory)
-        if self.scheme == "newton" and not newton.fits(self.task, self.max_memory):
+        if self.scheme == "newton" and not steps.newton_fits(self.task, self.max_memory):
             raise ValueError(
                 f'scheme="newton" takes at most {checks.DENSE_UNKNOWNS} unknowns n^d, at full '
                 "rank and within max_memory"
@@ -98,7 +98,7 @@ class Galerkin(Solver):
 
     @cached_property
     def _equations(self) -> DenseEquations:
-        return newton.equations_of(self.task)
+        return steps.dense_equations(self.task)
 
     @cached_property
     def _newton_guess(self) -> Law | None:
@@ -108,8 +108,8 @@ class Galerkin(Solver):
 
     def start(self) -> GalerkinState:
         free = self.scheme == "auto" and self.shift is None
-        if self.scheme == "newton" or (free and newton.fits(self.task, self.max_memory)):
-            return newton.start(self.task, self._newton_guess)
+        if self.scheme == "newton" or (free and steps.newton_fits(self.task, self.max_memory)):
+            return steps.newton_start(self.task, self._newton_guess)
         return self._begin(0, None)
 
     def resume(self, state: GalerkinState) -> GalerkinState:
@@ -184,7 +184,9 @@ class Galerkin(Solver):
         try:
             with np.errstate(all="ignore"):
                 if before.scheme == "newton":
-                    state = newton.step(self.task, self._equations, before, self.scheme == "auto")
+                    state = steps.newton_step(
+                        self.task, self._equations, before, self.scheme == "auto"
+                    )
                 else:
                     state = self._sweep(before)
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
@@ -280,7 +282,7 @@ class Galerkin(Solver):
 
     def _residual(self, state: GalerkinState) -> float:
         if state.scheme == "newton":
-            return newton.residual(self._equations, state.best)
+            return steps.newton_residual(self._equations, state.best)
         if self._measured[0] is not state.best:
             assembly, tol = self.task.assembly(state.scheme), min(self.task.tol, state.accuracy)
             with np.errstate(all="ignore"):

@@ -66,12 +66,14 @@ class Box(Part):
     @cached_property
     def probes(self) -> Array:
         """A few states, to learn how to call a function."""
-        return self.drawn_in(callbacks.probes(self.centre, self.domain))
+        return self.make_feasible(callbacks.probes(self.centre, self.domain))
 
     @cached_property
     def states(self) -> Array:
         """Many states, to check a function's values."""
-        return self.drawn_in(self.centre + self.domain * callbacks.box_sample(len(self.centre)))
+        return self.make_feasible(
+            self.centre + self.domain * callbacks.box_sample(len(self.centre))
+        )
 
     def refusal(self, method: str, problem: Any) -> str:
         if method != "galerkin" or not len(self.angles):
@@ -138,7 +140,7 @@ class Box(Part):
 
     # Without state constraints, the following methods have nothing to do.
 
-    def drawn_in(self, x: Array) -> Array:
+    def make_feasible(self, x: Array) -> Array:
         """Feasible states in place of any others."""
         return x
 

@@ -180,7 +180,7 @@ def read_rate(f: Any, m: int, arguments: dict[str, Any]) -> Rate:
         np.append(trial.box.domain, trial.span),
     )
     pairs = callbacks.probes(centre, sizes, avoid=(d, m))
-    pairs[:, :d] = trial.box.drawn_in(pairs[:, :d])
+    pairs[:, :d] = trial.box.make_feasible(pairs[:, :d])
     callbacks.require_state_first("f(x, u)", f)
     takes = f"states x (N, {d}) and inputs u (N, {m})"
     joined = callbacks.batched(
@@ -210,7 +210,7 @@ def split_rate(rate: Rate, arguments: dict[str, Any], simplify: bool) -> dict[st
 
     def misfit(g: Batched, x: Array) -> Array | None:
         """An input at which f(x, middle) + g(x)(u - middle) is not f(x, u), if there is one."""
-        x = trial.box.drawn_in(x)
+        x = trial.box.make_feasible(x)
         rng, base, slopes = np.random.default_rng(0), rate(x, middle), g(x)
         for size in _TRIAL_INPUTS:
             u = middle + size * span * rng.uniform(0.5, 2, len(span))

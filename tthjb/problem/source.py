@@ -142,7 +142,7 @@ class Witness:
     def _values(self) -> dict[str, Array]:
         problem = self.problem
         z = callbacks.probes(np.zeros(problem.dim), np.ones(problem.dim))[:2]
-        z = problem.drawn_in(z)
+        z = problem.make_feasible(z)
         u = problem.penalty.control(np.full((len(z), problem.inputs), 0.5))
         others = {name: getattr(problem, name) for name in ("state_cost", "terminal_cost", "noise")}
         found = {name: function(z) for name, function in others.items() if callable(function)}

@@ -149,7 +149,7 @@ Policy = Callable[[Array, Indices], Array]  # the demand at states, given whose 
 _SECOND_ORDER = 1e-2  # its second-order part, over the state's size
 _MOVE = 0.3  # its length, likewise; this and the next two count squared
 _SWING = 0.6  # the change of the running cost's logarithm
-_FAINT = 1e-3  # of its peak: a running cost below this swings unnoticed
+_NEGLIGIBLE_COST = 1e-3  # of its peak: a running cost below this swings unnoticed
 # The ratio below which the next step is doubled; and above which it is halved, this one is taken
 # again, and the next is quartered.
 _DOUBLE, _HALVE, _REJECT, _QUARTER = 0.25, 1, 2, 4
@@ -285,7 +285,7 @@ class Batch:
 
     def _error_ratio(self, new: Point, second_order: Array) -> Array:
         flow, now = self.flow, self.now
-        size, floor = flow.size(now.x) + _TINY, _FAINT * self.peak + _TINY
+        size, floor = flow.size(now.x) + _TINY, _NEGLIGIBLE_COST * self.peak + _TINY
         swing = np.abs(np.log((new.running + floor) / (now.running + floor)))
         moved = np.maximum(flow.size(new.x - now.x) / size / _MOVE, swing / _SWING)
         curved = flow.size(second_order) / size / _SECOND_ORDER
@@ -300,13 +300,13 @@ class Batch:
 
     def _advance(self, new: Point, good: Array) -> None:
         new = self._wrapped(new)
-        paths, now, fade = self.paths, self.now, self.flow.problem.fade
+        paths, now, discount = self.paths, self.now, self.flow.problem.discount_factor
         h, rows = self.flow.steps.length(self.level), self.rows[good]
-        spent, at = h * _log_mean(now.running, new.running * fade(h)), paths.count[rows]
+        spent, at = h * _log_mean(now.running, new.running * discount(h)), paths.count[rows]
         paths.x[at + 1, rows], paths.spent[at, rows] = new.x[good], spent[good]
         paths.levels[at, rows], paths.closed[at, rows] = self.level[good], now.closed[good]
         paths.count[rows] += 1
-        self.total = self.total + np.where(good, spent * fade(self.t), 0)
+        self.total = self.total + np.where(good, spent * discount(self.t), 0)
         self.t = self.t + good * h
         for before, after in zip(now, new, strict=True):
             after[~good] = before[~good]
@@ -320,12 +320,12 @@ class Batch:
     def retire(self) -> None:
         """End the runs that have arrived, blown up, broken a limit or run out of time."""
         flow, paths, rows = self.flow, self.paths, self.rows
-        fade = flow.problem.fade(self.t)
-        left = flow.lqr.value(self.now.x) * fade
+        discount = flow.problem.discount_factor(self.t)
+        left = flow.lqr.value(self.now.x) * discount
         late = (self.t >= flow.horizon) | (paths.count[rows] >= self.allowed_steps)
         spent = np.minimum(self.first_value[rows], self.total)
         spent[late] *= 1 if flow.exact else _LENIENCY
-        arrived = WITH_LQR(self.now.x * np.sqrt(fade)[:, None], self.furthest, left, spent)
+        arrived = WITH_LQR(self.now.x * np.sqrt(discount)[:, None], self.furthest, left, spent)
         blew_up = escaped(flow.size(self.now.x), self.first_size[rows]) | (self.level < self.finest)
         violated = self._violated()
         arrived &= ~violated

@@ -70,7 +70,7 @@ _MARKS = (0.8, 0.9, 0.97)
 _TENTHS = 10
 _SLOWING = 0.9  # a state that moves this share of the tenth before, or more, is not coming to rest
 _AT_REST = 1e-2  # the movement in the last tenth, over the distance that is left
-_FAINT = 1e-7  # of a state's peak: a drift that rounding can start
+_ROUNDING_DRIFT = 1e-7  # of a state's peak: a drift that rounding can start
 _FALL = 1e-2  # of the cost: more than an integrator's error
 
 
@@ -121,7 +121,7 @@ class Approach:
             self._extent(later, end),
         )
         noise = noise + resolution
-        faint = noise + 10 * rtol * offset + _FAINT * np.minimum(self.peak, 1)
+        faint = noise + 10 * rtol * offset + _ROUNDING_DRIFT * np.minimum(self.peak, 1)
         # An unstable mode that the start does not hold grows from rounding, and is not the run's.
         ratio = moved / (moved_before + noise + 1e-300)
         at_start = moved * np.maximum(ratio, 1) ** -_TENTHS

@@ -199,7 +199,7 @@ class Integration:
 
         def rates(t: float, z: Array) -> Array:
             u = self.control(z, self.origin + t * unit)
-            spent = problem.fade(self.origin / unit + t) * problem.running_cost(z, u)
+            spent = problem.discount_factor(self.origin / unit + t) * problem.running_cost(z, u)
             return np.column_stack([rate(z, u), spent])
 
         def slopes(t: float, y: Array) -> Array:

@@ -77,9 +77,9 @@ class Standard(Equation):
     def wrap(self, x: Array) -> Array:
         return wrap(x, self.units.angles, self.periods)
 
-    def drawn_in(self, x: Array) -> Array:
+    def make_feasible(self, x: Array) -> Array:
         """States that keep any limits, in place of those that do not."""
-        return x if self.region is None else self.region.drawn_in(x)
+        return x if self.region is None else self.region.make_feasible(x)
 
     def probed(self, function: OfRows) -> OfRows:
         """One of this problem's functions, for states that no run has led to."""
@@ -89,7 +89,7 @@ class Standard(Equation):
     def trim_on_bound(self) -> bool:
         return not (self.penalty.lower.all() and self.penalty.upper.all())
 
-    def fade(self, t: Array | float) -> Array:
+    def discount_factor(self, t: Array | float) -> Array:
         """The discount factor after the time t."""
         return np.exp(-self.discount * np.asarray(t))
 
@@ -132,7 +132,7 @@ class Standard(Equation):
         if g.function is None:
             return g
         x = box_sample(self.dim)
-        x = self.drawn_in(x[:: 1 + len(x) * g.offset.size // _SAMPLE_ENTRIES])
+        x = self.make_feasible(x[:: 1 + len(x) * g.offset.size // _SAMPLE_ENTRIES])
         return replace(g, samples=(x, g(x)))
 
     @cached_property

@@ -133,7 +133,7 @@ def _by_sign_function(a: Array, g: Array, q: Array) -> Array:
 
 
 # Where Q holds less than this share of the cost of typical states, that share of it is added.
-_FAINT = 1e-3
+_LEAST_QUADRATIC_SHARE = 1e-3
 _MARGINAL = 1e-9  # of the fastest mode's rate: a mode that decays more slowly is not stable
 _ADRIFT = 1e-3  # of LQR's rate: a mode that decays more slowly by itself is not waited for
 
@@ -160,14 +160,14 @@ class Regulator:
         q, cost = problem.linearise()[2], problem.state_cost(typical).sum()
         try:
             own = cls.of(problem)
-            seen = np.vecdot(typical @ q, typical).sum() > _FAINT * cost
+            seen = np.vecdot(typical @ q, typical).sum() > _LEAST_QUADRATIC_SHARE * cost
             if seen and own.decay > _MARGINAL * np.abs(own.spectrum - problem.discount / 2).max():
                 return own
         except NotStabilisable:
             raise
         except ValueError:  # a mode on the imaginary axis that Q does not see
             pass
-        added = _FAINT * ((cost / np.sum(typical**2)) or 1)
+        added = _LEAST_QUADRATIC_SHARE * ((cost / np.sum(typical**2)) or 1)
         return cls.of(problem, q + added * np.eye(problem.dim))
 
     @cached_property

@@ -76,8 +76,8 @@ class ConstrainedBox(Box):
         high = np.minimum(centre + self.domain, self.region.upper)
         return _kept(self.region, lambda count: rng.uniform(low, high, (count, len(centre))), count)
 
-    def drawn_in(self, x: Array) -> Array:
-        return self.region.drawn_in(x)
+    def make_feasible(self, x: Array) -> Array:
+        return self.region.make_feasible(x)
 
     def continued(self, function: OfRows, least: float = -np.inf) -> OfRows:
         """It is not called beyond x_min and x_max, where it is extrapolated quadratically."""
@@ -131,7 +131,7 @@ def _read(
     require_within(region, centre, domain)
     if safe is None:
         return region
-    probes = region.drawn_in(callbacks.probes(centre, domain))
+    probes = region.make_feasible(callbacks.probes(centre, domain))
     given = callbacks.batched(
         "safe",
         safe,
@@ -143,7 +143,9 @@ def _read(
     def clearance(x: Array) -> Array:
         return given(centre + wrap(x - centre, angles) if len(angles) else x).reshape(len(x), -1)
 
-    x = np.vstack([centre, region.drawn_in(centre + domain * callbacks.box_sample(len(centre)))])
+    x = np.vstack(
+        [centre, region.make_feasible(centre + domain * callbacks.box_sample(len(centre)))]
+    )
     with np.errstate(all="ignore"):
         callbacks.finite("safe", clearance(x), x)
     require_within(region := replace(region, safe=clearance), centre, domain)
@@ -182,7 +184,7 @@ def _standard(region: Region, units: Units) -> Region:
     def raw(z: Array) -> Array:
         return given(units.user_state(z))
 
-    z = boxed.drawn_in(callbacks.box_sample(len(centre)))
+    z = boxed.make_feasible(callbacks.box_sample(len(centre)))
     values = raw(z)
     slopes = np.empty(values.shape[1])
     for k, column in enumerate(values.T):

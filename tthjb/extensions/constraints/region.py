@@ -115,7 +115,7 @@ class Region:
         least = self.least_along(lambda rows, s: a[rows] + s[:, None] * way[rows], len(a))
         return least.reshape(len(x) - 1, x.shape[1], -1)
 
-    def drawn_in(self, x: Array) -> Array:
+    def make_feasible(self, x: Array) -> Array:
         """States that keep the limits, in place of those that do not."""
         x = np.where(
             x < self.lower, 2 * self.lower - x, np.where(x > self.upper, 2 * self.upper - x, x)

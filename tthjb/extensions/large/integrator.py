@@ -85,11 +85,11 @@ class Stepper:
         while point.t < until * (1 - 1e-9) and self.level > _FINEST:
             usual, last = self.rate / _RATIO**self.level, 2 / (until - point.t)
             self.shift = max(usual, float(f"{last:.10e}"))  # rounded, so that it recurs
-            new, strain = self.step(point, control, self.shift)
-            if not strain <= 2:
+            new, error_ratio = self.step(point, control, self.shift)
+            if not error_ratio <= 2:
                 self.level -= 1
                 continue
-            self.level += int(strain < _RATIO**-3 and self.shift == usual)
+            self.level += int(error_ratio < _RATIO**-3 and self.shift == usual)
             yield (point := new)
 
     def step(self, point: Point, control: Control, shift: float) -> tuple[Point, float]:
@@ -114,14 +114,14 @@ class Stepper:
                 linears.append(multiply(plant.linear, stage.y))
             error += _ERROR[i + 1] * stage.y
             runnings.append(stage.running)
-        fade = np.exp(-self.discount * (point.t + h * _NODES[:4]))
-        spent = h * (_EXPLICIT[-1] * fade) @ runnings[:4]
+        discount = np.exp(-self.discount * (point.t + h * _NODES[:4]))
+        spent = h * (_EXPLICIT[-1] * discount) @ runnings[:4]
         self.peak = np.maximum(self.peak, plant.norm(y))
         # An error counts against the state's size, but no longer once that has become small.
         size = np.maximum(plant.norm(stage.y), 0.1 * self.peak) + 1e-300
-        strain = float((plant.norm(error) / size).max() / self.tol)
+        error_ratio = float((plant.norm(error) / size).max() / self.tol)
         accrued = point.accrued + np.maximum(spent, 0)
-        return Point(point.t + h, stage.y, stage.v, stage.running, accrued), strain
+        return Point(point.t + h, stage.y, stage.v, stage.running, accrued), error_ratio
 
 
 _RESTING = 500  # steps at the equilibrium, after which a run is taken to stay there

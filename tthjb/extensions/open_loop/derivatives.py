@@ -82,7 +82,7 @@ class Derivatives:
         rng = np.random.default_rng(0)
         # Where dependences are looked for: near the states that matter, and all over the box.
         x = np.vstack([typical[:6], 0.1 * problem.uniform(rng, 2), problem.uniform(rng, 6)])
-        x = problem.drawn_in(x)
+        x = problem.make_feasible(x)
         self._f = self._sparse(self.remainder, problem.drift, x)
         self._g = self._sparse(problem.actuator, problem.actuator, x)
         x = problem.wrap(x)

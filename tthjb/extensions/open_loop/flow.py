@@ -63,8 +63,8 @@ class SearchFlow(Flow):
         """A copy for one task, so that what its runs refute does not depend on other tasks."""
         return replace(self, derivatives=copy(self.derivatives))
 
-    def relaxed(self, factor: float) -> Self:
-        """The same flow under bounds that are wider by this `factor`."""
+    def scale_bounds(self, factor: float) -> Self:
+        """The same flow with its bounds on u multiplied by this `factor`."""
         if factor == 1 or not self.problem.penalty.bounded:
             return self
         wider = replace(self.problem, penalty=self.problem.penalty.widened(factor))
@@ -93,8 +93,11 @@ class SearchFlow(Flow):
 # A batch of open-loop controls on one time grid, and what they cost.
 
 
-_USUAL = 5  # a usual cost: that of the start, kept up for so many of LQR's time constants
-_FIRM, _NEAR = 10, 0.03  # the same for the last state; it fades below this share of the usual cost
+# A usual cost is that of the initial state, kept up for so many of LQR's time constants.
+_USUAL_DURATION = 5
+# The terminal cost holds x'Qx, kept up for so many of LQR's time constants.
+_TERMINAL_WEIGHT = 10
+_TERMINAL_ONSET = 0.03  # that term fades out below this share of a usual cost
 _LAST_NODE = 0.1  # of the whole time: the further weight of the wall at the end
 _CROSSING = 100  # multiplies the cost of a plan that passes through a solid wall
 
@@ -137,8 +140,12 @@ class Plans:
 def weights(flow: SearchFlow, levels: Indices) -> tuple[Array, Array, Array]:
     """The discounted quadrature weights of the nodes and the intervals, and the discounts."""
     h = flow.steps.length(levels)
-    fade = flow.problem.fade(np.append(0, np.cumsum(h)))
-    return (np.append(h, 0) + np.append(0, h)) / 2 * fade, h * np.sqrt(fade[1:] * fade[:-1]), fade
+    discount = flow.problem.discount_factor(np.append(0, np.cumsum(h)))
+    return (
+        (np.append(h, 0) + np.append(0, h)) / 2 * discount,
+        h * np.sqrt(discount[1:] * discount[:-1]),
+        discount,
+    )
 
 
 def wall_weights(flow: SearchFlow, levels: Indices) -> Array:
@@ -163,19 +170,23 @@ def terminal(flow: SearchFlow, x: Array) -> tuple[Array, Array, Array]:
     """
     ends, time, pull = flow.problem.wrap(x[[0, -1]]), flow.time_constant, flow.pull
     first, q = flow.lqr.value(ends)
-    usual = pull * (_USUAL * time * state_costs(flow, x[0]) + 1e-3 * first) + 1e-300
-    r = (pull - 1) * q + _FIRM * time * np.vecdot(ends[1] @ flow.lqr.weight, ends[1])
-    share = r / (r + _NEAR * usual)
+    usual = pull * (_USUAL_DURATION * time * state_costs(flow, x[0]) + 1e-3 * first) + 1e-300
+    r = (pull - 1) * q + _TERMINAL_WEIGHT * time * np.vecdot(ends[1] @ flow.lqr.weight, ends[1])
+    share = r / (r + _TERMINAL_ONSET * usual)
     root = np.sqrt(1 + np.abs(q + share * r) / usual)
     by_r = share * (2 - share) / root
-    return 2 * (q + share * r) / (1 + root), 1 / root + (pull - 1) * by_r, _FIRM * time * by_r
+    return (
+        2 * (q + share * r) / (1 + root),
+        1 / root + (pull - 1) * by_r,
+        _TERMINAL_WEIGHT * time * by_r,
+    )
 
 
 def total_cost(
     flow: SearchFlow, levels: Indices, x: Array, w: Array, shifts: Array | None = None
 ) -> Array:
     """By the trapezoid rule, with any wall, and the `terminal` cost after the last step."""
-    (nodes, intervals, fade), penalty = weights(flow, levels), flow.problem.penalty
+    (nodes, intervals, discount), penalty = weights(flow, levels), flow.problem.penalty
     cost = nodes @ state_costs(flow, x) + intervals @ penalty.cost(penalty.control(w)).sum(axis=2)
     if flow.wall is not None:  # no control changes the first state
         cost += (
@@ -183,7 +194,7 @@ def total_cost(
             @ flow.wall.cost(x, 0.0 if shifts is None else shifts)[1:]
         )
     finite = flow.problem.horizon is not None
-    cost += flow.final_cost(x[-1]) if finite else fade[-1] * terminal(flow, x)[0]
+    cost += flow.final_cost(x[-1]) if finite else discount[-1] * terminal(flow, x)[0]
     if flow.wall is not None and flow.wall.solid:
         cost *= np.where(
             (flow.wall.region.least_between(x) < -SLACK).any(axis=(0, 2)), _CROSSING, 1

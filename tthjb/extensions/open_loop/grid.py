@@ -58,14 +58,14 @@ def rollout(
         new, change = flow.step_held(level, x[-1], penalty.control(held))
         size = flow.size(problem.wrap(x[-1])) + least
         moved = flow.size(new - x[-1]) / size
-        strain = np.maximum(flow.size(change) / size / _CURVED, (moved / _MOVED) ** 2)
-        alive = np.nan_to_num(strain, nan=1e9, posinf=1e9)[np.isfinite(size)]
+        error_ratio = np.maximum(flow.size(change) / size / _CURVED, (moved / _MOVED) ** 2)
+        alive = np.nan_to_num(error_ratio, nan=1e9, posinf=1e9)[np.isfinite(size)]
         usual = np.quantile(alive, suited) if len(alive) else 0
         # An escape would otherwise be followed in ever shorter steps.
         if usual > 2 and level > max(_FINEST, min(levels[:3], default=_FINEST) - 6):
             level -= 1
             continue
-        going = ~escaped(flow.size(new), first) & (strain < _WILD)
+        going = ~escaped(flow.size(new), first) & (error_ratio < _WILD)
         x.append(np.where(going[:, None], new, np.nan))
         levels.append(level)
         controls.append(w := held)

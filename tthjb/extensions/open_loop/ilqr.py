@@ -228,7 +228,7 @@ def backward(
     flow, x = model.flow, plans.x
     problem, k = flow.problem, len(model.project)
     u = problem.penalty.control(plans.w)
-    nodes, intervals, fade = weights(flow, plans.levels)
+    nodes, intervals, discount = weights(flow, plans.levels)
     stage = model.cost_hessians(x)
     own = flow.derivatives.cost_gradient(x.reshape(-1, problem.dim)).reshape(x.shape)
     if flow.wall is not None:
@@ -237,7 +237,7 @@ def backward(
     # p and `curvature` are the gradient and the Hessian of the cost-to-go.
     p, curvature = nodes[-1] * own[-1], nodes[-1] * stage(-1, own[-1])
     for slope, bend in model.terminal(x):
-        p, curvature = p + fade[-1] * slope, curvature + fade[-1] * bend
+        p, curvature = p + discount[-1] * slope, curvature + discount[-1] * bend
     change, wanted = np.empty((*u.shape, 1 + k)), np.empty_like(u)
     brake = np.multiply.outer(damping, np.eye(u.shape[2]))
     for j, step, pullback in model.steps(plans, u):

@@ -332,14 +332,14 @@ def replay(model: Linearisation, plans: Plans) -> Replay:
     confirm_rate(problem, plans.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs))
     h = np.repeat(flow.steps.length(plans.levels - 2), 4)
     t = np.append(0, np.cumsum(h))
-    fade = problem.fade(t)[:, None]
+    discount = problem.discount_factor(t)[:, None]
 
     def simpson(f: Array) -> Array:
         return h[::2, None] * (f[:-1:2] + 4 * f[1::2] + f[2::2]) / 3
 
     price = problem.penalty.cost(u[::2]).sum(axis=2)
-    left = fade[-1] * flow.lqr.value(problem.wrap(x[-1]))
-    cost = (simpson(fade * state_costs(flow, x)) + simpson(fade) * price).sum(axis=0) + left
+    left = discount[-1] * flow.lqr.value(problem.wrap(x[-1]))
+    cost = (simpson(discount * state_costs(flow, x)) + simpson(discount) * price).sum(axis=0) + left
     cost += flow.final_cost(x[-1])
     on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * plans.cost)
     return Replay(t, x, u, on_course, np.where(on_course, cost, plans.cost))

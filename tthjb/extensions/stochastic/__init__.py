@@ -160,4 +160,4 @@ def final_cost(problem: Standard, x: Array) -> Array:
     """What is paid at the horizon, discounted to the start."""
     if problem.terminal_cost is None or problem.horizon is None:
         return np.zeros(len(x))
-    return problem.fade(problem.horizon) * problem.terminal_cost(x)
+    return problem.discount_factor(problem.horizon) * problem.terminal_cost(x)

@@ -163,7 +163,7 @@ class Ensemble:
             rows += [(t, z, u, running, accrued)] * int(due[count])
             kick = self._kick(z, dw)
             if gradient is not None:  # this has the mean zero
-                accrued = accrued - problem.fade(t) * np.vecdot(gradient, kick)
+                accrued = accrued - problem.discount_factor(t) * np.vecdot(gradient, kick)
             z = self._step(z, u, t, h, kick)
             distance = np.abs(problem.wrap(z)).max(axis=1)
             gone = escaped(distance, first, BEYOND_RETURN) | ~np.isfinite(running)
@@ -173,7 +173,9 @@ class Ensemble:
             if self.sampled is None:
                 u, gradient = self.steer(z, t + h)
             later, furthest = problem.running_cost(z, u), np.fmax(furthest, distance)
-            accrued = accrued + h / 2 * (problem.fade(t) * running + problem.fade(t + h) * later)
+            accrued = accrued + h / 2 * (
+                problem.discount_factor(t) * running + problem.discount_factor(t + h) * later
+            )
             running = later
         else:
             rows += [(self.nodes[-1], z, u, running, accrued)] * int(due[-1])

@@ -84,14 +84,14 @@ class FinitePlant(SearchedPlant):
             return problem.penalty.demand(units.standard_input(u))
 
         typical, low = np.vstack([z[:8], problem.uniform(rng, 256), 0 * z[:1]]), 0.0
-        typical = problem.drawn_in(typical)
+        typical = problem.make_feasible(typical)
         if (final := problem.terminal_cost) is not None and (least := final(typical).min()) < 0:
             low = 2 * least
             problem = replace(problem, terminal_cost=lambda y: final(y) - low)
         model = FiniteLinearisation(FiniteFlow.to_horizon(problem, typical[:16]), None)
         guesses = int(np.clip(_BUDGET // z.size, _FEWEST, _MOST))
         search = FiniteSearch(model, rng, guesses, timed_law=None if guess is None else law)
-        return search, float(units.value * problem.fade(model.flow.horizon) * low)
+        return search, float(units.value * problem.discount_factor(model.flow.horizon) * low)
 
     def optimum(self, x0: Array, guess: Feedback, seed: int) -> Run:
         with limit_threads(1), np.errstate(all="ignore"):

@@ -39,7 +39,7 @@ _UNBOUNDED = 1e-12  # V's own rate, at which it is taken to be infinite
 # and then limited to each of them.
 _LOW_DEGREES = (4, 2)
 _NEARLY = 10  # times tol: a V that stalls there is worth keeping
-_FAINT = 1e-3  # of a usual running cost: an average cost counts as at least this
+_LEAST_AVERAGE_COST = 1e-3  # of a usual running cost: an average cost counts as at least this
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -180,7 +180,9 @@ class Marching(Solver):
         march, (old, new) = state.march, self._in_legendre(state.march)
         size, change = self.space.spread(new) or 1.0, self.space.spread(new - old)
         scale = measures.cost_scale(self._assembly(state.attempt), new) or 1.0
-        moved = abs(march.policy.defect - defect) / (abs(march.policy.defect) + _FAINT * scale)
+        moved = abs(march.policy.defect - defect) / (
+            abs(march.policy.defect) + _LEAST_AVERAGE_COST * scale
+        )
         # A short step changes V little however far off it is, but its speed shows that.
         increment = float(max(change / size, trial.shift * change / scale, moved))
         state.history[-1]["increment"] = increment

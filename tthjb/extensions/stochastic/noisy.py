@@ -174,7 +174,11 @@ def _doubts(problem: Standard, sample: Sample, final: float) -> list[str]:
         )
     if problem.discount and problem.horizon is None and np.isinf(sample.escapes).all():
         running = sample.recording.running
-        left = problem.fade(final / problem.units.time) * running[..., -1].mean() / problem.discount
+        left = (
+            problem.discount_factor(final / problem.units.time)
+            * running[..., -1].mean()
+            / problem.discount
+        )
         if left > max(_FADED * sample.means.mean(), np.nan_to_num(sample.errors).mean()):
             doubts.append(
                 f"the cost is that up to t = {final:g}, and about {left * problem.units.value:.2g} "

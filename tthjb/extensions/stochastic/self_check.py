@@ -53,7 +53,7 @@ def judge(problem: Standard, value: Slices, report: Report, seed: int) -> None:
     ends = np.array([INTERVALS // 2, INTERVALS])
 
     def closing(z: Array) -> Array:
-        return problem.fade(nodes[-1]) * value(z)[0] - average * nodes[-1]
+        return problem.discount_factor(nodes[-1]) * value(z)[0] - average * nodes[-1]
 
     try:
         for paths in _PATHS if noisy else (1,):
@@ -114,7 +114,7 @@ def _misfit(
     # V stands in for what follows each half. If it is right, the total is the same for both.
     t, x, _, _, accrued = sample.recording
     following = value(x.reshape(-1, problem.dim))[0].reshape(accrued.shape)
-    half, whole = np.moveaxis(accrued + problem.fade(t) * following - average * t, 2, 0)
+    half, whole = np.moveaxis(accrued + problem.discount_factor(t) * following - average * t, 2, 0)
     late = whole - half  # what a wrong constant adds in each further half
     if problem.discount:
         costs = whole + late / np.expm1(problem.discount * t[0])

@@ -163,7 +163,9 @@ class Trajectory(Solver):
         if self.chosen.audit:
             rng = stream(self.seed, "validation", len(state.history))
             audit = self.auditor.audit(self._best(state).demand, self.workers, rng)
-            if not switching.will_do(audit.verdict, audit.worst[0], self.chosen.size_is_free):
+            if not switching.meets_tolerance(
+                audit.verdict, audit.worst[0], self.chosen.size_is_free
+            ):
                 return self._begin_switching(state)
         return replace(state, outcome="converged")
 
@@ -193,7 +195,7 @@ class Trajectory(Solver):
 
     def _audit_switching(self, state: SwitchingState) -> SwitchingState:
         ended = switching.judged_state(state, self.explorer.judged(state.latest.quick()))
-        if switching.in_vain(state.rounds, state.idle):
+        if switching.stagnated(state.rounds, state.idle):
             return replace(ended, outcome="converged")
         rng = stream(self.seed, "validation", len(state.history))
         if switching.passes(self.auditor.verdict(self._best(ended).demand, rng), state.idle):

@@ -114,7 +114,7 @@ class Explorer:
     def of(cls, model: Linearisation, starts: Starts, rng: np.random.Generator) -> Explorer:
         flow, validation = model.flow, starts.validation
         rest = rest_points(flow, validation)
-        plain = cls(flow, model.on(flow.relaxed(_RESERVE)), starts, rest, validation)
+        plain = cls(flow, model.on(flow.scale_bounds(_RESERVE)), starts, rest, validation)
         more = plain._near(rest, int(_NEAR_REST * len(validation)), _REST_SPREAD, rng)
         if flow.problem.region is not None:
             more = np.vstack([more, starts.draw(rng, _JUDGING_LIMITS)])
@@ -272,7 +272,7 @@ def rest_points(flow: SearchFlow, starts: Array) -> Array:
         gram += (1e-10 * np.trace(gram.T)[:, None, None] + 1e-300) * np.eye(problem.dim)
         step = (slopes.mT @ np.linalg.solve(gram, rates[..., None]))[..., 0]
         x = x - step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST, 1)
-        x = problem.drawn_in(x)
+        x = problem.make_feasible(x)
     x = problem.wrap(x)
     reach = (np.abs(x) / (extent + 1e-3 * extent.max())).max(axis=1)
     return x[(flow.size(problem.drift(x)) < _AT_REST) & (reach > _APART) & (reach < _BEYOND)]

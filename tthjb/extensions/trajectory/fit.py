@@ -159,17 +159,21 @@ def evaluate(flow: SearchFlow, value: Anchored, paths: Paths, chosen: Indices) -
     cost, p = flow.lqr.value(x), 2 * x @ flow.lqr.matrix
     source = _source(flow, value, x)(p)
     h = flow.steps.length(paths.levels[:, chosen]) * (np.arange(len(paths.x))[:, None] < count)
-    dwell = (h + np.vstack([0 * h[:1], h[:-1]])) / 2 * flow.problem.fade(np.cumsum(h, axis=0) - h)
+    dwell = (
+        (h + np.vstack([0 * h[:1], h[:-1]]))
+        / 2
+        * flow.problem.discount_factor(np.cumsum(h, axis=0) - h)
+    )
     parts = []
     for back in range(1, count[0] + 1):
         n = np.count_nonzero(count >= back)
         at, rows, p, source = count[:n] - back, chosen[:n], p[:n], source[:n]
-        x, fade = paths.x[at, rows], flow.problem.fade(h[at, np.arange(n)])
+        x, discount = paths.x[at, rows], flow.problem.discount_factor(h[at, np.arange(n)])
         levels, closed = paths.levels[at, rows], paths.closed[at, rows]
         here = _source(flow, value, x)
-        p, source = p * fade[:, None], source * fade[:, None]
+        p, source = p * discount[:, None], source * discount[:, None]
         p = flow.step_each(levels, closed, p, source, here, transposed=True)[0]
-        source, cost = here(p), paths.spent[at, rows] + fade * cost[:n]
+        source, cost = here(p), paths.spent[at, rows] + discount * cost[:n]
         weight = dwell[at, np.arange(n)] / paths.cost[rows]
         parts.append(Samples(x, cost, p, weight, rows % 4 == 0))
     samples = Samples.join(parts)

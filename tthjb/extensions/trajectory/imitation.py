@@ -61,9 +61,9 @@ class Demonstrations:
         h = weights(flow, plans.levels)[1][:, None]
         running = state_costs(flow, x) + penalty.cost(u).sum(axis=2)
         to_go = np.cumsum((h * running)[::-1], axis=0)[::-1]
-        fade = h / flow.steps.length(plans.levels)[:, None]
+        discount = h / flow.steps.length(plans.levels)[:, None]
         rate = np.minimum(running[0] / to_go[0], 1 / flow.time_constant)
-        size = np.sqrt(running + rate * to_go / fade)
+        size = np.sqrt(running + rate * to_go / discount)
         weight = emphasis * h * size**2 / (to_go[0] ** _FLATTER * to_go ** (1 - _FLATTER))
         kept = np.isfinite(weight + w.sum(axis=2)) & np.isfinite(gains).all(axis=(2, 3))
         kept[2:] &= ~near_target(flow, plans)[:-3]
@@ -83,7 +83,7 @@ class Demonstrations:
 
 _BRANCHES, _HIDDEN = 3, [64, 64, 64]
 _COORDINATES = 24  # principal components of the states that a network sees
-_FAINT = 0.03  # components are scaled to unit size, down to this share of the first
+_LEAST_COMPONENT = 0.03  # components are scaled to unit size, down to this share of the first
 _LQR_ERROR = 0.1  # of the control's natural size: q₁ is where LQR starts to miss by this much
 _SAME_BRANCH = 0.03  # τ: two controls whose squared relative distance is below this
 # The loss asks for w up to this multiple of the bound, so that a saturated control has a margin.
@@ -102,7 +102,9 @@ def choose_features(flow: SearchFlow, x: Array, onset: float) -> Features:
 
     def axes(points: Array) -> Array:
         variances, vectors = np.linalg.eigh(points.T @ points / len(points))
-        rows = (vectors / np.sqrt(variances + _FAINT**2 * variances[-1])).T[::-1][:_COORDINATES]
+        rows = (vectors / np.sqrt(variances + _LEAST_COMPONENT**2 * variances[-1])).T[::-1][
+            :_COORDINATES
+        ]
         spread = np.sqrt(np.mean((points @ gain.T) ** 2, axis=0))
         return np.vstack([rows, gain[spread > 0] / spread[spread > 0, None]])
 

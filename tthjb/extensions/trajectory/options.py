@@ -150,7 +150,9 @@ class Starts:
     def admitted(self, x: Array) -> Array:
         """With states that keep the limits in place of any that do not."""
         region = self.problem.region
-        return x if region is None else np.where(region.holds(x)[:, None], x, region.drawn_in(x))
+        return (
+            x if region is None else np.where(region.holds(x)[:, None], x, region.make_feasible(x))
+        )
 
 
 def _jittered(pool: Array, count: int, rng: np.random.Generator) -> Array:

@@ -136,7 +136,7 @@ def is_hopeless(verdict: Verdict, steps: int, size_is_free: bool) -> bool:
     return verdict.quantile(0.9) > (min(limits) if size_is_free else max(limits))
 
 
-def will_do(verdict: Verdict, worst_gap: float, size_is_free: bool) -> bool:
+def meets_tolerance(verdict: Verdict, worst_gap: float, size_is_free: bool) -> bool:
     """Of a finished smooth law. A user who chose its size has asked only that it not be poor."""
     return verdict.within(_AMBITION) and worst_gap <= BAD if size_is_free else not verdict.poor
 
@@ -152,7 +152,7 @@ class Round(NamedTuple):
     poor_at_rest: float  # the share of poor gaps near the plant's other points of rest
 
     def calls_for_audit(self, audited_before: bool) -> bool:
-        if in_vain(self.number, self.idle):
+        if stagnated(self.number, self.idle):
             return True
         if self.lost > RARELY_LOST or (audited_before and not self.idle):
             return False
@@ -171,7 +171,7 @@ def passes(verdict: Verdict, idle: int) -> bool:
     return verdict.within(GOAL if idle else _AMBITION)
 
 
-def in_vain(rounds: int, idle: int) -> bool:
+def stagnated(rounds: int, idle: int) -> bool:
     """Whether more rounds would be, whatever an audit says."""
     return rounds >= _MOST_ROUNDS or idle >= 2 * _IDLE_ROUNDS
 

@@ -45,11 +45,11 @@ class Visits(NamedTuple):
     def of(cls, flow: SearchFlow, paths: Paths) -> Visits:
         rows = np.flatnonzero(paths.usable)
         count, spent = paths.count[rows], paths.spent[:, rows]
-        fade = flow.problem.fade(flow.steps.length(paths.levels[:, rows]))
+        discount = flow.problem.discount_factor(flow.steps.length(paths.levels[:, rows]))
         cost = np.zeros_like(spent)
         later = flow.lqr.value(paths.x[count, rows])
         for j in range(len(spent) - 1, -1, -1):
-            cost[j] = later = np.where(j < count, spent[j] + fade[j] * later, later)
+            cost[j] = later = np.where(j < count, spent[j] + discount[j] * later, later)
         step, run = np.nonzero((np.arange(len(spent))[:, None] < count) & (cost > _TAIL * cost[0]))
         x, cost = paths.x[step, rows[run]], cost[step, run]
         kept = flow.lqr.value(x) > 0
