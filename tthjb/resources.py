@@ -9,7 +9,7 @@ from math import inf
 
 from threadpoolctl import threadpool_info, threadpool_limits
 
-# The time limit of a solve. Long loops call `check`.
+# The time limit of a solve. Long loops call `check_time`.
 
 
 _DEADLINE = ContextVar("deadline", default=inf)

@@ -60,7 +60,7 @@ def batched(
     """The one wrapper of the user's functions, whether they were written for batches or not.
 
     The function gets copies, and its results are copied, since it may write into either. A result
-    that is not finite is noted in `undefined`.
+    that is not finite is noted for whoever is `watching`.
 
     Args:
         probes: a few states, whose number differs from d.

@@ -143,7 +143,7 @@ class Choice:
     iterate: GalerkinState | None = None  # whose `best` it is; None while nothing has beaten LQR
     step: int = 0  # its number
     radius: float = 0.0  # of its LQR region
-    score: float = 0.0  # see `selection.Simulations.score`. That of LQR is 0
+    score: float = 0.0  # see `Simulations.score`. That of LQR is 0
     scored: int = 0  # the number of the last step whose iterate was simulated
 
 

@@ -89,7 +89,7 @@ def write_archive(path: PathLike, kind: str, version: int, content: dict[str, An
 
 
 def read_archive(path: PathLike, kind: str, version: int) -> dict[str, Any]:
-    """What `write` stored, if it is of this `kind` and no newer than `version`."""
+    """What `write_archive` stored, if it is of this `kind` and no newer than `version`."""
     with open(resolved(path), "rb") as stream:
         try:
             with zipfile.ZipFile(stream) as file:

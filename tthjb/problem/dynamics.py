@@ -1,7 +1,4 @@
-"""The plant's half of a problem: checked, and then put in standard units.
-
-A new term of the dynamics goes here, with its argument of `Problem` and its field of `Standard`.
-"""
+"""The plant's half of a problem: checked, and then put in standard units."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,4 @@
-"""The cost's half of a problem: checked, and then put in standard units.
-
-A new term of the cost goes here, with its argument of `Problem` and its field of `Standard`.
-"""
+"""The cost's half of a problem: checked, and then put in standard units."""
 
 from typing import Any
 

@@ -139,7 +139,7 @@ class Flow:
         return exponential.step(matrices, x, rest - feedback(x), lambda y: rest_at(y) - feedback(y))
 
 
-# Many closed-loop runs at once, each with its own adaptive steps.
+# The runs themselves.
 
 
 Policy = Callable[[Array, Indices], Array]  # the demand at states, given whose runs they are

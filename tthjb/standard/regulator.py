@@ -129,7 +129,7 @@ def _by_sign_function(a: Array, g: Array, q: Array) -> Array:
     return (p + p.T) / 2
 
 
-# The linear-quadratic regulator at the origin: the one LQR that every method uses.
+# The regulator of a problem.
 
 
 # Where Q holds less than this share of the cost of typical states, that share of it is added.

@@ -1,4 +1,4 @@
-"""Theorem 3.1: the TT ranks of a linear-quadratic value function."""
+"""TT ranks: of a linear-quadratic value function, as in Theorem 3.1, and of a bounded control."""
 
 from typing import Any
 

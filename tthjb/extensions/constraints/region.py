@@ -1,4 +1,4 @@
-"""The states that keep a problem's limits, and how its functions are kept from the others."""
+"""The states that keep a problem's limits, and how functions, searches and runs keep to them."""
 
 from __future__ import annotations
 

@@ -26,7 +26,7 @@ from .ilqr import Linearisation, optimise
 
 ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
 # The horizon acts as a guess of the time of arrival: the value at its end pulls a plan there, and
-# a plan cannot later drop or add a whole swing. `guesses` defines its unit.
+# a plan cannot later drop or add a whole swing. grid.py defines its unit.
 USUAL = Attempt(1.0)
 # Where waiting is cheap and arriving dear, as in a swing-up, only a strong pull brings a plan home.
 # It slows the optimisation of a plan that has far to go, so a search from cold first does without.

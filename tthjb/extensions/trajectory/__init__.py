@@ -1,4 +1,4 @@
-"""The trajectory method as a whole.
+"""The trajectory method: policy iteration with V fitted where the closed loop goes.
 
 1. Search for the optimum from some validation states.
 2. While a smooth law nears those optima fast enough, go on improving it.

@@ -1,4 +1,4 @@
-"""Small neural networks of the state: a control that can switch, and a value that can have ridges.
+"""Small neural networks of the state, for a control or for a value function, and their training.
 
 docs/formats.md states the same formulas for readers of a controller file.
 """

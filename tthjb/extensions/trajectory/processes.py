@@ -62,7 +62,7 @@ def results(workers: int, *tasks: Task) -> list[Any]:
     """Those of the tasks, in their order. With one worker, no other process is used.
 
     A task that fails elsewhere is done again here, so that any error is raised as it is in one
-    process. What `undefined` notes in another process is noted here too.
+    process. A NaN from one of the user's functions in another process is noted here too.
     """
     watch = callbacks.WATCH.get() or callbacks.Watch(0, np.asarray)
 
