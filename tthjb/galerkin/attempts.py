@@ -127,7 +127,7 @@ def share_leaving(task: Task, legendre: TT) -> float:
     return float((np.abs(paths.x) > 1).any(axis=(0, 2)).mean())
 
 
-def explain(task: Task, legendre: TT, guess: Law | None, max_memory: float) -> str:
+def explain(task: Task, legendre: TT, guess: Law | None) -> str:
     """What was measured for the best iterate, and what to try next."""
     if np.isnan(leaving := share_leaving(task, legendre)):
         try:
@@ -144,17 +144,17 @@ def explain(task: Task, legendre: TT, guess: Law | None, max_memory: float) -> s
         )
     return (
         f"{cause}. Use stabilise=True, which chooses an iterate by its closed-loop cost, or "
-        f'method="trajectory"{_other_degree(task, guess, max_memory)}'
+        f'method="trajectory"{_other_degree(task, guess)}'
     )
 
 
-def _other_degree(task: Task, guess: Law | None, max_memory: float) -> str:
+def _other_degree(task: Task, guess: Law | None) -> str:
     """A neighbouring degree at which Newton's method converges, if it can be tried and does."""
-    if not newton_fits(task, max_memory):
+    if not newton_fits(task):
         return ""
     for n in (task.n + 1, task.n - 1, task.n + 2, task.n - 2):
         other = replace(task, n=n)
-        allowed = 3 <= n <= checks.DEGREE and newton_fits(other, max_memory)
+        allowed = 3 <= n <= checks.DEGREE and newton_fits(other)
         if allowed and newton_converges(other, guess):
             return f". Try n = {n} too, where Newton's method converges"
     return ""

@@ -23,11 +23,20 @@ from ..tensor import amen
 from ..tensor.train import TT
 from . import attempts, guess, measures, ordering, steps
 from .guess import regulator
-from .state import FAILED, NEAR, TAGS, UNBOUNDED, UNCONTROLLED, GalerkinState, Task, from_version_1
+from .state import (
+    FAILED,
+    MAX_RANK,
+    NEAR,
+    TAGS,
+    UNBOUNDED,
+    UNCONTROLLED,
+    GalerkinState,
+    Task,
+    from_version_1,
+)
 
 _SCHEMES = ("auto", "implicit", "semi-implicit", "paper", "newton")
 _FROM_ZERO, _FINEST = 0.3, 1e-11  # the accuracy of a first step from V = 0, and the finest of any
-_MAX_RANK = 400
 _FAR_ABOVE = 10  # times tol: a residual that is warned of
 _UNSOLVED = 0.3  # a residual that is not "converged"
 _IDLE_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
@@ -56,28 +65,33 @@ class Galerkin(Solver):
         callback: Callable[[dict[str, Any]], object] | None = None,
     ) -> None:
         self.problem, self.threads = problem, threads
-        n, tol = checks.integer("n", n, 3, checks.DEGREE), checks.positive("tol", tol, below=1)
         self.watches_ranks = max_rank is None  # a given cap replaces `attempts.ranks_explode`
-        max_rank = checks.integer(
-            "max_rank", _MAX_RANK if max_rank is None else max_rank, 1, checks.RANK
-        )
-        self.task = Task(self.problem, n, tol, seed, max_rank)
+        max_rank = MAX_RANK if max_rank is None else max_rank
+        self.task = task = Task.read(problem, n, tol, seed, max_rank, max_memory)
         self.scheme = checks.choice("scheme", scheme, _SCHEMES)
-        self.max_memory = checks.positive("max_memory", max_memory)
         self.shift = None if shift is None else checks.positive("shift", shift)
         self.initial = initial = guess.read(problem, initial)
         self.reorder = checks.flag("reorder", reorder)
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be a function of one argument, not {type(callback)}")
         self.callback = callback
-        self._refuse_what_does_not_fit()
+        if self.scheme == "newton" and not steps.newton_fits(self.task):
+            raise ValueError(
+                f'scheme="newton" takes at most {checks.DENSE_UNKNOWNS} unknowns n^d, at full '
+                "rank and within max_memory"
+            )
 
         self.linear = regulator(problem) if initial == "lqr" else guess.riccati_guess(problem)
         if reorder and self.linear is not None and isinstance(self.linear.form, Quadratic):
             self.task = replace(self.task, order=ordering.choose(self.linear.form.matrix))
         first = "implicit" if scheme in ("auto", "newton") else scheme
         self.attempts = attempts.plan(problem, first, initial, self.linear)
-        self.options: dict[str, Any] = {"n": n, "tol": tol, "scheme": scheme, "seed": seed}
+        self.options: dict[str, Any] = {
+            "n": task.n,
+            "tol": task.tol,
+            "scheme": scheme,
+            "seed": seed,
+        }
         self.options |= {"shift": self.shift, "initial": _describe(initial, problem)}
         self._measured: tuple[TT | None, float] = (None, np.inf)  # the last V, and its residual
         self._prepare()
@@ -87,14 +101,6 @@ class Galerkin(Solver):
 
     def migrated(self, state: Packed, version: int) -> Packed:
         return from_version_1(state, self.problem.units) if version == 1 else state
-
-    def _refuse_what_does_not_fit(self) -> None:
-        measures.require_room(self.problem, self.task.n, self.max_memory)
-        if self.scheme == "newton" and not steps.newton_fits(self.task, self.max_memory):
-            raise ValueError(
-                f'scheme="newton" takes at most {checks.DENSE_UNKNOWNS} unknowns n^d, at full '
-                "rank and within max_memory"
-            )
 
     @cached_property
     def _equations(self) -> DenseEquations:
@@ -108,7 +114,7 @@ class Galerkin(Solver):
 
     def start(self) -> GalerkinState:
         free = self.scheme == "auto" and self.shift is None
-        if self.scheme == "newton" or (free and steps.newton_fits(self.task, self.max_memory)):
+        if self.scheme == "newton" or (free and steps.newton_fits(self.task)):
             return steps.newton_start(self.task, self._newton_guess)
         return self._begin(0, None)
 
@@ -224,16 +230,14 @@ class Galerkin(Solver):
     def _sweep(self, state: GalerkinState) -> GalerkinState:
         task = self.task
         assembly = task.assembly(state.scheme)
-        if (needed := measures.gigabytes(assembly, state.iterate)) > self.max_memory:
-            message = f"the next sweep needs {needed:.2g} GB; raise max_memory or tol, or lower n"
-            return replace(state, outcome="memory_cap", message=message)
+        if lacking := task.lack_of_memory(measures.gigabytes(assembly, state.iterate)):
+            return replace(state, outcome="memory_cap", message=lacking)
         threaded = measures.worth_threads(assembly, state.iterate)
         with limit_threads(self.threads if threaded else 1):
             step = steps.paper_step if state.scheme == "paper" else steps.fast_step
             state = step(task, state, task.rng("cross", len(state.history)))
         if _held_back_by_rank(task, state):
-            message = f"tol needs ranks above {task.max_rank}; raise max_rank or tol"
-            return replace(state, outcome="rank_cap", message=message)
+            return replace(state, outcome="rank_cap", message=task.lack_of_rank)
         if not state.outcome and self.watches_ranks and attempts.ranks_explode(task, state):
             return self._too_costly(state)
         return state
@@ -271,7 +275,7 @@ class Galerkin(Solver):
         best = self._best_iterate(failed).best
         sentences = [
             "no attempt solved the Galerkin equations, and this is the best iterate",
-            attempts.explain(self.task, best, self._newton_guess, self.max_memory),
+            attempts.explain(self.task, best, self._newton_guess),
         ]
         if failed.past_rank_limit and failed.best_error < np.inf:
             sentences.append(

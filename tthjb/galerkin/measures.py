@@ -12,7 +12,7 @@ from ..tensor.linalg import Array
 from ..tensor.train import TT
 from .state import Task
 
-_UNBOUNDED = 1e-12  # V's own rate over the plant's, at which V is taken to be infinite
+INFINITE = 1e-12  # V's own rate over the plant's, at which V is taken to be infinite
 _RESIDUAL_BATCHES, _RESIDUAL_BATCH = 4, 64  # of random points
 _GROWTH_STEP = 1e-5  # of the differences of V's control at the origin
 _NEGATIVE = 0.05  # a V that falls this share of its maximum below V(0) is no value function
@@ -33,7 +33,7 @@ def own_rate(assembly: Assembly, new: Step) -> float:
 
 def unbounded(task: Task, rate: float) -> bool:
     """Whether V has grown so far that its `own_rate` is nothing beside the plant's."""
-    return rate < _UNBOUNDED * task.rate
+    return rate < INFINITE * task.rate
 
 
 def growth(problem: Standard, legendre: TT) -> float:
@@ -95,14 +95,6 @@ def gigabytes(assembly: Assembly, iterate: amen.Iterate) -> float:
     r = np.array(iterate.solution.ranks) + max(iterate.z.ranks)
     sizes = r**2 * (np.array(assembly.drift.ranks) + 24 * (len(assembly.steering) or 4))
     return float(8e-9 * (sizes.sum() + 4 * assembly.space.n * sizes.max()))
-
-
-def require_room(problem: Standard, n: int, max_memory: float) -> None:
-    # F at rank 6, and two maps of rank 2 per input at 2n nodes, each held in both directions.
-    if (needed := 16e-9 * problem.dim * n**2 * (36 + 16 * problem.inputs)) > max_memory:
-        raise ValueError(
-            f"the operators alone would need about {needed:.2g} GB. Lower n, or raise max_memory"
-        )
 
 
 def worth_threads(assembly: Assembly, iterate: amen.Iterate) -> bool:

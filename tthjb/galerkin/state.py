@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import checks
 from ..checkpoint import STATE_FIELDS, Packed, Tag
 from ..driver import State
 from ..law.forms import Polynomial
@@ -29,6 +30,7 @@ from . import ordering
 # A problem with the settings of its solve, and what the schemes need to know of it.
 
 
+MAX_RANK = 400  # the default of max_rank
 # The first shift is at least these multiples of the rates at which V grows and its control acts.
 _OVER_GROWTH, _OVER_STEERING = 3, 6
 
@@ -42,7 +44,37 @@ class Task:
     tol: float
     seed: int
     max_rank: int
+    max_memory: float  # in GB
     order: Indices | None = None
+
+    @classmethod
+    def read(
+        cls, problem: Standard, n: Any, tol: Any, seed: int, max_rank: Any, max_memory: Any
+    ) -> Task:
+        """From the options of `solve`, which are checked here."""
+        n, max_memory = (
+            checks.integer("n", n, 3, checks.DEGREE),
+            checks.positive("max_memory", max_memory),
+        )
+        tol = checks.positive("tol", tol, below=1)
+        max_rank = checks.integer("max_rank", max_rank, 1, checks.RANK)
+        # F at rank 6, and two maps of rank 2 per input at 2n nodes, each held in both directions.
+        if (needed := 16e-9 * problem.dim * n**2 * (36 + 16 * problem.inputs)) > max_memory:
+            raise ValueError(
+                f"the operators alone would need about {needed:.2g} GB. Lower n, or raise "
+                "max_memory"
+            )
+        return cls(problem, n, tol, seed, max_rank, max_memory)
+
+    def lack_of_memory(self, needed: float) -> str:
+        """Why a step that needs so many GB cannot be taken, or nothing."""
+        if needed <= self.max_memory:
+            return ""
+        return f"the next step needs {needed:.2g} GB; raise max_memory or tol, or lower n"
+
+    @property
+    def lack_of_rank(self) -> str:
+        return f"tol needs ranks above {self.max_rank}; raise max_rank or tol"
 
     @cached_property
     def problem(self) -> Standard:

@@ -192,12 +192,12 @@ def _plausible(task: Task, space: Space, v: TT, require_stable: bool) -> bool:
     return is_positive(values) and not (require_stable and growth(task.problem, v) >= 0)
 
 
-def newton_fits(task: Task, max_memory: float) -> bool:
+def newton_fits(task: Task) -> bool:
     """Whether the dense equations are within the limits on their size, the rank and the memory."""
     n, d = task.n, task.problem.dim
     if n**d > checks.DENSE_UNKNOWNS:
         return False
-    return n ** (d // 2) <= task.max_rank and 32e-9 * n ** (2 * d) <= max_memory
+    return n ** (d // 2) <= task.max_rank and 32e-9 * n ** (2 * d) <= task.max_memory
 
 
 def newton_step(

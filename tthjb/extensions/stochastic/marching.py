@@ -13,7 +13,7 @@ from ...checkpoint import STATE_FIELDS, Tag
 from ...driver import Solver, State
 from ...galerkin import measures
 from ...galerkin.guess import coefficients, misfit, riccati_guess
-from ...galerkin.state import MONOMIAL_LIMIT, PROGRESS, STEP_TAGS, monomials
+from ...galerkin.state import MAX_RANK, MONOMIAL_LIMIT, PROGRESS, STEP_TAGS, Task, monomials
 from ...law.law import Law
 from ...law.report import Report
 from ...paper import basis
@@ -22,7 +22,6 @@ from ...paper.equation import Batched
 from ...paper.space import Space
 from ...resources import limit_threads
 from ...standard.problem import Standard
-from ...streams import stream
 from ...tensor.train import TT
 from . import horizon, self_check
 from .horizon import March, Trial
@@ -33,7 +32,6 @@ STORED_STEPS = 5000  # of a law with a horizon
 # Without a horizon: the steps without progress after which V is taken not to settle; and the share
 # of V's own rate below which μ would only make AMEn erratic, if it has more than two cores.
 _PATIENCE, _USEFUL_SHIFT = 60, 0.1
-_UNBOUNDED = 1e-12  # V's own rate, at which it is taken to be infinite
 # If runs overshoot the box, a term grows like that overshoot to the power of its total degree. So
 # after a blow-up the total degree is limited to n - 1, then halved while it is above these,
 # and then limited to each of them.
@@ -74,26 +72,22 @@ class Marching(Solver):
         n: int = 5,
         tol: float = 1e-3,
         scheme: str = "auto",
-        max_rank: int = 400,
+        max_rank: int = MAX_RANK,
         max_memory: float = checks.MEMORY_GB,
         audit: bool = True,
     ) -> None:
-        self.problem, self.seed, self.threads = problem, seed, threads
-        self.n = checks.integer("n", n, 3, checks.DEGREE)
-        self.tol = checks.positive("tol", tol, below=1)
+        self.problem, self.threads = problem, threads
+        self.task = task = Task.read(problem, n, tol, seed, max_rank, max_memory)
         checks.choice("with noise or a horizon, scheme", scheme, ("auto", "implicit"))
-        self.max_rank = checks.integer("max_rank", max_rank, 1, checks.RANK)
-        self.max_memory = checks.positive("max_memory", max_memory)
         self.audits = checks.flag("audit", audit)
-        measures.require_room(problem, self.n, self.max_memory)
         self.quadratic = is_linear_quadratic(problem)
-        self.options: dict[str, Any] = {"n": self.n, "tol": self.tol, "seed": seed}
+        self.options: dict[str, Any] = {"n": task.n, "tol": task.tol, "seed": seed}
         self._assemblies: dict[bool, Assembly] = {}
 
     @cached_property
     def space(self) -> Space:
         """Long steps need the fast schemes' coordinates. Short ones are truer in Legendre's."""
-        n = 3 if self.quadratic else self.n
+        n = 3 if self.quadratic else self.task.n
         long = self.problem.horizon is None and n <= MONOMIAL_LIMIT
         return Space(self.problem.dim, n, 2 * n, monomials(n) if long else None)
 
@@ -105,7 +99,7 @@ class Marching(Solver):
         first = linear if linear and misfit(problem, linear)[0] < 1 else None
         if self.quadratic:
             return [Attempt(linear, 2), Attempt(None, 2)][: 2 if linear else 1]
-        full = self.n - 1
+        full = self.task.n - 1
         halves = [full >> k for k in range(1, full.bit_length()) if full >> k > _LOW_DEGREES[0]]
         lower = [Attempt(linear, degree) for degree in (*halves, *_LOW_DEGREES) if degree < full]
         return [Attempt(first, None), Attempt(first, full), *lower]
@@ -113,9 +107,9 @@ class Marching(Solver):
     def _assembly(self, attempt: int) -> Assembly:
         if (damped := self.attempts[attempt].degree is not None) not in self._assemblies:
             rate = min(1.0, 1 / (self.problem.horizon or 1))  # of the slow dynamics, at most
-            rng = stream(self.seed, "assembly")
+            rng = self.task.rng("assembly")
             self._assemblies[damped] = Assembly(
-                self.problem, self.space, self.tol, rng, rate, damped
+                self.problem, self.space, self.task.tol, rng, rate, damped
             )
         return self._assemblies[damped]
 
@@ -128,7 +122,9 @@ class Marching(Solver):
             v = space.each(
                 space.from_legendre, coefficients(self.problem, space, guess).round(1e-13)
             )
-        march = horizon.begin(self._assembly(attempt), self.tol, stream(self.seed, "enrichment"), v)
+        march = horizon.begin(
+            self._assembly(attempt), self.task.tol, self.task.rng("enrichment"), v
+        )
         return MarchingState(march=march, attempt=attempt)
 
     def resume(self, state: MarchingState) -> MarchingState:
@@ -144,15 +140,16 @@ class Marching(Solver):
             return replace(state, outcome="memory_cap", message=lacking)
         threads = self.threads if measures.worth_threads(assembly, march.policy.iterate) else 1
         # As V settles its steps must get more exact, or they would lengthen until they fail.
-        loosest = float(np.clip(state.least, self.tol, horizon.LOOSEST))
+        loosest = float(np.clip(state.least, self.task.tol, horizon.LOOSEST))
         degree = self.attempts[state.attempt].degree
-        rng = stream(self.seed, "cross", len(state.history))
+        rng = self.task.rng("cross", len(state.history))
         with limit_threads(threads), np.errstate(all="ignore"):
-            trial = horizon.step(assembly, march, self.tol, rng, loosest, degree, self.quadratic)
+            trial = horizon.step(
+                assembly, march, self.task.tol, rng, loosest, degree, self.quadratic
+            )
         rank = max(trial.march.trains[-1].ranks)
-        if rank > self.max_rank:  # the step is dropped, so that a checkpoint can take it again
-            message = f"tol needs ranks above {self.max_rank}; raise max_rank or tol"
-            return replace(state, outcome="rank_cap", message=message)
+        if rank > self.task.max_rank:  # the step is dropped, so that a checkpoint can take it again
+            return replace(state, outcome="rank_cap", message=self.task.lack_of_rank)
         record = {"shift": trial.shift / self.problem.units.time, "error": float(trial.error)}
         record |= {"rank": rank, "accepted": trial.accepted}
         after = replace(state, march=trial.march, history=[*state.history, record])
@@ -168,12 +165,9 @@ class Marching(Solver):
 
     def _lack_of_room(self, assembly: Assembly, march: March) -> str:
         stored = 8e-9 * sum(core.size for train in march.trains for core in train.cores)
-        needed = stored + measures.gigabytes(assembly, march.policy.iterate)
-        if needed > self.max_memory:
-            return f"the next step needs {needed:.2g} GB; raise max_memory or tol, or lower n"
         if len(march.trains) > STORED_STEPS:
             return f"a law may store {STORED_STEPS} steps; raise tol, or shorten the horizon"
-        return ""
+        return self.task.lack_of_memory(stored + measures.gigabytes(assembly, march.policy.iterate))
 
     def _settling(self, state: MarchingState, trial: Trial, defect: float) -> MarchingState:
         """Judge a step towards the stationary V, before which the equation had this `defect`."""
@@ -186,9 +180,9 @@ class Marching(Solver):
         # A short step changes V little however far off it is, but its speed shows that.
         increment = float(max(change / size, trial.shift * change / scale, moved))
         state.history[-1]["increment"] = increment
-        if increment <= self.tol:
+        if increment <= self.task.tol:
             return replace(state, outcome="converged")
-        if scale < _UNBOUNDED * size:
+        if scale < measures.INFINITE * size:
             return replace(state, outcome="diverged")
         if self.problem.dim > 2:
             march = replace(march, length=min(march.length, size / scale / _USEFUL_SHIFT))
@@ -198,7 +192,10 @@ class Marching(Solver):
         return replace(state, march=march, idle=state.idle + 1, outcome=stalled)
 
     def _fall_back(self, failed: MarchingState) -> MarchingState:
-        if failed.outcome == "stalled" and failed.history[-1]["increment"] < _NEARLY * self.tol:
+        if (
+            failed.outcome == "stalled"
+            and failed.history[-1]["increment"] < _NEARLY * self.task.tol
+        ):
             return replace(failed, message="V still changes by a little more than tol; raise that")
         if failed.attempt + 1 < len(self.attempts):
             return replace(self.start(failed.attempt + 1), history=failed.history)
@@ -231,7 +228,7 @@ class Marching(Solver):
         elif not self.audits:
             report.outcome = "converged"
         elif state.outcome == "converged" and not interrupted:
-            self_check.judge(problem, form, report, self.seed)
+            self_check.judge(problem, form, report, self.task.seed)
         # With a check that passed, the limit has done no harm.
         doubtful = state.outcome == "converged" and not (self.audits and report.converged)
         if doubtful and self.quadratic and self.audits:
