@@ -143,20 +143,14 @@ class SearchedPlant(Plant):
             z0, none = problem.units.standard_state(x0[None]), unreachable(problem, x0)
             if none.violation:
                 return none
-            search = search_for(problem, z0, guess, seed)
-            found, lqr = found_runs(search, x0), search.flow.lqr
-            settled = SETTLING * lqr.settling_time * problem.units.time
-            runs = [none, *found]
-            if guess is not None:
-                until = max([settled, *(2 * run.t[-1] for run in found)])
-                runs.append(self.run(guess, x0, Times(until)))
-            if lqr.weight is not problem.linearise()[2] or not lqr.value(z0)[0] > 0:
-                runs.append(self.run(None, x0, Times(settled)))  # there may be nothing to do
-            if not found and np.isfinite(follow(search.flow.careful(), lqr, z0).cost[0]):
-                runs.append(self.run(lqr_feedback(lqr), x0, Times(settled)))
-        best = min(runs, key=lambda run: run.cost)
-        least = min([np.inf, *(run.cost for run in found)])
-        return replace(best, searched=not (best.cost > 0 and outdone(least, best.cost)))
+            search, rests = self._search(z0, guess, seed), problem.comes_to_rest
+            plans = search(z0, _FINE) if z0.any() or not rests else ()
+            found = [as_run(search.model, plan, x0) for plan in plans]
+            rivals = self._rivals(search.flow, found, x0, guess)
+        best = min([none, *found, *rivals], key=lambda run: run.cost)
+        least = min(run.cost for run in [none, *found])
+        beaten = outdone(least, best.cost + _ROUNDING * problem.units.value)
+        return replace(best, searched=not beaten or (rests and best.cost == 0))
 
     def optimal_costs(
         self, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int
@@ -164,7 +158,39 @@ class SearchedPlant(Plant):
         """What the search finds from each start, all in batches. `done` is told of progress."""
         with limit_threads(1), np.errstate(all="ignore"):
             z = self.problem.units.standard_state(starts)
-            return least_costs(search_for(self.problem, z, guess, seed), z, done)
+            search = self._search(z, guess, seed)
+            found, off_course = search.costs(z, _IN_BULK, done)
+        return Optima(self.problem.units.value * (found + search.flow.left_out), off_course)
+
+    def _search(self, starts: Array, guess: Feedback, seed: int) -> Search:
+        """One that suits these standard `starts`."""
+        problem = self.problem
+        control = require_stationary(controller(problem, guess), "the search, without a horizon,")
+        law = None if guess is None else demand_of(problem, control)
+        typical = np.vstack([starts[:8], problem.draw(np.random.default_rng(0), 8)])
+        fewest = _FEWEST[problem.dim > FEW_STATES]
+        guesses = int(np.clip(_BUDGET // starts.size, fewest, _MOST))
+        attempts: tuple[Attempt, ...] = (USUAL,)
+        if len(starts) == 1 and problem.dim <= MANY_STATES:
+            attempts = (Attempt(0.5), USUAL, Attempt(1.5))
+        attempts += () if guess is None else (FOLLOWING,)
+        model = Linearisation(SearchFlow.of(problem, typical), typical)
+        rng = stream(seed, "guesses")
+        return Search(model, rng, guesses, law, attempts, last_resorts=_SHORTER)
+
+    def _rivals(self, flow: SearchFlow, found: list[Run], x0: Array, guess: Feedback) -> list[Run]:
+        """Runs under plain feedbacks, which the runs that the search has `found` should beat."""
+        problem, lqr, runs = self.problem, flow.lqr, []
+        z0 = problem.units.standard_state(x0[None])
+        settled = SETTLING * lqr.settling_time * problem.units.time
+        if guess is not None:
+            until = max([settled, *(2 * run.t[-1] for run in found)])
+            runs.append(self.run(guess, x0, Times(until)))
+        if lqr.weight is not problem.linearise()[2] or not lqr.value(z0)[0] > 0:
+            runs.append(self.run(None, x0, Times(settled)))  # there may be nothing to do
+        if not found and np.isfinite(follow(flow.careful(), lqr, z0).cost[0]):
+            runs.append(self.run(lqr_feedback(lqr), x0, Times(settled)))
+        return runs
 
     def fitted(self, design: Design, seed: int, progress: bool, prefer_whole: bool) -> Solved:
         """A law that needs a model of the plant wherever its runs go."""
@@ -180,6 +206,7 @@ _FINE, _IN_BULK = 1e-4, 4e-4  # the accuracy of the time grid: for one start, an
 _BUDGET, _FEWEST, _MOST = 200, (6, 3), 54
 # Where guesses of the usual length escape, longer ones do too. These may end before that happens.
 _SHORTER = (PULLED._replace(horizon=0.5), PULLED._replace(horizon=0.25))
+_ROUNDING = 1e-12  # a difference of two standard costs that means nothing
 _TAIL_RTOL = 1e-5  # of a run that only has to show where it ends
 
 
@@ -187,33 +214,6 @@ class Optima(NamedTuple):
     costs: Array
     off_course: Array  # where a cost is from the search's own grid, as its finer replay failed
     reduced_order: int | None = None
-
-
-def search_for(problem: Standard, starts: Array, guess: Feedback, seed: int) -> Search:
-    """One that suits these standard `starts`."""
-    control = require_stationary(controller(problem, guess), "the search, without a horizon,")
-    law = None if guess is None else demand_of(problem, control)
-    typical = np.vstack([starts[:8], problem.draw(np.random.default_rng(0), 8)])
-    fewest = _FEWEST[problem.dim > FEW_STATES]
-    guesses = int(np.clip(_BUDGET // starts.size, fewest, _MOST))
-    attempts: tuple[Attempt, ...] = (USUAL,)
-    if len(starts) == 1 and problem.dim <= MANY_STATES:
-        attempts = (Attempt(0.5), USUAL, Attempt(1.5))
-    attempts += () if guess is None else (FOLLOWING,)
-    model = Linearisation(SearchFlow.of(problem, typical), typical)
-    rng = stream(seed, "guesses")
-    return Search(model, rng, guesses, law, attempts, last_resorts=_SHORTER)
-
-
-def found_runs(search: Search, x0: Array) -> list[Run]:
-    """What the search finds from one state: one run, or none."""
-    z0 = search.flow.problem.units.standard_state(x0[None])
-    return [as_run(search.model, plans, x0) for plans in search(z0, _FINE)] if z0.any() else []
-
-
-def least_costs(search: Search, z: Array, done: Callable[[int], object]) -> Optima:
-    found, off_course = search.costs(z, _IN_BULK, done)
-    return Optima(search.flow.problem.units.value * found, off_course)
 
 
 def as_run(model: Linearisation, plans: Plans, x0: Array) -> Run:
@@ -226,7 +226,7 @@ def as_run(model: Linearisation, plans: Plans, x0: Array) -> Run:
     x = units.user_state(z)
     x[:, units.angles] += (x0 - x[0])[units.angles]  # the whole turns that x0 had
     running, outside = problem.running_cost(z, u), left_box(np.abs(problem.wrap(z)))
-    accrued = units.value * float(again.cost[0])
+    accrued = units.value * float(again.cost[0] + model.flow.left_out)
     if problem.horizon is not None:
         outcome = "completed"
     elif problem.discount and not _reaches(model.flow, z[-1]):
@@ -283,12 +283,12 @@ def unreachable(problem: Standard, x0: Array) -> Run:
     )
 
 
-def demand_of(problem: Standard, control: Control) -> Batched:
-    """The demand w that gives this control, at standard states. Those of lost runs may be NaN."""
+def demand_of(problem: Standard, control: Control) -> Callable[..., Array]:
+    """The demand w that gives this control, at standard states and times. States may be NaN."""
     units = problem.units
 
-    def demand(z: Array) -> Array:
-        u = control(units.user_state(np.nan_to_num(z)))
+    def demand(z: Array, t: float = 0.0) -> Array:
+        u = control(units.user_state(np.nan_to_num(z)), t * units.time)
         return problem.penalty.demand(units.standard_input(u))
 
     return demand

@@ -28,12 +28,14 @@ class SearchFlow(Flow):
         wall: the search's penalty on nearing a state constraint, if there is any.
         allowance: a run that comes this near a state constraint counts as having broken it.
         pull: multiplies the search's terminal cost away from the target.
+        left_out: a constant that its costs lack, since the search needs positive ones.
     """
 
     derivatives: Derivatives
     wall: Wall | None = None
     allowance: float = 0.0
     pull: float = 1.0
+    left_out: float = 0.0
 
     @classmethod
     def of(

@@ -10,7 +10,6 @@ import numpy as np
 
 from ...arguments.matrices import ROUNDING
 from ...problem.problem import Problem
-from ...resources import limit_threads
 from ...simulation.exponential import Exponentials
 from ...simulation.integrator import Integration, integrate
 from ...simulation.plant import USUAL_LENGTH
@@ -20,17 +19,15 @@ from ...standard.problem import Standard
 from ...standard.regulator import Regulator
 from ...streams import stream
 from ...tensor.linalg import Array, Indices
-from .. import open_loop
 from ..constraints.region import Wall
-from ..open_loop import Optima, SearchedPlant
+from ..open_loop import SearchedPlant, demand_of
 from ..open_loop.derivatives import Derivatives
-from ..open_loop.flow import Plans, SearchFlow, outdone
+from ..open_loop.flow import Plans, SearchFlow
 from ..open_loop.ilqr import Linearisation, limited
 from ..open_loop.multistart import ROUGH, Search, keep_limits, replay
 from . import ends_at, final_cost, noisy
 from .horizon import convex
 
-_ACCURACY = 1e-4  # of the time grid
 _BUDGET, _FEWEST, _MOST = 200, 4, 36  # guesses: that budget over the states of all starts
 
 
@@ -73,50 +70,17 @@ class FinitePlant(SearchedPlant):
         control = controller(self.problem, law, times.samples is not None)
         return integrate(self.problem, control, x0, times, rtol or self.rtol, _ToHorizon)
 
-    def _search(self, z: Array, guess: Feedback, seed: int) -> tuple[FiniteSearch, float]:
-        """The search needs positive costs, so it also gives what it leaves out of each."""
-        problem, units, rng = self.problem, self.problem.units, stream(seed, "guesses")
-        control = controller(problem, guess)
+    def _search(self, starts: Array, guess: Feedback, seed: int) -> Search:
+        problem, rng = self.problem, stream(seed, "guesses")
+        law = None if guess is None else demand_of(problem, controller(problem, guess))
         require_long_enough(guess, self.final_time(None))
+        typical = np.vstack([starts[:8], problem.uniform(rng, 256), 0 * starts[:1]])
+        flow = FiniteFlow.to_horizon(problem, problem.make_feasible(typical))
+        guesses = int(np.clip(_BUDGET // starts.size, _FEWEST, _MOST))
+        return FiniteSearch(FiniteLinearisation(flow, None), rng, guesses, timed_law=law)
 
-        def law(y: Array, t: float) -> Array:
-            u = control(units.user_state(y), t * units.time)
-            return problem.penalty.demand(units.standard_input(u))
-
-        typical, low = np.vstack([z[:8], problem.uniform(rng, 256), 0 * z[:1]]), 0.0
-        typical = problem.make_feasible(typical)
-        if (final := problem.terminal_cost) is not None and (least := final(typical).min()) < 0:
-            low = 2 * least
-            problem = replace(problem, terminal_cost=lambda y: final(y) - low)
-        model = FiniteLinearisation(FiniteFlow.to_horizon(problem, typical[:16]), None)
-        guesses = int(np.clip(_BUDGET // z.size, _FEWEST, _MOST))
-        search = FiniteSearch(model, rng, guesses, timed_law=None if guess is None else law)
-        return search, float(units.value * problem.discount_factor(model.flow.horizon) * low)
-
-    def optimum(self, x0: Array, guess: Feedback, seed: int) -> Run:
-        with limit_threads(1), np.errstate(all="ignore"):
-            z0 = self.problem.units.standard_state(x0[None])
-            search, left_out = self._search(z0, guess, seed)
-            found = [open_loop.as_run(search.model, plans, x0) for plans in search(z0, _ACCURACY)]
-        found = [replace(run, accrued=run.accrued + left_out) for run in found]
-        runs = [
-            open_loop.unreachable(self.problem, x0),
-            *found,
-            self.run(guess, x0, Times(self.final_time(None))),
-        ]
-        best, least = min(runs, key=lambda run: run.cost), min(run.cost for run in runs[:-1])
-        return replace(
-            best, searched=not outdone(least, best.cost + 1e-12 * self.problem.units.value)
-        )
-
-    def optimal_costs(
-        self, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int
-    ) -> Optima:
-        with limit_threads(1), np.errstate(all="ignore"):
-            z = self.problem.units.standard_state(starts)
-            search, left_out = self._search(z, guess, seed)
-            found = open_loop.least_costs(search, z, done)
-        return found._replace(costs=found.costs + left_out)
+    def _rivals(self, flow: SearchFlow, found: list[Run], x0: Array, guess: Feedback) -> list[Run]:
+        return [self.run(guess, x0, Times(self.final_time(None)))]
 
 
 # The search for a problem with a horizon, whose plans end there and need arrive nowhere.
@@ -135,12 +99,18 @@ class FiniteFlow(SearchFlow):
 
     @classmethod
     def to_horizon(cls, problem: Standard, typical: Array) -> FiniteFlow:
+        """A terminal cost that is negative at some `typical` state is raised by a constant."""
+        low = 0.0
+        if (final := problem.terminal_cost) is not None and (least := final(typical).min()) < 0:
+            low = 2 * least
+            problem = replace(problem, terminal_cost=lambda y: final(y) - low)
         assert problem.horizon is not None
-        derivatives = Derivatives(problem, typical)
+        derivatives = Derivatives(problem, typical[:16])
         none = Regulator(problem, convex(derivatives.q), 0 * derivatives.q, 0.0)
         steps = Exponentials(derivatives.a, problem.horizon / _LONGEST)
         wall = Wall(problem.region) if problem.region else None
-        return cls(problem, none, steps, steps, problem.horizon, derivatives=derivatives, wall=wall)
+        flow = cls(problem, none, steps, steps, problem.horizon, derivatives=derivatives, wall=wall)
+        return replace(flow, left_out=float(problem.discount_factor(problem.horizon) * low))
 
     def final_cost(self, x: Array) -> Array:
         return final_cost(self.problem, x)
