@@ -11,15 +11,14 @@ from systems import squares
 
 import tthjb
 from tthjb import Problem
-from tthjb.extensions.trajectory import audit, exploration, switching
+from tthjb.extensions.trajectory import audit, options, switching
 
 
 def shorten(patch, rounds=2):
     """A switching law in a second or two, for a test that is not of its gaps."""
     patch.setattr(switching, "_MOST_ROUNDS", rounds)
     patch.setattr(switching, "_STEPS", 60)
-    patch.setattr(exploration, "_EFFORT", {np.inf: exploration.Effort(16, 36, 36)})
-    patch.setattr(audit, "_EFFORT", {np.inf: audit.Effort(8, 2, 32, 1)})
+    patch.setattr(options, "_EFFORT", {np.inf: options.Effort(16, 36, 36, 8, 2, 32, 1)})
     patch.setattr(audit, "_VALUE_STEPS", 20)
 
 

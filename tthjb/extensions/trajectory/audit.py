@@ -20,7 +20,7 @@ from ..open_loop.assess import Assessment
 from ..open_loop.derivatives import confirm_rate
 from ..open_loop.flow import SearchFlow, gaps, outdone
 from ..open_loop.ilqr import Linearisation
-from ..open_loop.multistart import FEW_STATES, MANY_STATES, PULLED, Search
+from ..open_loop.multistart import PULLED, Search
 from .network import CostToGo
 from .options import Starts
 from .processes import results
@@ -28,21 +28,6 @@ from .valuation import Screen, Visits
 
 _ACCURACY = 3e-3  # of the search's time grid
 _VALUE_STEPS = 700  # of training the V that picks the suspects, which the law may also keep
-
-
-class Effort(NamedTuple):
-    audited: int  # of the auditor's states. The others are added if the law fails from them
-    guesses: int  # for each
-    screened: int  # further starts, of which
-    suspects: int  # so many of each kind are searched from
-
-
-# By the most states that a plant may have.
-_EFFORT = {
-    FEW_STATES: Effort(64, 4, 1536, 6),
-    MANY_STATES: Effort(40, 3, 384, 3),
-    np.inf: Effort(20, 2, 96, 1),
-}
 
 
 class Audit(NamedTuple):
@@ -85,10 +70,6 @@ class Auditor:
         states = starts.validation
         return cls(flow.careful(), Linearisation(flow.adaptive(), states), starts, states)
 
-    @property
-    def effort(self) -> Effort:
-        return next(effort for most, effort in _EFFORT.items() if self.flow.problem.dim <= most)
-
     def run(self, demand: Batched) -> Paths:
         """From the auditor's states, with care."""
         paths, problem = follow(self.flow.private(), demand, self.states), self.flow.problem
@@ -107,27 +88,27 @@ class Auditor:
             starts=np.vstack([self.states, suspects]),
             costs=np.append(costs, their_costs),
             optima=np.append(optima, their_optima),
-            verdict=Verdict.of(costs, optima, self.effort.audited),
+            verdict=Verdict.of(costs, optima, self.starts.effort.audited),
             visits=visits,
-            screened=self.effort.screened,
-            arrived=self.effort.screened - len(screen.lost),
+            screened=self.starts.effort.screened,
+            arrived=self.starts.effort.screened - len(screen.lost),
             estimate=screen.estimate,
         )
 
     def verdict(self, law: Batched, rng: np.random.Generator) -> Verdict:
         """That of an audit, without the further states."""
-        return Verdict.of(*self._from_states(law, rng)[:2], self.effort.audited)
+        return Verdict.of(*self._from_states(law, rng)[:2], self.starts.effort.audited)
 
     def _from_states(self, law: Batched, rng: np.random.Generator) -> tuple[Array, Array, Visits]:
         paths, optima = self.run(law), np.full(len(self.states), np.nan)
-        rows = np.isinf(paths.cost) | (np.arange(len(self.states)) < self.effort.audited)
+        rows = np.isinf(paths.cost) | (np.arange(len(self.states)) < self.starts.effort.audited)
         optima[rows] = self._search(law, self.states[rows], self.flow.span(paths), rng)
         return paths.cost, optima, Visits.of(self.flow, paths)
 
     def _suspects(
         self, law: Batched, rng: np.random.Generator
     ) -> tuple[Array, Array, Array, Screen]:
-        effort, rough = self.effort, self.model.flow.private()
+        effort, rough = self.starts.effort, self.model.flow.private()
         paths = follow(rough, law, self.starts.draw(rng, effort.screened))
         screen = Screen.of(rough, paths, rng, _VALUE_STEPS)
         starts = paths.x[0, screen.suspects(effort.suspects)]
@@ -136,7 +117,7 @@ class Auditor:
 
     def _search(self, law: Batched, starts: Array, span: float, rng: np.random.Generator) -> Array:
         model = self.model.on(self.model.flow.private())
-        search = Search(model, rng, self.effort.guesses, law, (PULLED._replace(span=span),))
+        search = Search(model, rng, self.starts.effort.guesses, law, (PULLED._replace(span=span),))
         return search.costs(starts, _ACCURACY)[0]
 
 

@@ -13,26 +13,13 @@ from ...simulation.batch import Paths, follow
 from ...tensor.linalg import Array, Indices
 from ..open_loop.flow import SearchFlow, gaps
 from ..open_loop.ilqr import Linearisation
-from ..open_loop.multistart import FEW_STATES, MANY_STATES, PULLED, Search
+from ..open_loop.multistart import PULLED, Search
 from . import valuation
 from .imitation import Demonstrations
 from .network import Branches, CostToGo
 from .options import Starts
 from .processes import results
 
-
-class Effort(NamedTuple):
-    first: int  # starts of the first search
-    searches: int  # in each half of a round
-    runs: int  # likewise, from fresh starts
-
-
-# By the most states that a plant may have.
-_EFFORT = {
-    FEW_STATES: Effort(48, 208, 384),
-    MANY_STATES: Effort(48, 96, 256),
-    np.inf: Effort(24, 48, 96),
-}
 # Optimal paths under a bound run along a cliff: with a little less effort, a pendulum needs another
 # swing. The search gets this share of the bound, which leaves the law a reserve.
 _RESERVE = 0.99
@@ -128,16 +115,12 @@ class Explorer:
             self, model=self.model.on(replace(flow, wall=replace(flow.wall, margin=margin)))
         )
 
-    @property
-    def effort(self) -> Effort:
-        return next(effort for most, effort in _EFFORT.items() if self.flow.problem.dim <= most)
-
     def first_search(self, rng: np.random.Generator) -> tuple[Array, Demonstrations | None]:
         """Rough optima from the last validation states, and their paths.
 
         This search gives up early, so where it fails the optimum is unknown, and NaN.
         """
-        validation, count = self.starts.validation, self.effort.first
+        validation, count = self.starts.validation, self.starts.effort.first
         found, shown = self._search(None, validation[-count:], np.zeros(count), rng)
         optima = np.full(len(validation), np.nan)
         optima[-count:] = np.where(np.isinf(found), np.nan, found)
@@ -161,7 +144,7 @@ class Explorer:
     def _half(
         self, law: Branches, faults: Faults, judging: Array, rng: np.random.Generator
     ) -> Found:
-        _, searches, runs = self.effort
+        searches, runs = self.starts.effort.searches, self.starts.effort.runs
         near_rest = self._near(self.rest, int(_NEAR_REST * searches), _REST_SPREAD, rng)
         near_faults = self._near(faults.starts, int(_NEAR_FAULTS * searches), _FAULT_SPREAD, rng)
         own = np.vstack([self.starts.draw(rng, runs), near_rest, near_faults])

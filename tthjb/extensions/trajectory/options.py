@@ -15,6 +15,7 @@ from ...standard.problem import Standard
 from ...standard.regulator import Regulator
 from ...streams import stream
 from ...tensor.linalg import Array
+from ..open_loop.multistart import FEW_STATES, MANY_STATES
 from .anchored import Anchored
 from .network import Branches
 
@@ -106,6 +107,30 @@ def on_model(options: dict[str, Any], lift: Array | None) -> dict[str, Any]:
     return options | {"coordinates": axes @ lift.T}
 
 
+class Effort(NamedTuple):
+    """The numbers of initial states that training and the audit spend on a plant."""
+
+    first: int  # in the first search
+    searches: int  # in each half of a training round
+    runs: int  # likewise, of the law alone
+    audited: int  # of the auditor's states. The others are added if the law fails from them
+    guesses: int  # for each of those
+    screened: int  # further runs of an audit, of which
+    suspects: int  # so many of each kind are searched from
+
+    @staticmethod
+    def of(problem: Standard) -> Effort:
+        return next(effort for most, effort in _EFFORT.items() if problem.dim <= most)
+
+
+# By the most states that a plant may have.
+_EFFORT = {
+    FEW_STATES: Effort(48, 208, 384, 64, 4, 1536, 6),
+    MANY_STATES: Effort(48, 96, 256, 40, 3, 384, 3),
+    np.inf: Effort(24, 48, 96, 20, 2, 96, 1),
+}
+
+
 # Initial states: to train on, to choose between laws by, and to report on.
 
 
@@ -124,7 +149,7 @@ class Starts:
     """
 
     def __init__(self, problem: Standard, seed: int) -> None:
-        self.problem = problem
+        self.problem, self.effort = problem, Effort.of(problem)
         self.pool: Array | None = None
         rngs = stream(seed, "validation"), stream(seed, "held out")
         if problem.pool is None:
