@@ -14,7 +14,7 @@ from .paper.penalty import Penalty
 from .problem.problem import Problem
 from .tensor.linalg import Array
 
-_FORMAT, _VERSION = "tthjb checkpoint", 5
+FORMAT, VERSION = "tthjb checkpoint", 5
 _PROBE_BYTES = 4096
 _UNITS = "equilibrium", "scale", "angles", "trim", "mixing", "u_min", "u_max", "time", "cost"
 _DERIVED = 2  # some files end with up to so many more parts, which follow from those units
@@ -35,7 +35,7 @@ class Checkpoint:
         """The stored state and the seconds that went into it, or None and 0."""
         if not self.path.exists():
             return None, 0.0
-        content, options = file.read_archive(self.path, _FORMAT, _VERSION), self.solver.options
+        content, options = file.read_archive(self.path, FORMAT, VERSION), self.solver.options
         try:
             if content["version"] == 1:
                 same = _belongs_in_version_1(content, self.stated, options)
@@ -45,7 +45,7 @@ class Checkpoint:
                 state = self.solver.migrated(content["state"], content["version"])
                 return _unpack(state, self.solver.tags), content["time"]
         except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-            raise file.Damaged(f"{self.path} is a damaged {_FORMAT} file: {error!r}") from None
+            raise file.Damaged(f"{self.path} is a damaged {FORMAT} file: {error!r}") from None
         raise ValueError(
             f"checkpoint {self.path} belongs to another problem or other settings "
             f"({content['options']}). Choose another path, or delete it"
@@ -68,7 +68,7 @@ class Checkpoint:
         content = {"options": self.solver.options, "problem": self._parts(), "time": seconds}
         try:
             file.write_archive(
-                self.path, _FORMAT, _VERSION, content | {"state": _pack(state, self.solver.tags)}
+                self.path, FORMAT, VERSION, content | {"state": _pack(state, self.solver.tags)}
             )
         except (OSError, ValueError) as error:
             if not self.warned:
@@ -91,12 +91,6 @@ class Checkpoint:
         parts += [] if problem.pool is None else [np.abs(problem.pool).sum(axis=0)]
         parts += [getattr(problem.units, name) for name in _UNITS]
         return [np.nan_to_num(np.ravel(part).astype(float), posinf=0, neginf=0) for part in parts]
-
-
-def is_of_version_1(path: file.PathLike | None) -> bool:
-    if path is None or not file.resolved(path).exists():
-        return False
-    return bool(file.read_archive(path, _FORMAT, _VERSION)["version"] == 1)
 
 
 def _agree(ours: list[Array], theirs: list[Array]) -> bool:

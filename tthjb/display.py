@@ -33,12 +33,6 @@ class Tabular:
         return f"<table><caption {left}>{type(self).__name__}</caption>{rows}</table>"
 
 
-def inserted(rows: dict[str, Any], after: str, more: dict[str, Any]) -> dict[str, Any]:
-    """The table with `more` rows, which follow the row of this name."""
-    place = list(rows).index(after) + 1
-    return dict(list(rows.items())[:place]) | more | rows
-
-
 _TICK = 1.0  # seconds
 
 

@@ -11,7 +11,7 @@ from . import checks
 
 # Relative. A matrix that was computed in single precision misses symmetry or definiteness so much.
 ROUNDING = 1e-6
-_EXACT = 1e-10  # likewise for double precision
+EXACT = 1e-10  # likewise for double precision
 
 
 def square(name: str, value: Any, dim: int | None = None) -> Any:
@@ -64,7 +64,7 @@ def semidefinite(name: str, value: Any, dim: int) -> Any:
     q, scaled = (q + q.T) / 2, (scaled + scaled.T) / 2
     allowed = ROUNDING * max(abs(scaled).sum(axis=1).max(), 1)  # that sum bounds the eigenvalues
     if sp.issparse(q):
-        if definite(scaled + 10 * _EXACT * sp.eye_array(dim)) is not None:
+        if definite(scaled + 10 * EXACT * sp.eye_array(dim)) is not None:
             return q
         if definite(scaled + allowed * sp.eye_array(dim)) is None:
             raise ValueError(f"{name} must be positive semidefinite, but has a negative eigenvalue")
@@ -73,7 +73,7 @@ def semidefinite(name: str, value: Any, dim: int) -> Any:
     if lacking > allowed:
         lowest = np.linalg.eigvalsh(q)[0]
         raise ValueError(f"{name} must be positive semidefinite, but has eigenvalue {lowest:.3g}")
-    return q + np.diag(lacking * diagonal) if lacking > _EXACT else q
+    return q + np.diag(lacking * diagonal) if lacking > EXACT else q
 
 
 def quadratic_cost(q: Any, centre: Array) -> dict[str, Any]:
@@ -101,14 +101,6 @@ def definite(matrix: Any) -> Any:
     pivots = factors.U.diagonal()[factors.perm_c]
     unpivoted = (factors.perm_r == factors.perm_c).all()
     return factors if unpivoted and (pivots > 1e-11 * np.abs(matrix.diagonal())).all() else None
-
-
-def is_symmetric(matrix: Any, tolerance: float = _EXACT) -> bool:
-    return bool(abs(matrix - matrix.T).max() <= tolerance * abs(matrix).max())
-
-
-def is_diagonal(matrix: Any) -> bool:
-    return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
 
 
 def input_weights(gamma: Any, inputs: int) -> Array:

@@ -50,41 +50,17 @@ class Flow:
     exact: bool = False
 
     @classmethod
-    def of(
-        cls,
-        problem: Standard,
-        typical: Array,
-        horizon: float | None = None,
-        step: float | None = None,
-        **more: Any,
-    ) -> Self:
-        """For states like the `typical` ones. `horizon` and `step` are chosen unless given."""
+    def of(cls, problem: Standard, typical: Array, **more: Any) -> Self:
+        """For states like the `typical` ones."""
         lqr = Regulator.settling(problem, typical)
-        unit, horizon = step or 1 / lqr.decay, horizon or _HORIZON * lqr.settling_time
-        steps = Exponentials(problem.drift_slope.value, unit)
-        flow = cls(problem, lqr, steps, Exponentials(lqr.closed_loop, unit), horizon, **more)
-        return replace(flow, fixed=True, max_steps=int(horizon / step) + 2) if step else flow
-
-    def adaptive(self) -> Self:
-        """The same flow with its own steps and horizon, whatever the user chose."""
-        horizon = max(self.horizon, _HORIZON * self.lqr.settling_time)
-        if not self.fixed:
-            return replace(self, horizon=horizon)
-        steps, closed_steps = (
-            Exponentials(s.linear, self.time_constant) for s in (self.steps, self.closed_steps)
+        steps, closed = (
+            Exponentials(a, 1 / lqr.decay) for a in (problem.drift_slope.value, lqr.closed_loop)
         )
-        return replace(
-            self,
-            steps=steps,
-            closed_steps=closed_steps,
-            horizon=horizon,
-            max_steps=_MAX_STEPS,
-            fixed=False,
-        )
+        return cls(problem, lqr, steps, closed, _HORIZON * lqr.settling_time, **more)
 
     def careful(self) -> Self:
         return replace(
-            self.adaptive(),
+            self,
             exact=True,
             strictness=_CAREFUL_STRICTNESS,
             horizon=max(self.horizon, _CAREFUL_HORIZON * self.lqr.settling_time),

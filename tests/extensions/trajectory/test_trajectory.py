@@ -170,7 +170,7 @@ def test_the_adjoint_is_the_gradient_of_the_simulated_cost():
     problem = systems.manufactured(3, u_max=0.5, discount=0.2)[0]
     x0, standard = np.array([[0.8, -0.5, 0.6]]), problem.standard  # the box is the unit one
     units = standard.units
-    flow = SearchFlow.of(standard, problem.sample(8), step=0.02 / units.time)
+    flow = SearchFlow.of(standard, problem.sample(8)).as_chosen(None, 0.02 / units.time)
     value = anchored.bare(flow, 2.0, 0.5 / units.value)
     paths = runs_under(flow, value, x0)
     found = evaluate(flow, value, paths, np.array([0]))

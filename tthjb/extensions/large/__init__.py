@@ -13,7 +13,7 @@ from scipy.sparse.linalg import lsqr
 
 from ...arguments import callbacks, checks, matrices
 from ...arguments.checks import show
-from ...arguments.matrices import ROUNDING, definite, factorise, is_diagonal, is_symmetric
+from ...arguments.matrices import ROUNDING, definite, factorise
 from ...paper.equation import Batched
 from ...problem.box import Box
 from ...problem.dynamics import Dynamics
@@ -22,7 +22,7 @@ from ...problem.source import Source, Statement
 from ...standard import differences
 from ...tensor.linalg import Array
 from .plant import Large
-from .sparse import SparsePlant, multiply, tabulate
+from .sparse import SparsePlant, is_diagonal, is_symmetric, multiply, tabulate
 
 DENSE_SEMILINEAR = 128  # states up to which a semilinear problem is not reduced
 DENSE_LINEAR = 2048  # and up to which a sparse linear or bilinear one has an exact LQR

@@ -13,7 +13,7 @@ import numpy as np
 
 from ... import resources
 from ...arguments import checks
-from ...display import inserted, progress_line
+from ...display import progress_line
 from ...law.law import Law
 from ...law.report import Report
 from ...paper.assembly import SolverWarning
@@ -24,6 +24,7 @@ from ...simulation.run import Feedback, Run, Times, controller
 from ...standard import differences
 from ...standard.problem import Spectrum
 from ...tensor.linalg import Array
+from .. import inserted
 from ..open_loop import Optima, SearchedPlant, require_stationary
 from ..open_loop.flow import outdone
 from .integrator import integrate_sparse

@@ -14,7 +14,7 @@ from scipy.interpolate import Akima1DInterpolator
 
 from ...arguments import checks
 from ...arguments.callbacks import in_batches
-from ...arguments.matrices import definite, factorise, is_diagonal, is_symmetric
+from ...arguments.matrices import EXACT, definite, factorise
 from ...paper.equation import Batched
 from ...problem.problem import Problem
 from ...standard.units import Units
@@ -24,6 +24,14 @@ Solver = Callable[[Array], Array]  # from right sides (N, d) to solutions (N, d)
 _ENTRY_BYTES = 12  # of one entry in a sparse factor
 _KEPT_GB = 1.5  # of factorisations that are kept for reuse
 _SHIFT_RATIO = 4  # between two shifts on trial
+
+
+def is_symmetric(matrix: Any, tolerance: float = EXACT) -> bool:
+    return bool(abs(matrix - matrix.T).max() <= tolerance * abs(matrix).max())
+
+
+def is_diagonal(matrix: Any) -> bool:
+    return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
 
 
 def multiply(matrix: Any, x: Array) -> Array:
@@ -102,7 +110,7 @@ class SparsePlant:
         even = self.linear if self.symmetric else (self.linear + self.linear.T) / 2
         fastest = float(np.abs(self.linear.diagonal() / self.mass.diagonal()).max())
         fastest = fastest or float((abs(self.linear).sum(axis=1) / self.mass.diagonal()).max()) or 1
-        trial = 1e-8 * fastest * np.sqrt(np.e)  # a number that is no eigenvalue by accident
+        trial = 1e-8 * fastest * np.exp(0.5)  # a number that is no eigenvalue by accident
         y = np.random.default_rng(0).standard_normal((6, self.dim))
         solve = self.resolvent(trial)
         for _ in range(3):

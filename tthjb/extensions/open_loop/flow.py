@@ -11,6 +11,7 @@ import numpy as np
 from ...simulation import exponential
 from ...simulation.batch import Flow, Paths
 from ...simulation.endings import WITH_LQR
+from ...simulation.exponential import Exponentials
 from ...standard.problem import Standard
 from ...tensor.linalg import Array, Indices
 from ..constraints.region import SLACK, Wall
@@ -38,16 +39,18 @@ class SearchFlow(Flow):
     left_out: float = 0.0
 
     @classmethod
-    def of(
-        cls,
-        problem: Standard,
-        typical: Array,
-        horizon: float | None = None,
-        step: float | None = None,
-        **more: Any,
-    ) -> Self:
+    def of(cls, problem: Standard, typical: Array, **more: Any) -> Self:
         derivatives, wall = Derivatives(problem, typical), problem.region and Wall(problem.region)
-        return super().of(problem, typical, horizon, step, derivatives=derivatives, wall=wall)
+        return super().of(problem, typical, derivatives=derivatives, wall=wall)
+
+    def as_chosen(self, horizon: float | None, step: float | None) -> Self:
+        """The same flow with the user's `horizon` and fixed `step`, where those are given."""
+        flow = replace(self, horizon=horizon or self.horizon)
+        if step is None:
+            return flow
+        steps, closed = (Exponentials(s.linear, step) for s in (self.steps, self.closed_steps))
+        most = int(flow.horizon / step) + 2
+        return replace(flow, steps=steps, closed_steps=closed, fixed=True, max_steps=most)
 
     def rest(self, x: Array, u: Array) -> Array:
         if self.exact or self.problem.rate_is_direct:

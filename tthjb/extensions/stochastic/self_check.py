@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...display import inserted
 from ...law.report import Report
 from ...standard.problem import Standard
 from ...streams import stream
 from ...tensor.linalg import Array
+from .. import inserted
 from . import ensemble
 from .ensemble import INTERVALS, Ensemble, Sample, standard_error
 from .slices import Slices

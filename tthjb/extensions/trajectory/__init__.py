@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from ...arguments import callbacks, checks
 from ...arguments.callbacks import in_batches
-from ...checkpoint import Packed, is_of_version_1
+from ...checkpoint import Packed
 from ...driver import Request, Solver, State
 from ...law.forms import Form
 from ...law.law import Law
@@ -73,17 +73,18 @@ class Trajectory(Solver):
         self.chosen = chosen = options.read(problem, seed, locals())
         self.problem, self.seed, self.options = problem, seed, chosen.stored
         self.starts = starts = Starts(problem, seed)
-        self.flow = flow = SearchFlow.of(
-            problem, starts.validation, chosen.horizon, chosen.time_step
-        )
+        # Only the smooth law is trained with the user's time step and horizon.
+        own = SearchFlow.of(problem, starts.validation)
+        self.flow = flow = replace(own, horizon=max(own.horizon, chosen.horizon or 0))
+        training = own.as_chosen(chosen.horizon, chosen.time_step)
         checks.require_room(
             "the trajectories",
-            flow.max_steps * (len(starts.validation) + chosen.trajectories) * problem.dim,
+            training.max_steps * (len(starts.validation) + chosen.trajectories) * problem.dim,
             "Use fewer trajectories, a longer time_step or a shorter horizon",
         )
-        self.smooth, self.auditor = Smooth(flow, starts, chosen), Auditor.of(flow, starts)
+        self.smooth, self.auditor = Smooth(training, starts, chosen), Auditor.of(flow, starts)
         self.lqr, self.riccati = Steering.lqr(flow.lqr), Steering.riccati(flow.lqr)
-        self.lqr_costs = follow(flow.adaptive(), flow.lqr, starts.validation).cost
+        self.lqr_costs = follow(flow, flow.lqr, starts.validation).cost
         self.may_be_smooth = self.may_hold_g or problem.actuator.function is None
 
     @classmethod
@@ -95,7 +96,7 @@ class Trajectory(Solver):
         given = dict(given)
         if (states := given.pop("initial_states", None)) is not None:
             problem = callbacks.unwatched(partial(problem.replace, initial_states=states))
-        whole = is_of_version_1(request.checkpoint)  # the first release reduced no problem
+        whole = stored.is_of_version_1(request.checkpoint)  # the first release reduced no problem
 
         def work(problem: Problem) -> Solved:
             # If a reduced model is enlarged, the checkpoint stays that of the first one.
@@ -171,7 +172,7 @@ class Trajectory(Solver):
 
     def _search_first(self) -> TrajectoryState:
         begin = partial(
-            replace(self.smooth, flow=self.flow.private()).start, self._rng("first law")
+            replace(self.smooth, flow=self.smooth.flow.private()).start, self._rng("first law")
         )
         if not self.chosen.audit:
             return begin()
@@ -242,7 +243,7 @@ class Trajectory(Solver):
         """Fill in the report's verdicts. Give the held-out runs, and any V of the audit's."""
         held_out = self.starts.held_out
         auditor = replace(self.auditor, states=held_out)
-        lqr_costs = follow(self.flow.adaptive(), self.flow.lqr, held_out).cost
+        lqr_costs = follow(self.flow, self.flow.lqr, held_out).cost
         if self.chosen.audit:
             rng = stream(self.seed, "held out", "further")
             audit = auditor.audit(steering.demand, self.workers, rng)
@@ -258,7 +259,7 @@ class Trajectory(Solver):
         """The law with other Vs than its own, the cheapest first."""
         if estimate is not None:
             yield Estimated(steering.form, estimate)
-        flow, effort = self.flow.adaptive(), self.chosen.trajectories
+        flow, effort = self.flow, self.chosen.trajectories
         yield from valuation.fits(flow, steering, self.starts, effort, self._rng("value"))
 
     def _report(self, state: State) -> Report:

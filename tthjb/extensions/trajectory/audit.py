@@ -10,12 +10,12 @@ import numpy as np
 
 from ...arguments.callbacks import in_batches
 from ...arguments.checks import show
-from ...display import inserted
 from ...law.report import Report
 from ...paper.equation import Batched
 from ...simulation.batch import Paths, follow
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
+from .. import inserted
 from ..open_loop.assess import Assessment
 from ..open_loop.derivatives import confirm_rate
 from ..open_loop.flow import SearchFlow, gaps, outdone
@@ -68,7 +68,7 @@ class Auditor:
     def of(cls, flow: SearchFlow, starts: Starts) -> Auditor:
         """One that judges by the validation states."""
         states = starts.validation
-        return cls(flow.careful(), Linearisation(flow.adaptive(), states), starts, states)
+        return cls(flow.careful(), Linearisation(flow, states), starts, states)
 
     def run(self, demand: Batched) -> Paths:
         """From the auditor's states, with care."""

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ...checkpoint import STATE_FIELDS, Packed, Tag
+from ...checkpoint import FORMAT, STATE_FIELDS, VERSION, Packed, Tag
 from ...driver import State
+from ...law import file
 from ...standard.units import Units
 from ...tensor.train import TT
 from .anchored import Anchored
@@ -15,6 +16,12 @@ from .imitation import Demonstrations
 from .network import Branches, CostToGo, Features, Network
 from .smooth import TrajectoryState
 from .switching import SwitchingState
+
+
+def is_of_version_1(path: file.PathLike | None) -> bool:
+    if path is None or not file.resolved(path).exists():
+        return False
+    return bool(file.read_archive(path, FORMAT, VERSION)["version"] == 1)
 
 
 def _from_version_1(state: Packed, units: Units) -> Packed:
