@@ -142,13 +142,6 @@ def reactor(**options: Any) -> Problem:
     return Problem.from_dynamics(f, 2, 1, np.diag([100, 0.04]), **defaults | options)
 
 
-def reactor_at(temperature: float, **options: Any) -> Problem:
-    """The reactor, held at this temperature, with a coolant from 250 to 340 K."""
-    concentration = 1 / (1 + 7.2e10 * np.exp(-8750 / temperature))
-    held = {"equilibrium": [concentration, temperature], "trim": None, "u_min": 250, "u_max": 340}
-    return reactor(**held | options)
-
-
 def vtol(**options: Any) -> Problem:
     """A planar aircraft with vectored thrust, with the parameters of python-control's example."""
 
