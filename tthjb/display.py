@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
 from html import escape
 from threading import Event, Thread
-from typing import Any
+from typing import Any, TextIO
 
+from tqdm import tqdm as text_tqdm
 from tqdm.auto import tqdm
 
 
@@ -34,6 +37,8 @@ class Tabular:
 
 
 _TICK = 1.0  # seconds
+# Where progress is written as plain text, if not to the terminal or the notebook.
+STREAM: ContextVar[TextIO | None] = ContextVar("stream", default=None)
 
 
 @contextmanager
@@ -47,7 +52,8 @@ def progress_line(
         while not over.wait(_TICK):
             bar.refresh()
 
-    with tqdm(desc=name, total=total, bar_format=style, disable=not shown) as bar:
+    kind = tqdm if STREAM.get() is None else partial(text_tqdm, file=STREAM.get())
+    with kind(desc=name, total=total, bar_format=style, disable=not shown) as bar:
         ticker = Thread(target=tick, daemon=True)
         if shown:
             ticker.start()

@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 
 _DEADLINE = ContextVar("deadline", default=inf)
+# Ctrl-C reaches only the main thread. Work in another one is stopped by setting this event.
+STOP: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
 
 class OutOfTime(BaseException):
@@ -31,6 +33,9 @@ def time_limit(deadline: float) -> Iterator[None]:
 
 def check_time(ahead: float = 0.0) -> None:
     """Raise `OutOfTime` if the time is up, or will be after so many more seconds."""
+    if (stop := STOP.get()) and stop.is_set():
+        stop.clear()  # like Ctrl-C it acts once, so that the solve can still return a law
+        raise KeyboardInterrupt
     if time.perf_counter() + ahead > _DEADLINE.get():
         raise OutOfTime
 

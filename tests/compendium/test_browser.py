@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import secrets
 import shutil
 import subprocess
@@ -51,47 +50,50 @@ def lab(tmp_path):
         server.wait()
 
 
-def optimum():
-    """From the explorer's first start, on the grid that its notebook chooses."""
-    (plan,) = runner.plans(runner.find(["explorer"]), {})
-    problem = tthjb.models.allen_cahn(plan.study.namespace["d"])
-    return tthjb.open_loop(problem, problem.x0).cost
+def cost_in_notebook_4():
+    """That of the default scheme at the paper's d = 14 and n = 5, as it is stored."""
+    (plan,) = runner.plans(runner.find(["degree"]), {"profile": "paper"})
+    (case,) = (case for case in plan.study.namespace["fast_cases"] if case.inputs["n"] == 5)
+    return plan.study.store.read(case)["result"]["cost_by_10"]
 
 
-def shown_cost(status):
-    return re.search(r"converged, cost (\S+)\. Redrawn", status.inner_text())[1]
+def cost(page, law):
+    name = page.get_by_role("cell", name=law, exact=True)
+    row = page.locator(".tthjb-costs tr").filter(has=name)
+    return float(row.locator("td").nth(1).inner_text(timeout=300_000))
 
 
-def expect_another_cost(status, old, seconds):
-    other = re.compile(rf"converged, cost (?!{re.escape(old)}\. )")
-    expect(status).to_contain_text(other, timeout=1000 * seconds)
-    return shown_cost(status)
-
-
-def test_a_slider_redraws_and_the_button_solves(lab):
+def test_laws_are_compared_and_a_solve_is_stopped_and_resumed(lab):
     chromium = os.environ.get("CHROMIUM") or shutil.which("chromium")
     assert chromium, "install Chromium, or set CHROMIUM to its path"
+    expect.set_options(timeout=300_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=QUIET.split())
-        page = browser.new_page(viewport={"width": 1300, "height": 1900})
+        page = browser.new_page(viewport={"width": 900, "height": 2000})
         page.goto(lab)
         page.get_by_text("Python 3 (ipykernel) | Idle").wait_for(timeout=90_000)
         page.evaluate("void jupyterapp.commands.execute('notebook:run-all-cells')")
-        status = page.locator(".widget-html-content", has_text="Redrawn")
-        expect(status).to_contain_text("converged, cost", timeout=300_000)
-        first = shown_cost(status)
-        assert float(first) == pytest.approx(optimum(), rel=0.02)
-        picture = page.locator("img.widget-image")
-        before = picture.screenshot()
+        widgets, picture = page.locator(".widget-vbox"), page.locator("img.widget-image")
+        expect(widgets).to_contain_text("Ready.")
+        page.get_by_text("Python 3 (ipykernel) | Idle").wait_for(timeout=90_000)
+        assert cost(page, "Galerkin law") == pytest.approx(cost_in_notebook_4(), rel=0.005)
+        assert cost(page, "Galerkin law") < cost(page, "LQR") < cost(page, "no control")
+        assert widgets.evaluate("box => box.scrollWidth <= box.clientWidth"), "it is too wide"
 
-        slider = page.locator(".noUi-base")
-        slider.click(position={"x": 0.35 * slider.bounding_box()["width"], "y": 2})
-        moved = expect_another_cost(status, first, 60)
-        assert picture.screenshot() != before
+        before = picture.get_attribute("src")
+        page.get_by_label("plant").select_option("the stated actuator")
+        expect(picture).not_to_have_attribute("src", before)
+        expect(widgets).to_contain_text("Ready.")
+        assert cost(page, "Galerkin law") > 10  # it comes to rest away from the origin
 
-        page.get_by_label("γ").fill("0.5")
-        page.get_by_label("γ").press("Tab")
-        page.get_by_role("button", name="Solve again").click()
-        expect(page.get_by_text("trajectory: step")).to_be_visible(timeout=30_000)
-        assert float(expect_another_cost(status, moved, 300)) > float(moved)  # u now costs more
-        page.screenshot(path=ROOT / "figures/test/explorer.png")
+        page.get_by_label("trajectory law").check()
+        expect(widgets).to_contain_text("trajectory: step")
+        page.get_by_role("button", name="Stop", exact=True).click()
+        expect(widgets).to_contain_text("Stopped before")
+        expect(page.locator(".tthjb-costs")).not_to_contain_text("trajectory law")
+        page.get_by_role("button", name="Resume").click()
+        problem = tthjb.models.allen_cahn(14)
+        optimum = tthjb.open_loop(problem, problem.x0).cost
+        assert cost(page, "trajectory law") == pytest.approx(optimum, rel=0.02)
+        expect(widgets).to_contain_text("Ready.")
+        widgets.screenshot(path=ROOT / "figures/test/explorer.png")

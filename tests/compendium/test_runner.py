@@ -16,13 +16,11 @@ import pytest
 from filelock import FileLock
 from hypothesis import given
 from hypothesis import strategies as st
-from seeding import shifted
 
 from tthjb.compendium import parameters, runner, scorecard
 from tthjb.compendium.cli import main
 from tthjb.compendium.experiments.allen_cahn import trapezoid_cost
 from tthjb.compendium.experiments.theorem import pivoted_rank
-from tthjb.compendium.explorer import Explorer
 from tthjb.compendium.scorecard import off_the_line
 from tthjb.compendium.scorecard.card import Card, fitted_power, near
 from tthjb.compendium.tables import agree, meets, published
@@ -126,7 +124,7 @@ def test_results_are_reused_refreshed_and_labelled(home, capsys):
     path.write_text(json.dumps(record))
     assert "1 stale, 1 stored" in status()
     assert " and stale" in said()
-    assert "Results: 1 computed in this run, 1 stored on" in said("--refresh")
+    assert "Results: 1 computed in this run, 1 stored." in said("--refresh")
     assert "Results: 2 computed in this run." in said("--recompute")
     assert not (home / "figures/paper").exists()
     assert {p.suffix for p in home.glob("figures/custom/theorem_ranks.*")} == {
@@ -252,23 +250,6 @@ def test_a_missing_number_agrees_with_nothing():
     assert not meets([1, np.nan], [1, 2], 0.01)
 
 
-def test_the_explorer_follows_its_controls():
-    explorer = Explorer(10, shifted())
-    explorer.law.value = "galerkin"
-    assert "stalled" in explorer.status.value
-    explorer.plant.value = "u at every node"
-    assert "cost 1.7" in explorer.status.value
-    explorer.u_max.value = 2
-    explorer.button.click()
-    assert "cost 2.06" in explorer.status.value
-    explorer.gamma.value = -1
-    explorer.button.click()
-    assert "gamma must be positive" in explorer.status.value
-    before, explorer.model.value = explorer.picture.value, "Fokker-Planck"
-    assert "converged" in explorer.status.value
-    assert explorer.picture.value != before
-
-
 def test_a_foreign_kernel_a_long_tmpdir_and_an_accent_in_an_ascii_locale(tmp_path):
     folder, spec = (
         tmp_path / "th\N{LATIN SMALL LETTER E WITH GRAVE}se",
@@ -322,7 +303,7 @@ def test_a_quick_run_resumes_when_it_is_told_to(home):
     assert (
         main(["reproduce", *SMALL]) == main(["reproduce", *SMALL, "-p", "recompute", "false"]) == 0
     )
-    assert "Results: 2 stored on" in (home / "figures/quick/09_ranks.ipynb").read_text()
+    assert "Results: 2 stored." in (home / "figures/quick/09_ranks.ipynb").read_text()
 
 
 def test_a_full_disk_is_a_failure_that_names_its_file(home, capsys, monkeypatch):
