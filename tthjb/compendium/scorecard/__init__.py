@@ -49,6 +49,7 @@ def page(table: Table) -> str:
     parts = [
         f"## {part}\n\n{text}\n\n{table.where('part', part)}"
         for part, text in _INTRODUCTIONS.items()
+        if part in table["part"]
     ]
     return "\n\n".join([f"**The paper's claims: {counts}.**", *parts])
 
@@ -162,6 +163,7 @@ def _times(card: Card) -> None:
         Rule(f"≤ {_STRAIGHT}", lambda distance: distance <= _STRAIGHT),
         theirs,
         both.each(lambda results: results.seconds_alone()),
+        change="the rule was changed after its first form, a fitted power of 1 ± 0.5, had failed",
     )
 
 

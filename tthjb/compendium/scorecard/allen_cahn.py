@@ -11,6 +11,7 @@ from .card import ALGORITHM, DEFAULT, Card, Pair, Rule, fitted_power, near, quot
 EVERYWHERE = "the simulation adds u at every node"
 _STALLS = "with the stated B the law comes to rest away from the origin (notebook 10)"
 _FROM_100 = "μ starts at 100"
+_THEIR_RULES = "μ and each step's accuracy follow rules of the authors' code that the paper omits"
 _ORDER = 10**0.5  # two numbers within this factor are of the same order
 _SEEDS = (0, 1, 2)
 ALGORITHM_POINTS = (7, 8, 9)  # the sides of the 2D grids that Algorithm 3.2 is given
@@ -80,7 +81,7 @@ def _reference(card: Card, theirs: float, tolerance: float = 0.01) -> None:
     ours = Pair(seeded, card.get(experiments.galerkin, d=64))["cost_by_10"]
     spread = _spread(ours.paper)
     cause = (
-        f"on this grid our runs meet the stopping rule before V has settled, and differ by "
+        "not established; probably δ = 10⁻³ is too loose for this grid, where our seeds differ by "
         f"{spread:.1%} among themselves (notebook 2)"
     ) * (spread > tolerance)
     change = f"{EVERYWHERE} and ends at t = 10, and {_FROM_100}"
@@ -93,15 +94,23 @@ def _iterations(card: Card, theirs: Array, from_50: Pair, from_100: Array) -> No
     tolerance, coarse, finest = 0.1, np.median(from_100[:, :-1], axis=0), from_100[:, -1]
     cause = "the published counts are those from μ = 100 (notebook 2)"
     cause *= agree(coarse, theirs[:-1], tolerance)
-    card.compare("iterations from the stated μ = 50", theirs, from_50, tolerance, cause=cause)
+    card.compare(
+        "iterations from the stated μ = 50",
+        theirs,
+        from_50,
+        tolerance,
+        change=_THEIR_RULES,
+        cause=cause,
+    )
     what = "iterations from μ = 100 up to d = 30, the median of three seeds"
-    card.compare(what, theirs[:-1], coarse, tolerance, change=_FROM_100)
+    change = f"{_FROM_100}; {_THEIR_RULES}"
+    card.compare(what, theirs[:-1], coarse, tolerance, change=change)
     cause = (
         f"the seed decides when μ is doubled, and our counts differ by {_spread(finest):.0%} "
         "among themselves (notebook 2)"
     ) * (_spread(finest) > tolerance)
     what = "iterations from μ = 100 at d = 40, for three seeds"
-    card.compare(what, theirs[-1], finest, tolerance, change=_FROM_100, cause=cause)
+    card.compare(what, theirs[-1], finest, tolerance, change=change, cause=cause)
 
 
 def _spread(values: Array) -> float:
@@ -117,12 +126,15 @@ def _closed_loop(card: Card) -> None:
     card.compare(
         "HJB cost", quoted("cost_hjb_40"), hjb["everywhere.cost"], 0.005, change=EVERYWHERE
     )
+    summed = experiments.trapezoid_cost(coarse["everywhere.t"], coarse["everywhere.running_cost"])
     card.compare(
         "cost of the d = 14 law, interpolated",
         quoted("cost_hjb_14_on_40"),
-        experiments.trapezoid_cost(coarse["everywhere.t"], coarse["everywhere.running_cost"]),
+        coarse["everywhere.cost"],
         0.005,
-        change=f"{EVERYWHERE}, and the cost is a trapezoid sum with step 0.1 (notebook 3)",
+        change=EVERYWHERE,
+        cause=f"not established; probably a trapezoid sum with step 0.1, which gives {summed:.3f} "
+        "(notebook 3)",
     )
     for plant, where, change, cause in (
         ("stated", "on the stated plant", "", _STALLS),
@@ -163,7 +175,7 @@ def _degree(card: Card) -> None:
         change=EVERYWHERE,
     )
     card.compare("ranks at n = 3 to 7", ranks, both["rank"], 0.25)
-    card.compare("iterations", counts, both["iterations"], 0.1)
+    card.compare("iterations", counts, both["iterations"], 0.1, change=_THEIR_RULES)
     card.compare(
         "rank grows with n: slope", slope(n, ranks), both["rank"].each(lambda r: slope(n, r)), 0.25
     )
@@ -195,10 +207,14 @@ def _tolerance(card: Card) -> None:
         0.005,
         change=EVERYWHERE,
     )
-    for key, name, tolerance in (("rank", "ranks", 0.25), ("iterations", "iterations", 0.1)):
-        card.compare(name, known[key], both[key], tolerance)
+    for key, name, tolerance, change in (
+        ("rank", "ranks", 0.25, ""),
+        ("iterations", "iterations", 0.1, _THEIR_RULES),
+    ):
+        card.compare(name, known[key], both[key], tolerance, change=change)
         rise = both[key].each(lambda values: slope(decades, values))
-        card.compare(f"{name} ∼ log(1/δ): slope per decade", slope(decades, known[key]), rise, 0.25)
+        what = f"{name} ∼ log(1/δ): slope per decade"
+        card.compare(what, slope(decades, known[key]), rise, 0.25, change=change)
     card.trend(
         "error / δ at δ = 10⁻² and 3·10⁻⁴",
         "starts above δ, and reaches its order",
@@ -257,7 +273,8 @@ def _square(card: Card) -> None:
     card.compare("rank ∼ √d: slope over those", slope(points[ran], ranks[ran]), rise, 0.25)
     card.begin("Figure 4.7", DEFAULT)
     others = card.sweep(experiments.galerkin_2d, "points", points[~ran])
-    card.compare(ranks_at(~ran), ranks[~ran], others["rank"], 0.25)
+    change = "these ranks come from the default scheme, and not from Algorithm 3.2"
+    card.compare(ranks_at(~ran), ranks[~ran], others["rank"], 0.25, change=change)
 
     cause = "one input cannot reach a double unstable eigenvalue (notebook 7)"
     card.begin("Figure 4.7", ALGORITHM)

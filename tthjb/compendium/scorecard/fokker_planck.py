@@ -21,10 +21,7 @@ def score(card: Card) -> None:
 
 
 def _model(card: Card) -> None:
-    card.begin("Figure 4.9")
     model = models.fokker_planck(_D)
-    ours = [model.ground_potential[_D // 2], *model.control_potential[[0, -1]]]
-    card.compare("potentials: G(0), H(−6), H(6)", [0.25, -0.5, 0.5], ours, absolute=1e-9)
     card.begin("Figure 4.11")
     gibbs = np.exp(-model.ground_potential)
     miss = round(float(np.abs(model.h * model.equilibrium - gibbs / gibbs.sum()).sum()), 4)
@@ -94,7 +91,8 @@ def _effort(card: Card) -> None:
     card.compare("ranks at d = 4 to 20", known["rank"], both["rank"], 0.25)
     theirs = slope(d[late], known["rank"][late])
     ours = both["rank"].each(lambda ranks: slope(d[late], ranks[late]))
-    card.compare("ranks level off: slope from d = 10", theirs, ours, absolute=0.5)
+    what = "ranks level off: slope from d = 10 (the tolerance was ± 0.5, and has been tightened)"
+    card.compare(what, theirs, ours, 0.25)
 
 
 def _signals(card: Card) -> None:
@@ -118,6 +116,15 @@ def _signals(card: Card) -> None:
     card.claim("that factor for σ = 0", "only a little", gain, "1 to 1.3", 1 <= gain.paper <= 1.3)
     costs = hjb["right_sided.cost"].each(lambda cost: [cost, linear["right_sided.cost"]])
     card.claim("HJB against LQR", "HJB costs less", costs, "less", costs.paper[0] < costs.paper[1])
+    reach = np.broadcast_to(hjb.paper["reach"], 2)[1]
+    card.claim(
+        "the largest reduced coordinate of the right-sided initial state",
+        "the box a = 20 is large enough to fit the trajectory",
+        reach.round(),
+        "≤ 20",
+        reach <= experiments.box(_D),
+        cause="the trajectory begins outside the box, so the law extrapolates (notebook 8)",
+    )
     smaller = card.sweep(experiments.reduced_law, "domain", SMALLER, D=_D, d=10, scheme="paper")
     by_box = np.r_[hjb.paper["right_sided.cost"], smaller["right_sided.cost"]]
     card.claim(
