@@ -34,6 +34,7 @@ STYLE: Any = {
 # A line whose label holds one of these has the same look in every figure. The first match counts.
 _LOOKS = {
     "stabilised Galerkin": ("#E69F00", "-", "D"),
+    "Galerkin law": ("#0072B2", "-", "o"),
     "clipped LQR": ("#56B4E9", "--", "v"),
     "μ = 100": ("#56B4E9", "-.", "D"),
     "Algorithm 3.2": ("#0072B2", "-", "o"),
@@ -89,7 +90,8 @@ def guide(ax: Axes, x: ArrayLike, y: ArrayLike, label: str) -> None:
 
 def errors(ax: Axes, x: ArrayLike, error: ArrayLike, names: Any, label: str) -> None:
     """The sizes of errors on log axes. Each point bears its name, and a minus if it is negative."""
-    (theirs if label == "published" else ours)(ax, x, np.abs(error), label)
+    size = np.where(np.equal(error, 0), np.nan, np.abs(error))  # the reference has no error to draw
+    (theirs if label == "published" else ours)(ax, x, size, label)
     style: Any = {"xytext": (-4, -9), "ha": "right", "textcoords": "offset points", "fontsize": 7}
     if label == "published":  # on the other side, since the two points often coincide
         style |= {"xytext": (5, 5), "ha": "left", "color": "0.35"}

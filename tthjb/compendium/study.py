@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import matplotlib as mpl
 from IPython.display import Image, display
@@ -24,15 +24,19 @@ from tqdm import tqdm
 
 from .. import compendium
 from ..arguments import checks
+from ..extensions.setpoints.laws import Schedule
 from ..extensions.trajectory import processes
 from ..law.file import atomic
+from ..law.law import Law
 from . import figures, parameters
 from .case import Case, Record, standing
 from .parameters import Reader
 from .store import Store, now
-from .tables import Result, Results, Table
+from .tables import Result, Results, Table, published
 
 PROFILES = ("quick", "paper")
+_OF_THE_MODEL = "gamma", "sigma", "domain", "patch"  # parameters that change the problem itself
+Solved = TypeVar("Solved", Law, Schedule)
 tqdm.set_lock(threading.RLock())  # its default is a semaphore, which a stopped kernel leaks
 
 
@@ -70,6 +74,8 @@ class Study:
         self.cases: dict[str, Case] = {}
         self.records: dict[str, Record | None] = {}
         self.failures: list[str] = []
+        self.values: dict[str, Any] = {}  # of the parameters that have been read
+        self.in_paper: dict[str, Any] = {}  # their values in the paper profile
 
     def _setting(self, name: str, read: Reader, default: Any) -> Any:
         self.known.add(name)
@@ -97,6 +103,7 @@ class Study:
         default = usual if usual == [] else read(name, usual)  # a user's list may not be empty
         value = self._setting(name, read, default)
         self.custom |= value != default
+        self.values[name], self.in_paper[name] = value, quick if paper is None else paper
         return value
 
     def allen_cahn(self) -> dict[str, Any] | None:
@@ -106,6 +113,26 @@ class Study:
         readers["patch"] = parameters.interval
         given = {name: self.read(name, readers[name], value) for name, value in usual.items()}
         return {name: value for name, value in given.items() if value != usual[name]} or None
+
+    def published(self, name: str, *parameters: str) -> Table:
+        """A table of data/published, which needs the paper's values of these `parameters`.
+
+        If one differs, the table has no rows, and a line says why. So does a change of the model.
+        """
+        changed = [
+            f"{key} = {self.in_paper[key]}, and this run has {self.values[key]}"
+            for key in self.values
+            if key in (*parameters, *_OF_THE_MODEL) and self.values[key] != self.in_paper[key]
+        ]
+        if changed:
+            print(f"The published {name} data are left out. They are for {'; '.join(changed)}.")
+        return published(name, not changed)
+
+    def finished(self, solved: Solved) -> Solved:
+        """A law or a schedule, unless Ctrl-C has cut its solve short. That stops "Run All" too."""
+        if solved.report.outcome == "interrupted":
+            raise KeyboardInterrupt("the solve was interrupted. Run this cell again to finish it")
+        return solved
 
     @property
     def complete(self) -> bool:
@@ -136,6 +163,8 @@ class Study:
                 else:
                     self.records[case.key] = outcome
         print(self.origin())
+        if self.profile == "quick":
+            print('This profile uses small sizes. Set profile = "paper" for the published ones.')
         for key, record in self.records.items():
             if record and record["provenance"]["date"] < self.started:
                 state, why = standing(self.cases[key], record)
@@ -173,7 +202,7 @@ class Study:
             if record is None:
                 return "missing"
             date = record["provenance"]["date"]
-            when = "computed in this run" if date >= self.started else f"stored on {date[:10]}"
+            when = "computed in this run" if date >= self.started else "stored"
             state = standing(case, record).state
             return when if state == "stored" else f"{when} and {state}"
 

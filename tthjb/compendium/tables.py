@@ -82,6 +82,8 @@ class Table(dict[str, Any]):
         printer.text(repr(self))
 
     def _repr_html_(self) -> str:
+        if len(self._rows(5)) == 1:
+            return "<p>This table has no rows with the present settings.</p>"
         rows = (
             "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
             for i, row in enumerate(self._rows(5))
