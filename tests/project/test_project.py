@@ -2,15 +2,20 @@
 
 import ast
 import re
+import subprocess
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
 
+import nbformat
 import pytest
 import yaml
-from sources import ROOT, code_cells, examples, imports, syntax
+from sources import ROOT, code_cells, examples, imports
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+OF_THE_PAPER = [path for path in NOTEBOOKS if int(path.name[:2]) in (*range(1, 10), 14, 15)]
+COMPARED = "nbval-check-output"
 
 
 def normalised(requirement):
@@ -46,21 +51,54 @@ def test_the_conda_environment_matches_the_package():
     assert set(map(normalised, needed)) <= set(map(normalised, pinned))
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_a_notebook_has_parameters_cases_and_assertions(path):
+def tags(cell):
+    return cell.metadata.get("tags", [])
+
+
+def from_the_parameters_on(path):
     code = code_cells(path)
-    assert [cell.metadata.get("tags") for cell in code[:2]] == [["parameters"], ["cases"]]
+    return code[[tags(cell) for cell in code].index(["parameters"]) :]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_a_notebook_has_parameters_cases_and_assertions(path):
+    code = from_the_parameters_on(path)
+    assert tags(code[1]) == ["cases"]
     assert any(re.search(r"^\s*assert ", cell.source, re.M) for cell in code)
-    assert not any(cell.outputs for cell in code), "executed copies belong in figures/"
+    stored = [cell for cell in code_cells(path) if cell.outputs and COMPARED not in tags(cell)]
+    assert stored == [], "executed copies belong in figures/"
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_every_random_choice_of_a_notebook_follows_its_seed(path):
-    random = ("solve", "open_loop", "assess", "sample", "default_rng", "Explorer")
-    for node in ast.walk(syntax(path)):
-        name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
-        if name.rpartition(".")[2] in random and "linalg" not in name:
-            assert "study.seed" in ast.unparse(node)
+@pytest.mark.parametrize("path", OF_THE_PAPER, ids=lambda p: p.stem)
+def test_a_notebook_of_the_paper_opens_with_a_live_result(path):
+    first = code_cells(path)[0]
+    assert tags(first) == [COMPARED]
+    assert first.execution_count, "nbval compares nothing in a cell that has no count"
+    assert re.search(r"\d", first.outputs[0].text)
+    assert "tthjb." in first.source
+    assert "compendium" not in first.source
+
+
+@pytest.mark.parametrize(("stored", "status"), [("40.20", 0), ("40.21", 1)])
+def test_nbval_notices_a_changed_result(tmp_path, stored, status):
+    notebook = nbformat.read(ROOT / "notebooks/14_scorecard.ipynb", 4)
+    (live,) = notebook.cells = [cell for cell in notebook.cells if COMPARED in tags(cell)]
+    live.outputs[0].text = live.outputs[0].text.replace("40.20", stored)
+    nbformat.write(notebook, tmp_path / "live.ipynb")
+    command = [sys.executable, "-m", "pytest", "--nbval-lax", "--nbval-current-env", "live.ipynb"]
+    assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == status
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_a_notebook_follows_its_seed_and_stops_after_an_interrupted_solve(path):
+    random = ("solve", "schedule", "open_loop", "assess", "sample", "default_rng", "Explorer")
+    for cell in from_the_parameters_on(path):
+        for node in ast.walk(ast.parse(cell.source)):
+            name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+            if name.rpartition(".")[2] in random and "linalg" not in name:
+                assert "study.seed" in ast.unparse(node)
+            if name in ("tthjb.solve", "tthjb.schedule"):
+                assert "study.finished" in cell.source
 
 
 @pytest.mark.filterwarnings("ignore:the law does not stabilise")
