@@ -110,7 +110,6 @@ class Tag:
     kind: type
     stored: str
     renamed: dict[str, str] = field(default_factory=dict)
-    dropped: str = ""  # stored names that only earlier releases have a use for
 
     @property
     def fields(self) -> dict[str, str]:
@@ -161,6 +160,7 @@ def _pack(value: Any, tags: dict[str, Tag]) -> Any:
 def _unpack(value: Any, tags: dict[str, Tag]) -> Any:
     if isinstance(value, dict) and "$class" in value:
         tag = tags[value["$class"]]
-        names = value.keys() - {"$class", *tag.dropped.split()}
-        return tag.kind(**{tag.fields[name]: _unpack(value[name], tags) for name in names})
+        return tag.kind(
+            **{tag.fields[k]: _unpack(v, tags) for k, v in value.items() if k != "$class"}
+        )
     return [_unpack(item, tags) for item in value] if isinstance(value, list) else value

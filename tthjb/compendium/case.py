@@ -206,7 +206,6 @@ Record = dict[str, Any]
 # standing, and `tthjb verify` shows whether it should.
 REVISIONS = {
     "galerkin": 1,  # the Galerkin method, by any scheme
-    "fast schemes": 2,  # the implicit and semi-implicit ones, wherever a solve may try them
     "algorithm 3.2": 2,  # that scheme alone, also where the default hands over to it
     "trajectory": 4,  # the trajectory method, and the search for optima
     "common": 1,  # what every result uses: simulation, LQR and balanced truncation
@@ -215,8 +214,6 @@ REVISIONS = {
 
 def solver_revisions(method: str | None, *schemes: str | None) -> dict[str, int]:
     names = ["common", method, "algorithm 3.2" if "paper" in schemes else None]
-    if method == "galerkin" and schemes[0] != "paper":
-        names.append("fast schemes")
     return {name: number for name, number in REVISIONS.items() if name in names}
 
 

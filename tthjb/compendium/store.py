@@ -120,9 +120,7 @@ class Store:
         """
         method = options.get("method", "galerkin")
         # Any Galerkin scheme may end in Algorithm 3.2.
-        revisions = solver_revisions(
-            method, options.get("scheme"), "paper" if method == "galerkin" else None
-        )
+        revisions = solver_revisions(method, "paper" if method == "galerkin" else None)
         made_from = {"problem": digest(fingerprint_of(problem)), "revisions": revisions}
         key = file_key("law", label | options | made_from)
         path, checkpoint = self.cache / f"{key}.tthjb", self.cache / f"{key}.checkpoint"

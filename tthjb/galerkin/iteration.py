@@ -196,7 +196,7 @@ class Galerkin(Solver):
                 else:
                     state = self._sweep(before)
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
-            state = steps.rejected(before, before.record(self.task))
+            state = before.reject(before.record(self.task), **steps.raised_shift(before))
         diverged = self._falsely_converged(state) or (
             not state.outcome and attempts.diverged(self.task, state)
         )

@@ -196,9 +196,14 @@ class GalerkinState(State, PolicyState):
     idle: int = 0  # steps since then
     rejections: int = 0
     recent: list[TT] = field(default_factory=list)  # the last two V
-    speed: float = np.inf  # for Algorithm 3.2: the least value so far of μ times the increment
+    # μ times the increment: how fast V moves in pseudo-time, which is the residual that a step
+    # sees. The fast schemes divide it by V's own rate.
+    speed: float = np.inf
     # Only the fast schemes use the rest.
     accuracy: float = 1.0  # of a step. It follows the increment down, so early steps are cheap
+    tightening: float = 1.0  # a factor on that, lowered when the iteration does not settle
+    least_shift: float = 0.0  # μ stays above this, which remembers where steps failed
+    change: float = np.inf  # |v⁺ - v|
     slow_controls: list[Array] = field(default_factory=list)  # see steps.py
 
     def accept(self, v: TT, record: dict[str, Any], done: bool, **changes: Any) -> GalerkinState:
@@ -266,9 +271,12 @@ def from_version_1(state: Packed, units: Units) -> Packed:
         "scheme": state["scheme"].replace("cautious", "paper"),
         "iterate": state["iterate"] | {"x": train(x.cores)},
         "shift": state["shift"]["value"] * units.time,
+        "floor": state["shift"]["floor"] * units.time,
         "accuracy": state["accuracy"]["level"],
+        "margin": state["accuracy"]["margin"],
         "best": train(state["best"]["cores"]),
         "recent": [train(v["cores"]) for v in state["recent"]],
+        "change": state["change"] / units.value,
         "defect": state["defect"] / units.cost,
     }
 
@@ -284,14 +292,15 @@ TAGS = STEP_TAGS | {
     "GalerkinState": Tag(
         GalerkinState,
         f"{STATE_FIELDS} attempt scheme iterate shift best best_error mark waited rejections "
-        "recent increment defect pivots speed accuracy probed order fittest "
+        "recent increment defect pivots speed accuracy margin floor change probed order fittest "
         "rank_limit choice",
         renamed={
             "mark": "milestone",
             "waited": "idle",
+            "margin": "tightening",
+            "floor": "least_shift",
             "probed": "slow_controls",
         },
-        dropped="margin floor change",
     ),
     "Choice": Tag(Choice, "iterate step radius score scored"),
 }

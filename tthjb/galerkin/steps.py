@@ -1,6 +1,6 @@
 """One step of each scheme, and the rules by which it gives up."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..law.law import Law
 from ..paper import algorithm, basis
 from ..paper.assembly import Assembly
 from ..paper.space import Space
-from ..paper.system import DenseEquations, ShiftedSystem, along_modes
+from ..paper.system import DenseEquations, ShiftedSystem, Step, along_modes
 from ..tensor import amen
 from ..tensor.linalg import Array
 from ..tensor.train import TT
@@ -45,72 +45,104 @@ def paper_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> Ga
 # The fast schemes: few long steps of one sweep each, in monomial coordinates.
 #
 # The shift μ is the inverse of a step in pseudo-time. It falls as fast as the steps allow, and a
-# step whose local systems stay unsolved is taken again with a larger one.
+# step that goes badly is taken again with a larger one.
 
 
-_REDUCTION = {"implicit": 0.6, "semi-implicit": 0.85}  # multiplies μ after a step
-# μ stays above these multiples of V's own rate, without and with bounds on u. A smaller one gains
-# nothing, and amplifies the error of a cross.
-_LEAST_SHIFT = {"free": 0.1, "bounded": 0.7}
-# μ is raised to this multiple of V's growth rate, but at most doubled in a step. Below that rate,
-# V would turn towards a root that does not stabilise.
-_ABOVE_GROWTH = 1.3
-_AFTER_REJECTION = 3  # multiplies μ when a step is taken again
-_UNSOLVED = 0.7  # a step is rejected if a local solve leaves this share of its residual
+# The shift.
+_REDUCTION = {"implicit": 0.6, "semi-implicit": 0.85}  # its factor after a good step
+_AFTER_REJECTION, _AFTER_WORSENING = 3, 2  # its factors after those
+_WORSENING = 1.2  # the rise of both the increment and the speed that counts as one
+_FLOOR, _FORGETTING = 0.75, 0.93  # a raised μ leaves this share as a floor, which decays so a step
+# Below these multiples of V's own rate a smaller μ gains nothing, and amplifies a cross's noise.
+_USEFUL = {"free": 0.1, "bounded": 0.7}
+_ABOVE_GROWTH = 1.3  # below its growth rate, V would flip towards a root that does not stabilise
+
+# Rejecting a step.
+_UNSOLVED = 0.7  # the share of its residual that a failed local solve leaves
+_JUMP = 3  # the rise of both the increment and the speed that marks an unstable step
+_HUGE_INCREMENT = 0.5  # counts as such a rise whatever came before
+
+# Telling growth from noise. V may have far to grow before its control takes hold. It then keeps
+# its direction, which noise and instability do not.
+_SAME_DIRECTION = 0.7  # the cosine between two successive changes
+_STILL_GROWING = 0.05  # an increment this large, in the same direction, is progress
+
+# Stopping.
 _STEP_SLACK, _CROSS_SLACK = 1.5, 2  # the last step and its cross are accurate to these times tol
-_PATIENCE = 24  # steps without progress, after which a fast scheme gives up
+_PATIENCE = 24  # steps without progress
+_TIGHTEN_EVERY = 6  # of those, the accuracy of a step is halved, if V is nearly settled
+_NEARLY_SETTLED = 0.1  # an increment
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A step that is yet to be accepted."""
+
+    new: Step
+    rate: float  # V's own
+    speed: float  # it stays large when only a large μ makes the increment small
+    growing: bool  # whether V is on its way to a much larger size
+
+    @property
+    def increment(self) -> float:
+        return self.new.state.increment
+
+    @property
+    def error(self) -> float:
+        return max(self.increment, self.speed)
 
 
 def fast_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
-    assembly = task.in_monomials
-    system = ShiftedSystem(assembly, state, state.accuracy, rng, state.scheme == "implicit")
-    dtype = system.precision(0.1 * state.accuracy)
-    tolerance = amen.Tolerance(_truncation(assembly, state), task.max_rank, dtype=dtype)
-    new = system.measure(system.sweep(_enriched(assembly, state.iterate, rng), tolerance), 1)
+    trial = _try(task, state, rng)
+    record = state.record(task) | {"increment": trial.increment, "error": trial.error}
+    record |= {"residual": trial.speed, "krylov": trial.new.state.iterate.krylov}
+    if _went_badly(task, state, trial):
+        return state.reject(record, **raised_shift(state))
+    state = _accept(task, state, trial, record)
 
-    # A large μ makes any increment small. The residual that the step sees does not depend on μ.
-    increment, rate = new.state.increment, measures.own_rate(assembly, new)
-    residual = state.shift * increment / (rate or 1)
-    error = max(increment, residual)
-    record = state.record(task) | {"increment": increment, "error": error}
-    record |= {"residual": residual, "krylov": new.state.iterate.krylov}
-    # An exact guess leaves only rounding noise, which GMRES need not reduce.
-    exact = not state.recent and state.accuracy < task.tol and error <= task.tol
-    if new.state.iterate.unsolved > _UNSOLVED and not exact:
-        return rejected(state, record)
-
-    done = max(error, state.accuracy / _STEP_SLACK, new.cross_error / _CROSS_SLACK) <= task.tol
-    finest = task.tol * increment / error if error else task.tol
-    changes = vars(new.state) | {
-        "shift": state.shift if done else _next_shift(task, state, new.legendre, rate),
-        "accuracy": min(state.accuracy, max(increment / 2, finest)),
-        "slow_controls": _watched_controls(task, state.slow_controls, new.legendre),
-    }
-    return _judged(task, state.accept(new.legendre, record, done, **changes), rate)
-
-
-def rejected(state: GalerkinState, record: dict[str, Any]) -> GalerkinState:
-    return state.reject(record, shift=_AFTER_REJECTION * state.shift)
-
-
-def _judged(task: Task, state: GalerkinState, rate: float) -> GalerkinState:
-    """The state after an accepted step, with the outcome of an attempt that has failed."""
     increments = [step["increment"] for step in state.history if step["accepted"]]
     given_up = state.idle >= _PATIENCE
     if _jitters(state.slow_controls, increments, bool(state.outcome) or given_up):
         return replace(state, outcome=UNCONTROLLED)
     if state.outcome:
         return state
-    if measures.unbounded(task, rate):
+    if measures.unbounded(task, trial.rate):
         return replace(state, outcome=UNBOUNDED)
+    if state.idle % _TIGHTEN_EVERY == _TIGHTEN_EVERY - 2 and trial.increment < _NEARLY_SETTLED:
+        state = replace(state, tightening=state.tightening / 2)
     return replace(state, outcome=FAILED) if given_up else state
 
 
-def _next_shift(task: Task, state: GalerkinState, legendre: TT, rate: float) -> float:
-    least = rate * _LEAST_SHIFT["bounded" if task.problem.penalty.bounded else "free"]
-    shift = min(state.shift, max(_REDUCTION[state.scheme] * state.shift, least))
-    safe = _ABOVE_GROWTH * measures.growth(task.problem, legendre.round(1e-3))
-    return max(shift, min(safe, 2 * state.shift))
+def _try(task: Task, state: GalerkinState, rng: np.random.Generator) -> _Trial:
+    assembly, implicit = task.in_monomials, state.scheme == "implicit"
+    system = ShiftedSystem(assembly, state, state.accuracy * state.tightening, rng, implicit)
+    dtype = system.precision(0.1 * state.accuracy)
+    tolerance = amen.Tolerance(_truncation(assembly, state), task.max_rank, dtype=dtype)
+    new = system.measure(system.sweep(_enriched(assembly, state.iterate, rng), tolerance), 1)
+    rate = measures.own_rate(assembly, new)
+    speed = state.shift * new.state.increment / (rate or 1)
+    growing = speed > PROGRESS * state.speed and _keeps_direction(assembly, state, new)
+    return _Trial(new, rate, speed, growing)
+
+
+def _accept(
+    task: Task, state: GalerkinState, trial: _Trial, record: dict[str, Any]
+) -> GalerkinState:
+    new, error = trial.new, trial.error
+    done = max(error, state.accuracy / _STEP_SLACK, new.cross_error / _CROSS_SLACK) <= task.tol
+    finest = task.tol * trial.increment / error if error else task.tol
+    news = vars(new.state) | {
+        "change": new.change,
+        "speed": trial.speed,
+        "accuracy": min(state.accuracy, max(trial.increment / 2, finest)),
+        "slow_controls": _watched_controls(task, state.slow_controls, new.legendre),
+    }
+    if trial.growing and trial.increment >= _STILL_GROWING:  # such a step is never idle
+        progress = error < PROGRESS * state.milestone
+        news |= {"milestone": error, "idle": 0 if progress else state.idle}
+    if not done:
+        news |= _next_shift(task, state, trial)
+    return state.accept(new.legendre, record, done, **news)
 
 
 def _truncation(assembly: Assembly, state: GalerkinState) -> float:
@@ -119,13 +151,53 @@ def _truncation(assembly: Assembly, state: GalerkinState) -> float:
     It must lie lower still when many bonds add their errors, or a stiff F amplifies them.
     """
     below = max(125, 8 * np.sqrt(assembly.space.d), 85 * np.cbrt(assembly.stiffness))
-    return float(state.accuracy / below)
+    return float(state.accuracy * np.sqrt(state.tightening) / below)
 
 
 def _enriched(assembly: Assembly, iterate: amen.Iterate, rng: np.random.Generator) -> amen.Iterate:
     """A few long steps need more enrichment than the paper's 4: a seventh of the rank, up to 24."""
     wanted = min(24, max(2 * (max(iterate.x.ranks) // 14), 8 if assembly.stiffness > 15 else 4))
     return iterate.enriching(wanted, rng) if wanted > max(iterate.z.ranks) else iterate
+
+
+def _keeps_direction(assembly: Assembly, state: GalerkinState, new: Step) -> bool:
+    if len(state.recent) < 2:
+        return False
+    both = assembly.space.spread(new.legendre - state.recent[0])
+    twice_product = both**2 - new.change**2 - state.change**2
+    return twice_product > 2 * _SAME_DIRECTION * new.change * state.change
+
+
+def _went_badly(task: Task, state: GalerkinState, trial: _Trial) -> bool:
+    # An exact guess leaves only rounding noise, which GMRES need not reduce.
+    exact = not state.recent and state.accuracy < task.tol and trial.error <= task.tol
+    if trial.new.state.iterate.unsolved > _UNSOLVED and not exact:
+        return True
+    return (
+        trial.increment > min(_HUGE_INCREMENT, _JUMP * state.increment)
+        and trial.speed > _JUMP * state.speed
+        and trial.error > _JUMP * task.tol
+        and not trial.growing
+    )
+
+
+def raised_shift(state: GalerkinState, times: float = _AFTER_REJECTION) -> dict[str, float]:
+    least = max(state.least_shift, _FLOOR * times * state.shift)
+    return {"shift": times * state.shift, "least_shift": least}
+
+
+def _next_shift(task: Task, state: GalerkinState, trial: _Trial) -> dict[str, float]:
+    if (
+        trial.speed > _WORSENING * state.speed
+        and trial.increment > _WORSENING * state.increment
+        and not trial.growing
+    ):
+        return raised_shift(state, _AFTER_WORSENING)
+    useful = trial.rate * _USEFUL["bounded" if task.problem.penalty.bounded else "free"]
+    least = _FORGETTING * state.least_shift
+    shift = min(state.shift, max(_REDUCTION[state.scheme] * state.shift, least, useful))
+    safe = _ABOVE_GROWTH * measures.growth(task.problem, trial.new.legendre.round(1e-3))
+    return {"shift": max(shift, min(safe, _AFTER_WORSENING * state.shift)), "least_shift": least}
 
 
 # A watch on the control along the plant's slowest modes, for the error that the L² norm misses.
