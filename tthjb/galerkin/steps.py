@@ -17,7 +17,16 @@ from ..tensor.train import TT
 from . import measures
 from .guess import coefficients
 from .measures import growth, is_positive
-from .state import FAILED, PROGRESS, UNBOUNDED, UNCONTROLLED, GalerkinState, Task, nodes_needed
+from .state import (
+    FAILED,
+    NEAR,
+    PROGRESS,
+    UNBOUNDED,
+    UNCONTROLLED,
+    GalerkinState,
+    Task,
+    nodes_needed,
+)
 
 # The scheme "paper": the steps of `tthjb.paper`, with a record of them and a rule to give up.
 
@@ -45,33 +54,38 @@ def paper_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> Ga
 # The fast schemes: few long steps of one sweep each, in monomial coordinates.
 #
 # The shift μ is the inverse of a step in pseudo-time. It falls as fast as the steps allow, and a
-# step that goes badly is taken again with a larger one.
+# step that goes badly is taken again with a larger one. A step's "speed" is μ times its increment,
+# over V's own rate: the residual that the step sees, which does not depend on μ.
+#
+# The rules for a worsening, a floor, a jump, a direction and tightening were tested together.
+# Without them, small problems did as well, but Allen-Cahn at d = 48 took half as many steps again.
 
 
-# The shift.
-_REDUCTION = {"implicit": 0.6, "semi-implicit": 0.85}  # its factor after a good step
-_AFTER_REJECTION, _AFTER_WORSENING = 3, 2  # its factors after those
-_WORSENING = 1.2  # the rise of both the increment and the speed that counts as one
-_FLOOR, _FORGETTING = 0.75, 0.93  # a raised μ leaves this share as a floor, which decays so a step
-# Below these multiples of V's own rate a smaller μ gains nothing, and amplifies a cross's noise.
+_REDUCTION = {"implicit": 0.6, "semi-implicit": 0.85}  # multiplies μ after a good step
+_AFTER_REJECTION, _AFTER_WORSENING = 3, 2  # multiply μ after a rejected step, and a worse one
+_WORSENING = 1.2  # a step is worse if both its increment and its speed rise by this factor
+# Once μ has been raised, it stays above the first share of that value. This floor then falls by
+# the second factor in each step.
+_FLOOR, _FORGETTING = 0.75, 0.93
+# μ stays above these multiples of V's own rate, without and with bounds on u. A smaller one gains
+# nothing, and amplifies the error of a cross.
 _USEFUL = {"free": 0.1, "bounded": 0.7}
-_ABOVE_GROWTH = 1.3  # below its growth rate, V would flip towards a root that does not stabilise
+# μ is raised towards this multiple of V's growth rate. Below that rate, V would turn towards a root
+# that does not stabilise.
+_ABOVE_GROWTH = 1.3
 
-# Rejecting a step.
-_UNSOLVED = 0.7  # the share of its residual that a failed local solve leaves
-_JUMP = 3  # the rise of both the increment and the speed that marks an unstable step
-_HUGE_INCREMENT = 0.5  # counts as such a rise whatever came before
+_UNSOLVED = 0.7  # a step is rejected if a local solve leaves this share of its residual
+_JUMP = 3  # it is also rejected if both its increment and its speed rise by this factor
+_HUGE_INCREMENT = 0.5  # an increment this large counts as such a rise, whatever came before
 
-# Telling growth from noise. V may have far to grow before its control takes hold. It then keeps
-# its direction, which noise and instability do not.
-_SAME_DIRECTION = 0.7  # the cosine between two successive changes
-_STILL_GROWING = 0.05  # an increment this large, in the same direction, is progress
+# V may have far to grow before its control takes hold. Its changes then keep their direction,
+# which noise and instability do not.
+_SAME_DIRECTION = 0.7  # the least cosine between two successive changes that counts as growth
+_STILL_GROWING = 0.05  # growth with an increment this large counts as progress
 
-# Stopping.
 _STEP_SLACK, _CROSS_SLACK = 1.5, 2  # the last step and its cross are accurate to these times tol
-_PATIENCE = 24  # steps without progress
-_TIGHTEN_EVERY = 6  # of those, the accuracy of a step is halved, if V is nearly settled
-_NEARLY_SETTLED = 0.1  # an increment
+_PATIENCE = 24  # steps without progress, after which a fast scheme gives up
+_TIGHTEN_EVERY = 6  # near a solution, a step's error is halved once in so many of those steps
 
 
 @dataclass(frozen=True)
@@ -108,7 +122,7 @@ def fast_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> Gal
         return state
     if measures.unbounded(task, trial.rate):
         return replace(state, outcome=UNBOUNDED)
-    if state.idle % _TIGHTEN_EVERY == _TIGHTEN_EVERY - 2 and trial.increment < _NEARLY_SETTLED:
+    if state.idle % _TIGHTEN_EVERY == _TIGHTEN_EVERY - 2 and trial.increment < NEAR:
         state = replace(state, tightening=state.tightening / 2)
     return replace(state, outcome=FAILED) if given_up else state
 
