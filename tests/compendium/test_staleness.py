@@ -139,7 +139,7 @@ def test_a_result_of_version_1_is_used_until_a_refresh(store, monkeypatch):
     assert standing(case, old).state == "unchecked"
     new = replace(store, refresh=True).compute(case)
     assert (standing(case, new).state, new["result"]) == ("stored", old["result"])
-    REVISIONS["common"] = 2
+    case_module.REVISIONS["common"] = 2
     assert standing(case, old).state == "stale"
 
 

@@ -2,11 +2,11 @@
 
 import re
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 import systems
+from sources import STORED
 from systems import relative, solve, squares
 
 import tthjb
@@ -14,7 +14,6 @@ from tthjb.galerkin import attempts
 from tthjb.models import allen_cahn
 
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
-STORED = Path(__file__).parent / "stored"
 X0, OPTIMUM = np.tile([0.3, 0], 4), 4.42419  # of the ring, by Al'brekht's series and `open_loop`
 
 

@@ -2,12 +2,12 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 import systems
 from scipy.linalg import solve_continuous_are
+from sources import STORED
 from systems import extended, relative, solve, squares
 
 import tthjb
@@ -15,7 +15,6 @@ from tthjb import SolverWarning
 from tthjb.models import allen_cahn, allen_cahn_2d
 
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
-STORED = Path(__file__).parent / "stored"
 
 
 @pytest.fixture(scope="module")
