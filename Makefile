@@ -25,10 +25,11 @@ lint: $(READY) ## style and types
 	$(BIN)/mypy
 
 check: lint ## and the tests of the core
-	OMP_NUM_THREADS=1 $(BIN)/pytest --seed $(SEED) -n 2 --dist worksteal -m 'not extension' --ignore tests/extensions --ignore tests/compendium --ignore tests/project
+	OMP_NUM_THREADS=1 $(BIN)/pytest --seed $(SEED) -n 2 --dist worksteal -m core
 
+# The core's tests run inside tests/project/test_layers.py, in a copy that holds only the core.
 test: lint ## and all tests, nbval, and the stored results against the code
-	TTHJB_CHECK_STORED=1 OMP_NUM_THREADS=1 $(BIN)/pytest --seed $(SEED) -n 2 --dist loadscope --no-loadscope-reorder --nbval-lax --nbval-current-env tests notebooks
+	TTHJB_CHECK_STORED=1 OMP_NUM_THREADS=1 $(BIN)/pytest --seed $(SEED) -n 2 --dist loadscope --no-loadscope-reorder -m 'not core and not browser' --nbval-lax --nbval-current-env tests notebooks
 	$(BIN)/tthjb verify --seed $(SEED)
 
 browser-test: $(READY) ## needs chromium on the PATH, or $$CHROMIUM

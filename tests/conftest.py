@@ -17,6 +17,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects by these marks
+def pytest_collection_modifyitems(items):
+    """Mark the core's tests. The test that runs them all in a copy is long, so it goes first."""
+    for item in items:
+        parts = item.nodeid.split("/")
+        in_core = parts[0] == "tests" and parts[1] not in ("extensions", "compendium", "project")
+        if in_core and not item.get_closest_marker("extension"):
+            item.add_marker("core")
+    items.sort(key=lambda item: item.path.name != "test_layers.py")
+
+
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():
     """Tests run side by side, so each keeps to one core."""

@@ -139,7 +139,7 @@ def core(tmp_path_factory):
 def test_the_core_passes_its_tests_by_itself(core, request):
     assert python("import tthjb; print(tthjb.__file__)", core).startswith(str(core))
     seed = str(request.config.getoption("seed"))
-    command = [sys.executable, "-m", "pytest", "-q", "-m", "not extension", "--seed", seed]
+    command = [sys.executable, "-m", "pytest", "-q", "-m", "core", "--seed", seed]
     settings = os.environ | {"PYTHONPATH": str(core)}
     done = subprocess.run(command, cwd=core, env=settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-5000:]
