@@ -239,6 +239,8 @@ class Integration:
                     return self._rest(until, partial(_running_cost, solver))
                 if stuck:
                     return "unsettled"
+            if count % _CREEP_STEPS == 0 and self._time_stands_still():
+                return "unsettled"
             done = solver.status == "finished"
             t = until if done else self.origin + solver.t * unit
             self._add(t, solver.y.copy(), solver.dense_output)
@@ -289,6 +291,11 @@ class Integration:
     def _arrived(self) -> bool:
         distance = distance_of(self.problem, self.y[-1][:-1])
         return bool(distance <= _CREEP_TOLERANCES * self.atol[:-1].max())
+
+    def _time_stands_still(self) -> bool:
+        """Whether the last steps were all but zero, and are not growing as in a fast transient."""
+        before, now = self.t[-_CREEP_STEPS], self.t[-1]
+        return now - before < min(before, _SAME_TIME * self.problem.units.time)
 
     def _creeping(self, until: float) -> bool:
         recent = np.array(self.y[-_CREEP_STEPS:])[:, :-1]
