@@ -136,9 +136,9 @@ class ShiftedSystem:
     def round_right_side(self, accuracy: float) -> None:
         """Form b[u] as one train, to this relative accuracy. The term μ v stays exact."""
         total, at = self.assembly.cost, self._basis_at(self.assembly.samples)
-        cost_size = np.std(contract(total, at))
+        cost_size = float(np.std(contract(total, at)))
         for term in self.control.sources:  # one that is small beside l needs fewer digits
-            slack = max(cost_size / (np.std(contract(term, at)) or 1), 1)
+            slack = max(cost_size / float(np.std(contract(term, at)) or 1), 1)
             total += compress(term, len(total), _OF_A_TERM * min(slack * accuracy, 1))
         self.sources = [total.round(accuracy) - self._constant, *self._exact]
 
