@@ -20,7 +20,7 @@ from tthjb.compendium import verify
 from tthjb.compendium.case import Case, differences
 from tthjb.compendium.experiments.theorem import ranks
 from tthjb.compendium.store import Store
-from tthjb.compendium.study import Study, local, on_cluster, one_at_a_time
+from tthjb.compendium.study import Study, local, on_cluster
 from tthjb.extensions.trajectory.processes import Died
 
 
@@ -96,13 +96,13 @@ def test_workers_share_the_cores(store):
 
 def test_two_runs_at_once_compute_a_case_once(store):
     with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(lambda _: list(one_at_a_time(store, [Case.of(counted)])), range(2))
+        first, second = pool.map(lambda _: list(local(store, [Case.of(counted)], 1)), range(2))
     assert first == second
     assert (store.cache / "calls").read_text() == "."
 
 
 def test_a_solve_killed_in_a_write_resumes_to_the_same_result(store):
-    (_, death), (_, record) = one_at_a_time(store, [Case.of(killed_once, seed=shifted())] * 2)
+    (_, death), (_, record) = local(store, [Case.of(killed_once, seed=shifted())] * 2, 1)
     problem = tthjb.models.allen_cahn(6)
     with pytest.warns(tthjb.SolverWarning):
         law = solve(problem)

@@ -71,7 +71,7 @@ def test_mismatches_are_refused(rng):
 @given(shapes, generators)
 def test_matrices(shape, rng):
     a, b, x = random_matrix(shape, 3, rng), random_matrix(shape, 2, rng), TT.random(shape, 2, rng)
-    total = (a + b * 2).round(1e-12)
+    total = a + b * 2
     assert_allclose(
         (total @ x).full().ravel(), (a.full() + 2 * b.full()) @ x.full().ravel(), atol=1e-10
     )
@@ -177,25 +177,24 @@ def test_cross_of_a_function_of_a_train(rng):
     assert max(result.train.round(1e-9).ranks) == 2
 
 
+def swept(matrix, b, guess, sweeps, rng):
+    """The result of AMEn for (matrix + I) x = b."""
+    iterate = amen.Iterate.start(guess, rng)
+    for _ in range(sweeps):
+        iterate = amen.sweep(iterate, [matrix], [b], 1.0, amen.Tolerance(1e-11, reduction=1e-3))
+    return iterate.solution
+
+
 @given(shapes, generators)
 def test_amen_against_a_dense_solve(shape, rng):
     noise = random_matrix(shape, 2, rng)
-    matrix = TTMatrix.identity(shape) + noise * (0.5 / np.linalg.norm(noise.full(), 2))
-    b = TT.random(shape, 2, rng)
-    exact = np.linalg.solve(matrix.full(), b.full().ravel())
-    assert relative(amen.solve(matrix, b, 1e-9).full().ravel(), exact) < 1e-7
+    matrix, b = noise * (0.5 / np.linalg.norm(noise.full(), 2)), TT.random(shape, 2, rng)
+    exact = np.linalg.solve(matrix.full() + np.eye(np.prod(shape)), b.full().ravel())
+    assert relative(swept(matrix, b, b, 20, rng).full().ravel(), exact) < 1e-7
 
 
-def test_amen_special_cases(rng):
+def test_a_sweep_keeps_an_exact_solution(rng):
     shape = [3, 2, 4, 3]
-    eye, x = TTMatrix.identity(shape), TT.random(shape, 2, rng)
-    matrix = eye + random_matrix(shape, 2, rng) * 0.1
-    assert amen.solve(matrix, x * 0, 1e-10).norm() == 0
-    assert amen.solve(matrix, x * 0, 1e-10, guess=x).norm() == 0
-    assert (
-        relative(amen.solve(eye, x, 1e-10, guess=TT.random(shape, 1, rng)).full(), x.full()) < 1e-12
-    )
-    assert (
-        relative(amen.solve(matrix, matrix @ x, 1e-10, guess=x, max_sweeps=1).full(), x.full())
-        < 1e-12
-    )
+    matrix, x = random_matrix(shape, 2, rng) * 0.1, TT.random(shape, 2, rng)
+    assert swept(matrix, x * 0, x * 0, 1, rng).norm() == 0
+    assert relative(swept(matrix, matrix @ x + x, x, 1, rng).full(), x.full()) < 1e-12

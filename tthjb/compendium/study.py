@@ -176,7 +176,7 @@ class Study:
 
     def _compute(self, cases: list[Case], alone: bool) -> Iterator[Outcome]:
         if alone:
-            return one_at_a_time(self.store, cases)
+            return local(self.store, cases, 1)  # each in a new process, as a timing needs
         if self.scheduler:
             return on_cluster(self.store, cases, self.scheduler)
         small = self.profile == "quick" and not self.custom
@@ -275,11 +275,6 @@ def local(
     tasks = [partial(_work, store, case, max(cores // (workers or 1), 1)) for case in cases]
     for number, outcome in processes.each(tasks, workers):
         yield cases[number], outcome
-
-
-def one_at_a_time(store: Store, cases: list[Case]) -> Iterator[Outcome]:
-    """One at a time, each in a new process, as a timing needs."""
-    return local(store, cases, 1)
 
 
 def on_cluster(store: Store, cases: list[Case], scheduler: str) -> Iterator[Outcome]:

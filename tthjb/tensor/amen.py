@@ -258,18 +258,3 @@ def _lowest(enough: Callable[[int], bool], guess: int, full: int) -> int:
 def _join(pushed: Array, right: Array) -> Array:
     """pushed (t, n, s) with right (t', s), giving (t, n, t')."""
     return (pushed.reshape(-1, pushed.shape[2]) @ right.T).reshape(*pushed.shape[:2], -1)
-
-
-def solve(matrix: Operator, b: TT, tol: float, guess: TT | None = None, max_sweeps: int = 50) -> TT:
-    """Solve matrix x = b by AMEn, until a sweep changes x by less than `tol`."""
-    if not b.norm():
-        return b
-    rng = np.random.default_rng(0)
-    iterate = Iterate.start(b if guess is None else guess, rng)
-    tolerance = Tolerance(tol / (10 * np.sqrt(len(b))), reduction=1e-3)
-    for _ in range(max_sweeps):
-        before = iterate.solution
-        iterate = sweep(iterate, [matrix], [b], 0.0, tolerance)
-        if (iterate.solution - before).norm() <= tol * iterate.solution.norm():
-            return iterate.solution.round(tol / 10)
-    raise np.linalg.LinAlgError(f"AMEn did not reach {tol:g} in {max_sweeps} sweeps")

@@ -21,10 +21,6 @@ class TTMatrix:
         self.cores = [np.ascontiguousarray(c, dtype=float) for c in cores]
         self._reversed: TTMatrix | None = None
 
-    @classmethod
-    def identity(cls, shape: Sequence[int]) -> TTMatrix:
-        return cls([np.eye(n)[None, :, :, None] for n in shape])
-
     @property
     def ranks(self) -> tuple[int, ...]:
         return (1, *(c.shape[3] for c in self.cores))
@@ -41,9 +37,6 @@ class TTMatrix:
 
     def __mul__(self, factor: float) -> TTMatrix:
         return self._like(self._flat() * factor)
-
-    def round(self, tol: float) -> TTMatrix:
-        return self._like(self._flat().round(tol))
 
     def __matmul__(self, x: TT) -> TT:
         sides = [np.eye(a * b) for a, b in zip(self.ranks, x.ranks, strict=True)]
