@@ -32,32 +32,37 @@ def simulate(
     seed: int = 0,
     setpoint: ArrayLike | Callable[[float], float] | None = None,
 ) -> Run:
-    """Integrate the closed loop from `x0`, by a method that switches to BDF where it is stiff.
+    """Simulate the closed loop from the initial state `x0`, and compute its cost.
 
-    A large sparse problem is run on its full plant, by a scheme that reuses sparse factorisations.
-    With noise, the run holds many paths and their means. `cost` is then the mean cost up to
-    `t_final`, and `cost_error` its standard error. The time step keeps its bias below that.
+    The integrator switches to an implicit method where the system is stiff. A large sparse problem
+    is simulated on its full plant. For a problem with noise, the result holds many sample paths:
+    its `cost` is then their mean cost up to `t_final`, and `cost_error` is the standard error.
 
     Args:
-        problem: the plant and its cost. It need not be the one that the law was designed for.
-        law: a law, any function from (N, d) to (N, m), or None to hold the input at its trim. A
-            function that needs a second argument gets the time, as law(x, t). No step is then
-            longer than the spacing of `times`, or than a thousandth of the run.
-        x0: the initial state.
-        t_final: when to stop. By default the horizon, or else 30; with noise and a discount ρ,
-            10 / ρ.
-        times: where to record the run. By default, at the integrator's own steps.
-        rtol: the integrator's relative tolerance: by default 1e-7, or 3e-4 if large and sparse.
-        sample_time: if given, the law is evaluated this often, and its control held in between.
-        paths, seed: of the noise. Two calls with the same ones meet the same noise, whatever their
-            laws, so their `costs` can be compared path by path.
-        setpoint: the s of a schedule: a number, pairs (time, value) for steps, or a function of
-            time. `problem` may then be the schedule's `problem_at`. If it is one problem, that
-            plant is run, with its cost moved to each equilibrium. The outcome is that at the last
-            setpoint, unless a limit was broken before.
+        problem: The plant and its cost. It need not be the problem that the law was designed for.
+        law: A `Law`, any function from states (N, d) to inputs (N, m), or None to hold the input at
+            its trim. A function with a second argument also gets the time, as `law(x, t)`. No step
+            is then longer than the spacing of `times`, or than a thousandth of the simulation.
+        x0: The initial state.
+        t_final: The final time. The default is the problem's horizon if it has one, 10/ρ if it
+            has noise and a discount rate ρ, and otherwise 30.
+        times: The times at which to record the state. The default is the integrator's own steps.
+        rtol: The integrator's relative tolerance. The default is 1e-7, or 3e-4 for a large sparse
+            problem.
+        sample_time: If this is given, the law is evaluated only at multiples of it, and the control
+            is held constant in between.
+        paths: The number of sample paths, for a problem with noise.
+        seed: The seed of the noise. Two calls with the same `paths` and `seed` meet the same
+            noise, so the `costs` of two laws can be compared path by path.
+        setpoint: The setpoint s, if `law` is a schedule. It is a number, a list of pairs
+            (time, value) for steps, or a function of time. `problem` may then be the function
+            from s to a problem. If it is one problem, that plant is simulated, and its cost is
+            measured from the equilibrium of each setpoint. The outcome is that of the last
+            setpoint, unless a state constraint was violated earlier.
 
     Raises:
-        ValueError: if the run reaches a state at which one of your functions is NaN or infinite.
+        ValueError: If the trajectory reaches a state at which one of your functions is NaN or
+            infinite.
     """
     rtol = None if rtol is None else checks.positive("rtol", rtol, below=1)
     if setpoint is not None:
@@ -74,13 +79,23 @@ def simulate(
 
 
 def residual(problem: Problem, law: Law, x: ArrayLike) -> Any:
-    """The residual of the HJB equation for the law's V, in the units of the running cost:
+    """Evaluate the residual of the HJB equation for the law's value function V.
 
-        min over u of [(f + g u)·DV + l + penalty(u)] - discount·V.
+    With W for the control penalty and ρ for the discount rate, the residual is::
 
-    The minimum respects the bounds on u. The result is a number for one state (d,), and an array
-    (N,) for a batch. It depends on `law.value` and `law.gradient` alone, and not on the control.
-    The terms that noise or a horizon would add are left out, with a warning.
+        min over u of [(f + g u)·DV + l + W(u)] - ρV.
+
+    It has the units of the running cost, and the minimum respects the input constraints. It
+    depends only on `law.value` and `law.gradient`, and not on the law's control. The terms that
+    noise or a horizon would add are left out, with a warning.
+
+    Args:
+        problem: The problem that defines the equation.
+        law: A law that does not depend on time.
+        x: One state (d,) or a batch (N, d).
+
+    Returns:
+        A number for one state, or an array (N,) for a batch.
     """
     standard = require_problem(problem, x=x).standard
     if not isinstance(law, Law) or law.horizon:

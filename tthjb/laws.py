@@ -43,73 +43,79 @@ def solve(
     time_limit: float | None = None,
     **options: Any,
 ) -> Law:
-    """Compute a feedback law. The same call gives the same law.
+    """Compute a feedback law for a problem.
 
-    A solve that stops short, Ctrl-C included, returns its best law, says why in `law.report`
-    and warns. It also warns if the law does not stabilise the equilibrium, or if that is not
-    established.
+    The same call always gives the same law. If the solve stops early, for example after Ctrl-C, it
+    returns the best law so far, records the reason in `law.report`, and issues a `SolverWarning`.
+    It also warns if the law does not stabilise the equilibrium, or if that could not be decided.
 
     Args:
-        problem: what to solve.
-        n: polynomials per variable. The Galerkin default is 5; the trajectory method chooses.
-        tol: the relative accuracy, 1e-3 by default: of V for the Galerkin method, of the mean
-            cost for the trajectory method.
+        problem: The optimal control problem.
+        n: The number of polynomials per variable, so that their highest degree is n - 1. The
+            Galerkin method uses 5 by default, and the trajectory method chooses for itself.
+        tol: The relative tolerance, 1e-3 by default. It applies to the value function V in the
+            Galerkin method, and to the mean closed-loop cost in the trajectory method.
         method: "galerkin" solves the HJB equation on the whole box, as the paper does.
-            "trajectory" fits V where the closed loop goes, and is stable at the target by design.
-            It solves a problem with hundreds of states or more on a reduced model, which it checks
-            on the full plant.
-        stabilise: for the Galerkin method, whether to use LQR near the equilibrium. Simulation
-            then chooses the iterate and the size of that region, and checks the law on further
-            states. The result is LQR if no iterate does better. The linearisation must be
-            stabilisable.
-        seed: for every random choice.
-        max_iterations: a cap on the steps, rejected ones included.
-        progress: whether to show a progress bar.
-        checkpoint: a file to save the work in every few seconds, and to resume from.
-        time_limit: seconds after which the best law so far is returned. Checks that are not
-            finished by then are left out, and the report says so.
+            "trajectory" fits a law along closed-loop trajectories, and has the gain of LQR at the
+            equilibrium. For hundreds of states or more it works on a reduced model, and checks
+            the result on the full plant.
+        stabilise: Whether to blend the Galerkin law with LQR near the equilibrium. Simulations
+            then choose the iterate and the size of the LQR region, and further simulations check
+            the result. The law is LQR itself if no iterate does better. The linearisation of the
+            problem must be stabilisable.
+        seed: The seed of every random choice.
+        max_iterations: The largest number of steps, including rejected ones.
+        progress: Whether to show a progress line.
+        checkpoint: A file in which the work is saved every few seconds. If the file exists, the
+            solve resumes from it.
+        time_limit: The number of seconds after which the best law so far is returned. Checks
+            that have not finished by then are left out, and the report says so.
 
     Galerkin options:
-        scheme: "implicit" or "semi-implicit", which take few long steps; "paper", Algorithm 3.2
-            as its authors run it; or "newton", for at most 2048 unknowns n^d. The default,
-            "auto", tries "newton" where it fits and then "implicit". A fast scheme that fails
-            hands over to Algorithm 3.2; `report.details["scheme"]` names the one that finished.
-        initial: the first guess of V: "zero", "lqr", an earlier law, a matrix P for
-            (x - x_eq)'P(x - x_eq), or a function from states (N, d) to (N,). The default, "auto",
-            is whichever of the first two fits the HJB equation better.
-        shift: the first μ. By default 50 for "paper", and otherwise from the problem's rates.
-        max_rank: a cap on the TT ranks. Without it the cap is 400, and a solve also stops if its
-            ranks grow much faster than its error falls.
-        max_memory: a cap on the working memory in GB, 8 by default.
-        reorder: whether the tensor train may hold the states in another order, if the Riccati
-            matrix predicts clearly lower ranks for that. True by default. The law always takes
-            states in the problem's order.
-        callback: a function that is called after each step with one dict. That holds the step's
-            entry of `report.history`, its number as "step", and as "law" the plain Galerkin law of
-            the last accepted iterate.
+        scheme: "paper" is Algorithm 3.2 as its authors run it. "implicit" and "semi-implicit"
+            solve the same equations in fewer, longer steps. "newton" uses dense matrices, and
+            takes at most 2048 unknowns n^d. The default, "auto", tries "newton" if the problem is
+            small enough, and then "implicit". If a fast scheme fails, Algorithm 3.2 takes over,
+            and `report.details["scheme"]` names the scheme that gave the result.
+        initial: The first guess of V. It is "zero", "lqr", an earlier law, a matrix P that stands
+            for `(x - x_eq)'P(x - x_eq)`, or a function from states (N, d) to values (N,). The
+            default, "auto", takes whichever of the first two fits the HJB equation better.
+        shift: The first shift μ. The default is 50 for "paper", and is otherwise derived from the
+            time scales of the problem.
+        max_rank: The largest TT rank that is allowed. If it is not given, the largest rank is 400,
+            and the solve also stops when its ranks grow much faster than its error falls.
+        max_memory: The largest working memory in GB, 8 by default.
+        reorder: Whether the tensor train may hold the states in another order, if the Riccati
+            matrix predicts clearly lower ranks for it. The default is True. The law always takes
+            states in the order of the problem.
+        callback: A function that is called with one dict after each step. The dict holds that
+            step's entry of `report.history`, the step's number under "step", and the Galerkin law
+            of the last accepted iterate under "law".
+        audit: Only for a problem with noise or a horizon, for which the method takes time steps
+            and has just this option, `max_rank` and `max_memory`. If True, which is the default,
+            V is compared with simulated costs. The difference is stored in
+            `report.details["value_error"]`, and above 5% the outcome is "unverified".
 
-    With noise or a horizon, the Galerkin method takes time steps whose lengths follow `tol`. It has
-    `max_rank` and `max_memory`, and:
-        audit: whether to compare V with the law's simulated costs from held-out starts. The error
-            is in `report.details["value_error"]`, and past 5% the law is "unverified". True by
-            default.
+    Trajectory options:
+        initial_states: Initial states to use in the place of the problem's own.
+        coordinates: The number k of linear coordinates on which the fitted part of V depends, or
+            their matrix (k, d). They are chosen from simulations by default.
+        scales: For each of those coordinates, the size up to which the polynomials resolve it.
+        rank: The TT rank of the fitted part of V.
+        horizon: The longest duration of a simulated trajectory.
+        time_step: A fixed time step for the simulations, which are adaptive by default.
+        trajectories: The number of trajectories in one step, 128 by default. A smaller number
+            also shortens the final fit of V.
+        audit: Whether to compare the law with optimal open-loop controls, and to train a
+            neural-network policy if the smooth law is too far from them. The default is True.
+        fit_value: Whether to end by fitting V to the law's simulated costs, if they differ by more
+            than 4%. The default is True. This does not change the control.
+        workers: With 2, the work is shared between two forks of this process, and the law is the
+            same. Your functions must then work in a fork, as plain NumPy code does. The default
+            is 1, which starts no other process.
 
-    Trajectory options, all chosen from the problem unless given:
-        initial_states: replaces the problem's.
-        coordinates: the number k of coordinates that the correction depends on, or their
-            matrix (k, d).
-        scales: for each coordinate, the size at which it is half resolved.
-        rank: the TT rank of the correction.
-        horizon, time_step: of the simulated trajectories.
-        trajectories: how many are simulated in a step, 128 by default. Fewer also shorten the
-            last fit of V, whose error is in `report.details["value_error"]`.
-        audit: whether to compare the law with a search from held-out starts, and to go on to a law
-            that can switch between branches if it falls short. True by default.
-        fit_value: whether to end by fitting V to the law's runs, if it is over 4% off. True by
-            default. The control is the same either way.
-        workers: 2 shares the searches and runs between two forks of this process, and gives the
-            same law. Your functions must then work in a fork, as plain NumPy code does. The
-            default is 1, which starts no other process.
+    Returns:
+        The law. Its `report` says how the solve ended.
     """
     solver = _solver(require_problem(problem), method, stabilise)
     options |= {name: value for name, value in (("n", n), ("tol", tol)) if value is not None}
@@ -189,15 +195,16 @@ def _verdicts(solved: Solved) -> list[str]:
 
 
 def lqr(problem: Problem) -> Law:
-    """The law u = u_eq - R⁻¹B'P(x - x_eq), with P from the Riccati equation at the equilibrium.
+    """Compute the linear-quadratic regulator (LQR) of the problem's linearisation.
 
-    A bound on u saturates it as the problem's `constraint` says. A discount ρ shifts A by -ρ/2.
-    For a large sparse problem, P is that of a reduced model. Noise, a horizon, a terminal cost
-    and limits on the state are ignored, with a warning.
+    The law is `u = u_eq - R⁻¹B'P(x - x_eq)`, where P solves the algebraic Riccati equation at the
+    equilibrium. Input constraints saturate it in the way that the problem's `constraint` names. A
+    discount rate ρ shifts the matrix A by -ρ/2. For a large sparse problem, P belongs to a reduced
+    model. Noise, a horizon, a terminal cost and state constraints are ignored, with a warning.
 
     Raises:
-        ValueError: if the linearisation is not stabilisable, naming the eigenvalue; or if there is
-            none, naming the function that has a kink.
+        ValueError: If the linearisation is not stabilisable, or does not exist. The message names
+            the eigenvalue that no input reaches, or the function that has a kink.
     """
     started = time.perf_counter()
     require_problem(problem)
@@ -235,11 +242,14 @@ def _at_rest(problem: Problem) -> tuple[Problem, str]:
 
 
 def load(path: PathLike, problem: Problem | None = None) -> Any:
-    """Read the law or the schedule that `save` wrote.
+    """Read a law or a schedule from the file that its `save` method wrote.
 
-    A constant or affine g is in the file. Any other g comes from `problem`; without it the law
-    gives values and gradients but no controls. The problem's g must agree with the samples that
-    the file holds.
+    Args:
+        path: The file.
+        problem: The problem that the law was made for. It is needed only if the actuator g is
+            neither constant nor affine in x, since the file then holds only samples of g. The
+            problem's g must agree with them. Without it, such a law gives values and gradients,
+            but no controls.
     """
     law: Any = file.read(path, Law)
     if problem is None:

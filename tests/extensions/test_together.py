@@ -198,8 +198,8 @@ A_PROBLEM_WITH = {
     "angles": lambda: systems.weak_pendulum(angles=[0]),
     "noise": lambda: chain(2, noise=0.1),
     "a horizon": lambda: chain(2, horizon=1),
-    "limits on the state": lambda: chain(2, x_max=2),
-    "a price that couples two bounded inputs": lambda: Problem.linear(
+    "state constraints": lambda: chain(2, x_max=2),
+    "a control weight that couples two bounded inputs": lambda: Problem.linear(
         -np.eye(2), np.eye(2), gamma=[[2, 1], [1, 2]], u_max=1
     ),
     "a large sparse plant": lambda: survey.sparse_plant(16),

@@ -53,7 +53,7 @@ def test_replace_remembers_how_a_problem_was_given():
 def test_a_rough_operating_point_is_refused_with_one_to_paste(trim):
     with pytest.raises(ValueError, match="not at rest") as refusal:
         systems.reactor(equilibrium=[0.51, 350], trim=trim)
-    pasted = eval(f"dict({re.search('point of rest is (.*)', str(refusal.value))[1]})")
+    pasted = eval(f"dict({re.search('nearest equilibrium is (.*)', str(refusal.value))[1]})")
     problem = systems.reactor(**pasted)
     assert problem.equilibrium == pytest.approx([0.51, 350], rel=0.02)
     assert problem.equilibrium == pytest.approx(refusal.value.equilibrium)

@@ -248,7 +248,7 @@ class Galerkin(Solver):
             return replace(state, outcome=FAILED)
         message = (
             f"the rank has grown to {max(state.recent[-1].ranks)} while the error fell only to "
-            f"{state.best_error:.2g}, so tol is far off. Use stabilise=True, which needs no "
+            f"{state.best_error:.2g}, so tol is out of reach. Use stabilise=True, which needs no "
             "converged V; or raise tol; or pass max_rank to go on up to that rank"
         )
         return replace(state, outcome="rank_cap", message=message)

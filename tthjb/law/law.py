@@ -51,20 +51,28 @@ class TensorTrain(NamedTuple):
 
 
 class Law(Tabular):
-    """The feedback u = u_eq - P(R⁻¹g'DV / 2) of eq. (2.8), where P saturates at the bounds.
+    """A feedback law, together with its value function V and a report on how it was computed.
 
-    A law from `stabilise=True` blends two such controls, and its report says so. A trajectory law
-    may instead hold a control that can switch between branches, or a V that was fitted to its runs
-    afterwards. `report.details["kept"]` and `["value"]` say so.
+    `solve`, `lqr` and `load` return laws. Call a law with one state (d,) or a batch (N, d), in the
+    coordinates of its problem, to get the control.
 
-    `solve`, `lqr` and `load` make laws. Each call takes one state (d,) or a batch (N, d), in the
-    problem's own coordinates. A law with a `horizon` also takes the time t, or one for each state.
-    Inside, `form` (which is V) and `actuator` are in the standard coordinates of `units`.
+    The control is usually `u = u_eq + P(-R⁻¹g'DV / 2)`, where P saturates at the input constraints.
+    This is eq. (2.8) of the paper. There are two exceptions, which the report names. A law from
+    `stabilise=True` blends two such controls. A trajectory law may be a neural-network policy, or
+    may hold a V that was fitted afterwards to its simulated costs.
+
+    Attributes:
+        report: The `Report` of the computation.
+        dim: The number d of states.
+        inputs: The number m of inputs.
+        horizon: The horizon T of its problem, or None. A law with a horizon also takes the time t,
+            as one number or one for each state.
     """
 
     def __init__(
         self, form: Form, actuator: Actuator, constraint: str, units: Units, report: Report
     ) -> None:
+        # `form`, which is V, and `actuator` are in the standard coordinates of `units`.
         self.form, self.actuator, self.units, self.report = form, actuator, units, report
         self.penalty = Penalty(*units.standard_bounds(), constraint)
         self.dim, self.inputs = len(units.equilibrium), len(units.trim)
@@ -81,19 +89,19 @@ class Law(Tabular):
         return cls(form, g, problem.penalty.constraint, problem.units, report)
 
     def __call__(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
-        """The control: (m,) for one state, (N, m) for a batch."""
+        """Return the control, with the shape (m,) for one state and (N, m) for a batch."""
         return self.units.user_input(self._each(self.standard_control, x, t))
 
     def value(self, x: ArrayLike, t: ArrayLike | None = None) -> Any:
-        """V: a number for one state, (N,) for a batch.
+        """Return V, the approximate cost from x on: a number for one state, or (N,) for a batch.
 
-        It is the cost from x on. With noise but neither a horizon nor a discount, it is what x
-        costs more than the centre of the box, beyond the average.
+        For a problem with noise but neither a horizon nor a discount, V is the relative value: how
+        much more it costs in the long run to begin at x than at the centre of the box.
         """
         return self.units.value * self._each(lambda z, t: self.form.at(t)(z)[0], x, t)
 
     def gradient(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
-        """DV, in the shape of `x`."""
+        """Return the gradient DV, with the same shape as `x`."""
         return self.units.user_gradient(self._each(lambda z, t: self.form.at(t)(z)[1], x, t))
 
     def tensor_train(self) -> TensorTrain:
@@ -125,7 +133,7 @@ class Law(Tabular):
         return Law(self.form, self.actuator, self.penalty.constraint, units, self.report)
 
     def local_gain(self) -> Array:
-        """∂u/∂x at the equilibrium. For a reduced law, x is the state of its model."""
+        """Return the gain ∂u/∂x at the equilibrium. For a reduced law, x is the reduced state."""
         slopes = differences.at_origin(self.standard_control, len(self.units.scale), _GAIN_STEP)
         return self.units.mixing @ slopes / self.units.scale
 
@@ -158,7 +166,7 @@ class Law(Tabular):
         return times / self.units.time
 
     def save(self, path: PathLike) -> None:
-        """Write the law to one file, for `tthjb.load`. docs/formats.md describes it."""
+        """Write the law to one file, which `tthjb.load` reads."""
         file.write(path, self._parts)
 
     @property

@@ -20,29 +20,34 @@ _SETTINGS = ("n", "tol", "scheme", "first_guess", "coordinates", "total_degree",
 
 @dataclass(repr=False)
 class Report(Tabular):
-    """How a law was computed. Each verdict is "not established" until a check has run to its end.
+    """What a solver did, and what is known about its law. Print it to get a readable table.
+
+    A verdict is "not established" until the check behind it has run to its end.
 
     Attributes:
         method: "galerkin", "trajectory", "lqr" or "schedule".
-        outcome: "converged", or why the solver stopped short: "max_iterations", "time_limit",
-            "stalled", "diverged", "rank_cap", "memory_cap" or "interrupted". "stabilised" is a law
-            from `stabilise=True` that passed its check, although its V does not solve the Galerkin
-            equations. "suboptimal" is a trajectory law or a schedule that missed its goal.
-            "unverified" is a law whose check failed, or could not be made.
-        message: the outcome in words, with a remedy.
-        iterations: the number of accepted steps.
-        ranks: the TT ranks of the value function, from the first bond to the last.
-        residual: the relative residual of the equation that the method solves. For the Galerkin
-            method that is the projected equation, and `hjb_residual` says more about the accuracy.
-        time: seconds of wall-clock time.
-        history: one dict per step, the rejected ones too.
-        abscissa: the largest real part among the closed loop's eigenvalues at the equilibrium.
-        stabilising: whether the equilibrium is a stable one of the closed loop: True, False, or
-            None if that is not established. `details["stability"]` gives the evidence.
-        median_gap, worst_gap: cost / optimum - 1, from the audit of a trajectory law; NaN if not
-            established. A lost start that can be saved has an infinite gap. The worst is that
-            from `details["worst_start"]`.
-        details: the settings that the method used, and what else it measured.
+        outcome: "converged" if the iteration ended and its checks passed. "stabilised" if a law
+            from `stabilise=True` passed its simulations, although its V does not solve the Galerkin
+            equations. "suboptimal" if a trajectory law or a schedule is too far from the optimum.
+            "unverified" if a check failed or could not be made. Otherwise it is the reason for
+            stopping early: "max_iterations", "time_limit", "stalled", "diverged", "rank_cap",
+            "memory_cap" or "interrupted".
+        message: An explanation of the outcome, with a remedy.
+        iterations: The number of accepted steps.
+        ranks: The TT ranks of the value function.
+        residual: The relative residual of the equation that the method solves. For the Galerkin
+            method that is the projected equation, so see `hjb_residual` too.
+        time: The wall-clock time in seconds.
+        history: One dict for each step, including the rejected ones.
+        abscissa: The largest real part of the closed loop's eigenvalues at the equilibrium.
+        stabilising: Whether the equilibrium of the closed loop is stable, or None if that is not
+            established. `details["stability"]` gives the evidence.
+        details: The settings that the method used, and what else it measured.
+        median_gap: The median optimality gap `J/J* - 1` of a trajectory law, where J is its cost
+            and `J*` the lowest cost that was found. It is NaN if it is not established.
+        worst_gap: The largest such gap, which belongs to the initial state
+            `details["worst_start"]`. It is infinite if the law fails from a state that another
+            control stabilises.
     """
 
     method: str
@@ -61,11 +66,12 @@ class Report(Tabular):
 
     @property
     def converged(self) -> bool:
+        """Whether the outcome is "converged"."""
         return self.outcome == "converged"
 
     @property
     def average_cost(self) -> float:
-        """Per unit time, with noise but neither a horizon nor a discount; and otherwise NaN."""
+        """The cost per unit time, for noise with no horizon and no discount; otherwise NaN."""
         return float(self.details.get("average_cost", "nan"))
 
     @property
@@ -78,6 +84,7 @@ class Report(Tabular):
 
     @property
     def max_rank(self) -> int:
+        """The largest TT rank."""
         return max(self.ranks, default=0)
 
     def remark(self, text: str) -> None:
@@ -87,7 +94,7 @@ class Report(Tabular):
     def _rows(self) -> dict[str, Any]:
         rows = {"outcome": self.outcome + (f": {self.message}" if self.message else "")}
         rows["stable at the target"] = self.details.get("stability") or self._stability()
-        rows["near the optimum"] = "not established: tthjb.assess compares it with a search"
+        rows["near the optimum"] = "not established: tthjb.assess measures the optimality gap"
         rows |= self._beside_lqr() | self._blend() | self._making()
         for revised in optional.report_rows([self.method, *self.details]):
             rows = revised(self, rows)

@@ -67,12 +67,12 @@ _MODES = 8  # cosines per direction in a random initial state
 
 
 class AllenCahn(Problem):
-    """A `Problem` that also knows its grid.
+    """An Allen-Cahn `Problem`, which also knows its grid.
 
     Attributes:
-        nodes: the Chebyshev points of one direction, ascending.
-        weights: quadrature weights, so that l(x) = Σ weights · x².
-        x0: the paper's initial state.
+        nodes: The Chebyshev points of one direction, in increasing order.
+        weights: The quadrature weights, with which the state cost is Σ weights · x².
+        x0: The initial state of the paper.
     """
 
     nodes: Array
@@ -93,9 +93,16 @@ class AllenCahn(Problem):
 def allen_cahn(
     d: int = 14, *, sigma: float = 0.2, patch: Sequence[float] = (-0.5, 0.2), **options: Any
 ) -> AllenCahn:
-    """The problem on [-1, 1] at `d` Chebyshev points, with u acting on the interval `patch`.
+    """State the Allen-Cahn problem of Section 4.1 of the paper, on the interval [-1, 1].
 
-    `options` go to `Problem`; γ = 0.1 and the box (-3, 3)^d are the paper's.
+    The equation is x_t = σ x_ξξ + x - x³ + χ(ξ) u, with Neumann boundary conditions.
+
+    Args:
+        d: The number of inner Chebyshev points, which is the number of states.
+        sigma: The diffusion coefficient σ.
+        patch: The interval on which the control acts. χ is its indicator function.
+        options: Further arguments of `Problem`, whose defaults γ = 0.1 and the box (-3, 3)^d are
+            those of the paper.
     """
     grid = Grid.of(checks.integer("d", d, 2, checks.DIMENSION))
     x0 = 2 + np.cos(2 * np.pi * grid.nodes) * np.cos(np.pi * grid.nodes)
@@ -109,10 +116,16 @@ def allen_cahn_2d(
     sigma: float = 0.2,
     **options: Any,
 ) -> AllenCahn:
-    """The problem on [-1, 1]² at `points`² nodes, with the second direction running fastest.
+    """State the Allen-Cahn problem on the square [-1, 1]².
 
-    Each of `patches` is one input's rectangle, ((low₁, high₁), (low₂, high₂)). The paper's one
-    patch cannot stabilise the origin; adding ((0.1, 0.8), (-0.8, -0.1)) can.
+    Args:
+        points: The number of inner Chebyshev points in each direction. The state holds their
+            square, with the second direction running fastest.
+        patches: For each input, the rectangle ((low₁, high₁), (low₂, high₂)) on which it acts. The
+            paper's one rectangle cannot stabilise the origin. A second one at
+            ((0.1, 0.8), (-0.8, -0.1)) makes that possible.
+        sigma: The diffusion coefficient σ.
+        options: Further arguments of `Problem`.
     """
     grid = Grid.of(checks.integer("points", points, 2, int(checks.DIMENSION**0.5)))
     x0 = 2 + np.kron(np.cos(2 * np.pi * grid.nodes), np.cos(np.pi * grid.nodes))

@@ -24,17 +24,23 @@ def _control_potential(xi: Array) -> Array:
 
 
 class FokkerPlanck:
-    """The density x on D points, as dy/dt = A y + u N y + B u.
+    """The Fokker-Planck equation for a density x on D grid points.
 
-    Mass is conserved, so the state y is the first D - 1 entries of x - x_∞, and the last entry
-    is minus their sum. The state cost is h Σ (x - x_∞)² over all D entries.
+    It is the bilinear system dy/dt = A y + u N y + B u. Mass is conserved, so the state y holds
+    only the first D - 1 entries of x - x_∞, and the last entry is minus their sum. The state cost
+    is h Σ (x - x_∞)², summed over all D entries.
 
     Attributes:
-        nodes, h: the grid and its spacing.
-        ground_potential, control_potential: G and H at the nodes.
-        equilibrium: x_∞, with unit mass.
-        A, N, B: the system in y. A and N are sparse.
-        uniform, right_sided: the paper's two initial states, as y.
+        nodes: The grid points.
+        h: Their spacing.
+        ground_potential: The paper's potential G at the grid points.
+        control_potential: The paper's potential H at the grid points.
+        equilibrium: The stationary density x_∞, which has unit mass.
+        A: The sparse matrix A.
+        N: The sparse matrix N.
+        B: The vector B.
+        uniform: The state y of the uniform density.
+        right_sided: The state y of the paper's density that is concentrated on the right.
     """
 
     def __init__(self, D: int, nu: float) -> None:
@@ -64,16 +70,16 @@ class FokkerPlanck:
         self.right_sided = self.state(np.exp(-2 * (self.nodes - 3.8) ** 2))
 
     def state(self, density: ArrayLike) -> Array:
-        """The y of a density on the nodes, after scaling it to unit mass."""
+        """Return the state y of a density on the grid, after scaling it to unit mass."""
         x = checks.state("density", density, len(self.nodes))
         return (x / (self.h * x.sum()) - self.equilibrium)[:-1]
 
     def density(self, y: ArrayLike) -> Array:
-        """The density of one state or of a batch."""
+        """Return the density of one state y, or of each state in a batch."""
         return self.equilibrium + checks.array("y", y) @ self._all.T
 
     def problem(self, sigma: float = 0.0, gamma: float = 1e-2, **options: Any) -> Problem:
-        """The full model, with A + σI in the place of A. Laws are judged at σ = 0."""
+        """State the problem for the full model, with A + σI in the place of A."""
         a = self.A + checks.number("sigma", sigma) * sp.eye_array(len(self.B))
         defaults: dict[str, Any] = {
             "domain": 1.0,
@@ -91,13 +97,13 @@ class FokkerPlanck:
         )
 
     def reduce(self, d: int) -> Reduction:
-        """Balanced truncation of the unshifted system, with y itself as the output."""
+        """Reduce the unshifted system to d states by balanced truncation, with y as its output."""
         return balanced_truncation(self.A, self.N, self.B, np.eye(len(self.B)), d)
 
     def reduced_problem(
         self, reduction: Reduction, sigma: float = 0.2, gamma: float = 1e-2, **options: Any
     ) -> Problem:
-        """The problem that laws are designed for: reduced, shifted by σ, on (-20, 20)^d."""
+        """State the problem that the paper solves: reduced, shifted by σ, and on (-20, 20)^d."""
         lifted, project = self._all @ reduction.lift, np.array(reduction.project)
         defaults = {
             "domain": 20.0,
@@ -110,7 +116,7 @@ class FokkerPlanck:
 
     @staticmethod
     def feedback(reduction: Reduction, law: Law) -> Callable[[Array], Array]:
-        """A law for the reduced problem, as a law for the full one."""
+        """Turn a law for the reduced problem into a feedback for the full model."""
         project = np.array(reduction.project)
         return lambda y: law(y @ project.T)
 

@@ -17,7 +17,11 @@ _LOPSIDED = 100  # how far the largest parts of the two Gramians may miss each o
 
 @dataclass(frozen=True, repr=False)
 class Reduction(Tabular):
-    """dz/dt = A z + Σ u_j N[j] z + B u, y = C z, where z = project @ x and x ≈ lift @ z."""
+    """A reduced bilinear system dz/dt = A z + Σ u_j N[j] z + B u, with the output y = C z.
+
+    The reduced state is `z = project @ x`, and the full state is approximated by `lift @ z`.
+    `hankel` holds the Hankel singular values of the full system, in decreasing order.
+    """
 
     A: Array
     N: Array

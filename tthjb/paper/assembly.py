@@ -32,7 +32,7 @@ _LOSSLESS = 1e-9  # a rounding that only removes redundant ranks
 
 
 class SolverWarning(UserWarning):
-    """A solve ended early, or its law does not stabilise the target or is far from optimal."""
+    """Warns that a solve ended early, or that its law is not stabilising or is far from optimal."""
 
 
 class Assembly:

@@ -129,7 +129,7 @@ class RestPoint:
         where = f"equilibrium={_typed(state)}, trim={_typed(held)}"
         if len(x) > _PRINTED:
             where = "in this error's attributes `equilibrium` and `trim`"
-        error = NotAtRest(f"{message}. The nearest point of rest is {where}")
+        error = NotAtRest(f"{message}. The nearest equilibrium is {where}")
         error.equilibrium, error.trim = state, held
         return error
 

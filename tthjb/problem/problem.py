@@ -35,47 +35,59 @@ _DERIVATIVES = {
 
 
 class Problem(Tabular):
-    """Minimise ∫ exp(-discount·t) (l(x) + (u - u_eq)'R(u - u_eq)) dt for dx/dt = f(x) + g(x) u.
+    """An optimal control problem for a system that is affine in its input.
 
-    There is no factor 1/2 in the cost, so without bounds the optimal feedback is
-    u = u_eq - R⁻¹g'DV / 2. Everything is in your own coordinates and units.
+    The state x has d entries, and the input u has m. The problem is::
 
-    With `noise` or a `horizon`, nothing need be at rest, and l may be zero or not vanish anywhere.
-    `equilibrium` is then only the centre of the box, and `trim` is zero unless given.
+        minimise    ∫ exp(-ρt) (l(x) + (u - u_eq)'R(u - u_eq)) dt
+        subject to  dx/dt = f(x) + g(x) u.
+
+    The cost has no factor 1/2, so the optimal feedback without input constraints is
+    `u = u_eq - R⁻¹g'DV / 2`, where V is the value function. Use your own coordinates and units.
+    Every function takes a batch of N states, as an array (N, d) with one state in each row.
+
+    With `noise` or a `horizon`, the system need not have an equilibrium, and l need not vanish
+    anywhere. `equilibrium` is then only the centre of the box, and `trim` is zero unless given.
 
     Args:
-        dim: the number d of states.
-        drift: f, from (N, d) to (N, d).
-        actuator: g, as an array (d,) or (d, m), or a function to (N, d) or (N, d, m).
-        state_cost: l >= 0, from (N, d) to (N,). It is zero at the equilibrium.
-        gamma: R, the price of control: a number, one per input, or a positive definite matrix.
-        domain: the half-width of the box of interest around the equilibrium, one number or one
-            per variable.
-        equilibrium: the target x_eq; by default the origin. If it is right to four digits only,
-            it is refined, with a warning.
-        trim: the input u_eq that holds the plant there. It is computed unless given, within
-            the bounds if there is a choice. It may lie on one.
-        u_min, u_max: bounds on u, one number or one per input, which may be infinite. u_min is
-            -u_max by default.
-        constraint: "tanh" replaces the price of a bounded input by the paper's penalty W(u);
-            "clip" keeps it quadratic.
-        angles: the indices of the states that are taken modulo 2π, so in radians. f and g must be
-            periodic in them, and l is evaluated within half a turn of the equilibrium.
-        discount: the discount rate.
-        initial_states: where runs start, as an array (N, d) or a function (rng, N) -> (N, d).
-            The default is uniform in the box.
-        drift_jacobian: optional, to (N, d, d), with [p, i, k] = ∂f_i/∂x_k.
-        actuator_jacobian: optional, to (N, d, m, d), or (N, d, d) for one input.
-        cost_gradient: optional, to (N, d).
-        name: a label for display.
-        noise: σ of Itô's dx = (f + g u) dt + σ dW, and the cost is then an expectation. It is a
-            number, one per state, a matrix (d, k), or a function to (N, d) for independent noises.
-        horizon: the time T at which the cost ends.
-        terminal_cost: G, which is paid at the horizon: a function from (N, d) to (N,), or a matrix
-            for (x - x_eq)'G(x - x_eq).
-        x_min, x_max: limits on the state, one number or one per state, which may be infinite.
-        safe: further limits, as a function to (N,) or (N, k) that must be kept at 0 or above.
-            Functions are probed, and initial states are drawn, only within all limits.
+        dim: The number d of states.
+        drift: The function f, from (N, d) to (N, d).
+        actuator: The input map g. It is an array (d,) or (d, m) if it is constant, and otherwise a
+            function from (N, d) to (N, d) or (N, d, m).
+        state_cost: The function l, from (N, d) to (N,). It must not be negative, and must be zero
+            at the equilibrium.
+        gamma: The control weight R. It is a number, one number per input, or a positive definite
+            matrix.
+        domain: The half-width of the box of states around the equilibrium, on which a law is
+            wanted. It is one number, or one per state.
+        equilibrium: The state x_eq to be stabilised, by default the origin. If it is correct to
+            only four digits, it is refined, with a warning.
+        trim: The input u_eq that holds the system at the equilibrium. It is computed unless it is
+            given, and is then chosen within the input constraints. It may lie on one of them.
+        u_min: The lower bound on u, as one number or one per input. The default is `-u_max`.
+        u_max: The upper bound on u, in the same form. Entries of both may be infinite.
+        constraint: How those bounds are imposed. "tanh" replaces the quadratic control penalty by
+            the paper's W(u), whose optimal control saturates smoothly. "clip" keeps it quadratic.
+        angles: The indices of the states that are angles in radians, and are taken modulo 2π. f
+            and g must be periodic in them, and l is evaluated within half a turn of x_eq.
+        discount: The discount rate ρ.
+        initial_states: The initial states that a law should serve, as an array (N, d) or a
+            function `(rng, N)` that draws one. By default they are uniform in the box.
+        drift_jacobian: An optional function to (N, d, d), whose entry [p, i, k] is ∂f_i/∂x_k at
+            state p. Finite differences are used without it.
+        actuator_jacobian: The same for g, with the shape (N, d, m, d), or (N, d, d) for one input.
+        cost_gradient: The same for l, with the shape (N, d).
+        name: A label for display.
+        noise: The coefficient σ of the Itô equation dx = (f + g u) dt + σ dW, whose expected cost
+            is then minimised. It is a number, one number per state, a matrix (d, k), or a
+            function to (N, d) that gives each state an independent noise.
+        horizon: The time T at which the cost integral ends. It is infinite by default.
+        terminal_cost: The cost G(x) at the horizon. It is a function from (N, d) to (N,), or a
+            matrix that stands for `(x - x_eq)'G(x - x_eq)`.
+        x_min: The lower bound on the state, as one number or one per state.
+        x_max: The upper bound on the state, in the same form. Entries of both may be infinite.
+        safe: Further state constraints, as a function to (N,) or (N, k) whose values must stay at
+            or above 0. Initial states are drawn only where all state constraints hold.
     """
 
     _source = Source()
@@ -182,7 +194,7 @@ class Problem(Tabular):
 
     @property
     def matrices(self) -> Any:
-        """If the problem was given by sparse ones."""
+        """The sparse matrices of the problem, or None if it was not given by any."""
         return getattr(self._source, "matrices", None)
 
     def _standardised(self, dynamics: Dynamics, rests: bool) -> Standard:
@@ -218,12 +230,19 @@ class Problem(Tabular):
 
     @classmethod
     def linear(cls, A: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
-        """dx/dt = A x + B u with l = e'Qe, e = x - x_eq (default: |e|²). Matrices may be sparse."""
+        """State the linear-quadratic problem for dx/dt = A x + B u.
+
+        The state cost is `(x - x_eq)'Q(x - x_eq)`, and Q is the identity by default. The matrices
+        may be sparse. The `options` are further arguments of `Problem`.
+        """
         return cls.bilinear(A, None, B, Q, **options)
 
     @classmethod
     def bilinear(cls, A: Any, N: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
-        """dx/dt = A x + Σ u_j N_j x + B u. `N` is a matrix, or a list of one per input."""
+        """State a problem for the bilinear system dx/dt = A x + Σ u_j N_j x + B u.
+
+        `N` is one matrix, or a list with one per input. The other arguments are those of `linear`.
+        """
         if not sp.issparse(A):
             return cls._of(from_dense(A, N, B, Q, options), options, A=A, N=N, B=B, Q=Q)
         statement = optional.get("a sparse linear or bilinear problem")(A, N, B, Q, options)
@@ -239,12 +258,12 @@ class Problem(Tabular):
         mass: Any = None,
         **options: Any,
     ) -> Problem:
-        """M dx/dt = A x + M reaction(x) + B u, as a finite-element model has it.
+        """State a problem for the finite-element model M dx/dt = A x + M reaction(x) + B u.
 
-        A, `mass` (M, by default I) and Q may be sparse, and `reaction` acts entry by entry. The
-        state cost is e'Qe in e = x - x_eq, with Q = M by default. Past 128 states, laws and optima
-        come from a reduced model that is checked on the full plant, and the default initial
-        states are smooth.
+        M is `mass`, which is the identity by default. A, M and Q may be sparse, and `reaction` must
+        act on each entry of x separately. The state cost is `(x - x_eq)'Q(x - x_eq)`, with Q = M by
+        default. With more than 128 states, laws and optimal controls come from a reduced model that
+        is checked on the full plant, and the default initial states are smooth.
         """
         statement = optional.get("a semilinear problem")(A, reaction, B, Q, mass, options)
         return cls._of(statement, options, A=A, B=B, Q=Q, mass=mass)
@@ -273,9 +292,11 @@ class Problem(Tabular):
         domain: ArrayLike = DEFAULT_DOMAIN,
         **options: Any,
     ) -> Problem:
-        """dx/dt = f(x, u), from (N, d) and (N, m) to (N, d). It is checked to be affine in u.
+        """State a problem for dx/dt = f(x, u), where f is checked to be affine in u.
 
-        `state_cost` is a function, or a matrix Q for (x - x_eq)'Q(x - x_eq); by default Q = I.
+        `f` takes states (N, d) and inputs (N, m), where d is `dim` and m is `inputs`. `state_cost`
+        is a function, or a matrix Q that stands for `(x - x_eq)'Q(x - x_eq)`. By default Q is the
+        identity. The other arguments are those of `Problem`.
         """
         options |= {"gamma": gamma, "domain": domain}
         return cls._of(from_function(f, dim, inputs, state_cost, options), options, Q=state_cost)
@@ -284,18 +305,19 @@ class Problem(Tabular):
     def from_control(
         cls, system: Any, state_cost: Any = None, *, params: Any = None, **options: Any
     ) -> Problem:
-        """A continuous-time, control-affine python-control system.
+        """State a problem for a python-control system in continuous time that is affine in u.
 
-        `state_cost` is a function or a matrix Q, as for `from_dynamics`. `params` override those
-        of a nonlinear system. The problem keeps a copy of both.
+        `state_cost` is a function or a matrix Q, as in `from_dynamics`. `params` override the
+        parameters of a nonlinear system. The problem keeps its own copy of the system.
         """
         statement = optional.get("a python-control system")(system, state_cost, params, options)
         return cls._of(statement, options, Q=state_cost)
 
     def replace(self, **changes: Any) -> Problem:
-        """A copy with some arguments changed, such as `problem.replace(u_max=2)`.
+        """Return a copy with some arguments changed, as in `problem.replace(u_max=2)`.
 
-        It is checked as if it were stated anew. A cost that was given as Q follows the equilibrium.
+        The copy is checked like a new problem. A state cost that was given as a matrix Q moves with
+        the equilibrium.
         """
         source = self._source.without(changes)
         if self.dim > source.most_states:
@@ -328,15 +350,18 @@ class Problem(Tabular):
             law.report.details["labels"] = self._labels
 
     def sample(self, count: int, seed: int = 0) -> Array:
-        """`count` initial states, (count, d). No solve draws the same ones, whatever its seed."""
+        """Draw `count` of the problem's initial states, as an array (count, d).
+
+        They differ from those that a solve draws, whatever the two seeds are.
+        """
         count, seed = checks.integer("count", count, 1), checks.integer("seed", seed, 0)
         return self.draw(stream(seed, "sample"), count)
 
     def linearise(self) -> tuple[Array, Array, Array]:
-        """A, B and Q of the linear-quadratic problem in x - x_eq and u - u_eq.
+        """Return the matrices A, B and Q of the linearised problem, in x - x_eq and u - u_eq.
 
         Raises:
-            ValueError: if a function has a kink at the equilibrium; the message names it.
+            ValueError: If one of the functions has a kink at the equilibrium.
         """
         if self.dim > checks.DIMENSION:
             raise ValueError("the linearisation of a large sparse problem would be dense")
@@ -348,6 +373,7 @@ class Problem(Tabular):
         )
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw `count` initial states, (count, d), with this random generator."""
         checks.require_room(f"{count} initial states", count * (self.dim + 1))
         if self.initial_states is not None:
             return self._box.draw(self.initial_states, rng, count)

@@ -21,10 +21,10 @@ _MEANINGS = {
     "completed": "it ran to the end",
     "stalled": "it rests away from the target",
     "blew_up": "it escaped, or the integrator could not go on",
-    "violated": "it broke a limit on the state",
+    "violated": "it violated a state constraint",
     "unsettled": "it had not come to rest by the end; a longer run may tell",
     "unreachable": "no control was found that reaches the target",
-    "discounted": "its cost has faded, but it does not reach the target",
+    "discounted": "its discounted cost is finite, but it does not reach the target",
 }
 
 
@@ -42,25 +42,31 @@ class Times(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Run(Tabular):
-    """A trajectory, in the problem's own coordinates. An angle is continuous, and counts turns.
+    """A simulated trajectory, in the coordinates of its problem.
+
+    Angles are continuous in time, so they count whole turns. Below, T is the number of recorded
+    times.
 
     Attributes:
-        t, x, u: times (T,), states (T, d) and controls (T, m).
-        running_cost: l(x) plus the price of u at those times, undiscounted.
-        accrued: the cost up to `t_end`, with any terminal cost.
-        outcome: "converged" to the equilibrium; "stalled" at rest somewhere else; "blew_up";
-            or "unsettled", still moving at the end. A run that breaks a limit on the state is
-            "violated", however it ends. `open_loop` may also give "unreachable", if it
-            finds no way there; or "discounted", if the discount makes it cheapest to stay away.
-            With a horizon or noise, a run that reaches its end is "completed".
-        left_box: whether the state was ever outside the problem's domain.
-        reduced_order: if this is a run of a reduced model, lifted to the full state, its order.
-        replayed: false if `open_loop` could not confirm its control in shorter steps.
-        searched: false if `open_loop`'s search did worse than this run, which is then that of a
-            feedback. Its cost is no more than an upper bound.
-        distance: of the last state from the equilibrium, in half-widths of the box.
-        violation: the most by which it broke a limit, in the units of that state or of `safe`.
-        t_end: when the run ended, which may be after the last of the `times` that were asked for.
+        t: The times, (T,).
+        x: The states, (T, d).
+        u: The controls, (T, m).
+        running_cost: The state cost plus the control penalty at those times, without any discount.
+        accrued: The cost up to `t_end`, including any terminal cost.
+        outcome: "converged" if the state reached the equilibrium, "stalled" if it came to rest
+            elsewhere, "blew_up" if it escaped, and "unsettled" if it was still moving at the end.
+            It is "violated" if a state constraint was violated at any time, and "completed" if a
+            problem with a horizon or noise ran to its end. `open_loop` may also give "unreachable"
+            if it finds no stabilising control, or "discounted" if the discount makes it cheapest
+            to stay away from the equilibrium.
+        left_box: Whether the state was ever outside the problem's box.
+        reduced_order: The order of the reduced model, if the trajectory comes from one.
+        replayed: False if `open_loop` could not confirm its control with shorter time steps.
+        searched: False if the optimisation of `open_loop` did worse than a feedback law. The
+            trajectory is then that of the feedback, and its cost is only an upper bound.
+        distance: The last distance from the equilibrium, in half-widths of the box.
+        violation: The largest violation of a state constraint, in the units of that constraint.
+        t_end: The time at which the simulation ended, which may be after the last recorded time.
     """
 
     t: Array
@@ -83,11 +89,12 @@ class Run(Tabular):
 
     @property
     def stabilised(self) -> bool:
+        """Whether the state converged to the equilibrium."""
         return self.outcome == "converged"
 
     @property
     def cost(self) -> float:
-        """The total cost: `accrued` if nothing remains to be spent, and otherwise infinite."""
+        """The total cost. It equals `accrued` if no cost remains, and is otherwise infinite."""
         return (
             self.accrued
             if self.outcome in ("converged", "completed", "discounted")
@@ -106,7 +113,7 @@ class Run(Tabular):
 
     @property
     def controls(self) -> Array:
-        """Likewise, (paths, T, m)."""
+        """The controls of every path, (paths, T, m)."""
         return self.u[None]
 
     def _rows(self) -> dict[str, Any]:
@@ -116,12 +123,12 @@ class Run(Tabular):
             "cost": self.cost,
             f"accrued by t = {self.t_end:.4g}": self.accrued,
             **({} if self.outcome == "completed" else {"last distance from the target": distance}),
-            **({"broke a limit by": self.violation} if self.violation else {}),
+            **({"constraint violated by": self.violation} if self.violation else {}),
             "max |u|": float(np.abs(self.u).max(initial=0)),
             "left the box": self.left_box,
             **({"from a reduced model of order": self.reduced_order} if self.reduced_order else {}),
             **({} if self.replayed else {"confirmed in shorter steps": False}),
-            **({} if self.searched else {"optimal": "not established: the search did worse"}),
+            **({} if self.searched else {"optimal": "not established: this is a feedback's run"}),
         }
 
 

@@ -21,7 +21,7 @@ OPTIMUM = 21.479339  # of the speed limit from (3, 0), by its three arcs
 
 
 def quiet_lqr(problem):
-    with pytest.warns(SolverWarning, match="lqr ignores the problem's limits on the state"):
+    with pytest.warns(SolverWarning, match="lqr ignores the problem's state constraints"):
         return tthjb.lqr(problem)
 
 
@@ -66,7 +66,7 @@ def test_a_run_that_breaks_a_limit_says_by_how_much():
     assert (run.outcome, run.stabilised, run.cost) == ("violated", False, INF)
     assert run.violation == pytest.approx(-0.3 - free.x[:, 1].min(), rel=1e-3)
     assert run.accrued == pytest.approx(free.cost, rel=1e-5)
-    assert "broke a limit by" in repr(run)
+    assert "constraint violated by" in repr(run)
     assert tthjb.simulate(problem, law, [0.1, 0]).violation == 0
     found = tthjb.assess(problem, law, [x0, [0.1, 0]], optima=2, progress=False)
     assert (found.outcomes, found.gaps[0]) == (("violated", "converged"), INF)
@@ -139,7 +139,7 @@ def test_a_continued_quadratic_is_itself(seed):
 
 
 def test_given_starts_that_break_a_limit_are_left_out():
-    with pytest.warns(UserWarning, match="1 of the 2 initial_states break a limit"):
+    with pytest.warns(UserWarning, match="1 of the 2 initial_states violate"):
         problem = survey.speed_limit(initial_states=[[1, 0], [1, 0.6]])
     assert problem.sample(3).tolist() == [[1, 0]] * 3
 
@@ -150,15 +150,15 @@ def test_given_starts_that_break_a_limit_are_left_out():
         ({"x_min": [0, 0, 0]}, "x_min must be one number or one per state"),
         ({"x_max": np.nan}, "x_max contains NaN"),
         ({"x_min": 1, "x_max": -1}, "x_min must be below x_max"),
-        ({"x_min": [0.1, -1]}, "the equilibrium breaks a limit: its state 0"),
+        ({"x_min": [0.1, -1]}, "the equilibrium violates a constraint: its state 0"),
         ({"x_max": 4, "angles": [0]}, "state 0 is in angles"),
         ({"safe": 3}, "safe must be a function"),
         ({"safe": lambda x: x[:, 0] - 1}, "safe must be positive at the equilibrium"),
         ({"safe": lambda x: np.sign(1 - x[:, 0])}, "varies smoothly"),
         ({"safe": lambda x: x[:, 0] < 1}, "varies smoothly"),
         ({"safe": lambda x: np.sqrt(1 - x[:, 0])}, "safe returned NaN"),
-        ({"x_max": 1, "noise": 0.1}, "with noise takes no limits"),
-        ({"x_max": 1, "initial_states": [[2, 2]]}, "every one of initial_states breaks"),
+        ({"x_max": 1, "noise": 0.1}, "with noise takes no state constraints"),
+        ({"x_max": 1, "initial_states": [[2, 2]]}, "every one of initial_states violates"),
         ({"x_max": 1, "initial_states": lambda rng, n: np.full((n, 2), 2)}, "almost no initial"),
     ],
 )
@@ -169,7 +169,7 @@ def test_bad_limits(options, message):
 
 def test_what_cannot_keep_limits_says_so():
     problem = survey.speed_limit()
-    with pytest.raises(ValueError, match='cannot keep limits.*method="trajectory"'):
+    with pytest.raises(ValueError, match='cannot enforce state constraints.*method="trajectory"'):
         solve(problem)
     with pytest.raises(ValueError, match="needs audit=True"):
         solve(problem, method="trajectory", audit=False)

@@ -59,7 +59,7 @@ def test_a_start_that_escapes_fails_the_reduced_models_check():
     law, plant = regulator(model.problem), problem.plant.sparse
     whole, tame = (reducer.compare(problem.standard, plant, model, law, x, int) for x in (y, y[:3]))
     assert (whole.passed, whole.lost.tolist(), tame.passed) == (False, [False] * 3 + [True], True)
-    with pytest.warns(SolverWarning, match="failed its check.*from 1 of 4 starts"):
+    with pytest.warns(SolverWarning, match="failed its check.*from 1 of 4 initial states"):
         report = solve(problem, audit=False, **SMALL).report
     assert (report.outcome, report.details["reduction_error"]) == ("unverified", np.inf)
 

@@ -95,7 +95,7 @@ def test_a_slow_run_is_not_counted_as_lost():
 def test_a_control_that_fails_its_replay_is_reported(monkeypatch):
     monkeypatch.setattr(multistart, "_ON_COURSE", 0.5)
     problem = tthjb.Problem.linear([[1.0]], [1], gamma=1)
-    with pytest.warns(tthjb.SolverWarning, match="left its course"):
+    with pytest.warns(tthjb.SolverWarning, match="could not be confirmed"):
         run = tthjb.open_loop(problem, [1])
     assert not run.replayed
     assert run.cost == pytest.approx(1 + np.sqrt(2), rel=2e-3)  # Riccati
@@ -114,7 +114,7 @@ def test_an_assessment_says_where_the_search_did_worse_than_the_law(monkeypatch)
     assert (found.outdone, len(found.gaps)) == (2, 0)
     assert np.isnan(found.median_gap)
     assert "gap not established" in repr(found)
-    assert "gap to the optimum" not in repr(found)
+    assert "optimality gap" not in repr(found)
     # LQR still bounds the gap of a worse law: the gain k costs (1 + k²) / 2(k - 1).
     detuned = tthjb.assess(problem, lambda x: -5 * x, **options)
     assert detuned.gaps == pytest.approx([26 / 8 / (1 + np.sqrt(2)) - 1] * 2, rel=1e-3)

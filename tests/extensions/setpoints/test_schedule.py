@@ -176,7 +176,7 @@ def test_bad_input(laws):
         ),
         (
             lambda: made(lambda s: spring(s, u_max=9 if s else None), [0, 1]),
-            "another set of bounds",
+            "another set of constraints",
         ),
         (lambda: made(spring, [0, 1], checkpoint="work"), "takes no checkpoint"),
         (lambda: made(spring, [0, 1], ranks=3), "no option 'ranks'"),

@@ -44,7 +44,7 @@ def test_a_solve_that_is_cut_short_does_no_more_work(owner, name, cause, kept, m
 def test_the_progress_line_names_its_phases(capsys):
     tthjb.solve(systems.reactor(), method="trajectory")
     shown = capsys.readouterr().err
-    assert all(phase in shown for phase in ("searching", "fitting a smooth law", "validating"))
+    assert all(phase in shown for phase in ("optimising", "fitting a smooth law", "validating"))
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def test_a_new_report_claims_nothing():
 
 def test_a_problem_that_only_looks_linear_quadratic(smooth_only):
     problem = bumpy()
-    with pytest.warns(SolverWarning, match="worst start"):
+    with pytest.warns(SolverWarning, match="worst initial state"):
         report = solve(problem, max_iterations=4, **FIT).report
     assert report.details.get("kept") != "exact Riccati solution"
     assert report.worst_gap > 1
@@ -52,11 +52,11 @@ def test_only_matrices_spare_lqr_the_search(dead_search):
 
 def test_a_dead_search_establishes_no_gap(dead_search):
     problem = survey.chaotic_lorenz()
-    with pytest.warns(SolverWarning, match="gap to the optimum is not established"):
+    with pytest.warns(SolverWarning, match="optimality gap is not established"):
         law = solve(problem, n=3, rank=1, trajectories=8, **FIT)
     assert law.report.outcome == "unverified"
     assert np.isnan([law.report.median_gap, law.report.worst_gap]).all()
-    with pytest.warns(SolverWarning, match="optimal is not established"):
+    with pytest.warns(SolverWarning, match="not established that it is optimal"):
         assert not tthjb.open_loop(problem, [1, 1, 1]).searched
 
 
@@ -97,7 +97,7 @@ def test_a_small_bad_region_is_named(monkeypatch, smooth_only):
     """The law is held to LQR, which is optimal unless its run meets the bump."""
     monkeypatch.setattr(trajectory, "is_lqr", lambda *_: True)
     problem = bumpy(centre=(2.2, 2.2), radius=0.2)
-    with pytest.warns(SolverWarning, match=r"worst start, x = \["):
+    with pytest.warns(SolverWarning, match=r"worst initial state, x = \["):
         law = solve(problem, **FIT)
     report, x0 = law.report, law.report.details["worst_start"]
     assert report.median_gap < 0.005
@@ -112,7 +112,7 @@ def test_a_report_sets_like_beside_like():
     details, rows = law.report.details, law._rows()
     assert details["lqr_stabilised"] < 0.6
     assert details["shared_cost"] < details["shared_lqr_cost"] < details["held_out_cost"]
-    assert list(rows)[:3] == ["outcome", "stable at the target", "gap to the optimum"]
+    assert list(rows)[:3] == ["outcome", "stable at the target", "optimality gap"]
     assert (
         rows["steps"]
         == f"{len(law.report.history)}, of which {law.report.iterations} were accepted"

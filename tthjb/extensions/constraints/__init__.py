@@ -34,7 +34,7 @@ class ConstrainedBox(Box):
     """The user's functions are probed, and initial states are drawn, only in its `region`."""
 
     safe: Batched | None = None  # as it was given
-    beyond_lqr = ("limits on the state",)
+    beyond_lqr = ("state constraints",)
 
     def arguments(self) -> dict[str, Any]:
         lower, upper = self.region.lower, self.region.upper
@@ -44,17 +44,17 @@ class ConstrainedBox(Box):
     def rows(self) -> dict[str, Any]:
         rows = {}
         if "x_min" in self.arguments():
-            rows["limits on x"] = (
+            rows["bounds on x"] = (
                 f"{checks.show(self.region.lower)} to {checks.show(self.region.upper)}"
             )
-        return rows if self.safe is None else rows | {"further limits": "safe(x) ≥ 0"}
+        return rows if self.safe is None else rows | {"further constraints": "safe(x) ≥ 0"}
 
     def refusal(self, method: str, problem: Any) -> str:
         if method != "galerkin":
             return ""
-        remedy = "open_loop for one start" if problem.horizon else 'method="trajectory"'
+        remedy = "open_loop for one initial state" if problem.horizon else 'method="trajectory"'
         return super().refusal(method, problem) or (
-            "the Galerkin method cannot keep limits on the state (x_min, x_max or safe), as its V "
+            "the Galerkin method cannot enforce state constraints (x_min, x_max or safe), as its V "
             f"is one polynomial on the whole box. Use {remedy}"
         )
 
@@ -63,8 +63,11 @@ class ConstrainedBox(Box):
         if x is None or callable(x) or (kept := self.region.holds(x)).all():
             return x
         if not kept.any():
-            raise ValueError("every one of initial_states breaks a limit on the state")
-        message = f"{(~kept).sum()} of the {len(x)} initial_states break a limit, and are left out"
+            raise ValueError("every one of initial_states violates a state constraint")
+        message = (
+            f"{(~kept).sum()} of the {len(x)} initial_states violate a state constraint, and are "
+            "left out"
+        )
         warnings.warn(message, stacklevel=3)
         return x[kept]
 
@@ -123,7 +126,7 @@ def _read(
     for k in angles[limited[angles]]:
         raise ValueError(
             f"state {k} is in angles, so it has no least or largest value. Leave it out of angles, "
-            "or limit a periodic function of it with safe"
+            "or constrain a periodic function of it with safe"
         )
     if safe is None and not limited.any():
         return None
@@ -161,13 +164,13 @@ def require_within(region: Region, target: Array, domain: Array) -> None:
     past = np.maximum(region.lower - target, target - region.upper)
     for k in np.flatnonzero(past > _ROUNDING * domain):
         raise ValueError(
-            f"the equilibrium breaks a limit: its state {k} is {target[k]:g}, where x_min is "
-            f"{region.lower[k]:g} and x_max is {region.upper[k]:g}"
+            f"the equilibrium violates a constraint: its state {k} is {target[k]:g}, where x_min "
+            f"is {region.lower[k]:g} and x_max is {region.upper[k]:g}"
         )
     if region.safe is not None and not (found := region.safe(target[None])[0]).min() > 0:
         raise ValueError(
             f"safe must be positive at the equilibrium {checks.show(target)}, but is "
-            f"{checks.show(found)}. It is the clearance, which is negative where a limit is broken"
+            f"{checks.show(found)}. It should be negative only where a constraint is violated"
         )
 
 
@@ -192,8 +195,8 @@ def _standard(region: Region, units: Units) -> Region:
         slopes[k] = np.median(np.linalg.norm(differences.jacobian(raw, near, 1e-4)[:, k], axis=1))
         if not slopes[k] > 0 and column.min() <= 0:
             raise ValueError(
-                "safe is constant on each side of its limit, so it does not show the way back. "
-                "Return a clearance that varies smoothly, such as a distance, and not true or false"
+                "safe is constant on each side of the constraint, so it has no useful gradient. "
+                "Return a number that varies smoothly, such as a distance, and not true or false"
             )
     slopes[~(slopes > 0)] = 1
     return replace(boxed, safe=lambda z: raw(z) / slopes, sizes=np.append(sizes, slopes))
@@ -208,8 +211,8 @@ def _kept(region: Region, draw: Callable[[int], Array], count: int) -> Array:
     while len(found) < count:
         if drawn > _MOST_DRAWS * max(count, 10):
             raise ValueError(
-                "almost no initial state keeps the limits. Shrink the domain, or pass "
-                "initial_states that keep them"
+                "almost no initial state satisfies the state constraints. Shrink the domain, or "
+                "pass initial_states that satisfy them"
             )
         x = draw(max(count, drawn))
         found, drawn = np.vstack([found, x[region.holds(x)]]), drawn + len(x)

@@ -23,11 +23,17 @@ def to_control(
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
 ) -> Any:
-    """A static system from the plant's state to its input, for `control.interconnect`.
+    """Convert a law into a static python-control system, for use in `control.interconnect`.
 
-    The signals are x[0], x[1], ... and u[0], ... unless `inputs` and `outputs` name them. The
-    sign is included, so connect it with positive feedback. A law with a horizon reads the
-    simulation's time. A schedule has one more input after the states: s, held to its range.
+    The system maps the plant's state to its input. The sign is included, so connect it with
+    positive feedback. A law with a horizon reads the time of the simulation. A schedule has the
+    setpoint s as one more input after the states, and clips it to its range.
+
+    Args:
+        law: A law or a schedule.
+        name: The name of the system.
+        inputs: The names of its input signals, by default x[0], x[1] and so on.
+        outputs: The names of its output signals, by default u[0], u[1] and so on.
     """
     try:
         import control

@@ -219,11 +219,12 @@ _BRANCHES = Template("""\
 def to_c(
     law: Law | Schedule, path: file.PathLike | None = None, name: str = "tthjb_control"
 ) -> str:
-    """The source of `void name(const double *x, double *u)`, also written to `path` if given.
+    """Return the source of a C99 function that evaluates the law, and write it to `path` if given.
 
-    x and u are in the problem's own coordinates. If g is neither constant nor affine, the function
-    is `name(x, g, u)`, and the caller passes g(x) as d rows of m numbers. A law with a horizon
-    takes the time after x, as in `name(x, t, u)`, and a schedule its value, as in `name(x, s, u)`.
+    The function is `void name(const double *x, double *u)`, with x and u in the coordinates of the
+    problem. If g is neither constant nor affine, it is `name(x, g, u)`, and the caller passes g(x)
+    as d rows of m numbers. It is `name(x, t, u)` for a law with a horizon, and `name(x, s, u)` for
+    a schedule.
     """
     require_free(name)
     if isinstance(law, Schedule):

@@ -212,8 +212,8 @@ class LargeSource(SparseSource):
             )
         if box.region:
             raise ValueError(
-                "a large sparse problem takes no limits on the state, as no method can keep them "
-                "there. Put a price on passing them into state_cost, or use a coarser mesh"
+                "a large sparse problem takes no state constraints, as no method can enforce them "
+                "there. Add a penalty for violating them to state_cost, or use a coarser mesh"
             )
 
     def refusal(self, method: str, problem: Any) -> str:

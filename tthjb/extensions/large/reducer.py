@@ -165,7 +165,7 @@ class Check:
         if self.lost.any():
             return (
                 f"on the full plant the law does not reach the target from {self.lost.sum()} of "
-                f"{len(self.lost)} starts, so its costs there could not be compared"
+                f"{len(self.lost)} initial states, so its costs there could not be compared"
             )
         return f"the law's costs on the reduced and the full plant differ by {self.error:.1%}"
 

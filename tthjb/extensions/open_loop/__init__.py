@@ -37,21 +37,23 @@ from .multistart import FEW_STATES, FOLLOWING, MANY_STATES, PULLED, USUAL, Searc
 
 
 def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: int = 0) -> Run:
-    """The cheapest control from `x0` that iterative LQR finds from many first guesses.
+    """Find the cheapest open-loop control from `x0`, by iterative LQR from many first guesses.
 
-    The cost is that of the returned control, run again in shorter steps, so it bounds the true
-    optimum from above. A warning says if that run fails. If no control is found that reaches the
-    equilibrium, `stabilised` is false and `cost` infinite. It keeps any limits on the state.
+    The reported cost comes from simulating that control again with shorter steps, so it is an upper
+    bound on the true optimum. A warning says if that simulation fails. State constraints are
+    respected. If no control is found that reaches the equilibrium, `stabilised` is false and
+    `cost` is infinite.
 
-    With a horizon, the run ends there. Noise is refused, since the optimum is then a feedback.
-
-    For a large sparse problem this is the optimum of a reduced model, which is checked from `x0`.
-    The run's `reduced_order` says so.
+    With a horizon, the trajectory ends there. A problem with noise is refused, because its optimal
+    control is a feedback. For a large sparse problem the result is the optimum of a reduced model,
+    whose order is in `reduced_order`.
 
     Args:
-        problem, x0: what to solve.
-        guess: a law or any other feedback, to start from as well. The result is never worse.
-        seed: for the random guesses.
+        problem: The optimal control problem.
+        x0: The initial state.
+        guess: A law or any other feedback, whose trajectory is one more first guess. The result
+            never costs more than this feedback does.
+        seed: The seed of the random first guesses.
     """
     require_problem(problem, x0=x0)
     start, seed = checks.state("x0", x0, problem.dim), checks.integer("seed", seed, 0)
@@ -60,18 +62,19 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
     if not np.isfinite(best.cost):
         watch.refuse()
     if complaint := watch.complaint(not best.searched):
-        warnings.warn(f"in the search, {complaint}", SolverWarning, stacklevel=2)
+        warnings.warn(f"in the optimisation, {complaint}", SolverWarning, stacklevel=2)
     if not best.replayed:
         warnings.warn(
-            "the best control left its course when it was run again in shorter steps, as one at "
-            "its bound can on an unstable plant. Its path and cost are from the search's own grid",
+            "the best control could not be confirmed with shorter time steps, which can happen "
+            "when it saturates on an unstable plant. Its trajectory and cost come from the "
+            "optimiser's own time grid",
             SolverWarning,
             stacklevel=2,
         )
     if not best.searched:
         warnings.warn(
-            "the search found nothing as cheap as a plain feedback, whose run this is. That it is "
-            "optimal is not established: try another seed",
+            "the optimiser found nothing as cheap as a feedback law, so this is the trajectory of "
+            "that law. It is not established that it is optimal: try another seed",
             SolverWarning,
             stacklevel=2,
         )
@@ -165,7 +168,9 @@ class SearchedPlant(Plant):
     def _search(self, starts: Array, guess: Feedback, seed: int) -> Search:
         """One that suits these standard `starts`."""
         problem = self.problem
-        control = require_stationary(controller(problem, guess), "the search, without a horizon,")
+        control = require_stationary(
+            controller(problem, guess), "the optimiser, without a horizon,"
+        )
         law = None if guess is None else demand_of(problem, control)
         typical = np.vstack([starts[:8], problem.draw(np.random.default_rng(0), 8)])
         fewest = _FEWEST[problem.dim > FEW_STATES]

@@ -47,20 +47,21 @@ def assess(
     progress: bool = True,
     paths: int = 200,
 ) -> Assessment:
-    """Simulate `law` and LQR from each state, and find the optimum from the first few.
+    """Compare a law with LQR and with optimal open-loop controls, over many initial states.
 
     Args:
-        problem, law: as for `simulate`.
-        states: initial states (N, d), or how many to draw from the problem's. No solve draws the
-            same ones, unless the problem has only a finite set.
-        optima: from how many of them to run `open_loop`'s search, all in one batch.
-        t_final: the length of a run. By default, 40 time constants of LQR's slowest mode, and
-            longer for a run that is then still nearing the target. With noise or a horizon, as for
-            `simulate`.
-        seed: for the drawn states, the search's guesses and the noise.
-        progress: whether to show a progress bar.
-        paths: from each state, under noise. The law and LQR meet the same noise, and there is no
-            search.
+        problem: The plant and its cost, as in `simulate`.
+        law: A `Law` or any other feedback, as in `simulate`.
+        states: The initial states (N, d), or the number of them to draw. Drawn states differ from
+            those that a solve has used, unless the problem has only a finite set.
+        optima: The number of those states from which an optimal control is computed.
+        t_final: The length of each simulation. The default is 40 time constants of the slowest mode
+            under LQR, and longer if the state is then still approaching the equilibrium. With noise
+            or a horizon, the default is that of `simulate`.
+        seed: The seed of the drawn states, of the optimiser's first guesses, and of the noise.
+        progress: Whether to show a progress bar.
+        paths: The number of sample paths from each state, for a problem with noise. The law and LQR
+            then meet the same noise, and no optimal control is computed.
     """
     require_problem(problem, states=states)
     seed = checks.integer("seed", seed, 0)
@@ -79,14 +80,14 @@ def assess(
         if problem.horizon not in (None, t_final):
             raise ValueError("assess runs to the problem's horizon, so leave t_final out")
     spectrum = plant.spectrum(law) if rests else Spectrum(np.zeros(0))
-    no_search = "" if optima else "optima=0 asked for no search"
+    no_search = "" if optima else "optima=0, so no optimal control was computed"
     try:
         with warnings.catch_warnings(action="ignore", category=SolverWarning):
             linear = lqr(problem)
     except ValueError as error:
         linear = None
         if rests:
-            optima, no_search = 0, f"the search needs LQR for the cost near the target, and {error}"
+            optima, no_search = 0, f"the optimiser needs LQR for its terminal cost, and {error}"
     if problem.noise is not None:
         times = Times(plant.final_time(t_final))
         return optional.get("an assessment under noise")(
@@ -132,7 +133,7 @@ def assess(
             )
     searched_costs[:count] = found.costs
     if complaint := watch.complaint(np.isinf([lqr_costs, searched_costs]).any()):
-        message = f"in LQR's runs or in the search, {complaint}"
+        message = f"in LQR's simulations or in the optimisation, {complaint}"
         warnings.warn(message, SolverWarning, stacklevel=2)
     return Assessment(
         states=x,
@@ -161,26 +162,31 @@ def _slow(problem: Problem, run: Run) -> bool:
 
 @dataclass(frozen=True, repr=False)
 class Assessment(Tabular):
-    """What `assess` found. A cost is infinite where the equilibrium was not reached.
+    """The result of `assess`. A cost is infinite if the state did not reach the equilibrium.
 
-    With noise or a horizon nothing is stabilised, so a finite cost is that of a run that did not
-    blow up, and there are no eigenvalues.
+    With noise or a horizon there is no equilibrium to reach. A cost is then finite unless the
+    trajectory blew up, and there are no eigenvalues.
 
     Attributes:
-        states: the initial states (N, d).
-        costs, outcomes: of the law's run from each.
-        lqr_costs: likewise for LQR; NaN if the problem has no LQR.
-        optimal_costs: the least of `open_loop`'s search and these two; NaN where it did not run.
-        eigenvalues: of the closed loop at the equilibrium, by falling real part. For a large
-            sparse plant, the rightmost few.
-        reduced_order: if the optima are those of a reduced model, its order. The runs never are.
-        searched_costs: what the search itself found, which may exceed the law's cost.
-        off_course: from how many states the search's control left its course when it was run
-            again in shorter steps. Those costs are from the search's own grid.
-        stability_doubt: why the eigenvalues do not decide stability, if they do not.
-        no_search: why there was no search, if there was none.
-        cost_errors, lqr_cost_errors: under noise, the standard errors of those mean costs.
-        difference_errors: those of costs - lqr_costs, which are small as both meet the same noise.
+        states: The initial states, (N, d).
+        costs: The law's cost from each of them.
+        outcomes: The outcome of each of those simulations.
+        lqr_costs: The cost of LQR from each state, or NaN if the problem has no LQR.
+        optimal_costs: The lowest of those two costs and that of the optimised open-loop control. It
+            is NaN for the states from which none was computed.
+        eigenvalues: The eigenvalues of the closed loop at the equilibrium, by decreasing real part.
+            For a large sparse plant, only the first few are computed.
+        reduced_order: The order of the reduced model, if the optimal controls come from one. The
+            simulations always use the full plant.
+        searched_costs: The costs of the optimised open-loop controls, which may exceed the law's.
+        off_course: The number of those controls that could not be confirmed with shorter time
+            steps. Their costs come from the optimiser's own time grid.
+        stability_doubt: The reason why the eigenvalues do not decide stability, if there is one.
+        no_search: The reason why no optimal control was computed, if there is one.
+        cost_errors: With noise, the standard errors of `costs`.
+        lqr_cost_errors: With noise, the standard errors of `lqr_costs`.
+        difference_errors: With noise, the standard errors of `costs - lqr_costs`. They are smaller,
+            because both laws meet the same noise.
     """
 
     states: Array
@@ -200,6 +206,7 @@ class Assessment(Tabular):
 
     @property
     def share_stabilised(self) -> float:
+        """The fraction of the initial states from which the law reaches the equilibrium."""
         return float(np.isfinite(self.costs).mean())
 
     @property
@@ -210,10 +217,10 @@ class Assessment(Tabular):
 
     @property
     def gaps(self) -> Array:
-        """cost / optimum - 1, for the states with a known, finite and positive optimum.
+        """The optimality gaps `J/J* - 1`, for the states with a finite, positive optimum.
 
-        The optimum is the best known cost, so the true gap can only be larger. A state has no gap
-        if the law clearly beats the search there, unless LQR clearly beats the law.
+        `J*` is the lowest known cost, so the true gap can only be larger. A state has no gap if the
+        law is clearly cheaper than the optimised control, unless LQR is clearly cheaper still.
         """
         return self._gaps[~np.isnan(self._gaps)]
 
@@ -224,11 +231,12 @@ class Assessment(Tabular):
 
     @property
     def median_gap(self) -> float:
+        """The median of `gaps`, or NaN if there are none."""
         return float(np.median(self.gaps)) if len(self.gaps) else np.nan
 
     @property
     def outdone(self) -> int:
-        """From how many states the search did clearly worse than the law."""
+        """The number of states from which the optimised control costs clearly more than the law."""
         return int(self._search_failed.sum())
 
     @property
@@ -250,10 +258,12 @@ class Assessment(Tabular):
             rows["mean cost"] = _mean(self.costs, self.cost_errors)
         if len(known):
             text = f"median {self.median_gap:.2%}, worst {known.max():.2%}"
-            rows["gap to the optimum"] = f"{text}, on {len(known)} states"
-            rows["worst start"] = show(self.states[np.nanargmax(self._gaps)])
+            rows["optimality gap"] = f"{text}, on {len(known)} states"
+            rows["worst initial state"] = show(self.states[np.nanargmax(self._gaps)])
         if self.outdone:
-            rows["gap not established"] = f"from {self.outdone} states, where the search did worse"
+            rows["gap not established"] = (
+                f"from {self.outdone} states, where the optimiser did worse than the law"
+            )
         elif not len(known):
             rows["gap not established"] = self.no_search or "no optimum is finite and positive"
         if not np.isnan(self.lqr_costs).all():
@@ -269,7 +279,7 @@ class Assessment(Tabular):
         if self.reduced_order:
             rows["optima from a reduced model of order"] = self.reduced_order
         if hopeless := int(np.isinf(self.optimal_costs).sum()):
-            rows["no saving control found"] = f"from {hopeless} states"
+            rows["no stabilising control found"] = f"from {hopeless} states"
         return rows
 
 

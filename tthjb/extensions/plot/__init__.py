@@ -29,23 +29,22 @@ def plot(
     through: ArrayLike | None = None,
     t: float | None = None,
 ) -> Any:
-    """Draw `x` with Matplotlib, and return the axes.
+    """Draw a simulation, a law, a report or an assessment with Matplotlib, and return the axes.
 
-    | x | first axes | second axes |
-    |---|---|---|
-    | a run | its states | its controls |
-    | a noisy run | their means, in bands that hold 80% of the paths | likewise |
-    | a list or dict of runs | their running costs | their first control |
-    | a law | its first control on a slice of the box | |
-    | `law.report` | the solver's history | |
-    | an assessment | the law's costs against LQR's | the gaps to the optimum |
+    - For a run, it draws the states and the controls. With noise, it draws their means, in bands
+      that hold 80% of the sample paths.
+    - For a list or dict of runs, it draws their running costs and their first controls.
+    - For a law, it draws the first control on a slice of the box.
+    - For `law.report`, it draws the history of the iteration.
+    - For an assessment, it draws the law's costs beside those of LQR, and the optimality gaps.
 
     Args:
-        x: what to draw.
-        ax: one or two axes to draw in; by default those of a new figure.
-        states: the states to show of a run, or the one or two that span a law's slice.
-        through: a state that the slice passes through; by default the equilibrium.
-        t: the time of the slice, for a law with a horizon; by default 0.
+        x: What to draw.
+        ax: One or two axes to draw in. By default a new figure is made.
+        states: The indices of the states to show of a run, or of the one or two states that span
+            the slice of a law.
+        through: A state that the slice passes through, by default the equilibrium.
+        t: The time of the slice for a law with a horizon, by default 0.
     """
     runs = dict(enumerate(x)) if isinstance(x, list | tuple) else x
     if isinstance(x, Run):
@@ -196,7 +195,7 @@ def _against_lqr(ax: Any, found: Assessment) -> None:
             (line,) = ax.plot(place, costs[order], marker, linestyle="", label=counted)
             if errors is not None:
                 ax.errorbar(place, costs[order], errors[order], fmt="none", color=line.get_color())
-    ax.set(xlabel="start, in the order of the law's cost", ylabel="cost")
+    ax.set(xlabel="initial state, in the order of the law's cost", ylabel="cost")
 
 
 def _gaps(ax: Any, found: Assessment) -> None:
@@ -204,4 +203,4 @@ def _gaps(ax: Any, found: Assessment) -> None:
     ax.plot(
         gaps, np.arange(1, len(gaps) + 1) / max(len(gaps), 1), marker=".", drawstyle="steps-post"
     )
-    ax.set(xlabel="gap to the optimum (%)", ylabel="share of starts within it", ylim=(0, 1.03))
+    ax.set(xlabel="optimality gap (%)", ylabel="fraction of states within it", ylim=(0, 1.03))

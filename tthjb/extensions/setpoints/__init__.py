@@ -72,21 +72,26 @@ def schedule(
     progress: bool = True,
     **options: Any,
 ) -> Schedule:
-    """Laws for every setpoint or parameter s from the least to the largest of `values`.
+    """Compute a feedback law for every setpoint or parameter s in a range.
 
-    Each of the values is solved for by the trajectory method. Between two, their laws are applied
-    to x - x_eq(s), blended, and added to the trim at s. That blend is checked halfway against
-    `open_loop`'s search, and where it falls short, that value is solved for too.
+    The trajectory method solves the problem at each of `values`. Between two of them, both laws are
+    applied to the deviation from the equilibrium at s, and their controls are interpolated. That
+    interpolation is compared with optimal open-loop controls at the midpoint. If it is too far
+    from them, the problem at the midpoint is solved as well.
 
     Args:
-        problem_at: from s to its `Problem`. Its box should hold the setpoints that runs come from.
-        values: two or more.
-        gap: that nine starts in ten must be within. The median must be within 0.3 of it.
-        max_values: a cap on the values that are solved for.
-        seed, progress, options: as for `solve`. A `time_limit` is that of each solve.
+        problem_at: A function from s to its `Problem`. The initial states of that problem should
+            include the equilibria from which the setpoint will be changed to s.
+        values: Two or more values of s, which include both ends of the range.
+        gap: The optimality gap that 90% of the initial states must meet at a midpoint. The median
+            gap must be below 0.3 times this.
+        max_values: The largest number of values at which the problem is solved.
+        seed: The seed of every random choice.
+        progress: Whether to show a progress line.
+        options: Further arguments of `solve`. A `time_limit` applies to each solve.
 
     Returns:
-        `laws`, with `laws(x, s)` for the control, and `laws.at(s)` for one law.
+        A schedule `laws`. The control is `laws(x, s)`, and `laws.at(s)` is the law for one value.
     """
     started, given = time.perf_counter(), checks.vector("values", values)
     if given.ndim != 1 or len(given := np.unique(given)) < 2:
@@ -185,15 +190,16 @@ def _judge(
     for check in found:
         where = f"at s = {check.s:.6g}"
         if not check.established:
-            report.remark(f"{where} the search gave too few optima to establish a gap")
+            report.remark(f"{where} too few optimal controls were found to establish a gap")
         elif check.fails(gap):
             report.remark(
-                f"{where} the median gap is {check.median_gap:.2%}, and nine starts in ten are "
-                f"within {check.gap_90:.2%}"
+                f"{where} the median optimality gap is {check.median_gap:.2%}, and its 90th "
+                f"percentile is {check.gap_90:.2%}"
             )
         if check.lost:
             report.remark(
-                f"{where} it fails from {check.lost} of {_CHECKED} starts that can be stabilised"
+                f"{where} it fails from {check.lost} of {_CHECKED} initial states that can be "
+                "stabilised"
             )
     for s, own in reports.items():
         if own.message:
@@ -225,7 +231,7 @@ def alike(problem_at: ProblemAt, first: float) -> ProblemAt:
     def outline(problem: Problem) -> dict[str, Any]:
         infinite = np.isinf(operating_point(problem)).tolist()
         same = {name: getattr(problem, name) for name in ("dim", "inputs", "constraint")}
-        return same | {"angles": problem.angles.tolist(), "set of bounds and limits": infinite}
+        return same | {"angles": problem.angles.tolist(), "set of constraints": infinite}
 
     @lru_cache(maxsize=256)
     def checked(s: float) -> Problem:

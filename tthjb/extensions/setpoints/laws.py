@@ -95,13 +95,15 @@ class Blend(Form):
 
 
 class Schedule(Tabular):
-    """A feedback u(x, s), for every s from the least to the largest of `values`.
+    """A feedback u(x, s) for every setpoint or parameter s in a range.
 
-    `tthjb.schedule` and `tthjb.load` make schedules.
+    `tthjb.schedule` and `tthjb.load` return schedules.
 
     Attributes:
-        values, laws: the values of s that were solved for, rising, and their laws.
-        report: the verdicts on the whole. `report.details["checks"]` has those between the values.
+        values: The values of s at which the problem was solved, in increasing order.
+        laws: The law for each of them.
+        report: The `Report` on the whole range. `report.details["checks"]` holds the checks that
+            were made between those values.
     """
 
     # Its second argument would otherwise pass for the time.
@@ -119,7 +121,10 @@ class Schedule(Tabular):
         return OperatingPoint.split(self.track(s), self.dim)
 
     def __call__(self, x: ArrayLike, s: ArrayLike) -> Array:
-        """The control: (m,) for one state, (N, m) for a batch. s is one, or one per state."""
+        """Return the control, with the shape (m,) for one state and (N, m) for a batch.
+
+        `s` is one number, or one for each state.
+        """
         checks.read_labels(self.laws[0].report.details.get("labels", []), {"x": x})
         each, states = checks.vector("s", s), checks.states("x", x, self.dim)
         if not each.ndim:
@@ -142,11 +147,11 @@ class Schedule(Tabular):
         return float(np.clip(s, low, high))
 
     def at(self, s: float) -> Law:
-        """The law for one value, which can be used, saved and exported as any other."""
+        """Return the law for one value of s. It can be used, saved and exported like any other."""
         return Scheduled(self, self.within(s))
 
     def save(self, path: PathLike) -> None:
-        """Write it to one file, for `tthjb.load`. docs/formats.md describes it."""
+        """Write the schedule to one file, which `tthjb.load` reads."""
         write_schedule(path, self._content(None))
 
     def _content(self, s: float | None) -> dict[str, Any]:

@@ -56,8 +56,8 @@ class NoisyDynamics(Dynamics):
     def __init__(self, box: Box, *others: Any, noise: Any) -> None:
         if box.region:
             raise ValueError(
-                "a problem with noise takes no limits on the state, as no method can keep them "
-                "there. Put a price on passing them into state_cost"
+                "a problem with noise takes no state constraints, as no method can enforce them "
+                "there. Add a penalty for violating them to state_cost"
             )
         self.noise = _read_noise(noise, box)
         super().__init__(box, *others)
@@ -75,7 +75,7 @@ class NoisyDynamics(Dynamics):
         if method not in ("trajectory", "open_loop"):
             return ""
         return (
-            "the trajectory method and open_loop cannot take noise, as they follow single runs. "
+            "the trajectory method and open_loop cannot take noise, as they follow one path. "
             'Use method="galerkin". Or design for problem.replace(noise=None), and try that law '
             "under noise with simulate or assess"
         )
@@ -140,7 +140,7 @@ class FiniteObjective(Objective):
             return super().refusal(method, problem)
         return (
             "the trajectory method cannot take a horizon, as its law does not depend on time. Use "
-            'method="galerkin", or open_loop for one start'
+            'method="galerkin", or open_loop for one initial state'
         )
 
     def standard(self, box: Box, units: Units) -> dict[str, Any]:

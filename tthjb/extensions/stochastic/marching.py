@@ -203,7 +203,7 @@ class Marching(Solver):
             failed,
             message=(
                 f"V {'grows without bound' if failed.outcome == 'diverged' else 'does not settle'}"
-                ". The cost may be infinite in part of the box, or the best runs may go far "
+                ". The cost may be infinite in part of the box, or optimal paths may go far "
                 "outside it. Try a box that holds them, a terminal cost or a discount that keeps "
                 "them in, or another n"
                 + ". A terminal cost that is very heavy can also be the cause"
@@ -236,7 +236,7 @@ class Marching(Solver):
         elif doubtful and degree and not self.quadratic:
             report.remark(
                 f"V blew up until its total degree was limited to {degree}, so a higher n may not "
-                "help. The best runs may go far outside the box"
+                "help. Optimal trajectories may go far outside the box"
             )
         return law
 

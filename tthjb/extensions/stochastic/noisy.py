@@ -30,14 +30,16 @@ _FADED = 1e-3  # of the cost: what a discounted run may leave for after its end
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class NoisyRun(Run):
-    """`x`, `u`, `running_cost`, `accrued` and `cost` are means over the paths.
+    """The simulation of a problem with noise, which holds many sample paths.
+
+    It is a `Run` whose `x`, `u`, `running_cost`, `accrued` and `cost` are means over the paths.
 
     Attributes:
-        costs: of each path, up to `t_end`.
-        paths_left_box: how many were ever outside the problem's domain.
-        time_step: the longest one.
-        bias: by how much the cost changed when the steps were halved to that; NaN if it never
-            came within the error bar.
+        costs: The cost of each path up to `t_end`.
+        paths_left_box: The number of paths that were ever outside the problem's box.
+        time_step: The longest time step.
+        bias: The change of the mean cost when the steps were last halved. It is NaN if that change
+            never fell below the standard error.
     """
 
     all_states: Array
@@ -218,7 +220,7 @@ def assessment(
         lqr_costs=unit * other[0].means if other else unknown,
         optimal_costs=unknown,
         eigenvalues=np.zeros(0),
-        no_search="under noise no search gives the optimum",
+        no_search="with noise, no open-loop control is optimal",
         cost_errors=unit * own.errors,
         lqr_cost_errors=unit * other[0].errors if other else None,
         difference_errors=unit * standard_error(own.costs - other[0].costs) if other else None,

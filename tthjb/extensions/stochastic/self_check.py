@@ -82,13 +82,13 @@ def _complaint(error: float, bar: float, sample: Sample) -> str:
         )
     if blown := sample.outcomes.count("blew_up"):
         return (
-            f"the law's runs blow up from {blown} of {len(sample.escapes)} held-out starts. Raise "
+            f"the law's runs blow up from {blown} of {len(sample.escapes)} held-out states. Raise "
             "n, or widen the domain"
         )
     if error > _TOLERATED:
         wider = f", or widen the domain: {left}" if sample.left_box.any() else ""
         return (
-            f"V is {error:.0%} off the law's simulated costs from held-out starts. Raise n{wider}"
+            f"V is {error:.0%} off the law's simulated costs from held-out states. Raise n{wider}"
         )
     if np.isnan(sample.bias) or bar > _TOLERATED:
         return "the error of V is not established, as its simulated costs are too uncertain"
@@ -152,7 +152,7 @@ def report_rows(report: Report, rows: dict[str, Any]) -> dict[str, Any]:
     if "value_error" in details:
         own["law.value"] = (
             f"{details['value_error']:.2%} ± {details['value_error_bar']:.2%} from the law's "
-            f"simulated costs, over {details['checked_starts']} starts"
+            f"simulated costs, over {details['checked_starts']} initial states"
         )
         own["runs that left the box"] = f"{details['left_box']} of {details['checked_runs']}"
     if "average_cost" in details:

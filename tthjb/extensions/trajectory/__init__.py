@@ -1,9 +1,9 @@
-"""The trajectory method: policy iteration with V fitted where the closed loop goes.
+"""The trajectory method: policy iteration with V fitted along closed-loop trajectories.
 
-1. Search for the optimum from some validation states.
-2. While a smooth law nears those optima fast enough, go on improving it.
-3. If it does not, or falls short on those states, train a switching law on the search's paths.
-4. Audit the best law on held-out states, which have chosen nothing, and fit its V.
+1. Compute optimal open-loop controls from some validation states.
+2. Improve a smooth law for as long as its costs approach those optima quickly enough.
+3. If they do not, train a neural-network policy on optimal trajectories.
+4. Audit the best law on held-out states, which were not used to choose it, and fit its V.
 """
 
 from __future__ import annotations
@@ -142,11 +142,11 @@ class Trajectory(Solver):
 
     def phase(self, state: State) -> str:
         if not isinstance(state, TrajectoryState | SwitchingState):
-            return "searching for optima" if self.chosen.audit else "choosing a first law"
+            return "optimising trajectories" if self.chosen.audit else "choosing a first law"
         if state.finished:
             return "validating the law"
         if isinstance(state, SwitchingState) or self._hopeless(state):
-            return "training a switching law"
+            return "training a neural-network policy"
         return "fitting a smooth law"
 
     def step(self, state: State) -> State:

@@ -186,17 +186,17 @@ class Verdict:
         faults = []
         if self.lost:
             faults.append(
-                f"fails from {self.lost} of {self.starts} held-out starts that can be stabilised"
+                f"fails from {self.lost} of {self.starts} held-out states that can be stabilised"
             )
         if self.share_poor > POOR:
             faults.append(
                 f"is over {POOR:.0%} above the optimum from {self.share_poor:.0%} of the audited "
-                f"starts (median gap {np.quantile(self.gaps, 0.5, method='higher'):.1%})"
+                f"states (median gap {np.quantile(self.gaps, 0.5, method='higher'):.1%})"
             )
         elif size_is_free:
             faults += [
                 f"is up to {self.quantile(q):.1%} above the optimum from the best {q:.0%} of the "
-                f"audited starts, where the goal is {gap:.1%}"
+                f"audited states, where the goal is {gap:.1%}"
                 for q, gap in GOAL.items()
                 if self.quantile(q) > gap
             ]
@@ -204,11 +204,11 @@ class Verdict:
             return "suboptimal", "the law " + ", and ".join(faults)
         if self.established:
             return "converged", ""
-        why = "no audited start reached the target at a positive cost"
+        why = "no audited trajectory reached the target at a positive cost"
         if self.unknown:
             count = self.unknown + len(self.gaps)
-            why = f"the search did worse than the law from {self.unknown} of {count} starts"
-        return "unverified", f"the gap to the optimum is not established: {why}"
+            why = f"the optimiser did worse than the law from {self.unknown} of {count} states"
+        return "unverified", f"the optimality gap is not established: {why}"
 
 
 def verdict_on(found: Assessment, count: int) -> Verdict:
@@ -243,10 +243,12 @@ def of_audit(report: Report, problem: Standard, audit: Audit, size_is_free: bool
         if np.isinf(report.worst_gap):
             fault = (
                 f"fails, though another control reaches the target{_within(problem)}. It "
-                f"stabilised {audit.arrived} of {audit.screened} further starts"
+                f"stabilised {audit.arrived} of {audit.screened} further initial states"
             )
         where = "" if problem.reduced else f", x = {show(x)},"
-        report.remark(f'from its worst start{where} the law {fault}; see details["worst_start"]')
+        report.remark(
+            f'from its worst initial state{where} the law {fault}; see details["worst_start"]'
+        )
 
 
 def of_runs(
@@ -272,7 +274,7 @@ def of_runs(
         return
     advice = "tthjb.open_loop tells whether any control stabilises them"
     if optima is not None and (tried := np.count_nonzero(~np.isnan(optima[lost]))):
-        advice = f"the search tried {tried}, and stabilised {np.isfinite(optima[lost]).sum()}"
+        advice = f"the optimiser tried {tried}, and stabilised {np.isfinite(optima[lost]).sum()}"
     report.remark(
         f"{len(lost)} of {len(costs)} held-out initial states are not brought to {problem.target}"
         f'{_within(problem)}. They are in report.details["lost_states"]; {advice}'
@@ -280,13 +282,13 @@ def of_runs(
 
 
 def _within(problem: Standard) -> str:
-    return " within the limits" if problem.region else ""
+    return " within the state constraints" if problem.region else ""
 
 
 _KINDS = {  # by what the solve kept, or else by its method
-    "trajectory": "a smooth V, fitted along runs",
+    "trajectory": "a smooth V, fitted along closed-loop trajectories",
     "schedule": "trajectory laws, blended between the values that they were solved for",
-    "switching": "a network that chooses among several controls, as a smooth law fell short",
+    "switching": "a neural-network policy, because a smooth law was too far from optimal",
     "exact Riccati solution": "LQR's V, which solves the HJB equation wherever it was tried",
 }
 
@@ -307,8 +309,8 @@ def report_rows(report: Report, rows: dict[str, Any]) -> dict[str, Any]:
     if runs:
         rows = inserted(rows, "held-out states stabilised", runs)
     if "value" in details and "value_error" in details:
-        apart = "; fitted apart from the control" * (details["value"] == "fitted to runs")
-        text = f"median error {details['value_error']:.1%} along runs{apart}"
+        apart = "; fitted separately from the control" * (details["value"] == "fitted to runs")
+        text = f"median error {details['value_error']:.1%} along trajectories{apart}"
         rows = inserted(rows, "method", {"law.value": text})
     if not np.isnan(report.median_gap):
         rows = inserted(rows, "near the optimum", _gap_rows(report))
@@ -319,10 +321,10 @@ def report_rows(report: Report, rows: dict[str, Any]) -> dict[str, Any]:
 def _gap_rows(report: Report) -> dict[str, str]:
     text, details = f"median {report.median_gap:.2%}, worst {report.worst_gap:.2%}", report.details
     if "audited" in details:
-        text += f", against a search from {details['audited']} starts"
+        text += f", against optimal controls from {details['audited']} initial states"
     if "checks" in details:
         text += ", at the worst of the values tried"
-    rows = {"gap to the optimum": text}
+    rows = {"optimality gap": text}
     if "worst_start" in details:
-        rows["worst start"] = show(details["worst_start"])
+        rows["worst initial state"] = show(details["worst_start"])
     return rows

@@ -46,7 +46,7 @@ def read(problem: Standard, seed: int, given: dict[str, Any]) -> Options:
     units, audit = problem.units, checks.flag("audit", given["audit"])
     if problem.region is not None and not audit:
         raise ValueError(
-            "a law learns its limits on the state from the search, so needs audit=True"
+            "a law learns its state constraints from optimal trajectories, so it needs audit=True"
         )
     tol, sizes = checks.positive("tol", given["tol"], below=1), _sizes(given["n"], given["rank"])
     trajectories = checks.integer("trajectories", given["trajectories"], 8, TRAJECTORIES)
