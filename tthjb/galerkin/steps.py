@@ -231,7 +231,7 @@ _HARMLESS, _HOPELESS = 0.025, 0.15
 
 
 def _watched_controls(task: Task, earlier: list[Array], legendre: TT) -> list[Array]:
-    """The demands of the last few V along the slow modes, halfway to the edge of the box."""
+    """The w of the last few V along the slow modes, halfway to the edge of the box."""
     if task.problem.dim < _MANY_STATES:
         return []
     modes = task.problem.modes[:_MODES]

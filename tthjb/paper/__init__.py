@@ -3,7 +3,7 @@
 The method needs only `tthjb.tensor`. Read it in this order, beside the paper:
 
     file           the paper                                holds
-    penalty.py     eqs. (2.7) to (2.9)                      the price of u, and the control it gives
+    penalty.py     eqs. (2.7) to (2.9)                      the control penalty, and its optimal u
     equation.py    eqs. (2.1) to (2.6)                      f, g and l, and the HJB equation
     basis.py       eqs. (3.1) and (3.2)                     Legendre polynomials
     space.py       eq. (3.12)                               their products, and Gauss quadrature

@@ -103,7 +103,7 @@ class Assembly:
         return space.each(space.project, values)
 
     def along(self, legendre: TT) -> TTMatrix:
-        """The matrix of -g w·D for the demand w of this V, through `push`."""
+        """The matrix of -g w·D for the unconstrained control w of this V, through `push`."""
         assert self.push is not None
         space = self.space
         h = _round(self.push @ legendre, np.repeat(space.weights, 2) / 2, _LOSSLESS)

@@ -17,7 +17,7 @@ class Equation:
 
     The value function V solves eq. (2.4). With the best u put in, that is eq. (2.6):
 
-        f·DV + l - H(w) - ρV = 0,    where w = -g'DV / 2 is called the demand.
+        f·DV + l - H(w) - ρV = 0,    where w = -g'DV / 2 is the unconstrained control.
 
     `Penalty` gives W and H. Without bounds, W(u) = |u|², H(w) = |w|² and u = w.
 

@@ -1,4 +1,4 @@
-"""The price of control, and the control that it makes optimal."""
+"""The control penalty, and the control that it makes optimal."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ _SERIES_BELOW = 1e-3  # of the bound. Nearer zero the closed forms cancel, and a
 class Penalty:
     """|u|², with or without hard bounds, or the tanh penalty W(u) of eq. (2.7).
 
-    Everything is a function of the demand w = -g'DV / 2, which would be the best control if there
-    were no bound. The bounds satisfy lower ≤ 0 ≤ upper and may be infinite; W uses the one
-    on the side of its argument. Arrays have one input per entry of their last axis.
+    Everything is a function of the unconstrained control w = -g'DV / 2, which the code calls the
+    demand. The bounds satisfy lower ≤ 0 ≤ upper and may be infinite; W uses
+    the one on the side of its argument. Arrays have one input per entry of their last axis.
     """
 
     lower: Array

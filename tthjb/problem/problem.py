@@ -331,7 +331,7 @@ class Problem(Tabular):
         kept = {name: getattr(self, name) for name in names} | self._given
         kept |= {derivative: None for name, derivative in _DERIVATIVES.items() if name in changes}
         if any((kept | changes)[name] is not None for name in ("noise", "horizon")):
-            kept["trim"] = self.trim if self.trim.any() else kept["trim"]  # the price stays
+            kept["trim"] = self.trim if self.trim.any() else kept["trim"]  # the penalty stays
         elif "equilibrium" in changes:
             kept["trim"] = None  # it held the plant somewhere else
         if "horizon" in changes and changes["horizon"] is None:

@@ -22,7 +22,7 @@ from .exponential import Exponentials, RowWise
 
 
 _HORIZON, _MAX_STEPS = 60, 600  # of a run, in time constants of LQR's slowest mode and in steps
-# A run that judges a law takes shorter steps, and is not counted as lost for being slow.
+# A run that judges a law takes shorter steps, and does not fail for being slow.
 _CAREFUL_STRICTNESS, _CAREFUL_HORIZON, _CAREFUL_STEPS = 3.0, 100, 4000
 
 
@@ -33,7 +33,7 @@ class Flow:
     Attributes:
         lqr: steers near the origin, and its value stands for the cost that a run has left.
         steps, closed_steps: the integrator's matrices for A, and for LQR's closed loop.
-        horizon, max_steps: at which a run ends that has not arrived.
+        horizon, max_steps: at which a run ends that has not converged.
         fixed: whether the user chose the length of a step, so that it does not adapt.
         strictness: divides the error that a step may make.
         exact: whether its runs judge a law, so that none is cut short or counted by a lenient rule.
@@ -118,7 +118,8 @@ class Flow:
 # The runs themselves.
 
 
-Policy = Callable[[Array, Indices], Array]  # the demand at states, given whose runs they are
+# The unconstrained control at states, given whose runs they are.
+Policy = Callable[[Array, Indices], Array]
 
 # A step's error ratio is the largest of these errors, each over what is allowed. They keep the
 # dynamics, the state and the running cost accurate enough for an adjoint equation too.
@@ -136,8 +137,8 @@ _FINEST_FIRST, _COARSEST = -30, 1
 _COLLAPSE = 10  # a run whose steps fall so many levels below any first one has blown up
 
 _LENIENCY = 100  # a rough run that is out of time may leave so many times the usual cost
-# Once half of a rough batch has arrived, the rest get this many times the steps so far, or at least
-# so many.
+# Once half of a rough batch has converged, the rest get this many times the steps so far, or at
+# least so many.
 _STRAGGLING, _LEAST_STEPS = 5, 200
 _TINY = 1e-300
 
@@ -149,9 +150,9 @@ class Paths:
     x: Array
     levels: Indices  # of the step that leaves each state
     closed: Array  # whether that step had LQR's feedback in its linear part
-    spent: Array  # the cost of that step, discounted to its start
+    spent: Array  # the cost of that step, discounted to its beginning
     count: Indices
-    cost: Array  # infinite for a lost run, which blew up, broke a limit or did not arrive
+    cost: Array  # infinite for a failed run, which blew up, broke a constraint or did not converge
 
     @classmethod
     def starting(cls, starts: Array, steps: int) -> Paths:
@@ -172,11 +173,11 @@ class Paths:
 
     @property
     def usable(self) -> Array:
-        """Whether each run arrived, and at some cost, so that a fit can learn from it."""
+        """Whether each run converged, and at some cost, so that a fit can learn from it."""
         return np.isfinite(self.cost) & (self.cost > 0)
 
     def visited(self) -> Array:
-        """The states of the runs that arrived."""
+        """The states of the runs that converged."""
         return self.x[(np.arange(len(self.x))[:, None] <= self.count) & np.isfinite(self.cost)]
 
 
@@ -294,7 +295,7 @@ class Batch:
         return np.zeros(len(self.rows), bool)
 
     def retire(self) -> None:
-        """End the runs that have arrived, blown up, broken a limit or run out of time."""
+        """End the runs that have converged, blown up, broken a constraint or run out of time."""
         flow, paths, rows = self.flow, self.paths, self.rows
         discount = flow.problem.discount_factor(self.t)
         left = flow.lqr.value(self.now.x) * discount

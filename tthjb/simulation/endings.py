@@ -1,4 +1,4 @@
-"""How a run ends: the rules that `simulate`, the batched runs and the search share.
+"""How a run ends: the rules that `simulate`, the batched runs and the optimiser share.
 
 States are standard ones, so a distance is in half-widths of the box.
 """
@@ -10,8 +10,8 @@ import numpy as np
 
 from ..tensor.linalg import Array
 
-# A run has escaped at this many times the larger of the box and its start. `simulate` follows it
-# much further, since its user may want to see it come back.
+# A run has escaped at this many times the larger of the box and its initial state. `simulate`
+# follows it much further, since its user may want to see it come back.
 FAR, BEYOND_RETURN = 100, 1e6
 MAX_STEPS = 50_000  # of the integrator, between two samples or in a whole run without sampling
 SETTLING = 40  # time constants of LQR's slowest mode, for which a closed loop is run by default
@@ -19,7 +19,7 @@ _EDGE = 1 + 1e-12  # of the box, with room for rounding
 
 
 class Arrival(NamedTuple):
-    """A run has arrived when every state is `near` the target, and the cost left is negligible.
+    """A run has converged when every state is `near` the target, and the cost left is negligible.
 
     A run's scale is the box, or its own largest distance if it stays within that.
 
@@ -122,7 +122,8 @@ class Approach:
         )
         noise = noise + resolution
         faint = noise + 10 * rtol * offset + _ROUNDING_DRIFT * np.minimum(self.peak, 1)
-        # An unstable mode that the start does not hold grows from rounding, and is not the run's.
+        # An unstable mode that the initial state does not hold grows from rounding, and is not the
+        # run's.
         ratio = moved / (moved_before + noise + 1e-300)
         at_start = moved * np.maximum(ratio, 1) ** -_TENTHS
         drifting = (moved > _SLOWING * moved_before) & (at_start > faint)

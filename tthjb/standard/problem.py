@@ -41,7 +41,7 @@ class Standard(Equation):
     Attributes:
         draw: gives initial states.
         pool: the initial states, if the user gave a finite set of them.
-        coupling: C, if the price has a further term u'Cu between bounded inputs.
+        coupling: C, if the penalty has a further term u'Cu between bounded inputs.
         stated_rate: dx/dt from the user's own functions, unless g was given as an array.
         rate_is_direct: whether `stated_rate` is also the quickest way to dx/dt, as it calls each of
             those functions once.

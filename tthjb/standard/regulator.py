@@ -202,7 +202,7 @@ class Regulator:
         return 1 / min(rates)
 
     def __call__(self, x: Array) -> Array:
-        """The demand w. It keeps the actuator of the origin."""
+        """The unconstrained control w. It keeps the actuator of the origin."""
         return self.problem.wrap(x) @ self.gain
 
     def value(self, x: Array) -> Array:

@@ -21,7 +21,7 @@ def wrap(offset: Array, angles: Indices, period: Array | float = 2 * np.pi) -> A
 class Units:
     """x = equilibrium + scale · z and u = trim + mixing · v, for the standard state z and input v.
 
-    In standard coordinates the target is the origin, the box is (-1, 1)^d and the price of control
+    In standard coordinates the target is the origin, the box is (-1, 1)^d and the control penalty
     is |v|². A typical running cost and a typical speed are both 1.
 
     Attributes:

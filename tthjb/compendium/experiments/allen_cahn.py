@@ -187,8 +187,8 @@ def saturation(
 ) -> Data:
     """The control w = -B'DV / 2γ that a bounded law asks for, before anything saturates it.
 
-    On x₀ and on typical starts, `demand` is the peak of |w|, and `departure` is how far the law's
-    control gets from u_max tanh(w / u_max), eq. (2.8). Both are over u_max. `value` is V(x₀).
+    On x₀ and on typical initial states, `demand` is the peak of |w|, and `departure` is how far the
+    law's control gets from u_max tanh(w / u_max), eq. (2.8). Both are over u_max. `value` is V(x₀).
     """
     problem, law = line_law(store, d, method, seed, u_max, changes, scheme=scheme)
     x = np.vstack([problem.x0, problem.sample(_TYPICAL_STARTS, seed)])

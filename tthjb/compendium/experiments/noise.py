@@ -119,7 +119,7 @@ def _fingerprint(name: str) -> Fingerprint:
     "in_time", _fingerprint, {"value": GALERKIN_COST, "outcome": SAME, "cost": Tolerance(0.05)}
 )
 def in_time(store: Store, name: str, method: str = "galerkin", *, seed: int = 0) -> Data:
-    """One solve, timed without its check; and its law from the start whose value is known."""
+    """One solve, timed without its check, and its cost from the state whose value is known."""
     problem, x0, exact, n, tol = example(name)
     law = store.law(problem, {"model": name}, n=n, tol=tol, seed=seed)
     report, run = law.report, simulate(problem, law, x0, paths=500, seed=seed)

@@ -10,7 +10,8 @@ from ..store import Store, provenance, watch_machine
 from . import OPTIMUM, SAME, TRAJECTORY_COST, Data
 from .survey import sparse_plant
 
-_START = 5  # names the start, whose cosine series is the same on every grid and for every seed
+# Names the initial state, whose cosine series is the same on every grid and for every seed.
+_START = 5
 
 
 def _fingerprint(n: int, general: bool = True) -> Fingerprint:

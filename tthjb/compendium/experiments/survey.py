@@ -266,7 +266,8 @@ PLANTS: dict[str, Callable[[], Problem]] = {
     "obstacle": obstacle,
     "short_rail": short_rail,
 }
-_UNDER_LIMITS = 10  # times as many starts, since a limit that is broken only rarely matters too
+# Times as many initial states, since a constraint that is broken only rarely matters too.
+_UNDER_LIMITS = 10
 _STRICTNESS, _NEAR = 50.0, 1e-3  # of the batched runs from those, and a clearance that is suspect
 
 
@@ -278,7 +279,7 @@ _STRICTNESS, _NEAR = 50.0, 1e-3  # of the batched runs from those, and a clearan
 def survey(
     store: Store, plant: str, states: int = 100, seed: int = 0, method: str = "trajectory"
 ) -> Data:
-    """Gaps from so many fresh `states`, and the share saved of the starts that can be saved."""
+    """Gaps from so many fresh `states`, and the stabilised share of the stabilisable ones."""
     problem = PLANTS[plant]()
     label = {"model": plant, "gamma": None, "domain": None}  # `hard_problem` has the same laws
     law = store.law(problem, label, method=method, seed=seed)
@@ -303,7 +304,7 @@ def survey(
 
 
 def _lost(problem: Problem, law: Law, x: Array) -> Array:
-    """`simulate` decides, for the starts whose batched run fails or comes near a limit."""
+    """`simulate` decides wherever the batched run fails or comes near a constraint."""
     if not len(x):
         return x
     standard = problem.standard

@@ -23,7 +23,7 @@ _PIXELS = 121
 def example(
     system: str, gamma: float | None = None, domain: float | None = None
 ) -> tuple[Problem, Array, float]:
-    """The problem, one start of note, and a time by which its runs have settled."""
+    """The problem, its example initial state, and a time by which its runs have settled."""
     if system == "slow_interfaces":
         problem, x0, t_final = *slow_interfaces(), 1000.0
     else:
@@ -42,7 +42,7 @@ def _fingerprint(system: str, gamma: float | None, domain: float | None) -> Fing
     return fingerprint_of(problem, x0=x0, t_final=t_final)
 
 
-# The law's cost from the start of note is not compared, since it depends on the seed.
+# The law's cost from the example state is not compared, since it depends on the seed.
 @Declaration(
     "hard_problem",
     _fingerprint,
@@ -58,7 +58,7 @@ def hard_problem(
     gamma: float | None = None,
     domain: float | None = None,
 ) -> Data:
-    """The default law on fresh starts and on the start of note, against the search."""
+    """The default law's optimality gaps, from random states and from the example's own."""
     problem, x0, t_final = example(system, gamma, domain)
     label = {"model": system, "gamma": gamma, "domain": domain}
     law = store.law(problem, label, method=method, seed=seed)

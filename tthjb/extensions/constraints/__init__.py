@@ -18,7 +18,7 @@ from ...standard.units import Units, wrap
 from ...tensor.linalg import Array, Indices
 from .region import Region
 
-_NEAREST = 16  # states of the box, nearest to a limit, at which its slope is measured
+_NEAREST = 16  # states of the box, nearest to a constraint, at which its slope is measured
 _ROUNDING = 1e-9  # of the box: by so much a refined equilibrium may pass the end that it lay on
 
 
@@ -175,7 +175,7 @@ def require_within(region: Region, target: Array, domain: Array) -> None:
 
 
 def _standard(region: Region, units: Units) -> Region:
-    """A clearance is then about the distance from its limit, in half-widths of the box."""
+    """A clearance is then about the distance from its constraint, in half-widths of the box."""
     both, centre = (region.lower, region.upper), np.zeros(len(units.scale))
     lower, upper = ((end - units.equilibrium) / units.scale for end in both)
     sizes = np.tile(units.scale, 2)[np.isfinite(np.append(*both))]
@@ -202,11 +202,11 @@ def _standard(region: Region, units: Units) -> Region:
     return replace(boxed, safe=lambda z: raw(z) / slopes, sizes=np.append(sizes, slopes))
 
 
-_MOST_DRAWS = 2000  # for each start that is asked for
+_MOST_DRAWS = 2000  # for each initial state that is asked for
 
 
 def _kept(region: Region, draw: Callable[[int], Array], count: int) -> Array:
-    """So many of the states that `draw` gives, passing over those that break a limit."""
+    """So many of the states that `draw` gives, passing over those that break a constraint."""
     found, drawn = np.zeros((0, len(region.centre))), 0
     while len(found) < count:
         if drawn > _MOST_DRAWS * max(count, 10):

@@ -1,4 +1,4 @@
-"""The states that keep a problem's limits, and how functions, searches and runs keep to them."""
+"""The set of states that satisfy the state constraints, and how the solvers stay within it."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ from ...standard import differences
 from ...standard.problem import OfRows
 from ...tensor.linalg import Array, Indices
 
-_PIECES = 8  # of a step, along each of which the limits on the state are checked
-SLACK = 1e-6  # a limit that is passed by less than this, beside the error of the run, is kept
+_PIECES = 8  # of a step, along each of which the state constraints are checked
+SLACK = 1e-6  # a constraint that is passed by less than this, beside the error of the run, is kept
 
-_HALVINGS = 60  # of a state's distance from the centre, until it keeps the limits
+_HALVINGS = 60  # of a state's distance from the centre, until it keeps the constraints
 _STEP = 1e-6  # of the differences of `safe`, in the units of a standard state
 # Along a curve, two states that are checked lie at most _REACH half-widths of the box apart.
 # They need not be closer than _RESOLUTION, nor divide an average piece into more than _MOST_PARTS.
@@ -48,7 +48,7 @@ class Region:
         return states, 1.0 - 2 * side, ends[np.isfinite(ends)]
 
     def clearance(self, x: Array) -> Array:
-        """(..., limits): negative where a limit is broken. The finite ends come before `safe`."""
+        """(..., constraints): negative where one is violated. The bounds come before `safe`."""
         states, signs, ends = self._sides
         found = signs * (x[..., states] - ends)
         if self.safe is None:
@@ -57,11 +57,11 @@ class Region:
         return np.concatenate([found, own.reshape(*x.shape[:-1], -1)], axis=-1)
 
     def margins(self, most: float) -> Array:
-        """For each limit: that clearance, or less, so that the centre lies well clear of it."""
+        """For each constraint, the margin `most`, or half the clearance of the centre if less."""
         return np.clip(self.clearance(self.centre[None])[0] / 2, 0, most)
 
     def slopes(self, x: Array) -> Array:
-        """(N, limits, d): the gradient of each clearance."""
+        """(N, constraints, d): the gradient of each clearance."""
         states, signs, _ = self._sides
         found = np.zeros((len(x), len(states), x.shape[1]))
         found[:, np.arange(len(states)), states] = signs
@@ -73,7 +73,7 @@ class Region:
         return (self.clearance(x) >= 0).all(axis=-1)
 
     def violation_at(self, x: Array, rtol: float = 0.0) -> float:
-        """The most by which a limit is broken, in the user's units, by a run of this accuracy."""
+        """The largest violation, in the user's units, by a run of the accuracy `rtol`."""
         return self._violation(self.clearance(x), rtol)
 
     def violation_along(self, states: Batched, start: float, end: float, rtol: float) -> float:
@@ -88,7 +88,7 @@ class Region:
         return float(np.max(np.where(kept, 0, -clearance * self.sizes), initial=0))
 
     def least_along(self, curve: Callable[[Indices, Array], Array], pieces: int) -> Array:
-        """(pieces, limits): the least clearance on each piece of a curve of standard states.
+        """(pieces, constraints): the least clearance on each piece of a curve of standard states.
 
         `curve(rows, s)` gives the states at the shares s of those pieces. A piece is halved until
         it moves the state by less than its clearance, so that it cannot pass through an obstacle.
@@ -101,7 +101,7 @@ class Region:
             at_a, at_b = self.clearance(a), self.clearance(b)
             np.minimum.at(least, rows, np.minimum(at_a, at_b))
             room, moved = np.minimum(np.abs(at_a), np.abs(at_b)), np.linalg.norm(b - a, axis=1)
-            # Far from its limit, `safe` need not be a distance.
+            # Far from its constraint, `safe` need not be a distance.
             trusted = np.minimum(room[:, ends:], _REACH * np.abs(a).max(axis=1, initial=1)[:, None])
             long = (2 * np.abs(at_b - at_a) > room).any(axis=1)
             long |= (moved[:, None] > trusted).any(axis=1)
@@ -110,13 +110,13 @@ class Region:
         return least
 
     def least_between(self, x: Array) -> Array:
-        """(T, N, limits): that on the straight lines between the states (T + 1, N, d)."""
+        """(T, N, constraints): that on the straight lines between the states (T + 1, N, d)."""
         a, way = x[:-1].reshape(-1, x.shape[2]), np.diff(x, axis=0).reshape(-1, x.shape[2])
         least = self.least_along(lambda rows, s: a[rows] + s[:, None] * way[rows], len(a))
         return least.reshape(len(x) - 1, x.shape[1], -1)
 
     def make_feasible(self, x: Array) -> Array:
-        """States that keep the limits, in place of those that do not."""
+        """States that keep the constraints, in place of those that do not."""
         x = np.where(
             x < self.lower, 2 * self.lower - x, np.where(x > self.upper, 2 * self.upper - x, x)
         )
@@ -191,7 +191,7 @@ def _extrapolated(
     return found
 
 
-# The price that the search puts on nearing a limit. No reported cost holds it.
+# The penalty that the optimiser puts on nearing a state constraint. No reported cost holds it.
 
 
 # W and m, until a search chooses others. An optimal path then leans a little into the margin.
@@ -202,11 +202,11 @@ _WEIGHT, MARGIN = 4000.0, 0.01
 class Wall:
     """W Σ max(0, m + s - c(x))² per unit time, over the clearances c.
 
-    The shifts s are the multipliers of an augmented Lagrangian, over 2W. They are zero until a plan
-    is made to keep the limits exactly.
+    The shifts s are the multipliers of an augmented Lagrangian, over 2W. They are zero until a
+    trajectory is made to keep the constraints exactly.
 
-    The price is paid at a plan's nodes only, so a long step can pass through an obstacle for
-    nothing. If the wall is `solid`, a plan that does so loses against any that does not.
+    The penalty is paid only at a trajectory's nodes, so a long step can cross an obstacle for
+    nothing. If it is `solid`, a trajectory that does so costs more than any that does not.
     """
 
     region: Region
@@ -236,7 +236,7 @@ class Wall:
 
 
 _NEARING, _GRAZING = 0.4, 0.01  # the change of a clearance, over itself plus this much
-_ERROR = 1e-5  # of a state that nears a limit on which the target lies
+_ERROR = 1e-5  # of a state that nears a constraint on which the target lies
 
 
 class ConstrainedBatch(Batch):
@@ -246,12 +246,12 @@ class ConstrainedBatch(Batch):
         super().__init__(flow, policy, starts)
         self.region = flow.problem.region
         self.clearance = self.trial = self.region.clearance(starts)
-        # The flow's allowance, but less where the start or the target lies near a limit.
+        # The flow's allowance, but less if the initial state or the target is near a constraint.
         most = self.region.margins(flow.allowance)
         self.floor = np.clip(self.clearance / 2, 0, most) - _ERROR - SLACK
 
     def _error_ratio(self, new: Point, second_order: Array) -> Array:
-        """A long step could pass through a limit, and back."""
+        """A long step could pass through a constraint, and back."""
         before, self.trial = self.clearance[self.rows], self.region.clearance(new.x)
         room = _GRAZING + np.abs(before + self.trial) / 2
         nearing = (np.abs(self.trial - before) / room).max(axis=1) / _NEARING

@@ -34,9 +34,10 @@ from .sparse import SparsePlant, as_sparse, multiply
 from .spectrum import Frequencies, Irreducible, closed_loop, fast_eigenvalues, fast_frequencies
 
 _LINEAR_RANGE = 1e-3  # LQR's model is checked from starts of this share of their size
-_CHECKED = 4  # starts of a search, from which the model is compared with the full plant
+_CHECKED = 4  # initial states from which the model is compared with the full plant
 _LISTED = 2**22  # entries of the lost states that a report keeps
-_SMOOTHINGS, _SMOOTHING_RATE = 3, 4  # implicit Euler steps that make a start, in the plant's rate
+# Implicit Euler steps that make an initial state, in the plant's rate.
+_SMOOTHINGS, _SMOOTHING_RATE = 3, 4
 _BASIS_STEP = 1e-6  # of the box: the differences of a feedback along the reduced basis
 
 
@@ -125,7 +126,7 @@ class Reducible(SearchedPlant):
         return Solved(model.lifted(law), model.problem, spectrum)
 
     def _model_for(self, starts: Array, guess: Feedback) -> tuple[Model, Feedback]:
-        """A model that follows the plant from the first few starts, and `guess` as a law for it."""
+        """A model that is accurate from the first few states, and `guess` as a law for it."""
         reducer, control = self.reducer, controller(self.problem, guess)
         y = starts[:_CHECKED] - self.problem.units.equilibrium
         last = self._checked

@@ -26,9 +26,9 @@ from .model import Model, choose_basis, project
 from .sparse import SparsePlant
 
 _ROUNDS = 3  # of enlargement
-_HALVINGS = 6  # of a start that a stand-in law loses
-# Numbers of starts: to check from, to build the basis from, and to fit the law from. The first of
-# each pair is for a very large plant, where each takes long.
+_HALVINGS = 6  # of an initial state that a stand-in law fails from
+# Numbers of initial states: to check from, to build the basis from, and to fit the law from. The
+# first of each pair is for a very large plant, where each takes long.
 _CHECKED, _SNAPSHOT, _POOL = (4, 8), (32, 64), (320, 1024)
 _VERY_LARGE = 20_000  # states
 
@@ -86,7 +86,7 @@ class Reducer:
         """A law for the reduced model, which is enlarged while that can mend the law's check.
 
         A solve that is cut short has no check. A `stand_in` is not the user's law, so it is not
-        kept on Ctrl-C, and the starts that it loses are drawn nearer.
+        kept on Ctrl-C, and the initial states that it fails from are drawn nearer.
         """
         while True:
             law, y = design(self.model), starts()
@@ -114,7 +114,7 @@ class Reducer:
     def required(
         self, design: Callable[[Model], Law], starts: Callable[[], Array]
     ) -> tuple[Law, Check]:
-        """For a law that need not save every start."""
+        """For a law that need not stabilise every initial state."""
         law, check = self.verified(design, starts, stand_in=True)
         if check is None or not check.passed:
             raise spectrum.Irreducible(
@@ -134,11 +134,13 @@ def rough_law(model: Model) -> Law:
 # One law, run on a reduced model and on the full plant in the same time steps.
 
 
-AGREEMENT = 5e-3  # between the costs on the full and the reduced plant, from each start
+AGREEMENT = 5e-3  # between the costs on the full and the reduced plant, from each initial state
 _STEP_TOLERANCE = 1e-2  # both plants take the same steps, so most of this error cancels
 _LEFT_OVER = 0.02  # the share of the cost that the law's own V may stand in for
-_TIME_CONSTANTS, _MAX_STEPS = 100, 3000  # after which a run that has not arrived is lost
-_FOLLOWS = 0.3  # of the full state's size: a reduced run that is this large is lost as well
+# A run that has not converged after so many time constants, or steps, has failed.
+_TIME_CONSTANTS, _MAX_STEPS = 100, 3000
+# A reduced run that ends at this share of the full state's size has failed as well.
+_FOLLOWS = 0.3
 
 
 @dataclass(frozen=True)
@@ -146,10 +148,11 @@ class Check:
     """What the runs showed.
 
     Attributes:
-        error: the largest relative difference of the costs. It is infinite if a start is lost.
+        error: the largest relative difference of the costs. It is infinite if an initial state is
+            not stabilised.
         visited: weighted states of the full plant's runs.
-        lost: for each start, whether the law did not bring the full plant to the target.
-        foreseen: whether the model loses those starts too, so that a larger one would not help.
+        lost: for each initial state, whether the law did not bring the full plant to the target.
+        foreseen: whether the model fails from those states too, so that a larger one would not help.
     """
 
     error: float
@@ -179,7 +182,7 @@ def compare(
     y: Array,
     tick: Callable[[], object],
 ) -> Check:
-    """`y` are the starts, as offsets from the equilibrium. `tick` is told of each step."""
+    """`y` are the initial states, as offsets from the equilibrium. `tick` is told of each step."""
     rho, sizes = problem.discount / problem.units.time, plant.norm(y)
 
     def steer(z: Array) -> tuple[Array, Array]:

@@ -158,7 +158,7 @@ class SearchedPlant(Plant):
     def optimal_costs(
         self, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int
     ) -> Optima:
-        """What the search finds from each start, all in batches. `done` is told of progress."""
+        """The least cost found from each state, in batches. `done` is told of the progress."""
         with limit_threads(1), np.errstate(all="ignore"):
             z = self.problem.units.standard_state(starts)
             search = self._search(z, guess, seed)
@@ -184,7 +184,7 @@ class SearchedPlant(Plant):
         return Search(model, rng, guesses, law, attempts, last_resorts=_SHORTER)
 
     def _rivals(self, flow: SearchFlow, found: list[Run], x0: Array, guess: Feedback) -> list[Run]:
-        """Runs under plain feedbacks, which the runs that the search has `found` should beat."""
+        """Runs under plain feedbacks, which the runs that the optimiser has `found` should beat."""
         problem, lqr, runs = self.problem, flow.lqr, []
         z0 = problem.units.standard_state(x0[None])
         settled = SETTLING * lqr.settling_time * problem.units.time
@@ -205,9 +205,10 @@ class SearchedPlant(Plant):
 # The search for optima, from states and guesses in the user's units.
 
 
-_FINE, _IN_BULK = 1e-4, 4e-4  # the accuracy of the time grid: for one start, and for many
-# A single start of a small plant gets many guesses for the price of a few: this budget over the
-# states of all starts, within these limits. The lower one is for a plant with few states, or more.
+_FINE, _IN_BULK = 1e-4, 4e-4  # the accuracy of the time grid: for one initial state, and for many
+# A single initial state of a small plant gets many guesses for the price of a few: this budget over
+# the number of entries of all initial states, within these limits. The two lower limits are for a
+# plant with few states and for one with more.
 _BUDGET, _FEWEST, _MOST = 200, (6, 3), 54
 # Where guesses of the usual length escape, longer ones do too. These may end before that happens.
 _SHORTER = (PULLED._replace(horizon=0.5), PULLED._replace(horizon=0.25))
@@ -217,7 +218,7 @@ _TAIL_RTOL = 1e-5  # of a run that only has to show where it ends
 
 class Optima(NamedTuple):
     costs: Array
-    off_course: Array  # where a cost is from the search's own grid, as its finer replay failed
+    off_course: Array  # where a cost is from the optimiser's own grid, as its finer replay failed
     reduced_order: int | None = None
 
 
@@ -270,7 +271,7 @@ def lqr_feedback(lqr: Regulator) -> Batched:
 
 
 def unreachable(problem: Standard, x0: Array) -> Run:
-    """A run of no length. It is "violated" if x0 itself breaks a limit."""
+    """A run of no length. It is "violated" if x0 itself breaks a constraint."""
     units = problem.units
     z = units.standard_state(x0[None])
     cost = units.cost * problem.state_cost(z)
@@ -289,7 +290,7 @@ def unreachable(problem: Standard, x0: Array) -> Run:
 
 
 def demand_of(problem: Standard, control: Control) -> Callable[..., Array]:
-    """The demand w that gives this control, at standard states and times. States may be NaN."""
+    """The unconstrained control w behind this control, at standard states, which may be NaN."""
     units = problem.units
 
     def demand(z: Array, t: float = 0.0) -> Array:

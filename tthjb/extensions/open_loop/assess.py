@@ -151,7 +151,7 @@ def assess(
 
 
 def _slow(problem: Problem, run: Run) -> bool:
-    """Whether a run that has not arrived is still nearing the target."""
+    """Whether a run that has not converged is still nearing the target."""
     distance = np.abs(problem.standard.units.standard_state(run.x)).max(axis=1)
     late, earlier = (distance[run.t >= share * run.t[-1]].max() for share in (0.8, 0.4))
     return run.outcome in ("unsettled", "stalled") and bool(late < _NEARING * earlier)
@@ -284,7 +284,7 @@ class Assessment(Tabular):
 
 
 def _mean(values: Array, errors: Array) -> str:
-    """Over the starts where it is finite. Their noises are independent."""
+    """Over the initial states where it is finite. Their noises are independent."""
     if not (known := np.isfinite(values)).any():
         return "infinite"
     return f"{values[known].mean():.5g} ± {np.linalg.norm(errors[known]) / known.sum():.2g}"

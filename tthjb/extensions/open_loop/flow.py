@@ -26,10 +26,10 @@ class SearchFlow(Flow):
     """Unless it is `exact`, dx/dt uses the simplest g that samples have suggested.
 
     Attributes:
-        wall: the search's penalty on nearing a state constraint, if there is any.
+        wall: the optimiser's penalty on nearing a state constraint, if there is any.
         allowance: a run that comes this near a state constraint counts as having broken it.
-        pull: multiplies the search's terminal cost away from the target.
-        left_out: a constant that its costs lack, since the search needs positive ones.
+        pull: multiplies the optimiser's terminal cost away from the target.
+        left_out: a constant that its costs lack, since the optimiser needs positive ones.
     """
 
     derivatives: Derivatives
@@ -76,7 +76,7 @@ class SearchFlow(Flow):
         return replace(self, problem=wider)
 
     def mean_cost(self, costs: Array) -> float:
-        """Over the runs that arrived, in the user's units."""
+        """Over the runs that converged, in the user's units."""
         arrived = costs[np.isfinite(costs)]
         return float(arrived.mean()) * self.problem.units.value if len(arrived) else np.inf
 
@@ -86,7 +86,7 @@ class SearchFlow(Flow):
         return exponential.step((e.T, p.T, r.T), x, self.rest(x, u), lambda y: self.rest(y, u))
 
     def span(self, paths: Paths) -> float:
-        """The time in which most of the runs that arrived have spent nearly all their cost."""
+        """The time in which most of the runs that converged have spent nearly all their cost."""
         if not paths.usable.any():
             return np.inf
         spent = np.cumsum(paths.spent[:, paths.usable], axis=0)
@@ -103,21 +103,21 @@ _USUAL_DURATION = 5
 # The terminal cost holds x'Qx, kept up for so many of LQR's time constants.
 _TERMINAL_WEIGHT = 10
 _TERMINAL_ONSET = 0.03  # that term fades out below this share of a usual cost
-_LAST_NODE = 0.1  # of the whole time: the further weight of the wall at the end
-_CROSSING = 100  # multiplies the cost of a plan that passes through a solid wall
+_LAST_NODE = 0.1  # of the whole time: the further weight of the penalty at the end
+_CROSSING = 100  # multiplies the cost of a trajectory that passes through a solid penalty
 
 
 @dataclass(frozen=True)
 class Plans:
-    """Arrays are indexed by (step, plan). Each control is held for one step of its level.
+    """Arrays are indexed by (step, trajectory). Each control is held for one step of its level.
 
     Attributes:
         x: the states (T + 1, N, d). Angles count their turns.
-        w: the demands (T, N, m).
+        w: the unconstrained controls (T, N, m).
         cost: infinite until x is known to follow from w.
-        start: for each plan, the number of the start that it belongs to.
+        start: for each trajectory, the number of the initial state that it belongs to.
         gains: (T, N, m, k), the feedback that keeps a run near x; see `Linearisation`.
-        shifts: (T + 1, N, limits), those of the `Wall`, once there are any.
+        shifts: (T + 1, N, constraints), those of the `Wall`, once there are any.
     """
 
     levels: Indices
@@ -154,7 +154,7 @@ def weights(flow: SearchFlow, levels: Indices) -> tuple[Array, Array, Array]:
 
 
 def wall_weights(flow: SearchFlow, levels: Indices) -> Array:
-    """Those of the nodes. The last gets more, as a terminal cost can press it against a limit."""
+    """Those of the nodes. The last is larger, as a terminal cost can push it into a constraint."""
     nodes = weights(flow, levels)[0]
     return np.append(nodes[:-1], nodes[-1] + _LAST_NODE * nodes.sum())
 
@@ -167,9 +167,9 @@ def terminal(flow: SearchFlow, x: Array) -> tuple[Array, Array, Array]:
     """The cost after the last step of the paths x, and its derivatives by x'Px and by x'Qx there.
 
     Near the origin it is LQR's value x'Px. Further out that means little. It can be so small that
-    a plan puts off its effort for ever, so the flow's pull multiplies it. It has valleys in which
-    the plant is far from linear, so a term in x'Qx joins it. And it can be so large that the line
-    search stalls, so beyond a usual cost it grows like its root.
+    a trajectory puts off its effort for ever, so the flow's pull multiplies it. It has valleys in
+    which the plant is far from linear, so a term in x'Qx joins it. And it can be so large that the
+    line search stalls, so beyond a usual cost it grows like its root.
 
     The pull spares x'Qx, which would else force even a slow and harmless mode to zero.
     """
@@ -190,7 +190,7 @@ def terminal(flow: SearchFlow, x: Array) -> tuple[Array, Array, Array]:
 def total_cost(
     flow: SearchFlow, levels: Indices, x: Array, w: Array, shifts: Array | None = None
 ) -> Array:
-    """By the trapezoid rule, with any wall, and the `terminal` cost after the last step."""
+    """By the trapezoid rule, with any penalty, and the `terminal` cost after the last step."""
     (nodes, intervals, discount), penalty = weights(flow, levels), flow.problem.penalty
     cost = nodes @ state_costs(flow, x) + intervals @ penalty.cost(penalty.control(w)).sum(axis=2)
     if flow.wall is not None:  # no control changes the first state
@@ -208,13 +208,13 @@ def total_cost(
 
 
 def left_over(flow: SearchFlow, plans: Plans) -> Array:
-    """(T + 1, N): LQR's value of each state, discounted to the start."""
+    """(T + 1, N): LQR's value of each state, discounted to time 0."""
     return weights(flow, plans.levels)[2][:, None] * flow.lqr.value(flow.problem.wrap(plans.x))
 
 
 def near_target(flow: SearchFlow, plans: Plans) -> Array:
-    """(T + 1, N): whether a plan has arrived by then. A discount shrinks the distance too."""
-    if flow.problem.horizon is not None:  # there is nowhere to arrive
+    """(T + 1, N): whether a trajectory is near the target. A discount shrinks the distance."""
+    if flow.problem.horizon is not None:  # there is no target to reach
         return np.zeros(plans.x.shape[:2], bool)
     left, x = left_over(flow, plans), np.abs(flow.problem.wrap(plans.x))
     offset = np.sqrt(weights(flow, plans.levels)[2])[:, None, None] * x
@@ -233,7 +233,7 @@ def outdone(searched: Any, known: Any) -> Any:
 
 
 def gaps(costs: Array, optima: Array) -> Array:
-    """cost / optimum - 1, where the optimum is the less of the two. A lost run's gap is infinite.
+    """cost / optimum - 1, where the optimum is the less of the two. A failed run's gap is infinite.
 
     The gap is NaN where the optimum is unknown (NaN), or infinite, or zero.
     """

@@ -1,4 +1,4 @@
-"""The time grid of a batch: laid out by a first rollout, then fitted to the plans."""
+"""The time grid of a batch: laid out by a first rollout, then fitted to the trajectories."""
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple
@@ -15,14 +15,14 @@ from .ilqr import limited
 Policy = Callable[[Array, int], Array]  # w at the states of a batch, in the step of this number
 
 _CURVED, _MOVED = 0.02, 0.4  # a first step's second-order part and length, over the state's size
-# The share of a batch that a rollout's steps must suit: of first guesses, and of plans' tails.
+# The share of a batch that a rollout's steps must suit, for first guesses and for tails.
 _GUESSES_SUITED, _TAILS_SUITED = 0.7, 0.95
 _WILD = 40  # a run whose step is this many times too coarse counts as escaped
 _FINEST = -60  # level
 _MAX_STEPS = 4000
 # A tail comes this much nearer than it must, since optimising it lets it end further out.
 _SPARE = 3
-_BULGE = 3  # the error that counts for each unit by which a step bulges towards a limit
+_BULGE = 3  # the error that counts for each unit by which a step bulges towards a constraint
 _MERGE = 0.06  # two steps whose errors are this far below what is allowed become one
 
 
@@ -43,7 +43,7 @@ def rollout(
 ) -> tuple[Indices, Array, Array]:
     """The levels, states and controls of a closed loop, up to the `horizon` or so many `steps`.
 
-    It ends sooner once all runs have arrived, given the `peak` of each state and their `cost`
+    It ends sooner once all runs have converged, given the `peak` of each state and their `cost`
     before. Escaped states become NaN.
     """
     problem, penalty = flow.problem, flow.problem.penalty
@@ -89,7 +89,7 @@ def _held_control(
 
 
 def lengthen(flow: SearchFlow, plans: Plans, policy: Policy, steps: int) -> Plans:
-    """The plans, followed by `policy` until they arrive, for at most twice their time again.
+    """Extend the trajectories by `policy` until they converge, by at most twice their duration.
 
     Those that escape are dropped.
     """
@@ -110,10 +110,10 @@ def lengthen(flow: SearchFlow, plans: Plans, policy: Policy, steps: int) -> Plan
 def regrid(
     flow: SearchFlow, plans: Plans, tol: float, share: float, coarsest: int = 0
 ) -> Plans | None:
-    """The plans on a grid that gives this `share` of them the accuracy `tol`; None if theirs does.
+    """Move to a grid on which this `share` has the accuracy `tol`, or give None if theirs does.
 
-    Steps are halved, or merged up to the `coarsest` level. The time after all plans have arrived
-    is dropped.
+    Steps are halved, or merged up to the `coarsest` level. The time after all trajectories have
+    converged is dropped.
     """
     waiting = np.flatnonzero(~near_target(flow, plans).all(axis=1))
     count = min(len(plans.levels), waiting.max(initial=0) + 4)
@@ -153,7 +153,7 @@ def half_steps(flow: SearchFlow, levels: Indices, x: Array, u: Array) -> Array:
 def _errors(
     flow: SearchFlow, levels: Indices, x: Array, w: Array, cost: Array
 ) -> tuple[Array, Array]:
-    """The states halfway through each step, and its error as a share of a whole plan's."""
+    """The states halfway through each step, and its error as a share of a whole trajectory's."""
     u, h = flow.problem.penalty.control(w), weights(flow, levels)[1][:, None]
     middle = half_steps(flow, levels, x[:-1], u)
     missed = flow.size(half_steps(flow, levels, middle, u) - x[1:])
@@ -165,23 +165,24 @@ def _errors(
     size = flow.size(flow.problem.wrap(x))
     of_cost = np.maximum(holding, bending / 20) * max(len(levels), 100) / (cost + 1e-300)
     of_state = missed / (2 * (size[1:] + 0.03 * size.max(axis=0)))
-    if flow.wall is not None:  # a step near a limit must be short enough not to bulge through it
+    # A step near a constraint must be short enough not to bulge through it.
+    if flow.wall is not None:
         ends, halfway = (flow.wall.region.clearance(y) for y in (x, middle))
         bulge = ((ends[1:] + ends[:-1]) / 2 - halfway) * (halfway < 2 * flow.wall.margin)
         of_state = np.maximum(of_state, _BULGE * bulge.max(axis=2))
     return middle, np.maximum(of_cost, of_state)
 
 
-# First guesses for the search. Each is a sine of random size and pace, and then a feedback.
+# First guesses for the optimiser. Each is a sine of random size and pace, and then a feedback.
 #
 # The feedback is the given law, or LQR's Kx rescaled to w = (1 + q/q₀)^(p - 1) Kx. There q is LQR's
-# value, and the knee q₀ a share of the start's q.
+# value, and the knee q₀ a share of the initial state's q.
 
 
 # A horizon of 1 is this many of LQR's time constants, or this many steps if that is shorter.
 _TIME_CONSTANTS, _GUESS_STEPS, _SPARE_STEPS = 10, 90, 8
 _PLAIN = ((0, 0.01), (1, 1), (2, 0.1), (0, 0.2))  # (p, knee) of the first guesses, without a sine
-_PER_PLAIN = 6  # guesses that a start must have for each of those after the first
+_PER_PLAIN = 6  # guesses that an initial state must have for each of those after the first
 _POWERS, _STRONG_POWERS = (0, 0, 0, 0, 0.5, 1), (1, 1.5, 2, 3)  # p is drawn from these
 # The decades over which the knee is drawn, and a sine's size (in roots of the state cost) and pace
 # (in radians a step).
@@ -194,8 +195,8 @@ class Attempt(NamedTuple):
     """How long the guesses are, and of which kind.
 
     "mixed" guesses end in turn with the law and with a rescaled LQR. "warm" ones are warm starts,
-    and all end with the law. "strong" ones have no sine and p ≥ 1, for a start from which every
-    other guess escaped.
+    and all end with the law. "strong" ones have no sine and p ≥ 1, for an initial state from which
+    every other guess escaped.
 
     A `span` is the time that the law's runs are known to take. Guesses then last no longer.
     The `pull` multiplies the terminal cost.
@@ -216,7 +217,7 @@ def guessed(
     attempt: Attempt,
     rng: np.random.Generator,
 ) -> Plans:
-    """`count` guesses for each start. If there is a law, the first is its own path."""
+    """`count` guesses for each initial state. If there is a law, the first is its own path."""
     problem, (horizon, kind, span, _) = flow.problem, attempt
     x, place = starts.repeat(count, 0), np.tile(np.arange(count), len(starts))
     n, m, first = len(x), problem.inputs, flow.lqr.value(problem.wrap(x)) + 1e-300

@@ -1,4 +1,4 @@
-"""Iterative LQR on a batch of plans. The Python loops run over time steps alone."""
+"""Iterative LQR on a batch of trajectories. The Python loops run over time steps alone."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ...paper.penalty import Penalty
 from ...tensor.linalg import Array
 from .flow import Plans, SearchFlow, state_costs, terminal, total_cost, wall_weights, weights
 
-# The derivatives of a step, which iterative LQR needs along every plan.
+# The derivatives of a step, which iterative LQR needs along every trajectory.
 
 
 _ORDERS = (24, 32, 48, 64, 96, 128)  # the numbers of slow modes on trial
@@ -146,29 +146,29 @@ def _slow_modes(flow: SearchFlow, typical: Array | None) -> tuple[Array, Array]:
     return np.eye(d), np.eye(d)
 
 
-# The line search tries these pairs: a share of a plan's own step length, and a share of its last
-# change. That momentum speeds up the slow convergence far from the target, where Gauss and Newton's
-# Hessian is too large. A small batch tries more, since its time goes into the loop and not into the
-# arithmetic.
+# The line search tries these pairs: a share of a trajectory's own step length, and a share of its
+# last change. That momentum speeds up the slow convergence far from the target, where Gauss and
+# Newton's Hessian is too large. A small batch tries more, since its time goes into the loop and not
+# into the arithmetic.
 _TRIALS = {
     "small": np.array(
         [(1, 0), (1, 0.5), (1, 1), (0.5, 1.5), (0.5, 0.5), (0.4, 0), (0.12, 0), (0.03, 0)]
     ),
     "large": np.array([(1, 0.6), (0.4, 0)]),
 }
-_SMALL_BATCH = 300  # plans times states
+_SMALL_BATCH = 300  # trajectories times states
 # Under a bound that clips, a full Newton step would pin most controls to it, where they have no
 # feedback, and shortening that step does not free them. So it is damped, as by Levenberg and
 # Marquardt. The damping falls by the factor after a long step, and else rises.
 _FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_RAISED, _LONG_STEP = 10.0, 4, 3.0, 0.3
-_SHORTEST = 1e-3  # the step length at which a plan is given up as stuck
+_SHORTEST = 1e-3  # the step length at which a trajectory is given up as stuck
 _STRAGGLERS = 0.25  # the share of a batch that is not waited for, by the last iteration
 _DEEPEST = 8  # times the bound. Further out, tanh gives the same u and the way back is longer
 _PAST_ZERO = 1e-12  # so that a bound of zero can still be seen to hold the control
 
 
 def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) -> Plans:
-    """Improve each plan until its cost has twice fallen by less than the share `tol`."""
+    """Improve each trajectory until its cost has twice fallen by less than the share `tol`."""
     gains = np.zeros((*plans.w.shape, len(model.project)))
     plans = replace(plans, x=plans.x.copy(), w=plans.w.copy(), cost=plans.cost.copy(), gains=gains)
     length, slow = np.ones(len(plans)), np.zeros(len(plans), dtype=int)
@@ -197,7 +197,7 @@ def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) ->
         moved_w[:, live] = np.where(kept, w - old.w, 0)
         plans.x[:, rows], plans.w[:, rows] = x[:, better], w[:, better]
         plans.cost[rows], plans.gains[:, rows] = cost[better], gains[:, better]
-        # A plan that was optimal already needs its gains too.
+        # A trajectory that was optimal already needs its gains too.
         plans.gains[:, live[~better]] = gains[:, ~better]
         damping[live] = _next_damping(damping[live], better & (used >= _LONG_STEP))
         shorter = lengths[:, -1] / 3
@@ -223,7 +223,7 @@ def backward(
 ) -> tuple[Array, Array, Array]:
     """The Riccati recursion: the Gauss-Newton step in w, its feedback gains, and -g'DV / 2.
 
-    A plan's `damping` charges for a change of u, at so many times the price of u itself.
+    A trajectory's `damping` charges for a change of u, at so many times the control penalty itself.
     """
     flow, x = model.flow, plans.x
     problem, k = flow.problem, len(model.project)
@@ -259,7 +259,7 @@ def backward(
 def _with_wall(
     model: Linearisation, plans: Plans, gradient: Array, hessian: Hessians
 ) -> tuple[Array, Hessians]:
-    """The running cost's derivatives, with those of the wall added."""
+    """The running cost's derivatives, with those of the penalty added."""
     wall, k = model.flow.wall, len(model.project)
     assert wall is not None
     depth = wall.depth(plans.x, 0.0 if plans.shifts is None else plans.shifts)
@@ -321,10 +321,10 @@ def _solve(matrix: Array, right: Array) -> Array:
 def _forward(
     model: Linearisation, plans: Plans, step: Array, lengths: Array, repeat: Array, momenta: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """For each plan, the states, controls, cost and length of the best of its `lengths`."""
+    """For each trajectory, the states, controls, cost and length of the best of its `lengths`."""
     flow, (n, tries) = model.flow, lengths.shape
     penalty, d = flow.problem.penalty, flow.problem.dim
-    x = np.empty((len(plans.x), n, tries, d))  # (step, plan, length, state)
+    x = np.empty((len(plans.x), n, tries, d))  # (step, trajectory, length, state)
     w = plans.w[:, :, None] + lengths[..., None] * step[:, :, None]
     w += momenta[:, None] * repeat[:, :, None]
     x[0], gains = plans.x[0][:, None], plans.gains.mT

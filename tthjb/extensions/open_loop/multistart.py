@@ -1,4 +1,4 @@
-"""The search: many first guesses for each start, of which ever fewer are optimised further."""
+"""Trajectory optimisation from many first guesses, of which ever fewer are improved further."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -25,47 +25,53 @@ from .grid import Attempt, guessed
 from .ilqr import Linearisation, optimise
 
 ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
-# The horizon acts as a guess of the time of arrival: the value at its end pulls a plan there, and
-# a plan cannot later drop or add a whole swing. grid.py defines its unit.
+# The horizon acts as a guess of the time of arrival: the value at its end pulls a trajectory there,
+# and a trajectory cannot later drop or add a whole swing. grid.py defines its unit.
 USUAL = Attempt(1.0)
-# Where waiting is cheap and arriving dear, as in a swing-up, only a strong pull brings a plan home.
-# It slows the optimisation of a plan that has far to go, so a search from cold first does without.
+# Where waiting is cheap and moving is costly, as in a swing-up, only a heavy terminal cost brings a
+# trajectory to the target. That slows the optimisation, so the first attempt does without it.
 PULLED = Attempt(1.0, pull=20)
 FOLLOWING = PULLED._replace(horizon=2.3, kind="warm")  # long enough to follow a law's own path
-_FURTHER = (  # for a start not saved yet
+_FURTHER = (  # for an initial state not stabilised yet
     PULLED,
     PULLED._replace(horizon=1.5),
     FOLLOWING,
     PULLED._replace(horizon=3.5),
     PULLED._replace(horizon=5.5),
 )
-_SHORT = Attempt(0.05, "strong", pull=PULLED.pull)  # for a start from which every guess escaped
+# For an initial state from which every guess escaped.
+_SHORT = Attempt(0.05, "strong", pull=PULLED.pull)
 _FIRST_ITERATIONS, _ITERATIONS = 8, 15
-_CLEARLY = 1.02  # a plan must be this much cheaper to displace the law's path, or a start's own
-_EXCHANGES, _NEIGHBOURS = 2, 8  # rounds in which a start tries the best plan of so many near it
-_NEARING = 0.3  # LQR's value must have fallen to this share of its peak, or a plan is dropped
+# A trajectory must be this much cheaper to displace the law's path, or an initial state's own.
+_CLEARLY = 1.02
+# Rounds in which an initial state tries the best trajectory of so many near it.
+_EXCHANGES, _NEIGHBOURS = 2, 8
+_NEARING = 0.3  # LQR's value must have fallen to this share of its peak, or a trajectory is dropped
 _FIRMER = 4  # the factor by which each lengthening raises the terminal cost
-_COSTLIER = 1.15  # a plan whose tail raises its cost so much needed a longer horizon
+_COSTLIER = 1.15  # a trajectory whose tail raises its cost so much needed a longer horizon
 _REGRIDS, _AFTER_REGRID = 10, 6  # at most; and the iterations after all but the first
-_BERTH = 0.03  # the margin of a solid wall, which a plan must not use up when it leans on the wall
-_BATCH_ENTRIES = 16_000  # plans times states
+# The margin of a solid penalty, which a trajectory must not use up when it leans on the penalty.
+_BERTH = 0.03
+_BATCH_ENTRIES = 16_000  # trajectories times states
 # A search costs more with every state. Up to these sizes a plant is small, and then middling; its
-# callers choose their numbers of starts and guesses by them.
+# callers choose their numbers of initial states and guesses by them.
 FEW_STATES, MANY_STATES = 8, 32
 
 
 @dataclass(frozen=True)
 class Search:
-    """Finds the cheapest way to the origin from each of many starts.
+    """Finds the cheapest way to the origin from each of many initial states.
 
     Attributes:
-        guesses: how many for each start.
-        law: a function that gives the demand w. Its path is the first guess; others end with it.
-        attempts: those that every start is given.
-        tolerated: the share of the starts that may stay unsaved before others are tried.
+        guesses: how many for each initial state.
+        law: a function that gives the unconstrained control w. Its path is the first guess; others
+            end with it.
+        attempts: those that every initial state is given.
+        tolerated: the share of the initial states that may stay unstabilised before others are
+            tried.
         coarsest: the level of the longest step that merging may make.
-        tails: the times that a plan is lengthened before it is given up.
-        last_resorts: attempts for an unsaved start from which all of the first guesses escaped.
+        tails: the times that a trajectory is lengthened before it is given up.
+        last_resorts: attempts for a state from which all of the first guesses escaped.
     """
 
     model: Linearisation
@@ -83,14 +89,15 @@ class Search:
         return self.model.flow
 
     def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Plans]:
-        """Batches of plans that arrive. A start has at most one, and none if it was not saved.
+        """Batches of trajectories that converge, with at most one for each initial state.
 
-        Under limits, `ROUGH` plans lean on the wall, and finer ones keep the limits exactly.
+        Under constraints, `ROUGH` trajectories lean on the penalty, and finer ones keep the
+        constraints exactly.
         """
         if not len(starts):
             return
-        # A start has escaped while it has no plan at all, is saved by one that arrives, and is
-        # settled if that costs about what it promised before it was lengthened.
+        # An initial state has escaped while it has no trajectory at all, is stabilised by one that
+        # converges, and is settled if that costs about what it promised before it was lengthened.
         escaped, (saved, settled) = np.ones(len(starts), bool), np.zeros((2, len(starts)), bool)
         promised, found = np.full(len(starts), np.inf), []
 
@@ -118,7 +125,8 @@ class Search:
                 make(attempt, np.ones(len(starts), bool))
             if (escaped_at_first := escaped.copy()).mean() > self.tolerated:
                 make(_SHORT, escaped_at_first)
-            for attempt in _FURTHER:  # the longest are only for starts that have no plan at all
+            # The longest are only for initial states that have no trajectory at all.
+            for attempt in _FURTHER:
                 wanted = ~settled & ~escaped
                 wanted &= ~saved | (attempt.horizon <= FOLLOWING.horizon)
                 if wanted.mean() > self.tolerated:
@@ -133,7 +141,7 @@ class Search:
         yield from (plans for _, plans in _rows(found, _cheapest(found, len(starts))))
 
     def _round_obstacles(self, starts: Array, blocked: Array, tol: float) -> "Found":
-        """A second search from the `blocked` starts, whose rough plans may have passed through."""
+        """Optimise again from the `blocked` states, whose trajectories may cross an obstacle."""
         wall, rows = self.flow.wall, np.flatnonzero(blocked)
         if wall is None or wall.solid or wall.region.safe is None:
             return []
@@ -148,7 +156,7 @@ class Search:
     def costs(
         self, starts: Array, tol: float, done: Callable[[int], object] = int
     ) -> tuple[Array, Array]:
-        """The least cost found from each start, or infinity; and where its `replay` failed.
+        """The least cost found from each initial state, or infinity; and where its `replay` failed.
 
         `done` is told of the progress.
         """
@@ -168,7 +176,7 @@ class Search:
         return self.flow.derivatives.confirm(plans.x.reshape(-1, self.flow.problem.dim))
 
     def _compete(self, plans: Plans) -> Plans:
-        """The best guess of each start. Two thirds are dropped after each round."""
+        """The best guess of each initial state. Two thirds are dropped after each round."""
         handicap = np.ones(len(plans))
         if self.law is not None:
             handicap[:: self.guesses] /= _CLEARLY
@@ -185,7 +193,7 @@ class Search:
             plans = optimise(self.model, plans, ROUGH / 10, _ITERATIONS)
 
     def _borrow(self, plans: Plans) -> Plans:
-        """Let each start try the plan of a neighbour that is cheaper and goes another way."""
+        """Let each initial state try the controls of a cheaper neighbour that takes another route."""
         if len(plans) < 2 * _NEIGHBOURS:
             return plans
         starts, rows = plans.x[0], np.arange(len(plans))
@@ -216,10 +224,10 @@ class Search:
         return grid.lengthen(self.flow, plans, tail, max(60, len(plans.levels) // 2))
 
     def _finish(self, plans: Plans, tails: int) -> Iterator[tuple["Search", Plans]]:
-        """Lengthen the plans that near the target, until they arrive; each with its last search.
+        """Lengthen the trajectories until they converge. Each batch comes with its last `Search`.
 
-        Where the terminal cost is too low, a plan would put off its effort for ever. So that cost
-        grows with each lengthening.
+        Where the terminal cost is too low, a trajectory would put off its effort for ever. So that
+        cost grows with each lengthening.
         """
         left = left_over(self.flow, plans)
         plans = plans[np.isfinite(plans.cost) & (left[-1] <= _NEARING * left.max(axis=0))]
@@ -237,7 +245,7 @@ class Search:
             yield from firmer._finish(longer[longer.cost < _FIRMER * before], tails - 1)
 
     def _refine(self, plans: Plans, tol: float, share: float, rounds: int) -> Plans:
-        """Plans whose cost was only an artefact of a coarse grid drop out."""
+        """Trajectories whose cost was only an artefact of a coarse grid drop out."""
         for done in range(rounds):
             finer = grid.regrid(self.flow, plans, tol, share, self.coarsest)
             if finer is None and done:
@@ -253,7 +261,7 @@ class Search:
         return plans
 
 
-Found = list[tuple[Search, Plans]]  # batches, each with the search that it came from
+Found = list[tuple[Search, Plans]]  # batches, each with the optimiser that it came from
 
 
 def _rows(found: Found, masks: list[Array]) -> Found:
@@ -262,7 +270,7 @@ def _rows(found: Found, masks: list[Array]) -> Found:
 
 
 def _least(found: Found, starts: int) -> Array:
-    """The cost of each start's cheapest plan, which is infinite if it has none."""
+    """The cost of each initial state's cheapest trajectory, which is infinite if it has none."""
     least = np.full(starts, np.inf)
     for _, plans in found:
         np.minimum.at(least, plans.start, plans.cost)
@@ -270,7 +278,7 @@ def _least(found: Found, starts: int) -> Array:
 
 
 def _cheapest(found: Found, starts: int) -> list[Array]:
-    """For each batch, which of its plans are the cheapest of their starts."""
+    """For each batch, which of its trajectories are the cheapest of their initial states."""
     least, masks = _least(found, starts), []
     for _, plans in found:
         masks.append(plans.cost == least[plans.start])
@@ -279,9 +287,9 @@ def _cheapest(found: Found, starts: int) -> list[Array]:
 
 
 def _polished(rough: Found, starts: int, tol: float) -> Found:
-    """Each start's cheapest plan on a finer grid; and the next cheapest, if that spoils it.
+    """Refine the grid of each state's cheapest trajectory, and of the next if that spoils it.
 
-    A plan that only just arrives on a coarse grid can miss the target on a finer one.
+    A trajectory that only just converges on a coarse grid can miss the target on a finer one.
     """
     polished, least = [], np.full(starts, np.inf)
     while rough:
@@ -295,20 +303,21 @@ def _polished(rough: Found, starts: int, tol: float) -> Found:
     return polished
 
 
-# The check on the search's plans: each is run again in shorter steps, with the user's own f.
+# The check on each optimised control: it is simulated again in shorter steps, with the user's f.
 
 
-_ON_COURSE = 1.02  # a replay that costs more than this has left a plan that the bounds pin down
+# A replay that costs more than this has left a trajectory that the bounds pin down.
+_ON_COURSE = 1.02
 
 
 @dataclass(frozen=True)
 class Replay:
-    """Times, states and controls in quarter steps, indexed by (step, plan).
+    """Times, states and controls in quarter steps, indexed by (step, trajectory).
 
     Attributes:
-        on_course: whether the run stayed with its plan. On an unstable plant, a control at its
-            bound has nothing left to correct with.
-        cost: of the run, by Simpson's rule, if it did. Otherwise the plan's own.
+        on_course: whether the run stayed with its trajectory. On an unstable plant, a control at
+            its bound has nothing left to correct with.
+        cost: of the run, by Simpson's rule, if it did. Otherwise the trajectory's own.
     """
 
     t: Array
@@ -320,7 +329,7 @@ class Replay:
 
 @np.errstate(all="ignore")
 def replay(model: Linearisation, plans: Plans) -> Replay:
-    """The plans' gains hold each run near its plan."""
+    """The trajectories' gains hold each run near its trajectory."""
     flow, problem = model.flow.careful(), model.flow.problem
     states, controls = [plans.x[0]], []
     for j, level in enumerate(plans.levels.tolist()):
@@ -345,30 +354,33 @@ def replay(model: Linearisation, plans: Plans) -> Replay:
     return Replay(t, x, u, on_course, np.where(on_course, cost, plans.cost))
 
 
-# From plans that lean on the wall to plans that keep the limits, by an augmented Lagrangian.
+# From trajectories that lean on the penalty to trajectories that keep the constraints, by an
+# augmented Lagrangian.
 
 
-_MARGIN = 2e-4  # that the plans aim for, so that they end on the right side of a limit
+_MARGIN = 2e-4  # that the trajectories aim for, so that they end on the right side of a constraint
 _UPDATES, _AFTER_UPDATE = 14, 8  # of the multipliers, and of iterative LQR after each
-_STIFFENING, _STIFFEST = 3, 1e6  # the factor of the wall's weight in an update, and its cap
+_STIFFENING, _STIFFEST = 3, 1e6  # the factor of the penalty's weight in an update, and its cap
 
 
 def keep_limits(model: Linearisation, plans: Plans, tol: float) -> Plans:
-    """Those plans that can be made to keep the limits, with costs that hold no penalty.
+    """Those trajectories that can be made to keep the constraints, with costs that hold no penalty.
 
-    A plan is finished once it keeps them, and its room to spare costs less than the share `tol`.
+    A trajectory is finished once it keeps them, and its room to spare costs less than the share
+    `tol`.
     """
     if (wall := model.flow.wall) is None or not len(plans):
         return plans
     best = replace(plans[np.arange(len(plans))], cost=np.full(len(plans), np.inf))
-    # A solid wall keeps a plan from slipping through a thin obstacle, but can hold it at a corner.
+    # A solid penalty keeps a trajectory from slipping through a thin obstacle, but can hold it at a
+    # corner.
     for solid in {False, wall.solid}:
         _improve(best, model, replace(wall, solid=solid), plans, tol)
     return best[np.isfinite(best.cost)]
 
 
 def _improve(best: Plans, model: Linearisation, wall: Wall, plans: Plans, tol: float) -> None:
-    """Write into `best` each plan that keeps the limits at a lower cost."""
+    """Write into `best` each trajectory that keeps the constraints at a lower cost."""
     flow = model.flow
     nodes, bare = wall_weights(flow, plans.levels), replace(flow, wall=None)
     shifts, wall = wall.depth(plans.x), replace(wall, margin=_MARGIN)
@@ -396,7 +408,7 @@ def _improve(best: Plans, model: Linearisation, wall: Wall, plans: Plans, tol: f
 
 
 def _clearance(model: Linearisation, plans: Plans) -> Array:
-    """(T + 1, N, limits): the least within half a step of each state, along the replay."""
+    """(T + 1, N, constraints): the least within half a step of each state, along the replay."""
     region, again = model.flow.problem.region, replay(model, plans)
     assert region is not None
     fine = np.pad(region.least_between(again.x), ((2, 2), (0, 0), (0, 0)), mode="edge")

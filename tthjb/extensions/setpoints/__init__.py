@@ -27,7 +27,7 @@ from ..trajectory import Trajectory
 from ..trajectory.audit import verdict_on
 from .laws import Schedule, Track
 
-_CHECKED = 48  # starts, between two values
+_CHECKED = 48  # initial states that are tried between two values
 # This share of them must be within the gap, and half of them within this share of it.
 _MOST, _MEDIAN = 0.9, 0.3
 _INHERITED = 1.5  # times the neighbours' own gaps: what more values cannot mend
@@ -42,7 +42,7 @@ class _SelfContained(Trajectory):
 class Check(NamedTuple):
     """Of the blend at s. Gaps that are not established are NaN, and such a `stable` is None.
 
-    `lost` counts the starts that it loses, though they can be saved.
+    `lost` counts the initial states that it fails from, though they can be stabilised.
     """
 
     s: float

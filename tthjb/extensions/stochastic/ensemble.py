@@ -1,4 +1,4 @@
-"""Many noisy paths at once, in steps that are halved until their bias is lost in the error bar.
+"""Many noisy paths at once, in steps that are halved until their bias is within the error bar.
 
 A step is the exponential integrator's, with σ dW / h as a constant force. That has weak order 2
 for a constant σ. Otherwise σ is taken where the step begins, as Itô asks, and the order is 1.
@@ -52,7 +52,7 @@ class Sample:
 
     Attributes:
         costs: with the terminal cost, if the run ends at the horizon.
-        escapes: for each start, when its first path blew up; infinite if none did.
+        escapes: for each initial state, when its first path blew up; infinite if none did.
         bias: how far the mean costs are from those of the level before; NaN if that blew up.
         settled: whether that is little enough.
         resolved: whether the escapes stay when the steps are halved.

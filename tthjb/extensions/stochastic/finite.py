@@ -28,7 +28,7 @@ from ..open_loop.multistart import ROUGH, Search, keep_limits, replay
 from . import ends_at, final_cost, noisy
 from .horizon import convex
 
-_BUDGET, _FEWEST, _MOST = 200, 4, 36  # guesses: that budget over the states of all starts
+_BUDGET, _FEWEST, _MOST = 200, 4, 36  # guesses: that budget over the entries of all initial states
 
 
 _FADING = 10  # a discounted run with noise goes on until the discount has this exponent
@@ -83,15 +83,16 @@ class FinitePlant(SearchedPlant):
         return [self.run(guess, x0, Times(self.final_time(None)))]
 
 
-# The search for a problem with a horizon, whose plans end there and need arrive nowhere.
+# The search for a problem with a horizon, whose trajectories end there and need not converge.
 
 
 _LONGEST = 8  # steps that make up the horizon, at level 0
-_FIRST_LEVELS = (-3, -5, -7, -9)  # of the guesses; a finer one is for starts that have no plan yet
+# Of the guesses; a finer one is for initial states that have no trajectory yet.
+_FIRST_LEVELS = (-3, -5, -7, -9)
 _REGRIDS = 12
 _AT_BOUND = 0.95  # of a bound: from there on an input has little left to correct with
 _STEP = 1e-3  # of the differences for a Hessian
-_FEW_STATES = 6  # up to which the running cost gets its Hessian at every state of a plan
+_FEW_STATES = 6  # up to which the running cost gets its Hessian at every state of a trajectory
 
 
 class FiniteFlow(SearchFlow):
@@ -143,7 +144,7 @@ def _hessians(function: Callable[[Array], Array], x: Array) -> Array:
 
 @dataclass(frozen=True)
 class FiniteSearch(Search):
-    """`timed_law` gives the demand at states and a time. Its path is the first guess."""
+    """`timed_law` gives w at states and a time. Its trajectory is the first guess."""
 
     timed_law: Callable[[Array, float], Array] | None = None
 
@@ -152,7 +153,8 @@ class FiniteSearch(Search):
         for level in _FIRST_LEVELS:
             if not len(wanted):
                 return
-            # At rest any step looks exact. Yet a long one is unstable, which a plan would exploit.
+            # At rest any step looks exact. Yet a long one is unstable, which a trajectory would
+            # exploit.
             search = replace(self, coarsest=level)
             with np.errstate(all="ignore"):
                 plans = self._guessed(starts[wanted], wanted, level)
@@ -169,7 +171,8 @@ class FiniteSearch(Search):
     def _real(self, plans: Plans) -> Plans:
         """Without those that leave their course in shorter steps, unless a bound explains it.
 
-        Such a plan lives on the error of a long step, and may be far cheaper than the optimum.
+        Such a trajectory lives on the error of a long step, and may be far cheaper than the
+        optimum.
         """
         if not len(plans):
             return plans

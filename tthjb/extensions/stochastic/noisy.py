@@ -1,4 +1,4 @@
-"""Noisy runs in the user's units: of one start in full, or the costs from many."""
+"""Noisy runs in the user's units: of one initial state in full, or the costs from many."""
 
 from __future__ import annotations
 
@@ -116,7 +116,7 @@ def sampled(
     rtol: float | None = None,
     records: int = 1,
 ) -> tuple[Sample, float]:
-    """So many `paths` from each start, in standard units; and the longest step, in the user's."""
+    """So many `paths` from each state, in standard units, and the longest step in the user's."""
     units, (final, wanted, samples, _) = problem.units, times
     width = len(starts) * paths * (problem.dim + problem.inputs + 2)
     records = int(np.clip(_RECORDED_ENTRIES // width, min(records, INTERVALS), records))

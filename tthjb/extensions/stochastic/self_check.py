@@ -19,7 +19,7 @@ from .slices import Slices
 
 _TOLERATED = 0.05  # the error of V, past which a law is "unverified"
 _STARTS, _STARTS_WITHOUT_NOISE = 8, 32
-_PATHS = (32, 256, 2048)  # from each start; more are run while the error bar leaves it open
+_PATHS = (32, 256, 2048)  # from each initial state; more are run while the error bar leaves it open
 _DECIDED = 2  # error bars between the error and what is tolerated
 _CLOSE_CALL = 0.03  # an error bar that is not worth the most paths, whatever it leaves open
 _WORK = 2**22  # steps of all paths together, at most
@@ -105,7 +105,7 @@ def _duration(problem: Standard, value: Slices, rng: np.random.Generator) -> flo
 def _misfit(
     problem: Standard, value: Slices, average: float, starts: Array, sample: Sample
 ) -> _Misfit:
-    """The RMS over the starts of V less the simulated cost, relative to the RMS of that cost."""
+    """The RMS difference between V and the simulated cost, relative to the RMS of that cost."""
     if np.isfinite(sample.escapes).any():
         return _Misfit(np.inf, 0.0)
     claimed, bias = value(starts)[0][:, None], np.nan_to_num(sample.bias)
@@ -133,7 +133,7 @@ def _misfit(
 
 
 def _relative(misses: Array, sizes: Array, bias: float) -> _Misfit:
-    """`misses` has a row of paths for each start. Their scatter is taken out of the error.
+    """`misses` has a row of paths for each initial state. Their scatter is taken out of the error.
 
     The error bar holds that scatter, and the time step's `bias`.
     """

@@ -292,7 +292,7 @@ def is_lqr(auditor: Auditor, riccati: Steering) -> bool:
     """Whether LQR's V solves the HJB equation, all over the box and along its own runs."""
     problem, held = auditor.flow.problem, auditor.states
     if problem.region is not None:
-        return False  # the equation knows nothing of limits
+        return False  # the equation knows nothing of constraints
 
     def holds(x: Array) -> Array:
         terms = problem.terms(x, *riccati.form(x))

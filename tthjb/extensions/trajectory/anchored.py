@@ -121,7 +121,7 @@ class Completed(Form):
 
 
 _MISFIT = 0.3  # the weight of an error in V, beside an excess of cost
-# The power p, and q₀ as a share of a typical start's q.
+# The power p, and q₀ as a share of a typical initial state's q.
 _PROFILES = [
     (1, 1),
     *((0, share) for share in (1, 0.3, 0.1, 0.03, 0.01)),
@@ -141,7 +141,7 @@ def bare(flow: SearchFlow, power: float, knee: float) -> Anchored:
 
 
 def _try_bases(flow: SearchFlow, starts: Array) -> tuple[list[Anchored], Paths]:
-    """Bases that saturate or steepen from various sizes of q on, each run from every start."""
+    """Bases that saturate or steepen from various sizes of q on, each run from every state."""
     power, knee = np.array(_PROFILES).T
     knee = knee * (np.median(flow.lqr.value(starts)) or 1.0)
 
@@ -175,7 +175,8 @@ def improvement(before: Array, after: Array) -> float:
 def scores(costs: Array) -> Array:
     """For each row of costs (policy, start), their mean logarithm: lower is better.
 
-    A lost start counts as 20 times the worst that it cost under the other policies.
+    An unstabilised initial state counts as 20 times the worst that it cost under the other
+    policies.
     """
     lost = ~np.isfinite(costs)
     logs = np.log(np.where(lost, 0, costs) + 1e-300)

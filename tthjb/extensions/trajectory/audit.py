@@ -1,4 +1,4 @@
-"""A law's gaps to the search's optima: from given states, and from its worst among many more."""
+"""A law's gaps to the optimiser's optima: from given states, and from its worst among many more."""
 
 from __future__ import annotations
 
@@ -26,18 +26,19 @@ from .options import Starts
 from .processes import results
 from .valuation import Screen, Visits
 
-_ACCURACY = 3e-3  # of the search's time grid
+_ACCURACY = 3e-3  # of the optimiser's time grid
 _VALUE_STEPS = 700  # of training the V that picks the suspects, which the law may also keep
 
 
 class Audit(NamedTuple):
-    """Starts, with a law's costs and the search's. The auditor's come first, then suspects.
+    """Initial states, with a law's costs and the optimiser's. The auditor's come first, then
+    suspects.
 
     Attributes:
         optima: NaN where there was no search.
         verdict: on the auditor's states.
         visits: of their runs.
-        screened, arrived: how many further starts were run, and how many of them arrived.
+        screened, arrived: how many further initial states were run, and how many of them converged.
         estimate: the V that was fitted to those.
     """
 
@@ -121,10 +122,10 @@ class Auditor:
         return search.costs(starts, _ACCURACY)[0]
 
 
-# What a law's costs and the search's optima on the held-out starts say of the law.
+# What a law's costs and the optimiser's optima on the held-out initial states say of the law.
 
 
-POOR = 0.10  # a gap that is warned of, and the share of the starts that may have one
+POOR = 0.10  # a gap that is warned of, and the share of the initial states that may have one
 BAD = 0.25  # a worst gap that is warned of
 GOAL = {0.5: 0.01, 0.9: 0.05}  # quantiles of the gap, up to which a law is "converged"
 
@@ -138,12 +139,12 @@ def worst_gap(costs: Array, optima: Array) -> tuple[float, int]:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Of the first, audited, starts. One that nothing saves counts nowhere.
+    """Of the first, audited, initial states. One that nothing stabilises counts nowhere.
 
     Attributes:
-        gaps: cost / optimum - 1, which is infinite for a lost start.
-        unknown: from how many the search did clearly worse than the law, and so showed nothing.
-        lost: how many of all the `starts` the law loses and the search saves.
+        gaps: cost / optimum - 1, which is infinite for an unstabilised initial state.
+        unknown: from how many the optimiser did clearly worse than the law, and so showed nothing.
+        lost: how many of all the `starts` the law fails from and the optimiser stabilises.
     """
 
     gaps: Array
@@ -178,7 +179,7 @@ class Verdict:
         return self.lost > 0 or self.share_poor > POOR
 
     def within(self, goal: dict[float, float]) -> bool:
-        """Whether no start is lost, and no quantile of the gaps is known to exceed its goal."""
+        """Whether every state is stabilised, and no quantile of the gaps exceeds its goal."""
         return not (self.lost or any(self.quantile(q) > gap for q, gap in goal.items()))
 
     def outcome(self, size_is_free: bool) -> tuple[str, str]:
@@ -221,7 +222,8 @@ def verdict_on(found: Assessment, count: int) -> Verdict:
 # The report of a finished trajectory law: its runs beside LQR's, its gaps, and its outcome.
 
 
-_MOSTLY_LOST = 0.5  # the share of lost starts past which only an audit can excuse a law
+# The share of unstabilised initial states past which only an audit can excuse a law.
+_MOSTLY_LOST = 0.5
 
 
 def without_audit(report: Report, costs: Array) -> None:
@@ -259,7 +261,7 @@ def of_runs(
     lqr_costs: Array,
     optima: Array | None = None,
 ) -> None:
-    """`costs` and `optima` begin with those from the held-out starts."""
+    """`costs` and `optima` begin with those from the held-out initial states."""
     problem, details, costs = flow.problem, report.details, costs[: len(held_out)]
     for name, found in (("held_out", costs), ("lqr", lqr_costs)):
         details[f"{name}_cost"] = flow.mean_cost(found)

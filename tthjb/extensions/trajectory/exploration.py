@@ -1,4 +1,4 @@
-"""Choosing starts for the search, where a switching law is likely to be worst, and searching."""
+"""Computing optimal trajectories from the states where a policy is likely to be worst."""
 
 from __future__ import annotations
 
@@ -21,22 +21,24 @@ from .options import Starts
 from .processes import results
 
 # Optimal paths under a bound run along a cliff: with a little less effort, a pendulum needs another
-# swing. The search gets this share of the bound, which leaves the law a reserve.
+# swing. The optimiser gets this share of the bound, which leaves the law a reserve.
 _RESERVE = 0.99
-_COLD_GUESSES, _GUESSES = 4, 2  # for each start: before there is a law, and afterwards
+_COLD_GUESSES, _GUESSES = 4, 2  # for each initial state: before there is a law, and afterwards
 _UNSAVED = 0.9  # the share of the first search that may fail; later rounds return to such starts
-_TAILS = 3  # times that a plan is lengthened
+_TAILS = 3  # times that a trajectory is lengthened
 # Shares of a round's searches that start near the last round's faults, and near the plant's other
 # points of rest. Others start on the runs of suspects, and the rest afresh.
 _NEAR_FAULTS, _NEAR_REST = 0.25, 0.12
-_SUSPECTS, _PER_SUSPECT = 0.028, 4  # of each kind, for each search; and the starts on each run
-_FAULT = 0.05  # a gap that makes a start one
-# The decades of a start's distance from such a point, where 1 is that between two starts.
+# Of each kind, for each search; and the initial states on each run.
+_SUSPECTS, _PER_SUSPECT = 0.028, 4
+_FAULT = 0.05  # a gap that makes an initial state one
+# The decades of an initial state's distance from such a point, where 1 is that between two initial
+# states.
 _FAULT_SPREAD, _REST_SPREAD = (-1.5, -0.6), (-2.3, -0.7)
 _EMPHASIS, _LARGE_SAVING = 5, 0.2  # the weight of a path that beats the law by so much
 _NO_WORSE = 1.03  # a path's cost over the law's, with room for the errors of both
-# Limits are broken rarely and narrowly. So this many more starts judge a law that has any, and a
-# clearance below the error of these runs counts as none.
+# Constraints are broken rarely and narrowly. So this many more initial states judge a law that has
+# any, and a clearance below the error of these runs counts as none.
 _JUDGING_LIMITS, _ALLOWANCE = 896, 2e-3
 _STRICTNESS, _RUN_STEPS = 2.0, 1500  # of the runs, which must tell one round from the next
 
@@ -53,13 +55,14 @@ class Found(NamedTuple):
     """What runs and a search showed of a law.
 
     Attributes:
-        judged: its costs from the starts that judge it.
-        costs, optima: from fresh starts that were chosen at random. The optima are rough.
-        lost: the share of fresh starts that it loses, though the search saves them.
-        violating: the share of its lost runs that broke a limit.
+        judged: its costs from the initial states that judge it.
+        costs, optima: from fresh initial states that were chosen at random. The optima are rough.
+        lost: the share of fresh initial states that it fails from, though the optimiser stabilises
+            them.
+        violating: the share of its failed runs that broke a constraint.
         at_rest: its gaps near the plant's other points of rest.
         estimate: a rough V.
-        shown: the search's paths.
+        shown: the optimiser's paths.
     """
 
     judged: Array
@@ -89,7 +92,7 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True)
 class Explorer:
-    """`judging` are the validation states, some near the points of `rest`, and more for limits."""
+    """`judging` are the validation states, some near the equilibria in `rest`, and maybe more."""
 
     flow: SearchFlow
     model: Linearisation
@@ -108,7 +111,7 @@ class Explorer:
         return replace(plain, judging=np.vstack([validation, more]))
 
     def with_margin(self, margin: float) -> Explorer:
-        """One whose paths keep this far from any limits."""
+        """One whose paths keep this far from any constraints."""
         if (flow := self.model.flow).wall is None:
             return self
         return replace(
@@ -152,7 +155,7 @@ class Explorer:
         every = self._run(law, np.vstack([own, *faults.starts[again], judging]))
         paths, judged = every[: len(own) + len(again)], every.cost[len(own) + len(again) :]
 
-        # Three kinds of suspects: lost runs, costly ones, and faults that the law still has.
+        # Three kinds of suspects: failed runs, costly ones, and faults that the law still has.
         screen, each = valuation.Screen.of(self.flow, paths, rng), int(_SUSPECTS * searches)
         unmended = gaps(paths.cost[len(own) :], faults.optima[again]) > _FAULT
         suspects = np.append(screen.suspects(each), len(own) + np.flatnonzero(unmended)[:each])
@@ -177,7 +180,7 @@ class Explorer:
         )
 
     def _losses(self, fresh: Paths, searched: Indices, optima: Array) -> tuple[float, float]:
-        """`Found.lost` and `.violating`. The first `optima` are from the starts of these runs."""
+        """`Found.lost` and `.violating`. The first `optima` belong to the runs in `searched`."""
         lost, region = np.flatnonzero(np.isinf(fresh.cost)), self.flow.problem.region
         if not len(lost):
             return 0.0, 0.0
@@ -189,7 +192,7 @@ class Explorer:
     def _near(
         self, points: Array, count: int, spread: tuple[float, float], rng: np.random.Generator
     ) -> Array:
-        """Starts near the points, if there are any, in directions in which starts differ."""
+        """States near the points, in the directions in which initial states differ."""
         if not len(points) or not count:
             return np.zeros((0, self.flow.problem.dim))
         ways = np.subtract(*np.split(self.starts.draw(rng, 2 * count), 2))
@@ -238,7 +241,8 @@ _NEWTON_STEPS, _LONGEST = (
 )  # of Newton's method, and the length of one in half-widths of the box
 _STARTS, _ENTRIES = 32, 2**19  # from which it begins, unless their Jacobians have more entries
 _AT_REST = 1e-6  # a rate, where a typical one is 1
-_APART, _BEYOND = 0.3, 1.2  # from the target: the least and the most, in times the starts' extent
+# From the target: the least and the most, in times the initial states' extent.
+_APART, _BEYOND = 0.3, 1.2
 
 
 @np.errstate(all="ignore")

@@ -1,8 +1,8 @@
 """Policy improvement: fit the correction T to what the law's own runs show.
 
 At each visited state the runs give J, the law's cost from there, and its gradient. That gradient
-asks for the demand w* = -g'DJ / 2, which is better than the law's own w. With the damping θ, one
-step chooses the change δT that minimises
+asks for the unconstrained control w* = -g'DJ / 2, which is better than the law's own w. With the
+damping θ, one step chooses the change δT that minimises
 
     Σ dwell · Σ_inputs effect · (δw - θ (w* - w))²
       + θ β Σ dwell · running · ((δV - θ (J - V)) / max(J, |V|))²
@@ -33,8 +33,9 @@ from ..open_loop.flow import SearchFlow
 from .anchored import Anchored
 
 _VALUE_WEIGHT = 1e-2  # β
-_SATURATED = 1e-3  # added to the effect, so that a demand that a bound hides still counts
-_TRUST = 2.0  # the longest w* - w, over the demand's natural size
+# Added to the effect, so that an unconstrained control that a bound hides still counts.
+_SATURATED = 1e-3
+_TRUST = 2.0  # the longest w* - w, over the unconstrained control's natural size
 # The first sum is sampled at so many rows for each unknown of a core, within these limits. The
 # second gets a third as many.
 _ROWS_PER_UNKNOWN, _FEWEST_ROWS, _MOST_ROWS = 20, 4000, 12000

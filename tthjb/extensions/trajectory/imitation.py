@@ -14,7 +14,8 @@ from ..open_loop.grid import half_steps
 from ..open_loop.ilqr import Linearisation, backward
 from .network import Branches, Features, random_network, softmax, train
 
-# Training data for a switching law: states on optimal paths, with the control to apply there.
+# Training data for a neural-network policy: states on optimal paths, with the control to apply
+# there.
 
 
 _NUDGE = 0.06  # a perturbation of the state, as a share of the distance between two others
@@ -27,7 +28,7 @@ class Demonstrations:
     """To first order, a wrong control w costs Σ weight · |w - this w|² / size² of the total.
 
     Attributes:
-        w: the demand.
+        w: the unconstrained control.
         size: its natural size, which is about the root of the running cost.
     """
 

@@ -132,7 +132,7 @@ class Network:
 
 @dataclass(frozen=True)
 class Branches:
-    """The demand w = a·Kξ + (1 - a)·size(q)·Σ π_k w_k, with a = 1 / (1 + (q/q₁)²).
+    """The unconstrained control w = a·Kξ + (1 - a)·size(q)·Σ π_k w_k, with a = 1 / (1 + (q/q₁)²).
 
     The network gives a control w_k and a score for each branch, and π is the softmax of the scores.
     So w is smooth, yet changes branch within a thin layer. Its gain at the origin is LQR's K.

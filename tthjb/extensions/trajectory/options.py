@@ -173,7 +173,7 @@ class Starts:
         return self.admitted(_jittered(self.pool, count, rng))
 
     def admitted(self, x: Array) -> Array:
-        """With states that keep the limits in place of any that do not."""
+        """With states that keep the constraints in place of any that do not."""
         region = self.problem.region
         return (
             x if region is None else np.where(region.holds(x)[:, None], x, region.make_feasible(x))
@@ -191,7 +191,7 @@ def _jittered(pool: Array, count: int, rng: np.random.Generator) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Steering:
-    """A form, the actuator that its law keeps, and its demand at any state, wrapped or not."""
+    """A form, the actuator that its law keeps, and its w at any state, wrapped or not."""
 
     name: Literal["exact Riccati solution", "lqr", "smooth", "switching"]
     form: Any

@@ -99,19 +99,20 @@ class Smooth:
         return replace(state, value=value, stage=state.stage + 1, gains=[], damping=damping)
 
 
-# Training data for the smooth law: samples of the runs that arrived, and from near the others.
+# Training data for the smooth law: samples of the runs that converged, and from near the others.
 
 
-# Shares of a lost start from which the law is tried: the second only if there is no data at all.
+# Shares of an unstabilised initial state from which the law is tried: the second only if there is
+# no data at all.
 _NEAR, _FAR = np.array([0.96, 0.9, 0.8, 0.6]), 0.6 ** np.arange(2, 30, 3)
-_LOST_SHARE = 8  # at most one lost start in so many runs is tried again
+_LOST_SHARE = 8  # at most one unstabilised initial state in so many runs is tried again
 
 
 def collect(flow: SearchFlow, value: Anchored, paths: Paths, rows: Indices) -> Samples:
     """Samples from the trajectories `rows`, which followed `value`.
 
-    A lost start is drawn towards the origin until it is saved. The fit then sees the edge of the
-    basin, and pushes it outward.
+    An unstabilised initial state is drawn towards the origin until it is stabilised. The fit then
+    sees the edge of the basin, and pushes it outward.
     """
     saved = rows[paths.usable[rows]]
     lost = paths.x[0, rows[np.isinf(paths.cost[rows])]][: max(len(rows) // _LOST_SHARE, 1)]
@@ -120,7 +121,7 @@ def collect(flow: SearchFlow, value: Anchored, paths: Paths, rows: Indices) -> S
         if len(lost) and (shares is _NEAR or not parts):
             nearer = runs_under(flow, value, np.concatenate(shares[:, None, None] * lost))
             ok = nearer.usable.reshape(len(shares), -1)
-            if ok.any():  # for each start, the two outermost
+            if ok.any():  # for each initial state, the two outermost
                 outermost = np.flatnonzero(ok & (ok.cumsum(0) <= 2))
                 parts.append(evaluate(flow, value, nearer, outermost))
     if not parts:

@@ -85,7 +85,7 @@ TAGS = {
     ),
     "Anchored": Tag(Anchored, "matrix profile coordinates scales train"),
     "Samples": Tag(Samples, "x cost gradient weight fold"),
-    # The switching law.
+    # The neural-network policy.
     "SwitchingState": Tag(
         SwitchingState,
         f"{STATE_FIELDS} smooth latest best costs data rounds idle estimate faults margin finished "

@@ -1,4 +1,4 @@
-"""The rounds that make a switching law: search where the law is worst, and imitate the search."""
+"""Training a neural-network policy in rounds, on optimal trajectories from its worst states."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ from .smooth import TrajectoryState
 _FADING = 0.7  # of the weight of older paths, in each round
 _MOST_ENTRIES = 2**24  # of their states, past which the oldest are dropped
 _STEPS, _RATES = 800, (1e-2, 4e-3)  # of training in a round; its rate in the first one, and later
-# While a law breaks limits that can be kept, its paths get a wider margin: by this factor, up to
-# this much. The first rounds say nothing of that.
+# While a law breaks constraints that can be kept, its paths get a wider margin: by this factor, up
+# to this much. The first rounds say nothing of that.
 _WIDENING, _WIDEST, _ROUGH_ROUNDS = 1.4, 0.05, 2
 
 
@@ -32,13 +32,13 @@ class SwitchingState(State):
     smooth: TrajectoryState
     latest: Branches  # which has learnt from all the data, and has not been judged yet
     best: Branches | None  # None while no round has beaten the smooth law
-    costs: Array  # of the best law so far, from the starts that judge it
+    costs: Array  # of the best law so far, from the initial states that judge it
     data: Demonstrations
     rounds: int = 0
     idle: int = 0  # rounds in a row that gained little
     estimate: CostToGo | None = None  # a rough V
     faults: Faults = field(default_factory=Faults)  # of the last round
-    margin: float = MARGIN  # that the search keeps from any limits
+    margin: float = MARGIN  # that the optimiser keeps from any constraints
     finished: bool = False  # whether the audit comes next
     audited: bool = False  # whether one has sent the law back already
 
@@ -115,17 +115,18 @@ def judged_state(state: SwitchingState, costs: Array) -> SwitchingState:
 # When the trajectory method gives up its smooth law, and when it stops.
 
 
-# A smooth law is given up if, after so many steps, one start in ten has a gap over this.
+# A smooth law is given up if, after so many steps, one initial state in ten has a gap over this.
 _HOPELESS = {0: 2.0, 2: 0.25, 4: 0.05, 8: 0.025}
 _AMBITION = {0.5: 0.004, 0.9: 0.01}  # quantiles of the gap with which any law will do
 
-_MOST_ROUNDS = 16  # of the switching law
-RARELY_LOST = 0.003  # the share of fresh starts that it may lose, though they can be saved
+_MOST_ROUNDS = 16  # of the neural-network policy
+# The share of fresh initial states that it may fail from, though they can be stabilised.
+RARELY_LOST = 0.003
 # A round that gains less than this is idle. So many in a row call for the audit, and twice as many
 # end the rounds.
 _SMALL_GAIN, _IDLE_ROUNDS = 2e-3, 2
 _SETTLED = 0.04  # a round that gains less than this calls for it too, if
-_RARELY_POOR = 0.06  # at most this share of the starts has a poor gap,
+_RARELY_POOR = 0.06  # at most this share of the initial states has a poor gap,
 _RARELY_AT_REST = 0.1  # at most this share of those near another point of rest,
 _MOSTLY, _CLOSE = 0.75, 2 * ROUGH  # and this share is within what rough optima can tell
 
@@ -142,13 +143,14 @@ def meets_tolerance(verdict: Verdict, worst_gap: float, size_is_free: bool) -> b
 
 
 class Round(NamedTuple):
-    """What a round of the switching law showed."""
+    """What a round of the neural-network policy showed."""
 
     number: int  # from 1
     verdict: Verdict  # against rough optima
     gain: float  # on the best law before it
     idle: int  # rounds in a row that gained little, this one included
-    lost: float  # the share of fresh starts that it loses, though they can be saved
+    # The share of fresh initial states that it fails from, though they can be stabilised.
+    lost: float
     poor_at_rest: float  # the share of poor gaps near the plant's other points of rest
 
     def calls_for_audit(self, audited_before: bool) -> bool:
@@ -167,7 +169,7 @@ class Round(NamedTuple):
 
 
 def passes(verdict: Verdict, idle: int) -> bool:
-    """Of a switching law. While its rounds still gain, the goal is not enough."""
+    """Of a neural-network policy. While its rounds still gain, the goal is not enough."""
     return verdict.within(GOAL if idle else _AMBITION)
 
 

@@ -29,11 +29,11 @@ _HUBER = 0.05  # the error past which its loss is linear
 
 
 class Visits(NamedTuple):
-    """The states of the runs that arrived, and the cost from there.
+    """The states of the runs that converged, and the cost from there.
 
     Attributes:
-        weight: one for each fall of that cost by the factor e, and one more for a start.
-        first: whether the state is a start.
+        weight: one for each fall of that cost by the factor e, and one more for an initial state.
+        first: whether the state is an initial state.
     """
 
     x: Array
@@ -57,7 +57,7 @@ class Visits(NamedTuple):
         return cls(*(part[kept] for part in parts))
 
     def error(self, value: Form) -> float:
-        """The median relative error of V: at the starts or along the runs, whichever is worse."""
+        """The median relative error of V, at the initial states or along the runs if worse."""
         if not self.first.any():
             return 1.0
         errors = np.abs(in_batches(value, self.x)[0] / self.cost - 1)
@@ -85,7 +85,7 @@ def fitted(flow: SearchFlow, visits: Visits, steps: int, rng: np.random.Generato
 def rough_value(
     flow: SearchFlow, visits: Visits, rng: np.random.Generator, steps: int = 0
 ) -> CostToGo | None:
-    """One that takes little time, unless no run arrived."""
+    """One that takes little time, unless no run converged."""
     return fitted(flow, visits, steps or _ROUGH_STEPS, rng) if len(visits.x) else None
 
 
@@ -122,7 +122,8 @@ def good_enough(forms: Iterable[Form], held_out: Visits) -> tuple[Form, float]:
 #
 # A search costs as much as dozens of runs, and from most starts it only confirms the law. But a run
 # that goes wrong costs much more than those beside it. So a V is fitted to all runs, by a loss that
-# passes over outliers, and the suspects are the runs that are lost or cost most beside that V.
+# passes over outliers, and the suspects are the runs that are not stabilised or cost most beside
+# that V.
 
 
 _SUSPICIOUS = 1.05  # a cost over V
@@ -130,7 +131,7 @@ _SUSPICIOUS = 1.05  # a cost over V
 
 @dataclass(frozen=True)
 class Screen:
-    """`estimate` is None if no run arrived. `lost` and `costly` are rows, the costliest first."""
+    """`estimate` is None if no run converged. `lost` and `costly` are rows, the costliest first."""
 
     estimate: CostToGo | None
     lost: Indices
@@ -156,7 +157,7 @@ def states_along(
 ) -> tuple[Array, Array]:
     """States of these runs, and about what the law costs from there.
 
-    Each run gives its start. The others lie mostly before it has spent a usual run's cost.
+    Each run gives its initial state. The others lie mostly before it has spent a usual run's cost.
     """
     firsts, rows, spent = len(rows), np.resize(rows, count), np.cumsum(paths.spent, axis=0)
     usual = np.quantile(np.fmin(paths.cost, spent[-1]), 0.7)
