@@ -21,7 +21,7 @@ from ..tensor.linalg import Array, Indices
 _STEPS = (1e-6, 1e-4, 1e-3, 1e-2)
 _AGREE, _ROUNDING = 2e-3, 1e-12  # relative to the derivative, and to the function
 DEFAULT_DOMAIN = 3.0
-LIMITS = "x_min", "x_max", "safe"  # the arguments of `Problem` that limit the state
+STATE_CONSTRAINTS = "x_min", "x_max", "safe"  # the arguments of `Problem` that limit the state
 _MANY_TURNS = 60  # radians. An angle's half-width of this size can only be in degrees
 
 
@@ -58,7 +58,7 @@ class Box(Part):
         domain = checks.positives("domain", options.get("domain", DEFAULT_DOMAIN), dim, "variable")
         angles = checks.indices("angles", options.get("angles"), dim)
         box = Box(matrices.target(options.get("equilibrium"), dim), domain, angles)
-        constraints = [options.get(name) for name in LIMITS]
+        constraints = [options.get(name) for name in STATE_CONSTRAINTS]
         if all(given is None for given in constraints):
             return box
         return optional.get("a state constraint")(box, *constraints)

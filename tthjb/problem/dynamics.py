@@ -122,7 +122,7 @@ class Dynamics(Part):
             "drift": drift,
             "actuator": actuator,
             "stated_rate": as_stated(rate) if self.whole or callable(self.actuator) else None,
-            "rate_past_limits": beyond and as_stated(beyond),
+            "rate_past_constraints": beyond and as_stated(beyond),
             "rate_is_direct": bool(self.whole or actuator.function),
             "drift_jacobian": drift_jacobian if known else None,
             "actuator_jacobian": actuator_jacobian if self.actuator_jacobian else None,

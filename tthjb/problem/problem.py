@@ -21,12 +21,17 @@ from ..standard.problem import Standard
 from ..standard.units import Units
 from ..streams import stream
 from ..tensor.linalg import Array
-from .box import DEFAULT_DOMAIN, LIMITS, Box, Part
+from .box import DEFAULT_DOMAIN, STATE_CONSTRAINTS, Box, Part
 from .dynamics import Dynamics
 from .objective import Objective
 from .source import Source, Statement, Witness, from_dense, from_function
 
-_OF_EXTENSIONS = "noise", "horizon", "terminal_cost", *LIMITS  # arguments that are None if unused
+_OF_EXTENSIONS = (
+    "noise",
+    "horizon",
+    "terminal_cost",
+    *STATE_CONSTRAINTS,
+)  # arguments that are None if unused
 _DERIVATIVES = {
     "drift": "drift_jacobian",
     "actuator": "actuator_jacobian",

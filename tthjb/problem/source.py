@@ -14,12 +14,21 @@ from ..arguments import callbacks, checks, matrices
 from ..simulation.plant import Plant
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
-from .box import LIMITS, Box, Part
+from .box import STATE_CONSTRAINTS, Box, Part
 from .dynamics import Dynamics, Rate, read_rate, split_rate
 from .equilibrium import RestPoint
 
 # The arguments that decide at which states and inputs f(x, u) is tried.
-_SPLIT_BY = {"state_cost", "gamma", "domain", "equilibrium", "trim", "u_min", "u_max", *LIMITS}
+_SPLIT_BY = {
+    "state_cost",
+    "gamma",
+    "domain",
+    "equilibrium",
+    "trim",
+    "u_min",
+    "u_max",
+    *STATE_CONSTRAINTS,
+}
 
 
 @dataclass(frozen=True)

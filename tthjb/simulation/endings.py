@@ -18,7 +18,7 @@ SETTLING = 40  # time constants of LQR's slowest mode, for which a closed loop i
 _EDGE = 1 + 1e-12  # of the box, with room for rounding
 
 
-class Arrival(NamedTuple):
+class Convergence(NamedTuple):
     """A run has converged when every state is `near` the target, and the cost left is negligible.
 
     A run's scale is the box, or its own largest distance if it stays within that.
@@ -48,9 +48,9 @@ class Arrival(NamedTuple):
 
 
 # For a run under any feedback, of which nothing is known but the run itself.
-PROVEN = Arrival(of_run=1e-3, of_own_peak=0.03, unmoved=1e-6, of_cost=1e-3)
+PROVEN = Convergence(of_run=1e-3, of_own_peak=0.03, unmoved=1e-6, of_cost=1e-3)
 # For a run that LQR would finish. Its Riccati form gives the cost that remains, and is added.
-WITH_LQR = Arrival(of_run=0.1, of_own_peak=0.3, unmoved=3e-3, of_cost=3e-4)
+WITH_LQR = Convergence(of_run=0.1, of_own_peak=0.3, unmoved=3e-3, of_cost=3e-4)
 
 
 def escaped(distance: Any, first: Any, factor: float = FAR) -> Any:

@@ -195,7 +195,7 @@ class Integration:
     def _solver(self, until: float) -> Any:
         """Its time starts at 0, so that it can take very short steps after a jump."""
         problem, unit, self.origin = self.problem, self.problem.units.time, self.t[-1]
-        rate = problem.rate_past_limits or problem.rate
+        rate = problem.rate_past_constraints or problem.rate
 
         def rates(t: float, z: Array) -> Array:
             u = self.control(z, self.origin + t * unit)
@@ -231,7 +231,7 @@ class Integration:
                     return self._rest(until, lambda y: 0.0)
                 solver = self._solver(until)
                 continue
-            if not np.isfinite(solver.y).all() or (stuck and not self._arrived()):
+            if not np.isfinite(solver.y).all() or (stuck and not self._at_equilibrium()):
                 return "blew_up"
             if stuck or (count % _CREEP_STEPS == 0 and self._creeping(until)):
                 looks = int((until - self.t[-1]) / self.longest) + 2
@@ -288,7 +288,7 @@ class Integration:
     def _note(self, broken: float) -> None:
         self.violation = float(np.maximum(self.violation, broken))  # which keeps a NaN
 
-    def _arrived(self) -> bool:
+    def _at_equilibrium(self) -> bool:
         distance = distance_of(self.problem, self.y[-1][:-1])
         return bool(distance <= _CREEP_TOLERANCES * self.atol[:-1].max())
 
@@ -306,13 +306,13 @@ class Integration:
         # A state that slides along the jump moves little only because so little time passes.
         first, second = np.split(recent, 2)
         slides = np.abs(second.mean(axis=0) - first.mean(axis=0)) > np.ptp(recent, axis=0) / 4
-        return bool(slow and still and (self._arrived() or not slides.any()))
+        return bool(slow and still and (self._at_equilibrium() or not slides.any()))
 
     def _rest(self, until: float, running_cost: Callable[[Array], float]) -> str:
         """Stay where the state is. The cost goes on, unless that is at the equilibrium."""
         y, span = self.y[-1].copy(), (until - self.t[-1]) / self.problem.units.time
         rho = self.problem.discount
-        if not self._arrived():
+        if not self._at_equilibrium():
             y[-1] += running_cost(y) * (-np.expm1(-rho * span) / rho if rho else span)
         self._add(until, y, lambda: lambda t: np.repeat(y[:, None], len(t), axis=1))
         return ""

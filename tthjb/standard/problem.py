@@ -47,7 +47,7 @@ class Standard(Equation):
             those functions once.
         region: the states that meet the state constraints, if there are any. Its class is in
             `tthjb.extensions.constraints`.
-        rate_past_limits: dx/dt as it truly is there, for a run that shows how a limit is broken.
+        rate_past_constraints: the true dx/dt outside it, for a run that shows a violation.
         given_as_linear: whether it came as the matrices A, B and Q.
         reduced: whether it is a model of a larger plant, whose states are the user's.
         target: what a message calls the state that runs should reach.
@@ -64,7 +64,7 @@ class Standard(Equation):
     stated_rate: Controlled | None = None
     rate_is_direct: bool = False
     region: Any = None
-    rate_past_limits: Controlled | None = None
+    rate_past_constraints: Controlled | None = None
     given_as_linear: bool = False
     reduced: bool = False
     target: str = "the origin"

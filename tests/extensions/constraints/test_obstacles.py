@@ -29,7 +29,7 @@ def test_a_run_through_a_thin_obstacle_is_violated(shape, radius, rng):
     assert tthjb.simulate(problem, np.negative, [0, 10]).outcome == "converged"
 
 
-def wall(thickness, height=0.6):
+def state_penalty(thickness, height=0.6):
     def safe(x):
         return (np.abs(x - [1.5, 0]) - [thickness / 2, height]).max(axis=1)
 
@@ -37,14 +37,14 @@ def wall(thickness, height=0.6):
 
 
 def test_a_blade_stops_the_runs_that_judge_a_law_too():
-    problem, x = wall(0.002), np.array([[3, 0.2], [3, 2]])
+    problem, x = state_penalty(0.002), np.array([[3, 0.2], [3, 2]])
     assert [tthjb.simulate(problem, np.negative, x0).violation > 0 for x0 in x] == [True, False]
     flow = SearchFlow.of(problem.standard, x / 4).careful()
     assert np.isinf(follow(flow, flow.lqr, x / 4).cost).tolist() == [True, False]
 
 
 def test_the_search_goes_round_a_flat_obstacle():
-    run = tthjb.open_loop(problem := wall(0.6), [3, 0.2])
+    run = tthjb.open_loop(problem := state_penalty(0.6), [3, 0.2])
     assert run.outcome == "converged"
     assert 9.04 < run.cost <= 9.92  # the lower bound is the cost without the obstacle
     assert problem.safe(run.x).min() > -1e-5

@@ -75,12 +75,12 @@ def test_the_gradient_of_the_terminal_cost(pull, rng):
 def test_a_plan_that_a_finer_grid_spoils_gives_way_to_the_next(monkeypatch):
     spoilt = []
 
-    def spoil_the_first(model, plans, tol):
-        spoilt.append(plans)
+    def spoil_the_first(model, trajectories, tol):
+        spoilt.append(trajectories)
         factor = 3 if len(spoilt) == 1 else 1
-        return replace(plans, w=factor * plans.w, cost=factor * plans.cost)
+        return replace(trajectories, w=factor * trajectories.w, cost=factor * trajectories.cost)
 
-    monkeypatch.setattr(multistart, "keep_limits", spoil_the_first)
+    monkeypatch.setattr(multistart, "enforce_constraints", spoil_the_first)
     run = tthjb.open_loop(tthjb.Problem.linear([[1.0]], [1], gamma=1), [1])
     assert run.cost == pytest.approx(1 + np.sqrt(2), rel=2e-3)  # Riccati
     assert len(spoilt) == 2

@@ -48,7 +48,7 @@ def test_the_held_out_states_change_the_report_and_not_the_control(monkeypatch):
 
 def test_given_states_are_divided_in_three(rng):
     given = rng.uniform(-1, 1, (600, 2))
-    found = options.Starts(systems.van_der_pol(initial_states=given).standard, shifted())
+    found = options.InitialStates(systems.van_der_pol(initial_states=given).standard, shifted())
     parts = [set(part[:, 0].tolist()) for part in (found.pool, found.validation, found.held_out)]
     assert len(set.union(*parts)) == sum(map(len, parts))
 
@@ -58,7 +58,7 @@ def test_every_state_from_which_the_law_fails_is_searched_from():
     problem = tthjb.Problem.linear([[1]], [1], gamma=1, domain=1, u_max=1).standard
     states = np.r_[np.full(64, 0.1), np.full(63, 2.0), 0.8][:, None]
     flow = SearchFlow.of(problem, states)
-    auditor = audit.Auditor.of(flow, options.Starts(problem, shifted()))
+    auditor = audit.Auditor.of(flow, options.InitialStates(problem, shifted()))
     auditor.states[:] = states
     verdict = auditor.verdict(
         lambda x: flow.lqr(x) * (np.abs(x) < 0.5), stream(shifted(), "guesses")

@@ -18,7 +18,7 @@ GALERKIN_VALUE = Tolerance(0.01)  # of its V at one state
 TRAJECTORY_COST = Tolerance(0.02)  # of a run under a trajectory law
 OPTIMUM = Tolerance(0.005)  # of the search
 MEDIAN_GAP = Tolerance(absolute=0.01)
-SHARE_SAVED = Tolerance(absolute=0.05)
+SHARE_STABILISED = Tolerance(absolute=0.05)
 EFFORT = Tolerance(0.25, 2)  # a rank, or a number of steps
 
 

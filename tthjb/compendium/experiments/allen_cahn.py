@@ -27,7 +27,7 @@ from . import (
     MEDIAN_GAP,
     OPTIMUM,
     SAME,
-    SHARE_SAVED,
+    SHARE_STABILISED,
     TRAJECTORY_COST,
     Data,
     summary,
@@ -347,7 +347,7 @@ def lqr_2d(store: Store, points: int, *, changes: Changes = None) -> Data:
         "law.cost": TRAJECTORY_COST,
         "optimum.cost": OPTIMUM,
         "lqr.accrued": DETERMINISTIC,
-        "share_stabilised": SHARE_SAVED,
+        "share_stabilised": SHARE_STABILISED,
         "median_gap": MEDIAN_GAP,
     },
 )

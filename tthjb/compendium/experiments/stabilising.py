@@ -11,7 +11,7 @@ from ...paper.equation import Batched
 from ...tensor.linalg import Array
 from ..case import Declaration, Fingerprint, Tolerance
 from ..store import Store
-from . import DETERMINISTIC, OPTIMUM, SHARE_SAVED, Data, summary, trace
+from . import DETERMINISTIC, OPTIMUM, SHARE_STABILISED, Data, summary, trace
 from .allen_cahn import Changes, closed_loop, stated, stated_fingerprint
 
 _REPORTED = "radius", "chosen_step", "held_out_stabilised", "cost_over_lqr", "equations_converged"
@@ -24,7 +24,10 @@ def _fingerprint(size: int, directions: int, changes: Changes) -> Fingerprint:
 @Declaration(
     "stabilised",
     _fingerprint,
-    {"law.cost": Tolerance(0.04), "held_out_stabilised": SHARE_SAVED},  # the seed moves the radius
+    {
+        "law.cost": Tolerance(0.04),
+        "held_out_stabilised": SHARE_STABILISED,
+    },  # the seed moves the radius
     limits={"size": SOLVER_DIMENSION},
 )
 def stabilised(

@@ -21,7 +21,7 @@ from ...simulation.run import controller
 from ...tensor.linalg import Array
 from ..case import Declaration, fingerprint_of
 from ..store import Store
-from . import MEDIAN_GAP, SHARE_SAVED, Data, summary
+from . import MEDIAN_GAP, SHARE_STABILISED, Data, summary
 
 # Plants beyond the paper's, on which the trajectory method is measured.
 
@@ -274,7 +274,7 @@ _STRICTNESS, _NEAR = 50.0, 1e-3  # of the batched runs from those, and a clearan
 @Declaration(
     "survey",
     lambda plant: fingerprint_of(PLANTS[plant]()),
-    {"saved": SHARE_SAVED, "median_gap": MEDIAN_GAP},
+    {"saved": SHARE_STABILISED, "median_gap": MEDIAN_GAP},
 )
 def survey(
     store: Store, plant: str, states: int = 100, seed: int = 0, method: str = "trajectory"

@@ -13,7 +13,7 @@ from ...simulation.run import Run
 from ...tensor.linalg import Array
 from ..case import Declaration, Fingerprint, fingerprint_of
 from ..store import Store
-from . import MEDIAN_GAP, OPTIMUM, SHARE_SAVED, Data, summary, trace
+from . import MEDIAN_GAP, OPTIMUM, SHARE_STABILISED, Data, summary, trace
 from .survey import cart_pole, chaotic_lorenz, slow_interfaces, weak_pendulum
 
 _HANGING = np.pi - 0.01
@@ -46,7 +46,7 @@ def _fingerprint(system: str, gamma: float | None, domain: float | None) -> Fing
 @Declaration(
     "hard_problem",
     _fingerprint,
-    {"saved": SHARE_SAVED, "median_gap": MEDIAN_GAP, "optimum.cost": OPTIMUM},
+    {"saved": SHARE_STABILISED, "median_gap": MEDIAN_GAP, "optimum.cost": OPTIMUM},
 )
 def hard_problem(
     store: Store,

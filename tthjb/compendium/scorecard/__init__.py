@@ -12,7 +12,7 @@ from ..experiments.allen_cahn import baseline, galerkin, odd_start, pivoted_rank
 from ..experiments.fokker_planck import reduced_law
 from ..tables import Result, Table, published
 from . import allen_cahn, fokker_planck
-from .allen_cahn import EVERYWHERE, arrives
+from .allen_cahn import EVERYWHERE, converges
 from .card import ALGORITHM, BEYOND, CLAIMS, TIMES, Card, Rule, fitted_power, near, quoted
 
 _INTRODUCTIONS = {
@@ -62,7 +62,7 @@ _BLEND = "LQR near the origin, by `stabilise=True` (notebook 10)"
 
 def _beyond(card: Card) -> None:
     card.begin("Figure 4.3", ALGORITHM, BEYOND)
-    arrives(
+    converges(
         card,
         "HJB stabilises x₀ + 10⁻³ξ, with u at every node: final max of the state",
         card.get(odd_start, d=14)["odd.final"],
@@ -72,7 +72,7 @@ def _beyond(card: Card) -> None:
     card.begin("Figure 4.3", "default, stabilised", BEYOND)
     blend = card.get(stabilising.stabilised, size=40)
     linear = card.get(baseline, d=40, control="lqr")["stated.cost"]
-    arrives(
+    converges(
         card, "HJB stabilises the stated plant: final max of the state", blend["law.final"], _BLEND
     )
     card.claim(
@@ -84,7 +84,7 @@ def _beyond(card: Card) -> None:
         _BLEND,
     )
     card.begin("Figure 4.8", "default, stabilised", BEYOND)
-    arrives(
+    converges(
         card,
         "two inputs stabilise d = 49: final max of the state",
         card.get(stabilising.stabilised, size=7, directions=2)["law.final"],
@@ -101,7 +101,7 @@ def _beyond(card: Card) -> None:
         "the trajectory method",
     )
     card.begin("Figure 4.8", "trajectory", BEYOND)
-    arrives(
+    converges(
         card,
         "two inputs stabilise d = 121: final max of the state",
         card.get(stabiliser, size=11, directions=2)["law.final"],

@@ -15,7 +15,7 @@ _THEIR_RULES = "μ and each step's accuracy follow rules of the authors' code th
 _ORDER = 10**0.5  # two numbers within this factor are of the same order
 _SEEDS = (0, 1, 2)
 ALGORITHM_POINTS = (7, 8, 9)  # the sides of the 2D grids that Algorithm 3.2 is given
-_ARRIVED = 0.003  # the largest entry of a state that has reached the origin
+_CONVERGED = 0.003  # the largest entry of a state that has reached the origin
 
 
 def score(card: Card) -> None:
@@ -241,7 +241,7 @@ def _constraints(card: Card) -> None:
         known["control_rank"],
         both["control_rank"],
     )
-    arrives(
+    converges(
         card,
         "bounded laws remain effective: final max of the state, over all bounds",
         both["everywhere.final"].each(np.max),
@@ -280,8 +280,8 @@ def _square(card: Card) -> None:
     card.begin("Figure 4.7", ALGORITHM)
     law = both.each(lambda found: found[-1])
     what = f"HJB stabilises d = {known['d'][ran][-1]:g}: final max of the state"
-    arrives(card, what, law["stated.final"], cause=cause)
-    arrives(card, "the same from x₀ on the other plant", law["everywhere.final"], EVERYWHERE)
+    converges(card, what, law["stated.final"], cause=cause)
+    converges(card, "the same from x₀ on the other plant", law["everywhere.final"], EVERYWHERE)
 
     card.begin("Figure 4.8", DEFAULT)
     linear = card.get(experiments.lqr_2d, points=11)
@@ -294,12 +294,14 @@ def _square(card: Card) -> None:
             f"at d = 121, {where}: final max of the state under HJB and LQR",
             "HJB stabilises, and LQR fails",
             final,
-            f"below {_ARRIVED}, and above",
-            final[0] < _ARRIVED < final[1],
-            cause=f"the two do alike: {why}" if alike(final, _ARRIVED).all() else "",
+            f"below {_CONVERGED}, and above",
+            final[0] < _CONVERGED < final[1],
+            cause=f"the two do alike: {why}" if alike(final, _CONVERGED).all() else "",
         )
 
 
-def arrives(card: Card, what: str, final: Pair | float, change: str = "", cause: str = "") -> None:
-    holds = (final.paper if isinstance(final, Pair) else final) < _ARRIVED
-    card.claim(what, "tends to 0", final, f"< {_ARRIVED}", holds, change, cause)
+def converges(
+    card: Card, what: str, final: Pair | float, change: str = "", cause: str = ""
+) -> None:
+    holds = (final.paper if isinstance(final, Pair) else final) < _CONVERGED
+    card.claim(what, "tends to 0", final, f"< {_CONVERGED}", holds, change, cause)

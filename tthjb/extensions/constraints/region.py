@@ -199,7 +199,7 @@ _WEIGHT, MARGIN = 4000.0, 0.01
 
 
 @dataclass(frozen=True)
-class Wall:
+class StatePenalty:
     """W Σ max(0, m + s - c(x))² per unit time, over the clearances c.
 
     The shifts s are the multipliers of an augmented Lagrangian, over 2W. They are zero until a

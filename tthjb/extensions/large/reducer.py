@@ -152,7 +152,7 @@ class Check:
             not stabilised.
         visited: weighted states of the full plant's runs.
         lost: for each initial state, whether the law did not bring the full plant to the target.
-        foreseen: whether the model fails from those states too, so that a larger one would not help.
+        foreseen: whether the model fails from those too, so that a larger one would not help.
     """
 
     error: float

@@ -30,7 +30,7 @@ from ...standard.regulator import Regulator
 from ...streams import stream
 from ...tensor.linalg import Array
 from .derivatives import Misread
-from .flow import Plans, SearchFlow, outdone
+from .flow import SearchFlow, Trajectories, outdone
 from .grid import Attempt
 from .ilqr import Linearisation
 from .multistart import FEW_STATES, FOLLOWING, MANY_STATES, PULLED, USUAL, Search, replay
@@ -128,7 +128,7 @@ class SearchedPlant(Plant):
             lambda z: units.standard_input(control(units.user_state(z)))
         )[1]
 
-    def lost_by_lqr(self, x: Array) -> Array:
+    def fails_under_lqr(self, x: Array) -> Array:
         """From a batch of rough runs, since an exact one that spins ever faster takes very long."""
         if self.problem.dim > MANY_STATES:
             return np.zeros(len(x), bool)
@@ -147,8 +147,8 @@ class SearchedPlant(Plant):
             if none.violation:
                 return none
             search, rests = self._search(z0, guess, seed), problem.comes_to_rest
-            plans = search(z0, _FINE) if z0.any() or not rests else ()
-            found = [as_run(search.model, plan, x0) for plan in plans]
+            trajectories = search(z0, _FINE) if z0.any() or not rests else ()
+            found = [as_run(search.model, trajectory, x0) for trajectory in trajectories]
             rivals = self._rivals(search.flow, found, x0, guess)
         best = min([none, *found, *rivals], key=lambda run: run.cost)
         least = min(run.cost for run in [none, *found])
@@ -222,12 +222,12 @@ class Optima(NamedTuple):
     reduced_order: int | None = None
 
 
-def as_run(model: Linearisation, plans: Plans, x0: Array) -> Run:
+def as_run(model: Linearisation, trajectories: Trajectories, x0: Array) -> Run:
     problem, units = model.flow.problem, model.flow.problem.units
-    again = replay(model, plans)
+    again = replay(model, trajectories)
     t, z, u, replayed = again.t, again.x, again.u, bool(again.on_course[0])
     if not replayed:
-        t, z, u = t[::4], plans.x, problem.penalty.control(plans.w)
+        t, z, u = t[::4], trajectories.x, problem.penalty.control(trajectories.w)
     z, u = z[:, 0], np.vstack([u[:, 0], u[-1]])
     x = units.user_state(z)
     x[:, units.angles] += (x0 - x[0])[units.angles]  # the whole turns that x0 had

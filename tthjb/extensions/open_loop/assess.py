@@ -116,7 +116,9 @@ def assess(
     found = Optima(np.zeros(0), np.zeros(0, bool))
     shown = progress_line("assess", None, progress, len(x) + count)
     with limit_threads(plant.threads), shown as bar, callbacks.watching(units) as watch:
-        hopeless = np.zeros(len(x), bool) if linear is None or not rests else plant.lost_by_lqr(x)
+        hopeless = (
+            np.zeros(len(x), bool) if linear is None or not rests else plant.fails_under_lqr(x)
+        )
         for i, x0 in enumerate(x):
             own = defined(units, partial(run, law, x0))
             costs[i] = own.cost

@@ -14,7 +14,7 @@ from ...simulation.endings import WITH_LQR
 from ...simulation.exponential import Exponentials
 from ...standard.problem import Standard
 from ...tensor.linalg import Array, Indices
-from ..constraints.region import SLACK, Wall
+from ..constraints.region import SLACK, StatePenalty
 from .derivatives import Derivatives
 
 LEFT_OVER = WITH_LQR.of_cost  # the share of the cost that the Riccati form may stand in for
@@ -26,22 +26,25 @@ class SearchFlow(Flow):
     """Unless it is `exact`, dx/dt uses the simplest g that samples have suggested.
 
     Attributes:
-        wall: the optimiser's penalty on nearing a state constraint, if there is any.
+        state_penalty: the optimiser's penalty on nearing a state constraint, if there is any.
         allowance: a run that comes this near a state constraint counts as having broken it.
         pull: multiplies the optimiser's terminal cost away from the target.
         left_out: a constant that its costs lack, since the optimiser needs positive ones.
     """
 
     derivatives: Derivatives
-    wall: Wall | None = None
+    state_penalty: StatePenalty | None = None
     allowance: float = 0.0
     pull: float = 1.0
     left_out: float = 0.0
 
     @classmethod
     def of(cls, problem: Standard, typical: Array, **more: Any) -> Self:
-        derivatives, wall = Derivatives(problem, typical), problem.region and Wall(problem.region)
-        return super().of(problem, typical, derivatives=derivatives, wall=wall)
+        derivatives, state_penalty = (
+            Derivatives(problem, typical),
+            problem.region and StatePenalty(problem.region),
+        )
+        return super().of(problem, typical, derivatives=derivatives, state_penalty=state_penalty)
 
     def as_chosen(self, horizon: float | None, step: float | None) -> Self:
         """The same flow with the user's `horizon` and fixed `step`, where those are given."""
@@ -108,7 +111,7 @@ _CROSSING = 100  # multiplies the cost of a trajectory that passes through a sol
 
 
 @dataclass(frozen=True)
-class Plans:
+class Trajectories:
     """Arrays are indexed by (step, trajectory). Each control is held for one step of its level.
 
     Attributes:
@@ -117,7 +120,7 @@ class Plans:
         cost: infinite until x is known to follow from w.
         start: for each trajectory, the number of the initial state that it belongs to.
         gains: (T, N, m, k), the feedback that keeps a run near x; see `Linearisation`.
-        shifts: (T + 1, N, constraints), those of the `Wall`, once there are any.
+        shifts: (T + 1, N, constraints), those of the `StatePenalty`, once there are any.
     """
 
     levels: Indices
@@ -131,13 +134,13 @@ class Plans:
     def __len__(self) -> int:
         return len(self.cost)
 
-    def __getitem__(self, rows: Array) -> Plans:
+    def __getitem__(self, rows: Array) -> Trajectories:
         x, w, gains = self.x[:, rows], self.w[:, rows], self.gains[:, rows]
         shifts = None if self.shifts is None else self.shifts[:, rows]
-        return Plans(self.levels, x, w, self.cost[rows], self.start[rows], gains, shifts)
+        return Trajectories(self.levels, x, w, self.cost[rows], self.start[rows], gains, shifts)
 
     @classmethod
-    def guessed(cls, levels: Indices, x: Array, w: Array, start: Indices) -> Plans:
+    def guessed(cls, levels: Indices, x: Array, w: Array, start: Indices) -> Trajectories:
         """States and controls that need not fit each other exactly."""
         return cls(levels, x, w, np.full(len(start), np.inf), start, np.zeros((*w.shape, 0)))
 
@@ -153,7 +156,7 @@ def weights(flow: SearchFlow, levels: Indices) -> tuple[Array, Array, Array]:
     )
 
 
-def wall_weights(flow: SearchFlow, levels: Indices) -> Array:
+def penalty_weights(flow: SearchFlow, levels: Indices) -> Array:
     """Those of the nodes. The last is larger, as a terminal cost can push it into a constraint."""
     nodes = weights(flow, levels)[0]
     return np.append(nodes[:-1], nodes[-1] + _LAST_NODE * nodes.sum())
@@ -193,33 +196,35 @@ def total_cost(
     """By the trapezoid rule, with any penalty, and the `terminal` cost after the last step."""
     (nodes, intervals, discount), penalty = weights(flow, levels), flow.problem.penalty
     cost = nodes @ state_costs(flow, x) + intervals @ penalty.cost(penalty.control(w)).sum(axis=2)
-    if flow.wall is not None:  # no control changes the first state
+    if flow.state_penalty is not None:  # no control changes the first state
         cost += (
-            wall_weights(flow, levels)[1:]
-            @ flow.wall.cost(x, 0.0 if shifts is None else shifts)[1:]
+            penalty_weights(flow, levels)[1:]
+            @ flow.state_penalty.cost(x, 0.0 if shifts is None else shifts)[1:]
         )
     finite = flow.problem.horizon is not None
     cost += flow.final_cost(x[-1]) if finite else discount[-1] * terminal(flow, x)[0]
-    if flow.wall is not None and flow.wall.solid:
+    if flow.state_penalty is not None and flow.state_penalty.solid:
         cost *= np.where(
-            (flow.wall.region.least_between(x) < -SLACK).any(axis=(0, 2)), _CROSSING, 1
+            (flow.state_penalty.region.least_between(x) < -SLACK).any(axis=(0, 2)), _CROSSING, 1
         )
     return np.where(np.isfinite(cost), cost, np.inf)
 
 
-def left_over(flow: SearchFlow, plans: Plans) -> Array:
+def left_over(flow: SearchFlow, trajectories: Trajectories) -> Array:
     """(T + 1, N): LQR's value of each state, discounted to time 0."""
-    return weights(flow, plans.levels)[2][:, None] * flow.lqr.value(flow.problem.wrap(plans.x))
+    return weights(flow, trajectories.levels)[2][:, None] * flow.lqr.value(
+        flow.problem.wrap(trajectories.x)
+    )
 
 
-def near_target(flow: SearchFlow, plans: Plans) -> Array:
+def near_target(flow: SearchFlow, trajectories: Trajectories) -> Array:
     """(T + 1, N): whether a trajectory is near the target. A discount shrinks the distance."""
     if flow.problem.horizon is not None:  # there is no target to reach
-        return np.zeros(plans.x.shape[:2], bool)
-    left, x = left_over(flow, plans), np.abs(flow.problem.wrap(plans.x))
-    offset = np.sqrt(weights(flow, plans.levels)[2])[:, None, None] * x
-    spent = np.minimum(plans.cost, left.max(axis=0))
-    return np.isfinite(plans.cost) & WITH_LQR(offset, x.max(axis=0), left, spent)
+        return np.zeros(trajectories.x.shape[:2], bool)
+    left, x = left_over(flow, trajectories), np.abs(flow.problem.wrap(trajectories.x))
+    offset = np.sqrt(weights(flow, trajectories.levels)[2])[:, None, None] * x
+    spent = np.minimum(trajectories.cost, left.max(axis=0))
+    return np.isfinite(trajectories.cost) & WITH_LQR(offset, x.max(axis=0), left, spent)
 
 
 # How far a law's costs are from the best known ones.

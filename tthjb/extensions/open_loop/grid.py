@@ -9,7 +9,7 @@ from ... import resources
 from ...paper.equation import Batched
 from ...simulation.endings import WITH_LQR, escaped
 from ...tensor.linalg import Array, Indices
-from .flow import Plans, SearchFlow, near_target, state_costs, weights
+from .flow import SearchFlow, Trajectories, near_target, state_costs, weights
 from .ilqr import limited
 
 Policy = Callable[[Array, int], Array]  # w at the states of a batch, in the step of this number
@@ -88,37 +88,49 @@ def _held_control(
     return limited(problem.penalty, w + (wanted - w) @ np.linalg.inv(loop).T)
 
 
-def lengthen(flow: SearchFlow, plans: Plans, policy: Policy, steps: int) -> Plans:
+def lengthen(
+    flow: SearchFlow, trajectories: Trajectories, policy: Policy, steps: int
+) -> Trajectories:
     """Extend the trajectories by `policy` until they converge, by at most twice their duration.
 
     Those that escape are dropped.
     """
-    so_far, horizon = flow.problem.wrap(plans.x), 2 * flow.steps.length(plans.levels).sum()
+    so_far, horizon = (
+        flow.problem.wrap(trajectories.x),
+        2 * flow.steps.length(trajectories.levels).sum(),
+    )
     peak, cost = (
         np.abs(so_far).max(axis=0),
-        np.minimum(flow.lqr.value(so_far).max(axis=0), plans.cost),
+        np.minimum(flow.lqr.value(so_far).max(axis=0), trajectories.cost),
     )
     levels, x, w = rollout(
-        flow, policy, plans.x[-1], horizon, steps, peak / _SPARE, cost / _SPARE, _TAILS_SUITED
+        flow,
+        policy,
+        trajectories.x[-1],
+        horizon,
+        steps,
+        peak / _SPARE,
+        cost / _SPARE,
+        _TAILS_SUITED,
     )
-    joined = np.concatenate([plans.x, x[1:]]), np.concatenate([plans.w, w])
-    return Plans.guessed(np.append(plans.levels, levels), *joined, plans.start)[
-        np.isfinite(x[-1]).all(axis=1)
-    ]
+    joined = np.concatenate([trajectories.x, x[1:]]), np.concatenate([trajectories.w, w])
+    return Trajectories.guessed(
+        np.append(trajectories.levels, levels), *joined, trajectories.start
+    )[np.isfinite(x[-1]).all(axis=1)]
 
 
 def regrid(
-    flow: SearchFlow, plans: Plans, tol: float, share: float, coarsest: int = 0
-) -> Plans | None:
+    flow: SearchFlow, trajectories: Trajectories, tol: float, share: float, coarsest: int = 0
+) -> Trajectories | None:
     """Move to a grid on which this `share` has the accuracy `tol`, or give None if theirs does.
 
     Steps are halved, or merged up to the `coarsest` level. The time after all trajectories have
     converged is dropped.
     """
-    waiting = np.flatnonzero(~near_target(flow, plans).all(axis=1))
-    count = min(len(plans.levels), waiting.max(initial=0) + 4)
-    levels, x, w = plans.levels[:count], plans.x[: count + 1], plans.w[:count]
-    middle, errors = _errors(flow, levels, x, w, plans.cost)
+    waiting = np.flatnonzero(~near_target(flow, trajectories).all(axis=1))
+    count = min(len(trajectories.levels), waiting.max(initial=0) + 4)
+    levels, x, w = trajectories.levels[:count], trajectories.x[: count + 1], trajectories.w[:count]
+    middle, errors = _errors(flow, levels, x, w, trajectories.cost)
     excess = np.quantile(np.nan_to_num(errors, nan=1e9, posinf=1e9), share, axis=1) / tol
     split = (excess > 1) & (count < _MAX_STEPS)
     steps: list[tuple[int, Array, Array]] = []
@@ -134,10 +146,10 @@ def regrid(
         else:
             steps.append((level, x[j], w[j]))
         j += 1
-    if not split.any() and len(steps) > 0.8 * len(plans.levels):
+    if not split.any() and len(steps) > 0.8 * len(trajectories.levels):
         return None
     levels, states, w = map(np.array, zip(*steps, strict=True))
-    return Plans.guessed(levels, np.concatenate([states, x[-1:]]), w, plans.start)
+    return Trajectories.guessed(levels, np.concatenate([states, x[-1:]]), w, trajectories.start)
 
 
 def half_steps(flow: SearchFlow, levels: Indices, x: Array, u: Array) -> Array:
@@ -166,9 +178,9 @@ def _errors(
     of_cost = np.maximum(holding, bending / 20) * max(len(levels), 100) / (cost + 1e-300)
     of_state = missed / (2 * (size[1:] + 0.03 * size.max(axis=0)))
     # A step near a constraint must be short enough not to bulge through it.
-    if flow.wall is not None:
-        ends, halfway = (flow.wall.region.clearance(y) for y in (x, middle))
-        bulge = ((ends[1:] + ends[:-1]) / 2 - halfway) * (halfway < 2 * flow.wall.margin)
+    if flow.state_penalty is not None:
+        ends, halfway = (flow.state_penalty.region.clearance(y) for y in (x, middle))
+        bulge = ((ends[1:] + ends[:-1]) / 2 - halfway) * (halfway < 2 * flow.state_penalty.margin)
         of_state = np.maximum(of_state, _BULGE * bulge.max(axis=2))
     return middle, np.maximum(of_cost, of_state)
 
@@ -216,7 +228,7 @@ def guessed(
     count: int,
     attempt: Attempt,
     rng: np.random.Generator,
-) -> Plans:
+) -> Trajectories:
     """`count` guesses for each initial state. If there is a law, the first is its own path."""
     problem, (horizon, kind, span, _) = flow.problem, attempt
     x, place = starts.repeat(count, 0), np.tile(np.arange(count), len(starts))
@@ -253,4 +265,4 @@ def guessed(
 
     until_time = min(_TIME_CONSTANTS * horizon * flow.time_constant, span)
     levels, x, w = rollout(flow, policy, x, until_time, steps, np.abs(problem.wrap(x)), first)
-    return Plans.guessed(levels, x, w, numbers.repeat(count))
+    return Trajectories.guessed(levels, x, w, numbers.repeat(count))

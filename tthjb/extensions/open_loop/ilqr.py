@@ -12,7 +12,15 @@ import scipy.linalg as sla
 from ... import resources
 from ...paper.penalty import Penalty
 from ...tensor.linalg import Array
-from .flow import Plans, SearchFlow, state_costs, terminal, total_cost, wall_weights, weights
+from .flow import (
+    SearchFlow,
+    Trajectories,
+    penalty_weights,
+    state_costs,
+    terminal,
+    total_cost,
+    weights,
+)
 
 # The derivatives of a step, which iterative LQR needs along every trajectory.
 
@@ -48,7 +56,7 @@ class Linearisation:
     def reduce(self, x: Array) -> Array:
         return x if self.whole else x @ self.project.T
 
-    def steps(self, plans: Plans, u: Array) -> Iterator[tuple[int, Array, Pullback]]:
+    def steps(self, trajectories: Trajectories, u: Array) -> Iterator[tuple[int, Array, Pullback]]:
         """For each step, last first: [∂z⁺/∂z, ∂z⁺/∂u], and the map p -> (p'∂x⁺/∂x, p'∂x⁺/∂u).
 
         The plant's Jacobians are taken at the middle of the step.
@@ -57,7 +65,7 @@ class Linearisation:
         chunk = max(1, _CHUNK // (n * k * k))
         for stop in range(count, 0, -chunk):
             at = np.arange(max(stop - chunk, 0), stop)
-            x = ((plans.x[at] + plans.x[at + 1]) / 2).reshape(len(at) * n, -1)
+            x = ((trajectories.x[at] + trajectories.x[at + 1]) / 2).reshape(len(at) * n, -1)
             v, g = u[at].reshape(-1, m), problem.actuator(x)
             if self.whole:
                 slopes = self.flow.derivatives.dense(x, v)
@@ -67,13 +75,15 @@ class Linearisation:
             both = np.empty((len(x), k, k + m))
             both[..., :k], both[..., k:] = slopes, g
             both = both.reshape(len(at), n, k, k + m)
-            e, p, r = np.stack([self._step(j) for j in plans.levels[at].tolist()], 1)[:, :, None]
+            e, p, r = np.stack([self._step(j) for j in trajectories.levels[at].tolist()], 1)[
+                :, :, None
+            ]
             step = p @ both
             step[..., :k] += e - np.eye(k)  # the first-order step, less the identity
             step += (r @ both[..., :k]) @ step
             step[..., :k] += np.eye(k)
             for i in range(len(at) - 1, -1, -1):
-                level, rows = int(plans.levels[at[i]]), slice(i * n, (i + 1) * n)
+                level, rows = int(trajectories.levels[at[i]]), slice(i * n, (i + 1) * n)
                 yield at[i], step[i], self._pullback(level, x[rows], v[rows], step[i])
 
     def cost_hessians(self, x: Array) -> Hessians:
@@ -167,21 +177,32 @@ _DEEPEST = 8  # times the bound. Further out, tanh gives the same u and the way 
 _PAST_ZERO = 1e-12  # so that a bound of zero can still be seen to hold the control
 
 
-def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) -> Plans:
+def optimise(
+    model: Linearisation, trajectories: Trajectories, tol: float, iterations: int
+) -> Trajectories:
     """Improve each trajectory until its cost has twice fallen by less than the share `tol`."""
-    gains = np.zeros((*plans.w.shape, len(model.project)))
-    plans = replace(plans, x=plans.x.copy(), w=plans.w.copy(), cost=plans.cost.copy(), gains=gains)
-    length, slow = np.ones(len(plans)), np.zeros(len(plans), dtype=int)
-    live = np.flatnonzero(np.isfinite(plans.x).all(axis=(0, 2)))
-    moved_x, moved_w = np.zeros_like(plans.x), np.zeros_like(plans.w)  # in the last iteration
+    gains = np.zeros((*trajectories.w.shape, len(model.project)))
+    trajectories = replace(
+        trajectories,
+        x=trajectories.x.copy(),
+        w=trajectories.w.copy(),
+        cost=trajectories.cost.copy(),
+        gains=gains,
+    )
+    length, slow = np.ones(len(trajectories)), np.zeros(len(trajectories), dtype=int)
+    live = np.flatnonzero(np.isfinite(trajectories.x).all(axis=(0, 2)))
+    moved_x, moved_w = (
+        np.zeros_like(trajectories.x),
+        np.zeros_like(trajectories.w),
+    )  # in the last iteration
     penalty = model.flow.problem.penalty
     clipped = penalty.bounded and penalty.constraint == "clip"
-    damping = np.full(len(plans), _FIRST_DAMPING * clipped)
+    damping = np.full(len(trajectories), _FIRST_DAMPING * clipped)
     for done in range(iterations):
-        if len(live) <= _STRAGGLERS * len(plans) * done / iterations:
+        if len(live) <= _STRAGGLERS * len(trajectories) * done / iterations:
             break
         resources.check_time()
-        old = plans[live]
+        old = trajectories[live]
         step, gains, _ = backward(model, old, damping[live])
         shares, momenta = _TRIALS[_size(old)].T
         lengths = length[live, None] * shares
@@ -195,18 +216,20 @@ def optimise(model: Linearisation, plans: Plans, tol: float, iterations: int) ->
         rows, kept = live[better], (better & np.isfinite(old.cost))[:, None]
         moved_x[:, live] = np.where(kept, x - old.x, 0)
         moved_w[:, live] = np.where(kept, w - old.w, 0)
-        plans.x[:, rows], plans.w[:, rows] = x[:, better], w[:, better]
-        plans.cost[rows], plans.gains[:, rows] = cost[better], gains[:, better]
+        trajectories.x[:, rows], trajectories.w[:, rows] = x[:, better], w[:, better]
+        trajectories.cost[rows], trajectories.gains[:, rows] = cost[better], gains[:, better]
         # A trajectory that was optimal already needs its gains too.
-        plans.gains[:, live[~better]] = gains[:, ~better]
+        trajectories.gains[:, live[~better]] = gains[:, ~better]
         damping[live] = _next_damping(damping[live], better & (used >= _LONG_STEP))
         shorter = lengths[:, -1] / 3
         length[live] = np.where(better, np.clip(3 * used, 30 * _SHORTEST, 1), shorter)
         slow[live] = np.where(old.cost - cost < tol * cost, slow[live] + 1, 0)
         overshot = cost > (1 + tol) * old.cost
         slow[live[overshot]] = 0
-        live = live[(slow[live] < 2) & (length[live] > _SHORTEST) & np.isfinite(plans.cost[live])]
-    return plans
+        live = live[
+            (slow[live] < 2) & (length[live] > _SHORTEST) & np.isfinite(trajectories.cost[live])
+        ]
+    return trajectories
 
 
 def _next_damping(damping: Array, trusted: Array) -> Array:
@@ -214,25 +237,25 @@ def _next_damping(damping: Array, trusted: Array) -> Array:
     return np.where(trusted, damping / _DAMPING_FACTOR, raised)
 
 
-def _size(plans: Plans) -> str:
-    return "small" if plans.x[0].size <= _SMALL_BATCH else "large"
+def _size(trajectories: Trajectories) -> str:
+    return "small" if trajectories.x[0].size <= _SMALL_BATCH else "large"
 
 
 def backward(
-    model: Linearisation, plans: Plans, damping: Array | float = 0.0
+    model: Linearisation, trajectories: Trajectories, damping: Array | float = 0.0
 ) -> tuple[Array, Array, Array]:
     """The Riccati recursion: the Gauss-Newton step in w, its feedback gains, and -g'DV / 2.
 
     A trajectory's `damping` charges for a change of u, at so many times the control penalty itself.
     """
-    flow, x = model.flow, plans.x
+    flow, x = model.flow, trajectories.x
     problem, k = flow.problem, len(model.project)
-    u = problem.penalty.control(plans.w)
-    nodes, intervals, discount = weights(flow, plans.levels)
+    u = problem.penalty.control(trajectories.w)
+    nodes, intervals, discount = weights(flow, trajectories.levels)
     stage = model.cost_hessians(x)
     own = flow.derivatives.cost_gradient(x.reshape(-1, problem.dim)).reshape(x.shape)
-    if flow.wall is not None:
-        own, stage = _with_wall(model, plans, own, stage)
+    if flow.state_penalty is not None:
+        own, stage = _with_state_penalty(model, trajectories, own, stage)
 
     # p and `curvature` are the gradient and the Hessian of the cost-to-go.
     p, curvature = nodes[-1] * own[-1], nodes[-1] * stage(-1, own[-1])
@@ -240,13 +263,13 @@ def backward(
         p, curvature = p + discount[-1] * slope, curvature + discount[-1] * bend
     change, wanted = np.empty((*u.shape, 1 + k)), np.empty_like(u)
     brake = np.multiply.outer(damping, np.eye(u.shape[2]))
-    for j, step, pullback in model.steps(plans, u):
+    for j, step, pullback in model.steps(trajectories, u):
         both = step.mT @ (curvature @ step)  # rows and columns: z, then u
         by_state, by_control = pullback(p)
         price, mixed = 2 * intervals[j], both[:, k:, :k]
-        right = np.concatenate([(price * plans.w[j] + by_control)[..., None], mixed], axis=2)
+        right = np.concatenate([(price * trajectories.w[j] + by_control)[..., None], mixed], axis=2)
         by_u = both[:, k:, k:] + price * brake
-        change[j], of_u = _newton(problem.penalty, plans.w[j], price, by_u, right)
+        change[j], of_u = _newton(problem.penalty, trajectories.w[j], price, by_u, right)
         moved = mixed.mT @ of_u
         p = nodes[j] * own[j] + by_state
         p += moved[..., 0] if model.whole else moved[..., 0] @ model.project
@@ -256,20 +279,25 @@ def backward(
     return change[..., 0], change[..., 1:], wanted
 
 
-def _with_wall(
-    model: Linearisation, plans: Plans, gradient: Array, hessian: Hessians
+def _with_state_penalty(
+    model: Linearisation, trajectories: Trajectories, gradient: Array, hessian: Hessians
 ) -> tuple[Array, Hessians]:
     """The running cost's derivatives, with those of the penalty added."""
-    wall, k = model.flow.wall, len(model.project)
-    assert wall is not None
-    depth = wall.depth(plans.x, 0.0 if plans.shifts is None else plans.shifts)
+    state_penalty, k = model.flow.state_penalty, len(model.project)
+    assert state_penalty is not None
+    depth = state_penalty.depth(
+        trajectories.x, 0.0 if trajectories.shifts is None else trajectories.shifts
+    )
     steps, rows = np.nonzero(depth.any(axis=2))
     if not len(steps):
         return gradient, hessian
-    slopes, bends = wall.derivatives(plans.x[steps, rows], depth[steps, rows], model.lift)
-    share = (wall_weights(model.flow, plans.levels) / weights(model.flow, plans.levels)[0])[
-        steps, None
-    ]
+    slopes, bends = state_penalty.derivatives(
+        trajectories.x[steps, rows], depth[steps, rows], model.lift
+    )
+    share = (
+        penalty_weights(model.flow, trajectories.levels)
+        / weights(model.flow, trajectories.levels)[0]
+    )[steps, None]
     slopes, bends = share * slopes, share[..., None] * bends
     total, firsts = gradient.copy(), steps.searchsorted(np.arange(len(depth) + 1))
     total[steps, rows] += slopes
@@ -278,7 +306,7 @@ def _with_wall(
         j %= len(depth)
         found, here = hessian(j, gradient[j]), slice(firsts[j], firsts[j + 1])
         if here.start < here.stop:
-            found = np.broadcast_to(found, (len(plans), k, k)).copy()
+            found = np.broadcast_to(found, (len(trajectories), k, k)).copy()
             found[rows[here]] += bends[here]
         return found
 
@@ -319,25 +347,30 @@ def _solve(matrix: Array, right: Array) -> Array:
 
 
 def _forward(
-    model: Linearisation, plans: Plans, step: Array, lengths: Array, repeat: Array, momenta: Array
+    model: Linearisation,
+    trajectories: Trajectories,
+    step: Array,
+    lengths: Array,
+    repeat: Array,
+    momenta: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """For each trajectory, the states, controls, cost and length of the best of its `lengths`."""
     flow, (n, tries) = model.flow, lengths.shape
     penalty, d = flow.problem.penalty, flow.problem.dim
-    x = np.empty((len(plans.x), n, tries, d))  # (step, trajectory, length, state)
-    w = plans.w[:, :, None] + lengths[..., None] * step[:, :, None]
+    x = np.empty((len(trajectories.x), n, tries, d))  # (step, trajectory, length, state)
+    w = trajectories.w[:, :, None] + lengths[..., None] * step[:, :, None]
     w += momenta[:, None] * repeat[:, :, None]
-    x[0], gains = plans.x[0][:, None], plans.gains.mT
-    for j, level in enumerate(plans.levels.tolist()):
+    x[0], gains = trajectories.x[0][:, None], trajectories.gains.mT
+    for j, level in enumerate(trajectories.levels.tolist()):
         w[j] += (
-            model.reduce((x[j] - plans.x[j][:, None]).reshape(-1, d)).reshape(n, tries, -1)
+            model.reduce((x[j] - trajectories.x[j][:, None]).reshape(-1, d)).reshape(n, tries, -1)
             @ (gains[j])
         )
         u = penalty.control(w[j]).reshape(n * tries, -1)
         x[j + 1] = flow.step_held(level, x[j].reshape(-1, d), u)[0].reshape(n, tries, d)
     states, demands = (a.reshape(len(a), n * tries, -1) for a in (x, w))
-    shifts = None if plans.shifts is None else plans.shifts.repeat(tries, axis=1)
-    cost = total_cost(flow, plans.levels, states, demands, shifts).reshape(n, tries)
+    shifts = None if trajectories.shifts is None else trajectories.shifts.repeat(tries, axis=1)
+    cost = total_cost(flow, trajectories.levels, states, demands, shifts).reshape(n, tries)
     best, rows = cost.argmin(axis=1), np.arange(n)
     return (
         x[:, rows, best],

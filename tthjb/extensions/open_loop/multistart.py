@@ -8,18 +8,18 @@ from scipy.spatial import KDTree
 
 from ...paper.equation import Batched
 from ...tensor.linalg import Array
-from ..constraints.region import SLACK, Wall
+from ..constraints.region import SLACK, StatePenalty
 from . import grid
 from .derivatives import confirm_rate
 from .flow import (
     LEFT_OVER,
-    Plans,
     SearchFlow,
+    Trajectories,
     left_over,
     near_target,
+    penalty_weights,
     state_costs,
     total_cost,
-    wall_weights,
 )
 from .grid import Attempt, guessed
 from .ilqr import Linearisation, optimise
@@ -88,7 +88,7 @@ class Search:
     def flow(self) -> SearchFlow:
         return self.model.flow
 
-    def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Plans]:
+    def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Trajectories]:
         """Batches of trajectories that converge, with at most one for each initial state.
 
         Under constraints, `ROUGH` trajectories lean on the penalty, and finer ones keep the
@@ -106,19 +106,21 @@ class Search:
             size = max(1, _BATCH_ENTRIES // (self.guesses * starts.shape[1]))
             own = self._pulled(attempt.pull)
             for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
-                plans = guessed(
+                trajectories = guessed(
                     self.flow, self.law, starts[part], part, self.guesses, attempt, self.rng
                 )
-                self._confirmed(plans)
-                if not self._confirmed(winners := own._compete(plans)):
-                    winners = own._compete(plans)  # with the right derivatives
+                self._confirmed(trajectories)
+                if not self._confirmed(winners := own._compete(trajectories)):
+                    winners = own._compete(trajectories)  # with the right derivatives
                 for _ in range(_EXCHANGES):
                     winners = own._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
-                for search, plans in own._finish(winners, self.tails):
-                    settled[plans.start] |= plans.cost <= _COSTLIER * promised[plans.start]
-                    saved[plans.start] = True
-                    found.append((search, plans))
+                for search, trajectories in own._finish(winners, self.tails):
+                    settled[trajectories.start] |= (
+                        trajectories.cost <= _COSTLIER * promised[trajectories.start]
+                    )
+                    saved[trajectories.start] = True
+                    found.append((search, trajectories))
 
         with np.errstate(all="ignore"):
             for attempt in self.attempts:
@@ -138,19 +140,22 @@ class Search:
                 found += self._round_obstacles(
                     starts, _least(found, len(starts)) > _CLEARLY * rough, tol
                 )
-        yield from (plans for _, plans in _rows(found, _cheapest(found, len(starts))))
+        yield from (trajectories for _, trajectories in _rows(found, _cheapest(found, len(starts))))
 
     def _round_obstacles(self, starts: Array, blocked: Array, tol: float) -> "Found":
         """Optimise again from the `blocked` states, whose trajectories may cross an obstacle."""
-        wall, rows = self.flow.wall, np.flatnonzero(blocked)
-        if wall is None or wall.solid or wall.region.safe is None:
+        state_penalty, rows = self.flow.state_penalty, np.flatnonzero(blocked)
+        if state_penalty is None or state_penalty.solid or state_penalty.region.safe is None:
             return []
         solid = replace(
             self,
-            model=self.model.on(replace(self.flow, wall=replace(wall, solid=True, margin=_BERTH))),
+            model=self.model.on(
+                replace(self.flow, state_penalty=replace(state_penalty, solid=True, margin=_BERTH))
+            ),
         )
         return [
-            (solid, replace(plans, start=rows[plans.start])) for plans in solid(starts[rows], tol)
+            (solid, replace(trajectories, start=rows[trajectories.start]))
+            for trajectories in solid(starts[rows], tol)
         ]
 
     def costs(
@@ -163,126 +168,149 @@ class Search:
         arrived = ~starts.any(axis=1) & self.flow.problem.comes_to_rest
         costs, off_course = np.where(arrived, 0.0, np.inf), np.zeros(len(starts), bool)
         away = np.flatnonzero(costs)
-        for plans in self(starts[away], tol):
-            again, rows = replay(self.model, plans), away[plans.start]
+        for trajectories in self(starts[away], tol):
+            again, rows = replay(self.model, trajectories), away[trajectories.start]
             costs[rows], off_course[rows] = again.cost, ~again.on_course
-            done(len(plans))
+            done(len(trajectories))
         return costs, off_course
 
     def _pulled(self, factor: float) -> "Search":
         return replace(self, model=self.model.on(replace(self.flow, pull=factor * self.flow.pull)))
 
-    def _confirmed(self, plans: Plans) -> bool:
-        return self.flow.derivatives.confirm(plans.x.reshape(-1, self.flow.problem.dim))
+    def _confirmed(self, trajectories: Trajectories) -> bool:
+        return self.flow.derivatives.confirm(trajectories.x.reshape(-1, self.flow.problem.dim))
 
-    def _compete(self, plans: Plans) -> Plans:
+    def _compete(self, trajectories: Trajectories) -> Trajectories:
         """The best guess of each initial state. Two thirds are dropped after each round."""
-        handicap = np.ones(len(plans))
+        handicap = np.ones(len(trajectories))
         if self.law is not None:
             handicap[:: self.guesses] /= _CLEARLY
-        plans, kept = optimise(self.model, plans, ROUGH / 3, _FIRST_ITERATIONS), self.guesses
+        trajectories, kept = (
+            optimise(self.model, trajectories, ROUGH / 3, _FIRST_ITERATIONS),
+            self.guesses,
+        )
         while True:
             kept = -(-kept // 3)
-            order = np.lexsort((handicap * plans.cost, plans.start))
-            place = np.arange(len(order)) - plans.start[order].searchsorted(plans.start[order])
-            rows = order[(place < kept) & np.isfinite(plans.cost[order])]
-            plans, handicap = plans[rows], handicap[rows]
-            if kept == 1 or not len(plans):
-                return plans
-            plans = grid.regrid(self.flow, plans, ROUGH, 0.8, self.coarsest) or plans
-            plans = optimise(self.model, plans, ROUGH / 10, _ITERATIONS)
+            order = np.lexsort((handicap * trajectories.cost, trajectories.start))
+            place = np.arange(len(order)) - trajectories.start[order].searchsorted(
+                trajectories.start[order]
+            )
+            rows = order[(place < kept) & np.isfinite(trajectories.cost[order])]
+            trajectories, handicap = trajectories[rows], handicap[rows]
+            if kept == 1 or not len(trajectories):
+                return trajectories
+            trajectories = (
+                grid.regrid(self.flow, trajectories, ROUGH, 0.8, self.coarsest) or trajectories
+            )
+            trajectories = optimise(self.model, trajectories, ROUGH / 10, _ITERATIONS)
 
-    def _borrow(self, plans: Plans) -> Plans:
-        """Let each initial state try the controls of a cheaper neighbour that takes another route."""
-        if len(plans) < 2 * _NEIGHBOURS:
-            return plans
-        starts, rows = plans.x[0], np.arange(len(plans))
+    def _borrow(self, trajectories: Trajectories) -> Trajectories:
+        """Let each initial state try the control of a cheaper neighbour with another route."""
+        if len(trajectories) < 2 * _NEIGHBOURS:
+            return trajectories
+        starts, rows = trajectories.x[0], np.arange(len(trajectories))
         near = KDTree(starts).query(starts, _NEIGHBOURS + 1)[1][:, 1:]
-        sampled = plans.x[:: max(1, len(plans.x) // 12)]
+        sampled = trajectories.x[:: max(1, len(trajectories.x) // 12)]
         apart = self.flow.size(sampled[:, near] - sampled[:, :, None])
         other_way = apart.max(axis=0) > 2.5 * apart[0]
         # Of those, the nearest counts most, since cheaper ones may only be nearer the target.
-        offers = other_way & (_CLEARLY * plans.cost[near] < plans.cost[:, None])
+        offers = other_way & (_CLEARLY * trajectories.cost[near] < trajectories.cost[:, None])
         pick = (offers * self.rng.random(near.shape) / np.arange(2, 2 + _NEIGHBOURS)).argmax(axis=1)
         rows = rows[offers.any(axis=1)]
         if not len(rows):
-            return plans
-        tried = plans[near[rows, pick[rows]]]
+            return trajectories
+        tried = trajectories[near[rows, pick[rows]]]
         tried.x[0] = starts[rows]
-        tried = Plans.guessed(plans.levels, tried.x, tried.w, plans.start[rows])
+        tried = Trajectories.guessed(
+            trajectories.levels, tried.x, tried.w, trajectories.start[rows]
+        )
         tried = optimise(self.model, tried, ROUGH / 5, _FIRST_ITERATIONS + 4)
-        won = tried.cost < plans.cost[rows]
-        plans = plans[np.arange(len(plans))]
-        plans.x[:, rows[won]], plans.w[:, rows[won]] = tried.x[:, won], tried.w[:, won]
-        plans.cost[rows[won]], plans.gains[:, rows[won]] = tried.cost[won], tried.gains[:, won]
-        return plans
+        won = tried.cost < trajectories.cost[rows]
+        trajectories = trajectories[np.arange(len(trajectories))]
+        trajectories.x[:, rows[won]], trajectories.w[:, rows[won]] = (
+            tried.x[:, won],
+            tried.w[:, won],
+        )
+        trajectories.cost[rows[won]], trajectories.gains[:, rows[won]] = (
+            tried.cost[won],
+            tried.gains[:, won],
+        )
+        return trajectories
 
-    def _lengthen(self, plans: Plans) -> Plans:
+    def _lengthen(self, trajectories: Trajectories) -> Trajectories:
         def tail(x: Array, step: int) -> Array:
             return self.law(self.flow.problem.wrap(x)) if self.law else self.flow.lqr(x)
 
-        return grid.lengthen(self.flow, plans, tail, max(60, len(plans.levels) // 2))
+        return grid.lengthen(self.flow, trajectories, tail, max(60, len(trajectories.levels) // 2))
 
-    def _finish(self, plans: Plans, tails: int) -> Iterator[tuple["Search", Plans]]:
+    def _finish(
+        self, trajectories: Trajectories, tails: int
+    ) -> Iterator[tuple["Search", Trajectories]]:
         """Lengthen the trajectories until they converge. Each batch comes with its last `Search`.
 
         Where the terminal cost is too low, a trajectory would put off its effort for ever. So that
         cost grows with each lengthening.
         """
-        left = left_over(self.flow, plans)
-        plans = plans[np.isfinite(plans.cost) & (left[-1] <= _NEARING * left.max(axis=0))]
-        if not len(plans):
+        left = left_over(self.flow, trajectories)
+        trajectories = trajectories[
+            np.isfinite(trajectories.cost) & (left[-1] <= _NEARING * left.max(axis=0))
+        ]
+        if not len(trajectories):
             return
-        plans = self._refine(plans, ROUGH, 0.9, 1)
-        arrived = near_target(self.flow, plans)[-1]
+        trajectories = self._refine(trajectories, ROUGH, 0.9, 1)
+        arrived = near_target(self.flow, trajectories)[-1]
         if arrived.any() and (tails == 0 or arrived.mean() > 0.3):
-            yield self, plans[arrived]
-            plans = plans[~arrived]
-        if len(plans) and tails:
+            yield self, trajectories[arrived]
+            trajectories = trajectories[~arrived]
+        if len(trajectories) and tails:
             firmer = self._pulled(_FIRMER)
-            longer = optimise(firmer.model, self._lengthen(plans), ROUGH / 10, _FIRST_ITERATIONS)
-            before = plans.cost[np.isin(plans.start, longer.start)]
+            longer = optimise(
+                firmer.model, self._lengthen(trajectories), ROUGH / 10, _FIRST_ITERATIONS
+            )
+            before = trajectories.cost[np.isin(trajectories.start, longer.start)]
             yield from firmer._finish(longer[longer.cost < _FIRMER * before], tails - 1)
 
-    def _refine(self, plans: Plans, tol: float, share: float, rounds: int) -> Plans:
+    def _refine(
+        self, trajectories: Trajectories, tol: float, share: float, rounds: int
+    ) -> Trajectories:
         """Trajectories whose cost was only an artefact of a coarse grid drop out."""
         for done in range(rounds):
-            finer = grid.regrid(self.flow, plans, tol, share, self.coarsest)
+            finer = grid.regrid(self.flow, trajectories, tol, share, self.coarsest)
             if finer is None and done:
                 break
             iterations = _AFTER_REGRID if done else _ITERATIONS
-            finer = optimise(self.model, finer or plans, tol / 10, iterations)
+            finer = optimise(self.model, finer or trajectories, tol / 10, iterations)
             if not np.isfinite(finer.cost).any():
                 break
-            change = np.quantile(np.abs(plans.cost / finer.cost - 1), 0.9)
-            plans = finer[np.isfinite(finer.cost)]
+            change = np.quantile(np.abs(trajectories.cost / finer.cost - 1), 0.9)
+            trajectories = finer[np.isfinite(finer.cost)]
             if done and change < tol / 2:
                 break
-        return plans
+        return trajectories
 
 
-Found = list[tuple[Search, Plans]]  # batches, each with the optimiser that it came from
+Found = list[tuple[Search, Trajectories]]  # batches, each with the optimiser that it came from
 
 
 def _rows(found: Found, masks: list[Array]) -> Found:
     pairs = zip(found, masks, strict=True)
-    return [(search, plans[mask]) for (search, plans), mask in pairs if mask.any()]
+    return [(search, trajectories[mask]) for (search, trajectories), mask in pairs if mask.any()]
 
 
 def _least(found: Found, starts: int) -> Array:
     """The cost of each initial state's cheapest trajectory, which is infinite if it has none."""
     least = np.full(starts, np.inf)
-    for _, plans in found:
-        np.minimum.at(least, plans.start, plans.cost)
+    for _, trajectories in found:
+        np.minimum.at(least, trajectories.start, trajectories.cost)
     return least
 
 
 def _cheapest(found: Found, starts: int) -> list[Array]:
     """For each batch, which of its trajectories are the cheapest of their initial states."""
     least, masks = _least(found, starts), []
-    for _, plans in found:
-        masks.append(plans.cost == least[plans.start])
-        least[plans.start[masks[-1]]] = np.nan  # which settles a tie
+    for _, trajectories in found:
+        masks.append(trajectories.cost == least[trajectories.start])
+        least[trajectories.start[masks[-1]]] = np.nan  # which settles a tie
     return masks
 
 
@@ -294,11 +322,15 @@ def _polished(rough: Found, starts: int, tol: float) -> Found:
     polished, least = [], np.full(starts, np.inf)
     while rough:
         masks = _cheapest(rough, starts)
-        for search, plans in _rows(rough, masks):
-            plans = keep_limits(search.model, search._refine(plans, tol, 0.98, _REGRIDS), tol)
-            np.minimum.at(least, plans.start, plans.cost)
-            polished += [(search, plans)] if len(plans) else []
-        hopeful = (_COSTLIER * plans.cost < least[plans.start] for _, plans in rough)
+        for search, trajectories in _rows(rough, masks):
+            trajectories = enforce_constraints(
+                search.model, search._refine(trajectories, tol, 0.98, _REGRIDS), tol
+            )
+            np.minimum.at(least, trajectories.start, trajectories.cost)
+            polished += [(search, trajectories)] if len(trajectories) else []
+        hopeful = (
+            _COSTLIER * trajectories.cost < least[trajectories.start] for _, trajectories in rough
+        )
         rough = _rows(rough, [worth & ~done for worth, done in zip(hopeful, masks, strict=True)])
     return polished
 
@@ -328,18 +360,20 @@ class Replay:
 
 
 @np.errstate(all="ignore")
-def replay(model: Linearisation, plans: Plans) -> Replay:
+def replay(model: Linearisation, trajectories: Trajectories) -> Replay:
     """The trajectories' gains hold each run near its trajectory."""
     flow, problem = model.flow.careful(), model.flow.problem
-    states, controls = [plans.x[0]], []
-    for j, level in enumerate(plans.levels.tolist()):
-        correction = plans.gains[j] @ model.reduce(states[-1] - plans.x[j])[..., None]
-        controls.append(problem.penalty.control(plans.w[j] + correction[..., 0]))
+    states, controls = [trajectories.x[0]], []
+    for j, level in enumerate(trajectories.levels.tolist()):
+        correction = trajectories.gains[j] @ model.reduce(states[-1] - trajectories.x[j])[..., None]
+        controls.append(problem.penalty.control(trajectories.w[j] + correction[..., 0]))
         for _ in range(4):
             states.append(flow.step_held(level - 2, states[-1], controls[-1])[0])
     x, u = np.array(states), np.repeat(controls, 4, axis=0)
-    confirm_rate(problem, plans.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs))
-    h = np.repeat(flow.steps.length(plans.levels - 2), 4)
+    confirm_rate(
+        problem, trajectories.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs)
+    )
+    h = np.repeat(flow.steps.length(trajectories.levels - 2), 4)
     t = np.append(0, np.cumsum(h))
     discount = problem.discount_factor(t)[:, None]
 
@@ -350,8 +384,8 @@ def replay(model: Linearisation, plans: Plans) -> Replay:
     left = discount[-1] * flow.lqr.value(problem.wrap(x[-1]))
     cost = (simpson(discount * state_costs(flow, x)) + simpson(discount) * price).sum(axis=0) + left
     cost += flow.final_cost(x[-1])
-    on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * plans.cost)
-    return Replay(t, x, u, on_course, np.where(on_course, cost, plans.cost))
+    on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * trajectories.cost)
+    return Replay(t, x, u, on_course, np.where(on_course, cost, trajectories.cost))
 
 
 # From trajectories that lean on the penalty to trajectories that keep the constraints, by an
@@ -363,55 +397,83 @@ _UPDATES, _AFTER_UPDATE = 14, 8  # of the multipliers, and of iterative LQR afte
 _STIFFENING, _STIFFEST = 3, 1e6  # the factor of the penalty's weight in an update, and its cap
 
 
-def keep_limits(model: Linearisation, plans: Plans, tol: float) -> Plans:
+def enforce_constraints(
+    model: Linearisation, trajectories: Trajectories, tol: float
+) -> Trajectories:
     """Those trajectories that can be made to keep the constraints, with costs that hold no penalty.
 
     A trajectory is finished once it keeps them, and its room to spare costs less than the share
     `tol`.
     """
-    if (wall := model.flow.wall) is None or not len(plans):
-        return plans
-    best = replace(plans[np.arange(len(plans))], cost=np.full(len(plans), np.inf))
+    if (state_penalty := model.flow.state_penalty) is None or not len(trajectories):
+        return trajectories
+    best = replace(
+        trajectories[np.arange(len(trajectories))], cost=np.full(len(trajectories), np.inf)
+    )
     # A solid penalty keeps a trajectory from slipping through a thin obstacle, but can hold it at a
     # corner.
-    for solid in {False, wall.solid}:
-        _improve(best, model, replace(wall, solid=solid), plans, tol)
+    for solid in {False, state_penalty.solid}:
+        _improve(best, model, replace(state_penalty, solid=solid), trajectories, tol)
     return best[np.isfinite(best.cost)]
 
 
-def _improve(best: Plans, model: Linearisation, wall: Wall, plans: Plans, tol: float) -> None:
+def _improve(
+    best: Trajectories,
+    model: Linearisation,
+    state_penalty: StatePenalty,
+    trajectories: Trajectories,
+    tol: float,
+) -> None:
     """Write into `best` each trajectory that keeps the constraints at a lower cost."""
     flow = model.flow
-    nodes, bare = wall_weights(flow, plans.levels), replace(flow, wall=None)
-    shifts, wall = wall.depth(plans.x), replace(wall, margin=_MARGIN)
-    rows, clearance = np.arange(len(plans)), _clearance(model, plans)
+    nodes, bare = penalty_weights(flow, trajectories.levels), replace(flow, state_penalty=None)
+    shifts, state_penalty = (
+        state_penalty.depth(trajectories.x),
+        replace(state_penalty, margin=_MARGIN),
+    )
+    rows, clearance = np.arange(len(trajectories)), _clearance(model, trajectories)
     for update in range(_UPDATES + 1):
-        cost = total_cost(bare, plans.levels, plans.x, plans.w)
+        cost = total_cost(bare, trajectories.levels, trajectories.x, trajectories.w)
         kept = (clearance >= -SLACK).all(axis=(0, 2))
         won = kept & (cost < best.cost[rows])
         for name in ("x", "w", "gains"):
-            getattr(best, name)[:, rows[won]] = getattr(plans, name)[:, won]
+            getattr(best, name)[:, rows[won]] = getattr(trajectories, name)[:, won]
         best.cost[rows[won]] = cost[won]
-        spare = 2 * wall.weight * nodes @ np.vecdot(shifts, np.maximum(clearance - wall.margins, 0))
+        spare = (
+            2
+            * state_penalty.weight
+            * nodes
+            @ np.vecdot(shifts, np.maximum(clearance - state_penalty.margins, 0))
+        )
         going = ~(kept & (spare <= tol * cost)) & np.isfinite(cost)
         if update == _UPDATES or not going.any():
             break
         if update:
-            stiffer = replace(wall, weight=min(_STIFFENING * wall.weight, _STIFFEST))
-            shifts = np.maximum(shifts + wall.margins - clearance, 0) * wall.weight / stiffer.weight
-            wall = stiffer
-        rows, shifts, plans = rows[going], shifts[:, going], plans[going]
-        walled = model.on(replace(flow, wall=wall))
-        cost = total_cost(walled.flow, plans.levels, plans.x, plans.w, shifts)
-        plans = optimise(walled, replace(plans, cost=cost, shifts=shifts), tol / 30, _AFTER_UPDATE)
-        clearance = _clearance(model, plans)
+            stiffer = replace(
+                state_penalty, weight=min(_STIFFENING * state_penalty.weight, _STIFFEST)
+            )
+            shifts = (
+                np.maximum(shifts + state_penalty.margins - clearance, 0)
+                * state_penalty.weight
+                / stiffer.weight
+            )
+            state_penalty = stiffer
+        rows, shifts, trajectories = rows[going], shifts[:, going], trajectories[going]
+        penalised = model.on(replace(flow, state_penalty=state_penalty))
+        cost = total_cost(
+            penalised.flow, trajectories.levels, trajectories.x, trajectories.w, shifts
+        )
+        trajectories = optimise(
+            penalised, replace(trajectories, cost=cost, shifts=shifts), tol / 30, _AFTER_UPDATE
+        )
+        clearance = _clearance(model, trajectories)
 
 
-def _clearance(model: Linearisation, plans: Plans) -> Array:
+def _clearance(model: Linearisation, trajectories: Trajectories) -> Array:
     """(T + 1, N, constraints): the least within half a step of each state, along the replay."""
-    region, again = model.flow.problem.region, replay(model, plans)
+    region, again = model.flow.problem.region, replay(model, trajectories)
     assert region is not None
     fine = np.pad(region.least_between(again.x), ((2, 2), (0, 0), (0, 0)), mode="edge")
-    least = fine.reshape(len(plans.x), 4, *fine.shape[1:]).min(axis=1)
+    least = fine.reshape(len(trajectories.x), 4, *fine.shape[1:]).min(axis=1)
     least[1] = np.minimum(least[1], least[0])  # the first state cannot move, so the second must
-    return np.where(again.on_course[:, None], least, region.clearance(plans.x))
+    return np.where(again.on_course[:, None], least, region.clearance(trajectories.x))

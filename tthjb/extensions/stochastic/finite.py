@@ -19,12 +19,12 @@ from ...standard.problem import Standard
 from ...standard.regulator import Regulator
 from ...streams import stream
 from ...tensor.linalg import Array, Indices
-from ..constraints.region import Wall
+from ..constraints.region import StatePenalty
 from ..open_loop import SearchedPlant, demand_of
 from ..open_loop.derivatives import Derivatives
-from ..open_loop.flow import Plans, SearchFlow
+from ..open_loop.flow import SearchFlow, Trajectories
 from ..open_loop.ilqr import Linearisation, limited
-from ..open_loop.multistart import ROUGH, Search, keep_limits, replay
+from ..open_loop.multistart import ROUGH, Search, enforce_constraints, replay
 from . import ends_at, final_cost, noisy
 from .horizon import convex
 
@@ -109,8 +109,16 @@ class FiniteFlow(SearchFlow):
         derivatives = Derivatives(problem, typical[:16])
         none = Regulator(problem, convex(derivatives.q), 0 * derivatives.q, 0.0)
         steps = Exponentials(derivatives.a, problem.horizon / _LONGEST)
-        wall = Wall(problem.region) if problem.region else None
-        flow = cls(problem, none, steps, steps, problem.horizon, derivatives=derivatives, wall=wall)
+        state_penalty = StatePenalty(problem.region) if problem.region else None
+        flow = cls(
+            problem,
+            none,
+            steps,
+            steps,
+            problem.horizon,
+            derivatives=derivatives,
+            state_penalty=state_penalty,
+        )
         return replace(flow, left_out=float(problem.discount_factor(problem.horizon) * low))
 
     def final_cost(self, x: Array) -> Array:
@@ -148,7 +156,7 @@ class FiniteSearch(Search):
 
     timed_law: Callable[[Array, float], Array] | None = None
 
-    def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Plans]:
+    def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Trajectories]:
         wanted = np.arange(len(starts))
         for level in _FIRST_LEVELS:
             if not len(wanted):
@@ -157,30 +165,32 @@ class FiniteSearch(Search):
             # exploit.
             search = replace(self, coarsest=level)
             with np.errstate(all="ignore"):
-                plans = self._guessed(starts[wanted], wanted, level)
-                self._confirmed(plans)
-                if len(plans := search._compete(plans)):
-                    plans = search._refine(plans, tol, 0.98, _REGRIDS)
-                    plans = self._real(keep_limits(self.model, plans, tol))
-            if len(plans):
-                yield plans
-            wanted = np.setdiff1d(wanted, plans.start)
+                trajectories = self._guessed(starts[wanted], wanted, level)
+                self._confirmed(trajectories)
+                if len(trajectories := search._compete(trajectories)):
+                    trajectories = search._refine(trajectories, tol, 0.98, _REGRIDS)
+                    trajectories = self._real(enforce_constraints(self.model, trajectories, tol))
+            if len(trajectories):
+                yield trajectories
+            wanted = np.setdiff1d(wanted, trajectories.start)
         blocked = np.isin(np.arange(len(starts)), wanted)
-        yield from (plans for _, plans in self._round_obstacles(starts, blocked, tol))
+        yield from (trajectories for _, trajectories in self._round_obstacles(starts, blocked, tol))
 
-    def _real(self, plans: Plans) -> Plans:
+    def _real(self, trajectories: Trajectories) -> Trajectories:
         """Without those that leave their course in shorter steps, unless a bound explains it.
 
         Such a trajectory lives on the error of a long step, and may be far cheaper than the
         optimum.
         """
-        if not len(plans):
-            return plans
+        if not len(trajectories):
+            return trajectories
         penalty = self.flow.problem.penalty
-        pinned = np.abs(penalty.control(plans.w)) >= _AT_BOUND * penalty.reach(plans.w)
-        return plans[replay(self.model, plans).on_course | pinned.any(axis=(0, 2))]
+        pinned = np.abs(penalty.control(trajectories.w)) >= _AT_BOUND * penalty.reach(
+            trajectories.w
+        )
+        return trajectories[replay(self.model, trajectories).on_course | pinned.any(axis=(0, 2))]
 
-    def _guessed(self, starts: Array, numbers: Indices, level: int) -> Plans:
+    def _guessed(self, starts: Array, numbers: Indices, level: int) -> Trajectories:
         """Half follow the law or a sine. The others steer to a point of the box, and stay there."""
         flow, rng, problem = self.flow, self.rng, self.flow.problem
         x, place = [starts.repeat(self.guesses, 0)], np.tile(np.arange(self.guesses), len(starts))
@@ -198,4 +208,4 @@ class FiniteSearch(Search):
         goals = (place > 1)[:, None] * problem.uniform(rng, len(place))
         way = np.minimum(shares / 10 ** rng.uniform(-1, 0, (len(place), 1)), 1)
         paths[:, steered], w[:, steered] = (x[0] + way * (goals - x[0]))[:, steered], 0
-        return Plans.guessed(np.full(count, level), paths, w, numbers.repeat(self.guesses))
+        return Trajectories.guessed(np.full(count, level), paths, w, numbers.repeat(self.guesses))

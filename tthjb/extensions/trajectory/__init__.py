@@ -36,7 +36,7 @@ from . import anchored, options, stored, switching, valuation
 from .audit import Auditor, Verdict, of_audit, of_runs, without_audit
 from .exploration import Explorer
 from .network import CostToGo, Estimated
-from .options import Starts, Steering
+from .options import InitialStates, Steering
 from .processes import results
 from .smooth import Smooth, TrajectoryState
 from .switching import SwitchingState
@@ -72,7 +72,7 @@ class Trajectory(Solver):
         self.workers = checks.integer("workers", workers, 1)
         self.chosen = chosen = options.read(problem, seed, locals())
         self.problem, self.seed, self.options = problem, seed, chosen.stored
-        self.starts = starts = Starts(problem, seed)
+        self.starts = starts = InitialStates(problem, seed)
         # Only the smooth law is trained with the user's time step and horizon.
         own = SearchFlow.of(problem, starts.validation)
         self.flow = flow = replace(own, horizon=max(own.horizon, chosen.horizon or 0))

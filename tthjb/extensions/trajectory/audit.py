@@ -22,7 +22,7 @@ from ..open_loop.flow import SearchFlow, gaps, outdone
 from ..open_loop.ilqr import Linearisation
 from ..open_loop.multistart import PULLED, Search
 from .network import CostToGo
-from .options import Starts
+from .options import InitialStates
 from .processes import results
 from .valuation import Screen, Visits
 
@@ -62,11 +62,11 @@ class Auditor:
 
     flow: SearchFlow
     model: Linearisation
-    starts: Starts
+    starts: InitialStates
     states: Array
 
     @classmethod
-    def of(cls, flow: SearchFlow, starts: Starts) -> Auditor:
+    def of(cls, flow: SearchFlow, starts: InitialStates) -> Auditor:
         """One that judges by the validation states."""
         states = starts.validation
         return cls(flow.careful(), Linearisation(flow, states), starts, states)
@@ -223,11 +223,11 @@ def verdict_on(found: Assessment, count: int) -> Verdict:
 
 
 # The share of unstabilised initial states past which only an audit can excuse a law.
-_MOSTLY_LOST = 0.5
+_MOSTLY_FAILED = 0.5
 
 
 def without_audit(report: Report, costs: Array) -> None:
-    if np.isinf(costs).mean() <= _MOSTLY_LOST:
+    if np.isinf(costs).mean() <= _MOSTLY_FAILED:
         report.outcome = "converged"
 
 

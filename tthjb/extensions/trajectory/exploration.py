@@ -17,14 +17,14 @@ from ..open_loop.multistart import PULLED, Search
 from . import valuation
 from .imitation import Demonstrations
 from .network import Branches, CostToGo
-from .options import Starts
+from .options import InitialStates
 from .processes import results
 
 # Optimal paths under a bound run along a cliff: with a little less effort, a pendulum needs another
 # swing. The optimiser gets this share of the bound, which leaves the law a reserve.
 _RESERVE = 0.99
 _COLD_GUESSES, _GUESSES = 4, 2  # for each initial state: before there is a law, and afterwards
-_UNSAVED = 0.9  # the share of the first search that may fail; later rounds return to such starts
+_MAY_FAIL = 0.9  # the share of the first search that may fail; later rounds return to such starts
 _TAILS = 3  # times that a trajectory is lengthened
 # Shares of a round's searches that start near the last round's faults, and near the plant's other
 # points of rest. Others start on the runs of suspects, and the rest afresh.
@@ -96,12 +96,12 @@ class Explorer:
 
     flow: SearchFlow
     model: Linearisation
-    starts: Starts
+    starts: InitialStates
     rest: Array
     judging: Array
 
     @classmethod
-    def of(cls, model: Linearisation, starts: Starts, rng: np.random.Generator) -> Explorer:
+    def of(cls, model: Linearisation, starts: InitialStates, rng: np.random.Generator) -> Explorer:
         flow, validation = model.flow, starts.validation
         rest = rest_points(flow, validation)
         plain = cls(flow, model.on(flow.scale_bounds(_RESERVE)), starts, rest, validation)
@@ -112,10 +112,13 @@ class Explorer:
 
     def with_margin(self, margin: float) -> Explorer:
         """One whose paths keep this far from any constraints."""
-        if (flow := self.model.flow).wall is None:
+        if (flow := self.model.flow).state_penalty is None:
             return self
         return replace(
-            self, model=self.model.on(replace(flow, wall=replace(flow.wall, margin=margin)))
+            self,
+            model=self.model.on(
+                replace(flow, state_penalty=replace(flow.state_penalty, margin=margin))
+            ),
         )
 
     def first_search(self, rng: np.random.Generator) -> tuple[Array, Demonstrations | None]:
@@ -185,9 +188,9 @@ class Explorer:
         if not len(lost):
             return 0.0, 0.0
         tried = optima[: len(searched)][np.isin(searched, lost)]
-        savable = np.isfinite(tried).mean() if len(tried) else 1.0
+        stabilisable = np.isfinite(tried).mean() if len(tried) else 1.0
         kept = region.holds(fresh.x[fresh.count[lost], lost]).mean() if region else 1.0
-        return float(savable * len(lost) / len(fresh.cost)), float(1 - kept)
+        return float(stabilisable * len(lost) / len(fresh.cost)), float(1 - kept)
 
     def _near(
         self, points: Array, count: int, spread: tuple[float, float], rng: np.random.Generator
@@ -213,19 +216,23 @@ class Explorer:
     ) -> tuple[Array, list[Demonstrations]]:
         """The least costs, and their paths. A path counts more, the more it saves on `costs`."""
         model, region = self.model.on(self.model.flow.private()), self.flow.problem.region
-        guesses, tolerated = (_COLD_GUESSES, _UNSAVED) if law is None else (_GUESSES, 1.0)
+        guesses, tolerated = (_COLD_GUESSES, _MAY_FAIL) if law is None else (_GUESSES, 1.0)
         attempts = (PULLED._replace(span=span),)
         search = Search(model, rng, guesses, law, attempts, tolerated, tails=_TAILS)
         shown, optima = [], np.full(len(starts), np.inf)
         for found in search(starts):
-            plans = found if region is None else found[region.holds(found.x).all(axis=0)]
-            optima[plans.start] = plans.cost
+            trajectories = found if region is None else found[region.holds(found.x).all(axis=0)]
+            optima[trajectories.start] = trajectories.cost
             if law is not None:  # a path that is worse than the law's would teach it nothing good
-                plans = plans[plans.cost <= _NO_WORSE * costs[plans.start]]
-            if len(plans):
-                saving = np.clip(costs[plans.start] / plans.cost - 1, 0, _LARGE_SAVING)
+                trajectories = trajectories[
+                    trajectories.cost <= _NO_WORSE * costs[trajectories.start]
+                ]
+            if len(trajectories):
+                saving = np.clip(
+                    costs[trajectories.start] / trajectories.cost - 1, 0, _LARGE_SAVING
+                )
                 emphasis = 1 + (_EMPHASIS - 1) * saving / _LARGE_SAVING
-                shown.append(Demonstrations.along(model, plans, emphasis, rng))
+                shown.append(Demonstrations.along(model, trajectories, emphasis, rng))
         return optima, shown
 
 

@@ -9,7 +9,7 @@ import scipy.linalg as sla
 
 from ...paper.penalty import Penalty
 from ...tensor.linalg import Array, Indices
-from ..open_loop.flow import LEFT_OVER, Plans, SearchFlow, near_target, state_costs, weights
+from ..open_loop.flow import LEFT_OVER, SearchFlow, Trajectories, near_target, state_costs, weights
 from ..open_loop.grid import half_steps
 from ..open_loop.ilqr import Linearisation, backward
 from .network import Branches, Features, random_network, softmax, train
@@ -49,25 +49,29 @@ class Demonstrations:
     @classmethod
     @np.errstate(all="ignore")
     def along(
-        cls, model: Linearisation, plans: Plans, emphasis: Array, rng: np.random.Generator
+        cls,
+        model: Linearisation,
+        trajectories: Trajectories,
+        emphasis: Array,
+        rng: np.random.Generator,
     ) -> Demonstrations:
         """The middle of each step, and a state beside it whose control follows from the gains."""
         flow, penalty = model.flow, model.flow.problem.penalty
-        _, gains, wanted = backward(model, plans)
-        u = penalty.control(plans.w)
-        x = flow.problem.wrap(half_steps(flow, plans.levels, plans.x[:-1], u))
+        _, gains, wanted = backward(model, trajectories)
+        u = penalty.control(trajectories.w)
+        x = flow.problem.wrap(half_steps(flow, trajectories.levels, trajectories.x[:-1], u))
         # Where a bound holds the control, the costate says how much more it would like to be.
-        w = np.where(penalty.slope(plans.w) > 0, plans.w, wanted)
-        w = np.where(penalty.control(w) == u, w, plans.w)
-        h = weights(flow, plans.levels)[1][:, None]
+        w = np.where(penalty.slope(trajectories.w) > 0, trajectories.w, wanted)
+        w = np.where(penalty.control(w) == u, w, trajectories.w)
+        h = weights(flow, trajectories.levels)[1][:, None]
         running = state_costs(flow, x) + penalty.cost(u).sum(axis=2)
         to_go = np.cumsum((h * running)[::-1], axis=0)[::-1]
-        discount = h / flow.steps.length(plans.levels)[:, None]
+        discount = h / flow.steps.length(trajectories.levels)[:, None]
         rate = np.minimum(running[0] / to_go[0], 1 / flow.time_constant)
         size = np.sqrt(running + rate * to_go / discount)
         weight = emphasis * h * size**2 / (to_go[0] ** _FLATTER * to_go ** (1 - _FLATTER))
         kept = np.isfinite(weight + w.sum(axis=2)) & np.isfinite(gains).all(axis=(2, 3))
-        kept[2:] &= ~near_target(flow, plans)[:-3]
+        kept[2:] &= ~near_target(flow, trajectories)[:-3]
         x, w, gains, size, weight = (a[kept] for a in (x, w, gains, size, weight))
 
         # Two states of about the same size differ in the directions that matter at that size.

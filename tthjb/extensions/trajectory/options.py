@@ -138,7 +138,7 @@ _SET_ASIDE = 128  # for validation, and as many are held out
 _ENOUGH = 64  # given states, to spare a sixth of them for each of the two
 
 
-class Starts:
+class InitialStates:
     """A sampler gives fresh states for ever. A finite array is split, and its states are jittered.
 
     The jitter stays in the span of the given states, so smooth PDE states stay smooth.

@@ -15,7 +15,7 @@ from . import anchored, fit
 from .anchored import Anchored
 from .fit import Samples, evaluate
 from .imitation import Demonstrations
-from .options import Options, Starts
+from .options import InitialStates, Options
 
 _MEMORY = 3  # evaluations of earlier laws that a fit reuses
 _STALE = 0.03  # a gain that outdates them
@@ -42,7 +42,7 @@ class Smooth:
     """Policy iteration along trajectories."""
 
     flow: SearchFlow
-    starts: Starts
+    starts: InitialStates
     options: Options
 
     def start(self, rng: np.random.Generator) -> TrajectoryState:

@@ -88,7 +88,7 @@ def step(
     record |= {"gap": last.verdict.quantile(0.5), "gap_90": last.verdict.quantile(0.9)}
     record |= {"accepted": gain > 0, "fresh_lost": found.lost}
 
-    widen = last.number >= _ROUGH_ROUNDS and found.lost * found.violating > RARELY_LOST
+    widen = last.number >= _ROUGH_ROUNDS and found.lost * found.violating > ALLOWED_FAILURES
     older = replace(state.data, weight=_FADING * state.data.weight)
     data = Demonstrations.join([older, *found.shown]).newest(_MOST_ENTRIES)
     return replace(
@@ -121,7 +121,7 @@ _AMBITION = {0.5: 0.004, 0.9: 0.01}  # quantiles of the gap with which any law w
 
 _MOST_ROUNDS = 16  # of the neural-network policy
 # The share of fresh initial states that it may fail from, though they can be stabilised.
-RARELY_LOST = 0.003
+ALLOWED_FAILURES = 0.003
 # A round that gains less than this is idle. So many in a row call for the audit, and twice as many
 # end the rounds.
 _SMALL_GAIN, _IDLE_ROUNDS = 2e-3, 2
@@ -156,7 +156,7 @@ class Round(NamedTuple):
     def calls_for_audit(self, audited_before: bool) -> bool:
         if stagnated(self.number, self.idle):
             return True
-        if self.lost > RARELY_LOST or (audited_before and not self.idle):
+        if self.lost > ALLOWED_FAILURES or (audited_before and not self.idle):
             return False
         if self.idle >= _IDLE_ROUNDS:
             return True

@@ -16,7 +16,7 @@ from ...tensor.linalg import Array, Indices
 from ..open_loop.flow import SearchFlow
 from . import imitation
 from .network import BATCH, CostToGo, Estimated, drawn_rows, random_network, train
-from .options import Starts, Steering
+from .options import InitialStates, Steering
 
 _GOOD_ENOUGH = 0.04  # a median error at which no further V is fitted
 _TAIL = 3e-3  # the share of a run's cost from which on its states are not judged
@@ -92,7 +92,7 @@ def rough_value(
 def fits(
     flow: SearchFlow,
     steering: Steering,
-    starts: Starts,
+    starts: InitialStates,
     trajectories: int,
     rng: np.random.Generator,
 ) -> Iterator[Estimated]:
