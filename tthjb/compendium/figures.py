@@ -40,7 +40,7 @@ _LOOKS = {
     "Algorithm 3.2": ("#0072B2", "-", "o"),
     "default scheme": ("#D55E00", "--", "s"),
     "trajectory law": ("#CC79A7", "-", "^"),
-    "switching law": ("#CC79A7", "-", "^"),
+    "switching law": ("#CC79A7", "-", "^"),  # the label that released notebooks use
     "optimum": ("#000000", ":", "o"),
     "LQR": ("#009E73", "-.", "v"),
     "no control": ("0.5", (0, (7, 3)), "x"),

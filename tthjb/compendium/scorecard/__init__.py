@@ -16,10 +16,37 @@ from .allen_cahn import EVERYWHERE, converges
 from .card import ALGORITHM, BEYOND, CLAIMS, TIMES, Card, Rule, fitted_power, near, quoted
 
 _INTRODUCTIONS = {
-    CLAIMS: "Every number and claim of the paper, other than those on running times.",
-    TIMES: "These laws describe the speed of the authors' program. Ours is another program, so "
-    "they are set beside it here, and left out of the tally.",
-    BEYOND: "Starts, methods and inputs that the paper does not try. These are not tallied either.",
+    CLAIMS: "These are all the numbers and claims of the paper, except those on running times.",
+    TIMES: "These claims describe the speed of the authors' program. Ours is a different program, "
+    "so they are not counted in the tally.",
+    BEYOND: "These rows use initial states, methods or inputs that the paper does not try. They "
+    "are not counted in the tally.",
+}
+_KEY = """\
+Each row compares a number or a claim of the paper with our measurement. The column *ours* comes
+from the *scheme* beside it, and decides the verdict. The column *default scheme* shows what the
+faster default of `tthjb.solve` gives. The last column names the change under which a row is
+reproduced, or the cause of a difference.
+
+The symbols are the paper's: d is the number of states, n the number of polynomials per variable,
+δ the tolerance, μ the shift, B the input matrix, x₀ the initial state, and D the number of
+Fokker-Planck grid points. The *stated plant* has the B that the paper states. The plant with *u at
+every node* has a vector of ones in its place. A *final state* is the largest absolute entry of the
+state at the end of a simulation. A *power* is the slope of a least-squares line on logarithmic
+axes, and a cost of `inf` means that the state does not reach the origin."""
+_SUBJECTS = {
+    "Theorem 3.1": "the ranks of a quadratic value function",
+    "Figure 4.2": "Allen-Cahn, as the dimension grows",
+    "Figure 4.3": "Allen-Cahn, the closed loop",
+    "Figure 4.4": "Allen-Cahn, as the degree grows",
+    "Figure 4.5": "Allen-Cahn, as the tolerance falls",
+    "Figure 4.6": "Allen-Cahn with an input constraint",
+    "Figure 4.7": "Allen-Cahn in two dimensions, the ranks",
+    "Figure 4.8": "Allen-Cahn in two dimensions, the closed loop",
+    "Figure 4.10": "Fokker-Planck, the errors of the grid and of the reduction",
+    "Figure 4.11": "Fokker-Planck, the equilibrium and the effort",
+    "Figure 4.12": "Fokker-Planck, the closed loop",
+    "Section 4.2": "Fokker-Planck with a larger shift or box",
 }
 
 
@@ -44,14 +71,15 @@ def tally(table: Table) -> Counter[str]:
 
 
 def page(table: Table) -> str:
-    """The tally and the three tables, in Markdown."""
+    """The tally, and a table for each part and source, in Markdown."""
     counts = ", ".join(f"{count} {verdict}" for verdict, count in tally(table).most_common())
-    parts = [
-        f"## {part}\n\n{text}\n\n{table.where('part', part)}"
-        for part, text in _INTRODUCTIONS.items()
-        if part in table["part"]
-    ]
-    return "\n\n".join([f"**The paper's claims: {counts}.**", *parts])
+    blocks = [f"**The paper's claims: {counts}.**", _KEY]
+    for part in dict.fromkeys(table["part"]):
+        rows = table.where("part", part)
+        blocks += [f"## {part}", _INTRODUCTIONS[part]]
+        for source in sorted(set(rows["source"]), key=list(_SUBJECTS).index):
+            blocks += [f"### {source}: {_SUBJECTS[source]}", str(rows.where("source", source))]
+    return "\n\n".join(blocks)
 
 
 # The rows on what the paper does not try.
@@ -64,46 +92,44 @@ def _beyond(card: Card) -> None:
     card.begin("Figure 4.3", ALGORITHM, BEYOND)
     converges(
         card,
-        "HJB stabilises x₀ + 10⁻³ξ, with u at every node: final max of the state",
+        "final state from x₀ + 10⁻³ξ, with u at every node",
         card.get(odd_start, d=14)["odd.final"],
         EVERYWHERE,
-        "u at every node misses an odd unstable mode; the published x₀ is even (notebook 10)",
+        "this input cannot reach an odd unstable mode, which is absent from x₀ (notebook 10)",
     )
     card.begin("Figure 4.3", "default, stabilised", BEYOND)
     blend = card.get(stabilising.stabilised, size=40)
     linear = card.get(baseline, d=40, control="lqr")["stated.cost"]
-    converges(
-        card, "HJB stabilises the stated plant: final max of the state", blend["law.final"], _BLEND
-    )
+    converges(card, "final state on the stated plant", blend["law.final"], _BLEND)
     card.claim(
-        "the Galerkin law against LQR, on the stated plant",
+        "costs of the Galerkin law and of LQR, on the stated plant",
         "HJB costs far less",
         [blend["law.cost"], linear],
-        "under half",
+        "less than half",
         blend["law.cost"] < linear / 2,
         _BLEND,
     )
     card.begin("Figure 4.8", "default, stabilised", BEYOND)
     converges(
         card,
-        "two inputs stabilise d = 49: final max of the state",
+        "final state at d = 49, with two inputs",
         card.get(stabilising.stabilised, size=7, directions=2)["law.final"],
         f"a second input, and {_BLEND}",
     )
     card.begin("Figure 4.3", "trajectory", BEYOND)
     law = card.get(stabiliser, size=40)["law.cost"]
     card.claim(
-        "a law that resolves V against LQR, on the stated plant",
+        "costs of the trajectory law and of LQR, on the stated plant",
         "HJB costs far less",
         [law, linear],
-        "under half",
+        "less than half",
         law < linear / 2,
         "the trajectory method",
     )
     card.begin("Figure 4.8", "trajectory", BEYOND)
     converges(
         card,
-        "two inputs stabilise d = 121: final max of the state",
+        "final state at d = 121, with two inputs",
         card.get(stabiliser, size=11, directions=2)["law.final"],
         "a second input, and the trajectory method",
     )
@@ -121,13 +147,13 @@ def _times(card: Card) -> None:
     d, theirs = (published("dimension")[key][:-1] for key in ("d", "seconds"))
     ours = card.sweep(galerkin, "d", d, scheme="paper", shift=100).seconds_alone()
     rule = near(quoted("time_power_d"), absolute=0.5)
-    card.trend("time ∼ d⁴: fitted power", "4", fitted_power(d), rule, theirs, ours)
+    card.trend("power of d in the time", "4", fitted_power(d), rule, theirs, ours)
 
     card.begin("Figure 4.5", ALGORITHM, TIMES)
     known = published("tolerance")
     found = card.sweep(galerkin, "tol", known["tol"], d=14, scheme="paper")
     card.trend(
-        "error ∼ time^−3: fitted power",
+        "power of the time in the error",
         "−3",
         lambda points: fitted_power(points[0][:-1])(points[1][:-1] - points[1][-1]),
         near(quoted("error_power_time"), absolute=0.5),
@@ -143,8 +169,8 @@ def _times(card: Card) -> None:
         f"{skipped[-1] / skipped[0]:.0f} times as long at u_max = 1 (notebook 6)"
     ) * bool(skipped[-1] > _LONGER * skipped[0])
     card.trend(
-        "tighter bounds take longer: the time at u_max = 1 over that at 50",
-        "longer",
+        "time at u_max = 1, divided by that at u_max = 50",
+        "a tighter constraint takes longer",
         lambda seconds: round(seconds[-1] / seconds[0], 2),
         Rule(f"> {_LONGER}", lambda ratio: ratio > _LONGER),
         known["seconds"],
@@ -157,8 +183,8 @@ def _times(card: Card) -> None:
     d, theirs = (known[key][known["d"] >= 10] for key in ("d", "seconds"))
     both = card.both(reduced_law, "d", d, D=1023, signals=False)
     card.trend(
-        "time grows linearly from d = 10: largest relative distance from a line",
-        "linear",
+        "largest relative distance of the times from a straight line, from d = 10 on",
+        "the time grows linearly with d",
         lambda seconds: off_the_line(d, seconds),
         Rule(f"≤ {_STRAIGHT}", lambda distance: distance <= _STRAIGHT),
         theirs,

@@ -8,13 +8,14 @@ from ..experiments import theorem
 from ..tables import agree, power, published
 from .card import ALGORITHM, DEFAULT, Card, Pair, Rule, fitted_power, near, quoted, slope
 
-EVERYWHERE = "the simulation adds u at every node"
-_STALLS = "with the stated B the law comes to rest away from the origin (notebook 10)"
-_FROM_100 = "μ starts at 100"
+EVERYWHERE = "the law is simulated with B replaced by a vector of ones"
+_STALLS = "with the stated B, the state comes to rest away from the origin (notebook 10)"
+_FROM_100 = "the first shift is μ = 100"
 _THEIR_RULES = "μ and each step's accuracy follow rules of the authors' code that the paper omits"
 _ORDER = 10**0.5  # two numbers within this factor are of the same order
 _SEEDS = (0, 1, 2)
 ALGORITHM_POINTS = (7, 8, 9)  # the sides of the 2D grids that Algorithm 3.2 is given
+SMALLER_TOLERANCES = (3e-4, 1e-4)  # at d = 64
 _CONVERGED = 0.003  # the largest entry of a state that has reached the origin
 
 
@@ -30,8 +31,8 @@ def _theorem(card: Card) -> None:
     d = [16, 32, 64]
     ranks = card.sweep(theorem.ranks, "d", d, tol=tolerances[-1])["rank"]
     card.claim(
-        "ranks at d = 16, 32, 64 for ε = 10⁻¹⁰",
-        "level off; d/2 + 2 without the theorem",
+        "TT ranks at d = 16, 32 and 64, for the accuracy ε = 10⁻¹⁰",
+        "they stop growing with d; a general matrix has d/2 + 2",
         ranks,
         f"fitted power < {theorem.LEVEL_POWER}",
         theorem.levels_off(d, ranks),
@@ -53,10 +54,10 @@ def _dimension(card: Card) -> None:
     card.compare("costs at d = 10 to 40", theirs, both["everywhere.cost"], 0.005, change=EVERYWHERE)
     card.compare("the same on the stated plant", theirs, both["stated.cost"], 0.005, cause=_STALLS)
     _reference(card, reference)
-    card.compare("ranks at d = 10 to 40", ranks, both["rank"], 0.25)
+    card.compare("TT ranks at d = 10 to 40", ranks, both["rank"], 0.25)
     _iterations(card, counts, both["iterations"], np.array([s["iterations"] for s in sweeps]))
     card.trend(
-        "rank about linear in d, the median of three seeds: fitted power",
+        "power of d in the rank, from the median of three seeds",
         "1",
         fitted_power(d),
         near(1, absolute=0.25),
@@ -65,27 +66,30 @@ def _dimension(card: Card) -> None:
         _FROM_100,
     )
     card.trend(
-        "error ∼ d^−2.3: fitted power",
+        "power of d in the error of the cost",
         "−2.3",
         fitted_power(d),
         near(quoted("error_power_d"), absolute=0.3),
         theirs - reference,
         both["cost_by_10"].each(lambda costs: costs - reference),
-        f"{EVERYWHERE}; the reference is the published one, since ours varies by more than the "
-        "smaller errors",
+        f"{EVERYWHERE}; errors are measured from the published cost at d = 64, because ours "
+        "varies between seeds by more than the smaller errors",
     )
 
 
 def _reference(card: Card, theirs: float, tolerance: float = 0.01) -> None:
     seeded = card.sweep(experiments.galerkin, "seed", _SEEDS, d=64, scheme="paper", shift=100)
     ours = Pair(seeded, card.get(experiments.galerkin, d=64))["cost_by_10"]
-    spread = _spread(ours.paper)
+    tighter = card.sweep(
+        experiments.galerkin, "tol", SMALLER_TOLERANCES, d=64, scheme="paper", shift=100
+    )["cost_by_10"]
+    mended = agree(tighter[-1], theirs, tolerance)
     cause = (
-        "not established; probably δ = 10⁻³ is too loose for this grid, where our seeds differ by "
-        f"{spread:.1%} among themselves (notebook 2)"
-    ) * (spread > tolerance)
-    change = f"{EVERYWHERE} and ends at t = 10, and {_FROM_100}"
-    what = "the reference cost at d = 64, for three seeds"
+        f"{'δ = 10⁻³ is too loose for this grid' if mended else 'not established'}: with the first "
+        f"seed, δ = 3·10⁻⁴ gives {tighter[0]:.4f} and δ = 10⁻⁴ gives {tighter[1]:.4f} (notebook 2)"
+    )
+    change = f"{EVERYWHERE}; the cost ends at t = 10; {_FROM_100}"
+    what = "reference cost at d = 64, for three seeds"
     card.compare(what, theirs, ours, tolerance, change=change, cause=cause)
 
 
@@ -102,12 +106,12 @@ def _iterations(card: Card, theirs: Array, from_50: Pair, from_100: Array) -> No
         change=_THEIR_RULES,
         cause=cause,
     )
-    what = "iterations from μ = 100 up to d = 30, the median of three seeds"
+    what = "iterations from μ = 100 at d = 10 to 30, as the median of three seeds"
     change = f"{_FROM_100}; {_THEIR_RULES}"
     card.compare(what, theirs[:-1], coarse, tolerance, change=change)
     cause = (
         f"the seed decides when μ is doubled, and our counts differ by {_spread(finest):.0%} "
-        "among themselves (notebook 2)"
+        "between seeds (notebook 2)"
     ) * (_spread(finest) > tolerance)
     what = "iterations from μ = 100 at d = 40, for three seeds"
     card.compare(what, theirs[-1], finest, tolerance, change=change, cause=cause)
@@ -124,11 +128,15 @@ def _closed_loop(card: Card) -> None:
     coarse = card.get(experiments.interpolated, d=40, coarse=14, scheme="paper")
     linear, free = (card.get(experiments.baseline, d=40, control=c) for c in ("lqr", "none"))
     card.compare(
-        "HJB cost", quoted("cost_hjb_40"), hjb["everywhere.cost"], 0.005, change=EVERYWHERE
+        "cost of the HJB law",
+        quoted("cost_hjb_40"),
+        hjb["everywhere.cost"],
+        0.005,
+        change=EVERYWHERE,
     )
     summed = experiments.trapezoid_cost(coarse["everywhere.t"], coarse["everywhere.running_cost"])
     card.compare(
-        "cost of the d = 14 law, interpolated",
+        "cost of the law for d = 14, applied to the finer grid",
         quoted("cost_hjb_14_on_40"),
         coarse["everywhere.cost"],
         0.005,
@@ -138,22 +146,22 @@ def _closed_loop(card: Card) -> None:
     )
     for plant, where, change, cause in (
         ("stated", "on the stated plant", "", _STALLS),
-        ("everywhere", "both with u at every node", EVERYWHERE, ""),
+        ("everywhere", "with u at every node", EVERYWHERE, ""),
     ):
         costs = hjb[f"{plant}.cost"].each(lambda c, plant=plant: [*c, linear[f"{plant}.cost"]])
         holds = costs.paper[0] < costs.paper[1] / 2
         card.claim(
-            f"HJB against LQR, {where}",
+            f"costs of the HJB law and of LQR, {where}",
             "HJB costs far less",
             costs,
-            "under half",
+            "less than half",
             holds,
             change,
             cause,
         )
     card.begin("Figure 4.3")
     card.compare("LQR cost", quoted("cost_lqr_40"), linear["stated.cost"], 0.005)
-    card.compare("the uncontrolled state's limit", 1, free["stated.final"], 0.001)
+    card.compare("final state without control", 1, free["stated.final"], 0.001)
 
 
 def _degree(card: Card) -> None:
@@ -165,19 +173,22 @@ def _degree(card: Card) -> None:
         card.sweep(experiments.galerkin, "seed", _SEEDS, d=14, n=8, scheme="paper"),
         card.get(experiments.galerkin, d=14, n=8),
     )
-    change = f"{EVERYWHERE}, and ends at t = 10, since n = 3 stalls"
+    change = f"{EVERYWHERE}; the cost ends at t = 10, because n = 3 does not stabilise"
     card.compare("costs at n = 3 to 7", costs, both["cost_by_10"], 0.005, change=change)
     card.compare(
-        "the reference cost at n = 8, for three seeds",
+        "reference cost at n = 8, for three seeds",
         known["cost"][-1],
         finest["cost_by_10"],
         0.005,
         change=EVERYWHERE,
     )
-    card.compare("ranks at n = 3 to 7", ranks, both["rank"], 0.25)
-    card.compare("iterations", counts, both["iterations"], 0.1, change=_THEIR_RULES)
+    card.compare("TT ranks at n = 3 to 7", ranks, both["rank"], 0.25)
+    card.compare("iterations at n = 3 to 7", counts, both["iterations"], 0.1, change=_THEIR_RULES)
     card.compare(
-        "rank grows with n: slope", slope(n, ranks), both["rank"].each(lambda r: slope(n, r)), 0.25
+        "slope of the rank against n",
+        slope(n, ranks),
+        both["rank"].each(lambda r: slope(n, r)),
+        0.25,
     )
     decay = fitted_power(n)
     errors = Pair(
@@ -185,7 +196,7 @@ def _degree(card: Card) -> None:
         both.default["cost_by_10"] - finest.default["cost_by_10"],
     )
     card.compare(
-        "the error falls algebraically in n: fitted power",
+        "power of n in the error of the cost",
         decay(costs - known["cost"][-1]),
         errors.each(decay),
         0.1,
@@ -208,16 +219,16 @@ def _tolerance(card: Card) -> None:
         change=EVERYWHERE,
     )
     for key, name, tolerance, change in (
-        ("rank", "ranks", 0.25, ""),
+        ("rank", "TT ranks", 0.25, ""),
         ("iterations", "iterations", 0.1, _THEIR_RULES),
     ):
-        card.compare(name, known[key], both[key], tolerance, change=change)
+        card.compare(f"{name} at those δ", known[key], both[key], tolerance, change=change)
         rise = both[key].each(lambda values: slope(decades, values))
-        what = f"{name} ∼ log(1/δ): slope per decade"
+        what = f"growth of the {name} for each decade of δ"
         card.compare(what, slope(decades, known[key]), rise, 0.25, change=change)
     card.trend(
-        "error / δ at δ = 10⁻² and 3·10⁻⁴",
-        "starts above δ, and reaches its order",
+        "error of the cost divided by δ, at δ = 10⁻² and 3·10⁻⁴",
+        "the error is first above δ, and then of its order",
         lambda costs: (np.abs(costs - costs[-1]) / known["tol"])[[0, -2]].round(2),
         Rule("above √10, then below", lambda ratios: ratios[0] > _ORDER > ratios[1]),
         known["cost"],
@@ -231,11 +242,13 @@ def _constraints(card: Card) -> None:
     known = published("constraints")
     ranks = card.sweep(experiments.pivoted_rank, "u_max", known["u_max"], d=20)["rank"]
     change = "ranks are counted as the authors' solver counts them (notebook 6)"
-    card.compare("ranks of u at u_max = 50 to 1", known["control_rank"], ranks, 0.25, change=change)
+    card.compare(
+        "TT ranks of u at u_max = 50 to 1", known["control_rank"], ranks, 0.25, change=change
+    )
     both = card.both(experiments.galerkin, "u_max", known["u_max"], d=20)
     card.trend(
-        "a tighter bound raises the rank of u: its least rise",
-        "rising",
+        "smallest rise in the rank of u from one u_max to the next",
+        "the rank rises as the constraint tightens",
         lambda found: np.diff(found).min(),
         Rule("≥ 0", lambda rise: rise >= 0),
         known["control_rank"],
@@ -243,15 +256,15 @@ def _constraints(card: Card) -> None:
     )
     converges(
         card,
-        "bounded laws remain effective: final max of the state, over all bounds",
+        "final state of the constrained laws, the largest over all u_max",
         both["everywhere.final"].each(np.max),
         EVERYWHERE,
     )
     asked = card.both(experiments.saturation, "u_max", known["u_max"], d=20)
     values = asked["value"].each(lambda found: found.round(2))
     card.claim(
-        "V adjusts to the bound, before any saturation: V(x₀)",
-        "adjusts",
+        "V(x₀) at u_max = 50 to 1",
+        "V itself adjusts to the constraint",
         values,
         "rising, and u = u_max tanh(w/u_max)",
         experiments.adjusts(asked.paper["value"]) and (asked.paper["departure"] < 1e-9).all(),
@@ -265,12 +278,12 @@ def _square(card: Card) -> None:
     ran = np.isin(points, ALGORITHM_POINTS)
 
     def ranks_at(rows: Array) -> str:
-        return "rank at d = " + ", ".join(f"{d:g}" for d in known["d"][rows])
+        return "TT ranks at d = " + ", ".join(f"{d:g}" for d in known["d"][rows])
 
     both = card.both(experiments.galerkin_2d, "points", points[ran])
     card.compare(ranks_at(ran), ranks[ran], both["rank"], 0.25)
     rise = both["rank"].each(lambda found: slope(points[ran], found))
-    card.compare("rank ∼ √d: slope over those", slope(points[ran], ranks[ran]), rise, 0.25)
+    card.compare("slope of those ranks against √d", slope(points[ran], ranks[ran]), rise, 0.25)
     card.begin("Figure 4.7", DEFAULT)
     others = card.sweep(experiments.galerkin_2d, "points", points[~ran])
     change = "these ranks come from the default scheme, and not from Algorithm 3.2"
@@ -279,24 +292,24 @@ def _square(card: Card) -> None:
     cause = "one input cannot reach a double unstable eigenvalue (notebook 7)"
     card.begin("Figure 4.7", ALGORITHM)
     law = both.each(lambda found: found[-1])
-    what = f"HJB stabilises d = {known['d'][ran][-1]:g}: final max of the state"
+    what = f"final state at d = {known['d'][ran][-1]:g}, on the stated plant"
     converges(card, what, law["stated.final"], cause=cause)
-    converges(card, "the same from x₀ on the other plant", law["everywhere.final"], EVERYWHERE)
+    converges(card, "the same with u at every node", law["everywhere.final"], EVERYWHERE)
 
     card.begin("Figure 4.8", DEFAULT)
     linear = card.get(experiments.lqr_2d, points=11)
     for plant, where, alike, why in (
-        ("stated", "on the stated plant", np.greater, f"neither arrives, since {cause}"),
-        ("everywhere", "with u at every node", np.less, "both arrive from x₀ (notebook 7)"),
+        ("stated", "on the stated plant", np.greater, f"neither stabilises, because {cause}"),
+        ("everywhere", "with u at every node", np.less, "both stabilise x₀ (notebook 7)"),
     ):
         final = np.array([result[f"{plant}.final"] for result in (others[-1], linear)])
         card.claim(
-            f"at d = 121, {where}: final max of the state under HJB and LQR",
+            f"final states under the HJB law and LQR at d = 121, {where}",
             "HJB stabilises, and LQR fails",
             final,
-            f"below {_CONVERGED}, and above",
+            f"below {_CONVERGED} for HJB, and above it for LQR",
             final[0] < _CONVERGED < final[1],
-            cause=f"the two do alike: {why}" if alike(final, _CONVERGED).all() else "",
+            cause=f"the two laws behave alike: {why}" if alike(final, _CONVERGED).all() else "",
         )
 
 

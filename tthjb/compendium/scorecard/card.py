@@ -95,7 +95,7 @@ class Card:
         """A claim about a sweep. A rule that the paper's own points fail judges nothing."""
         found = ours.each(measure) if isinstance(ours, Pair) else measure(ours)
         holds = rule.holds(found.paper if isinstance(found, Pair) else found)
-        statement += f"; its points give {_show(measure(theirs))}"
+        statement += f"; the published points give {_show(measure(theirs))}"
         self.claim(what, statement, found, rule.text, holds, change, cause)
         if not rule.holds(measure(theirs)):
             note = "the paper's own points fail this rule"

@@ -26,12 +26,12 @@ def _model(card: Card) -> None:
     gibbs = np.exp(-model.ground_potential)
     miss = round(float(np.abs(model.h * model.equilibrium - gibbs / gibbs.sum()).sum()), 4)
     card.claim(
-        "the equilibrium: L¹ distance",
-        "∝ exp(−G)",
+        "L¹ distance of the stationary density from exp(−G)",
+        "they are proportional",
         miss,
         "< 0.01",
         miss < 0.01,
-        "unit mass, where the paper states unit L² norm",
+        "the density has unit mass, where the paper states unit L² norm",
     )
 
 
@@ -41,7 +41,7 @@ def _errors(card: Card) -> None:
     costs = card.sweep(experiments.full_lqr, "D", known["D"])["uniform.cost"]
     card.compare("LQR costs at D = 63 to 2047", known["cost"], costs, absolute=1e-5)
     card.trend(
-        "error ∼ 1/D: fitted power",
+        "power of D in the error of the LQR cost",
         "−1",
         lambda found: fitted_power(known["D"][:-1])(found[-1] - found[:-1]),
         near(quoted("error_power_D"), absolute=0.25),
@@ -49,7 +49,7 @@ def _errors(card: Card) -> None:
         costs,
     )
     card.trend(
-        "relative error at D = 1023",
+        "relative error of the LQR cost at D = 1023",
         "0.01",
         lambda found: round(1 - found[-2] / found[-1], 4),
         near(0.01, 0.25),
@@ -74,7 +74,7 @@ def _errors(card: Card) -> None:
     ]
     card.compare("HJB costs at d = 4 to 15", known["cost"][:7], costs, 0.005)
     card.trend(
-        "error at d = 10",
+        "error of the HJB cost at d = 10",
         "below 10⁻³",
         lambda found: round(abs(found[3] - found[6]), 6),
         Rule("< 0.001", lambda error: error < 1e-3),
@@ -88,10 +88,10 @@ def _effort(card: Card) -> None:
     known = published("fokker_planck_order")
     d, late = known["d"], known["d"] >= 10
     both = card.both(experiments.reduced_law, "d", d, D=_D, signals=False)
-    card.compare("ranks at d = 4 to 20", known["rank"], both["rank"], 0.25)
+    card.compare("TT ranks at d = 4 to 20", known["rank"], both["rank"], 0.25)
     theirs = slope(d[late], known["rank"][late])
     ours = both["rank"].each(lambda ranks: slope(d[late], ranks[late]))
-    what = "ranks level off: slope from d = 10 (the tolerance was ± 0.5, and has been tightened)"
+    what = "slope of the rank from d = 10 on (its tolerance of ± 0.5 was tightened afterwards)"
     card.compare(what, theirs, ours, 0.25)
 
 
@@ -112,13 +112,21 @@ def _signals(card: Card) -> None:
         law["right_sided.decay"].each(lambda rate: round(rate / free["right_sided.decay"], 2))
         for law in (hjb, plain)
     )
-    card.compare("HJB speeds the decay up by a factor", 2, faster, 0.1)
-    card.claim("that factor for σ = 0", "only a little", gain, "1 to 1.3", 1 <= gain.paper <= 1.3)
+    card.compare("factor by which the HJB law speeds up the decay", 2, faster, 0.1)
+    card.claim(
+        "that factor for σ = 0",
+        "the decay is only a little faster",
+        gain,
+        "1 to 1.3",
+        1 <= gain.paper <= 1.3,
+    )
     costs = hjb["right_sided.cost"].each(lambda cost: [cost, linear["right_sided.cost"]])
-    card.claim("HJB against LQR", "HJB costs less", costs, "less", costs.paper[0] < costs.paper[1])
+    card.claim(
+        "costs of HJB and LQR", "HJB costs less", costs, "less", costs.paper[0] < costs.paper[1]
+    )
     reach = np.broadcast_to(hjb.paper["reach"], 2)[1]
     card.claim(
-        "the largest reduced coordinate of the right-sided initial state",
+        "largest reduced coordinate of the right-sided initial state",
         "the box a = 20 is large enough to fit the trajectory",
         reach.round(),
         "≤ 20",
@@ -128,7 +136,7 @@ def _signals(card: Card) -> None:
     smaller = card.sweep(experiments.reduced_law, "domain", SMALLER, D=_D, d=10, scheme="paper")
     by_box = np.r_[hjb.paper["right_sided.cost"], smaller["right_sided.cost"]]
     card.claim(
-        "HJB's cost for the boxes a = 20, 10 and 5",
+        "costs of the HJB law for the half-widths a = 20, 10 and 5 of the box",
         "a = 20 is needed to avoid excessive extrapolation",
         by_box,
         "below LQR's only for a = 20",
@@ -146,5 +154,5 @@ def _larger(card: Card) -> None:
             for s, a in LARGER
         ]
     )
-    what = "at d = 6, converges (1) or not (0): as published, for σ = 1, and for a = 100"
+    what = "whether d = 6 converges (1) or not (0), as published, with σ = 1, and with a = 100"
     card.claim(what, "a larger σ or a makes it fail", met, "1, 0, 0", met.paper == [1, 0, 0])
