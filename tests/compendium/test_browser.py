@@ -64,7 +64,7 @@ def cost(page, law):
 
 
 def test_laws_are_compared_and_a_solve_is_stopped_and_resumed(lab):
-    chromium = os.environ.get("CHROMIUM") or shutil.which("chromium")
+    chromium = shutil.which(os.environ.get("CHROMIUM") or "chromium")
     assert chromium, "install Chromium, or set CHROMIUM to its path"
     expect.set_options(timeout=300_000)
     with sync_playwright() as playwright:
