@@ -15,7 +15,6 @@ _THEIR_RULES = "μ and each step's accuracy follow rules of the authors' code th
 _ORDER = 10**0.5  # two numbers within this factor are of the same order
 _SEEDS = (0, 1, 2)
 ALGORITHM_POINTS = (7, 8, 9)  # the sides of the 2D grids that Algorithm 3.2 is given
-SMALLER_TOLERANCES = (3e-4, 1e-4)  # at d = 64
 _CONVERGED = 0.003  # the largest entry of a state that has reached the origin
 
 
@@ -80,13 +79,10 @@ def _dimension(card: Card) -> None:
 def _reference(card: Card, theirs: float, tolerance: float = 0.01) -> None:
     seeded = card.sweep(experiments.galerkin, "seed", _SEEDS, d=64, scheme="paper", shift=100)
     ours = Pair(seeded, card.get(experiments.galerkin, d=64))["cost_by_10"]
-    tighter = card.sweep(
-        experiments.galerkin, "tol", SMALLER_TOLERANCES, d=64, scheme="paper", shift=100
-    )["cost_by_10"]
-    mended = agree(tighter[-1], theirs, tolerance)
+    tighter = card.get(experiments.galerkin, d=64, tol=3e-4, scheme="paper", shift=100)
     cause = (
-        f"{'δ = 10⁻³ is too loose for this grid' if mended else 'not established'}: with the first "
-        f"seed, δ = 3·10⁻⁴ gives {tighter[0]:.4f} and δ = 10⁻⁴ gives {tighter[1]:.4f} (notebook 2)"
+        f"not established; the smaller tolerance δ = 3·10⁻⁴ gives {tighter['cost_by_10']:.4f} with "
+        "the first seed (notebook 2)"
     )
     change = f"{EVERYWHERE}; the cost ends at t = 10; {_FROM_100}"
     what = "reference cost at d = 64, for three seeds"
