@@ -8,7 +8,7 @@ SEED ?= 0
 # them keep its bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: figures paper lab lint check test browser-test
+.PHONY: figures paper lab docs lint check test browser-test
 
 figures: $(READY) ## every figure, computed afresh at small sizes
 	$(BIN)/tthjb reproduce --profile quick --seed $(SEED)
@@ -18,6 +18,10 @@ paper: $(READY) ## every figure at the published sizes, from stored results wher
 
 lab: $(READY)
 	$(BIN)/jupyter lab notebooks
+
+docs: $(READY) ## the manual as a site; a warning or a broken internal link fails the build
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+	@echo "Open build/site/docs/index.html"
 
 lint: $(READY) ## style and types
 	$(BIN)/ruff check .
@@ -37,5 +41,5 @@ browser-test: $(READY) ## needs chromium on the PATH, or $$CHROMIUM
 
 $(READY): pyproject.toml requirements.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --constraint requirements.txt --editable '.[notebooks,control,dask,dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint requirements.txt --editable '.[notebooks,control,dask,docs,dev]'
 	touch $@

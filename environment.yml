@@ -1,4 +1,4 @@
-# For conda and Binder. tests/test_project.py keeps this in step with pyproject.toml.
+# For conda and Binder. tests/project/test_project.py keeps this in step with pyproject.toml.
 name: tthjb
 channels:
   - conda-forge

@@ -31,5 +31,9 @@ def imports(path):
             yield from (f"{base}.{alias.name}" for alias in node.names)
 
 
+def code_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
 def examples(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
+    return "\n".join(code_blocks(page))

@@ -124,6 +124,6 @@ def test_the_published_scorecard_and_its_tally_follow_from_the_stored_results(co
     assert scorecard.page(table) in (ROOT / "figures/paper/scorecard.md").read_text("utf-8")
     counts = scorecard.tally(table)
     kinds = ("reproduced", "reproduced under a stated change", "not reproduced")
-    tally = r"paper's (\d+) claims.*?(\d+) reproduce as stated and (\d+) under.*?(\d+) do not"
+    tally = r"paper's (\d+) claims.*?(\d+) are reproduced as stated, (\d+) under.*?(\d+) are not"
     said = re.search(tally, (ROOT / "README.md").read_text("utf-8"), re.S).groups()
     assert list(map(int, said)) == [counts.total(), *map(counts.get, kinds)]

@@ -211,7 +211,7 @@ A_PROBLEM_WITH = {
 
 
 def test_the_manual_says_what_each_method_supports():
-    page = (ROOT / "docs/limits.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/limits.md").read_text("utf-8")
     rows = dict(re.findall(r"^\| ([^|]+) \|((?: (?:yes|no) \|)+)", page, re.M))
     checks = {"galerkin": require, "trajectory": require_searchable}
     checks |= {"lqr": require, "open_loop": require_searchable}

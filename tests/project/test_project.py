@@ -7,12 +7,17 @@ import sys
 import tomllib
 from importlib.metadata import packages_distributions
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 import yaml
-from sources import ROOT, code_cells, examples, imports
+from sources import ROOT, code_blocks, code_cells, examples, imports
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+import tthjb
+from tthjb.compendium import cli
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+EXPERIMENT = ROOT / "docs/how-to/experiment.md"
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 OF_THE_PAPER = [path for path in NOTEBOOKS if int(path.name[:2]) in (*range(1, 10), 14, 15)]
 COMPARED = "nbval-check-output"
@@ -102,12 +107,33 @@ def test_a_notebook_follows_its_seed_and_stops_after_an_interrupted_solve(path):
 
 
 @pytest.mark.filterwarnings("ignore:the law does not stabilise")
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if examples(p) and p != EXPERIMENT], ids=lambda p: p.name
+)
 def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(examples(page), {})
+    plt.close("all")
     promised = re.findall(r"^print\(.*\)  # (.*)$", examples(page), re.M)
     assert capsys.readouterr().out.splitlines() == promised != []
+
+
+def test_the_manuals_own_experiment_runs_as_a_notebook(tmp_path, monkeypatch):
+    monkeypatch.setenv("TTHJB_HOME", str(tmp_path))
+    cells = list(map(nbformat.v4.new_code_cell, code_blocks(EXPERIMENT)))
+    cells[0].metadata.tags, cells[1].metadata.tags = ["parameters"], ["cases"]
+    notebook = nbformat.read(NOTEBOOKS[0], 4)
+    notebook.cells, path = cells, str(tmp_path / "30_weight.ipynb")
+    nbformat.write(notebook, path)
+    assert cli.main(["reproduce", path, "-p", "gammas", "0.05,0.5,1"]) == 0
+    assert (tmp_path / "figures/quick/weight.pdf").exists()
+    assert cli.main(["verify", path, "--profile", "quick", "-p", "gammas", "0.05,0.5,1"]) == 0
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r":: tthjb\.([\w.]+)", (ROOT / "docs/reference/api.md").read_text("utf-8"))
+    public = {*tthjb.__all__, *(f"models.{name}" for name in tthjb.models.__all__)} - {"models"}
+    assert public <= set(listed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -186,7 +186,7 @@ def read_labels(known: Orders, arguments: Mapping[str, Any]) -> Orders:
     return orders
 
 
-# Sizes past which a request is refused at once. docs/limits.md explains them.
+# Sizes past which a request is refused at once. docs/reference/limits.md explains them.
 
 
 DIMENSION = 4096  # states of a Problem that is given by functions or dense matrices

@@ -1,4 +1,4 @@
-"""Results, filed under their inputs. docs/formats.md describes the files."""
+"""Results, filed under their inputs. docs/reference/formats.md describes the files."""
 
 import json
 import os

@@ -41,7 +41,7 @@ tqdm.set_lock(threading.RLock())  # its default is a semaphore, which a stopped 
 
 
 class Study:
-    """One run of a notebook, whose `globals()` hold its parameters. docs/reproducing.md lists
+    """One run of a notebook, whose `globals()` hold its parameters. docs/paper/reproducing.md lists
     those that all notebooks share.
     """
 

@@ -1,4 +1,4 @@
-"""The files of controllers and checkpoints, which docs/formats.md describes."""
+"""The files of controllers and checkpoints, which docs/reference/formats.md describes."""
 
 import io
 import json
@@ -26,7 +26,7 @@ from .report import Report
 
 # The container of controllers and checkpoints: a zip of .npy arrays and one JSON header.
 #
-# docs/formats.md describes it. Reading never unpickles, and runs no code from the file.
+# docs/reference/formats.md describes it. Reading never unpickles, and runs no code from the file.
 
 
 PathLike = str | os.PathLike[str]
@@ -131,7 +131,7 @@ def _resolve(entry: dict[str, Any], file: zipfile.ZipFile, loaded: dict[str, Any
     return loaded[name]
 
 
-# The controller file, which docs/formats.md describes.
+# The controller file, which docs/reference/formats.md describes.
 
 
 FORMAT, VERSION = "tthjb controller", 5

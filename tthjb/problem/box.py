@@ -39,7 +39,7 @@ class Part:
         return {}
 
     def refusal(self, method: str, problem: Any) -> str:
-        """Why the method cannot take the problem, or nothing. docs/limits.md lists the reasons."""
+        """Why the method cannot take the problem, or nothing. See docs/reference/limits.md."""
         return ""
 
 

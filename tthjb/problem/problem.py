@@ -415,7 +415,7 @@ class Problem(Tabular):
         return rows | {"discount": self.discount}
 
 
-# What every entry point checks before it does any work. docs/limits.md has the table.
+# What every entry point checks before it does any work. docs/reference/limits.md has the table.
 
 
 def require_problem(problem: object, **states: object) -> Problem:

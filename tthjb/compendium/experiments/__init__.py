@@ -10,7 +10,7 @@ from ..case import Tolerance
 
 Data = dict[str, Any]
 
-# docs/reproducing.md sets these beside the differences that seeds make.
+# docs/paper/reproducing.md sets these beside the differences that seeds make.
 SAME = Tolerance()  # an outcome or a count that rounding cannot move
 DETERMINISTIC = Tolerance(1e-4)  # no random choice enters, but an integrator's steps may differ
 GALERKIN_COST = Tolerance(0.005)  # of a run under a Galerkin law

@@ -1,6 +1,6 @@
 """Small neural networks of the state, for a control or for a value function, and their training.
 
-docs/formats.md states the same formulas for readers of a controller file.
+docs/reference/formats.md states the same formulas for readers of a controller file.
 """
 
 from __future__ import annotations
