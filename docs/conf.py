@@ -16,16 +16,17 @@ exclude_patterns = [".*", "build", "data", "**/.ipynb_checkpoints"]
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
 default_role = "literal"
+smartquotes = False  # quotation marks in the docstrings enclose Python strings
 
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 3
 nb_execution_mode = "off"
+nb_merge_streams = True
 nb_render_markdown_format = "myst"
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 napoleon_custom_sections = [
     ("Galerkin options", "params_style"),
     ("Trajectory options", "params_style"),
