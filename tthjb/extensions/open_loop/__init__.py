@@ -147,8 +147,8 @@ class SearchedPlant(Plant):
             if none.violation:
                 return none
             search, rests = self._search(z0, guess, seed), problem.comes_to_rest
-            trajectories = search(z0, _FINE) if z0.any() or not rests else ()
-            found = [as_run(search.model, trajectory, x0) for trajectory in trajectories]
+            batches = search(z0, _FINE) if z0.any() or not rests else ()
+            found = [as_run(search.model, batch, x0) for batch in batches]
             rivals = self._rivals(search.flow, found, x0, guess)
         best = min([none, *found, *rivals], key=lambda run: run.cost)
         least = min(run.cost for run in [none, *found])
@@ -222,12 +222,12 @@ class Optima(NamedTuple):
     reduced_order: int | None = None
 
 
-def as_run(model: Linearisation, trajectories: Trajectories, x0: Array) -> Run:
+def as_run(model: Linearisation, batch: Trajectories, x0: Array) -> Run:
     problem, units = model.flow.problem, model.flow.problem.units
-    again = replay(model, trajectories)
+    again = replay(model, batch)
     t, z, u, replayed = again.t, again.x, again.u, bool(again.on_course[0])
     if not replayed:
-        t, z, u = t[::4], trajectories.x, problem.penalty.control(trajectories.w)
+        t, z, u = t[::4], batch.x, problem.penalty.control(batch.w)
     z, u = z[:, 0], np.vstack([u[:, 0], u[-1]])
     x = units.user_state(z)
     x[:, units.angles] += (x0 - x[0])[units.angles]  # the whole turns that x0 had

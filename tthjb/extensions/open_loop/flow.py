@@ -210,21 +210,19 @@ def total_cost(
     return np.where(np.isfinite(cost), cost, np.inf)
 
 
-def left_over(flow: SearchFlow, trajectories: Trajectories) -> Array:
+def left_over(flow: SearchFlow, batch: Trajectories) -> Array:
     """(T + 1, N): LQR's value of each state, discounted to time 0."""
-    return weights(flow, trajectories.levels)[2][:, None] * flow.lqr.value(
-        flow.problem.wrap(trajectories.x)
-    )
+    return weights(flow, batch.levels)[2][:, None] * flow.lqr.value(flow.problem.wrap(batch.x))
 
 
-def near_target(flow: SearchFlow, trajectories: Trajectories) -> Array:
+def near_target(flow: SearchFlow, batch: Trajectories) -> Array:
     """(T + 1, N): whether a trajectory is near the target. A discount shrinks the distance."""
     if flow.problem.horizon is not None:  # there is no target to reach
-        return np.zeros(trajectories.x.shape[:2], bool)
-    left, x = left_over(flow, trajectories), np.abs(flow.problem.wrap(trajectories.x))
-    offset = np.sqrt(weights(flow, trajectories.levels)[2])[:, None, None] * x
-    spent = np.minimum(trajectories.cost, left.max(axis=0))
-    return np.isfinite(trajectories.cost) & WITH_LQR(offset, x.max(axis=0), left, spent)
+        return np.zeros(batch.x.shape[:2], bool)
+    left, x = left_over(flow, batch), np.abs(flow.problem.wrap(batch.x))
+    offset = np.sqrt(weights(flow, batch.levels)[2])[:, None, None] * x
+    spent = np.minimum(batch.cost, left.max(axis=0))
+    return np.isfinite(batch.cost) & WITH_LQR(offset, x.max(axis=0), left, spent)
 
 
 # How far a law's costs are from the best known ones.

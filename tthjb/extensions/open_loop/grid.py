@@ -88,49 +88,37 @@ def _held_control(
     return limited(problem.penalty, w + (wanted - w) @ np.linalg.inv(loop).T)
 
 
-def lengthen(
-    flow: SearchFlow, trajectories: Trajectories, policy: Policy, steps: int
-) -> Trajectories:
+def lengthen(flow: SearchFlow, batch: Trajectories, policy: Policy, steps: int) -> Trajectories:
     """Extend the trajectories by `policy` until they converge, by at most twice their duration.
 
     Those that escape are dropped.
     """
-    so_far, horizon = (
-        flow.problem.wrap(trajectories.x),
-        2 * flow.steps.length(trajectories.levels).sum(),
-    )
+    so_far, horizon = (flow.problem.wrap(batch.x), 2 * flow.steps.length(batch.levels).sum())
     peak, cost = (
         np.abs(so_far).max(axis=0),
-        np.minimum(flow.lqr.value(so_far).max(axis=0), trajectories.cost),
+        np.minimum(flow.lqr.value(so_far).max(axis=0), batch.cost),
     )
     levels, x, w = rollout(
-        flow,
-        policy,
-        trajectories.x[-1],
-        horizon,
-        steps,
-        peak / _SPARE,
-        cost / _SPARE,
-        _TAILS_SUITED,
+        flow, policy, batch.x[-1], horizon, steps, peak / _SPARE, cost / _SPARE, _TAILS_SUITED
     )
-    joined = np.concatenate([trajectories.x, x[1:]]), np.concatenate([trajectories.w, w])
-    return Trajectories.guessed(
-        np.append(trajectories.levels, levels), *joined, trajectories.start
-    )[np.isfinite(x[-1]).all(axis=1)]
+    joined = np.concatenate([batch.x, x[1:]]), np.concatenate([batch.w, w])
+    return Trajectories.guessed(np.append(batch.levels, levels), *joined, batch.start)[
+        np.isfinite(x[-1]).all(axis=1)
+    ]
 
 
 def regrid(
-    flow: SearchFlow, trajectories: Trajectories, tol: float, share: float, coarsest: int = 0
+    flow: SearchFlow, batch: Trajectories, tol: float, share: float, coarsest: int = 0
 ) -> Trajectories | None:
     """Move to a grid on which this `share` has the accuracy `tol`, or give None if theirs does.
 
     Steps are halved, or merged up to the `coarsest` level. The time after all trajectories have
     converged is dropped.
     """
-    waiting = np.flatnonzero(~near_target(flow, trajectories).all(axis=1))
-    count = min(len(trajectories.levels), waiting.max(initial=0) + 4)
-    levels, x, w = trajectories.levels[:count], trajectories.x[: count + 1], trajectories.w[:count]
-    middle, errors = _errors(flow, levels, x, w, trajectories.cost)
+    waiting = np.flatnonzero(~near_target(flow, batch).all(axis=1))
+    count = min(len(batch.levels), waiting.max(initial=0) + 4)
+    levels, x, w = batch.levels[:count], batch.x[: count + 1], batch.w[:count]
+    middle, errors = _errors(flow, levels, x, w, batch.cost)
     excess = np.quantile(np.nan_to_num(errors, nan=1e9, posinf=1e9), share, axis=1) / tol
     split = (excess > 1) & (count < _MAX_STEPS)
     steps: list[tuple[int, Array, Array]] = []
@@ -146,10 +134,10 @@ def regrid(
         else:
             steps.append((level, x[j], w[j]))
         j += 1
-    if not split.any() and len(steps) > 0.8 * len(trajectories.levels):
+    if not split.any() and len(steps) > 0.8 * len(batch.levels):
         return None
     levels, states, w = map(np.array, zip(*steps, strict=True))
-    return Trajectories.guessed(levels, np.concatenate([states, x[-1:]]), w, trajectories.start)
+    return Trajectories.guessed(levels, np.concatenate([states, x[-1:]]), w, batch.start)
 
 
 def half_steps(flow: SearchFlow, levels: Indices, x: Array, u: Array) -> Array:

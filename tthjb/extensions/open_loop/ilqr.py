@@ -56,7 +56,7 @@ class Linearisation:
     def reduce(self, x: Array) -> Array:
         return x if self.whole else x @ self.project.T
 
-    def steps(self, trajectories: Trajectories, u: Array) -> Iterator[tuple[int, Array, Pullback]]:
+    def steps(self, batch: Trajectories, u: Array) -> Iterator[tuple[int, Array, Pullback]]:
         """For each step, last first: [∂z⁺/∂z, ∂z⁺/∂u], and the map p -> (p'∂x⁺/∂x, p'∂x⁺/∂u).
 
         The plant's Jacobians are taken at the middle of the step.
@@ -65,7 +65,7 @@ class Linearisation:
         chunk = max(1, _CHUNK // (n * k * k))
         for stop in range(count, 0, -chunk):
             at = np.arange(max(stop - chunk, 0), stop)
-            x = ((trajectories.x[at] + trajectories.x[at + 1]) / 2).reshape(len(at) * n, -1)
+            x = ((batch.x[at] + batch.x[at + 1]) / 2).reshape(len(at) * n, -1)
             v, g = u[at].reshape(-1, m), problem.actuator(x)
             if self.whole:
                 slopes = self.flow.derivatives.dense(x, v)
@@ -75,15 +75,13 @@ class Linearisation:
             both = np.empty((len(x), k, k + m))
             both[..., :k], both[..., k:] = slopes, g
             both = both.reshape(len(at), n, k, k + m)
-            e, p, r = np.stack([self._step(j) for j in trajectories.levels[at].tolist()], 1)[
-                :, :, None
-            ]
+            e, p, r = np.stack([self._step(j) for j in batch.levels[at].tolist()], 1)[:, :, None]
             step = p @ both
             step[..., :k] += e - np.eye(k)  # the first-order step, less the identity
             step += (r @ both[..., :k]) @ step
             step[..., :k] += np.eye(k)
             for i in range(len(at) - 1, -1, -1):
-                level, rows = int(trajectories.levels[at[i]]), slice(i * n, (i + 1) * n)
+                level, rows = int(batch.levels[at[i]]), slice(i * n, (i + 1) * n)
                 yield at[i], step[i], self._pullback(level, x[rows], v[rows], step[i])
 
     def cost_hessians(self, x: Array) -> Hessians:
@@ -178,31 +176,22 @@ _PAST_ZERO = 1e-12  # so that a bound of zero can still be seen to hold the cont
 
 
 def optimise(
-    model: Linearisation, trajectories: Trajectories, tol: float, iterations: int
+    model: Linearisation, batch: Trajectories, tol: float, iterations: int
 ) -> Trajectories:
     """Improve each trajectory until its cost has twice fallen by less than the share `tol`."""
-    gains = np.zeros((*trajectories.w.shape, len(model.project)))
-    trajectories = replace(
-        trajectories,
-        x=trajectories.x.copy(),
-        w=trajectories.w.copy(),
-        cost=trajectories.cost.copy(),
-        gains=gains,
-    )
-    length, slow = np.ones(len(trajectories)), np.zeros(len(trajectories), dtype=int)
-    live = np.flatnonzero(np.isfinite(trajectories.x).all(axis=(0, 2)))
-    moved_x, moved_w = (
-        np.zeros_like(trajectories.x),
-        np.zeros_like(trajectories.w),
-    )  # in the last iteration
+    gains = np.zeros((*batch.w.shape, len(model.project)))
+    batch = replace(batch, x=batch.x.copy(), w=batch.w.copy(), cost=batch.cost.copy(), gains=gains)
+    length, slow = np.ones(len(batch)), np.zeros(len(batch), dtype=int)
+    live = np.flatnonzero(np.isfinite(batch.x).all(axis=(0, 2)))
+    moved_x, moved_w = (np.zeros_like(batch.x), np.zeros_like(batch.w))  # in the last iteration
     penalty = model.flow.problem.penalty
     clipped = penalty.bounded and penalty.constraint == "clip"
-    damping = np.full(len(trajectories), _FIRST_DAMPING * clipped)
+    damping = np.full(len(batch), _FIRST_DAMPING * clipped)
     for done in range(iterations):
-        if len(live) <= _STRAGGLERS * len(trajectories) * done / iterations:
+        if len(live) <= _STRAGGLERS * len(batch) * done / iterations:
             break
         resources.check_time()
-        old = trajectories[live]
+        old = batch[live]
         step, gains, _ = backward(model, old, damping[live])
         shares, momenta = _TRIALS[_size(old)].T
         lengths = length[live, None] * shares
@@ -216,20 +205,18 @@ def optimise(
         rows, kept = live[better], (better & np.isfinite(old.cost))[:, None]
         moved_x[:, live] = np.where(kept, x - old.x, 0)
         moved_w[:, live] = np.where(kept, w - old.w, 0)
-        trajectories.x[:, rows], trajectories.w[:, rows] = x[:, better], w[:, better]
-        trajectories.cost[rows], trajectories.gains[:, rows] = cost[better], gains[:, better]
+        batch.x[:, rows], batch.w[:, rows] = x[:, better], w[:, better]
+        batch.cost[rows], batch.gains[:, rows] = cost[better], gains[:, better]
         # A trajectory that was optimal already needs its gains too.
-        trajectories.gains[:, live[~better]] = gains[:, ~better]
+        batch.gains[:, live[~better]] = gains[:, ~better]
         damping[live] = _next_damping(damping[live], better & (used >= _LONG_STEP))
         shorter = lengths[:, -1] / 3
         length[live] = np.where(better, np.clip(3 * used, 30 * _SHORTEST, 1), shorter)
         slow[live] = np.where(old.cost - cost < tol * cost, slow[live] + 1, 0)
         overshot = cost > (1 + tol) * old.cost
         slow[live[overshot]] = 0
-        live = live[
-            (slow[live] < 2) & (length[live] > _SHORTEST) & np.isfinite(trajectories.cost[live])
-        ]
-    return trajectories
+        live = live[(slow[live] < 2) & (length[live] > _SHORTEST) & np.isfinite(batch.cost[live])]
+    return batch
 
 
 def _next_damping(damping: Array, trusted: Array) -> Array:
@@ -237,25 +224,25 @@ def _next_damping(damping: Array, trusted: Array) -> Array:
     return np.where(trusted, damping / _DAMPING_FACTOR, raised)
 
 
-def _size(trajectories: Trajectories) -> str:
-    return "small" if trajectories.x[0].size <= _SMALL_BATCH else "large"
+def _size(batch: Trajectories) -> str:
+    return "small" if batch.x[0].size <= _SMALL_BATCH else "large"
 
 
 def backward(
-    model: Linearisation, trajectories: Trajectories, damping: Array | float = 0.0
+    model: Linearisation, batch: Trajectories, damping: Array | float = 0.0
 ) -> tuple[Array, Array, Array]:
     """The Riccati recursion: the Gauss-Newton step in w, its feedback gains, and -g'DV / 2.
 
     A trajectory's `damping` charges for a change of u, at so many times the control penalty itself.
     """
-    flow, x = model.flow, trajectories.x
+    flow, x = model.flow, batch.x
     problem, k = flow.problem, len(model.project)
-    u = problem.penalty.control(trajectories.w)
-    nodes, intervals, discount = weights(flow, trajectories.levels)
+    u = problem.penalty.control(batch.w)
+    nodes, intervals, discount = weights(flow, batch.levels)
     stage = model.cost_hessians(x)
     own = flow.derivatives.cost_gradient(x.reshape(-1, problem.dim)).reshape(x.shape)
     if flow.state_penalty is not None:
-        own, stage = _with_state_penalty(model, trajectories, own, stage)
+        own, stage = _with_state_penalty(model, batch, own, stage)
 
     # p and `curvature` are the gradient and the Hessian of the cost-to-go.
     p, curvature = nodes[-1] * own[-1], nodes[-1] * stage(-1, own[-1])
@@ -263,13 +250,13 @@ def backward(
         p, curvature = p + discount[-1] * slope, curvature + discount[-1] * bend
     change, wanted = np.empty((*u.shape, 1 + k)), np.empty_like(u)
     brake = np.multiply.outer(damping, np.eye(u.shape[2]))
-    for j, step, pullback in model.steps(trajectories, u):
+    for j, step, pullback in model.steps(batch, u):
         both = step.mT @ (curvature @ step)  # rows and columns: z, then u
         by_state, by_control = pullback(p)
         price, mixed = 2 * intervals[j], both[:, k:, :k]
-        right = np.concatenate([(price * trajectories.w[j] + by_control)[..., None], mixed], axis=2)
+        right = np.concatenate([(price * batch.w[j] + by_control)[..., None], mixed], axis=2)
         by_u = both[:, k:, k:] + price * brake
-        change[j], of_u = _newton(problem.penalty, trajectories.w[j], price, by_u, right)
+        change[j], of_u = _newton(problem.penalty, batch.w[j], price, by_u, right)
         moved = mixed.mT @ of_u
         p = nodes[j] * own[j] + by_state
         p += moved[..., 0] if model.whole else moved[..., 0] @ model.project
@@ -280,24 +267,19 @@ def backward(
 
 
 def _with_state_penalty(
-    model: Linearisation, trajectories: Trajectories, gradient: Array, hessian: Hessians
+    model: Linearisation, batch: Trajectories, gradient: Array, hessian: Hessians
 ) -> tuple[Array, Hessians]:
     """The running cost's derivatives, with those of the penalty added."""
     state_penalty, k = model.flow.state_penalty, len(model.project)
     assert state_penalty is not None
-    depth = state_penalty.depth(
-        trajectories.x, 0.0 if trajectories.shifts is None else trajectories.shifts
-    )
+    depth = state_penalty.depth(batch.x, 0.0 if batch.shifts is None else batch.shifts)
     steps, rows = np.nonzero(depth.any(axis=2))
     if not len(steps):
         return gradient, hessian
-    slopes, bends = state_penalty.derivatives(
-        trajectories.x[steps, rows], depth[steps, rows], model.lift
-    )
-    share = (
-        penalty_weights(model.flow, trajectories.levels)
-        / weights(model.flow, trajectories.levels)[0]
-    )[steps, None]
+    slopes, bends = state_penalty.derivatives(batch.x[steps, rows], depth[steps, rows], model.lift)
+    share = (penalty_weights(model.flow, batch.levels) / weights(model.flow, batch.levels)[0])[
+        steps, None
+    ]
     slopes, bends = share * slopes, share[..., None] * bends
     total, firsts = gradient.copy(), steps.searchsorted(np.arange(len(depth) + 1))
     total[steps, rows] += slopes
@@ -306,7 +288,7 @@ def _with_state_penalty(
         j %= len(depth)
         found, here = hessian(j, gradient[j]), slice(firsts[j], firsts[j + 1])
         if here.start < here.stop:
-            found = np.broadcast_to(found, (len(trajectories), k, k)).copy()
+            found = np.broadcast_to(found, (len(batch), k, k)).copy()
             found[rows[here]] += bends[here]
         return found
 
@@ -348,7 +330,7 @@ def _solve(matrix: Array, right: Array) -> Array:
 
 def _forward(
     model: Linearisation,
-    trajectories: Trajectories,
+    batch: Trajectories,
     step: Array,
     lengths: Array,
     repeat: Array,
@@ -357,20 +339,20 @@ def _forward(
     """For each trajectory, the states, controls, cost and length of the best of its `lengths`."""
     flow, (n, tries) = model.flow, lengths.shape
     penalty, d = flow.problem.penalty, flow.problem.dim
-    x = np.empty((len(trajectories.x), n, tries, d))  # (step, trajectory, length, state)
-    w = trajectories.w[:, :, None] + lengths[..., None] * step[:, :, None]
+    x = np.empty((len(batch.x), n, tries, d))  # (step, trajectory, length, state)
+    w = batch.w[:, :, None] + lengths[..., None] * step[:, :, None]
     w += momenta[:, None] * repeat[:, :, None]
-    x[0], gains = trajectories.x[0][:, None], trajectories.gains.mT
-    for j, level in enumerate(trajectories.levels.tolist()):
+    x[0], gains = batch.x[0][:, None], batch.gains.mT
+    for j, level in enumerate(batch.levels.tolist()):
         w[j] += (
-            model.reduce((x[j] - trajectories.x[j][:, None]).reshape(-1, d)).reshape(n, tries, -1)
+            model.reduce((x[j] - batch.x[j][:, None]).reshape(-1, d)).reshape(n, tries, -1)
             @ (gains[j])
         )
         u = penalty.control(w[j]).reshape(n * tries, -1)
         x[j + 1] = flow.step_held(level, x[j].reshape(-1, d), u)[0].reshape(n, tries, d)
     states, demands = (a.reshape(len(a), n * tries, -1) for a in (x, w))
-    shifts = None if trajectories.shifts is None else trajectories.shifts.repeat(tries, axis=1)
-    cost = total_cost(flow, trajectories.levels, states, demands, shifts).reshape(n, tries)
+    shifts = None if batch.shifts is None else batch.shifts.repeat(tries, axis=1)
+    cost = total_cost(flow, batch.levels, states, demands, shifts).reshape(n, tries)
     best, rows = cost.argmin(axis=1), np.arange(n)
     return (
         x[:, rows, best],

@@ -106,21 +106,19 @@ class Search:
             size = max(1, _BATCH_ENTRIES // (self.guesses * starts.shape[1]))
             own = self._pulled(attempt.pull)
             for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
-                trajectories = guessed(
+                batch = guessed(
                     self.flow, self.law, starts[part], part, self.guesses, attempt, self.rng
                 )
-                self._confirmed(trajectories)
-                if not self._confirmed(winners := own._compete(trajectories)):
-                    winners = own._compete(trajectories)  # with the right derivatives
+                self._confirmed(batch)
+                if not self._confirmed(winners := own._compete(batch)):
+                    winners = own._compete(batch)  # with the right derivatives
                 for _ in range(_EXCHANGES):
                     winners = own._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
-                for search, trajectories in own._finish(winners, self.tails):
-                    settled[trajectories.start] |= (
-                        trajectories.cost <= _COSTLIER * promised[trajectories.start]
-                    )
-                    saved[trajectories.start] = True
-                    found.append((search, trajectories))
+                for search, batch in own._finish(winners, self.tails):
+                    settled[batch.start] |= batch.cost <= _COSTLIER * promised[batch.start]
+                    saved[batch.start] = True
+                    found.append((search, batch))
 
         with np.errstate(all="ignore"):
             for attempt in self.attempts:
@@ -140,7 +138,7 @@ class Search:
                 found += self._round_obstacles(
                     starts, _least(found, len(starts)) > _CLEARLY * rough, tol
                 )
-        yield from (trajectories for _, trajectories in _rows(found, _cheapest(found, len(starts))))
+        yield from (batch for _, batch in _rows(found, _cheapest(found, len(starts))))
 
     def _round_obstacles(self, starts: Array, blocked: Array, tol: float) -> "Found":
         """Optimise again from the `blocked` states, whose trajectories may cross an obstacle."""
@@ -154,8 +152,7 @@ class Search:
             ),
         )
         return [
-            (solid, replace(trajectories, start=rows[trajectories.start]))
-            for trajectories in solid(starts[rows], tol)
+            (solid, replace(batch, start=rows[batch.start])) for batch in solid(starts[rows], tol)
         ]
 
     def costs(
@@ -168,125 +165,102 @@ class Search:
         arrived = ~starts.any(axis=1) & self.flow.problem.comes_to_rest
         costs, off_course = np.where(arrived, 0.0, np.inf), np.zeros(len(starts), bool)
         away = np.flatnonzero(costs)
-        for trajectories in self(starts[away], tol):
-            again, rows = replay(self.model, trajectories), away[trajectories.start]
+        for batch in self(starts[away], tol):
+            again, rows = replay(self.model, batch), away[batch.start]
             costs[rows], off_course[rows] = again.cost, ~again.on_course
-            done(len(trajectories))
+            done(len(batch))
         return costs, off_course
 
     def _pulled(self, factor: float) -> "Search":
         return replace(self, model=self.model.on(replace(self.flow, pull=factor * self.flow.pull)))
 
-    def _confirmed(self, trajectories: Trajectories) -> bool:
-        return self.flow.derivatives.confirm(trajectories.x.reshape(-1, self.flow.problem.dim))
+    def _confirmed(self, batch: Trajectories) -> bool:
+        return self.flow.derivatives.confirm(batch.x.reshape(-1, self.flow.problem.dim))
 
-    def _compete(self, trajectories: Trajectories) -> Trajectories:
+    def _compete(self, batch: Trajectories) -> Trajectories:
         """The best guess of each initial state. Two thirds are dropped after each round."""
-        handicap = np.ones(len(trajectories))
+        handicap = np.ones(len(batch))
         if self.law is not None:
             handicap[:: self.guesses] /= _CLEARLY
-        trajectories, kept = (
-            optimise(self.model, trajectories, ROUGH / 3, _FIRST_ITERATIONS),
-            self.guesses,
-        )
+        batch, kept = (optimise(self.model, batch, ROUGH / 3, _FIRST_ITERATIONS), self.guesses)
         while True:
             kept = -(-kept // 3)
-            order = np.lexsort((handicap * trajectories.cost, trajectories.start))
-            place = np.arange(len(order)) - trajectories.start[order].searchsorted(
-                trajectories.start[order]
-            )
-            rows = order[(place < kept) & np.isfinite(trajectories.cost[order])]
-            trajectories, handicap = trajectories[rows], handicap[rows]
-            if kept == 1 or not len(trajectories):
-                return trajectories
-            trajectories = (
-                grid.regrid(self.flow, trajectories, ROUGH, 0.8, self.coarsest) or trajectories
-            )
-            trajectories = optimise(self.model, trajectories, ROUGH / 10, _ITERATIONS)
+            order = np.lexsort((handicap * batch.cost, batch.start))
+            place = np.arange(len(order)) - batch.start[order].searchsorted(batch.start[order])
+            rows = order[(place < kept) & np.isfinite(batch.cost[order])]
+            batch, handicap = batch[rows], handicap[rows]
+            if kept == 1 or not len(batch):
+                return batch
+            batch = grid.regrid(self.flow, batch, ROUGH, 0.8, self.coarsest) or batch
+            batch = optimise(self.model, batch, ROUGH / 10, _ITERATIONS)
 
-    def _borrow(self, trajectories: Trajectories) -> Trajectories:
+    def _borrow(self, batch: Trajectories) -> Trajectories:
         """Let each initial state try the control of a cheaper neighbour with another route."""
-        if len(trajectories) < 2 * _NEIGHBOURS:
-            return trajectories
-        starts, rows = trajectories.x[0], np.arange(len(trajectories))
+        if len(batch) < 2 * _NEIGHBOURS:
+            return batch
+        starts, rows = batch.x[0], np.arange(len(batch))
         near = KDTree(starts).query(starts, _NEIGHBOURS + 1)[1][:, 1:]
-        sampled = trajectories.x[:: max(1, len(trajectories.x) // 12)]
+        sampled = batch.x[:: max(1, len(batch.x) // 12)]
         apart = self.flow.size(sampled[:, near] - sampled[:, :, None])
         other_way = apart.max(axis=0) > 2.5 * apart[0]
         # Of those, the nearest counts most, since cheaper ones may only be nearer the target.
-        offers = other_way & (_CLEARLY * trajectories.cost[near] < trajectories.cost[:, None])
+        offers = other_way & (_CLEARLY * batch.cost[near] < batch.cost[:, None])
         pick = (offers * self.rng.random(near.shape) / np.arange(2, 2 + _NEIGHBOURS)).argmax(axis=1)
         rows = rows[offers.any(axis=1)]
         if not len(rows):
-            return trajectories
-        tried = trajectories[near[rows, pick[rows]]]
+            return batch
+        tried = batch[near[rows, pick[rows]]]
         tried.x[0] = starts[rows]
-        tried = Trajectories.guessed(
-            trajectories.levels, tried.x, tried.w, trajectories.start[rows]
-        )
+        tried = Trajectories.guessed(batch.levels, tried.x, tried.w, batch.start[rows])
         tried = optimise(self.model, tried, ROUGH / 5, _FIRST_ITERATIONS + 4)
-        won = tried.cost < trajectories.cost[rows]
-        trajectories = trajectories[np.arange(len(trajectories))]
-        trajectories.x[:, rows[won]], trajectories.w[:, rows[won]] = (
-            tried.x[:, won],
-            tried.w[:, won],
-        )
-        trajectories.cost[rows[won]], trajectories.gains[:, rows[won]] = (
-            tried.cost[won],
-            tried.gains[:, won],
-        )
-        return trajectories
+        won = tried.cost < batch.cost[rows]
+        batch = batch[np.arange(len(batch))]
+        batch.x[:, rows[won]], batch.w[:, rows[won]] = (tried.x[:, won], tried.w[:, won])
+        batch.cost[rows[won]], batch.gains[:, rows[won]] = (tried.cost[won], tried.gains[:, won])
+        return batch
 
-    def _lengthen(self, trajectories: Trajectories) -> Trajectories:
+    def _lengthen(self, batch: Trajectories) -> Trajectories:
         def tail(x: Array, step: int) -> Array:
             return self.law(self.flow.problem.wrap(x)) if self.law else self.flow.lqr(x)
 
-        return grid.lengthen(self.flow, trajectories, tail, max(60, len(trajectories.levels) // 2))
+        return grid.lengthen(self.flow, batch, tail, max(60, len(batch.levels) // 2))
 
-    def _finish(
-        self, trajectories: Trajectories, tails: int
-    ) -> Iterator[tuple["Search", Trajectories]]:
+    def _finish(self, batch: Trajectories, tails: int) -> Iterator[tuple["Search", Trajectories]]:
         """Lengthen the trajectories until they converge. Each batch comes with its last `Search`.
 
         Where the terminal cost is too low, a trajectory would put off its effort for ever. So that
         cost grows with each lengthening.
         """
-        left = left_over(self.flow, trajectories)
-        trajectories = trajectories[
-            np.isfinite(trajectories.cost) & (left[-1] <= _NEARING * left.max(axis=0))
-        ]
-        if not len(trajectories):
+        left = left_over(self.flow, batch)
+        batch = batch[np.isfinite(batch.cost) & (left[-1] <= _NEARING * left.max(axis=0))]
+        if not len(batch):
             return
-        trajectories = self._refine(trajectories, ROUGH, 0.9, 1)
-        arrived = near_target(self.flow, trajectories)[-1]
+        batch = self._refine(batch, ROUGH, 0.9, 1)
+        arrived = near_target(self.flow, batch)[-1]
         if arrived.any() and (tails == 0 or arrived.mean() > 0.3):
-            yield self, trajectories[arrived]
-            trajectories = trajectories[~arrived]
-        if len(trajectories) and tails:
+            yield self, batch[arrived]
+            batch = batch[~arrived]
+        if len(batch) and tails:
             firmer = self._pulled(_FIRMER)
-            longer = optimise(
-                firmer.model, self._lengthen(trajectories), ROUGH / 10, _FIRST_ITERATIONS
-            )
-            before = trajectories.cost[np.isin(trajectories.start, longer.start)]
+            longer = optimise(firmer.model, self._lengthen(batch), ROUGH / 10, _FIRST_ITERATIONS)
+            before = batch.cost[np.isin(batch.start, longer.start)]
             yield from firmer._finish(longer[longer.cost < _FIRMER * before], tails - 1)
 
-    def _refine(
-        self, trajectories: Trajectories, tol: float, share: float, rounds: int
-    ) -> Trajectories:
+    def _refine(self, batch: Trajectories, tol: float, share: float, rounds: int) -> Trajectories:
         """Trajectories whose cost was only an artefact of a coarse grid drop out."""
         for done in range(rounds):
-            finer = grid.regrid(self.flow, trajectories, tol, share, self.coarsest)
+            finer = grid.regrid(self.flow, batch, tol, share, self.coarsest)
             if finer is None and done:
                 break
             iterations = _AFTER_REGRID if done else _ITERATIONS
-            finer = optimise(self.model, finer or trajectories, tol / 10, iterations)
+            finer = optimise(self.model, finer or batch, tol / 10, iterations)
             if not np.isfinite(finer.cost).any():
                 break
-            change = np.quantile(np.abs(trajectories.cost / finer.cost - 1), 0.9)
-            trajectories = finer[np.isfinite(finer.cost)]
+            change = np.quantile(np.abs(batch.cost / finer.cost - 1), 0.9)
+            batch = finer[np.isfinite(finer.cost)]
             if done and change < tol / 2:
                 break
-        return trajectories
+        return batch
 
 
 Found = list[tuple[Search, Trajectories]]  # batches, each with the optimiser that it came from
@@ -294,23 +268,23 @@ Found = list[tuple[Search, Trajectories]]  # batches, each with the optimiser th
 
 def _rows(found: Found, masks: list[Array]) -> Found:
     pairs = zip(found, masks, strict=True)
-    return [(search, trajectories[mask]) for (search, trajectories), mask in pairs if mask.any()]
+    return [(search, batch[mask]) for (search, batch), mask in pairs if mask.any()]
 
 
 def _least(found: Found, starts: int) -> Array:
     """The cost of each initial state's cheapest trajectory, which is infinite if it has none."""
     least = np.full(starts, np.inf)
-    for _, trajectories in found:
-        np.minimum.at(least, trajectories.start, trajectories.cost)
+    for _, batch in found:
+        np.minimum.at(least, batch.start, batch.cost)
     return least
 
 
 def _cheapest(found: Found, starts: int) -> list[Array]:
     """For each batch, which of its trajectories are the cheapest of their initial states."""
     least, masks = _least(found, starts), []
-    for _, trajectories in found:
-        masks.append(trajectories.cost == least[trajectories.start])
-        least[trajectories.start[masks[-1]]] = np.nan  # which settles a tie
+    for _, batch in found:
+        masks.append(batch.cost == least[batch.start])
+        least[batch.start[masks[-1]]] = np.nan  # which settles a tie
     return masks
 
 
@@ -322,15 +296,13 @@ def _polished(rough: Found, starts: int, tol: float) -> Found:
     polished, least = [], np.full(starts, np.inf)
     while rough:
         masks = _cheapest(rough, starts)
-        for search, trajectories in _rows(rough, masks):
-            trajectories = enforce_constraints(
-                search.model, search._refine(trajectories, tol, 0.98, _REGRIDS), tol
+        for search, batch in _rows(rough, masks):
+            batch = enforce_constraints(
+                search.model, search._refine(batch, tol, 0.98, _REGRIDS), tol
             )
-            np.minimum.at(least, trajectories.start, trajectories.cost)
-            polished += [(search, trajectories)] if len(trajectories) else []
-        hopeful = (
-            _COSTLIER * trajectories.cost < least[trajectories.start] for _, trajectories in rough
-        )
+            np.minimum.at(least, batch.start, batch.cost)
+            polished += [(search, batch)] if len(batch) else []
+        hopeful = (_COSTLIER * batch.cost < least[batch.start] for _, batch in rough)
         rough = _rows(rough, [worth & ~done for worth, done in zip(hopeful, masks, strict=True)])
     return polished
 
@@ -360,20 +332,18 @@ class Replay:
 
 
 @np.errstate(all="ignore")
-def replay(model: Linearisation, trajectories: Trajectories) -> Replay:
+def replay(model: Linearisation, batch: Trajectories) -> Replay:
     """The trajectories' gains hold each run near its trajectory."""
     flow, problem = model.flow.careful(), model.flow.problem
-    states, controls = [trajectories.x[0]], []
-    for j, level in enumerate(trajectories.levels.tolist()):
-        correction = trajectories.gains[j] @ model.reduce(states[-1] - trajectories.x[j])[..., None]
-        controls.append(problem.penalty.control(trajectories.w[j] + correction[..., 0]))
+    states, controls = [batch.x[0]], []
+    for j, level in enumerate(batch.levels.tolist()):
+        correction = batch.gains[j] @ model.reduce(states[-1] - batch.x[j])[..., None]
+        controls.append(problem.penalty.control(batch.w[j] + correction[..., 0]))
         for _ in range(4):
             states.append(flow.step_held(level - 2, states[-1], controls[-1])[0])
     x, u = np.array(states), np.repeat(controls, 4, axis=0)
-    confirm_rate(
-        problem, trajectories.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs)
-    )
-    h = np.repeat(flow.steps.length(trajectories.levels - 2), 4)
+    confirm_rate(problem, batch.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs))
+    h = np.repeat(flow.steps.length(batch.levels - 2), 4)
     t = np.append(0, np.cumsum(h))
     discount = problem.discount_factor(t)[:, None]
 
@@ -384,8 +354,8 @@ def replay(model: Linearisation, trajectories: Trajectories) -> Replay:
     left = discount[-1] * flow.lqr.value(problem.wrap(x[-1]))
     cost = (simpson(discount * state_costs(flow, x)) + simpson(discount) * price).sum(axis=0) + left
     cost += flow.final_cost(x[-1])
-    on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * trajectories.cost)
-    return Replay(t, x, u, on_course, np.where(on_course, cost, trajectories.cost))
+    on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * batch.cost)
+    return Replay(t, x, u, on_course, np.where(on_course, cost, batch.cost))
 
 
 # From trajectories that lean on the penalty to trajectories that keep the constraints, by an
@@ -397,23 +367,19 @@ _UPDATES, _AFTER_UPDATE = 14, 8  # of the multipliers, and of iterative LQR afte
 _STIFFENING, _STIFFEST = 3, 1e6  # the factor of the penalty's weight in an update, and its cap
 
 
-def enforce_constraints(
-    model: Linearisation, trajectories: Trajectories, tol: float
-) -> Trajectories:
+def enforce_constraints(model: Linearisation, batch: Trajectories, tol: float) -> Trajectories:
     """Those trajectories that can be made to keep the constraints, with costs that hold no penalty.
 
     A trajectory is finished once it keeps them, and its room to spare costs less than the share
     `tol`.
     """
-    if (state_penalty := model.flow.state_penalty) is None or not len(trajectories):
-        return trajectories
-    best = replace(
-        trajectories[np.arange(len(trajectories))], cost=np.full(len(trajectories), np.inf)
-    )
+    if (state_penalty := model.flow.state_penalty) is None or not len(batch):
+        return batch
+    best = replace(batch[np.arange(len(batch))], cost=np.full(len(batch), np.inf))
     # A solid penalty keeps a trajectory from slipping through a thin obstacle, but can hold it at a
     # corner.
     for solid in {False, state_penalty.solid}:
-        _improve(best, model, replace(state_penalty, solid=solid), trajectories, tol)
+        _improve(best, model, replace(state_penalty, solid=solid), batch, tol)
     return best[np.isfinite(best.cost)]
 
 
@@ -421,23 +387,20 @@ def _improve(
     best: Trajectories,
     model: Linearisation,
     state_penalty: StatePenalty,
-    trajectories: Trajectories,
+    batch: Trajectories,
     tol: float,
 ) -> None:
     """Write into `best` each trajectory that keeps the constraints at a lower cost."""
     flow = model.flow
-    nodes, bare = penalty_weights(flow, trajectories.levels), replace(flow, state_penalty=None)
-    shifts, state_penalty = (
-        state_penalty.depth(trajectories.x),
-        replace(state_penalty, margin=_MARGIN),
-    )
-    rows, clearance = np.arange(len(trajectories)), _clearance(model, trajectories)
+    nodes, bare = penalty_weights(flow, batch.levels), replace(flow, state_penalty=None)
+    shifts, state_penalty = (state_penalty.depth(batch.x), replace(state_penalty, margin=_MARGIN))
+    rows, clearance = np.arange(len(batch)), _clearance(model, batch)
     for update in range(_UPDATES + 1):
-        cost = total_cost(bare, trajectories.levels, trajectories.x, trajectories.w)
+        cost = total_cost(bare, batch.levels, batch.x, batch.w)
         kept = (clearance >= -SLACK).all(axis=(0, 2))
         won = kept & (cost < best.cost[rows])
         for name in ("x", "w", "gains"):
-            getattr(best, name)[:, rows[won]] = getattr(trajectories, name)[:, won]
+            getattr(best, name)[:, rows[won]] = getattr(batch, name)[:, won]
         best.cost[rows[won]] = cost[won]
         spare = (
             2
@@ -458,22 +421,20 @@ def _improve(
                 / stiffer.weight
             )
             state_penalty = stiffer
-        rows, shifts, trajectories = rows[going], shifts[:, going], trajectories[going]
+        rows, shifts, batch = rows[going], shifts[:, going], batch[going]
         penalised = model.on(replace(flow, state_penalty=state_penalty))
-        cost = total_cost(
-            penalised.flow, trajectories.levels, trajectories.x, trajectories.w, shifts
+        cost = total_cost(penalised.flow, batch.levels, batch.x, batch.w, shifts)
+        batch = optimise(
+            penalised, replace(batch, cost=cost, shifts=shifts), tol / 30, _AFTER_UPDATE
         )
-        trajectories = optimise(
-            penalised, replace(trajectories, cost=cost, shifts=shifts), tol / 30, _AFTER_UPDATE
-        )
-        clearance = _clearance(model, trajectories)
+        clearance = _clearance(model, batch)
 
 
-def _clearance(model: Linearisation, trajectories: Trajectories) -> Array:
+def _clearance(model: Linearisation, batch: Trajectories) -> Array:
     """(T + 1, N, constraints): the least within half a step of each state, along the replay."""
-    region, again = model.flow.problem.region, replay(model, trajectories)
+    region, again = model.flow.problem.region, replay(model, batch)
     assert region is not None
     fine = np.pad(region.least_between(again.x), ((2, 2), (0, 0), (0, 0)), mode="edge")
-    least = fine.reshape(len(trajectories.x), 4, *fine.shape[1:]).min(axis=1)
+    least = fine.reshape(len(batch.x), 4, *fine.shape[1:]).min(axis=1)
     least[1] = np.minimum(least[1], least[0])  # the first state cannot move, so the second must
-    return np.where(again.on_course[:, None], least, region.clearance(trajectories.x))
+    return np.where(again.on_course[:, None], least, region.clearance(batch.x))

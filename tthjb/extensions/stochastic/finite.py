@@ -165,30 +165,28 @@ class FiniteSearch(Search):
             # exploit.
             search = replace(self, coarsest=level)
             with np.errstate(all="ignore"):
-                trajectories = self._guessed(starts[wanted], wanted, level)
-                self._confirmed(trajectories)
-                if len(trajectories := search._compete(trajectories)):
-                    trajectories = search._refine(trajectories, tol, 0.98, _REGRIDS)
-                    trajectories = self._real(enforce_constraints(self.model, trajectories, tol))
-            if len(trajectories):
-                yield trajectories
-            wanted = np.setdiff1d(wanted, trajectories.start)
+                batch = self._guessed(starts[wanted], wanted, level)
+                self._confirmed(batch)
+                if len(batch := search._compete(batch)):
+                    batch = search._refine(batch, tol, 0.98, _REGRIDS)
+                    batch = self._real(enforce_constraints(self.model, batch, tol))
+            if len(batch):
+                yield batch
+            wanted = np.setdiff1d(wanted, batch.start)
         blocked = np.isin(np.arange(len(starts)), wanted)
-        yield from (trajectories for _, trajectories in self._round_obstacles(starts, blocked, tol))
+        yield from (batch for _, batch in self._round_obstacles(starts, blocked, tol))
 
-    def _real(self, trajectories: Trajectories) -> Trajectories:
+    def _real(self, batch: Trajectories) -> Trajectories:
         """Without those that leave their course in shorter steps, unless a bound explains it.
 
         Such a trajectory lives on the error of a long step, and may be far cheaper than the
         optimum.
         """
-        if not len(trajectories):
-            return trajectories
+        if not len(batch):
+            return batch
         penalty = self.flow.problem.penalty
-        pinned = np.abs(penalty.control(trajectories.w)) >= _AT_BOUND * penalty.reach(
-            trajectories.w
-        )
-        return trajectories[replay(self.model, trajectories).on_course | pinned.any(axis=(0, 2))]
+        pinned = np.abs(penalty.control(batch.w)) >= _AT_BOUND * penalty.reach(batch.w)
+        return batch[replay(self.model, batch).on_course | pinned.any(axis=(0, 2))]
 
     def _guessed(self, starts: Array, numbers: Indices, level: int) -> Trajectories:
         """Half follow the law or a sine. The others steer to a point of the box, and stay there."""

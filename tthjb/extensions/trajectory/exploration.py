@@ -221,18 +221,14 @@ class Explorer:
         search = Search(model, rng, guesses, law, attempts, tolerated, tails=_TAILS)
         shown, optima = [], np.full(len(starts), np.inf)
         for found in search(starts):
-            trajectories = found if region is None else found[region.holds(found.x).all(axis=0)]
-            optima[trajectories.start] = trajectories.cost
+            batch = found if region is None else found[region.holds(found.x).all(axis=0)]
+            optima[batch.start] = batch.cost
             if law is not None:  # a path that is worse than the law's would teach it nothing good
-                trajectories = trajectories[
-                    trajectories.cost <= _NO_WORSE * costs[trajectories.start]
-                ]
-            if len(trajectories):
-                saving = np.clip(
-                    costs[trajectories.start] / trajectories.cost - 1, 0, _LARGE_SAVING
-                )
+                batch = batch[batch.cost <= _NO_WORSE * costs[batch.start]]
+            if len(batch):
+                saving = np.clip(costs[batch.start] / batch.cost - 1, 0, _LARGE_SAVING)
                 emphasis = 1 + (_EMPHASIS - 1) * saving / _LARGE_SAVING
-                shown.append(Demonstrations.along(model, trajectories, emphasis, rng))
+                shown.append(Demonstrations.along(model, batch, emphasis, rng))
         return optima, shown
 
 

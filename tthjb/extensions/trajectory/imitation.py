@@ -49,29 +49,25 @@ class Demonstrations:
     @classmethod
     @np.errstate(all="ignore")
     def along(
-        cls,
-        model: Linearisation,
-        trajectories: Trajectories,
-        emphasis: Array,
-        rng: np.random.Generator,
+        cls, model: Linearisation, batch: Trajectories, emphasis: Array, rng: np.random.Generator
     ) -> Demonstrations:
         """The middle of each step, and a state beside it whose control follows from the gains."""
         flow, penalty = model.flow, model.flow.problem.penalty
-        _, gains, wanted = backward(model, trajectories)
-        u = penalty.control(trajectories.w)
-        x = flow.problem.wrap(half_steps(flow, trajectories.levels, trajectories.x[:-1], u))
+        _, gains, wanted = backward(model, batch)
+        u = penalty.control(batch.w)
+        x = flow.problem.wrap(half_steps(flow, batch.levels, batch.x[:-1], u))
         # Where a bound holds the control, the costate says how much more it would like to be.
-        w = np.where(penalty.slope(trajectories.w) > 0, trajectories.w, wanted)
-        w = np.where(penalty.control(w) == u, w, trajectories.w)
-        h = weights(flow, trajectories.levels)[1][:, None]
+        w = np.where(penalty.slope(batch.w) > 0, batch.w, wanted)
+        w = np.where(penalty.control(w) == u, w, batch.w)
+        h = weights(flow, batch.levels)[1][:, None]
         running = state_costs(flow, x) + penalty.cost(u).sum(axis=2)
         to_go = np.cumsum((h * running)[::-1], axis=0)[::-1]
-        discount = h / flow.steps.length(trajectories.levels)[:, None]
+        discount = h / flow.steps.length(batch.levels)[:, None]
         rate = np.minimum(running[0] / to_go[0], 1 / flow.time_constant)
         size = np.sqrt(running + rate * to_go / discount)
         weight = emphasis * h * size**2 / (to_go[0] ** _FLATTER * to_go ** (1 - _FLATTER))
         kept = np.isfinite(weight + w.sum(axis=2)) & np.isfinite(gains).all(axis=(2, 3))
-        kept[2:] &= ~near_target(flow, trajectories)[:-3]
+        kept[2:] &= ~near_target(flow, batch)[:-3]
         x, w, gains, size, weight = (a[kept] for a in (x, w, gains, size, weight))
 
         # Two states of about the same size differ in the directions that matter at that size.
