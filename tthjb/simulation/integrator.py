@@ -160,7 +160,9 @@ class Integration:
     def ending(self) -> tuple[str, float]:
         """The outcome, and the cost in the user's units."""
         outcome, further = (self.trouble, 0.0) if self.trouble else self.verdict()
-        spent = self.approach.trusted_cost if outcome == "blew_up" else self.y[-1][-1] + further
+        spent, trusted = self.y[-1][-1] + further, self.approach.trusted_cost
+        if outcome == "blew_up" or (self.trouble and spent < trusted):
+            spent = trusted
         return "violated" if self.violation else outcome, float(spent) * self.problem.units.value
 
     def verdict(self) -> tuple[str, float]:
