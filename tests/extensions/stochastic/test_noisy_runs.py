@@ -177,7 +177,7 @@ def test_assess_runs_what_the_search_refuses():
 def test_a_step_that_is_too_long_is_no_blow_up():
     problem = Problem(1, lambda x: -x - x**3, [1], squares, noise=0.1)
     with pytest.warns(SolverWarning, match="not established that the plant blows up"):
-        assert tthjb.simulate(problem, None, [1], 1e7, paths=10).outcome == "unsettled"
+        assert tthjb.simulate(problem, None, [2], 1e7, paths=10).outcome == "unsettled"
 
 
 def test_noise_that_is_undefined_below_zero():
