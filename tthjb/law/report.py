@@ -94,7 +94,7 @@ class Report(Tabular):
     def _rows(self) -> dict[str, Any]:
         rows = {"outcome": self.outcome + (f": {self.message}" if self.message else "")}
         rows["stable at the target"] = self.details.get("stability") or self._stability()
-        rows["near the optimum"] = "not established: tthjb.assess measures the optimality gap"
+        rows["near the optimum"] = "not established: tthjb.assess compares it with optimal controls"
         rows |= self._beside_lqr() | self._blend() | self._making()
         for revised in optional.report_rows([self.method, *self.details]):
             rows = revised(self, rows)
