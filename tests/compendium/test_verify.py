@@ -113,7 +113,8 @@ def test_every_published_size_is_stored_with_its_fingerprint(committed):
 def test_every_experiment_declares_a_problem_and_numbers_that_it_returns(committed):
     for experiment in {result.case.experiment for result in committed.values()}:
         results = [result for result in committed.values() if result.case.experiment is experiment]
-        name, compared = experiment.__name__, experiment.declaration.compared
+        name, declared = experiment.__name__, experiment.declaration
+        compared = set(declared.compared).union(*declared.by_method.values())
         assert results[0]["provenance.fingerprint"] or name == "random_rank"
         assert compared or name in ("contraction", "latency", "reduction")  # these are only times
         assert [key for key in compared if not any(key in result for result in results)] == []

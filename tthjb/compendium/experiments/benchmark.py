@@ -51,7 +51,8 @@ def _fingerprint(model: str, size: int, u_max: float | None) -> Fingerprint:
     return fingerprint_of(_problem(model, size, u_max))
 
 
-@Declaration("timing", _fingerprint, {"rank": EFFORT})
+# The rank of a trajectory solve is not compared, since the seed decides when it turns to a network.
+@Declaration("timing", _fingerprint, by_method={"galerkin": {"rank": EFFORT}})
 def timing(
     store: Store,
     model: str,
