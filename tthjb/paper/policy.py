@@ -111,21 +111,17 @@ def _summed(assembly: Assembly, v: TT, legendre: TT, tol: float, implicit: bool)
 
 def _unbounded(assembly: Assembly, j: int, v: TT, tol: float, cap: int, terms: Terms) -> TT | None:
     """Device 2. Add ŵ² + 2(p - ŵ)w, which is K(p)v - H(w). Return p, of rank at most `cap`."""
-    space, loose = assembly.space, 0.3 * np.sqrt(tol)
+    space = assembly.space
+    loose = 0.3 * np.sqrt(tol)
     w = _demand(assembly, j, v, loose / 2)
     coarse = space.unweigh(w.truncate(loose))
     terms.sources.append(Product(coarse, coarse, space.project))
     if max(coarse.ranks) <= cap:
         return coarse
-    if cap:
-        p = space.unweigh(w.truncate(loose, _LEAST_RANK))
-        rest = p - coarse
-        # The smaller p - ŵ is beside w, the less accurate the factor w of their product has to be.
-        allowed = tol / 5 * w.norm() / space.weigh(rest).norm()
-        fine = _demand(assembly, j, v, allowed).truncate(allowed / 4)
-    else:
-        p, rest, fine = None, coarse * -1.0, _demand(assembly, j, v, tol / 5)
-    terms.offsets.append(Product(rest * 2.0, space.unweigh(fine), space.project))
+    p = space.unweigh(w.truncate(loose, _LEAST_RANK)) if cap else None
+    rest = coarse * -1.0 if p is None else p - coarse
+    fine = space.unweigh(_demand(assembly, j, v, tol / 5))
+    terms.offsets.append(Product(rest * 2.0, fine, space.project))
     return p
 
 

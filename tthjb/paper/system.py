@@ -135,24 +135,17 @@ class ShiftedSystem:
 
     def round_right_side(self, accuracy: float) -> None:
         """Form b[u] as one train, to this relative accuracy. The term μ v stays exact."""
-        total, at = self.assembly.cost, self._basis_at(self.assembly.samples)
-        cost_size = float(np.std(contract(total, at)))
-        for term in self.control.sources:  # one that is small beside l needs fewer digits
-            slack = max(cost_size / float(np.std(contract(term, at)) or 1), 1)
-            total += compress(term, len(total), _OF_A_TERM * min(slack * accuracy, 1))
-        self.sources = [total.round(accuracy) - self._constant, *self._exact]
-
-    def _basis_at(self, points: Array) -> list[Array]:
-        """For each variable, the functions that its unknowns multiply, at the `points` (N, d)."""
-        space = self.assembly.space
-        return list(basis.polynomials(points.T, space.n) @ space.to_legendre)
+        d, cost = self.assembly.space.d, self.assembly.cost
+        parts = (compress(term, d, _OF_A_TERM * accuracy) for term in self.control.sources)
+        self.sources = [sum(parts, cost).round(accuracy) - self._constant, *self._exact]
 
     def sweep(self, iterate: amen.Iterate, tolerance: amen.Tolerance) -> amen.Iterate:
         return amen.sweep(iterate, self.operators, self.sources, self.diagonal, tolerance)
 
     def residual(self, points: Array) -> Array:
         """b[u] - A[u] v, as a polynomial at the `points` (N, d). Its train is too large to form."""
-        at = self._basis_at(points)
+        space = self.assembly.space
+        at = list(basis.polynomials(points.T, space.n) @ space.to_legendre)
         left = sum(contract(Applied(a, self.v), at) for a in self.operators)
         right = sum(contract(source, at) for source in self.sources)
         return right - left - self.diagonal * contract(self.v, at)

@@ -13,8 +13,6 @@ from .matrix import Push
 
 _MAX_STEPS = 40  # of GMRES; the next sweep goes on from wherever it got
 _PLAIN_RATE = 0.65  # plain steps that cut the residual by this factor are the cheaper ones
-# With operators of this total rank, one product costs as much as building the preconditioner.
-_COSTLY_RANK = 40
 _DIGITS_LEFT = 0.012  # the relative error that an ill-conditioned preconditioner may make
 
 
@@ -73,8 +71,7 @@ class LocalSystem:
     def solve(self, residual: Array, target: float, short: bool) -> tuple[Array, Array, int]:
         """A correction that cuts the norm of `residual` to `target`, what it leaves, the steps.
 
-        In a `short` step the shift may dominate, so GMRES first tries without a preconditioner,
-        unless its products are the greater cost.
+        In a `short` step the shift may dominate, so GMRES first tries without a preconditioner.
         """
         scale = float(np.abs(residual).max())
         if not np.isfinite(scale):
@@ -82,9 +79,7 @@ class LocalSystem:
         if np.linalg.norm(residual.astype(float)) <= target:
             return np.zeros(self.shape), residual, 0
         b: Array = (residual / scale).astype(self.dtype)
-        operator_rank = sum(left.shape[1] // len(left) for _, left, _ in self.terms)
-        plain = short and operator_rank < _COSTLY_RANK
-        x, left_over, steps = _gmres(self._apply, self._preconditioner, plain, b, target / scale)
+        x, left_over, steps = _gmres(self._apply, self._preconditioner, short, b, target / scale)
         return scale * x, scale * left_over.astype(float), steps
 
     def _preconditioner(self) -> Callable[[Array], Array]:
