@@ -14,7 +14,7 @@ _FROM_100 = "the first shift is μ = 100"
 _THEIR_RULES = "μ and each step's accuracy follow rules of the authors' code that the paper omits"
 _ORDER = 10**0.5  # two numbers within this factor are of the same order
 _SEEDS = (0, 1, 2)
-ALGORITHM_POINTS = (7, 8, 9)  # the sides of the 2D grids that Algorithm 3.2 is given
+ALGORITHM_POINTS = (7, 8, 9, 10)  # the sides of the 2D grids that Algorithm 3.2 has solved
 _CONVERGED = 0.003  # the largest entry of a state that has reached the origin
 
 
@@ -282,7 +282,7 @@ def _square(card: Card) -> None:
     card.compare("slope of those ranks against √d", slope(points[ran], ranks[ran]), rise, 0.25)
     card.begin("Figure 4.7", DEFAULT)
     others = card.sweep(experiments.galerkin_2d, "points", points[~ran])
-    change = "these ranks come from the default scheme, and not from Algorithm 3.2"
+    change = "this comes from the default scheme, and not from Algorithm 3.2"
     card.compare(ranks_at(~ran), ranks[~ran], others["rank"], 0.25, change=change)
 
     cause = "one input cannot reach a double unstable eigenvalue (notebook 7)"
