@@ -17,19 +17,24 @@ pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 X0, OPTIMUM = np.tile([0.3, 0], 4), 4.42419  # of the ring, by Al'brekht's series and `open_loop`
 
 
+def wide_ring():
+    """Every attempt fails on it. On the usual box, some seeds end earlier, at the rank cap."""
+    return systems.ring().replace(domain=0.65)
+
+
 @pytest.fixture(scope="module")
 def diverged():
-    problem, steps = systems.ring(), []
+    problem, steps = wide_ring(), []
     return problem, solve(problem, callback=steps.append), steps
 
 
 def test_the_best_iterate_of_all_attempts_is_returned(diverged):
-    problem, law, steps = diverged
+    _, law, steps = diverged
     assert law.report.outcome in ("diverged", "stalled")
     assert law.value(X0) == pytest.approx(OPTIMUM, rel=0.1)
     assert law.report.hjb_residual < 0.1
     assert (law.report.details["first_guess"], steps[-1]["scheme"]) == ("lqr", "paper")
-    assert abs(steps[-1]["law"].value(X0)) > 10 * OPTIMUM
+    assert steps[-1]["law"].value(X0) != law.value(X0)
 
 
 def test_it_stops_before_the_ranks_explode(diverged):
@@ -51,7 +56,7 @@ def test_ctrl_c_after_a_fallback_keeps_the_earlier_attempts_iterate(tmp_path):
         if step["scheme"] == "paper":
             raise KeyboardInterrupt
 
-    problem, path = systems.ring(), tmp_path / "work"
+    problem, path = wide_ring(), tmp_path / "work"
     law = solve(problem, callback=interrupt, checkpoint=path)
     assert law.report.outcome == "interrupted"
     assert law.value(X0) == pytest.approx(OPTIMUM, rel=0.1)

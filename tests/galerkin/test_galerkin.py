@@ -276,8 +276,8 @@ def test_no_cost_means_no_value():
     assert law.value([1, 2, 3]) == 0
 
 
-def test_a_kink_in_the_cost_is_reported(rng):
-    w = rng.standard_normal(8)
+def test_a_kink_in_the_cost_is_reported():
+    w = np.sqrt(np.arange(1, 9))  # some directions make the kink look like rounding noise
     problem = tthjb.Problem(8, lambda x: -x, np.ones(8), lambda x: np.sqrt(np.abs(x @ w)))
     with pytest.warns(tthjb.SolverWarning) as caught:
         solve(problem, n=3, tol=1e-7, max_iterations=1)
