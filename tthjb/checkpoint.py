@@ -28,14 +28,17 @@ class Checkpoint:
     """For one `driver.Solver`. Version 1 knows only the problem as it was `stated`."""
 
     def __init__(self, path: file.PathLike, solver: Any, stated: Problem) -> None:
-        self.path, self.solver, self.stated = file.resolved(path), solver, stated
+        self.path = file.resolved(path)
+        self.solver = solver
+        self.stated = stated
         self.warned = False
 
     def read(self) -> tuple[Any, float]:
         """The stored state and the seconds that went into it, or None and 0."""
         if not self.path.exists():
             return None, 0.0
-        content, options = file.read_archive(self.path, FORMAT, VERSION), self.solver.options
+        content = file.read_archive(self.path, FORMAT, VERSION)
+        options = self.solver.options
         try:
             if content["version"] == 1:
                 same = _belongs_in_version_1(content, self.stated, options)

@@ -66,10 +66,8 @@ class Solver(ABC):
     ) -> Law:
         build: Any = cls
         with limit_threads(1), resources.time_limit(inf):  # there must be a first law to return
-            solver, path = (
-                build(model, request.seed, request.threads, **options),
-                request.checkpoint,
-            )
+            solver = build(model, request.seed, request.threads, **options)
+            path = request.checkpoint
             return _run(solver, request, None if path is None else Checkpoint(path, solver, stated))
 
     def migrated(self, state: Packed, version: int) -> Packed:
@@ -139,7 +137,8 @@ def _run(method: Solver, request: Request, checkpoint: Checkpoint | None) -> Law
             outcome, why = (state.outcome, state.message) if state.outcome else stop
         except (KeyboardInterrupt, resources.OutOfTime) as cause:
             save()
-            law, (outcome, why) = method.finish(state, interrupted=True), _CUT_SHORT[type(cause)]
+            law = method.finish(state, interrupted=True)
+            outcome, why = _CUT_SHORT[type(cause)]
         show("done")
     report = law.report
     report.outcome = report.outcome if outcome in ("converged", STOPPED) else outcome

@@ -71,9 +71,11 @@ def simulate(
             problem, law, setpoint, x0, (end, times, sample_time), rtol
         )
     problem = require_problem(problem, x0=x0)
-    x0, t_final = checks.state("x0", x0, problem.dim), problem.plant.final_time(t_final)
+    x0 = checks.state("x0", x0, problem.dim)
+    t_final = problem.plant.final_time(t_final)
     require_long_enough(law, t_final)
-    paths, seed = checks.integer("paths", paths, 1, checks.PATHS), checks.integer("seed", seed, 0)
+    paths = checks.integer("paths", paths, 1, checks.PATHS)
+    seed = checks.integer("seed", seed, 0)
     when = read_times(t_final, times, sample_time, problem.dim + problem.inputs)
     return problem.plant.simulate(law, x0, when, rtol, paths, seed)
 

@@ -270,7 +270,8 @@ def _checked_actuator(law: Law, problem: Problem, path: PathLike) -> Actuator:
         return units.standard_actuator(problem.actuator_at(units.user_state(z)))
 
     z, values = stored.samples or (np.zeros((0, law.dim)), np.zeros((0, *stored.offset.shape)))
-    z, values = np.vstack([np.zeros(law.dim), z]), np.concatenate([[stored.offset], values])
+    z = np.vstack([np.zeros(law.dim), z])
+    values = np.concatenate([[stored.offset], values])
     with np.errstate(all="ignore"):
         same = np.abs(g(z) - values) <= ROUNDING * np.abs(values).max(axis=(0, 1))
     for x in units.user_state(z[~same.all(axis=(1, 2))]):

@@ -91,7 +91,8 @@ def by_simulation(problem: Standard, feedback: Batched) -> tuple[bool | None, st
         length = SETTLING * Regulator.settling(problem, starts).settling_time
     except ValueError:  # there is no LQR to give the time scale
         length = SETTLING
-    control, unlimited = Control(lambda x, t: feedback(x)), replace(problem, region=None)
+    control = Control(lambda x, t: feedback(x))
+    unlimited = replace(problem, region=None)
     kink = "the trim lies on a bound, and"
     for x0 in units.user_state(starts):
         for patience in _PATIENCE:

@@ -169,7 +169,8 @@ class Experiments:
 
     def _run(self, name: str, trial: Trial) -> Run:
         scene, law = _scene(trial.design), self.law(name, trial.design)
-        span, x0 = _MODELS[trial.design.model].span, trial.size * scene.starts[trial.start]
+        span = _MODELS[trial.design.model].span
+        x0 = trial.size * scene.starts[trial.start]
         feedback = None if law is None else lambda x: law(x @ scene.observe.T)
         times = span * np.linspace(0, 1, 400) ** 2
         return simulate(scene.plants[trial.plant], feedback, x0, span, times=times)
@@ -261,7 +262,9 @@ class Explorer:
             for name in (NONE, LQR, *_SOLVERS)
         }
         self.button = widgets.Button(description="Stop", disabled=True)
-        self.status, self.progress, self.costs = widgets.HTML(), widgets.HTML(), widgets.HTML()
+        self.status = widgets.HTML()
+        self.progress = widgets.HTML()
+        self.costs = widgets.HTML()
         self.picture = widgets.Image(layout={"width": "100%", "max_width": "720px", "margin": "0"})
         self._worker: Thread | None = None
         self._shown: Design | None = None  # in the picture

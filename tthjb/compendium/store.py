@@ -123,7 +123,8 @@ class Store:
         revisions = solver_revisions(method, "paper" if method == "galerkin" else None)
         made_from = {"problem": digest(fingerprint_of(problem)), "revisions": revisions}
         key = file_key("law", label | options | made_from)
-        path, checkpoint = self.cache / f"{key}.tthjb", self.cache / f"{key}.checkpoint"
+        path = self.cache / f"{key}.tthjb"
+        checkpoint = self.cache / f"{key}.checkpoint"
         with self.lock(key):
             with suppress(FileNotFoundError, ValueError):  # a damaged law is computed again
                 law = load(path, problem)

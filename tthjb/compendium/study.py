@@ -66,7 +66,8 @@ class Study:
         afresh = self.profile == "quick" and not self.stored_only
         if afresh and parameters.absent(namespace.get("recompute")):
             since = self.started
-        self.started, self.home = min(since or self.started, self.started), compendium.home()
+        self.started = min(since or self.started, self.started)
+        self.home = compendium.home()
         data = self.home / "data"
         self.store = Store(
             data / "results" / self.profile, data / "cache" / self.profile, since, refresh
@@ -103,7 +104,8 @@ class Study:
         default = usual if usual == [] else read(name, usual)  # a user's list may not be empty
         value = self._setting(name, read, default)
         self.custom |= value != default
-        self.values[name], self.in_paper[name] = value, quick if paper is None else paper
+        self.values[name] = value
+        self.in_paper[name] = quick if paper is None else paper
         return value
 
     def allen_cahn(self) -> dict[str, Any] | None:
@@ -288,7 +290,8 @@ def on_cluster(store: Store, cases: list[Case], scheduler: str) -> Iterator[Outc
         pool = client.get_executor(pure=False)
         futures = {pool.submit(_work, store, case, 1): case for case in cases}
         for future in as_completed(futures):
-            case, outcome = futures[future], future.exception() or future.result()
+            case = futures[future]
+            outcome = future.exception() or future.result()
             if isinstance(outcome, dict):
                 store.write(case, outcome)
             yield case, outcome

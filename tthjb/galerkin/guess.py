@@ -69,7 +69,9 @@ def misfit(problem: Standard, law: Law) -> tuple[float, float]:
     at = problem.units.user_state(x)
     gradient = law.gradient(at) / problem.units.user_gradient(np.ones(problem.dim))
     terms = problem.terms(x, law.value(at) / problem.units.value, gradient)
-    size, cost, gain = float(np.linalg.norm(terms.sum(axis=0))), terms[1], -terms[2]
+    size = float(np.linalg.norm(terms.sum(axis=0)))
+    cost = terms[1]
+    gain = -terms[2]
     return size / float(np.linalg.norm(cost) or 1), size / float(np.linalg.norm(cost + gain) or 1)
 
 

@@ -288,7 +288,8 @@ class Galerkin(Solver):
         if state.scheme == "newton":
             return steps.newton_residual(self._equations, state.best)
         if self._measured[0] is not state.best:
-            assembly, tol = self.task.assembly(state.scheme), min(self.task.tol, state.accuracy)
+            assembly = self.task.assembly(state.scheme)
+            tol = min(self.task.tol, state.accuracy)
             with np.errstate(all="ignore"):
                 found = measures.residual(
                     assembly, state.best, tol, state.pivots, self.task.rng("Galerkin residual")

@@ -81,7 +81,9 @@ def reordered(problem: Standard, order: Indices | None) -> Standard:
     """The problem in the states x[order], as far as the Galerkin equations use it."""
     if order is None:
         return problem
-    back, g, jacobian = np.argsort(order), problem.actuator, problem.drift_jacobian
+    back = np.argsort(order)
+    g = problem.actuator
+    jacobian = problem.drift_jacobian
 
     def field(function: Batched) -> Batched:
         return lambda x: function(x[:, back])[:, order]

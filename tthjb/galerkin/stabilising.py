@@ -153,7 +153,8 @@ class Stabilising(Galerkin):
             law.report = Report(self.name, details=self._settings(state) | {"kept": "lqr"})
             law.report.remark(f"no iterate costs {_GAIN:.1%} less than LQR, so this law is LQR")
             return law
-        polynomial, report = self._polynomial(choice.iterate), self._report(choice.iterate)
+        polynomial = self._polynomial(choice.iterate)
+        report = self._report(choice.iterate)
         report.ranks = polynomial.train.ranks[1:-1] or (1,)
         report.details |= {"chosen_step": choice.step, "radius": choice.radius}
         return Law.of(self.problem, self.simulations.blend(polynomial, choice.radius), report)
@@ -270,7 +271,8 @@ class Simulations:
 
     def costs(self, sample: Sample, galerkin: Polynomial, radii: Array) -> Array:
         """(radius, state): the costs of the blended law, with each of these `radii`."""
-        form, each = self.blend(galerkin, 1.0), np.repeat(radii, len(sample.states))
+        form = self.blend(galerkin, 1.0)
+        each = np.repeat(radii, len(sample.states))
 
         def policy(x: Array, rows: Array) -> Array:
             return form.demand(x, self.problem.actuator, each[rows])

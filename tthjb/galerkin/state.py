@@ -52,10 +52,8 @@ class Task:
         cls, problem: Standard, n: Any, tol: Any, seed: int, max_rank: Any, max_memory: Any
     ) -> Task:
         """From the options of `solve`, which are checked here."""
-        n, max_memory = (
-            checks.integer("n", n, 3, checks.DEGREE),
-            checks.positive("max_memory", max_memory),
-        )
+        n = checks.integer("n", n, 3, checks.DEGREE)
+        max_memory = checks.positive("max_memory", max_memory)
         tol = checks.positive("tol", tol, below=1)
         max_rank = checks.integer("max_rank", max_rank, 1, checks.RANK)
         # F at rank 6, and two maps of rank 2 per input at 2n nodes, each held in both directions.

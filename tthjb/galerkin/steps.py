@@ -36,10 +36,12 @@ _PAPER_PATIENCE = 200  # steps without progress; μ needs 35 of them to recover 
 
 def paper_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
     new = algorithm.step(task.in_legendre, state, rng, task.max_rank)
-    increment, done = new.state.increment, algorithm.converged(new.state, task.tol)
+    increment = new.state.increment
+    done = algorithm.converged(new.state, task.tol)
     record = state.record(task) | {"increment": increment, "error": increment}
     record |= {"sweeps": new.sweeps, "krylov": new.state.iterate.krylov}
-    speed, rate = state.shift * increment, measures.own_rate(task.in_legendre, new)
+    speed = state.shift * increment
+    rate = measures.own_rate(task.in_legendre, new)
     record["residual"] = speed / (rate or 1)
     state = state.accept(new.legendre, record, done, **vars(new.state))
     if speed < PROGRESS * state.speed:  # the increment rises as μ falls, so this is progress too

@@ -176,7 +176,8 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     for part, n in ((value, degree), (value.get("steering"), degree), (value.get("rest"), 7)):
         if part and n and "train" in part and part["train"][0].shape[1] != n:
             raise ValueError(f"a train lacks some of its {n} polynomials")
-    (d, m), size = g["offset"].shape, checks.positive("gamma", penalty["gamma"]) ** -0.5
+    d, m = g["offset"].shape
+    size = checks.positive("gamma", penalty["gamma"]) ** -0.5
     bound = np.full(m, np.inf) if penalty["u_max"] is None else penalty["u_max"]
     none = np.zeros(0, dtype=np.intp)
     units = Units(np.zeros(d), np.ones(d), none, np.zeros(m), size * np.eye(m), -bound, bound, 1, 1)
@@ -206,7 +207,9 @@ def _unflatten(part: Any) -> Any:
 
 
 def rebuild(content: dict[str, Any]) -> Parts:
-    g, stored, form = content["actuator"], content["units"], _unflatten(content["value"])
+    g = content["actuator"]
+    stored = content["units"]
+    form = _unflatten(content["value"])
     offset = checks.array("actuator", g["offset"])
     (d, m), projection = offset.shape, stored.get("projection")
     states = d if projection is None else len(stored["equilibrium"])

@@ -169,7 +169,8 @@ class Stabilised(Form):
         return 5
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        (near, near_gradient), (far, far_gradient) = Quadratic(self.matrix)(x), self.galerkin(x)
+        near, near_gradient = Quadratic(self.matrix)(x)
+        far, far_gradient = self.galerkin(x)
         distance, outward = Quadratic(self.region)(x)
         weight, slope = lqr_weight(distance)
         gradient = weight[:, None] * near_gradient + (1 - weight[:, None]) * far_gradient

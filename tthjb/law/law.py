@@ -139,7 +139,8 @@ class Law(Tabular):
 
     def _each(self, function: Callable[..., Array], x: ArrayLike, t: Any) -> Any:
         checks.read_labels(self.report.details.get("labels", []), {"x": x})
-        z, times = self.units.standard_state(checks.states("x", x, self.dim)), self._times(t)
+        z = self.units.standard_state(checks.states("x", x, self.dim))
+        times = self._times(t)
         one = checks.is_one_state(x, self.dim)
         if not times.ndim:
             found = in_batches(lambda rows: function(rows, float(times)), z)
@@ -179,5 +180,6 @@ class Law(Tabular):
 
 def lqr_law(found: Regulator) -> Law:
     """The Riccati solver has refused whatever did not converge."""
-    problem, report = found.problem, Report("lqr", "converged", residual=found.residual)
+    problem = found.problem
+    report = Report("lqr", "converged", residual=found.residual)
     return Law.of(problem, Quadratic(found.matrix), report, Actuator(problem.actuator.offset))

@@ -19,7 +19,8 @@ _GROUND = np.polynomial.Polynomial([50, 28, 119, 0, -15, 0, 0.5]) / 200
 def _control_potential(xi: Array) -> Array:
     """ξ/12 in the middle and ±1/2 at the ends, joined by quintic Hermite pieces."""
     s = np.clip((np.abs(xi) - 5.8) / 0.1, 0, 1)
-    rise, lean = s**3 * (10 - 15 * s + 6 * s**2), s * (1 - s) ** 3 * (1 + 3 * s)
+    rise = s**3 * (10 - 15 * s + 6 * s**2)
+    lean = s * (1 - s) ** 3 * (1 + 3 * s)
     return np.clip(xi, -5.8, 5.8) / 12 + np.sign(xi) * (0.2 * rise + 0.1 * lean) / 12
 
 
@@ -46,10 +47,8 @@ class FokkerPlanck:
     def __init__(self, D: int, nu: float) -> None:
         self.h = h = 12 / (D + 1)
         self.nodes = -6 + h * np.arange(1, D + 1)
-        self.ground_potential, self.control_potential = (
-            _GROUND(self.nodes),
-            _control_potential(self.nodes),
-        )
+        self.ground_potential = _GROUND(self.nodes)
+        self.control_potential = _control_potential(self.nodes)
         # The backward operator ν φ'' - G' φ', upwinded, is a chain with these jump rates.
         force = -_GROUND.deriv()(self.nodes)
         up = (nu / h**2 + np.maximum(force, 0) / h)[:-1]
@@ -104,7 +103,8 @@ class FokkerPlanck:
         self, reduction: Reduction, sigma: float = 0.2, gamma: float = 1e-2, **options: Any
     ) -> Problem:
         """State the problem that the paper solves: reduced, shifted by σ, and on (-20, 20)^d."""
-        lifted, project = self._all @ reduction.lift, np.array(reduction.project)
+        lifted = self._all @ reduction.lift
+        project = np.array(reduction.project)
         defaults = {
             "domain": 20.0,
             "initial_states": lambda rng, count: self._bumps(rng, count) @ project.T,
@@ -122,7 +122,8 @@ class FokkerPlanck:
 
     def _bumps(self, rng: np.random.Generator, count: int) -> Array:
         """Gaussian densities of random place and width."""
-        place, width = rng.uniform(-5, 5, (count, 1)), 0.4 * 15 ** rng.random((count, 1))
+        place = rng.uniform(-5, 5, (count, 1))
+        width = 0.4 * 15 ** rng.random((count, 1))
         x = np.exp(-0.5 * ((self.nodes - place) / width) ** 2)
         return (x / (self.h * x.sum(axis=1, keepdims=True)) - self.equilibrium)[:, :-1]
 

@@ -58,7 +58,8 @@ def balanced_truncation(A: Any, N: Any, B: Any, C: Any, order: int) -> Reduction
     if order > usable:
         raise ValueError(f"order must be at most {usable}: further Hankel singular values vanish")
     scale = np.sign((observe @ left[:, :order]).T @ b[:, 0] + 1e-300) / np.sqrt(hankel[:order])
-    project, lift = (observe @ left[:, :order] * scale).T, reach @ right[:order].T * scale
+    project = (observe @ left[:, :order] * scale).T
+    lift = reach @ right[:order].T * scale
     coupling = np.array([project @ n @ lift for n in ns] or np.zeros((b.shape[1], order, order)))
     return Reduction(project @ a @ lift, coupling, project @ b, c @ lift, project, lift, hankel)
 

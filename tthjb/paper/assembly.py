@@ -113,7 +113,8 @@ class Assembly:
 
     def _push(self, g: Array) -> TTMatrix:
         space = self.space
-        values, s = np.repeat(space.at_nodes, 2, axis=0), np.tile([[-1.0], [1.0]], (space.q, 1))
+        values = np.repeat(space.at_nodes, 2, axis=0)
+        s = np.tile([[-1.0], [1.0]], (space.q, 1))
         slopes = values @ basis.derivative(space.n)
         return matrix.pair_operator(g @ g.T / 2, values, s * values, slopes, s * slopes)
 
@@ -128,7 +129,8 @@ class Assembly:
         size = np.linalg.norm(equation.sampled(name, function, x))
         noise = equation.rounding(function) * np.sqrt(len(x))
         tol = max(tol, float(_ABOVE_NOISE * noise / (size or 1)))
-        offset, slope = function(np.zeros((1, space.d)))[0], equation.linear_part(function)
+        offset = function(np.zeros((1, space.d)))[0]
+        slope = equation.linear_part(function)
 
         def nonlinear(x: Array) -> Array:
             return equation.sampled(name, function, x) - offset - x @ slope.T

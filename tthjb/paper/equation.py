@@ -44,7 +44,8 @@ class Equation:
     terminal_cost: Batched | None = None
 
     def __post_init__(self) -> None:
-        wanted, found = (1, self.dim, self.inputs), self.actuator(np.zeros((1, self.dim))).shape
+        wanted = (1, self.dim, self.inputs)
+        found = self.actuator(np.zeros((1, self.dim))).shape
         if found != wanted:
             raise ValueError(f"actuator must give the shape {wanted} for one state, not {found}")
 

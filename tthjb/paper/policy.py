@@ -100,12 +100,15 @@ def _summed(assembly: Assembly, v: TT, legendre: TT, tol: float, implicit: bool)
         return equation.demand(x, basis.evaluate(train, x)[1])
 
     # A truncation of V does not bound the error of its gradient, so that is measured.
-    w, loose, left = demand(legendre), 0.3 * np.sqrt(tol), legendre.orthogonalise()
+    w = demand(legendre)
+    loose = 0.3 * np.sqrt(tol)
+    left = legendre.orthogonalise()
     for accuracy in loose / 4.0 ** np.arange(_TRUNCATIONS):
         coarse = left.truncate(accuracy)
         if np.linalg.norm(demand(coarse) - w) <= loose * np.linalg.norm(w):
             break
-    k, half = assembly.along(coarse), space.each(space.from_legendre, coarse) * 0.5
+    k = assembly.along(coarse)
+    half = space.each(space.from_legendre, coarse) * 0.5
     return Terms([k], [Applied(k, half)]) if implicit else Terms([], [Applied(k, half - v)])
 
 
@@ -137,7 +140,8 @@ def _bounded(
 ) -> TT | None:
     """Add -H(w) by TT-Cross, from the last step's pivots. Return p, a rough u of eq. (3.18)."""
     space, penalty = assembly.space, assembly.equation.penalty.input(j)
-    w, weights = space.unweigh(_demand(assembly, j, v, tol / 5)), [space.weights] * space.d
+    w = space.unweigh(_demand(assembly, j, v, tol / 5))
+    weights = [space.weights] * space.d
     gain = cross(Mapped(penalty.gain, w), weights, tol / 2, rng, _MAX_CROSS_RANK, 2, start)
     terms.pivots.append(gain.pivots)
     terms.error = max(terms.error, gain.error)

@@ -130,7 +130,8 @@ class ShiftedSystem:
         constant = state.defect + shift * earlier.dot(one)
         self.operators = [assembly.drift, *self.control.operators]
         self.diagonal = shift + assembly.equation.discount
-        self._constant, self._exact = constant * one, [shift * earlier, *self.control.offsets]
+        self._constant = constant * one
+        self._exact = [shift * earlier, *self.control.offsets]
         self.sources = [assembly.cost - self._constant, *self._exact, *self.control.sources]
 
     def round_right_side(self, accuracy: float) -> None:

@@ -172,10 +172,8 @@ def read_rate(f: Any, m: int, arguments: dict[str, Any]) -> Rate:
     if not callable(f):
         raise ValueError(f"f must be a function of states and inputs, not {type(f)}")
     d, trial = arguments["dim"], _Trial(m, arguments)
-    centre, sizes = (
-        np.append(trial.box.centre, trial.middle),
-        np.append(trial.box.domain, trial.span),
-    )
+    centre = np.append(trial.box.centre, trial.middle)
+    sizes = np.append(trial.box.domain, trial.span)
     pairs = callbacks.probes(centre, sizes, avoid=(d, m))
     pairs[:, :d] = trial.box.make_feasible(pairs[:, :d])
     callbacks.require_state_first("f(x, u)", f)

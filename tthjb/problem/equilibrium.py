@@ -89,7 +89,8 @@ class RestPoint:
         return -self.input_scale * np.linalg.lstsq(scaled, drift)[0]
 
     def _rests(self, x: Array, trim: Array) -> bool:
-        residual, allowed = np.abs(self.dynamics.rate(x[None], trim)[0]), _AT_REST * self.usual
+        residual = np.abs(self.dynamics.rate(x[None], trim)[0])
+        allowed = _AT_REST * self.usual
         if (residual > allowed).any():
             allowed = allowed + _NOISE_BAR * self._rounding(trim)
         return bool((residual <= allowed).all())
@@ -183,7 +184,8 @@ def cost_centre(cost: Batched, x: Array, typed: Array, domain: Array, usual: flo
     if vanishes(x, noise) or (not x.any() and vanishes(x, _AT_REST * usual / _NOISE_BAR)):
         return x
     if x.any():
-        gradient, q = differences.slope(near, len(x)), differences.curvature(near, len(x))
+        gradient = differences.slope(near, len(x))
+        q = differences.curvature(near, len(x))
         lowest = x - domain * np.linalg.lstsq(2 * q.value, gradient.value[0], 1e-10)[0]
         close = (np.abs(lowest - x) <= 2 * leeway(x, domain)).all()
         if close and vanishes(lowest, noise + _AT_REST * usual):

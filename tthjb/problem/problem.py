@@ -170,7 +170,8 @@ class Problem(Tabular):
 
         held = None if trim is None else checks.numbers("trim", trim, self.inputs, "input")
         rest = source.rest_point(dynamics, box, objective.usual_input)
-        self.equilibrium, self.trim = box.centre, np.zeros(self.inputs) if held is None else held
+        self.equilibrium = box.centre
+        self.trim = np.zeros(self.inputs) if held is None else held
         if rests:
             movable = equilibrium is not None or trim is not None
             self.equilibrium, self.trim = rest.settle(held, movable)
@@ -216,7 +217,8 @@ class Problem(Tabular):
             time=1,
             cost=objective.usual,
         )
-        units, pool = replace(units, time=(dynamics.squared_speed(units) or 1.0) ** -0.5), None
+        units = replace(units, time=(dynamics.squared_speed(units) or 1.0) ** -0.5)
+        pool = None
         if self.initial_states is not None:
             self.draw(np.random.default_rng(0), 2)
             if not callable(self.initial_states):
@@ -277,7 +279,8 @@ class Problem(Tabular):
     def _of(cls, statement: Statement, options: dict[str, Any], **given: Any) -> Problem:
         """The `statement` was made from the `given` matrices."""
         (source, arguments), problem = statement, cls.__new__(cls)
-        problem._source, problem._labels = source.without(options), checks.read_labels((), given)
+        problem._source = source.without(options)
+        problem._labels = checks.read_labels((), given)
         Problem.__init__(problem, **arguments | options)
         return problem
 
@@ -359,7 +362,8 @@ class Problem(Tabular):
 
         They differ from those that a solve draws, whatever the two seeds are.
         """
-        count, seed = checks.integer("count", count, 1), checks.integer("seed", seed, 0)
+        count = checks.integer("count", count, 1)
+        seed = checks.integer("seed", seed, 0)
         return self.draw(stream(seed, "sample"), count)
 
     def linearise(self) -> tuple[Array, Array, Array]:
@@ -370,7 +374,9 @@ class Problem(Tabular):
         """
         if self.dim > checks.DIMENSION:
             raise ValueError("the linearisation of a large sparse problem would be dense")
-        (a, _, q), units, scale = self.standard.linearise(), self.standard.units, self.domain
+        a, _, q = self.standard.linearise()
+        units = self.standard.units
+        scale = self.domain
         return (
             a * np.outer(scale, 1 / scale) / units.time,
             self.actuator_at(self.equilibrium[None])[0].copy(),

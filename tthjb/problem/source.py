@@ -123,10 +123,8 @@ def from_dense(A: Any, N: Any, B: Any, Q: Any, options: dict[str, Any]) -> State
 def from_function(
     f: Any, dim: int, inputs: int, state_cost: Any, options: dict[str, Any]
 ) -> Statement:
-    d, m = (
-        checks.integer("dim", dim, 1, checks.DIMENSION),
-        checks.integer("inputs", inputs, 1, checks.INPUTS),
-    )
+    d = checks.integer("dim", dim, 1, checks.DIMENSION)
+    m = checks.integer("inputs", inputs, 1, checks.INPUTS)
     q, cost = _cost(state_cost, d, options)
     cost["state_cost"] = callbacks.read_cost(cost["state_cost"], Box.of(d, options).probes)
     arguments = options | cost | {"dim": d}

@@ -99,7 +99,9 @@ class Flow:
         The rows `closed` move LQR's feedback from `rest` into the linear part. That suits a law
         that acts much like LQR, whose high gain then does not limit the step.
         """
-        b, gain, codes = self.problem.actuator.offset, self.lqr.gain, 2 * levels + closed
+        b = self.problem.actuator.offset
+        gain = self.lqr.gain
+        codes = 2 * levels + closed
         into, out = (b, gain.T) if transposed else (gain, b.T)
         used = set(codes.tolist())
         groups = [np.flatnonzero(codes == code) for code in used]
@@ -218,11 +220,13 @@ class Batch:
         self.flow, self.policy, n = flow, policy, len(starts)
         self.paths = Paths.starting(starts, flow.max_steps)
         self.rows, self.t, self.total = np.arange(n), np.zeros(n), np.zeros(n)
-        self.first_value, self.first_size = flow.lqr.value(starts), flow.size(starts)
+        self.first_value = flow.lqr.value(starts)
+        self.first_size = flow.size(starts)
         self.now = self._measure(starts.copy())
         self.peak, self.level = self.now.running, self._first_levels()
         self.furthest = np.abs(starts)  # of each state
-        self.finest, self.allowed_steps = self.level.min() - _COLLAPSE, flow.max_steps
+        self.finest = self.level.min() - _COLLAPSE
+        self.allowed_steps = flow.max_steps
 
     def _control(self, x: Array) -> Array:
         return self.flow.problem.penalty.control(self.policy(x, self.rows))
@@ -262,7 +266,8 @@ class Batch:
 
     def _error_ratio(self, new: Point, second_order: Array) -> Array:
         flow, now = self.flow, self.now
-        size, floor = flow.size(now.x) + _TINY, _NEGLIGIBLE_COST * self.peak + _TINY
+        size = flow.size(now.x) + _TINY
+        floor = _NEGLIGIBLE_COST * self.peak + _TINY
         swing = np.abs(np.log((new.running + floor) / (now.running + floor)))
         moved = np.maximum(flow.size(new.x - now.x) / size / _MOVE, swing / _SWING)
         curved = flow.size(second_order) / size / _SECOND_ORDER
@@ -279,7 +284,8 @@ class Batch:
         new = self._wrapped(new)
         paths, now, discount = self.paths, self.now, self.flow.problem.discount_factor
         h, rows = self.flow.steps.length(self.level), self.rows[good]
-        spent, at = h * _log_mean(now.running, new.running * discount(h)), paths.count[rows]
+        spent = h * _log_mean(now.running, new.running * discount(h))
+        at = paths.count[rows]
         paths.x[at + 1, rows], paths.spent[at, rows] = new.x[good], spent[good]
         paths.levels[at, rows], paths.closed[at, rows] = self.level[good], now.closed[good]
         paths.count[rows] += 1

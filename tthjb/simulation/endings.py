@@ -116,10 +116,8 @@ class Approach:
     def outcome(self, rtol: float, noise: Array | float, resolution: float = 0.0) -> str:
         """The integrator's errors are `rtol` of a state, plus `noise`."""
         earlier, later, end = self.ranges
-        (offset_before, moved_before), (offset, moved) = (
-            self._extent(earlier),
-            self._extent(later, end),
-        )
+        offset_before, moved_before = self._extent(earlier)
+        offset, moved = self._extent(later, end)
         noise = noise + resolution
         faint = noise + 10 * rtol * offset + _ROUNDING_DRIFT * np.minimum(self.peak, 1)
         # An unstable mode that the initial state does not hold grows from rounding, and is not the

@@ -26,7 +26,9 @@ class Exponentials:
     """
 
     def __init__(self, linear: Array, unit: float) -> None:
-        self.linear, self.unit, self._norm = linear, unit, np.linalg.norm(linear, 1)
+        self.linear = linear
+        self.unit = unit
+        self._norm = np.linalg.norm(linear, 1)
         self._known: dict[int, tuple[Array, Array, Array]] = {}
 
     @cached_property

@@ -312,7 +312,8 @@ class Integration:
 
     def _rest(self, until: float, running_cost: Callable[[Array], float]) -> str:
         """Stay where the state is. The cost goes on, unless that is at the equilibrium."""
-        y, span = self.y[-1].copy(), (until - self.t[-1]) / self.problem.units.time
+        y = self.y[-1].copy()
+        span = (until - self.t[-1]) / self.problem.units.time
         rho = self.problem.discount
         if not self._at_equilibrium():
             y[-1] += running_cost(y) * (-np.expm1(-rho * span) / rho if rho else span)

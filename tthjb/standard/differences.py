@@ -89,17 +89,20 @@ def _choose_steps(function: Batched, d: int, order: int) -> tuple[Array, Array, 
     error bars (Lepski's rule). At a kink the estimates disagree however short the steps are.
     """
     directions, h = _directions(d, 4), _STEPS[:, None, None]
-    points, centre = (h * directions).reshape(-1, d), function(np.zeros((1, d))).ravel()
+    points = (h * directions).reshape(-1, d)
+    centre = function(np.zeros((1, d))).ravel()
     # Axes: (step, direction, output).
     ahead, back = (function(s * points).reshape(len(h), 4, -1) - centre for s in (1, -1))
     odd, even = (ahead - back) / (2 * h), (ahead + back) / (2 * h)
     size = np.maximum(np.abs(ahead), np.abs(back)).max(axis=1, keepdims=True)
     rounding = noise(function, d) * np.maximum(h / _NOISE_RADIUS, 1) + 1e-15 * (size + abs(centre))
     plain = odd if order == 1 else even / h
-    estimates, bars = _extrapolate(plain[:-1], plain[1:]), (_ERROR_BAR * rounding / h**order)[:-1]
+    estimates = _extrapolate(plain[:-1], plain[1:])
+    bars = (_ERROR_BAR * rounding / h**order)[:-1]
     lowest = np.maximum.accumulate(estimates - bars)
     agree = (lowest <= np.minimum.accumulate(estimates + bars)).all(axis=1)
-    level, outputs = np.maximum(agree.sum(axis=0) - 1, 0), np.arange(len(centre))
+    level = np.maximum(agree.sum(axis=0) - 1, 0)
+    outputs = np.arange(len(centre))
 
     disagreement = np.abs(np.diff(estimates, axis=0))
     if order == 1:  # the slopes on the two sides must be equal as well
@@ -107,7 +110,8 @@ def _choose_steps(function: Batched, d: int, order: int) -> tuple[Array, Array, 
     disagreement = disagreement.max(axis=1)
     visible = disagreement[:-1] > _VISIBLE * bars[:-2, 0]
     first, usual = visible.argmax(axis=0), size[-1, 0] / _STEPS[-1] ** order
-    seen, beyond = disagreement[first, outputs], disagreement[first + 1, outputs]
+    seen = disagreement[first, outputs]
+    beyond = disagreement[first + 1, outputs]
     kinked = visible.any(axis=0) & (beyond < _SHRINKING * seen) & (seen > _NEGLIGIBLE_KINK * usual)
     level = np.where(kinked, len(estimates) - 1, level)
     bar, flaw = bars[level, 0, outputs], ""

@@ -201,7 +201,8 @@ class Standard(Equation):
 
     def linearised_loop(self, control: Batched) -> tuple[Array, Spectrum]:
         """The Jacobian at the origin under any control, and its eigenvalues."""
-        drift, forcing = self.drift_slope, differences.slope(self._forcing(control), self.dim)
+        drift = self.drift_slope
+        forcing = differences.slope(self._forcing(control), self.dim)
         flaws = {"the drift": drift.flaw, "the control's effect": forcing.flaw}
         doubts = [f"{name} {flaw} at {self.target}" for name, flaw in flaws.items() if flaw]
         closed = drift.value + forcing.value

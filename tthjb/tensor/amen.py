@@ -98,7 +98,8 @@ def sweep(
     lefts: list[list[Array]] = [[np.ones((2, 1), tolerance.dtype)] for _ in given]
     xs, zs, measures, x = [], [], [], old.cores[0]
     for k in range(d):  # line 7
-        left, right = [side[-1] for side in lefts], [side.pop() for side in rights]
+        left = [side[-1] for side in lefts]
+        right = [side.pop() for side in rights]
         mirrored = [partial(a.site, d - 1 - k) for a in opposite]
         site = _Site(operators, mirrored, sources, shift, k, left, right, x, tolerance.local_dtype)
         measures.append(site.solve(tolerance))  # line 8
@@ -131,7 +132,8 @@ def _right_interfaces(
     known = [next((sides for term, sides in usable if term is now), None) for now in given]
     iterate.kept = usable = []
     if iterate.backward:
-        operators, sources = [a.reverse() for a in operators], [b.reverse() for b in sources]
+        operators = [a.reverse() for a in operators]
+        sources = [b.reverse() for b in sources]
     terms: list[Lazy] = [*(Applied(a, iterate.x) for a in operators), iterate.x, *sources]
     frames = [stack(x, z) for x, z in zip(iterate.x.cores[:-1], iterate.z.cores[:-1], strict=True)]
 

@@ -183,7 +183,10 @@ def _sweep(
     cores, rows, inverses, growing = [], [], [], start is None
     mass: Array
     inverse: Array
-    left, values, inverse, mass = sampler.root(), np.ones((1, 1)), np.ones((1, 1)), np.ones(1)
+    left = sampler.root()
+    values = np.ones((1, 1))
+    inverse = np.ones((1, 1))
+    mass = np.ones(1)
 
     def coefficients(k: int, right: Any) -> Array:
         samples: Array = sampler.fibres(k, left, right)

@@ -61,7 +61,8 @@ class LocalSystem:
         """
         r, n, s = self.shape
         scale = float(np.abs(columns).max()) or 1.0
-        columns, rows = (columns / scale).astype(self.dtype), rows.astype(self.dtype)
+        columns = (columns / scale).astype(self.dtype)
+        rows = rows.astype(self.dtype)
         out = self.dtype(self.shift) * columns @ rows
         for push, right in self._sides:  # rows (k, s) with right (b, s, s')
             narrow = (rows @ right.reshape(-1, s, s)).reshape(-1, s)
@@ -87,10 +88,13 @@ class LocalSystem:
         r, n, s = self.shape
         parts = [np.zeros((size, size)) for size in self.shape]
         for a, left, right in self.terms:
-            core, left, right = a.core(self.k), left.reshape(r, -1, r), right.reshape(s, -1, s)
+            core = a.core(self.k)
+            left = left.reshape(r, -1, r)
+            right = right.reshape(s, -1, s)
             # Legs: left (r, a, r), core (a, n, n, b), right (s, b, s). Each part of the sum keeps
             # one factor, and takes the mean of the diagonal in the other two.
-            on_left, on_right = left.trace(0, 0, 2) / r, right.trace(0, 0, 2) / s
+            on_left = left.trace(0, 0, 2) / r
+            on_right = right.trace(0, 0, 2) / s
             on_site = core.trace(0, 1, 2) / n
             parts[0] += (on_site @ on_right).astype(left.dtype) @ left
             parts[1] += (on_left @ (core @ on_right).reshape(-1, n * n)).reshape(n, n)

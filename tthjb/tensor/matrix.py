@@ -138,7 +138,9 @@ def pair_operator(matrix: Array, idle: Array, first: Array, second: Array, both:
     Where p = q that mode has `both`, and all other modes have `idle`.
     """
     # Two signs a and b stand in for the operators, since 1, a, b and ab are orthogonal.
-    a, b, d = np.array([1.0, 1, -1, -1]), np.array([1.0, -1, 1, -1]), len(matrix)
+    a = np.array([1.0, 1, -1, -1])
+    b = np.array([1.0, -1, 1, -1])
+    d = len(matrix)
     sites = np.tensordot(np.transpose([a * a, a, b, a * b]) / 4, [idle, first, second, both], 1)
     signs = bilinear(matrix, [a] * d, [b] * d).map_modes([np.eye(4) / 2] * d).round(1e-14)
     return TTMatrix([2 * np.einsum("rks,kij->rijs", core, sites) for core in signs.cores])

@@ -437,7 +437,8 @@ def valley(
     if method == "galerkin":
         plane = np.stack(np.meshgrid(s, s, indexing="ij"), axis=2).reshape(-1, 2) @ axes
         return {"s": s, "plane": law.value(plane).reshape(len(s), len(s))}
-    at, times = np.linspace(0, 1, points // 2 + 1) ** 3, np.array([0, 0.1, 0.3, 0.7, 1.5, 3])
+    at = np.linspace(0, 1, points // 2 + 1) ** 3
+    times = np.array([0, 0.1, 0.3, 0.7, 1.5, 3])
     x = np.vstack(
         [
             simulate(problem, law, x0, 3, times=times, rtol=1e-4).x

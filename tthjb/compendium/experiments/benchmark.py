@@ -139,5 +139,6 @@ def _in_c(law: Law, x: Any) -> float | None:
         flags = ["-std=c99", "-O2", "-shared", "-fPIC"]
         subprocess.run([compiler, *flags, source, "-o", library, "-lm"], check=True)
         function = ctypes.CDLL(str(library)).tthjb_control
-        state, u = (ctypes.c_double * law.dim)(*x), (ctypes.c_double * law.inputs)()
+        state = (ctypes.c_double * law.dim)(*x)
+        u = (ctypes.c_double * law.inputs)()
         return 1e6 * _best(lambda: function(state, u))

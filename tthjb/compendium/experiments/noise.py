@@ -82,7 +82,8 @@ def allen_cahn_to_a_horizon(d: int = 32) -> Problem:
     s, h = np.linspace(-1, 1, d, retstep=True)
     second = np.eye(d, k=1) + np.eye(d, k=-1) - 2 * np.eye(d)
     second[0, 1] = second[-1, -2] = 2
-    linear, weights = 0.2 * second.T / h**2 + np.eye(d), np.r_[0.5, np.ones(d - 2), 0.5] * h
+    linear = 0.2 * second.T / h**2 + np.eye(d)
+    weights = np.r_[0.5, np.ones(d - 2), 0.5] * h
 
     def norm(x: Array) -> Array:
         return (x * x) @ weights

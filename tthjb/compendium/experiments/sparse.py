@@ -28,11 +28,9 @@ def large_plant(
     store: Store, n: int, general: bool = False, method: str = "trajectory", *, seed: int = 0
 ) -> Data:
     """One solve on n × n cells, its check included; and its law and LQR on the full plant."""
-    problem, started, alone = (
-        sparse_plant(n, general=general),
-        time.perf_counter(),
-        watch_machine(),
-    )
+    problem = sparse_plant(n, general=general)
+    started = time.perf_counter()
+    alone = watch_machine()
     law = solve(problem, method=method, seed=seed, progress=False)
     found: Data = {"seconds": time.perf_counter() - started, "outcome": law.report.outcome}
     found["provenance"] = {"peak_gb": provenance()["peak_gb"], "alone": alone()}

@@ -164,7 +164,9 @@ def rotary_pendulum(**options: Any) -> Problem:
 
     def f(x: Array, u: Array) -> Array:
         sin, cos, arm, rod = np.sin(x[:, 1]), np.cos(x[:, 1]), x[:, 2], x[:, 3]
-        a, b, c = (0.095 / 12 + mass) * radius**2 + h * sin**2, -link * cos, mass * length**2 / 3
+        a = (0.095 / 12 + mass) * radius**2 + h * sin**2
+        b = -link * cos
+        c = mass * length**2 / 3
         on_arm = 0.005 * (u[:, 0] - 0.042 * arm) - 2.7e-4 * arm
         on_arm -= 2 * h * sin * cos * arm * rod + link * sin * rod**2
         on_rod = 9.81 * mass * length * sin / 2 - 5e-5 * rod + h * sin * cos * arm**2
@@ -229,12 +231,14 @@ def slow_interfaces() -> tuple[Problem, Array]:
 
 def sparse_plant(n: int, wind: float = 0.0, general: bool = False, **options: Any) -> Problem:
     """v_t = Δv/4 - wind·v_s + v - v³ on n × n cells of the unit square, heated along one side."""
-    s, step = (np.arange(n) + 0.5) / n, sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
+    s = (np.arange(n) + 0.5) / n
+    step = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
     line, eye = -0.25 * n**2 * step.T @ step, sp.eye_array(n)
     a = sp.csr_array(
         sp.kron(line, eye) + sp.kron(eye, line - wind * n * sp.eye_array(n, n - 1, k=-1) @ step)
     )
-    b, k = np.kron(np.eye(1, n)[0], n * np.sin(np.pi * s)), np.arange(5)[:, None]
+    b = np.kron(np.eye(1, n)[0], n * np.sin(np.pi * s))
+    k = np.arange(5)[:, None]
     waves = np.cos(np.pi * k * s) / (1 + k)
 
     def starts(rng: np.random.Generator, count: int) -> Array:
@@ -286,7 +290,8 @@ def survey(
     x = problem.sample(states * (_UNDER_LIMITS if problem.standard.region else 1), 1 + seed)
     judged = np.vstack([x[:states], _lost(problem, law, x[states:])])
     found = assess(problem, law, judged, optima=len(judged), seed=seed, progress=False)
-    verdict, hopeless = verdict_on(found, states), np.isinf(found.optimal_costs)
+    verdict = verdict_on(found, states)
+    hopeless = np.isinf(found.optimal_costs)
     gaps = verdict.gaps
     return summary(law) | {
         "outcome": law.report.outcome,
@@ -308,7 +313,8 @@ def _lost(problem: Problem, law: Law, x: Array) -> Array:
     if not len(x):
         return x
     standard = problem.standard
-    z, demand = standard.units.standard_state(x), demand_of(standard, controller(standard, law))
+    z = standard.units.standard_state(x)
+    demand = demand_of(standard, controller(standard, law))
     flow = replace(SearchFlow.of(standard, z).careful(), strictness=_STRICTNESS, allowance=_NEAR)
     suspects = x[np.isinf(follow(flow, demand, z).cost)]
     runs = (simulate(problem, law, x0, rtol=searched(problem).rough_rtol) for x0 in suspects)

@@ -36,8 +36,10 @@ def levels_off(dimensions: ArrayLike, ranks: ArrayLike) -> bool:
 def _heat_equation(d: int) -> tuple[Array, Array, Array]:
     """A, B / √γ and Q."""
     h = 2 / d
-    nodes, difference = -1 + h * (np.arange(d) + 0.5), np.diff(np.eye(d), axis=0) / h
-    a, b = np.eye(d) - 0.2 * difference.T @ difference, np.clip((0.2 - nodes) / h + 0.5, 0, 1)
+    nodes = -1 + h * (np.arange(d) + 0.5)
+    difference = np.diff(np.eye(d), axis=0) / h
+    a = np.eye(d) - 0.2 * difference.T @ difference
+    b = np.clip((0.2 - nodes) / h + 0.5, 0, 1)
     b -= np.clip((-0.5 - nodes) / h + 0.5, 0, 1)  # the share of each cell in (-0.5, 0.2)
     return a, b[:, None] / np.sqrt(0.1), h * np.eye(d)
 

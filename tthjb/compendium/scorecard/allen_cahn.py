@@ -91,7 +91,9 @@ def _reference(card: Card, theirs: float, tolerance: float = 0.01) -> None:
 
 def _iterations(card: Card, theirs: Array, from_50: Pair, from_100: Array) -> None:
     """`from_100` has a row for each seed. The last grid, d = 40, is judged apart."""
-    tolerance, coarse, finest = 0.1, np.median(from_100[:, :-1], axis=0), from_100[:, -1]
+    tolerance = 0.1
+    coarse = np.median(from_100[:, :-1], axis=0)
+    finest = from_100[:, -1]
     cause = "the published counts are those from μ = 100 (notebook 2)"
     cause *= agree(coarse, theirs[:-1], tolerance)
     card.compare(
@@ -203,10 +205,8 @@ def _degree(card: Card) -> None:
 def _tolerance(card: Card) -> None:
     card.begin("Figure 4.5", ALGORITHM)
     known = published("tolerance")
-    both, decades = (
-        card.both(experiments.galerkin, "tol", known["tol"], d=14),
-        -np.log10(known["tol"]),
-    )
+    both = card.both(experiments.galerkin, "tol", known["tol"], d=14)
+    decades = -np.log10(known["tol"])
     card.compare(
         "costs at δ = 10⁻² to 10⁻⁴",
         known["cost"],

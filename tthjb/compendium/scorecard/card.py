@@ -116,11 +116,13 @@ class Card:
             (ours.paper, _show(ours.default)) if isinstance(ours, Pair) else (ours, "")
         )
         if np.isnan(judged).any():
-            verdict, note = "missing", "a time needs the machine alone" * (self.part == TIMES)
+            verdict = "missing"
+            note = "a time needs the machine alone" * (self.part == TIMES)
         elif not np.all(holds):
             verdict, note = "not reproduced", cause or "not established"
         else:
-            verdict, note = "reproduced" + (" under a stated change" if change else ""), change
+            verdict = "reproduced" + (" under a stated change" if change else "")
+            note = change
         numbers = [statement, _show(judged), self.scheme, default, criterion]
         cells = [self.source, what, *numbers, verdict, note, self.part]
         self.rows.append(dict(zip(_COLUMNS, cells, strict=True)))

@@ -117,7 +117,8 @@ def _read(
     x_min: Any, x_max: Any, safe: Any, centre: Array, domain: Array, angles: Indices
 ) -> Region | None:
     """The `Region`, in the user's units; or None if nothing is limited."""
-    lower, upper = _end("x_min", x_min, -np.inf, centre), _end("x_max", x_max, np.inf, centre)
+    lower = _end("x_min", x_min, -np.inf, centre)
+    upper = _end("x_max", x_max, np.inf, centre)
     for k in np.flatnonzero(lower >= upper):
         raise ValueError(
             f"x_min must be below x_max, but for state {k} they are {lower[k]:g} and {upper[k]:g}"

@@ -100,18 +100,22 @@ class Region:
             a, b = curve(rows, first), curve(rows, first + width)
             at_a, at_b = self.clearance(a), self.clearance(b)
             np.minimum.at(least, rows, np.minimum(at_a, at_b))
-            room, moved = np.minimum(np.abs(at_a), np.abs(at_b)), np.linalg.norm(b - a, axis=1)
+            room = np.minimum(np.abs(at_a), np.abs(at_b))
+            moved = np.linalg.norm(b - a, axis=1)
             # Far from its constraint, `safe` need not be a distance.
             trusted = np.minimum(room[:, ends:], _REACH * np.abs(a).max(axis=1, initial=1)[:, None])
             long = (2 * np.abs(at_b - at_a) > room).any(axis=1)
             long |= (moved[:, None] > trusted).any(axis=1)
-            halved, width = long & (moved > _RESOLUTION) & (width > _RESOLUTION**2), width / 2
-            rows, first = rows[halved].repeat(2), (first[halved, None] + [0, width]).ravel()
+            halved = long & (moved > _RESOLUTION) & (width > _RESOLUTION**2)
+            width = width / 2
+            rows = rows[halved].repeat(2)
+            first = (first[halved, None] + [0, width]).ravel()
         return least
 
     def least_between(self, x: Array) -> Array:
         """(T, N, constraints): that on the straight lines between the states (T + 1, N, d)."""
-        a, way = x[:-1].reshape(-1, x.shape[2]), np.diff(x, axis=0).reshape(-1, x.shape[2])
+        a = x[:-1].reshape(-1, x.shape[2])
+        way = np.diff(x, axis=0).reshape(-1, x.shape[2])
         least = self.least_along(lambda rows, s: a[rows] + s[:, None] * way[rows], len(a))
         return least.reshape(len(x) - 1, x.shape[1], -1)
 
@@ -148,7 +152,8 @@ class Region:
             beyond = (x < self.lower) | (x > self.upper)
             if not beyond.any():
                 return function(x, *others)
-            rows, edge = np.flatnonzero(beyond.any(axis=1)), np.clip(x, self.lower, self.upper)
+            rows = np.flatnonzero(beyond.any(axis=1))
+            edge = np.clip(x, self.lower, self.upper)
             past = (x - edge)[rows]
             spacings = np.maximum(2 * np.abs(past) / (self.upper - self.lower), 1).max(axis=1)
             inward = [edge[rows] - k * past / spacings[:, None] for k in (1, 2)]
@@ -186,7 +191,8 @@ def _extrapolated(
     every = np.concatenate([np.arange(count), rows, rows])
     values = np.array(function(nodes, *(a[every] if a.ndim > 1 else a for a in others)))
     found, (second, third) = values[:count], np.split(values[count:], 2)
-    s, slope = spacings.reshape(-1, *[1] * (values.ndim - 1)), found[rows] - second
+    s = spacings.reshape(-1, *[1] * (values.ndim - 1))
+    slope = found[rows] - second
     found[rows] += s * slope + s * (s + 1) / 2 * (slope - (second - third))
     return found
 
@@ -252,7 +258,8 @@ class ConstrainedBatch(Batch):
 
     def _error_ratio(self, new: Point, second_order: Array) -> Array:
         """A long step could pass through a constraint, and back."""
-        before, self.trial = self.clearance[self.rows], self.region.clearance(new.x)
+        before = self.clearance[self.rows]
+        self.trial = self.region.clearance(new.x)
         room = _GRAZING + np.abs(before + self.trial) / 2
         nearing = (np.abs(self.trial - before) / room).max(axis=1) / _NEARING
         return np.maximum(

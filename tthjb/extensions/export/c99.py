@@ -318,7 +318,8 @@ def _polynomial(law: Law, form: Polynomial) -> Code:
 
 
 def _stabilised(law: Law, form: Stabilised) -> Code:
-    (tables, polynomial), d = _polynomial_gradient(form.galerkin), len(form.matrix)
+    tables, polynomial = _polynomial_gradient(form.galerkin)
+    d = len(form.matrix)
     half = _HALF.substitute(d=d)
     gradient = _STABILISED.substitute(d=d, polynomial=polynomial, half=half, alone=LQR_ALONE)
     return _from_gradient(law, tables | {"P": form.matrix, "M": form.region}, gradient)
@@ -361,7 +362,8 @@ _DEMANDS: dict[str, Callable[[Law, Any], Code]] = {
 
 
 def _train(train: TT) -> Code:
-    n, cores = train.shape[0], np.concatenate([core.ravel() for core in train.cores])
+    n = train.shape[0]
+    cores = np.concatenate([core.ravel() for core in train.cores])
     j = np.arange(1, n)
     beta = np.append(0, j / np.sqrt(4 * j**2 - 1))  # t φ_j = β[j+1] φ_{j+1} + β[j] φ_{j-1}
     tables = {"ranks": np.array(train.ranks), "beta": beta, "cores": cores}
@@ -369,7 +371,8 @@ def _train(train: TT) -> Code:
 
 
 def _table(name: str, values: Any) -> str:
-    kind, items = "int" if values.dtype.kind == "i" else "double", values.ravel().tolist()
+    kind = "int" if values.dtype.kind == "i" else "double"
+    items = values.ravel().tolist()
     rows = (", ".join(map(repr, items[i : i + 4])) for i in range(0, len(items), 4))
     body = ",\n        ".join(rows)
     body = body.replace("inf", "HUGE_VAL")
@@ -448,7 +451,8 @@ _SATURATED = {
 
 def _of_schedule(schedule: Schedule, s: float | None, name: str) -> str:
     """`name(x, s, u)`, or `name(x, u)` for one `s`."""
-    track, names = schedule.track, [f"{name}_member_{k}" for k in range(len(schedule.values))]
+    track = schedule.track
+    names = [f"{name}_member_{k}" for k in range(len(schedule.values))]
     tables = {"values": schedule.values, **vars(track)}
     tables["rooms"] = np.array([[m.point.below, m.point.above] for m in schedule.members])
     tables["mixings"] = np.array([law.units.mixing for law in schedule.laws])

@@ -193,7 +193,9 @@ class _Record:
     def __init__(self, stepper: Stepper, first: Point, domain: Array, times: Times) -> None:
         self.stepper, self.domain, self.wanted = stepper, domain, (wanted := times.wanted)
         self.approach = Approach(self._joined(first), times.final, lambda z: z)
-        self.recent, self.kept, self.stride = [first], [first] if wanted is None else [], 1
+        self.recent = [first]
+        self.kept = [first] if wanted is None else []
+        self.stride = 1
         self.t, self.distance = [0.0], [np.abs(first.y / domain).max()]
 
     def _joined(self, point: Point) -> Array:

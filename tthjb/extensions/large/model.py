@@ -95,11 +95,9 @@ def project(
 ) -> Model:
     """`lift` is M-orthonormal, and `starts` are in the reduced coordinates."""
     k, onto = len(lift), np.ascontiguousarray(multiply(plant.mass, lift))
-    a, b, q = (
-        lift @ multiply(plant.linear, lift).T,
-        lift @ plant.forcing,
-        lift @ multiply(plant.weight, lift).T,
-    )
+    a = lift @ multiply(plant.linear, lift).T
+    b = lift @ plant.forcing
+    q = lift @ multiply(plant.weight, lift).T
     couplings = [lift @ multiply(n, lift).T for n in plant.couplings]
     q, batch = (q + q.T) / 2, max(1, _ENTRIES // plant.dim)
     parts: dict[str, Any] = {"drift": lambda z: z @ a.T, "actuator": b}

@@ -201,7 +201,8 @@ def compare(
         return faded & (left(at.t, at.y @ model.project.T) <= allowed)
 
     large, small = (Stepper(p, rho, _STEP_TOLERANCE, plant.rate) for p in (plant, model.plant))
-    here, there = large.begin(y, control), small.begin(y @ model.project.T, steer)
+    here = large.begin(y, control)
+    there = small.begin(y @ model.project.T, steer)
     box, visited, since = plant.norm(problem.units.scale[None]), [], 0.0
     closed = model.plant.linear + model.plant.forcing @ law.local_gain()
     until = _TIME_CONSTANTS / max(rho / 2 - np.linalg.eigvals(closed).real.max(), 1e-3 * plant.rate)
@@ -218,7 +219,8 @@ def compare(
         if arrived(here).all() or gone or count >= _MAX_STEPS:
             break
 
-    lost, seen = ~arrived(here) & (sizes > 0), np.nan_to_num(np.vstack(visited or [y]))
+    lost = ~arrived(here) & (sizes > 0)
+    seen = np.nan_to_num(np.vstack(visited or [y]))
     if lost.any():
         if (growth := np.nan_to_num(plant.norm(here.y) / sizes)).max() > 1:
             lost &= growth > 1  # the others were only cut short

@@ -151,11 +151,13 @@ def as_sparse(problem: Problem, units: Units) -> SparsePlant:
     def cost(y: Array) -> Array:
         return problem.state_cost(centre + y)
 
-    rng, starts = np.random.default_rng(0), problem.draw(np.random.default_rng(0), 3)
+    rng = np.random.default_rng(0)
+    starts = problem.draw(np.random.default_rng(0), 3)
     y = np.vstack([starts - centre, units.scale * rng.uniform(-1, 1, (3, d))])
     quadratic = np.allclose(cost(y), np.vecdot(multiply(q, y), y), rtol=_SAME, atol=0)
     quadratic &= problem._source.inferring
-    kept, noise = rng.random(y.shape) < 0.5, _SAME * np.abs(multiply(a, y)).max()
+    kept = rng.random(y.shape) < 0.5
+    noise = _SAME * np.abs(multiply(a, y)).max()
     local = np.abs(nonlinear(np.where(kept, y, y[::-1])) - nonlinear(y))[kept].max() <= noise
     entrywise = partial(tabulate, nonlinear, d) if local else None
     return SparsePlant(
@@ -212,7 +214,8 @@ def tabulate(function: Batched, d: int, nodes: Array, size: float) -> Batched:
     def spline(y: Array) -> Array:
         s = y / size
         interval = np.clip(knots.searchsorted(s) - 1, 0, _KNOTS - 2)
-        t, (c3, c2, c1, c0) = s - knots[interval], pieces[:, interval, np.arange(s.shape[1])]
+        t = s - knots[interval]
+        c3, c2, c1, c0 = pieces[:, interval, np.arange(s.shape[1])]
         return ((c3 * t + c2) * t + c1) * t + c0
 
     return spline

@@ -42,7 +42,8 @@ def rightmost(plant: SparsePlant, solve: Solver) -> Modes:
     symmetric mesh has multiple eigenvalues.
     """
     most = min(_MOST, plant.dim - _BLOCK) // _BLOCK * _BLOCK
-    basis, h = np.empty((most + _BLOCK, plant.dim)), np.zeros((most + _BLOCK, most))
+    basis = np.empty((most + _BLOCK, plant.dim))
+    h = np.zeros((most + _BLOCK, most))
     rng = np.random.default_rng(0)
     basis[:_BLOCK] = np.linalg.qr(rng.standard_normal((plant.dim, _BLOCK)))[0].T
     for k in range(_BLOCK, most + 1, _BLOCK):
@@ -102,7 +103,8 @@ def unstable_modes(plant: SparsePlant, discount: float) -> Array:
         for z in sorted(np.linalg.eigvals(a), key=lambda z: -z.real):
             mixes, sizes, _ = sla.svd(np.hstack([(a.T - z * np.eye(len(a))) / plant.rate, b]))
             if z.real >= discount / 2 - _EXACT * plant.rate and sizes[-1] <= _OUT_OF_REACH:
-                shares, zero = np.abs(mixes[:, -1].conj() @ w), abs(z) <= _EXACT * plant.rate
+                shares = np.abs(mixes[:, -1].conj() @ w)
+                zero = abs(z) <= _EXACT * plant.rate
                 raise NotStabilisable.at(complex(z), sizes[-1], shares, zero)
     if not right.complete:
         raise Irreducible(

@@ -56,7 +56,8 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
         seed: The seed of the random first guesses.
     """
     require_problem(problem, x0=x0)
-    start, seed = checks.state("x0", x0, problem.dim), checks.integer("seed", seed, 0)
+    start = checks.state("x0", x0, problem.dim)
+    seed = checks.integer("seed", seed, 0)
     with callbacks.watching(problem.standard.units) as watch:
         best = attempt("open_loop", problem, lambda p: searched(p).optimum(start, guess, seed))
     if not np.isfinite(best.cost):
@@ -143,10 +144,12 @@ class SearchedPlant(Plant):
         """The cheapest run from `x0`, which is never worse than that of `guess`."""
         problem = self.problem
         with limit_threads(1), np.errstate(all="ignore"):
-            z0, none = problem.units.standard_state(x0[None]), unreachable(problem, x0)
+            z0 = problem.units.standard_state(x0[None])
+            none = unreachable(problem, x0)
             if none.violation:
                 return none
-            search, rests = self._search(z0, guess, seed), problem.comes_to_rest
+            search = self._search(z0, guess, seed)
+            rests = problem.comes_to_rest
             batches = search(z0, _FINE) if z0.any() or not rests else ()
             found = [as_run(search.model, batch, x0) for batch in batches]
             rivals = self._rivals(search.flow, found, x0, guess)
@@ -231,7 +234,8 @@ def as_run(model: Linearisation, batch: Trajectories, x0: Array) -> Run:
     z, u = z[:, 0], np.vstack([u[:, 0], u[-1]])
     x = units.user_state(z)
     x[:, units.angles] += (x0 - x[0])[units.angles]  # the whole turns that x0 had
-    running, outside = problem.running_cost(z, u), left_box(np.abs(problem.wrap(z)))
+    running = problem.running_cost(z, u)
+    outside = left_box(np.abs(problem.wrap(z)))
     accrued = units.value * float(again.cost[0] + model.flow.left_out)
     if problem.horizon is not None:
         outcome = "completed"
@@ -257,10 +261,8 @@ def _reaches(flow: SearchFlow, last: Array) -> bool:
     problem, units, lqr = flow.problem, flow.problem.units, flow.lqr
     if lqr.abscissa >= 0:
         return False
-    control, times = (
-        controller(problem, lqr_feedback(lqr)),
-        Times(SETTLING / -lqr.abscissa * units.time),
-    )
+    control = controller(problem, lqr_feedback(lqr))
+    times = Times(SETTLING / -lqr.abscissa * units.time)
     return integrate(problem, control, units.user_state(last), times, _TAIL_RTOL).stabilised
 
 

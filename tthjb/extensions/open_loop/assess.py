@@ -68,11 +68,14 @@ def assess(
     if checks.is_count(states, problem.dim):
         count = checks.integer("states", states, 1, ASSESSED)
         states = problem.draw(stream(seed, "assess"), count)
-    x, optima = checks.states("states", states, problem.dim), checks.integer("optima", optima, 0)
+    x = checks.states("states", states, problem.dim)
+    optima = checks.integer("optima", optima, 0)
     if not len(x):
         raise ValueError("states must hold at least one state")
     t_final = None if t_final is None else checks.positive("t_final", t_final)
-    plant, rests, units = searched(problem), problem.standard.comes_to_rest, problem.standard.units
+    plant = searched(problem)
+    rests = problem.standard.comes_to_rest
+    units = problem.standard.units
     paths = checks.integer("paths", paths, 2)
     if not rests:
         t_final = plant.final_time(t_final)
@@ -111,7 +114,8 @@ def assess(
             return plant.run(feedback, x0, Times(_PATIENCE * usual), plant.rough_rtol)
         return found
 
-    (costs, lqr_costs, searched_costs), outcomes = np.full((3, len(x)), np.nan), []
+    costs, lqr_costs, searched_costs = np.full((3, len(x)), np.nan)
+    outcomes = []
     count = min(optima, len(x))
     found = Optima(np.zeros(0), np.zeros(0, bool))
     shown = progress_line("assess", None, progress, len(x) + count)

@@ -91,7 +91,8 @@ class Derivatives:
         self.quadratic = bool(
             (np.abs(cost - np.vecdot(x @ self.q, x)) <= 1e-7 * cost + 5 * noise).all()
         )
-        self._cost_noise, self._cost_step = noise, float(np.clip(np.cbrt(noise), 1e-5, 1e-2))
+        self._cost_noise = noise
+        self._cost_step = float(np.clip(np.cbrt(noise), 1e-5, 1e-2))
 
     def remainder(self, x: Array) -> Array:
         """f(x) - A x."""
@@ -102,7 +103,8 @@ class Derivatives:
         d = self.problem.dim
         if whole is self.problem.actuator and self.problem.actuator.constant:
             return Sparse(np.zeros((d, d), dtype=bool), np.ones(d))
-        function, whole = self.problem.probed(function), self.problem.probed(whole)
+        function = self.problem.probed(function)
+        whole = self.problem.probed(whole)
         noise = differences.noise(whole, d).reshape(d, -1).max(axis=1)
         depends, size = np.zeros((d, d), dtype=bool), np.zeros(d)
         for state in x:
@@ -213,5 +215,6 @@ def confirm_rate(problem: Standard, x: Array, u: Array) -> None:
     size = 1 + (np.abs(f) + np.abs(push)).max(axis=1, keepdims=True)
     wrong = np.abs(f + push - problem.rate(x, u)) > size * (_SAME_RATE + 100 * problem.drift_noise)
     for row in np.flatnonzero(wrong.any(axis=1))[:1]:
-        state, control = problem.units.user_state(x[row]), problem.units.user_input(u[row])
+        state = problem.units.user_state(x[row])
+        control = problem.units.user_input(u[row])
         raise Misread(NOT_AFFINE.format(where=f"x = {show(state)}, u = {show(control)}"))

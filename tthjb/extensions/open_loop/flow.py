@@ -40,10 +40,8 @@ class SearchFlow(Flow):
 
     @classmethod
     def of(cls, problem: Standard, typical: Array, **more: Any) -> Self:
-        derivatives, state_penalty = (
-            Derivatives(problem, typical),
-            problem.region and StatePenalty(problem.region),
-        )
+        derivatives = Derivatives(problem, typical)
+        state_penalty = problem.region and StatePenalty(problem.region)
         return super().of(problem, typical, derivatives=derivatives, state_penalty=state_penalty)
 
     def as_chosen(self, horizon: float | None, step: float | None) -> Self:
@@ -176,7 +174,9 @@ def terminal(flow: SearchFlow, x: Array) -> tuple[Array, Array, Array]:
 
     The pull spares x'Qx, which would else force even a slow and harmless mode to zero.
     """
-    ends, time, pull = flow.problem.wrap(x[[0, -1]]), flow.time_constant, flow.pull
+    ends = flow.problem.wrap(x[[0, -1]])
+    time = flow.time_constant
+    pull = flow.pull
     first, q = flow.lqr.value(ends)
     usual = pull * (_USUAL_DURATION * time * state_costs(flow, x[0]) + 1e-3 * first) + 1e-300
     r = (pull - 1) * q + _TERMINAL_WEIGHT * time * np.vecdot(ends[1] @ flow.lqr.weight, ends[1])
@@ -194,7 +194,8 @@ def total_cost(
     flow: SearchFlow, levels: Indices, x: Array, w: Array, shifts: Array | None = None
 ) -> Array:
     """By the trapezoid rule, with any penalty, and the `terminal` cost after the last step."""
-    (nodes, intervals, discount), penalty = weights(flow, levels), flow.problem.penalty
+    nodes, intervals, discount = weights(flow, levels)
+    penalty = flow.problem.penalty
     cost = nodes @ state_costs(flow, x) + intervals @ penalty.cost(penalty.control(w)).sum(axis=2)
     if flow.state_penalty is not None:  # no control changes the first state
         cost += (

@@ -50,7 +50,8 @@ def rollout(
     levels: list[int] = []
     x, controls, t = [starts], [], 0.0
     first, w = flow.size(starts), limited(penalty, policy(starts, 0))
-    least, longest = 0.03 * flow.size(problem.wrap(starts)) + 1e-300, _longest_level(flow)
+    least = 0.03 * flow.size(problem.wrap(starts)) + 1e-300
+    longest = _longest_level(flow)
     level = min(-2, longest)
     while t < horizon and len(levels) < steps:
         resources.check_time()
@@ -69,7 +70,8 @@ def rollout(
         x.append(np.where(going[:, None], new, np.nan))
         levels.append(level)
         controls.append(w := held)
-        t, level = t + flow.steps.unit * 2.0**level, min(level + int(usual < 0.3), longest)
+        t = t + flow.steps.unit * 2.0**level
+        level = min(level + int(usual < 0.3), longest)
         last = problem.wrap(x[-1])
         peak = np.fmax(peak, np.abs(last))
         if (WITH_LQR(last, peak, flow.lqr.value(last), cost) | ~going).all():
@@ -93,11 +95,10 @@ def lengthen(flow: SearchFlow, batch: Trajectories, policy: Policy, steps: int) 
 
     Those that escape are dropped.
     """
-    so_far, horizon = (flow.problem.wrap(batch.x), 2 * flow.steps.length(batch.levels).sum())
-    peak, cost = (
-        np.abs(so_far).max(axis=0),
-        np.minimum(flow.lqr.value(so_far).max(axis=0), batch.cost),
-    )
+    so_far = flow.problem.wrap(batch.x)
+    horizon = 2 * flow.steps.length(batch.levels).sum()
+    peak = np.abs(so_far).max(axis=0)
+    cost = np.minimum(flow.lqr.value(so_far).max(axis=0), batch.cost)
     levels, x, w = rollout(
         flow, policy, batch.x[-1], horizon, steps, peak / _SPARE, cost / _SPARE, _TAILS_SUITED
     )
@@ -220,7 +221,9 @@ def guessed(
     """`count` guesses for each initial state. If there is a law, the first is its own path."""
     problem, (horizon, kind, span, _) = flow.problem, attempt
     x, place = starts.repeat(count, 0), np.tile(np.arange(count), len(starts))
-    n, m, first = len(x), problem.inputs, flow.lqr.value(problem.wrap(x)) + 1e-300
+    n = len(x)
+    m = problem.inputs
+    first = flow.lqr.value(problem.wrap(x)) + 1e-300
     steps = int(_GUESS_STEPS * horizon) + _SPARE_STEPS
 
     with_law = ((place % 2 == 0) | (kind == "warm")) & (law is not None)
@@ -240,7 +243,8 @@ def guessed(
     # More time calls for less effort, unless a bound limits that already.
     calm = np.where(reach < gentle, 1, max(horizon, 1) ** -2)
     size, gentle = np.minimum(calm * size, 3 * reach), calm * gentle
-    pace, phase = 10 ** rng.uniform(*_PACE, (n, m)), rng.uniform(0, 2 * np.pi, (n, m))
+    pace = 10 ** rng.uniform(*_PACE, (n, m))
+    phase = rng.uniform(0, 2 * np.pi, (n, m))
 
     def policy(x: Array, step: int) -> Array:
         x = problem.wrap(x)

@@ -61,7 +61,9 @@ class Linearisation:
 
         The plant's Jacobians are taken at the middle of the step.
         """
-        (count, n, m), k, problem = u.shape, len(self.project), self.flow.problem
+        count, n, m = u.shape
+        k = len(self.project)
+        problem = self.flow.problem
         chunk = max(1, _CHUNK // (n * k * k))
         for stop in range(count, 0, -chunk):
             at = np.arange(max(stop - chunk, 0), stop)
@@ -81,7 +83,8 @@ class Linearisation:
             step += (r @ both[..., :k]) @ step
             step[..., :k] += np.eye(k)
             for i in range(len(at) - 1, -1, -1):
-                level, rows = int(batch.levels[at[i]]), slice(i * n, (i + 1) * n)
+                level = int(batch.levels[at[i]])
+                rows = slice(i * n, (i + 1) * n)
                 yield at[i], step[i], self._pullback(level, x[rows], v[rows], step[i])
 
     def cost_hessians(self, x: Array) -> Hessians:
@@ -121,7 +124,8 @@ class Linearisation:
 
         def by_transposed_step(p: Array) -> tuple[Array, Array]:
             derivatives, (e, first, second) = self.flow.derivatives, self.flow.steps[level]
-            drift, actuator = derivatives.drift_pullback(x), derivatives.actuator_pullback(x)
+            drift = derivatives.drift_pullback(x)
+            actuator = derivatives.actuator_pullback(x)
             late = drift(pulled := p @ second) + actuator(pulled, u)
             pulled = (p + late) @ first
             by_state = (p + late) @ e + drift(pulled) + actuator(pulled, u) - late
@@ -247,7 +251,8 @@ def backward(
     # p and `curvature` are the gradient and the Hessian of the cost-to-go.
     p, curvature = nodes[-1] * own[-1], nodes[-1] * stage(-1, own[-1])
     for slope, bend in model.terminal(x):
-        p, curvature = p + discount[-1] * slope, curvature + discount[-1] * bend
+        p = p + discount[-1] * slope
+        curvature = curvature + discount[-1] * bend
     change, wanted = np.empty((*u.shape, 1 + k)), np.empty_like(u)
     brake = np.multiply.outer(damping, np.eye(u.shape[2]))
     for j, step, pullback in model.steps(batch, u):
@@ -262,7 +267,8 @@ def backward(
         p += moved[..., 0] if model.whole else moved[..., 0] @ model.project
         curvature = both[:, :k, :k] + moved[..., 1:]
         curvature += nodes[j] * stage(j, own[j])
-        curvature, wanted[j] = (curvature + curvature.mT) / 2, by_control / -price
+        curvature = (curvature + curvature.mT) / 2
+        wanted[j] = by_control / -price
     return change[..., 0], change[..., 1:], wanted
 
 
@@ -281,7 +287,8 @@ def _with_state_penalty(
         steps, None
     ]
     slopes, bends = share * slopes, share[..., None] * bends
-    total, firsts = gradient.copy(), steps.searchsorted(np.arange(len(depth) + 1))
+    total = gradient.copy()
+    firsts = steps.searchsorted(np.arange(len(depth) + 1))
     total[steps, rows] += slopes
 
     def both(j: int, _: Array) -> Array:

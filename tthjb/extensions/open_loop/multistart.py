@@ -98,7 +98,8 @@ class Search:
             return
         # An initial state has escaped while it has no trajectory at all, is stabilised by one that
         # converges, and is settled if that costs about what it promised before it was lengthened.
-        escaped, (saved, settled) = np.ones(len(starts), bool), np.zeros((2, len(starts)), bool)
+        escaped = np.ones(len(starts), bool)
+        saved, settled = np.zeros((2, len(starts)), bool)
         promised, found = np.full(len(starts), np.inf), []
 
         def make(attempt: Attempt, wanted: Array) -> None:
@@ -134,7 +135,8 @@ class Search:
             for attempt in self.last_resorts:
                 make(attempt, escaped_at_first & ~saved)
             if tol < ROUGH:
-                rough, found = _least(found, len(starts)), _polished(found, len(starts), tol)
+                rough = _least(found, len(starts))
+                found = _polished(found, len(starts), tol)
                 found += self._round_obstacles(
                     starts, _least(found, len(starts)) > _CLEARLY * rough, tol
                 )
@@ -163,7 +165,8 @@ class Search:
         `done` is told of the progress.
         """
         arrived = ~starts.any(axis=1) & self.flow.problem.comes_to_rest
-        costs, off_course = np.where(arrived, 0.0, np.inf), np.zeros(len(starts), bool)
+        costs = np.where(arrived, 0.0, np.inf)
+        off_course = np.zeros(len(starts), bool)
         away = np.flatnonzero(costs)
         for batch in self(starts[away], tol):
             again, rows = replay(self.model, batch), away[batch.start]
@@ -182,7 +185,8 @@ class Search:
         handicap = np.ones(len(batch))
         if self.law is not None:
             handicap[:: self.guesses] /= _CLEARLY
-        batch, kept = (optimise(self.model, batch, ROUGH / 3, _FIRST_ITERATIONS), self.guesses)
+        batch = optimise(self.model, batch, ROUGH / 3, _FIRST_ITERATIONS)
+        kept = self.guesses
         while True:
             kept = -(-kept // 3)
             order = np.lexsort((handicap * batch.cost, batch.start))
@@ -392,8 +396,10 @@ def _improve(
 ) -> None:
     """Write into `best` each trajectory that keeps the constraints at a lower cost."""
     flow = model.flow
-    nodes, bare = penalty_weights(flow, batch.levels), replace(flow, state_penalty=None)
-    shifts, state_penalty = (state_penalty.depth(batch.x), replace(state_penalty, margin=_MARGIN))
+    nodes = penalty_weights(flow, batch.levels)
+    bare = replace(flow, state_penalty=None)
+    shifts = state_penalty.depth(batch.x)
+    state_penalty = replace(state_penalty, margin=_MARGIN)
     rows, clearance = np.arange(len(batch)), _clearance(model, batch)
     for update in range(_UPDATES + 1):
         cost = total_cost(bare, batch.levels, batch.x, batch.w)

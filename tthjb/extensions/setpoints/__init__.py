@@ -153,7 +153,8 @@ def _track(problem_at: ProblemAt, values: Array) -> tuple[Track, float]:
     smooth = np.unwrap([problem_at(s).equilibrium[angles] for s in grid.tolist()], axis=0)
 
     def unwrapped(s: float) -> Array:
-        point, nearest = operating_point(problem_at(s)), smooth[np.abs(grid - s).argmin()]
+        point = operating_point(problem_at(s))
+        nearest = smooth[np.abs(grid - s).argmin()]
         point[angles] += 2 * np.pi * np.round((nearest - point[angles]) / (2 * np.pi))
         return point
 

@@ -113,7 +113,10 @@ class Schedule(Tabular):
     )
 
     def __init__(self, values: Array, laws: Sequence[Law], track: Track, report: Report) -> None:
-        self.values, self.laws, self.track, self.report = values, tuple(laws), track, report
+        self.values = values
+        self.laws = tuple(laws)
+        self.track = track
+        self.report = report
         self.dim, self.inputs = laws[0].dim, laws[0].inputs
         self.members = [Member.of(law, self._point(s)) for s, law in zip(values, laws, strict=True)]
 
@@ -131,10 +134,8 @@ class Schedule(Tabular):
             return self.at(float(each))(x)
         if each.ndim > 1 or (not checks.is_one_state(x, self.dim) and len(each) != len(states)):
             raise ValueError(f"s must be one number, or one for each state, not {each.shape}")
-        states, u = (
-            np.broadcast_to(states, (len(each), self.dim)),
-            np.empty((len(each), self.inputs)),
-        )
+        states = np.broadcast_to(states, (len(each), self.dim))
+        u = np.empty((len(each), self.inputs))
         for value in np.unique(each):
             u[each == value] = self.at(value)(states[each == value])
         return u
@@ -200,10 +201,8 @@ class Scheduled(Law):
 def rebuild(content: dict[str, Any]) -> Schedule | Law:
     """From what `save` wrote."""
     laws = [Law(*file.rebuild(part)) for part in content["laws"]]
-    values, track = (
-        checks.shaped("values", content["values"], (len(laws),)),
-        Track(**content["track"]),
-    )
+    values = checks.shaped("values", content["values"], (len(laws),))
+    track = Track(**content["track"])
     if len(laws) < 2 or (np.diff(values) <= 0).any() or len({(a.dim, a.inputs) for a in laws}) > 1:
         raise ValueError("its laws do not fit together")
     track.check(3 * (laws[0].dim + laws[0].inputs))

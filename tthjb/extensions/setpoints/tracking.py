@@ -50,7 +50,9 @@ def _run(
         instants = np.append(times.samples, times.final)
         breaks = instants[instants.searchsorted(breaks - 1e-12 * times.final)]
     problem_at = alike(_moving(plant, laws) if isinstance(plant, Problem) else plant, levels[0])
-    x, parts, accrued = checks.state("x0", x0, problem_at(levels[0]).dim), [], 0.0
+    x = checks.state("x0", x0, problem_at(levels[0]).dim)
+    parts = []
+    accrued = 0.0
     for start, end, s in zip(breaks[:-1], breaks[1:], levels, strict=True):
         if end <= start:
             continue

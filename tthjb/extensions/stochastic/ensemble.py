@@ -125,7 +125,8 @@ class Ensemble:
                 continue
             alive = np.isinf(fine.escapes)
             change = (fine.costs - coarse.costs)[alive]
-            bias, doubt = _rms(change.mean(axis=1)), _rms(standard_error(change))
+            bias = _rms(change.mean(axis=1))
+            doubt = _rms(standard_error(change))
             allowed = max(_BIAS * _rms(fine.errors[alive]), rtol * _rms(fine.means[alive]))
             # Chaos keeps the paths of two levels apart, and only their means can agree.
             undetected = undetected + 1 if bias <= 2 * doubt else 0
@@ -148,7 +149,8 @@ class Ensemble:
     def run(self, level: int) -> Sample:
         """With each interval of the coarsest grid in 2^level steps."""
         problem, shape = self.problem, (len(self.starts), self.paths)
-        z, total = self.starts.repeat(self.paths, axis=0), (len(self.nodes) - 1) * 2**level
+        z = self.starts.repeat(self.paths, axis=0)
+        total = (len(self.nodes) - 1) * 2**level
         first, accrued = np.abs(z).max(axis=1), np.zeros(len(z))
         escapes, furthest = np.full(len(z), np.inf), first.copy()
         due, rows = self._due(level), []
@@ -172,7 +174,8 @@ class Ensemble:
                 break
             if self.sampled is None:
                 u, gradient = self.steer(z, t + h)
-            later, furthest = problem.running_cost(z, u), np.fmax(furthest, distance)
+            later = problem.running_cost(z, u)
+            furthest = np.fmax(furthest, distance)
             accrued = accrued + h / 2 * (
                 problem.discount_factor(t) * running + problem.discount_factor(t + h) * later
             )

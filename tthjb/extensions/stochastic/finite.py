@@ -191,7 +191,8 @@ class FiniteSearch(Search):
     def _guessed(self, starts: Array, numbers: Indices, level: int) -> Trajectories:
         """Half follow the law or a sine. The others steer to a point of the box, and stay there."""
         flow, rng, problem = self.flow, self.rng, self.flow.problem
-        x, place = [starts.repeat(self.guesses, 0)], np.tile(np.arange(self.guesses), len(starts))
+        x = [starts.repeat(self.guesses, 0)]
+        place = np.tile(np.arange(self.guesses), len(starts))
         count, shape = _LONGEST * 2**-level, (len(place), problem.inputs)
         shares = np.arange(count + 1)[:, None, None] / count
         size = (place > 2)[:, None] * 10 ** rng.uniform(-0.7, 0.5, shape)
@@ -205,5 +206,6 @@ class FiniteSearch(Search):
         paths, steered = np.array(x), place % 2 == 1
         goals = (place > 1)[:, None] * problem.uniform(rng, len(place))
         way = np.minimum(shares / 10 ** rng.uniform(-1, 0, (len(place), 1)), 1)
-        paths[:, steered], w[:, steered] = (x[0] + way * (goals - x[0]))[:, steered], 0
+        paths[:, steered] = (x[0] + way * (goals - x[0]))[:, steered]
+        w[:, steered] = 0
         return Trajectories.guessed(np.full(count, level), paths, w, numbers.repeat(self.guesses))

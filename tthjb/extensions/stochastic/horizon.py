@@ -147,7 +147,8 @@ def step(
     known = min(len(march.times), 2 if horizon is None else _ORDER + 1)
     order, times = max(known - 1, 1), np.array(march.times[-known:])
     shift = float(np.sum(1 / (t - times[-order:])))
-    ahead, behind = lagrange(times, t), lagrange(times[-order:], t) / (t - times[-order:]) / shift
+    ahead = lagrange(times, t)
+    behind = lagrange(times[-order:], t) / (t - times[-order:]) / shift
     accuracy = tol * (_QUADRATIC if degree == 2 and not equation.penalty.bounded else 1)
     frame = _frame(equation, march.trains[-1]) if quadratic and equation.terminal_cost else None
     uneven = 1.0 if frame is None else float(np.linalg.cond(frame)) ** 2  # V's condition number
@@ -170,9 +171,11 @@ def step(
     if horizon is None:
         error, allowed = new.change / size, loosest
     else:
-        mean, expected = constant + v.dot(space.one), ahead @ march.constants[-known:]
+        mean = constant + v.dot(space.one)
+        expected = ahead @ march.constants[-known:]
         off = float(abs(mean - expected - guess.dot(space.one)) / (abs(mean) + size))
-        error, loss = max(new.change / size, off), (new.legendre - v).norm() / size
+        error = max(new.change / size, off)
+        loss = (new.legendre - v).norm() / size
         if frame is not None:  # each decade by which V has yet to fall adds its errors
             change = frame.T @ mean_hessian(new.legendre - guess) @ frame
             error = max(error, float(np.linalg.norm(change, 2) * np.log(uneven)))

@@ -172,7 +172,8 @@ class Marching(Solver):
     def _settling(self, state: MarchingState, trial: Trial, defect: float) -> MarchingState:
         """Judge a step towards the stationary V, before which the equation had this `defect`."""
         march, (old, new) = state.march, self._in_legendre(state.march)
-        size, change = self.space.spread(new) or 1.0, self.space.spread(new - old)
+        size = self.space.spread(new) or 1.0
+        change = self.space.spread(new - old)
         scale = measures.cost_scale(self._assembly(state.attempt), new) or 1.0
         moved = abs(march.policy.defect - defect) / (
             abs(march.policy.defect) + _LEAST_AVERAGE_COST * scale

@@ -70,10 +70,8 @@ class Slices(Form):
 
     def at(self, t: float) -> Form:
         """Before the earliest slice of a solve that stopped short, V stays as it is there."""
-        to_go, count = (
-            float(np.clip(self.end[0] - t, 0, self.times[-1])),
-            min(NODES, len(self.times)),
-        )
+        to_go = float(np.clip(self.end[0] - t, 0, self.times[-1]))
+        count = min(NODES, len(self.times))
         first = int(np.clip(self.times.searchsorted(to_go) - 1, 0, len(self.times) - count))
         rows = range(first, first + count)
         return _Instant(self, rows, lagrange(self.times[rows], to_go))

@@ -82,8 +82,10 @@ class Trajectory(Solver):
             training.max_steps * (len(starts.validation) + chosen.trajectories) * problem.dim,
             "Use fewer trajectories, a longer time_step or a shorter horizon",
         )
-        self.smooth, self.auditor = Smooth(training, starts, chosen), Auditor.of(flow, starts)
-        self.lqr, self.riccati = Steering.lqr(flow.lqr), Steering.riccati(flow.lqr)
+        self.smooth = Smooth(training, starts, chosen)
+        self.auditor = Auditor.of(flow, starts)
+        self.lqr = Steering.lqr(flow.lqr)
+        self.riccati = Steering.riccati(flow.lqr)
         self.lqr_costs = follow(flow, flow.lqr, starts.validation).cost
         self.may_be_smooth = self.may_hold_g or problem.actuator.function is None
 

@@ -76,7 +76,8 @@ class Anchored(Form):
         powers[..., 0], powers[..., 1:] = 1, y.T[..., None]
         np.multiply.accumulate(powers, axis=2, out=powers)
         sites = (powers @ self.stacked.reshape(k, n, -1)).reshape(k, len(y), r, 2 * r)
-        lefts, rights = np.empty((k, len(y), 1, 2 * r)), np.zeros((k, len(y), r, 1))
+        lefts = np.empty((k, len(y), 1, 2 * r))
+        rights = np.zeros((k, len(y), r, 1))
         lefts[0], rights[-1, :, 0] = sites[0, :, :1], 1
         for j in range(1, k):
             np.matmul(lefts[j - 1, ..., :r], sites[j], out=lefts[j])

@@ -73,7 +73,8 @@ class Auditor:
 
     def run(self, demand: Batched) -> Paths:
         """From the auditor's states, with care."""
-        paths, problem = follow(self.flow.private(), demand, self.states), self.flow.problem
+        paths = follow(self.flow.private(), demand, self.states)
+        problem = self.flow.problem
         if problem.stated_rate is not None and len(x := paths.visited()):
             confirm_rate(problem, x, problem.penalty.control(in_batches(demand, x)))
         return paths
@@ -154,7 +155,8 @@ class Verdict:
 
     @classmethod
     def of(cls, costs: Array, optima: Array, audited: int) -> Verdict:
-        found, failed = gaps(costs, optima)[:audited], outdone(optima, costs)[:audited]
+        found = gaps(costs, optima)[:audited]
+        failed = outdone(optima, costs)[:audited]
         lost = int((np.isinf(costs) & np.isfinite(optima)).sum())
         return cls(found[~np.isnan(found) & ~failed], int(failed.sum()), lost, len(costs))
 
@@ -234,11 +236,13 @@ def without_audit(report: Report, costs: Array) -> None:
 def of_audit(report: Report, problem: Standard, audit: Audit, size_is_free: bool) -> None:
     verdict, details = audit.verdict, report.details
     report.outcome, report.message = verdict.outcome(size_is_free)
-    report.median_gap, details["audited"] = verdict.quantile(0.5), len(verdict.gaps)
+    report.median_gap = verdict.quantile(0.5)
+    details["audited"] = len(verdict.gaps)
     details |= {"further_starts": audit.screened, "further_arrived": audit.arrived}
     if np.isnan(report.median_gap):
         return
-    (report.worst_gap, row), details["gap_90"] = audit.worst, verdict.quantile(0.9)
+    report.worst_gap, row = audit.worst
+    details["gap_90"] = verdict.quantile(0.9)
     details["worst_start"] = x = problem.units.user_state(audit.starts[row])
     if report.worst_gap > BAD:
         fault = f"costs {report.worst_gap:.0%} more than the optimum"
@@ -262,7 +266,9 @@ def of_runs(
     optima: Array | None = None,
 ) -> None:
     """`costs` and `optima` begin with those from the held-out initial states."""
-    problem, details, costs = flow.problem, report.details, costs[: len(held_out)]
+    problem = flow.problem
+    details = report.details
+    costs = costs[: len(held_out)]
     for name, found in (("held_out", costs), ("lqr", lqr_costs)):
         details[f"{name}_cost"] = flow.mean_cost(found)
         details[f"{name}_stabilised"] = float(np.isfinite(found).mean())

@@ -156,17 +156,20 @@ class Explorer:
         own = np.vstack([self.starts.draw(rng, runs), near_rest, near_faults])
         again = rng.permutation(len(faults.starts))[: int(_NEAR_FAULTS * searches)]
         every = self._run(law, np.vstack([own, *faults.starts[again], judging]))
-        paths, judged = every[: len(own) + len(again)], every.cost[len(own) + len(again) :]
+        paths = every[: len(own) + len(again)]
+        judged = every.cost[len(own) + len(again) :]
 
         # Three kinds of suspects: failed runs, costly ones, and faults that the law still has.
-        screen, each = valuation.Screen.of(self.flow, paths, rng), int(_SUSPECTS * searches)
+        screen = valuation.Screen.of(self.flow, paths, rng)
+        each = int(_SUSPECTS * searches)
         unmended = gaps(paths.cost[len(own) :], faults.optima[again]) > _FAULT
         suspects = np.append(screen.suspects(each), len(own) + np.flatnonzero(unmended)[:each])
         x, costs = valuation.states_along(paths, suspects, _PER_SUSPECT * len(suspects), rng)
 
         fresh = searches - len(x) - len(near_rest) - len(near_faults)
         rows = np.r_[:fresh, runs : len(own)]
-        x, costs = np.vstack([paths.x[0, rows], x]), np.append(paths.cost[rows], costs)
+        x = np.vstack([paths.x[0, rows], x])
+        costs = np.append(paths.cost[rows], costs)
         optima, shown = self._search(law, x, costs, rng, self.flow.span(paths))
         found = gaps(costs, optima)
         lost, violating = self._losses(paths[:runs], np.append(rows, suspects), optima)
@@ -184,7 +187,8 @@ class Explorer:
 
     def _losses(self, fresh: Paths, searched: Indices, optima: Array) -> tuple[float, float]:
         """`Found.lost` and `.violating`. The first `optima` belong to the runs in `searched`."""
-        lost, region = np.flatnonzero(np.isinf(fresh.cost)), self.flow.problem.region
+        lost = np.flatnonzero(np.isinf(fresh.cost))
+        region = self.flow.problem.region
         if not len(lost):
             return 0.0, 0.0
         tried = optima[: len(searched)][np.isin(searched, lost)]
@@ -215,7 +219,8 @@ class Explorer:
         span: float = np.inf,
     ) -> tuple[Array, list[Demonstrations]]:
         """The least costs, and their paths. A path counts more, the more it saves on `costs`."""
-        model, region = self.model.on(self.model.flow.private()), self.flow.problem.region
+        model = self.model.on(self.model.flow.private())
+        region = self.flow.problem.region
         guesses, tolerated = (_COLD_GUESSES, _MAY_FAIL) if law is None else (_GUESSES, 1.0)
         attempts = (PULLED._replace(span=span),)
         search = Search(model, rng, guesses, law, attempts, tolerated, tails=_TAILS)
@@ -251,12 +256,15 @@ _APART, _BEYOND = 0.3, 1.2
 @np.errstate(all="ignore")
 def rest_points(flow: SearchFlow, starts: Array) -> Array:
     """Where Newton's method leads from the `starts`, with the input at its trim."""
-    problem, x = flow.problem, starts[: min(_STARTS, _ENTRIES // starts.shape[1] ** 2)]
+    problem = flow.problem
+    x = starts[: min(_STARTS, _ENTRIES // starts.shape[1] ** 2)]
     if not len(x):
         return x
-    held, extent = np.zeros((len(x), problem.inputs)), np.abs(starts).max(axis=0)
+    held = np.zeros((len(x), problem.inputs))
+    extent = np.abs(starts).max(axis=0)
     for _ in range(_NEWTON_STEPS):
-        rates, slopes = problem.drift(x), flow.a + flow.derivatives.dense(x, held)
+        rates = problem.drift(x)
+        slopes = flow.a + flow.derivatives.dense(x, held)
         rates, slopes = (np.nan_to_num(a, posinf=0, neginf=0) for a in (rates, slopes))
         gram = slopes @ slopes.mT
         gram += (1e-10 * np.trace(gram.T)[:, None, None] + 1e-300) * np.eye(problem.dim)

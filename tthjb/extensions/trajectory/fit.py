@@ -76,7 +76,8 @@ def _demand_rows(
     rng: np.random.Generator,
 ) -> Rows:
     """The first sum. A row adds up the inputs with random signs, whose cross terms cancel."""
-    m, weight = problem.inputs, samples.weight[:, None] * (wanted.effect + _SATURATED)
+    m = problem.inputs
+    weight = samples.weight[:, None] * (wanted.effect + _SATURATED)
     at, unbias = thin(weight.sum(axis=1) * wanted.trust**2, count * min(m, 2), m, rng)
     mix = np.sqrt(weight[at] * unbias[:, None]) * rng.choice([-1.0, 1.0], (len(at), m))
     x, target = samples.x[at], damping * np.vecdot(mix, wanted.change[at])
@@ -104,13 +105,15 @@ def _value_rows(
     x, cost, v = samples.x[at], samples.cost[at], v[at]
     root = np.sqrt(_VALUE_WEIGHT * damping * unbias * samples.weight[at] * running[at])
     root /= np.maximum(cost, np.abs(v))
-    envelope, y = value.radial(np.abs(np.vecdot(x @ value.matrix, x)))[2], value.squash(x)[0]
+    envelope = value.radial(np.abs(np.vecdot(x @ value.matrix, x)))[2]
+    y = value.squash(x)[0]
     return Rows(y, root * envelope, np.zeros_like(y), damping * root * (cost - v), samples.fold[at])
 
 
 def _improvement(problem: Standard, samples: Samples, gradient: Array) -> _Improvement:
     penalty, x = problem.penalty, samples.x
-    w, better = problem.demand(x, gradient), problem.demand(x, samples.gradient)
+    w = problem.demand(x, gradient)
+    better = problem.demand(x, samples.gradient)
     u, change = penalty.control(w), better - w
     regret = (penalty.gain(better) + penalty.cost(u) - 2 * better * u).sum(axis=1)
     effect = np.ones_like(change)
@@ -169,7 +172,8 @@ def evaluate(flow: SearchFlow, value: Anchored, paths: Paths, chosen: Indices) -
     for back in range(1, count[0] + 1):
         n = np.count_nonzero(count >= back)
         at, rows, p, source = count[:n] - back, chosen[:n], p[:n], source[:n]
-        x, discount = paths.x[at, rows], flow.problem.discount_factor(h[at, np.arange(n)])
+        x = paths.x[at, rows]
+        discount = flow.problem.discount_factor(h[at, np.arange(n)])
         levels, closed = paths.levels[at, rows], paths.closed[at, rows]
         here = _source(flow, value, x)
         p, source = p * discount[:, None], source * discount[:, None]
@@ -187,12 +191,14 @@ def _source(flow: SearchFlow, value: Anchored, x: Array) -> Callable[[Array], Ar
     g, gradient = problem.actuator, value(x)[1]
     w = problem.demand(x, gradient)
     u, slope = problem.penalty.control(w), problem.penalty.slope(w)
-    drift, actuator = derivatives.drift_pullback(x), derivatives.actuator_pullback(x)
+    drift = derivatives.drift_pullback(x)
+    actuator = derivatives.actuator_pullback(x)
     own, reach = derivatives.cost_gradient(x), 1e-6 * flow.size(x) + 1e-300
 
     def source(p: Array) -> Array:
         # The Hamiltonian's sensitivity to w, over -2. It vanishes for an optimal policy.
-        e, direct = slope * (problem.demand(x, p) - w), own + drift(p) + actuator(p, u)
+        e = slope * (problem.demand(x, p) - w)
+        direct = own + drift(p) + actuator(p, u)
         direction = g.apply(x, e)
         step = (reach / (flow.size(direction) + 1e-300 + reach * 1e-12))[:, None]
         curvature = (value(x + step * direction)[1] - gradient) / step  # V's Hessian times it
@@ -236,7 +242,10 @@ def thin(
 
 def sweep(train: TT, equations: Rows) -> TT:
     """T + δT, fitted core by core. Interfaces come in pairs: a value, and the row's derivative."""
-    k, n, rows, miss = len(train), train.shape[0], len(equations.y), equations.target
+    k = len(train)
+    n = train.shape[0]
+    rows = len(equations.y)
+    miss = equations.target
     phi = basis.polynomials(equations.y.T, n)
     dphi = equations.by_gradient.T[:, :, None] * (phi @ basis.derivative(n))
     cores = train.reverse().orthogonalise().reverse().cores

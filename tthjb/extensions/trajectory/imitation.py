@@ -71,7 +71,8 @@ class Demonstrations:
         x, w, gains, size, weight = (a[kept] for a in (x, w, gains, size, weight))
 
         # Two states of about the same size differ in the directions that matter at that size.
-        order, other = np.argsort(flow.size(x)), np.empty(len(x), dtype=np.intp)
+        order = np.argsort(flow.size(x))
+        other = np.empty(len(x), dtype=np.intp)
         other[order] = order[
             np.clip(np.arange(len(x)) + rng.integers(-99, 99, len(x)), 0, len(x) - 1)
         ]
@@ -150,11 +151,15 @@ def imitate(
     lower, upper = (end[:, None].astype(np.float32) for end in (limit.lower, limit.upper))
 
     def slope(outputs: Array, rows: Indices) -> Array:
-        batch, outputs = table.take(rows, axis=1), np.ascontiguousarray(outputs.T)
-        (linear, wanted, size), factor = batch[:-1].reshape(3, m, -1), batch[-1]
-        scores, demands = outputs[:k], linear + factor * outputs[k:].reshape(k, m, -1)
+        batch = table.take(rows, axis=1)
+        outputs = np.ascontiguousarray(outputs.T)
+        linear, wanted, size = batch[:-1].reshape(3, m, -1)
+        factor = batch[-1]
+        scores = outputs[:k]
+        demands = linear + factor * outputs[k:].reshape(k, m, -1)
         miss = (np.minimum(np.maximum(demands, lower), upper) - wanted) / size
-        prior, posterior = softmax(scores), softmax(scores - (miss**2).sum(axis=1) / _SAME_BRANCH)
+        prior = softmax(scores)
+        posterior = softmax(scores - (miss**2).sum(axis=1) / _SAME_BRANCH)
         by_demands = 2 * posterior[:, None] * miss.clip(-1, 1) * np.minimum(factor / size, 3)
         return np.vstack([_SAME_BRANCH * (prior - posterior), by_demands.reshape(k * m, -1)]).T
 

@@ -89,7 +89,8 @@ class Features:
         by_q = by_q + by_features[:, -1] / (4 * shifted) - np.vecdot(by_near, xi) / 2 / shifted**1.5
         by_xi = by_features[:, :k] / np.hypot(1, xi @ self.far.T) @ self.far
         by_xi += by_near / np.sqrt(shifted)[:, None] + 2 * by_q[:, None] * (xi @ self.matrix)
-        gradient, turned = by_xi[:, :d], x[:, self.angles] * self.radians[self.angles]
+        gradient = by_xi[:, :d]
+        turned = x[:, self.angles] * self.radians[self.angles]
         by_sine = gradient[:, self.angles]
         gradient[:, self.angles] = by_sine * np.cos(turned) + by_xi[:, d:] * np.sin(turned)
         return gradient
@@ -261,7 +262,8 @@ def train(
 ) -> Network:
     """Minimise the mean loss of the rows, weighted by `importance`. The rate falls to zero."""
     network = network.in_precision(np.float32)
-    inputs, movers = inputs.astype(np.float32), [_Soap(layer) for layer in network.layers]
+    inputs = inputs.astype(np.float32)
+    movers = [_Soap(layer) for layer in network.layers]
     ones = np.ones(BATCH, np.float32)
     for step, rows in enumerate(drawn_rows(importance, steps * BATCH, rng).reshape(steps, BATCH)):
         resources.check_time()

@@ -48,7 +48,8 @@ def read(problem: Standard, seed: int, given: dict[str, Any]) -> Options:
         raise ValueError(
             "a law learns its state constraints from optimal trajectories, so it needs audit=True"
         )
-    tol, sizes = checks.positive("tol", given["tol"], below=1), _sizes(given["n"], given["rank"])
+    tol = checks.positive("tol", given["tol"], below=1)
+    sizes = _sizes(given["n"], given["rank"])
     trajectories = checks.integer("trajectories", given["trajectories"], 8, TRAJECTORIES)
     axes, widths = _axes(problem.dim, given["coordinates"], given["scales"])
     horizon, time_step = (

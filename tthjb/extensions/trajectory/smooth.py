@@ -74,7 +74,8 @@ class Smooth:
         if gain > 0:
             state = replace(state, value=value, costs=costs)
         else:  # more data for the law that stays
-            paths, rows = runs_under(flow, state.value, starts), np.arange(len(starts))
+            paths = runs_under(flow, state.value, starts)
+            rows = np.arange(len(starts))
         samples = collect(flow, state.value, paths, rows)
         state = replace(
             state,

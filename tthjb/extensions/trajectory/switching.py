@@ -68,10 +68,8 @@ def step(
 ) -> SwitchingState:
     flow, law = explorer.flow, state.latest
     found = explorer.with_margin(state.margin).explore(law.quick(), state.faults, workers, rng)
-    gain, validation = (
-        anchored.improvement(state.costs, found.judged),
-        found.judged[: len(explorer.starts.validation)],
-    )
+    gain = anchored.improvement(state.costs, found.judged)
+    validation = found.judged[: len(explorer.starts.validation)]
     last = Round(
         number=state.rounds + 1,
         verdict=Verdict.of_all(found.costs, found.optima),

@@ -139,7 +139,8 @@ class Screen:
 
     @classmethod
     def of(cls, flow: SearchFlow, paths: Paths, rng: np.random.Generator, steps: int = 0) -> Screen:
-        lost, rows = np.flatnonzero(np.isinf(paths.cost)), np.flatnonzero(paths.usable)
+        lost = np.flatnonzero(np.isinf(paths.cost))
+        rows = np.flatnonzero(paths.usable)
         if (estimate := rough_value(flow, Visits.of(flow, paths), rng, steps)) is None:
             return cls(None, lost, lost[:0])
         with np.errstate(all="ignore"):
@@ -159,7 +160,9 @@ def states_along(
 
     Each run gives its initial state. The others lie mostly before it has spent a usual run's cost.
     """
-    firsts, rows, spent = len(rows), np.resize(rows, count), np.cumsum(paths.spent, axis=0)
+    firsts = len(rows)
+    rows = np.resize(rows, count)
+    spent = np.cumsum(paths.spent, axis=0)
     usual = np.quantile(np.fmin(paths.cost, spent[-1]), 0.7)
     share = rng.random(count) ** 1.5 * (np.arange(count) >= firsts)
     at = (spent[:, rows] < share * np.minimum(spent[-1, rows], 1.5 * usual)).sum(axis=0)
