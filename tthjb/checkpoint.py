@@ -15,9 +15,11 @@ from .problem.problem import Problem
 from .tensor.linalg import Array
 
 FORMAT, VERSION = "tthjb checkpoint", 5
-_PROBE_BYTES = 4096
+_PROBE_BYTES = 4096  # a file of this size is written first, to test that the disk has room
 _UNITS = "equilibrium", "scale", "angles", "trim", "mixing", "u_min", "u_max", "time", "cost"
-_DERIVED = 2  # some files end with up to so many more parts, which follow from those units
+# Older files describe their problem by up to this many more arrays, which follow from the units and
+# so need no comparison.
+_DERIVED = 2
 
 
 class Unwritable(OSError, ValueError):

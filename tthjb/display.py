@@ -36,7 +36,7 @@ class Tabular:
         return f"<table><caption {left}>{type(self).__name__}</caption>{rows}</table>"
 
 
-_TICK = 1.0  # seconds
+_TICK = 1.0  # seconds between two updates of a progress line's clock
 # Where progress is written as plain text, if not to the terminal or the notebook.
 STREAM: ContextVar[TextIO | None] = ContextVar("stream", default=None)
 

@@ -18,7 +18,7 @@ from .resources import limit_threads
 from .simulation.plant import Solved
 from .standard.problem import Standard
 
-_SAVE_EVERY = 5.0  # seconds
+_SAVE_EVERY = 5.0  # the least time between two checkpoints, in seconds
 _CUT_SHORT = {
     KeyboardInterrupt: ("interrupted", "stopped by Ctrl-C; this is the best law so far"),
     resources.OutOfTime: ("time_limit", "stopped by time_limit; this is the best law so far"),

@@ -26,7 +26,7 @@ from .standard.problem import Spectrum, Standard
 from .standard.regulator import Regulator
 from .tensor.linalg import Array
 
-_STEPS = 1000
+_STEPS = 1000  # the default of max_iterations
 
 
 def solve(

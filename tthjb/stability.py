@@ -20,12 +20,13 @@ from .tensor.linalg import Array
 
 # A law that rests this far from the equilibrium, in half-widths of the box, is not stabilising.
 _OFF_CENTRE = 1e-4
-# Runs that judge stability start this near the equilibrium, both ways along so many axes and as
-# many random directions. One that ends so many times further out has left.
-_NEAR, _DIRECTIONS, _GONE = 0.01, 4, 10
-_UNSEEN = 1e-7  # a mode's share of the cost that is only the error of the linearisation
-_PAID = 1e-4  # a value, in standard units, that is more than the error of a solve
-_PATIENCE, _RTOL = (1, 10), 1e-6  # their lengths, in times the usual one; and their tolerance
+_NEAR = 0.01  # runs that judge stability start at this distance, in half-widths of the box
+_DIRECTIONS = 4  # they start both ways along this many axes, and as many random directions
+_GONE = 10  # a run that ends this many times further out than it began shows instability
+_UNSEEN = 1e-7  # a mode counts as unobserved if the cost sees less than this fraction of it
+_PAID = 1e-4  # V pays for such a mode if it exceeds this along it, in standard units
+_PATIENCE = (1, 10)  # an undecided run is repeated, at these multiples of the usual length
+_RTOL = 1e-6  # the integrator's tolerance in those runs
 
 
 def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:

@@ -18,10 +18,12 @@ from . import checks
 from .checks import show
 
 _BATCH = 1024  # states evaluated at once
-_SAMPLE_ENTRIES = 2**21  # caps the states at which a very large problem is checked
-_TRIAL_ENTRIES = 2**20  # caps the batches on which a function is tried
-_SAME_ROW = 1e-5  # relative: a batch may round otherwise than one state, in single precision too
-_REPEATS = 4  # calls that must agree
+_SAMPLE_ENTRIES = 2**21  # the most numbers in the batch of states at which a problem is checked
+_TRIAL_ENTRIES = 2**20  # the most numbers in a batch that tests how a function treats batches
+# A state may give results that differ by this relative amount, alone and in a batch. That leaves
+# room for the rounding of single precision.
+_SAME_ROW = 1e-5
+_REPEATS = 4  # the number of calls that must agree for a function to count as deterministic
 _TIME_NAMES, _STATE_NAMES = ("t", "time", "tau"), ("x", "X", "state", "states")  # of parameters
 
 
@@ -248,9 +250,9 @@ def require_periodic(name: str, function: Batched, x: Array, angles: Indices) ->
 # the place is noted, and whoever reports a failure names it.
 
 
-# In half-widths of the box. An overflow beyond the first distance shows only that a run is blowing
-# up, and so does any failure beyond the second.
-_NEAR, _BLOWN_UP = 3, 1e6
+# An overflow further out than this many half-widths of the box shows only that a run is blowing up.
+_NEAR = 3
+_BLOWN_UP = 1e6  # further out than this many half-widths, the same holds for any NaN or infinity
 
 
 def _shown(name: str, x: Array) -> str:

@@ -9,9 +9,8 @@ from scipy.sparse.linalg import splu
 from ..tensor.linalg import Array
 from . import checks
 
-# Relative. A matrix that was computed in single precision misses symmetry or definiteness so much.
-ROUNDING = 1e-6
-EXACT = 1e-10  # likewise for double precision
+ROUNDING = 1e-6  # the relative error that is tolerated in numbers computed in single precision
+EXACT = 1e-10  # the relative error that is tolerated in numbers computed in double precision
 
 
 def square(name: str, value: Any, dim: int | None = None) -> Any:

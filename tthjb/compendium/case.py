@@ -24,7 +24,7 @@ Fingerprint = dict[str, list[float]]
 # Two parts are the same if they agree to this many digits of their size. Rounding on another
 # processor moves the last few of 16.
 _DIGITS = 10
-_REACH = np.array([1.0, 0.7, 0.4, 0.1])  # of the states at which functions are read, in half-widths
+_REACH = np.array([1.0, 0.7, 0.4, 0.1])  # sizes of the sampled states, in half-widths of the box
 _NO_BOUND = 0.0  # stands for an infinite bound, beside a flag that says so
 
 

@@ -15,7 +15,7 @@ from .guess import misfit
 from .state import NEAR, UNBOUNDED, UNCONTROLLED, GalerkinState, Task
 from .steps import newton_converges, newton_fits
 
-_REJECTIONS = 10  # steps, before the next attempt takes over
+_REJECTIONS = 10  # the number of rejected steps after which the next attempt takes over
 # A raised μ shortens the steps, which should make them small. Once μ is this many times what it was
 # in the best step, a relative residual or an increment above these two shows divergence.
 _DIVERGED_SHIFT = 30
@@ -108,8 +108,8 @@ def following(attempts: list[Attempt], failed: GalerkinState) -> int | None:
 # What can be measured about a Galerkin solve that has failed, and the advice that follows.
 
 
-_TRAJECTORIES = 64
-_MANY = 0.1  # a share of them that leave the box, which is given as a cause of the failure
+_TRAJECTORIES = 64  # the number of closed-loop runs that diagnose a failure
+_MANY = 0.1  # if a larger fraction of them leaves the box, that is reported as a cause
 
 
 def share_leaving(task: Task, legendre: TT) -> float:

@@ -19,7 +19,7 @@ from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
 
 ROUGH = 1e-2  # the accuracy with which a guess is used, unless it fits the equation better
-_STEP = 1e-5  # of the differences that give a function's gradient, in half-widths of the box
+_STEP = 1e-5  # the finite-difference step for a guess's gradient, in half-widths of the box
 
 
 @dataclass(frozen=True)

@@ -36,9 +36,10 @@ from .state import (
 )
 
 _SCHEMES = ("auto", "implicit", "semi-implicit", "paper", "newton")
-_FROM_ZERO, _FINEST = 0.3, 1e-11  # the accuracy of a first step from V = 0, and the finest of any
-_FAR_ABOVE = 10  # times tol: a residual that is warned of
-_UNSOLVED = 0.3  # a residual that is not "converged"
+_FROM_ZERO = 0.3  # the relative accuracy of a first step from V = 0
+_FINEST = 1e-11  # the finest relative accuracy that any step is asked for
+_FAR_ABOVE = 10  # a final residual above this multiple of tol is warned of
+_UNSOLVED = 0.3  # with a relative residual above this, the equations do not count as solved
 _IDLE_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
 
 

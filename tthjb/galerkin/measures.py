@@ -12,9 +12,11 @@ from ..tensor.linalg import Array
 from ..tensor.train import TT
 from .state import Task
 
-INFINITE = 1e-12  # V's own rate over the plant's, at which V is taken to be infinite
-_RESIDUAL_BATCHES, _RESIDUAL_BATCH = 4, 64  # of random points
-_GROWTH_STEP = 1e-5  # of the differences of V's control at the origin
+# V counts as infinite if its `own_rate` is below this fraction of the plant's rate.
+INFINITE = 1e-12
+_RESIDUAL_BATCHES = 4  # a residual is estimated from this many batches of random states
+_RESIDUAL_BATCH = 64  # the number of states in each of those batches
+_GROWTH_STEP = 1e-5  # the finite-difference step for the gain of V's control at the origin
 _NEGATIVE = 0.05  # a V that falls this share of its maximum below V(0) is no value function
 _THREADED_FROM = 1e7  # operations of a local product; threads slow smaller ones down
 

@@ -13,6 +13,7 @@ from ..problem.problem import Problem
 from ..tensor.linalg import Array
 from .reduction import Reduction, balanced_truncation
 
+# The ground potential G of Section 4.2.
 _GROUND = np.polynomial.Polynomial([50, 28, 119, 0, -15, 0, 0.5]) / 200
 
 

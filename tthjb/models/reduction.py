@@ -12,7 +12,10 @@ from ..display import Tabular
 from ..tensor.linalg import Array, svd
 
 _BLOCK = 64  # LAPACK's Sylvester solver is unblocked, and only quick up to about here
-_LOPSIDED = 100  # how far the largest parts of the two Gramians may miss each other
+# The states are rescaled if the product of the largest rows of the two Gramians' factors exceeds
+# the largest product for any one state by this factor. The Hankel singular values would otherwise
+# lose digits.
+_LOPSIDED = 100
 
 
 @dataclass(frozen=True, repr=False)

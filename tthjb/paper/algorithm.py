@@ -17,8 +17,9 @@ from .system import PolicyState, ShiftedSystem, Step
 
 FIRST_SHIFT = 50.0  # the paper's μ
 _REDUCTION = 1.02  # 1 / q: it divides μ whenever the increment falls
-_OF_THE_INCREMENT, _LOOSEST = 0.3, 0.1  # a step works to this share of the last increment, or this
-_MAX_SWEEPS = 7
+_OF_THE_INCREMENT = 0.3  # a step is computed to this fraction of the last increment
+_LOOSEST = 0.1  # the largest relative error that a step may have, whatever the increment
+_MAX_SWEEPS = 7  # the most AMEn sweeps in one step
 _EASY_SWEEPS = 3  # a step that needs more was too long, and μ doubles
 # The bound on single precision's noise is for the stiffest mode, which a step of an accuracy above
 # `_COARSE` hardly sees. Such a step allows `_LENIENCY` times that noise.

@@ -21,14 +21,17 @@ from . import basis
 from .equation import Batched, Equation
 from .space import Space
 
-_MAX_RANK = 256  # of a cross
+_MAX_RANK = 256  # the largest rank that TT-Cross may give to f, g or l
 _DATA = 1e-2  # f, g and l are approximated to this share of the solve's tolerance
-_MISSED = 100  # so a cross is warned of when it misses its own tolerance by this factor
+_MISSED = 100  # a TT-Cross that misses its tolerance by this factor is warned of
 _FINEST = 1e-13  # the tightest tolerance that double precision can meet
 _ABOVE_NOISE = 10  # a tolerance stays this far above a function's own rounding
-_SAMPLES, _MANY_SAMPLES = 64, 1024  # states that measure a function, and its nonlinear part
-_SATURATED = 10  # a linear part that leaves this many times the function itself is no help
-_LOSSLESS = 1e-9  # a rounding that only removes redundant ranks
+_SAMPLES = 64  # the number of random states at which the size of a function is measured
+_MANY_SAMPLES = 1024  # the same for its nonlinear part, which may be large in few places
+# The linear part of a function is not split off if the remainder would be this many times larger
+# than the function, as for one that saturates.
+_SATURATED = 10
+_LOSSLESS = 1e-9  # the accuracy of a TT rounding that only removes redundant ranks
 
 
 class SolverWarning(UserWarning):

@@ -11,7 +11,9 @@ from scipy.special import xlogy
 from ..tensor.linalg import Array
 
 _AS_GOOD_AS_NONE = 1e100  # stands in for an infinite bound in a formula, and its inverse for zero
-_SERIES_BELOW = 1e-3  # of the bound. Nearer zero the closed forms cancel, and a series is exact
+# Below this fraction of the bound, the closed forms lose digits by cancellation. Two terms of their
+# series then have a relative error of about 1e-13.
+_SERIES_BELOW = 1e-3
 
 
 @dataclass(frozen=True)

@@ -30,10 +30,10 @@ from .assembly import Assembly
 
 _CHANNELS = 16  # device 1 keeps rank(p)·rank(g·D), which is the rank of K(p), near this
 _ASSEMBLED = 24  # up to this rank, K's cores are quicker to apply than its factors
-_MAX_CROSS_RANK = 512
-_LEAST_RANK = 4  # that p may always have
-_ROUGH = 0.05  # the accuracy of p under a bound
-_TRUNCATIONS = 6  # of V, each four times as fine, that are tried for ŵ
+_MAX_CROSS_RANK = 512  # the largest rank that TT-Cross may give to H(w)
+_LEAST_RANK = 4  # p may always have this rank, whatever that of g·D is
+_ROUGH = 0.05  # the relative accuracy of p for a constrained input
+_TRUNCATIONS = 6  # device 3 tries this many truncations of V, each four times as fine as the last
 
 
 @dataclass

@@ -21,9 +21,10 @@ from .equation import Equation
 from .policy import control_terms
 from .space import Space
 
-_OF_A_TERM = 0.1  # its accuracy as a share of that of the right side, since terms may cancel
+_OF_A_TERM = 0.1  # each term gets this fraction of the right side's error, since terms may cancel
 _SINGLE_FROM = 24  # the rank from which single precision speeds a sweep up
-_SINGLE_ROUNDING, _SINGLE_RANGE = 1e-7, 1e16  # of that precision; the range is for |v|²
+_SINGLE_ROUNDING = 1e-7  # the relative rounding error of single precision
+_SINGLE_RANGE = 1e16  # single precision is used only if |v|² lies between this and its inverse
 
 
 class DenseEquations:

@@ -19,7 +19,8 @@ from ..tensor.linalg import Array, Indices
 
 # Any of these steps may confirm a derivative, since the best depends on the function's rounding.
 _STEPS = (1e-6, 1e-4, 1e-3, 1e-2)
-_AGREE, _ROUNDING = 2e-3, 1e-12  # relative to the derivative, and to the function
+_AGREE = 2e-3  # the relative difference allowed between a given derivative and finite differences
+_ROUNDING = 1e-12  # the relative rounding error that is assumed for the function's values
 DEFAULT_DOMAIN = 3.0
 STATE_CONSTRAINTS = "x_min", "x_max", "safe"  # the arguments of `Problem` that limit the state
 _MANY_TURNS = 60  # radians. An angle's half-width of this size can only be in degrees

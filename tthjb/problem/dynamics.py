@@ -15,7 +15,7 @@ from ..standard.units import Units
 from ..tensor.linalg import Array
 from .box import Box, Part
 
-_FEW = 16  # of the box's states, where a check needs no more
+_FEW = 16  # the number of states for a check that needs only a few
 
 
 class Dynamics(Part):
@@ -132,9 +132,10 @@ class Dynamics(Part):
 # Dynamics given as f(x, u), split into drift and actuator.
 
 
-_AFFINE = 1e-9  # the misfit that counts as rounding, relative to the terms of f
-_NOISE_BAR = 900  # likewise, in standard deviations of f's own rounding error
-_TRIAL_INPUTS = (0.1, -0.1, 1.0, -1.0, 30.0, -30.0)  # times the usual input, within the bounds
+_AFFINE = 1e-9  # f counts as affine in u if it is so to this accuracy, relative to its terms
+_NOISE_BAR = 900  # it may also deviate by this many standard deviations of its rounding error
+# That is tested at these multiples of a typical input, clipped to the input constraints.
+_TRIAL_INPUTS = (0.1, -0.1, 1.0, -1.0, 30.0, -30.0)
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from ..tensor.linalg import Array
 from .box import Box
 from .dynamics import Dynamics
 
-# A number typed to four digits may be off by this share of itself, plus a share of its range.
-_OF_ITSELF, _OF_ITS_RANGE = 1e-3, 1e-4
-_AT_REST = 1e-10  # a rate or a cost, relative to its usual size in the box
-_NOISE_BAR = 5  # standard deviations of a function's rounding error
-NEWTON_STEPS = 60
-_PRINTED = 50  # states, up to which a message gives a whole point of rest
-_STEP = 0.5  # of differences, in units of the room to move
+_OF_ITSELF = 1e-3  # a number that was typed to four digits may be off by this fraction of itself
+_OF_ITS_RANGE = 1e-4  # and in addition by this fraction of its range, which matters near zero
+_AT_REST = 1e-10  # a rate or a cost below this fraction of its typical size counts as zero
+_NOISE_BAR = 5  # so does one within this many standard deviations of its rounding error
+NEWTON_STEPS = 60  # the most steps of a search for the equilibrium
+_PRINTED = 50  # a message prints the nearest equilibrium only if it has at most this many states
+_STEP = 0.5  # the finite-difference step of that search, as a fraction of how far it may move
 
 
 def leeway(typed: Array, extent: Array | float) -> Array:

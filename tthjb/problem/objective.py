@@ -12,8 +12,8 @@ from ..tensor.linalg import Array, Indices
 from .box import Box, Part
 from .equilibrium import cost_centre
 
-_ROUNDING = 1e-12  # of the largest cost: by so much a cost may be below zero
-_ON_BOUND = 1e-9  # of the usual input: a trim this near a bound lies on it
+_ROUNDING = 1e-12  # rounding may make a cost negative by this fraction of the largest cost
+_ON_BOUND = 1e-9  # a trim within this fraction of a typical input from a bound lies on it
 
 
 class Objective(Part):

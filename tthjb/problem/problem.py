@@ -26,12 +26,8 @@ from .dynamics import Dynamics
 from .objective import Objective
 from .source import Source, Statement, Witness, from_dense, from_function
 
-_OF_EXTENSIONS = (
-    "noise",
-    "horizon",
-    "terminal_cost",
-    *STATE_CONSTRAINTS,
-)  # arguments that are None if unused
+# The arguments that belong to extensions. Each is None if it is not used.
+_OF_EXTENSIONS = "noise", "horizon", "terminal_cost", *STATE_CONSTRAINTS
 _DERIVATIVES = {
     "drift": "drift_jacobian",
     "actuator": "actuator_jacobian",

@@ -135,7 +135,7 @@ def from_function(
 # A function cannot be copied, so it follows any variable that it reads. This notices that.
 
 
-_EDITED = 1e-6  # relative: a change of a function's values that is no rounding
+_EDITED = 1e-6  # a function whose values change by more than this fraction has been edited
 
 
 class Witness:

@@ -21,9 +21,13 @@ from .exponential import Exponentials, RowWise
 # A problem prepared for fast, rough runs of many states at once.
 
 
-_HORIZON, _MAX_STEPS = 60, 600  # of a run, in time constants of LQR's slowest mode and in steps
-# A run that judges a law takes shorter steps, and does not fail for being slow.
-_CAREFUL_STRICTNESS, _CAREFUL_HORIZON, _CAREFUL_STEPS = 3.0, 100, 4000
+_HORIZON = 60  # a run fails after this many time constants of LQR's slowest mode
+_MAX_STEPS = 600  # it also fails after this many steps
+# A run that judges a law divides the error of a step by this. It gets the next two limits
+# in place of those above, so that it does not fail for being slow.
+_CAREFUL_STRICTNESS = 3.0
+_CAREFUL_HORIZON = 100
+_CAREFUL_STEPS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,24 +129,27 @@ Policy = Callable[[Array, Indices], Array]
 
 # A step's error ratio is the largest of these errors, each over what is allowed. They keep the
 # dynamics, the state and the running cost accurate enough for an adjoint equation too.
-_SECOND_ORDER = 1e-2  # its second-order part, over the state's size
-_MOVE = 0.3  # its length, likewise; this and the next two count squared
-_SWING = 0.6  # the change of the running cost's logarithm
-_NEGLIGIBLE_COST = 1e-3  # of its peak: a running cost below this swings unnoticed
-# The ratio below which the next step is doubled; and above which it is halved, this one is taken
-# again, and the next is quartered.
-_DOUBLE, _HALVE, _REJECT, _QUARTER = 0.25, 1, 2, 4
+_SECOND_ORDER = 1e-2  # the step's second-order part, relative to the state
+_MOVE = 0.3  # the step's length relative to the state. This ratio is squared
+_SWING = 0.6  # the change of the running cost's logarithm. This ratio is squared too
+_NEGLIGIBLE_COST = 1e-3  # changes of a running cost below this fraction of its peak are ignored
+_DOUBLE = 0.25  # below this error ratio, the next step is twice as long
+_HALVE = 1  # above this one, it is half as long
+_REJECT = 2  # above this one, the present step is rejected
+_QUARTER = 4  # above this one, the next step is a quarter as long
 
 # Levels. A step is 2^level time constants long.
-_FIRST_MOVE = 0.1  # the length of a first step, over the state's size
-_FINEST_FIRST, _COARSEST = -30, 1
+_FIRST_MOVE = 0.1  # a first step moves the state by about this fraction of its size
+_FINEST_FIRST = -30  # the lowest level of a first step
+_COARSEST = 1  # the highest level of any step
 _COLLAPSE = 10  # a run whose steps fall so many levels below any first one has blown up
 
-_LENIENCY = 100  # a rough run that is out of time may leave so many times the usual cost
-# Once half of a rough batch has converged, the rest get this many times the steps so far, or at
-# least so many.
-_STRAGGLING, _LEAST_STEPS = 5, 200
-_TINY = 1e-300
+# A rough run that is out of time still counts as converged if the cost that remains is at most this
+# many times what is usually allowed.
+_LENIENCY = 100
+_STRAGGLING = 5  # once half of a rough batch has converged, the rest get this many times the steps
+_LEAST_STEPS = 200  # but they never get fewer steps than this
+_TINY = 1e-300  # is added to a divisor that may be zero
 
 
 @dataclass(frozen=True)

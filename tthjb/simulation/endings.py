@@ -10,12 +10,11 @@ import numpy as np
 
 from ..tensor.linalg import Array
 
-# A run has escaped at this many times the larger of the box and its initial state. `simulate`
-# follows it much further, since its user may want to see it come back.
-FAR, BEYOND_RETURN = 100, 1e6
-MAX_STEPS = 50_000  # of the integrator, between two samples or in a whole run without sampling
-SETTLING = 40  # time constants of LQR's slowest mode, for which a closed loop is run by default
-_EDGE = 1 + 1e-12  # of the box, with room for rounding
+FAR = 100  # a run has escaped at this many times the larger of the box and its initial state
+BEYOND_RETURN = 1e6  # `simulate` follows it this far, since its user may want to see it come back
+MAX_STEPS = 50_000  # the most integrator steps in a run, or between two sampling instants
+SETTLING = 40  # the default length of a run, in time constants of LQR's slowest mode
+_EDGE = 1 + 1e-12  # the edge of the box, with room for rounding
 
 
 class Convergence(NamedTuple):
@@ -65,13 +64,16 @@ def left_box(distance: Array) -> bool:
 # The outcome of a closed-loop run that reached its final time, from how its states last moved.
 
 
-# Shares of the final time. The last two tenths are compared, and from the third on is the end.
+# As fractions of the final time: where the last two tenths of a run begin, which are compared, and
+# where the stretch begins that gives its final state and running cost.
 _MARKS = (0.8, 0.9, 0.97)
-_TENTHS = 10
-_SLOWING = 0.9  # a state that moves this share of the tenth before, or more, is not coming to rest
-_AT_REST = 1e-2  # the movement in the last tenth, over the distance that is left
-_ROUNDING_DRIFT = 1e-7  # of a state's peak: a drift that rounding can start
-_FALL = 1e-2  # of the cost: more than an integrator's error
+_TENTHS = 10  # the number of tenths in a run
+# A state is still drifting if it moves in the last tenth by more than this fraction of what it
+# moved in the tenth before.
+_SLOWING = 0.9
+_AT_REST = 1e-2  # a state is at rest if it moves by less than this fraction of its distance
+_ROUNDING_DRIFT = 1e-7  # rounding can start a drift of this fraction of a state's peak
+_FALL = 1e-2  # a fall of the cost by this fraction is more than the integrator's error explains
 
 
 class Approach:

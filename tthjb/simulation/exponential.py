@@ -11,7 +11,8 @@ import numpy as np
 
 from ..tensor.linalg import Array, Indices
 
-_SERIES_BELOW, _TERMS = 0.05, 9  # |hL| up to which Taylor's series of so many terms is exact
+_SERIES_BELOW = 0.05  # up to this |hL|, the φ functions come from Taylor's series
+_TERMS = 9  # the number of its terms, which leaves an error below that of rounding
 
 
 class Exponentials:

@@ -21,12 +21,14 @@ from .endings import BEYOND_RETURN, MAX_STEPS, Approach, escaped, left_box
 from .run import Control, Run, Times
 
 Steer = Callable[[Array, float], Array]  # from standard states and a time to standard inputs
-_LARGE = 300  # states, from which on threads help, and BDF's reuse of its Jacobian
-# At a jump of f, such as dry friction, a state comes to rest while the integrator creeps on. That
-# is recognised when this many steps neither get anywhere in time nor leave the error tolerance.
-_CREEP_STEPS, _CREEP_TOLERANCES = 500, 100
-_AT_ONCE = 1024  # recorded states that are worked on together
-_SAME_TIME = 1e-12  # the relative difference of two times that only rounding parts
+_LARGE = 300  # from this many states on, threads help, and BDF is quicker than LSODA
+# At a jump of f, such as dry friction, a state comes to rest while the integrator goes on in tiny
+# steps. That is recognised when this many steps hardly advance the time, and move the state by less
+# than `_CREEP_TOLERANCES` times the error tolerance.
+_CREEP_STEPS = 500
+_CREEP_TOLERANCES = 100
+_AT_ONCE = 1024  # the number of recorded states that are processed together
+_SAME_TIME = 1e-12  # two times count as equal if their relative difference is below this
 
 
 def integrate(

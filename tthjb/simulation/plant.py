@@ -53,7 +53,7 @@ class Plant:
         return Solved(design(self.problem, None), self.problem)
 
 
-USUAL_LENGTH = 30.0  # the length of a run
+USUAL_LENGTH = 30.0  # the default of t_final
 
 
 def defined(units: Units, work: Callable[[], Run]) -> Run:

@@ -163,8 +163,10 @@ def _sample_instants(sample_time: float | None, t_final: float) -> Array | None:
 
 
 Feedback = Callable[..., ArrayLike] | None  # of states, or of states and a time
-# A function of time may hold a pulse, which no step may pass over. A law with a horizon has none.
-LONGEST_STEP, _LONGEST_UNDER_A_LAW = 1e-3, 1 / 16  # as shares of a run
+# A function of time may hold a short pulse. So that no step passes over one, a step is at most this
+# fraction of the run.
+LONGEST_STEP = 1e-3
+_LONGEST_UNDER_A_LAW = 1 / 16  # the same for a law with a horizon, which has no pulses
 
 
 @dataclass(frozen=True)

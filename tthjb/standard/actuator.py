@@ -12,7 +12,7 @@ import numpy as np
 from ..paper.equation import Batched
 from ..tensor.linalg import Array
 
-_MAX_SLOPE_ENTRIES = 2**23
+_MAX_SLOPE_ENTRIES = 2**23  # g is not stored as an affine map if its slope has more entries
 
 
 @dataclass(frozen=True)

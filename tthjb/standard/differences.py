@@ -12,15 +12,15 @@ from ..arguments.callbacks import in_batches
 from ..paper.equation import Batched
 from ..tensor.linalg import Array, Indices
 
-_RATIO = 4
+_RATIO = 4  # the ratio of two successive finite-difference steps
 _PAIR = np.array([1, _RATIO])  # the two steps of an extrapolation
 _STEPS = 0.5 * float(_RATIO) ** np.arange(-16, 1)  # the steps on trial, from 1e-10 upward
 _NOISE_RADIUS = 0.05  # noise is measured this far out, clear of any kink at the origin
-_ERROR_BAR = 4  # standard deviations of the noise
-_VISIBLE = 10  # error bars: a disagreement this large is no noise
+_ERROR_BAR = 4  # an error bar is this many standard deviations of the noise
+_VISIBLE = 10  # two estimates that differ by this many error bars differ by more than noise
 _SHRINKING = 1.25  # a smooth function's disagreement falls by more than this with each shorter step
-_NEGLIGIBLE_KINK = 1e-4  # relative to the function's mean slope over the box
-_TOO_NOISY = 0.1  # an error bar, relative to the same
+_NEGLIGIBLE_KINK = 1e-4  # a kink below this fraction of the function's mean slope is ignored
+_TOO_NOISY = 0.1  # an error bar above this fraction of that slope makes a derivative useless
 
 
 @dataclass(frozen=True)

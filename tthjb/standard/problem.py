@@ -21,8 +21,8 @@ from .units import Units, wrap
 Sampler = Callable[[np.random.Generator, int], Array]
 OfRows = Callable[..., Array]  # of states (N, d), and of further arrays with a row for each
 Controlled = Callable[[Array, Array], Array]  # a function of states (N, d) and inputs (N, m)
-_NEGATIVE = 1e-10  # of the largest cost: a cost below zero by more is not rounding
-_SAMPLE_ENTRIES = 2**16  # of the values of g that a law keeps
+_NEGATIVE = 1e-10  # rounding may make a cost negative by this fraction of the largest cost
+_SAMPLE_ENTRIES = 2**16  # the most values of a general g that a law keeps, to recognise it later
 NOT_AFFINE = (
     "the dynamics are not affine in the input (at {where}). For a saturating input, remove the "
     "saturation and pass u_max. Otherwise make u a state, and its rate of change the input, as "
@@ -215,7 +215,7 @@ class Standard(Equation):
 # A closed loop's eigenvalues at the equilibrium, and what they show.
 
 
-_MARGINAL = 1e-12  # of the largest eigenvalue: a real part that rounding can give either sign
+_MARGINAL = 1e-12  # a real part below this fraction of the largest eigenvalue has no certain sign
 
 
 class Spectrum(NamedTuple):

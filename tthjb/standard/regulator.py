@@ -14,11 +14,14 @@ from .problem import Standard
 # The Riccati equation A'P + PA - PBB'P + Q = 0, refused where it has no stabilising root.
 
 
-_LARGE = 200  # from here on the sign function is much faster than SciPy's QZ
-_OUT_OF_REACH = 1e-12  # a Hautus singular value, with A and each column of B of unit norm
-_USABLE = 1e-5  # the relative residual of a solution
-_ZERO = 1e-10  # an eigenvalue, relative to A
-_IN_THE_MODE, _NAMED = 0.2, 6  # of a mode's largest entry; and how many such states a message names
+_LARGE = 200  # from this many states on, the sign function is much faster than SciPy's QZ
+# A mode is unreachable if its Hautus singular value is below this, where A and each column of B
+# have unit norm.
+_OUT_OF_REACH = 1e-12
+_USABLE = 1e-5  # the largest relative residual that a solution may have
+_ZERO = 1e-10  # an eigenvalue counts as zero below this fraction of the norm of A
+_IN_THE_MODE = 0.2  # a state belongs to a mode if it has this fraction of the mode's largest entry
+_NAMED = 6  # the most such states that a message names
 
 
 class NotStabilisable(ValueError):
@@ -134,8 +137,8 @@ def _by_sign_function(a: Array, g: Array, q: Array) -> Array:
 
 # Where Q holds less than this share of the cost of typical states, that share of it is added.
 _LEAST_QUADRATIC_SHARE = 1e-3
-_MARGINAL = 1e-9  # of the fastest mode's rate: a mode that decays more slowly is not stable
-_ADRIFT = 1e-3  # of LQR's rate: a mode that decays more slowly by itself is not waited for
+_MARGINAL = 1e-9  # a mode is not stable if it decays at below this fraction of the fastest rate
+_ADRIFT = 1e-3  # an uncontrolled mode is not waited for if it decays at below this times LQR's rate
 
 
 @dataclass(frozen=True, eq=False)

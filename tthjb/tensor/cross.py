@@ -11,7 +11,7 @@ import numpy as np
 from .linalg import Array, Indices, dominant, extend, maxvol
 from .train import TT
 
-_VALIDATION_SAMPLES = 512
+_VALIDATION_SAMPLES = 512  # the number of fresh entries on which each sweep's error is measured
 
 
 class Sampler(Protocol):

@@ -11,8 +11,8 @@ from .lazy import Operator
 from .linalg import Array
 from .matrix import Push
 
-_MAX_STEPS = 40  # of GMRES; the next sweep goes on from wherever it got
-_PLAIN_RATE = 0.65  # plain steps that cut the residual by this factor are the cheaper ones
+_MAX_STEPS = 40  # the most GMRES steps. The next sweep goes on from wherever they got
+_PLAIN_RATE = 0.65  # GMRES does without a preconditioner while each step cuts the residual so much
 _DIGITS_LEFT = 0.012  # the relative error that an ill-conditioned preconditioner may make
 
 

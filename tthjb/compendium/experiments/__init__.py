@@ -13,10 +13,10 @@ Data = dict[str, Any]
 # docs/paper/reproducing.md sets these beside the differences that seeds make.
 SAME = Tolerance()  # an outcome or a count that rounding cannot move
 DETERMINISTIC = Tolerance(1e-4)  # no random choice enters, but an integrator's steps may differ
-GALERKIN_COST = Tolerance(0.005)  # of a run under a Galerkin law
-GALERKIN_VALUE = Tolerance(0.01)  # of its V at one state
-TRAJECTORY_COST = Tolerance(0.02)  # of a run under a trajectory law
-OPTIMUM = Tolerance(0.005)  # of the search
+GALERKIN_COST = Tolerance(0.005)  # for the cost of a run under a Galerkin law
+GALERKIN_VALUE = Tolerance(0.01)  # for a Galerkin V at one state
+TRAJECTORY_COST = Tolerance(0.02)  # for the cost of a run under a trajectory law
+OPTIMUM = Tolerance(0.005)  # for the cost of an optimised open-loop control
 MEDIAN_GAP = Tolerance(absolute=0.01)
 SHARE_STABILISED = Tolerance(absolute=0.05)
 EFFORT = Tolerance(0.25, 2)  # a rank, or a number of steps

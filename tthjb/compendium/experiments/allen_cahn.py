@@ -37,8 +37,8 @@ from . import (
 
 PATCHES = [((-0.5, 0.2), (-0.5, 0.2)), ((0.1, 0.8), (-0.8, -0.1))]
 ROUGH: Data = {"n": 5, "rank": 3, "trajectories": 32, "tol": 1e-2, "audit": False}
-_SNAPSHOT = 0.6
-_TYPICAL_STARTS = 500
+_SNAPSHOT = 0.6  # the time at which a run's state is kept for a figure
+_TYPICAL_STARTS = 500  # the number of initial states at which a bounded control is sampled
 _THEIR_CROSS = 3e-4  # the tolerance to which the authors' solver builds u, at δ = 10⁻³
 _TIMES = np.r_[0:0.1:0.005, 0.1:3.19:0.025, 3.2:9.9:0.2, 10:30.5:1.0].round(3)
 

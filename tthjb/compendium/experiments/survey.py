@@ -270,9 +270,11 @@ PLANTS: dict[str, Callable[[], Problem]] = {
     "obstacle": obstacle,
     "short_rail": short_rail,
 }
-# Times as many initial states, since a constraint that is broken only rarely matters too.
+# A problem with state constraints gets this many times as many initial states, since a rare
+# violation matters too.
 _UNDER_LIMITS = 10
-_STRICTNESS, _NEAR = 50.0, 1e-3  # of the batched runs from those, and a clearance that is suspect
+_STRICTNESS = 50.0  # divides the error of a step in the batched runs from those further states
+_NEAR = 1e-3  # such a run is repeated by `simulate` if it comes this near a constraint
 
 
 @Declaration(

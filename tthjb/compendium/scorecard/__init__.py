@@ -138,7 +138,7 @@ def _beyond(card: Card) -> None:
 # The rows on running times. A time counts only if its solve had the machine alone.
 
 
-_STRAIGHT = 0.25  # how far a point may lie from a line, relatively; as for ranks
+_STRAIGHT = 0.25  # the largest relative distance of a point from a line that is said to fit
 _LONGER = 1.25  # a ratio of times that a machine's own unsteadiness does not reach
 
 

@@ -9,8 +9,8 @@ from ..experiments import fokker_planck as experiments
 from ..tables import agree, published
 from .card import ALGORITHM, Card, Pair, Rule, fitted_power, near, quoted, slope
 
-_D = 1023
-_EXPLAINED = 0.05  # what a cause may leave of differences of up to 42%
+_D = 1023  # the paper's number of grid points
+_EXPLAINED = 0.05  # a cause explains differences of up to 42% if it leaves less than this
 SMALLER = (10.0, 5.0)  # half-widths a, beside the paper's 20
 LARGER = ((0.2, 20.0), (1.0, 20.0), (0.2, 100.0))  # σ and a: the paper's, and each five times that
 

@@ -18,8 +18,9 @@ from ...standard.units import Units, wrap
 from ...tensor.linalg import Array, Indices
 from .region import Region
 
-_NEAREST = 16  # states of the box, nearest to a constraint, at which its slope is measured
-_ROUNDING = 1e-9  # of the box: by so much a refined equilibrium may pass the end that it lay on
+_NEAREST = 16  # the slope of a constraint is measured at this many sampled states nearest to it
+# A refined equilibrium may pass x_min or x_max by this many half-widths of the box.
+_ROUNDING = 1e-9
 
 
 def constrained(box: Box, x_min: Any, x_max: Any, safe: Any) -> Box:
@@ -203,7 +204,7 @@ def _standard(region: Region, units: Units) -> Region:
     return replace(boxed, safe=lambda z: raw(z) / slopes, sizes=np.append(sizes, slopes))
 
 
-_MOST_DRAWS = 2000  # for each initial state that is asked for
+_MOST_DRAWS = 2000  # the most states that are drawn to find one that satisfies the constraints
 
 
 def _kept(region: Region, draw: Callable[[int], Array], count: int) -> Array:

@@ -15,14 +15,14 @@ from ...standard import differences
 from ...standard.problem import OfRows
 from ...tensor.linalg import Array, Indices
 
-_PIECES = 8  # of a step, along each of which the state constraints are checked
-SLACK = 1e-6  # a constraint that is passed by less than this, beside the error of the run, is kept
+_PIECES = 8  # an integrator's step is checked for violations in this many pieces
+SLACK = 1e-6  # a violation below this, plus the error of the run, does not count
 
-_HALVINGS = 60  # of a state's distance from the centre, until it keeps the constraints
-_STEP = 1e-6  # of the differences of `safe`, in the units of a standard state
-# Along a curve, two states that are checked lie at most _REACH half-widths of the box apart.
-# They need not be closer than _RESOLUTION, nor divide an average piece into more than _MOST_PARTS.
-_REACH, _RESOLUTION, _MOST_PARTS = 0.01, 1e-6, 128
+_HALVINGS = 60  # the most times that a state is moved halfway to the centre, to make it feasible
+_STEP = 1e-6  # the finite-difference step for the gradient of `safe`, in half-widths of the box
+_REACH = 0.01  # along a curve, checked states lie at most this many half-widths of the box apart
+_RESOLUTION = 1e-6  # they never need to be closer than this
+_MOST_PARTS = 128  # nor is an average piece divided into more parts than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,8 +200,8 @@ def _extrapolated(
 # The penalty that the optimiser puts on nearing a state constraint. No reported cost holds it.
 
 
-# W and m, until a search chooses others. An optimal path then leans a little into the margin.
-_WEIGHT, MARGIN = 4000.0, 0.01
+_WEIGHT = 4000.0  # the default of W in `StatePenalty`
+MARGIN = 0.01  # the default of its margin m, which an optimal trajectory then enters slightly
 
 
 @dataclass(frozen=True)
@@ -241,8 +241,9 @@ class StatePenalty:
 # Batches of closed-loop runs that end when they break a state constraint.
 
 
-_NEARING, _GRAZING = 0.4, 0.01  # the change of a clearance, over itself plus this much
-_ERROR = 1e-5  # of a state that nears a constraint on which the target lies
+_NEARING = 0.4  # a step may change a clearance by this fraction of its size plus `_GRAZING`
+_GRAZING = 0.01  # lets a run follow a constraint in steps that do not shrink to zero
+_ERROR = 1e-5  # the violation that is allowed for a constraint on which the target lies
 
 
 class ConstrainedBatch(Batch):

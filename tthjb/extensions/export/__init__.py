@@ -13,8 +13,8 @@ from ...problem.source import Statement, from_dense, from_function
 from ...tensor.linalg import Array
 from ..setpoints.laws import Schedule
 
-_CONTINUED = 1e-4  # the share of its range by which a schedule's block is continued
-_LINEARIZE_STEP = 1e-6  # python-control's default
+_CONTINUED = 1e-4  # a schedule's control is extrapolated beyond its range by this fraction of it
+_LINEARIZE_STEP = 1e-6  # the default finite-difference step of `control.linearize`
 
 
 def to_control(

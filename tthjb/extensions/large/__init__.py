@@ -25,7 +25,7 @@ from .plant import Large
 from .sparse import SparsePlant, is_diagonal, is_symmetric, multiply, tabulate
 
 DENSE_SEMILINEAR = 128  # states up to which a semilinear problem is not reduced
-DENSE_LINEAR = 2048  # and up to which a sparse linear or bilinear one has an exact LQR
+DENSE_LINEAR = 2048  # states up to which a sparse linear or bilinear problem has an exact LQR
 
 _PROBED = 16  # entries at which the reaction's smoothness is examined
 
@@ -273,8 +273,10 @@ def _require_entrywise(reaction: Batched, x: Array) -> None:
 # but gives the plant states that it does not have.
 
 
-_PENALTY = 1e7  # a diagonal entry this many times the rest of its row, and the usual one
-_MASSLESS = 1e-13  # of the largest mass: what rounding leaves of a row that sums to zero
+# A diagonal entry of A is taken for a Dirichlet penalty if it is this many times the rest of its
+# row, and of a typical row.
+_PENALTY = 1e7
+_MASSLESS = 1e-13  # a mass below this fraction of the largest is what rounding leaves of zero
 _REMOVE = (
     "Remove such nodes from A, B, Q and the mass, as in A[free][:, free]; scikit-fem's "
     "condense does that"

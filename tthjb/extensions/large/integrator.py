@@ -25,7 +25,7 @@ from .sparse import SparsePlant, multiply
 # For a batch of states: the controls v, and the price of those.
 Control = Callable[[Array], tuple[Array, Array]]
 
-_RATIO = 3.0
+_RATIO = 3.0  # the ratio of the lengths of two successive levels of steps
 _NODES = np.array([0, 1 / 2, 2 / 3, 1 / 2, 1])
 _IMPLICIT = np.array(
     [[0, 0, 0, 0], [1 / 6, 0, 0, 0], [-1 / 2, 1 / 2, 0, 0], [3 / 2, -3 / 2, 1 / 2, 0]]
@@ -38,7 +38,7 @@ _EXPLICIT = np.array(
         [1 / 4, 7 / 4, 3 / 4, -7 / 4],
     ]
 )
-_FINEST = -25  # level
+_FINEST = -25  # a run whose steps fall to this level has blown up
 
 
 def _error_weights() -> Array:
@@ -125,7 +125,7 @@ class Stepper:
 
 
 _RESTING = 500  # steps at the equilibrium, after which a run is taken to stay there
-KEPT_ENTRIES = 2**25  # of the states in a run; past that, only some of its times are kept
+KEPT_ENTRIES = 2**25  # the most numbers in a run's states. A longer run keeps only some times
 
 
 def integrate_sparse(

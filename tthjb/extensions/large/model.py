@@ -22,10 +22,11 @@ from ...tensor.linalg import Array
 from .integrator import KEPT_ENTRIES, shift_of
 from .sparse import SparsePlant, multiply
 
-_CANDIDATES = 3000  # nodes, among which the interpolation points are chosen
-_SNAPSHOTS, _POINTS = 30, 6  # for each reduced state, in the first round
-_ENTRIES = 2**23  # of the full states that are lifted at once
-_LIFTED = 16  # states, where a law of the full plant is called
+_CANDIDATES = 3000  # the number of nodes among which the interpolation points are chosen
+_SNAPSHOTS = 30  # the first round has this many snapshots of the reaction for each reduced state
+_POINTS = 6  # and it has this many interpolation points for each reduced state
+_ENTRIES = 2**23  # the most numbers in a batch of full states
+_LIFTED = 16  # the most full states at which a law of the full plant is called at once
 
 
 @dataclass(frozen=True)
@@ -189,11 +190,15 @@ def _interpolate(
 # The reduced basis: unstable modes, the response to the inputs, and that to the starts.
 
 
-REDUCED_ORDER = 160  # of a reduced model
+REDUCED_ORDER = 160  # the largest order of a reduced model
 
-# The levels of the time steps whose matrices give the responses; the checks reuse their factors.
-_SLOW, _FAST, _FASTEST = 0, -2, -4
-_LEFT_OUT, _TIGHTER = 2e-5, 0.15  # the share of the snapshots' energy, and its factor per round
+# The basis holds responses to implicit Euler steps of this level and the next two. The checks take
+# steps of the same levels, so they reuse the factorisations.
+_SLOW = 0
+_FAST = -2
+_FASTEST = -4
+_LEFT_OUT = 2e-5  # the fraction of the snapshots' energy that the first basis may miss
+_TIGHTER = 0.15  # multiplies that fraction in each further round
 _DEPENDENT = 1e-10  # the squared length below which a unit vector adds no direction
 
 

@@ -33,12 +33,12 @@ from .reducer import Check, Reducer, rough_law
 from .sparse import SparsePlant, as_sparse, multiply
 from .spectrum import Frequencies, Irreducible, closed_loop, fast_eigenvalues, fast_frequencies
 
-_LINEAR_RANGE = 1e-3  # LQR's model is checked from starts of this share of their size
-_CHECKED = 4  # initial states from which the model is compared with the full plant
-_LISTED = 2**22  # entries of the lost states that a report keeps
-# Implicit Euler steps that make an initial state, in the plant's rate.
-_SMOOTHINGS, _SMOOTHING_RATE = 3, 4
-_BASIS_STEP = 1e-6  # of the box: the differences of a feedback along the reduced basis
+_LINEAR_RANGE = 1e-3  # LQR's model is checked from initial states that are scaled by this
+_CHECKED = 4  # the number of initial states from which the model is compared with the full plant
+_LISTED = 2**22  # the most numbers in a report's list of states that were not stabilised
+_SMOOTHINGS = 3  # a default initial state is white noise after this many implicit Euler steps
+_SMOOTHING_RATE = 4  # the inverse of their length, as a multiple of the plant's rate
+_BASIS_STEP = 1e-6  # the finite-difference step for a feedback's gain, in half-widths of the box
 
 
 def reducible(problem: Problem) -> Reducible | None:

@@ -25,12 +25,14 @@ from .integrator import Point, Stepper
 from .model import Model, choose_basis, project
 from .sparse import SparsePlant
 
-_ROUNDS = 3  # of enlargement
-_HALVINGS = 6  # of an initial state that a stand-in law fails from
-# Numbers of initial states: to check from, to build the basis from, and to fit the law from. The
-# first of each pair is for a very large plant, where each takes long.
-_CHECKED, _SNAPSHOT, _POOL = (4, 8), (32, 64), (320, 1024)
-_VERY_LARGE = 20_000  # states
+_ROUNDS = 3  # the most times that a reduced model is enlarged
+_HALVINGS = 6  # the most times that an initial state is halved, if a stand-in law fails from it
+# The number of initial states for the check. In this pair and the next two, the first number is for
+# a very large plant, where each state takes long.
+_CHECKED = (4, 8)
+_SNAPSHOT = (32, 64)  # the number of initial states that the basis is built from
+_POOL = (320, 1024)  # the number of initial states that the law is fitted from
+_VERY_LARGE = 20_000  # the number of states from which a plant counts as very large
 
 
 class Reducer:
@@ -134,12 +136,13 @@ def rough_law(model: Model) -> Law:
 # One law, run on a reduced model and on the full plant in the same time steps.
 
 
-AGREEMENT = 5e-3  # between the costs on the full and the reduced plant, from each initial state
-_STEP_TOLERANCE = 1e-2  # both plants take the same steps, so most of this error cancels
+AGREEMENT = 5e-3  # the largest relative difference between the full and the reduced plant's costs
+_STEP_TOLERANCE = 1e-2  # of the time steps. Most of their error cancels, as both plants take them
 _LEFT_OVER = 0.02  # the share of the cost that the law's own V may stand in for
-# A run that has not converged after so many time constants, or steps, has failed.
-_TIME_CONSTANTS, _MAX_STEPS = 100, 3000
-# A reduced run that ends at this share of the full state's size has failed as well.
+_TIME_CONSTANTS = 100  # a run fails if it has not converged after this many time constants
+_MAX_STEPS = 3000  # it also fails after this many steps
+# If the full plant's run fails, the reduced one has failed too unless it ends below this fraction
+# of the full state's size.
 _FOLLOWS = 0.3
 
 

@@ -21,9 +21,9 @@ from ...standard.units import Units
 from ...tensor.linalg import Array
 
 Solver = Callable[[Array], Array]  # from right sides (N, d) to solutions (N, d)
-_ENTRY_BYTES = 12  # of one entry in a sparse factor
-_KEPT_GB = 1.5  # of factorisations that are kept for reuse
-_SHIFT_RATIO = 4  # between two shifts on trial
+_ENTRY_BYTES = 12  # the size of one entry in a sparse factor: a double and an index
+_KEPT_GB = 1.5  # the memory for factorisations that are kept for reuse
+_SHIFT_RATIO = 4  # the ratio of two successive shifts that are tried
 
 
 def is_symmetric(matrix: Any, tolerance: float = EXACT) -> bool:
@@ -134,7 +134,7 @@ class SparsePlant:
 # A problem that was given by functions, in the form that reduction needs.
 
 
-_SAME = 1e-7  # relative: the agreement that shows a cost to be quadratic, or a drift entrywise
+_SAME = 1e-7  # the relative agreement that shows a cost to be quadratic, or a drift entrywise
 
 
 def as_sparse(problem: Problem, units: Units) -> SparsePlant:
@@ -176,11 +176,13 @@ def as_sparse(problem: Problem, units: Units) -> SparsePlant:
 # Tables of an entrywise function, which give a few of its entries without the others.
 
 
-_KNOTS, _REACH = 801, 40.0  # the tables cover this many half-widths of the box
+_KNOTS = 801  # the number of knots in a table
+_REACH = 40.0  # a table extends to this many times the typical size of an entry
 _CORE = 0.05  # knots are evenly spaced within about this distance of zero, and geometrically beyond
 _EDGE = float(np.arcsinh(_REACH / _CORE))
-_MAX_DEGREE, _POLYNOMIAL_REACH = 7, 3  # of a polynomial that takes the place of a table
-_AGREEMENT = 1e-7  # of such a polynomial with the function, relative
+_MAX_DEGREE = 7  # the highest degree of a polynomial that takes the place of a table
+_POLYNOMIAL_REACH = 3  # it must fit the function up to this many times the typical size
+_AGREEMENT = 1e-7  # the relative error that it may have there
 
 
 def _polynomial(function: Batched, d: int, nodes: Array, size: float) -> Batched | None:

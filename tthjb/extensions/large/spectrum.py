@@ -15,11 +15,13 @@ from ...standard.regulator import NotStabilisable
 from ...tensor.linalg import Array
 from .sparse import Solver, SparsePlant, multiply
 
-_BLOCK = 4  # vectors a step, so that multiple eigenvalues show
-_LEAST, _MOST = 48, 240  # vectors in all
-_MARGINAL = 0.03  # of the plant's rate: a mode that decays more slowly counts as not stable
-_EXACT, _ROUGH = 1e-9, 1e-3  # Ritz residuals: of such modes, and of the others
-_OUT_OF_REACH = 1e-8  # a Hautus singular value
+_BLOCK = 4  # Arnoldi's method adds this many vectors a step, so that multiple eigenvalues show
+_LEAST = 48  # the fewest vectors in its basis
+_MOST = 240  # the most vectors in its basis
+_MARGINAL = 0.03  # a mode counts as not stable if it decays at below this times the plant's rate
+_EXACT = 1e-9  # the Ritz residual that such a mode must reach
+_ROUGH = 1e-3  # the Ritz residual that any other mode must reach
+_OUT_OF_REACH = 1e-8  # a mode is unreachable if its Hautus singular value is below this
 
 
 class Irreducible(ValueError):
@@ -123,9 +125,11 @@ def unstable_modes(plant: SparsePlant, discount: float) -> Array:
 
 
 _FAST = 4  # the ratio above, from which Arnoldi's method may miss an eigenvalue
-_BLOCKS, _POWERS = (6, 16, 48), 5  # vectors of the subspace iteration, and its steps
-_DAMPED = 0.25  # of σ: a mode that decays faster than this needs no closer look
-_RESTARTS, _TOLERANCE = 30, 1e-9  # of ARPACK
+_BLOCKS = (6, 16, 48)  # the numbers of vectors that the subspace iteration tries
+_POWERS = 5  # the number of its steps
+_DAMPED = 0.25  # a mode that decays at more than this times σ needs no closer look
+_RESTARTS = 30  # the most restarts of ARPACK
+_TOLERANCE = 1e-9  # ARPACK's relative tolerance
 
 
 class Frequencies(NamedTuple):

@@ -86,7 +86,7 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
 
 
 REDUCED_FROM = 200  # states from which the trajectory method tries to reduce any other problem
-_SCREENED_AT_ONCE = 128  # runs of LQR
+_SCREENED_AT_ONCE = 128  # the number of LQR's runs in one batch
 
 Result = TypeVar("Result")
 
@@ -208,15 +208,17 @@ class SearchedPlant(Plant):
 # The search for optima, from states and guesses in the user's units.
 
 
-_FINE, _IN_BULK = 1e-4, 4e-4  # the accuracy of the time grid: for one initial state, and for many
-# A single initial state of a small plant gets many guesses for the price of a few: this budget over
-# the number of entries of all initial states, within these limits. The two lower limits are for a
-# plant with few states and for one with more.
-_BUDGET, _FEWEST, _MOST = 200, (6, 3), 54
+_FINE = 1e-4  # the relative accuracy of the time grid for one initial state
+_IN_BULK = 4e-4  # the same for many initial states
+# Small batches cost little more than one trajectory. So each initial state gets this many guesses,
+# divided by the number of entries in all initial states.
+_BUDGET = 200
+_FEWEST = (6, 3)  # the fewest guesses, for a plant of up to FEW_STATES states and for a larger one
+_MOST = 54  # the most guesses
 # Where guesses of the usual length escape, longer ones do too. These may end before that happens.
 _SHORTER = (PULLED._replace(horizon=0.5), PULLED._replace(horizon=0.25))
-_ROUNDING = 1e-12  # a difference of two standard costs that means nothing
-_TAIL_RTOL = 1e-5  # of a run that only has to show where it ends
+_ROUNDING = 1e-12  # a difference of two costs below this, in standard units, is only rounding
+_TAIL_RTOL = 1e-5  # the tolerance of a run that only has to show where it ends
 
 
 class Optima(NamedTuple):

@@ -29,11 +29,10 @@ from ...tensor.linalg import Array
 from . import Optima, attempt, require_searchable, searched
 from .flow import gaps, outdone
 
-ASSESSED = 10**7  # states that `assess` draws
+ASSESSED = 10**7  # the most initial states that `assess` draws
 
-# A run that ends this much nearer the target than it was halfway is slow and not lost, and gets so
-# many times as long.
-_NEARING, _PATIENCE = 0.8, 10
+_NEARING = 0.8  # a run is only slow if it ends within this fraction of its distance at half time
+_PATIENCE = 10  # such a run is repeated, for this many times as long
 
 
 def assess(

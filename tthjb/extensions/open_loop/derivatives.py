@@ -14,7 +14,7 @@ from ...standard import differences
 from ...standard.problem import NOT_AFFINE, Standard
 from ...tensor.linalg import Array
 
-_SAME_RATE = 1e-4  # relative: so closely f + g u must give the rate as it was stated
+_SAME_RATE = 1e-4  # the relative accuracy to which f + g u must equal the user's f(x, u)
 
 
 class Misread(ValueError):
@@ -22,10 +22,10 @@ class Misread(ValueError):
 
 
 Pullback = Callable[[Array], Array]
-# Visited states at which the structure is checked: so many entries, within so many half-widths.
-_CONFIRMED_ENTRIES, _CONFIRMED_REACH = 2**17, 10
-_MISREAD = 1e-3  # relative: a misfit there that shows l not to be quadratic
-_MOVE = 0.1  # of one variable, to see which components depend on it
+_CONFIRMED_ENTRIES = 2**17  # the most numbers in the visited states that check inferred structure
+_CONFIRMED_REACH = 10  # states beyond this many half-widths of the box are not used for that
+_MISREAD = 1e-3  # l is not quadratic if it differs from its quadratic part by this fraction
+_MOVE = 0.1  # a variable is moved by this much, to see which components depend on it
 
 
 class Sparse:

@@ -18,7 +18,8 @@ from ..constraints.region import SLACK, StatePenalty
 from .derivatives import Derivatives
 
 LEFT_OVER = WITH_LQR.of_cost  # the share of the cost that the Riccati form may stand in for
-_MOST_RUNS, _NEARLY_ALL = 0.85, 0.995  # of `SearchFlow.span`
+_MOST_RUNS = 0.85  # `SearchFlow.span` is long enough for this fraction of the runs
+_NEARLY_ALL = 0.995  # a run needs the time in which it spends this fraction of its cost
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,7 +105,7 @@ _USUAL_DURATION = 5
 # The terminal cost holds x'Qx, kept up for so many of LQR's time constants.
 _TERMINAL_WEIGHT = 10
 _TERMINAL_ONSET = 0.03  # that term fades out below this share of a usual cost
-_LAST_NODE = 0.1  # of the whole time: the further weight of the penalty at the end
+_LAST_NODE = 0.1  # the last node's extra weight in the state penalty, over the whole duration
 _CROSSING = 100  # multiplies the cost of a trajectory that passes through a solid penalty
 
 
@@ -229,7 +230,7 @@ def near_target(flow: SearchFlow, batch: Trajectories) -> Array:
 # How far a law's costs are from the best known ones.
 
 
-_OUTDONE = 0.01  # a search that costs this share more than a known control has shown nothing
+_OUTDONE = 0.01  # an optimised control shows nothing if it costs this much more than a known one
 
 
 def outdone(searched: Any, known: Any) -> Any:

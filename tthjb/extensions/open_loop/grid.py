@@ -14,16 +14,18 @@ from .ilqr import limited
 
 Policy = Callable[[Array, int], Array]  # w at the states of a batch, in the step of this number
 
-_CURVED, _MOVED = 0.02, 0.4  # a first step's second-order part and length, over the state's size
-# The share of a batch that a rollout's steps must suit, for first guesses and for tails.
-_GUESSES_SUITED, _TAILS_SUITED = 0.7, 0.95
+_CURVED = 0.02  # a rollout's step may have a second-order part of this size, relative to the state
+_MOVED = 0.4  # and it may move the state by this fraction of its size
+_GUESSES_SUITED = 0.7  # the fraction of the first guesses for which a step must be that accurate
+_TAILS_SUITED = 0.95  # the same fraction when trajectories are lengthened
 _WILD = 40  # a run whose step is this many times too coarse counts as escaped
-_FINEST = -60  # level
-_MAX_STEPS = 4000
-# A tail comes this much nearer than it must, since optimising it lets it end further out.
+_FINEST = -60  # the lowest level of a step
+_MAX_STEPS = 4000  # a grid with this many steps is not refined further
+# A lengthened trajectory ends this many times nearer the target than it must, since optimising it
+# moves its end outward.
 _SPARE = 3
 _BULGE = 3  # the error that counts for each unit by which a step bulges towards a constraint
-_MERGE = 0.06  # two steps whose errors are this far below what is allowed become one
+_MERGE = 0.06  # two steps are merged if their errors are below this fraction of what is allowed
 
 
 def _longest_level(flow: SearchFlow) -> int:
@@ -180,16 +182,18 @@ def _errors(
 # value, and the knee q₀ a share of the initial state's q.
 
 
-# A horizon of 1 is this many of LQR's time constants, or this many steps if that is shorter.
-_TIME_CONSTANTS, _GUESS_STEPS, _SPARE_STEPS = 10, 90, 8
+_TIME_CONSTANTS = 10  # a guess with the horizon 1 lasts this many time constants of LQR
+_GUESS_STEPS = 90  # it ends sooner if it has taken this many steps
+_SPARE_STEPS = 8  # every guess may take this many more steps, whatever its horizon
 _PLAIN = ((0, 0.01), (1, 1), (2, 0.1), (0, 0.2))  # (p, knee) of the first guesses, without a sine
-_PER_PLAIN = 6  # guesses that an initial state must have for each of those after the first
-_POWERS, _STRONG_POWERS = (0, 0, 0, 0, 0.5, 1), (1, 1.5, 2, 3)  # p is drawn from these
-# The decades over which the knee is drawn, and a sine's size (in roots of the state cost) and pace
-# (in radians a step).
-_KNEE, _SIZE, _PACE = (-3, 0), (-0.5, 0.5), (-1.6, -0.4)
-_LONGEST_SINE = 0.6  # of the steps; short ones are drawn more often
-_GENTLE = 2  # caps a feedback with p < 1, in roots of the state cost, lest it throw the plant about
+_PER_PLAIN = 6  # one more of those is used for every so many guesses from an initial state
+_POWERS = (0, 0, 0, 0, 0.5, 1)  # the other guesses draw p from these
+_STRONG_POWERS = (1, 1.5, 2, 3)  # "strong" guesses draw p from these
+_KNEE = (-3, 0)  # the range of log₁₀ of the knee
+_SIZE = (-0.5, 0.5)  # the range of log₁₀ of a sine's amplitude, over the root of the state cost
+_PACE = (-1.6, -0.4)  # the range of log₁₀ of its frequency, in radians a step
+_LONGEST_SINE = 0.6  # a sine lasts for at most this fraction of the steps
+_GENTLE = 2  # a feedback with p < 1 is clipped at this many times the root of the state cost
 
 
 class Attempt(NamedTuple):

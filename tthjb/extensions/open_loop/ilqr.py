@@ -25,7 +25,7 @@ from .flow import (
 # The derivatives of a step, which iterative LQR needs along every trajectory.
 
 
-_ORDERS = (24, 32, 48, 64, 96, 128)  # the numbers of slow modes on trial
+_ORDERS = (24, 32, 48, 64, 96, 128)  # the numbers of slow modes that are tried
 _MISSED = 0.02  # the share of LQR's value that the other modes may hold
 _CHUNK = 2**17  # matrix entries that are computed at once
 Hessians = Callable[[int, Array], Array]  # from a step, and the gradients there
@@ -168,14 +168,17 @@ _TRIALS = {
     ),
     "large": np.array([(1, 0.6), (0.4, 0)]),
 }
-_SMALL_BATCH = 300  # trajectories times states
+_SMALL_BATCH = 300  # a batch is small up to this product of its trajectories and states
 # Under a bound that clips, a full Newton step would pin most controls to it, where they have no
 # feedback, and shortening that step does not free them. So it is damped, as by Levenberg and
-# Marquardt. The damping falls by the factor after a long step, and else rises.
-_FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_RAISED, _LONG_STEP = 10.0, 4, 3.0, 0.3
+# Marquardt, at first by this much.
+_FIRST_DAMPING = 10.0
+_DAMPING_FACTOR = 4  # divides the damping after a long step, and otherwise multiplies it
+_LEAST_RAISED = 3.0  # a damping that is raised becomes at least this
+_LONG_STEP = 0.3  # a step is long if it is at least this fraction of the Newton step
 _SHORTEST = 1e-3  # the step length at which a trajectory is given up as stuck
-_STRAGGLERS = 0.25  # the share of a batch that is not waited for, by the last iteration
-_DEEPEST = 8  # times the bound. Further out, tanh gives the same u and the way back is longer
+_STRAGGLERS = 0.25  # the fraction of a batch that is no longer waited for, by the last iteration
+_DEEPEST = 8  # w is limited to this many times the bound, beyond which tanh no longer changes u
 _PAST_ZERO = 1e-12  # so that a bound of zero can still be seen to hold the control
 
 

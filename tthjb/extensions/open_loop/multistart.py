@@ -41,18 +41,18 @@ _FURTHER = (  # for an initial state not stabilised yet
 )
 # For an initial state from which every guess escaped.
 _SHORT = Attempt(0.05, "strong", pull=PULLED.pull)
-_FIRST_ITERATIONS, _ITERATIONS = 8, 15
-# A trajectory must be this much cheaper to displace the law's path, or an initial state's own.
-_CLEARLY = 1.02
-# Rounds in which an initial state tries the best trajectory of so many near it.
-_EXCHANGES, _NEIGHBOURS = 2, 8
+_FIRST_ITERATIONS = 8  # the steps of iterative LQR that a new guess gets
+_ITERATIONS = 15  # the steps that it gets in each later round
+_CLEARLY = 1.02  # a trajectory replaces the law's or a state's own only if it costs this much less
+_EXCHANGES = 2  # the number of rounds in which an initial state tries a neighbour's control
+_NEIGHBOURS = 8  # the number of neighbours that it chooses from
 _NEARING = 0.3  # LQR's value must have fallen to this share of its peak, or a trajectory is dropped
 _FIRMER = 4  # the factor by which each lengthening raises the terminal cost
 _COSTLIER = 1.15  # a trajectory whose tail raises its cost so much needed a longer horizon
-_REGRIDS, _AFTER_REGRID = 10, 6  # at most; and the iterations after all but the first
-# The margin of a solid penalty, which a trajectory must not use up when it leans on the penalty.
-_BERTH = 0.03
-_BATCH_ENTRIES = 16_000  # trajectories times states
+_REGRIDS = 10  # the most refinements of the time grid
+_AFTER_REGRID = 6  # the steps of iterative LQR after each refinement but the first
+_BERTH = 0.03  # the margin of a solid `StatePenalty`, which is wide enough never to be used up
+_BATCH_ENTRIES = 16_000  # the largest product of the trajectories and the states in one batch
 # A search costs more with every state. Up to these sizes a plant is small, and then middling; its
 # callers choose their numbers of initial states and guesses by them.
 FEW_STATES, MANY_STATES = 8, 32
@@ -314,8 +314,7 @@ def _polished(rough: Found, starts: int, tol: float) -> Found:
 # The check on each optimised control: it is simulated again in shorter steps, with the user's f.
 
 
-# A replay that costs more than this has left a trajectory that the bounds pin down.
-_ON_COURSE = 1.02
+_ON_COURSE = 1.02  # a replay has left its trajectory if it costs more by this factor
 
 
 @dataclass(frozen=True)
@@ -366,9 +365,11 @@ def replay(model: Linearisation, batch: Trajectories) -> Replay:
 # augmented Lagrangian.
 
 
-_MARGIN = 2e-4  # that the trajectories aim for, so that they end on the right side of a constraint
-_UPDATES, _AFTER_UPDATE = 14, 8  # of the multipliers, and of iterative LQR after each
-_STIFFENING, _STIFFEST = 3, 1e6  # the factor of the penalty's weight in an update, and its cap
+_MARGIN = 2e-4  # trajectories aim for this clearance, so that they end on the feasible side
+_UPDATES = 14  # the most updates of the Lagrange multipliers
+_AFTER_UPDATE = 8  # the steps of iterative LQR after each update
+_STIFFENING = 3  # multiplies the penalty's weight in each update
+_STIFFEST = 1e6  # the largest weight
 
 
 def enforce_constraints(model: Linearisation, batch: Trajectories, tol: float) -> Trajectories:

@@ -16,7 +16,7 @@ from ...tensor.linalg import Array
 from ..open_loop.assess import Assessment
 
 _MOST_LINES = 8  # states that get a line each; of more, the range is drawn
-_PIXELS = 161
+_PIXELS = 161  # the number of points along each side of a law's slice
 _BAND = (0.1, 0.9)  # quantiles of the paths of a noisy run
 _HISTORY = {"error": "error", "shift": "shift μ", "cost": "held-out cost", "residual": "residual"}
 

@@ -27,12 +27,12 @@ from ..trajectory import Trajectory
 from ..trajectory.audit import verdict_on
 from .laws import Schedule, Track
 
-_CHECKED = 48  # initial states that are tried between two values
-# This share of them must be within the gap, and half of them within this share of it.
-_MOST, _MEDIAN = 0.9, 0.3
-_INHERITED = 1.5  # times the neighbours' own gaps: what more values cannot mend
-_OFFSET = 1e-6  # of the box: an error of the equilibrium that is warned of
-_UNWRAPPED = 33  # values of s, between two of which an angle moves by less than half a turn
+_CHECKED = 48  # the number of initial states that check the law between two solved values
+_MOST = 0.9  # this fraction of them must be within the optimality gap that was asked for
+_MEDIAN = 0.3  # their median gap must be below this fraction of it
+_INHERITED = 1.5  # a gap up to this multiple of the neighbours' own is not mended by more values
+_OFFSET = 1e-6  # an error of the equilibrium above this many half-widths of the box is warned of
+_UNWRAPPED = 33  # an angle is followed through this many values of s, to count its whole turns
 
 
 class _SelfContained(Trajectory):

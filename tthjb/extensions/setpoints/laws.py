@@ -220,9 +220,9 @@ def write_schedule(path: file.PathLike, schedule: dict[str, Any]) -> None:
 # A vector that depends on one number, as a piecewise Chebyshev series.
 
 
-_DEGREE = 10
-_ACCURACY = 1e-9  # of each entry's size: a piece whose last two coefficients are larger is halved
-_HALVINGS = 5  # at most
+_DEGREE = 10  # the degree of the Chebyshev series on each piece
+_ACCURACY = 1e-9  # a piece is halved if its last two coefficients exceed this relative size
+_HALVINGS = 5  # the most times that a piece is halved
 
 
 @dataclass(frozen=True)

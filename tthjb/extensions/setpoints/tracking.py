@@ -17,9 +17,9 @@ from ...tensor.linalg import Array
 from . import ProblemAt, alike
 from .laws import Schedule
 
-_LOOKS = 4000  # times at which a setpoint that is a function is read, beside the recorded ones
-_LEVELS = 128  # on a ramp, the plant and its cost follow s in steps of this part of the schedule
-_HALVINGS = 45  # of the time between two looks, to find a change
+_LOOKS = 4000  # a setpoint function is read at this many times, besides the recorded ones
+_LEVELS = 128  # on a ramp, the plant and its cost follow s in this many steps over the whole range
+_HALVINGS = 45  # the number of bisections that find the time of a change
 
 
 def simulate(

@@ -13,7 +13,7 @@ from ...standard.problem import Standard
 from ...standard.units import Units
 from ...tensor.linalg import Array
 
-NOISE_SOURCES = 2**16  # columns of a noise matrix
+NOISE_SOURCES = 2**16  # the most columns of a noise matrix
 
 Noise = Array | Batched  # a matrix (d, k), or the size of each state's own noise
 

@@ -25,15 +25,16 @@ from ...streams import stream
 from ...tensor.linalg import Array
 from . import ends_at, final_cost
 
-NOISY_STEPS = 2**17  # of each of those paths
+NOISY_STEPS = 2**17  # the most time steps of a sample path
 
 # From states and a time to controls. It may also give DV, which then cancels most of the noise.
 Steer = Callable[[Array, float], tuple[Array, Array | None]]
 
-INTERVALS = 16  # of the coarsest grid
-_STIFF = 2  # a decay by this exponent in one of those is worth treating exactly
-_BIAS = 0.7  # of the error bar: what two levels may differ by, with that difference's own error
-_SAME_TIME, _RESOLVED = 0.1, 16  # an escape is real if its time stays, and is so many steps in
+INTERVALS = 16  # the number of intervals of the coarsest time grid
+_STIFF = 2  # the linear part is integrated exactly if a mode decays by this exponent in one of them
+_BIAS = 0.7  # two levels may differ by this fraction of the error bar, with that difference's error
+_SAME_TIME = 0.1  # a blow-up is real if halving the steps moves its time by less than this fraction
+_RESOLVED = 16  # and if it comes after at least this many steps
 
 
 class Recording(NamedTuple):

@@ -28,7 +28,9 @@ from ..open_loop.multistart import ROUGH, Search, enforce_constraints, replay
 from . import ends_at, final_cost, noisy
 from .horizon import convex
 
-_BUDGET, _FEWEST, _MOST = 200, 4, 36  # guesses: that budget over the entries of all initial states
+_BUDGET = 200  # the number of guesses is this, over the number of entries in all initial states
+_FEWEST = 4  # the fewest guesses from an initial state
+_MOST = 36  # the most guesses from an initial state
 
 
 _FADING = 10  # a discounted run with noise goes on until the discount has this exponent
@@ -87,12 +89,13 @@ class FinitePlant(SearchedPlant):
 
 
 _LONGEST = 8  # steps that make up the horizon, at level 0
-# Of the guesses; a finer one is for initial states that have no trajectory yet.
+# The levels of the guesses' steps. A finer one is tried only for initial states that have no
+# trajectory yet.
 _FIRST_LEVELS = (-3, -5, -7, -9)
-_REGRIDS = 12
-_AT_BOUND = 0.95  # of a bound: from there on an input has little left to correct with
-_STEP = 1e-3  # of the differences for a Hessian
-_FEW_STATES = 6  # up to which the running cost gets its Hessian at every state of a trajectory
+_REGRIDS = 12  # the most refinements of the time grid
+_AT_BOUND = 0.95  # an input at this fraction of its bound has little left to correct with
+_STEP = 1e-3  # the finite-difference step for a Hessian
+_FEW_STATES = 6  # up to this many states, the state cost's Hessian is computed at every node
 
 
 class FiniteFlow(SearchFlow):

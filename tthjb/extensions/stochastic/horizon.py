@@ -27,23 +27,29 @@ from ...tensor.linalg import Array
 from ...tensor.matrix import TTMatrix, pair_operator
 from ...tensor.train import TT
 
-_ORDER = 3
-# The first step, over the horizon or the unit of time, and over √tol since it has order 1.
+_ORDER = 3  # the order of the backward differentiation formula
+# The first step is this, times √tol, times the horizon or the unit of time if shorter.
 _FIRST = 0.07
-# A step's error may be this share of tol. It may be larger by horizon / τ, up to the second number,
-# since whatever changes fast at first is soon over.
-_OF_TOL, LOOSEST = 0.025, 0.05
-_TRUNCATION = 0.15  # of tol, for each V that is kept
-_QUADRATIC = 1e-3  # times that for a quadratic V, whose ranks are low whatever is kept
+# A step's error may be this fraction of tol. It may be larger by the factor horizon / τ, since
+# whatever changes fast at first is soon over.
+_OF_TOL = 0.025
+LOOSEST = 0.05  # the largest relative error of any step
+_TRUNCATION = 0.15  # each V that is kept is truncated to this fraction of tol
+_QUADRATIC = 1e-3  # multiplies the tolerance for a quadratic V, whose ranks are low in any case
 _FINEST = 1e-12  # an accuracy that is still above rounding
-_CHEAP_RANK = 5  # up to which truncation saves no time, so that a hundredth of that is asked
-_LOSS = 1.5  # times what that truncation lost is allowed too, as it looks like a step's error
+_CHEAP_RANK = 5  # below this rank truncation saves no time, so it is a hundred times finer
+# A step's error may also hold this multiple of what truncation lost, as they look alike.
+_LOSS = 1.5
 _EARLY = 0.1  # V may start from 0, so its size counts as at least that of l over this time
-_REJECT = 1.5  # an error, over what is allowed
-_SAFETY, _SHRINK, _GROW = 0.9, 0.2, {1: 3.0, 2: 2.0, 3: 1.5}  # of the next step, by order
-_COLLAPSE = 1e-4  # of the time so far: a step that only a blow-up can need
-_ENRICHMENT, _MAX_SWEEPS = 4, 5
-_REDUCTION, _UNSOLVED = 0.05, 0.5  # of a local residual: the aim, and what counts as a failure
+_REJECT = 1.5  # a step is rejected if its error is this many times what is allowed
+_SAFETY = 0.9  # multiplies the step length that the error estimate suggests
+_SHRINK = 0.2  # the smallest ratio of a step's length to the last one's
+_GROW = {1: 3.0, 2: 2.0, 3: 1.5}  # the largest such ratio, for each order
+_COLLAPSE = 1e-4  # only a blow-up needs a step below this fraction of the time so far
+_ENRICHMENT = 4  # the rank that an AMEn sweep can add at first
+_MAX_SWEEPS = 5  # the most sweeps in a step
+_REDUCTION = 0.05  # a local solve aims to leave this fraction of its residual
+_UNSOLVED = 0.5  # a local solve has failed if it leaves this fraction
 
 
 @dataclass(frozen=True)

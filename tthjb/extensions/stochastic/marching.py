@@ -27,17 +27,16 @@ from . import horizon, self_check
 from .horizon import March, Trial
 from .slices import Slices
 
-STORED_STEPS = 5000  # of a law with a horizon
+STORED_STEPS = 5000  # the most time steps that a law with a horizon stores
 
-# Without a horizon: the steps without progress after which V is taken not to settle; and the share
-# of V's own rate below which μ would only make AMEn erratic, if it has more than two cores.
-_PATIENCE, _USEFUL_SHIFT = 60, 0.1
+_PATIENCE = 60  # without a horizon, V does not settle if this many steps make no progress
+_USEFUL_SHIFT = 0.1  # μ stays above this multiple of V's own rate, below which AMEn is erratic
 # If runs overshoot the box, a term grows like that overshoot to the power of its total degree. So
 # after a blow-up the total degree is limited to n - 1, then halved while it is above these,
 # and then limited to each of them.
 _LOW_DEGREES = (4, 2)
-_NEARLY = 10  # times tol: a V that stalls there is worth keeping
-_LEAST_AVERAGE_COST = 1e-3  # of a usual running cost: an average cost counts as at least this
+_NEARLY = 10  # a V that stalls at an increment below this multiple of tol is worth keeping
+_LEAST_AVERAGE_COST = 1e-3  # an average cost counts as at least this times a typical running cost
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +196,7 @@ class Marching(Solver):
             failed.outcome == "stalled"
             and failed.history[-1]["increment"] < _NEARLY * self.task.tol
         ):
-            return replace(failed, message="V still changes by a little more than tol; raise that")
+            return replace(failed, message="V still changes by a little more than tol. Raise tol")
         if failed.attempt + 1 < len(self.attempts):
             return replace(self.start(failed.attempt + 1), history=failed.history)
         return replace(
@@ -260,7 +259,7 @@ class Marching(Solver):
 # Whether V is quadratic, so that higher terms could only hold errors.
 
 
-_ENTRIES = 2**16  # of the states that are tried
+_ENTRIES = 2**16  # the number of entries in the states at which that is tested
 _EXACT = 1e-9  # a difference that counts as zero, relative to the function
 
 

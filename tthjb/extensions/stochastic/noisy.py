@@ -21,11 +21,13 @@ from ..open_loop.assess import Assessment
 from . import ends_at
 from .ensemble import INTERVALS, Ensemble, Sample, standard_error
 
-_RTOL, _RTOL_OF_ONE = 1e-5, 1e-3  # a bias that is always allowed; and that of a single path
-_RECORDS, _RECORDED_ENTRIES = 256, 2**24  # times that are kept by default, and their numbers in all
-_WORK_ARRAYS = 24  # of the size of all paths' states, that a step needs
+_RTOL = 1e-5  # a relative bias of the time steps that is always allowed
+_RTOL_OF_ONE = 1e-3  # the same for a single path, which has no error bar
+_RECORDS = 256  # the number of times that are recorded by default
+_RECORDED_ENTRIES = 2**24  # fewer are recorded if the paths would hold more numbers than this
+_WORK_ARRAYS = 24  # a step needs about this many arrays of the size of all paths' states
 _INCREMENTS = 8  # arrays of Brownian increments that a usual level holds
-_FADED = 1e-3  # of the cost: what a discounted run may leave for after its end
+_FADED = 1e-3  # a discounted run may leave this fraction of its cost for after its end
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

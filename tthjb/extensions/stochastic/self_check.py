@@ -18,12 +18,13 @@ from .ensemble import INTERVALS, Ensemble, Sample, standard_error
 from .slices import Slices
 
 _TOLERATED = 0.05  # the error of V, past which a law is "unverified"
-_STARTS, _STARTS_WITHOUT_NOISE = 8, 32
-_PATHS = (32, 256, 2048)  # from each initial state; more are run while the error bar leaves it open
-_DECIDED = 2  # error bars between the error and what is tolerated
-_CLOSE_CALL = 0.03  # an error bar that is not worth the most paths, whatever it leaves open
-_WORK = 2**22  # steps of all paths together, at most
-_BIAS = 0.01  # of the time step, relative
+_STARTS = 8  # the number of initial states of the check, with noise
+_STARTS_WITHOUT_NOISE = 32  # the same without noise, where each needs only one path
+_PATHS = (32, 256, 2048)  # paths from each initial state. More are run while the verdict is open
+_DECIDED = 2  # the verdict is open while the error is within this many error bars of the limit
+_CLOSE_CALL = 0.03  # with an error bar below this, the largest number of paths is not tried
+_WORK = 2**22  # the most time steps of all paths together
+_BIAS = 0.01  # the relative bias that the time steps may have
 # If V changes within this share of the horizon, as under a heavy terminal cost, so does the
 # control. The check's time steps then shorten towards the end.
 _ABRUPT = 1e-4

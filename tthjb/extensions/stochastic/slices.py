@@ -16,7 +16,7 @@ from ...tensor.train import TT
 from . import horizon
 from .horizon import blend, convex, lagrange
 
-NODES = 3  # of the interpolation in time
+NODES = 3  # the number of slices between which V is interpolated in time
 _STACKED = 8  # the rank up to which one train for all nodes is quicker to evaluate than one each
 
 

@@ -281,7 +281,7 @@ class Trajectory(Solver):
 
 
 _EXACT = 1e-6  # a residual of the HJB equation, relative to its terms, at which LQR is the answer
-_ENTRIES = 2**16  # of the states in the box at which that is tested
+_ENTRIES = 2**16  # the number of entries in the random states at which that is tested
 
 
 def by_theorem(problem: Standard) -> bool:

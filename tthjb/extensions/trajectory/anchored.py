@@ -121,7 +121,7 @@ class Completed(Form):
 # LQR with a gain that saturates or steepens: a law that costs little to find.
 
 
-_MISFIT = 0.3  # the weight of an error in V, beside an excess of cost
+_MISFIT = 0.3  # the weight of a base's error in V, where that of its cost is 1
 # The power p, and q₀ as a share of a typical initial state's q.
 _PROFILES = [
     (1, 1),

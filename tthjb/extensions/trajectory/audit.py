@@ -26,13 +26,12 @@ from .options import InitialStates
 from .processes import results
 from .valuation import Screen, Visits
 
-_ACCURACY = 3e-3  # of the optimiser's time grid
-_VALUE_STEPS = 700  # of training the V that picks the suspects, which the law may also keep
+_ACCURACY = 3e-3  # the relative accuracy of the optimiser's time grid
+_VALUE_STEPS = 700  # training steps for the V that picks the worst states, which the law may keep
 
 
 class Audit(NamedTuple):
-    """Initial states, with a law's costs and the optimiser's. The auditor's come first, then
-    suspects.
+    """A law's costs and the optimiser's: from the auditor's states, and then from the suspects.
 
     Attributes:
         optima: NaN where there was no search.
@@ -126,7 +125,7 @@ class Auditor:
 # What a law's costs and the optimiser's optima on the held-out initial states say of the law.
 
 
-POOR = 0.10  # a gap that is warned of, and the share of the initial states that may have one
+POOR = 0.10  # a law is poor if this fraction of the initial states has a gap above this
 BAD = 0.25  # a worst gap that is warned of
 GOAL = {0.5: 0.01, 0.9: 0.05}  # quantiles of the gap, up to which a law is "converged"
 

@@ -20,27 +20,34 @@ from .network import Branches, CostToGo
 from .options import InitialStates
 from .processes import results
 
-# Optimal paths under a bound run along a cliff: with a little less effort, a pendulum needs another
-# swing. The optimiser gets this share of the bound, which leaves the law a reserve.
+# With saturated inputs, a small control error can force a pendulum to take another swing. So the
+# optimiser may use only this fraction of the bound, which leaves the law a reserve.
 _RESERVE = 0.99
-_COLD_GUESSES, _GUESSES = 4, 2  # for each initial state: before there is a law, and afterwards
-_MAY_FAIL = 0.9  # the share of the first search that may fail; later rounds return to such starts
-_TAILS = 3  # times that a trajectory is lengthened
-# Shares of a round's searches that start near the last round's faults, and near the plant's other
-# points of rest. Others start on the runs of suspects, and the rest afresh.
-_NEAR_FAULTS, _NEAR_REST = 0.25, 0.12
-# Of each kind, for each search; and the initial states on each run.
-_SUSPECTS, _PER_SUSPECT = 0.028, 4
-_FAULT = 0.05  # a gap that makes an initial state one
-# The decades of an initial state's distance from such a point, where 1 is that between two initial
+_COLD_GUESSES = 4  # the number of guesses from each initial state, before there is a law
+_GUESSES = 2  # the same once there is a law
+_MAY_FAIL = 0.9  # the first optimisation may fail from this fraction of its initial states
+_TAILS = 3  # the most times that a trajectory is lengthened
+# This fraction of a round's optimisations starts near the faults of the last round, which are the
+# states with an optimality gap above `_FAULT`.
+_NEAR_FAULTS = 0.25
+_NEAR_REST = 0.12  # this fraction starts near the plant's other equilibria
+_SUSPECTS = 0.028  # the number of suspect runs of each kind, as a fraction of the optimisations
+_PER_SUSPECT = 4  # the number of optimisations that start on each of those runs
+_FAULT = 0.05
+# The range of log₁₀ of the distance from a fault, where 1 is the distance between two initial
 # states.
-_FAULT_SPREAD, _REST_SPREAD = (-1.5, -0.6), (-2.3, -0.7)
-_EMPHASIS, _LARGE_SAVING = 5, 0.2  # the weight of a path that beats the law by so much
-_NO_WORSE = 1.03  # a path's cost over the law's, with room for the errors of both
-# Constraints are broken rarely and narrowly. So this many more initial states judge a law that has
-# any, and a clearance below the error of these runs counts as none.
-_JUDGING_LIMITS, _ALLOWANCE = 896, 2e-3
-_STRICTNESS, _RUN_STEPS = 2.0, 1500  # of the runs, which must tell one round from the next
+_FAULT_SPREAD = (-1.5, -0.6)
+_REST_SPREAD = (-2.3, -0.7)  # the same for the distance from another equilibrium
+_EMPHASIS = 5  # the training weight of a trajectory that is much cheaper than the law's
+_LARGE_SAVING = 0.2  # the relative saving from which it gets that whole weight
+_NO_WORSE = 1.03  # a trajectory is not learnt from if it costs more than the law's by this factor
+# State constraints are violated rarely and narrowly. So a law for a problem with any is judged from
+# this many more initial states.
+_JUDGING_LIMITS = 896
+# A clearance below this is within the error of those runs, and counts as violated.
+_ALLOWANCE = 2e-3
+_STRICTNESS = 2.0  # divides the error of the runs' steps, so that they tell one round from the next
+_RUN_STEPS = 1500  # the most steps of those runs
 
 
 @dataclass(frozen=True)
@@ -237,20 +244,19 @@ class Explorer:
         return optima, shown
 
 
-# Other states at which the plant can rest, such as a pendulum that hangs down.
+# Other equilibria of the plant, such as a pendulum that hangs down.
 #
 # Optimal paths leave such a place, so few pass near it, and a law that was fitted to them dithers
 # there. Yet it is where a real plant is switched on.
 
 
-_NEWTON_STEPS, _LONGEST = (
-    25,
-    0.5,
-)  # of Newton's method, and the length of one in half-widths of the box
-_STARTS, _ENTRIES = 32, 2**19  # from which it begins, unless their Jacobians have more entries
-_AT_REST = 1e-6  # a rate, where a typical one is 1
-# From the target: the least and the most, in times the initial states' extent.
-_APART, _BEYOND = 0.3, 1.2
+_NEWTON_STEPS = 25  # the number of steps of Newton's method
+_LONGEST = 0.5  # the longest of them, in half-widths of the box
+_STARTS = 32  # the number of states from which it begins
+_ENTRIES = 2**19  # fewer are used if their Jacobians would hold more numbers than this
+_AT_REST = 1e-6  # a state is an equilibrium if its speed is below this, where a typical one is 1
+_APART = 0.3  # an equilibrium within this fraction of the initial states' extent is the target
+_BEYOND = 1.2  # one beyond this multiple of that extent is ignored
 
 
 @np.errstate(all="ignore")

@@ -32,13 +32,15 @@ from ...tensor.train import TT
 from ..open_loop.flow import SearchFlow
 from .anchored import Anchored
 
-_VALUE_WEIGHT = 1e-2  # β
+_VALUE_WEIGHT = 1e-2  # β in the objective above
 # Added to the effect, so that an unconstrained control that a bound hides still counts.
 _SATURATED = 1e-3
 _TRUST = 2.0  # the longest w* - w, over the unconstrained control's natural size
-# The first sum is sampled at so many rows for each unknown of a core, within these limits. The
-# second gets a third as many.
-_ROWS_PER_UNKNOWN, _FEWEST_ROWS, _MOST_ROWS = 20, 4000, 12000
+# The first sum is sampled at this many rows for each unknown of a core, within the next two limits.
+# The second sum gets a third as many.
+_ROWS_PER_UNKNOWN = 20
+_FEWEST_ROWS = 4000
+_MOST_ROWS = 12000
 
 
 class _Improvement(NamedTuple):
@@ -210,7 +212,7 @@ def _source(flow: SearchFlow, value: Anchored, x: Array) -> Callable[[Array], Ar
 # Alternating least squares for a train, from equations in its values and gradients.
 
 
-_RIDGES = 10.0 ** np.arange(-6, 3)  # relative to the mean of the Gram matrix's diagonal
+_RIDGES = 10.0 ** np.arange(-6, 3)  # the ridges tried, over the mean of the Gram diagonal
 
 
 class Rows(NamedTuple):

@@ -20,7 +20,9 @@ from .network import Branches, Features, random_network, softmax, train
 
 _NUDGE = 0.06  # a perturbation of the state, as a share of the distance between two others
 _LINEAR = 0.4  # the change of the control, over its natural size, up to which the gains are trusted
-_FLATTER = 0.6  # an error counts against J^this · V^(1 - this), so the end of a path matters too
+# An error at a state is measured against J^a V^(1 - a), with this a. J is the cost of the whole
+# trajectory and V the cost from that state, so the end of a trajectory matters too.
+_FLATTER = 0.6
 
 
 @dataclass(frozen=True)
@@ -83,11 +85,12 @@ class Demonstrations:
         return cls.join([cls(x, w, size, weight / 2), beside])
 
 
-_BRANCHES, _HIDDEN = 3, [64, 64, 64]
+_BRANCHES = 3  # the number of controls that the network chooses between
+_HIDDEN = [64, 64, 64]  # the widths of its hidden layers
 _COORDINATES = 24  # principal components of the states that a network sees
 _LEAST_COMPONENT = 0.03  # components are scaled to unit size, down to this share of the first
-_LQR_ERROR = 0.1  # of the control's natural size: q₁ is where LQR starts to miss by this much
-_SAME_BRANCH = 0.03  # τ: two controls whose squared relative distance is below this
+_LQR_ERROR = 0.1  # q₁ lies where LQR's error begins to exceed this fraction of the control's size
+_SAME_BRANCH = 0.03  # τ in `imitate`: the squared relative distance at which two controls differ
 # The loss asks for w up to this multiple of the bound, so that a saturated control has a margin.
 _MARGIN = {"clip": 1.3, "tanh": 3.5}
 

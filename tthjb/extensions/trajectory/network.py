@@ -229,10 +229,12 @@ class Estimated(Form):
 
 Slope = Callable[[Array, Indices], Array]  # of the loss, by the network's outputs at these rows
 
-BATCH = 384
-_MOMENTUM, _MEMORY = 0.95, 0.99  # the decay in a step of the mean gradient, and of its squares
-_SAMPLED, _REFRESH = 2, 80  # steps between two updates of the covariances, and of their axes
-_WARM_UP = 40  # steps over which the rate rises
+BATCH = 384  # the number of examples in a training step
+_MOMENTUM = 0.95  # the factor by which the mean gradient decays in a step
+_MEMORY = 0.99  # the same for the mean of its squares, and for the covariances
+_SAMPLED = 2  # the number of steps between two updates of the covariances
+_REFRESH = 80  # the number of steps between two updates of their eigenvectors
+_WARM_UP = 40  # the number of steps over which the learning rate rises
 
 
 def random_network(widths: list[int], rng: np.random.Generator) -> Network:

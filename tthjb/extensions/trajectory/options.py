@@ -19,9 +19,9 @@ from ..open_loop.multistart import FEW_STATES, MANY_STATES
 from .anchored import Anchored
 from .network import Branches
 
-FIT_DEGREE = 16  # n in the trajectory method, whose law is evaluated in monomials
-FIT_UNKNOWNS = 4096  # n·rank² in the trajectory method: one core's least-squares problem
-TRAJECTORIES = 8192  # simulated in one step of the trajectory method
+FIT_DEGREE = 16  # the largest n, since the law is evaluated in monomials
+FIT_UNKNOWNS = 4096  # the largest n·rank², which is the size of one core's least-squares problem
+TRAJECTORIES = 8192  # the largest value of the option `trajectories`
 
 _SIZES = ((5, 3), (7, 5), (9, 7))  # n and rank: each takes over when the last stops gaining
 
@@ -135,8 +135,8 @@ _EFFORT = {
 # Initial states: to train on, to choose between laws by, and to report on.
 
 
-_SET_ASIDE = 128  # for validation, and as many are held out
-_ENOUGH = 64  # given states, to spare a sixth of them for each of the two
+_SET_ASIDE = 128  # the number of validation states, and also that of held-out states
+_ENOUGH = 64  # from this many given states on, a sixth of them goes to each of those two sets
 
 
 class InitialStates:

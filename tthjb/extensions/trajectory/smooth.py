@@ -17,10 +17,10 @@ from .fit import Samples, evaluate
 from .imitation import Demonstrations
 from .options import InitialStates, Options
 
-_MEMORY = 3  # evaluations of earlier laws that a fit reuses
-_STALE = 0.03  # a gain that outdates them
-_MAX_DAMPING = 0.8
-_TRIAL_STARTS = 24  # on which the bases are tried
+_MEMORY = 3  # a fit reuses the samples from this many earlier laws
+_STALE = 0.03  # it drops them after a step that lowers the mean log cost by this much
+_MAX_DAMPING = 0.8  # the largest θ of fit.py
+_TRIAL_STARTS = 24  # the number of initial states from which the bases are tried
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,9 +103,9 @@ class Smooth:
 # Training data for the smooth law: samples of the runs that converged, and from near the others.
 
 
-# Shares of an unstabilised initial state from which the law is tried: the second only if there is
-# no data at all.
-_NEAR, _FAR = np.array([0.96, 0.9, 0.8, 0.6]), 0.6 ** np.arange(2, 30, 3)
+# If the law fails from an initial state, it is tried from these multiples of that state.
+_NEAR = np.array([0.96, 0.9, 0.8, 0.6])
+_FAR = 0.6 ** np.arange(2, 30, 3)  # and from these, if there is still no data at all
 _LOST_SHARE = 8  # at most one unstabilised initial state in so many runs is tried again
 
 
@@ -140,9 +140,10 @@ def runs_under(flow: SearchFlow, value: Anchored, starts: Array) -> Paths:
 # Choosing the coordinates and the scales of `Anchored` from the states that runs visit.
 
 
-_MAX_COORDINATES = 10
-_NEGLIGIBLE = 5e-3  # a direction's importance, relative to the first's
-_RESOLVED, _WIDER = 0.7, 1.3  # a scale is this quantile of its coordinate, times this
+_MAX_COORDINATES = 10  # the most coordinates that are chosen by default
+_NEGLIGIBLE = 5e-3  # a direction is left out below this importance, relative to the first one's
+_RESOLVED = 0.7  # the scale of a coordinate follows this quantile of its size along the runs
+_WIDER = 1.3  # the scale is this multiple of that quantile
 _ONSET = 0.15  # the share of the visits that lie nearer the origin than q₁
 
 

@@ -19,12 +19,15 @@ from .network import Branches, CostToGo
 from .options import Steering
 from .smooth import TrajectoryState
 
-_FADING = 0.7  # of the weight of older paths, in each round
-_MOST_ENTRIES = 2**24  # of their states, past which the oldest are dropped
-_STEPS, _RATES = 800, (1e-2, 4e-3)  # of training in a round; its rate in the first one, and later
-# While a law breaks constraints that can be kept, its paths get a wider margin: by this factor, up
-# to this much. The first rounds say nothing of that.
-_WIDENING, _WIDEST, _ROUGH_ROUNDS = 1.4, 0.05, 2
+_FADING = 0.7  # multiplies the weight of older trajectories in each round
+_MOST_ENTRIES = 2**24  # the most numbers in their states. Beyond that, the oldest are dropped
+_STEPS = 800  # the number of training steps in a round
+_RATES = (1e-2, 4e-3)  # the learning rates of the first round and of later ones
+# While a law violates state constraints that can be kept, the optimiser's margin from them grows by
+# this factor in each round.
+_WIDENING = 1.4
+_WIDEST = 0.05  # the largest margin
+_ROUGH_ROUNDS = 2  # the first round whose law is good enough to judge the margin by
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,18 +118,20 @@ def judged_state(state: SwitchingState, costs: Array) -> SwitchingState:
 
 # A smooth law is given up if, after so many steps, one initial state in ten has a gap over this.
 _HOPELESS = {0: 2.0, 2: 0.25, 4: 0.05, 8: 0.025}
-_AMBITION = {0.5: 0.004, 0.9: 0.01}  # quantiles of the gap with which any law will do
+_AMBITION = {0.5: 0.004, 0.9: 0.01}  # a law is accepted at once within these quantiles of the gap
 
-_MOST_ROUNDS = 16  # of the neural-network policy
+_MOST_ROUNDS = 16  # the most rounds of training the neural-network policy
 # The share of fresh initial states that it may fail from, though they can be stabilised.
 ALLOWED_FAILURES = 0.003
-# A round that gains less than this is idle. So many in a row call for the audit, and twice as many
-# end the rounds.
-_SMALL_GAIN, _IDLE_ROUNDS = 2e-3, 2
-_SETTLED = 0.04  # a round that gains less than this calls for it too, if
-_RARELY_POOR = 0.06  # at most this share of the initial states has a poor gap,
-_RARELY_AT_REST = 0.1  # at most this share of those near another point of rest,
-_MOSTLY, _CLOSE = 0.75, 2 * ROUGH  # and this share is within what rough optima can tell
+_SMALL_GAIN = 2e-3  # a round is idle if it lowers the mean log cost by less than this
+# This many idle rounds in a row call for the audit, and twice as many end training.
+_IDLE_ROUNDS = 2
+# A round also calls for the audit if it gains less than this, and meets the next three conditions.
+_SETTLED = 0.04
+_RARELY_POOR = 0.06  # at most this fraction of the initial states has a poor gap
+_RARELY_AT_REST = 0.1  # at most this fraction of those near another equilibrium has a poor gap
+_MOSTLY = 0.75  # at least this fraction has a gap below `_CLOSE`
+_CLOSE = 2 * ROUGH  # the smallest gap that optima on a rough time grid can resolve
 
 
 def is_hopeless(verdict: Verdict, steps: int, size_is_free: bool) -> bool:
@@ -172,7 +177,7 @@ def passes(verdict: Verdict, idle: int) -> bool:
 
 
 def stagnated(rounds: int, idle: int) -> bool:
-    """Whether more rounds would be, whatever an audit says."""
+    """Whether training must end, whatever an audit says."""
     return rounds >= _MOST_ROUNDS or idle >= 2 * _IDLE_ROUNDS
 
 

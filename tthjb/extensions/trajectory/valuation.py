@@ -19,13 +19,15 @@ from .network import BATCH, CostToGo, Estimated, drawn_rows, random_network, tra
 from .options import InitialStates, Steering
 
 _GOOD_ENOUGH = 0.04  # a median error at which no further V is fitted
-_TAIL = 3e-3  # the share of a run's cost from which on its states are not judged
+_TAIL = 3e-3  # V is not judged at states where less than this fraction of a run's cost remains
 # Runs and training steps: the second pair if the first falls short.
 _EFFORTS = ((512, 900), (1536, 3000))
-_FULL_EFFORT, _AT_ONCE = 128, 512  # the usual `trajectories`; and the runs in one batch
-_ROUGH_STEPS = 250
-_HIDDEN, _RATE = [48, 48, 48], 1.5e-2  # of the network, and of its training
-_HUBER = 0.05  # the error past which its loss is linear
+_FULL_EFFORT = 128  # with fewer `trajectories` than this, those efforts shrink in proportion
+_AT_ONCE = 512  # the number of runs in one batch
+_ROUGH_STEPS = 250  # the training steps of a V that only has to pick suspect runs
+_HIDDEN = [48, 48, 48]  # the widths of the network's hidden layers
+_RATE = 1.5e-2  # its learning rate
+_HUBER = 0.05  # the error of log V beyond which the loss is linear
 
 
 class Visits(NamedTuple):
@@ -126,7 +128,7 @@ def good_enough(forms: Iterable[Form], held_out: Visits) -> tuple[Form, float]:
 # that V.
 
 
-_SUSPICIOUS = 1.05  # a cost over V
+_SUSPICIOUS = 1.05  # a run is suspect if it costs more than this multiple of V
 
 
 @dataclass(frozen=True)
