@@ -6,7 +6,9 @@ import subprocess
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
+from pkgutil import resolve_name
 
+import ablation
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
@@ -140,3 +142,10 @@ def test_the_reference_has_every_public_name():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("suite", ablation.RULES)
+def test_the_ablation_benchmark_changes_names_that_exist(suite):
+    for changes in ablation.RULES[suite].values():
+        for name, value in changes.items():
+            assert resolve_name(f"tthjb.{name}") is not value, name

@@ -1,0 +1,277 @@
+"""A benchmark that switches off one heuristic rule at a time. It is not run by pytest.
+
+    python tests/ablation.py SUITE [RULE ...]
+
+Each solve is kept in build/ablation/, so an interrupted run resumes. Delete that folder after a
+change to the package. docs/developers/ablation.md explains the table that is printed.
+"""
+
+import json
+import sys
+import time
+import warnings
+from collections import ChainMap
+from contextlib import ExitStack
+from functools import cache, partial
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import systems
+from scipy.stats import gmean
+from threadpoolctl import threadpool_limits
+
+import tthjb
+from tthjb import models
+from tthjb.compendium.experiments import survey
+from tthjb.extensions.open_loop import searched
+
+KEPT = Path(__file__).parents[1] / "build" / "ablation"
+TIME_LIMIT = 20  # seconds, after which a small Galerkin solve counts as failed
+NEVER = 10**9  # a count that is never reached
+CONTROL = "none, with other seeds"  # shows how large a difference is mere chance
+
+
+# A measure takes a seed. It returns some costs, in which a failure is infinite, and the number of
+# steps that the solver took.
+
+
+def galerkin(problem, seed, **options):
+    """The mean of V over some states, if the scheme converged."""
+    options = {"scheme": "implicit", "time_limit": TIME_LIMIT} | options
+    law = systems.solve(problem, seed=seed, **options)
+    values = law.value(problem.sample(8)) if law.report.converged else [np.inf]
+    return [np.mean(values)], len(law.report.history)
+
+
+def giving_up(problem, seed):
+    """The HJB residual of the iterate that a failing solve returns."""
+    report = systems.solve(problem, seed=seed, time_limit=TIME_LIMIT).report
+    return [report.hjb_residual], len(report.history)
+
+
+def closed_loop(problem, seed, **options):
+    """A law's costs from some initial states."""
+    law = systems.solve(problem, seed=seed, **options)
+    states = problem.sample(8)
+    if hasattr(problem, "x0"):
+        states[0] = problem.x0
+    runs = [tthjb.simulate(problem, law, x0, 100, rtol=1e-4) for x0 in states]
+    return [run.cost for run in runs], len(law.report.history)
+
+
+def optima(problem, seed, count=32):
+    """The costs that the optimiser finds from some initial states. It counts no steps."""
+    return searched(problem).optimal_costs(problem.sample(count), None, int, seed).costs, np.nan
+
+
+@cache
+def fokker_planck():
+    model = models.fokker_planck(127)
+    return model.reduced_problem(model.reduce(6), domain=7)
+
+
+def zeldovich():
+    grid = models.allen_cahn(12, sigma=0.5, patch=(-0.5, -0.2), domain=2)
+    return grid.replace(drift=lambda x: grid.drift(x) - x + x * x)
+
+
+WEAK_INPUT = tthjb.Problem.linear(np.diag([0.5, -1, -2]), [1e-2, 1, 1], gamma=1.0)
+stabilised = partial(closed_loop, stabilise=True, time_limit=3 * TIME_LIMIT)
+
+PROBLEMS = {
+    "galerkin": {
+        "Allen-Cahn 14": partial(galerkin, models.allen_cahn(14)),
+        "Allen-Cahn 24": partial(galerkin, models.allen_cahn(24)),
+        "bounded": partial(galerkin, models.allen_cahn(10, u_max=2)),
+        "semi-implicit": partial(galerkin, models.allen_cahn(10), scheme="semi-implicit"),
+        "degree 8": partial(galerkin, models.allen_cahn(6), n=9),
+        "square": partial(galerkin, models.allen_cahn_2d(4)),
+        "Zeldovich": partial(galerkin, zeldovich()),
+        "Fokker-Planck": partial(galerkin, fokker_planck(), tol=1e-4, initial="lqr"),
+        "flock": partial(galerkin, survey.flock(4, domain=0.5)),
+        "general g": partial(galerkin, systems.manufactured(6)[0]),
+        "weak input": partial(galerkin, WEAK_INPUT, n=3, tol=1e-6, initial="zero"),
+        "linear": partial(galerkin, systems.linear(8, 2)[0], n=3, initial="zero"),
+        "one input": partial(galerkin, systems.linear(6, 1, 2)[0], n=3, initial="zero"),
+        "explosive": partial(galerkin, systems.explosive(), initial="zero"),
+        "Primbs": partial(galerkin, systems.primbs(), n=8, initial="zero"),
+        "small tol": partial(galerkin, models.allen_cahn(8), tol=1e-6),
+    },
+    "large": {
+        "Allen-Cahn 48": partial(galerkin, models.allen_cahn(48), time_limit=6 * TIME_LIMIT),
+        "bounded 20": partial(galerkin, models.allen_cahn(20, u_max=10), time_limit=3 * TIME_LIMIT),
+    },
+    "speed": {
+        "Allen-Cahn 10": partial(galerkin, models.allen_cahn(10)),
+        "Allen-Cahn 40": partial(galerkin, models.allen_cahn(40), time_limit=6 * TIME_LIMIT),
+        "square": partial(galerkin, models.allen_cahn_2d(5)),
+    },
+    "failing": {
+        "ring": partial(giving_up, systems.ring()),
+        "Burgers": partial(giving_up, survey.burgers(10, domain=1.5)),
+    },
+    "stabilise": {
+        "Allen-Cahn 10": partial(stabilised, models.allen_cahn(10)),
+        "bounded": partial(stabilised, models.allen_cahn(8, u_max=10)),
+        "Zeldovich": partial(stabilised, zeldovich()),
+        "Lorenz": partial(stabilised, survey.chaotic_lorenz(domain=10)),
+        "Burgers": partial(stabilised, survey.burgers(8, domain=1.5)),
+        "ring": partial(stabilised, systems.ring()),
+        "explosive": partial(stabilised, systems.explosive()),
+    },
+    "optimiser": {
+        "oscillator": partial(optima, survey.oscillator()),
+        "Lorenz": partial(optima, survey.chaotic_lorenz()),
+        "pendulum": partial(optima, survey.weak_pendulum()),
+        "cart-pole": partial(optima, survey.cart_pole()),
+        "aircraft": partial(optima, survey.aircraft()),
+        "VTOL": partial(optima, survey.vtol()),
+        "Allen-Cahn": partial(optima, models.allen_cahn(10, u_max=2), count=16),
+        "explosive": partial(optima, systems.explosive(), count=16),
+        "double well": partial(optima, systems.double_well(), count=16),
+        "acrobot": partial(optima, systems.acrobot(), count=8),
+        "rotary pendulum": partial(optima, survey.rotary_pendulum(), count=8),
+    },
+}
+
+
+# A rule is switched off by giving new values to some names of the package.
+
+STEPS, STATE, ATTEMPTS = "galerkin.steps.", "galerkin.state.", "galerkin.attempts."
+CHOICE = "galerkin.stabilising."
+GRID, ILQR, FLOW, SEARCH = (
+    f"extensions.open_loop.{name}." for name in ("grid", "ilqr", "flow", "multistart")
+)
+
+_REACTIONS = {  # to a step that goes badly. One may stand in for another
+    "raise μ after a worse step": {STEPS + "_WORSENING": np.inf},
+    "remember where μ failed": {STEPS + "_FLOOR": 0},
+    "reject a jump": {STEPS + "_JUMP": np.inf},
+    "let V grow": {STEPS + "_SAME_DIRECTION": np.inf},
+    "tighten idle steps": {STEPS + "_TIGHTEN_EVERY": NEVER},
+}
+_SHIFTS = _REACTIONS | {
+    "these five together": dict(ChainMap(*_REACTIONS.values())),
+    "keep μ above V's own rate": {STEPS + "_USEFUL": {"free": 0, "bounded": 0}},
+    "keep μ above V's growth rate": {STEPS + "_ABOVE_GROWTH": 0},
+    "reject an unsolved step": {STEPS + "_UNSOLVED": np.inf},
+    "first μ from the growth rate": {STATE + "_OVER_GROWTH": 0},
+    "first μ from the control's rate": {STATE + "_OVER_STEERING": 0},
+    "monomial coordinates": {STATE + "MONOMIAL_LIMIT": 0},
+    "limit the weight of high degrees": {STATE + "_HIGHEST_DEGREE": np.inf},
+}
+_SPEED = {
+    "enrich with the rank": {STEPS + "_enriched": lambda assembly, iterate, rng: iterate},
+    "fewer quadrature nodes": {STATE + "nodes_needed": lambda problem, n: 2 * n},
+    "skip negligible local solves": {"tensor.amen._NEGLIGIBLE": 0},
+    "SVD by the Gram matrix": {"tensor.linalg._GRAM_LIMIT": 1},
+    "split sparse cores": {"tensor.matrix._split": lambda core: None},
+    "single precision": {"paper.system._SINGLE_FROM": NEVER},
+    "assemble small operators": {"paper.policy._ASSEMBLED": 0},
+}
+RULES = {
+    "galerkin": _SHIFTS,
+    "large": _SHIFTS,
+    "speed": _SPEED,
+    "failing": {
+        "stop when V runs away": {ATTEMPTS + "diverged": lambda task, state: False},
+        "stop when ranks explode": {ATTEMPTS + "ranks_explode": lambda task, state: False},
+        "limit the last attempt's rank": {ATTEMPTS + "rank_limit": lambda *given: None},
+    },
+    "stabilise": {
+        "simulate only longer horizons": {CHOICE + "_HORIZON_GROWTH": 0},
+        "refine the radius": {CHOICE + "REFINEMENTS": np.ones(1)},
+        "distrust a poor iterate": {CHOICE + "_DISTRUST": 0},
+        "prefer an earlier iterate in a tie": {CHOICE + "_TIE": 0},
+        "end an idle attempt": {CHOICE + "_PATIENCE": NEVER},
+    },
+    "optimiser": {
+        "try a neighbour's control": {SEARCH + "_EXCHANGES": 0},
+        "further attempts": {SEARCH + "_FURTHER": ()},
+        "raise the terminal cost with each tail": {SEARCH + "_FIRMER": 1.15},
+        "drop trajectories that stay far": {SEARCH + "_NEARING": np.inf},
+        "terminal cost in x'Qx": {FLOW + "_TERMINAL_WEIGHT": 0},
+        "momentum in the line search": {
+            ILQR + "_TRIALS": {
+                "small": np.array([(1, 0), (0.4, 0), (0.12, 0), (0.03, 0)]),
+                "large": np.array([(1, 0), (0.4, 0)]),
+            }
+        },
+        "longer line search for small batches": {ILQR + "_SMALL_BATCH": 0},
+        "damping under a hard bound": {ILQR + "_FIRST_DAMPING": 0},
+        "leave stragglers": {ILQR + "_STRAGGLERS": 0},
+        "merge steps": {GRID + "_MERGE": 0},
+        "cap the guesses' feedback": {GRID + "_GENTLE": np.inf},
+        "guesses without a sine": {GRID + "_PER_PLAIN": NEVER},
+    },
+}
+SEEDS = {"galerkin": 3, "large": 3, "speed": 3, "failing": 3, "stabilise": 3, "optimiser": 2}
+
+
+def without(changes):
+    stack = ExitStack()
+    for name, value in changes.items():
+        stack.enter_context(patch(f"tthjb.{name}", value))
+    return stack
+
+
+def measured(suite, rule, name, seed):
+    """The costs, the steps and the processor time of one solve. An error counts as a failure."""
+    path = KEPT / suite / rule / f"{name} {seed}.json"
+    if not path.exists():
+        started = time.process_time()
+        with without(RULES[suite].get(rule, {})), warnings.catch_warnings(action="ignore"):
+            try:
+                costs, steps = PROBLEMS[suite][name](seed)
+            except (ArithmeticError, ValueError):
+                costs, steps = [np.inf], np.nan
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps([list(costs), steps, time.process_time() - started]))
+    return json.loads(path.read_text())
+
+
+def summary(ratios):
+    """The geometric mean of some problems' ratios, and the largest with the name of its problem."""
+    known = {name: ratio for name, ratio in ratios.items() if np.isfinite(ratio)}
+    if not known:
+        return ""
+    mean, worst = gmean(list(known.values())), max(known, key=known.get)
+    if len(known) == 1 or known[worst] < 1.005:
+        return f"{mean:.2f}"
+    return f"{mean:.2f}; {known[worst]:.2f} for {worst}"
+
+
+def row(suite, rule):
+    """The further failures without the rule, and its other measures over those with all rules."""
+    failures, cost, steps, seconds = 0, {}, {}, {}
+    for name in PROBLEMS[suite]:
+        seeds = np.arange(SEEDS[suite])
+        usual_costs, usual_steps, usual_seconds = over_seeds(suite, "all", name, seeds)
+        seeds += NEVER * (rule == CONTROL)
+        costs, found_steps, found_seconds = over_seeds(suite, rule, name, seeds)
+        failures += np.isinf(costs).sum() - np.isinf(usual_costs).sum()
+        both = np.isfinite(costs + usual_costs)
+        cost[name] = np.mean(costs[both] / usual_costs[both]) if both.any() else np.nan
+        steps[name] = found_steps / usual_steps
+        seconds[name] = found_seconds / usual_seconds
+    return f"| {rule} | {failures:+d} | {summary(cost)} | {summary(steps)} | {summary(seconds)} |"
+
+
+def over_seeds(suite, rule, name, seeds):
+    """The costs as an array (seed, state), and the medians of the steps and the times."""
+    solves = [measured(suite, rule, name, int(seed)) for seed in seeds]
+    costs, steps, seconds = zip(*solves, strict=True)
+    return np.array(np.broadcast_arrays(*costs)), np.median(steps), np.median(seconds)
+
+
+def main(suite, *rules):
+    print("| Rule switched off | Failures | Cost | Steps | Time |")
+    print("|---|---|---|---|---|")
+    with threadpool_limits(1):
+        for rule in rules or (CONTROL, *RULES[suite]):
+            print(row(suite, rule), flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
