@@ -369,14 +369,22 @@ def test_a_stationary_law_for_a_noisy_oscillator(n):
 
 @pytest.mark.parametrize(("linear", "accuracy"), [(True, 2e-3), (False, 0.1)])
 def test_a_plant_whose_runs_overshoot_the_box(linear, accuracy):
-    """Terms of a high total degree would blow up. In so small a box, it is all but linear."""
+    """Terms of a high total degree would blow up. In so small a box, it is all but linear.
+
+    The error depends on the seed. A law that misses the accuracy must say that it is unverified.
+    """
     problem = systems.pendulum(horizon=3, domain=0.01)
     a, b, q = problem.linearise()
-    law = solve(Problem.linear(a, b, horizon=3, domain=0.01) if linear else problem)
-    assert law.report.details["total_degree"] <= (2 if linear else 4)
     p, _ = riccati(a, b, q, 0.1 * np.eye(1), 0 * q, 0 * b, 0, 3)
-    x = problem.sample(20)
-    assert relative(law.value(x, 0), np.vecdot(x @ p, x)) < accuracy
+    if linear:
+        problem = Problem.linear(a, b, horizon=3, domain=0.01)
+    x, errors = problem.sample(200), []
+    for seed in range(3):
+        law = solve(problem, seed=shifted(seed))
+        assert law.report.details["total_degree"] <= (2 if linear else 4)
+        errors.append(relative(law.value(x, 0), np.vecdot(x @ p, x)))
+        assert errors[-1] < accuracy or law.report.outcome == "unverified"
+    assert np.median(errors) < accuracy
 
 
 @pytest.mark.parametrize("weight", [1e3, 1e6])
