@@ -59,8 +59,7 @@ def paper_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> Ga
 # step that goes badly is taken again with a larger one. A step's "speed" is μ times its increment,
 # over V's own rate: the residual that the step sees, which does not depend on μ.
 #
-# The rules for a worsening, a floor, a jump, a direction and tightening were tested together.
-# Without them, small problems did as well, but Allen-Cahn at d = 48 took half as many steps again.
+# docs/developers/ablation.md shows what happens without each of the rules below.
 
 
 _REDUCTION = {"implicit": 0.6, "semi-implicit": 0.85}  # multiplies μ after a good step
@@ -69,8 +68,8 @@ _WORSENING = 1.2  # a step is worse if both its increment and its speed rise by 
 # Once μ has been raised, it stays above the first share of that value. This floor then falls by
 # the second factor in each step.
 _FLOOR, _FORGETTING = 0.75, 0.93
-# μ stays above these multiples of V's own rate, without and with bounds on u. A smaller one gains
-# nothing, and amplifies the error of a cross.
+# μ stays above these multiples of V's own rate, without and with bounds on u. A smaller μ would
+# amplify the error of a cross.
 _USEFUL = {"free": 0.1, "bounded": 0.7}
 # μ is raised towards this multiple of V's growth rate. Below that rate, V would turn towards a root
 # that does not stabilise.
