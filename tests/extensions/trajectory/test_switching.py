@@ -103,8 +103,9 @@ def test_the_other_points_of_rest_are_found(rng):
 
 
 def test_the_fit_of_v_can_be_switched_off(monkeypatch, full_valuation):
+    """On a smaller box, the V that steers can be so accurate that no other is fitted."""
     monkeypatch.setattr(valuation, "_EFFORTS", full_valuation)
-    problem, x = systems.van_der_pol(), [[1.0, -1], [0.3, 2]]
+    problem, x = systems.van_der_pol(domain=3.0), [[1.0, -1], [0.3, 2]]
     options = {"method": "trajectory", "n": 3, "rank": 1, "audit": False}
     plain, fitted = (solve(problem, fit_value=flag, **options) for flag in (False, True))
     assert (plain(x) == fitted(x)).all()
