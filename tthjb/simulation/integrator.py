@@ -163,8 +163,7 @@ class Integration:
         """The outcome, and the cost in the user's units."""
         outcome, further = (self.trouble, 0.0) if self.trouble else self.verdict()
         spent, trusted = self.y[-1][-1] + further, self.approach.trusted_cost
-        failed = self.trouble or outcome in ("stalled", "unsettled")
-        if outcome == "blew_up" or (failed and spent < trusted):
+        if outcome == "blew_up" or (outcome in ("stalled", "unsettled") and spent < trusted):
             spent = trusted
         return "violated" if self.violation else outcome, float(spent) * self.problem.units.value
 
