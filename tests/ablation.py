@@ -12,7 +12,7 @@ import time
 import warnings
 from collections import ChainMap
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -29,6 +29,7 @@ from tthjb.extensions.open_loop import searched
 KEPT = Path(__file__).parents[1] / "build" / "ablation"
 TIME_LIMIT = 20  # seconds, after which a small Galerkin solve counts as failed
 NEVER = 10**9  # a count that is never reached
+BASELINE = "all"  # the folder of the solves that use every rule
 CONTROL = "none, with other seeds"  # shows how large a difference is mere chance
 
 
@@ -65,7 +66,6 @@ def optima(problem, seed, count=32):
     return searched(problem).optimal_costs(problem.sample(count), None, int, seed).costs, np.nan
 
 
-@cache
 def fokker_planck():
     model = models.fokker_planck(127)
     return model.reduced_problem(model.reduce(6), domain=7)
@@ -220,8 +220,9 @@ def measured(suite, rule, name, seed):
     """The costs, the steps and the processor time of one solve. An error counts as a failure."""
     path = KEPT / suite / rule / f"{name} {seed}.json"
     if not path.exists():
+        changes = {} if rule in (BASELINE, CONTROL) else RULES[suite][rule]
         started = time.process_time()
-        with without(RULES[suite].get(rule, {})), warnings.catch_warnings(action="ignore"):
+        with without(changes), warnings.catch_warnings(action="ignore"):
             try:
                 costs, steps = PROBLEMS[suite][name](seed)
             except (ArithmeticError, ValueError):
@@ -247,7 +248,7 @@ def row(suite, rule):
     failures, cost, steps, seconds = 0, {}, {}, {}
     for name in PROBLEMS[suite]:
         seeds = np.arange(SEEDS[suite])
-        usual_costs, usual_steps, usual_seconds = over_seeds(suite, "all", name, seeds)
+        usual_costs, usual_steps, usual_seconds = over_seeds(suite, BASELINE, name, seeds)
         seeds += NEVER * (rule == CONTROL)
         costs, found_steps, found_seconds = over_seeds(suite, rule, name, seeds)
         failures += np.isinf(costs).sum() - np.isinf(usual_costs).sum()
@@ -266,6 +267,8 @@ def over_seeds(suite, rule, name, seeds):
 
 
 def main(suite, *rules):
+    if unknown := set(rules) - {CONTROL, *RULES[suite]}:
+        sys.exit(f"{suite} has no rule {unknown.pop()!r}. Its rules are {list(RULES[suite])}")
     print("| Rule switched off | Failures | Cost | Steps | Time |")
     print("|---|---|---|---|---|")
     with threadpool_limits(1):
