@@ -19,20 +19,20 @@ HANGING = np.pi - 0.01
 
 
 @pytest.mark.parametrize(
-    ("problem", "x0", "best"),
+    ("problem", "x0", "best", "seeds"),
     [
-        (survey.chaotic_lorenz(), [10, 10, 10], 761.28),
-        (systems.weak_pendulum(), [HANGING, 0], 72.14),
-        (systems.cart_pole(), [0, HANGING, 0, 0], 37.11),
+        (survey.chaotic_lorenz(), [10, 10, 10], 761.28, 1),
+        (systems.weak_pendulum(), [HANGING, 0], 72.14, 2),
+        (systems.cart_pole(), [0, HANGING, 0, 0], 37.11, 1),
     ],
     ids=["lorenz", "pendulum", "cart-pole"],
 )
-def test_open_loop_finds_the_best_known_way(problem, x0, best):
+def test_open_loop_finds_the_best_known_way(problem, x0, best, seeds):
     """Each reference is the least cost from 41 first guesses, in a separate optimiser.
 
     For an occasional seed the pendulum ends in a local optimum, so the better of two seeds counts.
     """
-    runs = [tthjb.open_loop(problem, x0, seed=shifted(seed)) for seed in range(2)]
+    runs = [tthjb.open_loop(problem, x0, seed=shifted(seed)) for seed in range(seeds)]
     run = min(runs, key=lambda run: run.cost)
     assert run.cost == pytest.approx(best, rel=5e-3)
     assert run.cost == pytest.approx(np.trapezoid(run.running_cost, run.t), rel=1e-2)

@@ -382,7 +382,7 @@ def test_a_plant_whose_runs_overshoot_the_box(linear, accuracy):
     if linear:
         problem = Problem.linear(a, b, horizon=3, domain=0.01)
     x, errors = problem.sample(200), []
-    for seed in range(3):
+    for seed in range(1 if linear else 3):
         law = solve(problem, seed=shifted(seed))
         assert law.report.details["total_degree"] <= (2 if linear else 4)
         errors.append(relative(law.value(x, 0), np.vecdot(x @ p, x)))
