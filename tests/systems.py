@@ -64,6 +64,11 @@ def linear(d, m, seed=0, **options):
     return problem, solve_continuous_are(shifted, b, q, problem.gamma * np.eye(m))
 
 
+def weak_input():
+    """The input hardly reaches the unstable mode, so V has far to grow from zero."""
+    return tthjb.Problem.linear(np.diag([0.5, -1, -2]), [1e-2, 1, 1], gamma=1.0)
+
+
 def vamvoudakis_lewis(**options):
     """V = x₁²/2 + x₂²."""
 

@@ -94,14 +94,9 @@ def test_riccati_from_zero(scheme):
 
 
 def test_a_weak_input_does_not_lead_to_the_wrong_root():
-    problem = tthjb.Problem.linear(np.diag([0.5, -1, -2]), [1e-2, 1, 1], gamma=1.0)
-    x = problem.sample(20)
-    assert (
-        relative(
-            solve(problem, n=3, tol=1e-6, initial="zero").value(x), tthjb.lqr(problem).value(x)
-        )
-        < 1e-4
-    )
+    problem = systems.weak_input()
+    law, x = solve(problem, n=3, tol=1e-6, initial="zero"), problem.sample(20)
+    assert relative(law.value(x), tthjb.lqr(problem).value(x)) < 1e-4
 
 
 @pytest.mark.parametrize("n", [3, 6, 14])
