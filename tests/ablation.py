@@ -6,13 +6,16 @@ Each solve is kept in build/ablation/, so an interrupted run resumes. Delete tha
 change to the package. docs/developers/ablation.md explains the table that is printed.
 """
 
+import itertools
 import json
+import os
 import sys
 import time
 import warnings
 from collections import ChainMap
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
+from multiprocessing import Pool
 from pathlib import Path
 from unittest.mock import patch
 
@@ -24,10 +27,13 @@ from threadpoolctl import threadpool_limits
 import tthjb
 from tthjb import models
 from tthjb.compendium.experiments import survey
+from tthjb.compendium.experiments.allen_cahn import PATCHES
 from tthjb.extensions.open_loop import searched
+from tthjb.extensions.open_loop.flow import SearchFlow
 
 KEPT = Path(__file__).parents[1] / "build" / "ablation"
 TIME_LIMIT = 20  # seconds, after which a small Galerkin solve counts as failed
+SEEDS = 3  # the number of times that each problem is solved
 NEVER = 10**9  # a count that is never reached
 BASELINE = "all"  # the folder of the solves that use every rule
 CONTROL = "none, with other seeds"  # shows how large a difference is mere chance
@@ -47,7 +53,7 @@ def galerkin(problem, seed, **options):
 
 def giving_up(problem, seed):
     """The HJB residual of the iterate that a failing solve returns."""
-    report = systems.solve(problem, seed=seed, time_limit=TIME_LIMIT).report
+    report = systems.solve(problem, seed=seed, time_limit=3 * TIME_LIMIT).report
     return [report.hjb_residual], len(report.history)
 
 
@@ -62,8 +68,16 @@ def closed_loop(problem, seed, **options):
 
 
 def optima(problem, seed, count=32):
-    """The costs that the optimiser finds from some initial states. It counts no steps."""
-    return searched(problem).optimal_costs(problem.sample(count), None, int, seed).costs, np.nan
+    """The costs that the optimiser finds from some initial states, and its steps in time."""
+    steps, step_held = itertools.count(), SearchFlow.step_held
+
+    def counted(*arguments):
+        next(steps)
+        return step_held(*arguments)
+
+    with patch.object(SearchFlow, "step_held", counted):
+        found = searched(problem).optimal_costs(problem.sample(count), None, int, seed)
+    return found.costs, next(steps)
 
 
 def fokker_planck():
@@ -76,64 +90,85 @@ def zeldovich():
     return grid.replace(drift=lambda x: grid.drift(x) - x + x * x)
 
 
-WEAK_INPUT = tthjb.Problem.linear(np.diag([0.5, -1, -2]), [1e-2, 1, 1], gamma=1.0)
 stabilised = partial(closed_loop, stabilise=True, time_limit=3 * TIME_LIMIT)
+patient = partial(galerkin, time_limit=6 * TIME_LIMIT)
 
-PROBLEMS = {
-    "galerkin": {
-        "Allen-Cahn 14": partial(galerkin, models.allen_cahn(14)),
-        "Allen-Cahn 24": partial(galerkin, models.allen_cahn(24)),
-        "bounded": partial(galerkin, models.allen_cahn(10, u_max=2)),
-        "semi-implicit": partial(galerkin, models.allen_cahn(10), scheme="semi-implicit"),
-        "degree 8": partial(galerkin, models.allen_cahn(6), n=9),
-        "square": partial(galerkin, models.allen_cahn_2d(4)),
-        "Zeldovich": partial(galerkin, zeldovich()),
-        "Fokker-Planck": partial(galerkin, fokker_planck(), tol=1e-4, initial="lqr"),
-        "flock": partial(galerkin, survey.flock(4, domain=0.5)),
-        "general g": partial(galerkin, systems.manufactured(6)[0]),
-        "weak input": partial(galerkin, WEAK_INPUT, n=3, tol=1e-6, initial="zero"),
-        "linear": partial(galerkin, systems.linear(8, 2)[0], n=3, initial="zero"),
-        "one input": partial(galerkin, systems.linear(6, 1, 2)[0], n=3, initial="zero"),
-        "explosive": partial(galerkin, systems.explosive(), initial="zero"),
-        "Primbs": partial(galerkin, systems.primbs(), n=8, initial="zero"),
-        "small tol": partial(galerkin, models.allen_cahn(8), tol=1e-6),
-    },
-    "large": {
-        "Allen-Cahn 48": partial(galerkin, models.allen_cahn(48), time_limit=6 * TIME_LIMIT),
-        "bounded 20": partial(galerkin, models.allen_cahn(20, u_max=10), time_limit=3 * TIME_LIMIT),
-    },
-    "speed": {
-        "Allen-Cahn 10": partial(galerkin, models.allen_cahn(10)),
-        "Allen-Cahn 40": partial(galerkin, models.allen_cahn(40), time_limit=6 * TIME_LIMIT),
-        "square": partial(galerkin, models.allen_cahn_2d(5)),
-    },
-    "failing": {
-        "ring": partial(giving_up, systems.ring()),
-        "Burgers": partial(giving_up, survey.burgers(10, domain=1.5)),
-    },
-    "stabilise": {
-        "Allen-Cahn 10": partial(stabilised, models.allen_cahn(10)),
-        "bounded": partial(stabilised, models.allen_cahn(8, u_max=10)),
-        "Zeldovich": partial(stabilised, zeldovich()),
-        "Lorenz": partial(stabilised, survey.chaotic_lorenz(domain=10)),
-        "Burgers": partial(stabilised, survey.burgers(8, domain=1.5)),
-        "ring": partial(stabilised, systems.ring()),
-        "explosive": partial(stabilised, systems.explosive()),
-    },
-    "optimiser": {
-        "oscillator": partial(optima, survey.oscillator()),
-        "Lorenz": partial(optima, survey.chaotic_lorenz()),
-        "pendulum": partial(optima, survey.weak_pendulum()),
-        "cart-pole": partial(optima, survey.cart_pole()),
-        "aircraft": partial(optima, survey.aircraft()),
-        "VTOL": partial(optima, survey.vtol()),
-        "Allen-Cahn": partial(optima, models.allen_cahn(10, u_max=2), count=16),
-        "explosive": partial(optima, systems.explosive(), count=16),
-        "double well": partial(optima, systems.double_well(), count=16),
-        "acrobot": partial(optima, systems.acrobot(), count=8),
-        "rotary pendulum": partial(optima, survey.rotary_pendulum(), count=8),
-    },
-}
+
+@cache
+def problems():
+    """For each suite, its measures by name."""
+    allen_cahn, square = models.allen_cahn, models.allen_cahn_2d
+    return {
+        "galerkin": {
+            "Allen-Cahn 14": partial(galerkin, allen_cahn(14)),
+            "Allen-Cahn 24": partial(galerkin, allen_cahn(24)),
+            "bounded": partial(galerkin, allen_cahn(10, u_max=2)),
+            "semi-implicit": partial(galerkin, allen_cahn(10), scheme="semi-implicit"),
+            "degree 8": partial(galerkin, allen_cahn(6), n=9),
+            "square": partial(galerkin, square(4)),
+            "Zeldovich": partial(galerkin, zeldovich()),
+            "Fokker-Planck": partial(galerkin, fokker_planck(), tol=1e-4, initial="lqr"),
+            "flock": partial(galerkin, survey.flock(4, domain=0.5)),
+            "general g": partial(galerkin, systems.manufactured(6)[0]),
+            "weak input": partial(galerkin, systems.weak_input(), n=3, tol=1e-6, initial="zero"),
+            "linear": partial(galerkin, systems.linear(8, 2)[0], n=3, initial="zero"),
+            "one input": partial(galerkin, systems.linear(6, 1, 2)[0], n=3, initial="zero"),
+            "explosive": partial(galerkin, systems.explosive(), initial="zero"),
+            "Primbs": partial(galerkin, systems.primbs(), n=8, initial="zero"),
+            "small tol": partial(galerkin, allen_cahn(8), tol=1e-6),
+        },
+        "delicate": {
+            "clipped": partial(patient, allen_cahn(8, u_max=2, constraint="clip")),
+            "tight bound": partial(patient, allen_cahn(10, u_max=0.5)),
+            "bounded, small tol": partial(patient, allen_cahn(8, u_max=5), tol=1e-4),
+            "bounded, degree 6": partial(patient, allen_cahn(6, u_max=5), n=7),
+            "bounded square": partial(patient, square(3, PATCHES, u_max=5)),
+            "bounded general g": partial(patient, systems.manufactured(5, u_max=0.5)[0]),
+            "bounded semi-implicit": partial(
+                patient, allen_cahn(8, u_max=5), scheme="semi-implicit"
+            ),
+            "degree 9": partial(patient, allen_cahn(4), n=10),
+            "weak diffusion": partial(patient, allen_cahn(12, sigma=0.05)),
+            "cheap control": partial(patient, allen_cahn(12, gamma=1e-3)),
+        },
+        "large": {
+            "Allen-Cahn 48": partial(patient, allen_cahn(48)),
+            "bounded 20": partial(patient, allen_cahn(20, u_max=10)),
+        },
+        "speed": {
+            "Allen-Cahn 10": partial(patient, allen_cahn(10)),
+            "Allen-Cahn 40": partial(patient, allen_cahn(40)),
+            "square": partial(patient, square(5)),
+        },
+        "failing": {
+            "ring": partial(giving_up, systems.ring()),
+            "Burgers 10": partial(giving_up, survey.burgers(10, domain=1.5)),
+            "Burgers 16": partial(giving_up, survey.burgers(16, domain=1.5)),
+            "flock": partial(giving_up, survey.flock(4)),
+        },
+        "stabilise": {
+            "Allen-Cahn 10": partial(stabilised, allen_cahn(10)),
+            "bounded": partial(stabilised, allen_cahn(8, u_max=10)),
+            "Zeldovich": partial(stabilised, zeldovich()),
+            "Lorenz": partial(stabilised, survey.chaotic_lorenz(domain=10)),
+            "Burgers": partial(stabilised, survey.burgers(8, domain=1.5)),
+            "ring": partial(stabilised, systems.ring()),
+            "explosive": partial(stabilised, systems.explosive()),
+        },
+        "optimiser": {
+            "oscillator": partial(optima, survey.oscillator()),
+            "Lorenz": partial(optima, survey.chaotic_lorenz()),
+            "pendulum": partial(optima, survey.weak_pendulum()),
+            "cart-pole": partial(optima, survey.cart_pole()),
+            "aircraft": partial(optima, survey.aircraft()),
+            "VTOL": partial(optima, survey.vtol()),
+            "Allen-Cahn": partial(optima, allen_cahn(10, u_max=2), count=16),
+            "explosive": partial(optima, systems.explosive(), count=16),
+            "double well": partial(optima, systems.double_well(), count=16),
+            "acrobot": partial(optima, systems.acrobot(), count=8),
+            "rotary pendulum": partial(optima, survey.rotary_pendulum(), count=8),
+        },
+    }
 
 
 # A rule is switched off by giving new values to some names of the package.
@@ -172,6 +207,7 @@ _SPEED = {
 }
 RULES = {
     "galerkin": _SHIFTS,
+    "delicate": _SHIFTS,
     "large": _SHIFTS,
     "speed": _SPEED,
     "failing": {
@@ -206,7 +242,6 @@ RULES = {
         "guesses without a sine": {GRID + "_PER_PLAIN": NEVER},
     },
 }
-SEEDS = {"galerkin": 3, "large": 3, "speed": 3, "failing": 3, "stabilise": 3, "optimiser": 2}
 
 
 def without(changes):
@@ -216,19 +251,38 @@ def without(changes):
     return stack
 
 
-def measured(suite, rule, name, seed):
+def solved(suite, rule, name, seed):
     """The costs, the steps and the processor time of one solve. An error counts as a failure."""
+    measure = problems()[suite][name]
+    changes = {} if rule in (BASELINE, CONTROL) else RULES[suite][rule]
+    started = time.process_time()
+    with without(changes), warnings.catch_warnings(action="ignore"):
+        try:
+            costs, steps = measure(seed)
+        except (ArithmeticError, ValueError):
+            costs, steps = [np.inf], np.nan
+    return list(costs), steps, time.process_time() - started
+
+
+def timed(suite, rule, name, seed):
+    """The same, with the time relative to that of a solve with all rules. It needs Linux.
+
+    A shared machine's speed can change twofold within seconds. So the two solves run at once on
+    one core, where they see the same changes.
+    """
+    core = {min(os.sched_getaffinity(0))}
+    jobs = [(suite, rule, name, seed), (suite, BASELINE, name, seed)]
+    with Pool(2, os.sched_setaffinity, (0, core)) as pool:
+        (costs, steps, seconds), (*_, usual) = pool.starmap(solved, jobs, chunksize=1)
+    return costs, steps, seconds / usual
+
+
+def measured(suite, rule, name, seed):
     path = KEPT / suite / rule / f"{name} {seed}.json"
     if not path.exists():
-        changes = {} if rule in (BASELINE, CONTROL) else RULES[suite][rule]
-        started = time.process_time()
-        with without(changes), warnings.catch_warnings(action="ignore"):
-            try:
-                costs, steps = PROBLEMS[suite][name](seed)
-            except (ArithmeticError, ValueError):
-                costs, steps = [np.inf], np.nan
+        found = (timed if suite == "speed" else solved)(suite, rule, name, seed)
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps([list(costs), steps, time.process_time() - started]))
+        path.write_text(json.dumps(found))
     return json.loads(path.read_text())
 
 
@@ -246,8 +300,8 @@ def summary(ratios):
 def row(suite, rule):
     """The further failures without the rule, and its other measures over those with all rules."""
     failures, cost, steps, seconds = 0, {}, {}, {}
-    for name in PROBLEMS[suite]:
-        seeds = np.arange(SEEDS[suite])
+    for name in problems()[suite]:
+        seeds = np.arange(SEEDS)
         usual_costs, usual_steps, usual_seconds = over_seeds(suite, BASELINE, name, seeds)
         seeds += NEVER * (rule == CONTROL)
         costs, found_steps, found_seconds = over_seeds(suite, rule, name, seeds)
