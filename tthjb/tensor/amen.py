@@ -29,8 +29,6 @@ from .local import LocalSystem
 from .matrix import Push
 from .train import TT, absorb, close, stack
 
-_NEGLIGIBLE = 1e-2  # a local correction this far below the truncation error is not computed
-
 
 @dataclass(frozen=True)
 class Tolerance:
@@ -196,10 +194,9 @@ class _Site:
     def solve(self, tolerance: Tolerance) -> tuple[int, float, float]:
         """Update x. Returns the GMRES steps, the share left of the residual, and its first size."""
         first = float(np.linalg.norm(self.left_over.astype(float)))
-        target = tolerance.truncation / 2 * self.right_side
-        if not tolerance.of_residual:
-            dropped = tolerance.truncation * self.system.shift * np.linalg.norm(self.x)
-            target = first * (tolerance.reduction if first > _NEGLIGIBLE * dropped else 1)
+        target = first * tolerance.reduction
+        if tolerance.of_residual:
+            target = tolerance.truncation / 2 * self.right_side
         change, self.left_over, steps = self.system.solve(
             self.left_over, target, tolerance.of_residual
         )
