@@ -89,6 +89,7 @@ def test_a_refresh_after_an_edit_to_the_model_solves_again(store, monkeypatch):
     ("name", "outdated"),
     [
         ("trajectory", []),
+        ("fast schemes", ["implicit", "handed over"]),
         ("algorithm 3.2", ["paper", "handed over"]),
         ("galerkin", ["implicit", "paper", "handed over"]),
         ("common", ["implicit", "paper", "handed over", "no solver"]),

@@ -206,6 +206,7 @@ Record = dict[str, Any]
 # standing, and `tthjb verify` shows whether it should.
 REVISIONS = {
     "galerkin": 1,  # the Galerkin method, by any scheme
+    "fast schemes": 2,  # any scheme but "paper", with or without `stabilise=True`
     "algorithm 3.2": 2,  # that scheme alone, also where the default hands over to it
     "trajectory": 4,  # the trajectory method, and the search for optima
     "common": 1,  # what every result uses: simulation, LQR and balanced truncation
@@ -213,7 +214,12 @@ REVISIONS = {
 
 
 def solver_revisions(method: str | None, *schemes: str | None) -> dict[str, int]:
-    names = ["common", method, "algorithm 3.2" if "paper" in schemes else None]
+    """`schemes` are the one that was asked for and any that followed it. None is the default."""
+    names = ["common", method]
+    if "paper" in schemes:
+        names.append("algorithm 3.2")
+    if method == "galerkin" and schemes[:1] != ("paper",):
+        names.append("fast schemes")
     return {name: number for name, number in REVISIONS.items() if name in names}
 
 

@@ -120,7 +120,8 @@ class Store:
         """
         method = options.get("method", "galerkin")
         # Any Galerkin scheme may end in Algorithm 3.2.
-        revisions = solver_revisions(method, "paper" if method == "galerkin" else None)
+        last = "paper" if method == "galerkin" else None
+        revisions = solver_revisions(method, options.get("scheme"), last)
         made_from = {"problem": digest(fingerprint_of(problem)), "revisions": revisions}
         key = file_key("law", label | options | made_from)
         path = self.cache / f"{key}.tthjb"
