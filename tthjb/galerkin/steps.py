@@ -68,15 +68,11 @@ _WORSENING = 1.2  # a step is worse if both its increment and its speed rise by 
 # Once μ has been raised, it stays above the first share of that value. This floor then falls by
 # the second factor in each step.
 _FLOOR, _FORGETTING = 0.75, 0.93
-# μ stays above these multiples of V's own rate, without and with bounds on u. A smaller μ would
-# amplify the error of a cross.
-_USEFUL = {"free": 0.1, "bounded": 0.7}
 # μ is raised towards this multiple of V's growth rate. Below that rate, V would turn towards a root
 # that does not stabilise.
 _ABOVE_GROWTH = 1.3
 
-_UNSOLVED = 0.7  # a step is rejected if a local solve leaves this share of its residual
-_JUMP = 3  # it is also rejected if both its increment and its speed rise by this factor
+_JUMP = 3  # a step is rejected if both its increment and its speed rise by this factor
 _HUGE_INCREMENT = 0.5  # an increment this large counts as such a rise, whatever came before
 
 # V may have far to grow before its control takes hold. Its changes then keep their direction,
@@ -184,10 +180,6 @@ def _keeps_direction(assembly: Assembly, state: GalerkinState, new: Step) -> boo
 
 
 def _went_badly(task: Task, state: GalerkinState, trial: _Trial) -> bool:
-    # An exact guess leaves only rounding noise, which GMRES need not reduce.
-    exact = not state.recent and state.accuracy < task.tol and trial.error <= task.tol
-    if trial.new.state.iterate.unsolved > _UNSOLVED and not exact:
-        return True
     return (
         trial.increment > min(_HUGE_INCREMENT, _JUMP * state.increment)
         and trial.speed > _JUMP * state.speed
@@ -208,9 +200,8 @@ def _next_shift(task: Task, state: GalerkinState, trial: _Trial) -> dict[str, fl
         and not trial.growing
     ):
         return raised_shift(state, _AFTER_WORSENING)
-    useful = trial.rate * _USEFUL["bounded" if task.problem.penalty.bounded else "free"]
     least = _FORGETTING * state.least_shift
-    shift = min(state.shift, max(_REDUCTION[state.scheme] * state.shift, least, useful))
+    shift = min(state.shift, max(_REDUCTION[state.scheme] * state.shift, least))
     safe = _ABOVE_GROWTH * measures.growth(task.problem, trial.new.legendre.round(1e-3))
     return {"shift": max(shift, min(safe, _AFTER_WORSENING * state.shift)), "least_shift": least}
 
