@@ -134,6 +134,7 @@ def problems():
         "large": {
             "Allen-Cahn 48": partial(patient, allen_cahn(48)),
             "bounded 20": partial(patient, allen_cahn(20, u_max=10)),
+            "square": partial(patient, square(7)),
         },
         "speed": {
             "Allen-Cahn 10": partial(patient, allen_cahn(10)),
@@ -188,9 +189,7 @@ _REACTIONS = {  # to a step that goes badly. One may stand in for another
 }
 _SHIFTS = _REACTIONS | {
     "these five together": dict(ChainMap(*_REACTIONS.values())),
-    "keep μ above V's own rate": {STEPS + "_USEFUL": {"free": 0, "bounded": 0}},
     "keep μ above V's growth rate": {STEPS + "_ABOVE_GROWTH": 0},
-    "reject an unsolved step": {STEPS + "_UNSOLVED": np.inf},
     "first μ from the growth rate": {STATE + "_OVER_GROWTH": 0},
     "first μ from the control's rate": {STATE + "_OVER_STEERING": 0},
     "monomial coordinates": {STATE + "MONOMIAL_LIMIT": 0},
@@ -199,7 +198,6 @@ _SHIFTS = _REACTIONS | {
 _SPEED = {
     "enrich with the rank": {STEPS + "_enriched": lambda assembly, iterate, rng: iterate},
     "fewer quadrature nodes": {STATE + "nodes_needed": lambda problem, n: 2 * n},
-    "skip negligible local solves": {"tensor.amen._NEGLIGIBLE": 0},
     "SVD by the Gram matrix": {"tensor.linalg._GRAM_LIMIT": 1},
     "split sparse cores": {"tensor.matrix._split": lambda core: None},
     "single precision": {"paper.system._SINGLE_FROM": NEVER},
@@ -213,14 +211,11 @@ RULES = {
     "failing": {
         "stop when V runs away": {ATTEMPTS + "diverged": lambda task, state: False},
         "stop when ranks explode": {ATTEMPTS + "ranks_explode": lambda task, state: False},
-        "limit the last attempt's rank": {ATTEMPTS + "rank_limit": lambda *given: None},
     },
     "stabilise": {
         "simulate only longer horizons": {CHOICE + "_HORIZON_GROWTH": 0},
         "refine the radius": {CHOICE + "REFINEMENTS": np.ones(1)},
         "distrust a poor iterate": {CHOICE + "_DISTRUST": 0},
-        "prefer an earlier iterate in a tie": {CHOICE + "_TIE": 0},
-        "end an idle attempt": {CHOICE + "_PATIENCE": NEVER},
     },
     "optimiser": {
         "try a neighbour's control": {SEARCH + "_EXCHANGES": 0},

@@ -110,11 +110,13 @@ class Tag:
     """A class, the stored names of its fields, and today's names for those that have changed.
 
     The stored names belong to the file format, so they stay when a class or a field is renamed.
+    The `retired` ones occur in older files, and served only rules that no longer exist.
     """
 
     kind: type
     stored: str
     renamed: dict[str, str] = field(default_factory=dict)
+    retired: tuple[str, ...] = ()
 
     @property
     def fields(self) -> dict[str, str]:
@@ -165,7 +167,6 @@ def _pack(value: Any, tags: dict[str, Tag]) -> Any:
 def _unpack(value: Any, tags: dict[str, Tag]) -> Any:
     if isinstance(value, dict) and "$class" in value:
         tag = tags[value["$class"]]
-        return tag.kind(
-            **{tag.fields[k]: _unpack(v, tags) for k, v in value.items() if k != "$class"}
-        )
+        names = value.keys() - {"$class", *tag.retired}
+        return tag.kind(**{tag.fields[name]: _unpack(value[name], tags) for name in names})
     return [_unpack(item, tags) for item in value] if isinstance(value, list) else value

@@ -34,11 +34,9 @@ from .state import FAILED, Choice, GalerkinState
 
 _HORIZON_GROWTH = 1.6  # an iterate is simulated when its horizon has grown by this factor
 _GAIN = 0.005  # in the score: what a law must gain on LQR, beyond the error of the simulations
-_TIE = 0.002  # likewise between two iterates, whose errors are more alike
 _TIE_WITH_SOLUTION = 0.01  # a solution of the equations may cost this much more, and still win
 _ROUNDING = 1e-3  # the accuracy of the law's train, unless `tol` is finer
 _FROM_ZERO = Attempt("implicit", None), Attempt("paper", None)
-_PATIENCE = 30  # steps without a better law, after which an attempt ends
 
 
 class Stabilising(Galerkin):
@@ -65,11 +63,8 @@ class Stabilising(Galerkin):
     def _advance(self, state: GalerkinState) -> GalerkinState:
         state = super()._advance(state)
         if state.history and state.history[-1]["accepted"] and self._worth_simulating(state):
-            state = self._consider(state)
-        choice = state.choice
-        waited = min(len(state.history) - choice.step, len(state.steps_of_attempt()))
-        idle = choice.iterate is not None and choice.scored > choice.step and waited > _PATIENCE
-        return replace(state, outcome=FAILED) if idle and not state.outcome else state
+            return self._consider(state)
+        return state
 
     def _worth_simulating(self, state: GalerkinState) -> bool:
         """Whether the last iterate is a solution, or is plausible and has a much longer horizon."""
@@ -91,13 +86,13 @@ class Stabilising(Galerkin):
         if earlier and earlier[-1]["score"] < -_GAIN:
             radii = earlier[-1]["radius"] * NEIGHBOURS
         radius, score = self._best_radius(simulations.comparing, iterate, radii)
-        margin = _TIE_WITH_SOLUTION if state.outcome == "converged" else -_TIE
+        margin = _TIE_WITH_SOLUTION if state.outcome == "converged" else 0
         choice = state.choice
         if score < min(choice.score + margin, -_GAIN):
             choice = Choice(iterate, step, radius, score)
         last = state.history[-1] | {"score": score, "radius": radius}
         history = [*state.history[:-1], last]
-        return replace(state, history=history, choice=replace(choice, scored=step))
+        return replace(state, history=history, choice=choice)
 
     def _best_radius(
         self, sample: Sample, iterate: GalerkinState, radii: Array
