@@ -29,7 +29,7 @@ from tthjb import models
 from tthjb.compendium.experiments import survey
 from tthjb.compendium.experiments.allen_cahn import PATCHES
 from tthjb.extensions.open_loop import searched
-from tthjb.extensions.open_loop.flow import SearchFlow
+from tthjb.extensions.open_loop.flow import OptimiserFlow
 
 KEPT = Path(__file__).parents[1] / "build" / "ablation"
 TIME_LIMIT = 20  # seconds, after which a small Galerkin solve counts as failed
@@ -69,13 +69,13 @@ def closed_loop(problem, seed, **options):
 
 def optima(problem, seed, count=32):
     """The costs that the optimiser finds from some initial states, and its steps in time."""
-    steps, step_held = itertools.count(), SearchFlow.step_held
+    steps, step_held = itertools.count(), OptimiserFlow.step_held
 
     def counted(*arguments):
         next(steps)
         return step_held(*arguments)
 
-    with patch.object(SearchFlow, "step_held", counted):
+    with patch.object(OptimiserFlow, "step_held", counted):
         found = searched(problem).optimal_costs(problem.sample(count), None, int, seed)
     return found.costs, next(steps)
 

@@ -87,15 +87,15 @@ def by_simulation(problem: Standard, feedback: Batched) -> tuple[bool | None, st
     directions = np.vstack(
         [np.eye(d)[:_DIRECTIONS], directions / np.abs(directions).max(axis=1)[:, None]]
     )
-    starts = problem.make_feasible(_NEAR * np.vstack([directions, -directions]))
+    initial_states = problem.make_feasible(_NEAR * np.vstack([directions, -directions]))
     try:
-        length = SETTLING * Regulator.settling(problem, starts).settling_time
+        length = SETTLING * Regulator.settling(problem, initial_states).settling_time
     except ValueError:  # there is no LQR to give the time scale
         length = SETTLING
     control = Control(lambda x, t: feedback(x))
     unlimited = replace(problem, region=None)
     kink = "the trim lies on a bound, and"
-    for x0 in units.user_state(starts):
+    for x0 in units.user_state(initial_states):
         for patience in _PATIENCE:
             run = integrate(unlimited, control, x0, Times(patience * length * units.time), _RTOL)
             decided = run.outcome != "unsettled" or run.distance > _GONE * _NEAR
@@ -104,7 +104,7 @@ def by_simulation(problem: Standard, feedback: Batched) -> tuple[bool | None, st
         if not run.stabilised:
             evidence = f"{kink} the run from x = {checks.show(x0)} ends as {run.outcome!r}"
             return False if decided else None, evidence
-    return True, f"{kink} {len(starts)} runs from near {problem.target} all return"
+    return True, f"{kink} {len(initial_states)} runs from near {problem.target} all return"
 
 
 def unobserved(problem: Standard, law: Law) -> str:

@@ -105,12 +105,12 @@ def share_leaving(task: Task, legendre: TT) -> float:
     It is NaN if the problem has no LQR, from which a batched simulation takes its time scale.
     """
     problem, form = task.given, task.form(legendre)
-    starts = problem.uniform(task.rng("diagnosis"), _TRAJECTORIES)
+    initial_states = problem.uniform(task.rng("diagnosis"), _TRAJECTORIES)
     try:
-        flow = Flow.of(problem, starts)
+        flow = Flow.of(problem, initial_states)
     except ValueError:
         return np.nan
-    paths = follow(flow, lambda x: form.demand(x, problem.actuator), starts)
+    paths = follow(flow, lambda x: form.demand(x, problem.actuator), initial_states)
     return float((np.abs(paths.x) > 1).any(axis=(0, 2)).mean())
 
 

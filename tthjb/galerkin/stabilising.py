@@ -293,11 +293,12 @@ class Simulations:
         return float(radii[best]), float(scores[best])
 
 
-def _costs(flow: Flow, policy: batch.Policy, starts: Array) -> Array:
-    costs, problem = batch.run_batch(flow, policy, starts).cost, flow.problem
+def _costs(flow: Flow, policy: batch.Policy, initial_states: Array) -> Array:
+    costs, problem = batch.run_batch(flow, policy, initial_states).cost, flow.problem
     if not problem.discount:
         return costs
     # A discounted cost is finite wherever a run ends, so only a run without it shows convergence.
     horizon = flow.horizon * flow.lqr.decay / -flow.lqr.abscissa
     undiscounted = replace(flow, problem=replace(problem, discount=0.0), horizon=horizon)
-    return np.where(np.isfinite(batch.run_batch(undiscounted, policy, starts).cost), costs, np.inf)
+    converged = np.isfinite(batch.run_batch(undiscounted, policy, initial_states).cost)
+    return np.where(converged, costs, np.inf)

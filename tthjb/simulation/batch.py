@@ -164,10 +164,10 @@ class Paths:
     cost: Array  # infinite for a failed run, which blew up, broke a constraint or did not converge
 
     @classmethod
-    def starting(cls, starts: Array, steps: int) -> Paths:
-        n, shape = len(starts), (steps + 1, len(starts))
-        x = np.zeros((*shape, starts.shape[1]))
-        x[0] = starts
+    def starting(cls, initial_states: Array, steps: int) -> Paths:
+        n, shape = len(initial_states), (steps + 1, len(initial_states))
+        x = np.zeros((*shape, initial_states.shape[1]))
+        x[0] = initial_states
         levels, closed, spent = (np.zeros(shape, kind) for kind in (np.intp, bool, float))
         return cls(x, levels, closed, spent, np.zeros(n, np.intp), np.full(n, np.inf))
 
@@ -190,16 +190,16 @@ class Paths:
         return self.x[(np.arange(len(self.x))[:, None] <= self.count) & np.isfinite(self.cost)]
 
 
-def follow(flow: Flow, demand: Batched, starts: Array) -> Paths:
-    """Run one law from all `starts`."""
-    return run_batch(flow, lambda x, rows: demand(x), starts)
+def follow(flow: Flow, demand: Batched, initial_states: Array) -> Paths:
+    """Run one law from all `initial_states`."""
+    return run_batch(flow, lambda x, rows: demand(x), initial_states)
 
 
 @np.errstate(all="ignore")
-def run_batch(flow: Flow, policy: Policy, starts: Array) -> Paths:
+def run_batch(flow: Flow, policy: Policy, initial_states: Array) -> Paths:
     constrained = flow.problem.region is not None
     kind = optional.get("a batch of runs with state constraints") if constrained else Batch
-    batch = kind(flow, policy, flow.problem.wrap(starts))
+    batch = kind(flow, policy, flow.problem.wrap(initial_states))
     for _ in range(2 * flow.max_steps):  # rejected steps count too
         resources.check_time()
         batch.step()
@@ -223,15 +223,15 @@ class Point(NamedTuple):
 class Batch:
     """The runs that are still going: `rows` says which they are, and all arrays follow it."""
 
-    def __init__(self, flow: Flow, policy: Policy, starts: Array) -> None:
-        self.flow, self.policy, n = flow, policy, len(starts)
-        self.paths = Paths.starting(starts, flow.max_steps)
+    def __init__(self, flow: Flow, policy: Policy, initial_states: Array) -> None:
+        self.flow, self.policy, n = flow, policy, len(initial_states)
+        self.paths = Paths.starting(initial_states, flow.max_steps)
         self.rows, self.t, self.total = np.arange(n), np.zeros(n), np.zeros(n)
-        self.first_value = flow.lqr.value(starts)
-        self.first_size = flow.size(starts)
-        self.now = self._measure(starts.copy())
+        self.first_value = flow.lqr.value(initial_states)
+        self.first_size = flow.size(initial_states)
+        self.now = self._measure(initial_states.copy())
         self.peak, self.level = self.now.running, self._first_levels()
-        self.furthest = np.abs(starts)  # of each state
+        self.furthest = np.abs(initial_states)  # of each state
         self.finest = self.level.min() - _COLLAPSE
         self.allowed_steps = flow.max_steps
 

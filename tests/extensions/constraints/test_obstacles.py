@@ -5,7 +5,7 @@ import pytest
 
 import tthjb
 from tthjb import Problem
-from tthjb.extensions.open_loop.flow import SearchFlow
+from tthjb.extensions.open_loop.flow import OptimiserFlow
 from tthjb.simulation.batch import follow
 
 CLEARANCES = {
@@ -39,7 +39,7 @@ def state_penalty(thickness, height=0.6):
 def test_a_blade_stops_the_runs_that_judge_a_law_too():
     problem, x = state_penalty(0.002), np.array([[3, 0.2], [3, 2]])
     assert [tthjb.simulate(problem, np.negative, x0).violation > 0 for x0 in x] == [True, False]
-    flow = SearchFlow.of(problem.standard, x / 4).careful()
+    flow = OptimiserFlow.of(problem.standard, x / 4).careful()
     assert np.isinf(follow(flow, flow.lqr, x / 4).cost).tolist() == [True, False]
 
 

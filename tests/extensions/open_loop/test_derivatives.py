@@ -8,7 +8,7 @@ from systems import relative, squares
 import tthjb
 from tthjb import Problem
 from tthjb.extensions.open_loop.derivatives import Derivatives
-from tthjb.extensions.open_loop.flow import SearchFlow
+from tthjb.extensions.open_loop.flow import OptimiserFlow
 
 
 def test_the_search_steers_round_what_its_samples_missed():
@@ -67,7 +67,7 @@ def test_f_is_called_once_for_each_evaluation():
 
     problem = tthjb.Problem.from_dynamics(f, 2, 2, domain=1).standard
     x = problem.uniform(np.random.default_rng(0), 5)
-    flow = SearchFlow.of(problem, x)
+    flow = OptimiserFlow.of(problem, x)
     calls.clear()
     flow.rest(x, x)
     problem.drift(x)

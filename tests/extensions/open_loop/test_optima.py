@@ -8,7 +8,7 @@ from systems import solve, squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.extensions.open_loop.flow import SearchFlow
+from tthjb.extensions.open_loop.flow import OptimiserFlow
 from tthjb.models import allen_cahn, allen_cahn_2d
 from tthjb.simulation.batch import follow
 
@@ -78,7 +78,7 @@ def test_batched_runs_and_the_search_have_it_too():
     """No input this weak gets past x = 1, which is nothing beside the start."""
     problem = Problem(1, lambda x: x - x**3, [1], squares, u_max=0.1)
     starts = np.array([[2000.0], [0.05]]) / 3
-    flow = SearchFlow.of(problem.standard, starts)
+    flow = OptimiserFlow.of(problem.standard, starts)
     for kind in (flow, flow.careful()):
         assert np.isfinite(follow(kind, flow.lqr, starts).cost).tolist() == [False, True]
     assert tthjb.open_loop(problem, [2000]).outcome == "unreachable"

@@ -10,9 +10,9 @@ from seeding import shifted
 import tthjb
 from tthjb.compendium.experiments import survey
 from tthjb.extensions.open_loop import multistart
-from tthjb.extensions.open_loop.flow import SearchFlow, terminal
+from tthjb.extensions.open_loop.flow import OptimiserFlow, terminal
 from tthjb.extensions.open_loop.ilqr import Linearisation
-from tthjb.extensions.open_loop.multistart import Search
+from tthjb.extensions.open_loop.multistart import Optimiser
 from tthjb.standard import differences
 
 HANGING = np.pi - 0.01
@@ -66,7 +66,7 @@ def test_an_aircraft_is_saved_from_starts_where_lqr_tumbles():
 def test_the_gradient_of_the_terminal_cost(pull, rng):
     problem = systems.cart_pole().standard
     start, ends = problem.draw(rng, 1), problem.draw(rng, 20) * np.logspace(-3, -0.1, 20)[:, None]
-    flow = replace(SearchFlow.of(problem, ends), pull=pull)
+    flow = replace(OptimiserFlow.of(problem, ends), pull=pull)
 
     def paths(x):
         return np.array([np.broadcast_to(start, x.shape), x])
@@ -113,7 +113,7 @@ def test_an_assessment_says_where_the_search_did_worse_than_the_law(monkeypatch)
     options = {"states": [[1], [2]], "optima": 2, "progress": False}
     alive = tthjb.assess(problem, tthjb.lqr(problem), **options)
     assert (alive.outdone, len(alive.gaps)) == (0, 2)
-    monkeypatch.setattr(Search, "__call__", lambda *arguments: [])
+    monkeypatch.setattr(Optimiser, "__call__", lambda *arguments: [])
     found = tthjb.assess(problem, tthjb.lqr(problem), **options)
     assert (found.outdone, len(found.gaps)) == (2, 0)
     assert np.isnan(found.median_gap)

@@ -9,7 +9,7 @@ from systems import solve
 
 import tthjb
 from tthjb.compendium.experiments import survey
-from tthjb.extensions.open_loop.flow import SearchFlow
+from tthjb.extensions.open_loop.flow import OptimiserFlow
 from tthjb.extensions.trajectory import audit, options
 from tthjb.streams import stream
 
@@ -57,10 +57,10 @@ def test_every_state_from_which_the_law_fails_is_searched_from():
     """Only the last of 64 further failures can be stabilised."""
     problem = tthjb.Problem.linear([[1]], [1], gamma=1, domain=1, u_max=1).standard
     states = np.r_[np.full(64, 0.1), np.full(63, 2.0), 0.8][:, None]
-    flow = SearchFlow.of(problem, states)
+    flow = OptimiserFlow.of(problem, states)
     auditor = audit.Auditor.of(flow, options.InitialStates(problem, shifted()))
     auditor.states[:] = states
     verdict = auditor.verdict(
         lambda x: flow.lqr(x) * (np.abs(x) < 0.5), stream(shifted(), "guesses")
     )
-    assert (verdict.lost, verdict.outcome(True)[0]) == (1, "suboptimal")
+    assert (verdict.unstabilised, verdict.outcome(True)[0]) == (1, "suboptimal")

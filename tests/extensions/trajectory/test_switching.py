@@ -10,7 +10,7 @@ from systems import relative, solve
 
 import tthjb
 from tthjb.compendium.experiments import survey
-from tthjb.extensions.open_loop.flow import SearchFlow
+from tthjb.extensions.open_loop.flow import OptimiserFlow
 from tthjb.extensions.trajectory import (
     anchored,
     exploration,
@@ -98,7 +98,7 @@ def test_the_other_points_of_rest_are_found(rng):
     problem = survey.chaotic_lorenz(domain=25).standard
     starts = np.abs(problem.uniform(rng, 32))
     starts[::2, :2] *= -1
-    found = 25 * exploration.rest_points(SearchFlow.of(problem, starts), starts)
+    found = 25 * exploration.rest_points(OptimiserFlow.of(problem, starts), starts)
     assert {tuple(x) for x in found.round(3).tolist()} == {(8.485, 8.485, 27), (-8.485, -8.485, 27)}
 
 
@@ -127,7 +127,7 @@ def test_the_audit_can_be_switched_off():
 def test_the_gradient_of_a_fitted_value(seed):
     rng, problem = np.random.default_rng(seed), systems.weak_pendulum(angles=[0]).standard
     x = problem.uniform(rng, 30)
-    features = imitation.choose_features(SearchFlow.of(problem, x), x, 0.05)
+    features = imitation.choose_features(OptimiserFlow.of(problem, x), x, 0.05)
     value = CostToGo(features, network.random_network([features.count, 8, 8, 1], rng))
     ahead, back = (value(x[0] + step * np.eye(2))[0] for step in (1e-6, -1e-6))
     assert relative(value(x[:1])[1][0], (ahead - back) / 2e-6) < 1e-6

@@ -9,7 +9,7 @@ from systems import relative, solve
 
 import tthjb
 from tthjb.compendium.experiments import survey
-from tthjb.extensions.open_loop.flow import SearchFlow
+from tthjb.extensions.open_loop.flow import OptimiserFlow
 from tthjb.extensions.trajectory import anchored, valuation
 from tthjb.extensions.trajectory.fit import evaluate
 from tthjb.extensions.trajectory.smooth import runs_under
@@ -158,7 +158,7 @@ def test_given_jacobians_change_nothing():
 
     def gradients(problem):
         standard, starts = problem.standard, np.array([[0.1], [-0.2], [0.3]])
-        flow = SearchFlow.of(standard, starts)
+        flow = OptimiserFlow.of(standard, starts)
         value = anchored.bare(flow, 2.0, 0.5 / standard.units.value)
         return evaluate(flow, value, runs_under(flow, value, starts), np.arange(3)).gradient
 
@@ -170,7 +170,7 @@ def test_the_adjoint_is_the_gradient_of_the_simulated_cost():
     problem = systems.manufactured(3, u_max=0.5, discount=0.2)[0]
     x0, standard = np.array([[0.8, -0.5, 0.6]]), problem.standard  # the box is the unit one
     units = standard.units
-    flow = SearchFlow.of(standard, problem.sample(8)).as_chosen(None, 0.02 / units.time)
+    flow = OptimiserFlow.of(standard, problem.sample(8)).as_chosen(None, 0.02 / units.time)
     value = anchored.bare(flow, 2.0, 0.5 / units.value)
     paths = runs_under(flow, value, x0)
     found = evaluate(flow, value, paths, np.array([0]))

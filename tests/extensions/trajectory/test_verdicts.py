@@ -10,7 +10,7 @@ import tthjb
 from tthjb import Problem, SolverWarning
 from tthjb.compendium.experiments import survey
 from tthjb.extensions import trajectory
-from tthjb.extensions.open_loop.multistart import Search
+from tthjb.extensions.open_loop.multistart import Optimiser
 from tthjb.extensions.trajectory.audit import Verdict
 from tthjb.extensions.trajectory.exploration import Explorer
 from tthjb.law.report import Report
@@ -25,7 +25,7 @@ def smooth_only(monkeypatch):
 
 @pytest.fixture
 def dead_search(monkeypatch):
-    monkeypatch.setattr(Search, "__call__", lambda *_: [])
+    monkeypatch.setattr(Optimiser, "__call__", lambda *_: [])
 
 
 def test_a_new_report_claims_nothing():

@@ -12,7 +12,7 @@ from ... import models
 from ...evaluate import simulate
 from ...extensions.open_loop import demand_of, searched
 from ...extensions.open_loop.assess import assess
-from ...extensions.open_loop.flow import SearchFlow
+from ...extensions.open_loop.flow import OptimiserFlow
 from ...extensions.trajectory.audit import verdict_on
 from ...law.law import Law
 from ...problem.problem import Problem
@@ -299,7 +299,7 @@ def survey(
         "outcome": law.report.outcome,
         "kind": law.report.details.get("kept", "smooth"),
         "starts": len(x),
-        "saved": 1 - verdict.lost / (len(x) - hopeless.sum()),
+        "saved": 1 - verdict.unstabilised / (len(x) - hopeless.sum()),
         "hopeless": hopeless.sum(),
         "gaps": gaps,
         "with_gap": len(gaps),
@@ -317,7 +317,7 @@ def _lost(problem: Problem, law: Law, x: Array) -> Array:
     standard = problem.standard
     z = standard.units.standard_state(x)
     demand = demand_of(standard, controller(standard, law))
-    flow = replace(SearchFlow.of(standard, z).careful(), strictness=_STRICTNESS, allowance=_NEAR)
+    flow = replace(OptimiserFlow.of(standard, z).careful(), strictness=_STRICTNESS, allowance=_NEAR)
     suspects = x[np.isinf(follow(flow, demand, z).cost)]
     runs = (simulate(problem, law, x0, rtol=searched(problem).rough_rtol) for x0 in suspects)
     return suspects[np.array([not run.stabilised for run in runs], bool)]

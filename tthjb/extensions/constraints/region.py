@@ -249,10 +249,10 @@ _ERROR = 1e-5  # the violation that is allowed for a constraint on which the tar
 class ConstrainedBatch(Batch):
     """`clearance` and `floor` have a row for every run, whether it is still going or not."""
 
-    def __init__(self, flow: Any, policy: Policy, starts: Array) -> None:
-        super().__init__(flow, policy, starts)
+    def __init__(self, flow: Any, policy: Policy, initial_states: Array) -> None:
+        super().__init__(flow, policy, initial_states)
         self.region = flow.problem.region
-        self.clearance = self.trial = self.region.clearance(starts)
+        self.clearance = self.trial = self.region.clearance(initial_states)
         # The flow's allowance, but less if the initial state or the target is near a constraint.
         most = self.region.margins(flow.allowance)
         self.floor = np.clip(self.clearance / 2, 0, most) - _ERROR - SLACK

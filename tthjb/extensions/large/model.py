@@ -92,9 +92,9 @@ class Model:
 
 
 def project(
-    full: Problem, units: Units, plant: SparsePlant, lift: Array, starts: Array, round_: int
+    full: Problem, units: Units, plant: SparsePlant, lift: Array, initial_states: Array, round_: int
 ) -> Model:
-    """`lift` is M-orthonormal, and `starts` are in the reduced coordinates."""
+    """`lift` is M-orthonormal, and `initial_states` are in the reduced coordinates."""
     k, onto = len(lift), np.ascontiguousarray(multiply(plant.mass, lift))
     a = lift @ multiply(plant.linear, lift).T
     b = lift @ plant.forcing
@@ -109,11 +109,11 @@ def project(
             return in_batches(lambda rows: whole(rows @ lift) @ onto.T, z, batch)
 
         if plant.entrywise is not None:
-            typical = _typical(a, b, starts, plant.rate, (2 + round_) * _SNAPSHOTS * k // 2)
+            typical = _typical(a, b, initial_states, plant.rate, (2 + round_) * _SNAPSHOTS * k // 2)
             count = (_POINTS + round_) * k
             at, spread, local = _interpolate(plant, lift, typical, nonlinear(typical), count)
             nonlinear, points = lambda z: local(z @ at) @ spread, at.shape[1]
-            step = 1e-5 * np.abs(starts @ at).max()
+            step = 1e-5 * np.abs(initial_states @ at).max()
             pairs = (spread[:, :, None] * at.T[:, None]).reshape(points, -1)
 
             def jacobian(z: Array) -> Array:
@@ -130,8 +130,9 @@ def project(
         parts["state_cost"] = cost = lambda z: in_batches(
             lambda r: plant.state_cost(r @ lift), z, batch
         )
-    domain = float(np.sqrt(3 * np.mean(starts**2))) or 1.0  # whose states are of a start's size
-    problem = _reduced_problem(full, dim=k, domain=domain, initial_states=starts, **parts)
+    # A random state of this box is as large as the initial states are.
+    domain = float(np.sqrt(3 * np.mean(initial_states**2))) or 1.0
+    problem = _reduced_problem(full, dim=k, domain=domain, initial_states=initial_states, **parts)
     eye = sp.eye_array(k, format="csr")
     small = SparsePlant(eye, sp.csr_array(a), b, couplings, nonlinear, None, q, cost)
     return Model(units, lift, onto, small, problem, points)
@@ -149,10 +150,10 @@ def _reduced_problem(full: Problem, **model: Any) -> Standard:
     return replace(reduced.standard, reduced=True, target=full.standard.target)
 
 
-def _typical(a: Array, b: Array, starts: Array, rate: float, count: int) -> Array:
-    """Reduced states like those of a closed loop: starts, smoothed and pushed, in several sizes."""
+def _typical(a: Array, b: Array, initial_states: Array, rate: float, count: int) -> Array:
+    """Reduced states like those of a closed loop: initial ones, smoothed, pushed and rescaled."""
     rng, eye = np.random.default_rng(0), np.eye(len(a))
-    z = starts[rng.integers(len(starts), size=count)]
+    z = initial_states[rng.integers(len(initial_states), size=count)]
     size = np.linalg.norm(z, axis=1, keepdims=True)
     z = z + 0.2 * rng.standard_normal((count, 1)) * rng.permutation(z)
     for rows, shift in zip(np.array_split(np.arange(count), 4), (3, 10, 30, 1e3), strict=True):
@@ -187,7 +188,7 @@ def _interpolate(
     return lift[:, nodes[chosen]], spread, plant.entrywise(nodes[chosen], reach)
 
 
-# The reduced basis: unstable modes, the response to the inputs, and that to the starts.
+# The reduced basis: unstable modes, and the responses to the inputs and to the initial states.
 
 
 REDUCED_ORDER = 160  # the largest order of a reduced model
@@ -203,7 +204,7 @@ _DEPENDENT = 1e-10  # the squared length below which a unit vector adds no direc
 
 
 def choose_basis(
-    plant: SparsePlant, modes: Array, starts: Array, visited: Array, round_: int
+    plant: SparsePlant, modes: Array, initial_states: Array, visited: Array, round_: int
 ) -> Array:
     """M-orthonormal rows. Each round takes more moments, and leaves out less.
 
@@ -226,11 +227,13 @@ def choose_basis(
     basis = _principal(plant, _unit(plant, np.vstack([modes, *pushed])), _DEPENDENT)
 
     # A snapshot stands for the time that its step spans.
-    sizes = plant.norm(starts)[:, None] + 1e-300
-    early = moments(fast, multiply(plant.mass, starts / sizes), 2 + round_)
+    sizes = plant.norm(initial_states)[:, None] + 1e-300
+    early = moments(fast, multiply(plant.mass, initial_states / sizes), 2 + round_)
     late = moments(slow, multiply(plant.mass, early[0]), 1 + round_ // 2)
     if plant.nonlinear is not None:
-        bent = moments(fast, multiply(plant.mass, plant.nonlinear(starts) / sizes / fast), 1)[0]
+        bent = moments(
+            fast, multiply(plant.mass, plant.nonlinear(initial_states) / sizes / fast), 1
+        )[0]
         early.append(bent / np.maximum(plant.norm(bent), 1)[:, None])
     snapshots = np.vstack([*(np.sqrt(slow / fast) * y for y in early), *late, visited])
     del early, late

@@ -125,10 +125,10 @@ class Reducible(SearchedPlant):
             report.remark(f"the reduced model of order {model.order} failed its check: {check}")
         return Solved(model.lifted(law), model.problem, spectrum)
 
-    def _model_for(self, starts: Array, guess: Feedback) -> tuple[Model, Feedback]:
+    def _model_for(self, initial_states: Array, guess: Feedback) -> tuple[Model, Feedback]:
         """A model that is accurate from the first few states, and `guess` as a law for it."""
         reducer, control = self.reducer, controller(self.problem, guess)
-        y = starts[:_CHECKED] - self.problem.units.equilibrium
+        y = initial_states[:_CHECKED] - self.problem.units.equilibrium
         last = self._checked
         if not (last and last[0] is reducer.model and np.array_equal(last[1], y)):
             reducer.required(rough_law, lambda: y)
@@ -149,12 +149,14 @@ class Reducible(SearchedPlant):
         return replace(min(run, own, key=lambda run: run.cost), searched=searched)
 
     def optimal_costs(
-        self, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int
+        self, initial_states: Array, guess: Feedback, done: Callable[[int], object], seed: int
     ) -> Optima:
         if self.fits_whole:
-            return super().optimal_costs(starts, guess, done, seed)
-        model, law = self._model_for(starts, guess)
-        found = SearchedPlant(model.problem).optimal_costs(model.reduce(starts), law, done, seed)
+            return super().optimal_costs(initial_states, guess, done, seed)
+        model, law = self._model_for(initial_states, guess)
+        found = SearchedPlant(model.problem).optimal_costs(
+            model.reduce(initial_states), law, done, seed
+        )
         return found._replace(reduced_order=model.order)
 
 

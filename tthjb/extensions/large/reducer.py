@@ -18,7 +18,7 @@ from ...standard.problem import Standard
 from ...streams import stream
 from ...tensor.linalg import Array
 from ..open_loop.derivatives import Misread, confirm_rate
-from ..open_loop.flow import SearchFlow
+from ..open_loop.flow import OptimiserFlow
 from ..trajectory import anchored
 from . import spectrum
 from .integrator import Point, Stepper
@@ -67,11 +67,11 @@ class Reducer:
     def model(self) -> Model:
         modes, plant, count = self.modes, self.plant, _SNAPSHOT[self.size]
         self.stage("basis")
-        starts = self._starts(count * (1 + self.round * self.size), "basis")
-        if not starts.any():
+        initial_states = self._starts(count * (1 + self.round * self.size), "basis")
+        if not initial_states.any():
             raise ValueError("initial_states must not all be the origin, or the equilibrium")
-        weight = np.sqrt(len(starts) / _CHECKED[self.size])
-        lift = choose_basis(plant, modes, starts, weight * self.visited, self.round)
+        weight = np.sqrt(len(initial_states) / _CHECKED[self.size])
+        lift = choose_basis(plant, modes, initial_states, weight * self.visited, self.round)
         self.stage(f"projection to order {len(lift)}")
         onto, pool = plant.mass @ lift.T, self.pool
         if pool is None:
@@ -83,7 +83,10 @@ class Reducer:
         return project(self.stated, self.units, plant, lift, np.vstack(parts), self.round)
 
     def verified(
-        self, design: Callable[[Model], Law], starts: Callable[[], Array], stand_in: bool = False
+        self,
+        design: Callable[[Model], Law],
+        initial_states: Callable[[], Array],
+        stand_in: bool = False,
     ) -> tuple[Law, Check | None]:
         """A law for the reduced model, which is enlarged while that can mend the law's check.
 
@@ -91,7 +94,7 @@ class Reducer:
         kept on Ctrl-C, and the initial states that it fails from are drawn nearer.
         """
         while True:
-            law, y = design(self.model), starts()
+            law, y = design(self.model), initial_states()
             if law.report.outcome in ("interrupted", "time_limit"):
                 return law, None
             self.stage(f"order {self.model.order}: check on the full plant")
@@ -106,7 +109,7 @@ class Reducer:
                     return law, None
                 if not check.foreseen:
                     break
-                y = np.where(check.lost[:, None], y / 2, y)
+                y = np.where(check.unstabilised[:, None], y / 2, y)
             hopeless = check.foreseen or self.round >= _ROUNDS
             if check.passed or hopeless:
                 return law, check
@@ -114,10 +117,10 @@ class Reducer:
             del self.model
 
     def required(
-        self, design: Callable[[Model], Law], starts: Callable[[], Array]
+        self, design: Callable[[Model], Law], initial_states: Callable[[], Array]
     ) -> tuple[Law, Check]:
         """For a law that need not stabilise every initial state."""
-        law, check = self.verified(design, starts, stand_in=True)
+        law, check = self.verified(design, initial_states, stand_in=True)
         if check is None or not check.passed:
             raise spectrum.Irreducible(
                 f"the plant does not reduce: at order {self.model.order}, {check}. Reduction needs "
@@ -128,8 +131,8 @@ class Reducer:
 
 def rough_law(model: Model) -> Law:
     """A stand-in for the solved law: LQR, with a gain that saturates or steepens as suits."""
-    starts = model.problem.draw(np.random.default_rng(0), 12)
-    base = anchored.best_base(SearchFlow.of(model.problem, starts), starts)
+    initial_states = model.problem.draw(np.random.default_rng(0), 12)
+    base = anchored.best_base(OptimiserFlow.of(model.problem, initial_states), initial_states)
     return Law.of(model.problem, base, Report("trajectory"))
 
 
@@ -154,13 +157,13 @@ class Check:
         error: the largest relative difference of the costs. It is infinite if an initial state is
             not stabilised.
         visited: weighted states of the full plant's runs.
-        lost: for each initial state, whether the law did not bring the full plant to the target.
+        unstabilised: for each initial state, whether the full plant missed the target.
         foreseen: whether the model fails from those too, so that a larger one would not help.
     """
 
     error: float
     visited: Array
-    lost: Array
+    unstabilised: Array
     foreseen: bool = False
 
     @property
@@ -168,10 +171,11 @@ class Check:
         return self.error <= AGREEMENT
 
     def __str__(self) -> str:
-        if self.lost.any():
+        if self.unstabilised.any():
             return (
-                f"on the full plant the law does not reach the target from {self.lost.sum()} of "
-                f"{len(self.lost)} initial states, so its costs there could not be compared"
+                "on the full plant the law does not reach the target from "
+                f"{self.unstabilised.sum()} of {len(self.unstabilised)} initial states, so its "
+                "costs there could not be compared"
             )
         return f"the law's costs on the reduced and the full plant differ by {self.error:.1%}"
 
@@ -222,17 +226,17 @@ def compare(
         if arrived(here).all() or gone or count >= _MAX_STEPS:
             break
 
-    lost = ~arrived(here) & (sizes > 0)
+    unstabilised = ~arrived(here) & (sizes > 0)
     seen = np.nan_to_num(np.vstack(visited or [y]))
-    if lost.any():
+    if unstabilised.any():
         if (growth := np.nan_to_num(plant.norm(here.y) / sizes)).max() > 1:
-            lost &= growth > 1  # the others were only cut short
+            unstabilised &= growth > 1  # the others were only cut short
         behind = np.linalg.norm(there.y, axis=1) < _FOLLOWS * np.minimum(growth, 1) * sizes
-        return Check(np.inf, seen, lost, not behind[lost].any())
+        return Check(np.inf, seen, unstabilised, not behind[unstabilised].any())
     full = here.accrued + left(here.t, here.y @ model.project.T)
     reduced = there.accrued + left(here.t, there.y)
     errors = np.nan_to_num(np.abs(reduced - full) / (full + 1e-300), nan=np.inf, posinf=np.inf)
-    return Check(float(errors.max()), seen, lost)
+    return Check(float(errors.max()), seen, unstabilised)
 
 
 def _confirm(problem: Standard, plant: SparsePlant, at: Point) -> None:

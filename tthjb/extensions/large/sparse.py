@@ -152,8 +152,8 @@ def as_sparse(problem: Problem, units: Units) -> SparsePlant:
         return problem.state_cost(centre + y)
 
     rng = np.random.default_rng(0)
-    starts = problem.draw(np.random.default_rng(0), 3)
-    y = np.vstack([starts - centre, units.scale * rng.uniform(-1, 1, (3, d))])
+    initial_states = problem.draw(np.random.default_rng(0), 3)
+    y = np.vstack([initial_states - centre, units.scale * rng.uniform(-1, 1, (3, d))])
     quadratic = np.allclose(cost(y), np.vecdot(multiply(q, y), y), rtol=_SAME, atol=0)
     quadratic &= problem._source.inferring
     kept = rng.random(y.shape) < 0.5

@@ -30,10 +30,10 @@ from ...standard.regulator import Regulator
 from ...streams import stream
 from ...tensor.linalg import Array
 from .derivatives import Misread
-from .flow import SearchFlow, Trajectories, outdone
+from .flow import OptimiserFlow, Trajectories, outdone
 from .grid import Attempt
 from .ilqr import Linearisation
-from .multistart import FEW_STATES, FOLLOWING, MANY_STATES, PULLED, USUAL, Search, replay
+from .multistart import FEW_STATES, FOLLOWING, MANY_STATES, PULLED, USUAL, Optimiser, replay
 
 
 def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: int = 0) -> Run:
@@ -136,7 +136,7 @@ class SearchedPlant(Plant):
         z = self.problem.units.standard_state(x)
         if not z.any():
             return np.zeros(len(x), bool)
-        flow = SearchFlow.of(self.problem, z).careful()
+        flow = OptimiserFlow.of(self.problem, z).careful()
         costs = in_batches(lambda rows: follow(flow, flow.lqr, rows).cost, z, _SCREENED_AT_ONCE)
         return np.isinf(costs) & (flow.lqr.value(z) > 0)
 
@@ -148,45 +148,47 @@ class SearchedPlant(Plant):
             none = unreachable(problem, x0)
             if none.violation:
                 return none
-            search = self._search(z0, guess, seed)
+            optimiser = self._optimiser(z0, guess, seed)
             rests = problem.comes_to_rest
-            batches = search(z0, _FINE) if z0.any() or not rests else ()
-            found = [as_run(search.model, batch, x0) for batch in batches]
-            rivals = self._rivals(search.flow, found, x0, guess)
+            batches = optimiser(z0, _FINE) if z0.any() or not rests else ()
+            found = [as_run(optimiser.model, batch, x0) for batch in batches]
+            rivals = self._rivals(optimiser.flow, found, x0, guess)
         best = min([none, *found, *rivals], key=lambda run: run.cost)
         least = min(run.cost for run in [none, *found])
         beaten = outdone(least, best.cost + _ROUNDING * problem.units.value)
         return replace(best, searched=not beaten or (rests and best.cost == 0))
 
     def optimal_costs(
-        self, starts: Array, guess: Feedback, done: Callable[[int], object], seed: int
+        self, initial_states: Array, guess: Feedback, done: Callable[[int], object], seed: int
     ) -> Optima:
         """The least cost found from each state, in batches. `done` is told of the progress."""
         with limit_threads(1), np.errstate(all="ignore"):
-            z = self.problem.units.standard_state(starts)
-            search = self._search(z, guess, seed)
-            found, off_course = search.costs(z, _IN_BULK, done)
-        return Optima(self.problem.units.value * (found + search.flow.left_out), off_course)
+            z = self.problem.units.standard_state(initial_states)
+            optimiser = self._optimiser(z, guess, seed)
+            found, off_course = optimiser.costs(z, _IN_BULK, done)
+        return Optima(self.problem.units.value * (found + optimiser.flow.left_out), off_course)
 
-    def _search(self, starts: Array, guess: Feedback, seed: int) -> Search:
-        """One that suits these standard `starts`."""
+    def _optimiser(self, initial_states: Array, guess: Feedback, seed: int) -> Optimiser:
+        """One that suits these standard `initial_states`."""
         problem = self.problem
         control = require_stationary(
             controller(problem, guess), "the optimiser, without a horizon,"
         )
         law = None if guess is None else demand_of(problem, control)
-        typical = np.vstack([starts[:8], problem.draw(np.random.default_rng(0), 8)])
+        typical = np.vstack([initial_states[:8], problem.draw(np.random.default_rng(0), 8)])
         fewest = _FEWEST[problem.dim > FEW_STATES]
-        guesses = int(np.clip(_BUDGET // starts.size, fewest, _MOST))
+        guesses = int(np.clip(_BUDGET // initial_states.size, fewest, _MOST))
         attempts: tuple[Attempt, ...] = (USUAL,)
-        if len(starts) == 1 and problem.dim <= MANY_STATES:
+        if len(initial_states) == 1 and problem.dim <= MANY_STATES:
             attempts = (Attempt(0.5), USUAL, Attempt(1.5))
         attempts += () if guess is None else (FOLLOWING,)
-        model = Linearisation(SearchFlow.of(problem, typical), typical)
+        model = Linearisation(OptimiserFlow.of(problem, typical), typical)
         rng = stream(seed, "guesses")
-        return Search(model, rng, guesses, law, attempts, last_resorts=_SHORTER)
+        return Optimiser(model, rng, guesses, law, attempts, last_resorts=_SHORTER)
 
-    def _rivals(self, flow: SearchFlow, found: list[Run], x0: Array, guess: Feedback) -> list[Run]:
+    def _rivals(
+        self, flow: OptimiserFlow, found: list[Run], x0: Array, guess: Feedback
+    ) -> list[Run]:
         """Runs under plain feedbacks, which the runs that the optimiser has `found` should beat."""
         problem, lqr, runs = self.problem, flow.lqr, []
         z0 = problem.units.standard_state(x0[None])
@@ -258,7 +260,7 @@ def as_run(model: Linearisation, batch: Trajectories, x0: Array) -> Run:
     )
 
 
-def _reaches(flow: SearchFlow, last: Array) -> bool:
+def _reaches(flow: OptimiserFlow, last: Array) -> bool:
     """Whether LQR brings home the `last` state of a path whose cost has faded with the discount."""
     problem, units, lqr = flow.problem, flow.problem.units, flow.lqr
     if lqr.abscissa >= 0:

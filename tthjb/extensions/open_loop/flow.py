@@ -18,12 +18,12 @@ from ..constraints.region import SLACK, StatePenalty
 from .derivatives import Derivatives
 
 LEFT_OVER = WITH_LQR.of_cost  # the share of the cost that the Riccati form may stand in for
-_MOST_RUNS = 0.85  # `SearchFlow.span` is long enough for this fraction of the runs
+_MOST_RUNS = 0.85  # `OptimiserFlow.span` is long enough for this fraction of the runs
 _NEARLY_ALL = 0.995  # a run needs the time in which it spends this fraction of its cost
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SearchFlow(Flow):
+class OptimiserFlow(Flow):
     """Unless it is `exact`, dx/dt uses the simplest g that samples have suggested.
 
     Attributes:
@@ -144,7 +144,7 @@ class Trajectories:
         return cls(levels, x, w, np.full(len(start), np.inf), start, np.zeros((*w.shape, 0)))
 
 
-def weights(flow: SearchFlow, levels: Indices) -> tuple[Array, Array, Array]:
+def weights(flow: OptimiserFlow, levels: Indices) -> tuple[Array, Array, Array]:
     """The discounted quadrature weights of the nodes and the intervals, and the discounts."""
     h = flow.steps.length(levels)
     discount = flow.problem.discount_factor(np.append(0, np.cumsum(h)))
@@ -155,17 +155,17 @@ def weights(flow: SearchFlow, levels: Indices) -> tuple[Array, Array, Array]:
     )
 
 
-def penalty_weights(flow: SearchFlow, levels: Indices) -> Array:
+def penalty_weights(flow: OptimiserFlow, levels: Indices) -> Array:
     """Those of the nodes. The last is larger, as a terminal cost can push it into a constraint."""
     nodes = weights(flow, levels)[0]
     return np.append(nodes[:-1], nodes[-1] + _LAST_NODE * nodes.sum())
 
 
-def state_costs(flow: SearchFlow, x: Array) -> Array:
+def state_costs(flow: OptimiserFlow, x: Array) -> Array:
     return flow.problem.state_cost(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
 
-def terminal(flow: SearchFlow, x: Array) -> tuple[Array, Array, Array]:
+def terminal(flow: OptimiserFlow, x: Array) -> tuple[Array, Array, Array]:
     """The cost after the last step of the paths x, and its derivatives by x'Px and by x'Qx there.
 
     Near the origin it is LQR's value x'Px. Further out that means little. It can be so small that
@@ -192,7 +192,7 @@ def terminal(flow: SearchFlow, x: Array) -> tuple[Array, Array, Array]:
 
 
 def total_cost(
-    flow: SearchFlow, levels: Indices, x: Array, w: Array, shifts: Array | None = None
+    flow: OptimiserFlow, levels: Indices, x: Array, w: Array, shifts: Array | None = None
 ) -> Array:
     """By the trapezoid rule, with any penalty, and the `terminal` cost after the last step."""
     nodes, intervals, discount = weights(flow, levels)
@@ -212,12 +212,12 @@ def total_cost(
     return np.where(np.isfinite(cost), cost, np.inf)
 
 
-def left_over(flow: SearchFlow, batch: Trajectories) -> Array:
+def left_over(flow: OptimiserFlow, batch: Trajectories) -> Array:
     """(T + 1, N): LQR's value of each state, discounted to time 0."""
     return weights(flow, batch.levels)[2][:, None] * flow.lqr.value(flow.problem.wrap(batch.x))
 
 
-def near_target(flow: SearchFlow, batch: Trajectories) -> Array:
+def near_target(flow: OptimiserFlow, batch: Trajectories) -> Array:
     """(T + 1, N): whether a trajectory is near the target. A discount shrinks the distance."""
     if flow.problem.horizon is not None:  # there is no target to reach
         return np.zeros(batch.x.shape[:2], bool)

@@ -9,7 +9,7 @@ from ... import resources
 from ...paper.equation import Batched
 from ...simulation.endings import WITH_LQR, escaped
 from ...tensor.linalg import Array, Indices
-from .flow import SearchFlow, Trajectories, near_target, state_costs, weights
+from .flow import OptimiserFlow, Trajectories, near_target, state_costs, weights
 from .ilqr import limited
 
 Policy = Callable[[Array, int], Array]  # w at the states of a batch, in the step of this number
@@ -28,15 +28,15 @@ _BULGE = 3  # the error that counts for each unit by which a step bulges towards
 _MERGE = 0.06  # two steps are merged if their errors are below this fraction of what is allowed
 
 
-def _longest_level(flow: SearchFlow) -> int:
+def _longest_level(flow: OptimiserFlow) -> int:
     """While a control is held, no unstable mode may grow by more than the factor e."""
     return int(np.floor(-np.log2(max(flow.steps.growth, 1))))
 
 
 def rollout(
-    flow: SearchFlow,
+    flow: OptimiserFlow,
     policy: Policy,
-    starts: Array,
+    initial_states: Array,
     horizon: float,
     steps: int,
     peak: Array,
@@ -50,9 +50,9 @@ def rollout(
     """
     problem, penalty = flow.problem, flow.problem.penalty
     levels: list[int] = []
-    x, controls, t = [starts], [], 0.0
-    first, w = flow.size(starts), limited(penalty, policy(starts, 0))
-    least = 0.03 * flow.size(problem.wrap(starts)) + 1e-300
+    x, controls, t = [initial_states], [], 0.0
+    first, w = flow.size(initial_states), limited(penalty, policy(initial_states, 0))
+    least = 0.03 * flow.size(problem.wrap(initial_states)) + 1e-300
     longest = _longest_level(flow)
     level = min(-2, longest)
     while t < horizon and len(levels) < steps:
@@ -82,7 +82,7 @@ def rollout(
 
 
 def _held_control(
-    flow: SearchFlow, policy: Policy, level: int, x: Array, w: Array, step: int
+    flow: OptimiserFlow, policy: Policy, level: int, x: Array, w: Array, step: int
 ) -> Array:
     """The policy at the middle of the step, by one Newton step from `w` with LQR's gain."""
     problem, (e, p, _) = flow.problem, flow.steps[level - 1]
@@ -92,7 +92,7 @@ def _held_control(
     return limited(problem.penalty, w + (wanted - w) @ np.linalg.inv(loop).T)
 
 
-def lengthen(flow: SearchFlow, batch: Trajectories, policy: Policy, steps: int) -> Trajectories:
+def lengthen(flow: OptimiserFlow, batch: Trajectories, policy: Policy, steps: int) -> Trajectories:
     """Extend the trajectories by `policy` until they converge, by at most twice their duration.
 
     Those that escape are dropped.
@@ -111,7 +111,7 @@ def lengthen(flow: SearchFlow, batch: Trajectories, policy: Policy, steps: int) 
 
 
 def regrid(
-    flow: SearchFlow, batch: Trajectories, tol: float, share: float, coarsest: int = 0
+    flow: OptimiserFlow, batch: Trajectories, tol: float, share: float, coarsest: int = 0
 ) -> Trajectories | None:
     """Move to a grid on which this `share` has the accuracy `tol`, or give None if theirs does.
 
@@ -143,7 +143,7 @@ def regrid(
     return Trajectories.guessed(levels, np.concatenate([states, x[-1:]]), w, batch.start)
 
 
-def half_steps(flow: SearchFlow, levels: Indices, x: Array, u: Array) -> Array:
+def half_steps(flow: OptimiserFlow, levels: Indices, x: Array, u: Array) -> Array:
     """Where half of each step leads from x (T, N, d), under the controls u."""
     found = np.empty_like(x)
     for level in set(levels.tolist()):
@@ -154,7 +154,7 @@ def half_steps(flow: SearchFlow, levels: Indices, x: Array, u: Array) -> Array:
 
 
 def _errors(
-    flow: SearchFlow, levels: Indices, x: Array, w: Array, cost: Array
+    flow: OptimiserFlow, levels: Indices, x: Array, w: Array, cost: Array
 ) -> tuple[Array, Array]:
     """The states halfway through each step, and its error as a share of a whole trajectory's."""
     u, h = flow.problem.penalty.control(w), weights(flow, levels)[1][:, None]
@@ -214,9 +214,9 @@ class Attempt(NamedTuple):
 
 
 def guessed(
-    flow: SearchFlow,
+    flow: OptimiserFlow,
     law: Batched | None,
-    starts: Array,
+    initial_states: Array,
     numbers: Indices,
     count: int,
     attempt: Attempt,
@@ -224,7 +224,7 @@ def guessed(
 ) -> Trajectories:
     """`count` guesses for each initial state. If there is a law, the first is its own path."""
     problem, (horizon, kind, span, _) = flow.problem, attempt
-    x, place = starts.repeat(count, 0), np.tile(np.arange(count), len(starts))
+    x, place = initial_states.repeat(count, 0), np.tile(np.arange(count), len(initial_states))
     n = len(x)
     m = problem.inputs
     first = flow.lqr.value(problem.wrap(x)) + 1e-300

@@ -13,7 +13,7 @@ from ... import resources
 from ...paper.penalty import Penalty
 from ...tensor.linalg import Array
 from .flow import (
-    SearchFlow,
+    OptimiserFlow,
     Trajectories,
     penalty_weights,
     state_costs,
@@ -39,7 +39,7 @@ class Linearisation:
     exact, so the choice changes how fast iterative LQR converges but not where to.
     """
 
-    def __init__(self, flow: SearchFlow, typical: Array | None) -> None:
+    def __init__(self, flow: OptimiserFlow, typical: Array | None) -> None:
         """Without `typical` states, all coordinates are kept."""
         self.flow = flow
         # Contiguous, so that a copy in another process rounds alike.
@@ -47,7 +47,7 @@ class Linearisation:
         self.whole = len(self.project) == flow.problem.dim
         self._steps: dict[int, Array] = {}
 
-    def on(self, flow: SearchFlow) -> Linearisation:
+    def on(self, flow: OptimiserFlow) -> Linearisation:
         """For another flow of the same plant, with the same steps."""
         other = copy(self)
         other.flow = flow
@@ -134,7 +134,7 @@ class Linearisation:
         return by_matrix if self.whole else by_transposed_step
 
 
-def _slow_modes(flow: SearchFlow, typical: Array | None) -> tuple[Array, Array]:
+def _slow_modes(flow: OptimiserFlow, typical: Array | None) -> tuple[Array, Array]:
     """The fewest slow modes that hold LQR's value of typical states, and of what the input does."""
     a, d = flow.a, flow.problem.dim
     if typical is None:

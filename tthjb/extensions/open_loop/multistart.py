@@ -13,7 +13,7 @@ from . import grid
 from .derivatives import confirm_rate
 from .flow import (
     LEFT_OVER,
-    SearchFlow,
+    OptimiserFlow,
     Trajectories,
     left_over,
     near_target,
@@ -59,7 +59,7 @@ FEW_STATES, MANY_STATES = 8, 32
 
 
 @dataclass(frozen=True)
-class Search:
+class Optimiser:
     """Finds the cheapest way to the origin from each of many initial states.
 
     Attributes:
@@ -85,30 +85,30 @@ class Search:
     last_resorts: tuple[Attempt, ...] = ()
 
     @property
-    def flow(self) -> SearchFlow:
+    def flow(self) -> OptimiserFlow:
         return self.model.flow
 
-    def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Trajectories]:
+    def __call__(self, initial_states: Array, tol: float = ROUGH) -> Iterator[Trajectories]:
         """Batches of trajectories that converge, with at most one for each initial state.
 
         Under constraints, `ROUGH` trajectories lean on the penalty, and finer ones keep the
         constraints exactly.
         """
-        if not len(starts):
+        if not len(initial_states):
             return
         # An initial state has escaped while it has no trajectory at all, is stabilised by one that
         # converges, and is settled if that costs about what it promised before it was lengthened.
-        escaped = np.ones(len(starts), bool)
-        saved, settled = np.zeros((2, len(starts)), bool)
-        promised, found = np.full(len(starts), np.inf), []
+        escaped = np.ones(len(initial_states), bool)
+        stabilised, settled = np.zeros((2, len(initial_states)), bool)
+        promised, found = np.full(len(initial_states), np.inf), []
 
         def make(attempt: Attempt, wanted: Array) -> None:
             rows = np.flatnonzero(wanted)
-            size = max(1, _BATCH_ENTRIES // (self.guesses * starts.shape[1]))
+            size = max(1, _BATCH_ENTRIES // (self.guesses * initial_states.shape[1]))
             own = self._pulled(attempt.pull)
             for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
                 batch = guessed(
-                    self.flow, self.law, starts[part], part, self.guesses, attempt, self.rng
+                    self.flow, self.law, initial_states[part], part, self.guesses, attempt, self.rng
                 )
                 self._confirmed(batch)
                 if not self._confirmed(winners := own._compete(batch)):
@@ -116,33 +116,33 @@ class Search:
                 for _ in range(_EXCHANGES):
                     winners = own._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
-                for search, batch in own._finish(winners, self.tails):
+                for optimiser, batch in own._finish(winners, self.tails):
                     settled[batch.start] |= batch.cost <= _COSTLIER * promised[batch.start]
-                    saved[batch.start] = True
-                    found.append((search, batch))
+                    stabilised[batch.start] = True
+                    found.append((optimiser, batch))
 
         with np.errstate(all="ignore"):
             for attempt in self.attempts:
-                make(attempt, np.ones(len(starts), bool))
+                make(attempt, np.ones(len(initial_states), bool))
             if (escaped_at_first := escaped.copy()).mean() > self.tolerated:
                 make(_SHORT, escaped_at_first)
             # The longest are only for initial states that have no trajectory at all.
             for attempt in _FURTHER:
                 wanted = ~settled & ~escaped
-                wanted &= ~saved | (attempt.horizon <= FOLLOWING.horizon)
+                wanted &= ~stabilised | (attempt.horizon <= FOLLOWING.horizon)
                 if wanted.mean() > self.tolerated:
                     make(attempt, wanted)
             for attempt in self.last_resorts:
-                make(attempt, escaped_at_first & ~saved)
+                make(attempt, escaped_at_first & ~stabilised)
             if tol < ROUGH:
-                rough = _least(found, len(starts))
-                found = _polished(found, len(starts), tol)
+                rough = _least(found, len(initial_states))
+                found = _polished(found, len(initial_states), tol)
                 found += self._round_obstacles(
-                    starts, _least(found, len(starts)) > _CLEARLY * rough, tol
+                    initial_states, _least(found, len(initial_states)) > _CLEARLY * rough, tol
                 )
-        yield from (batch for _, batch in _rows(found, _cheapest(found, len(starts))))
+        yield from (batch for _, batch in _rows(found, _cheapest(found, len(initial_states))))
 
-    def _round_obstacles(self, starts: Array, blocked: Array, tol: float) -> "Found":
+    def _round_obstacles(self, initial_states: Array, blocked: Array, tol: float) -> "Found":
         """Optimise again from the `blocked` states, whose trajectories may cross an obstacle."""
         state_penalty, rows = self.flow.state_penalty, np.flatnonzero(blocked)
         if state_penalty is None or state_penalty.solid or state_penalty.region.safe is None:
@@ -154,27 +154,28 @@ class Search:
             ),
         )
         return [
-            (solid, replace(batch, start=rows[batch.start])) for batch in solid(starts[rows], tol)
+            (solid, replace(batch, start=rows[batch.start]))
+            for batch in solid(initial_states[rows], tol)
         ]
 
     def costs(
-        self, starts: Array, tol: float, done: Callable[[int], object] = int
+        self, initial_states: Array, tol: float, done: Callable[[int], object] = int
     ) -> tuple[Array, Array]:
         """The least cost found from each initial state, or infinity; and where its `replay` failed.
 
         `done` is told of the progress.
         """
-        arrived = ~starts.any(axis=1) & self.flow.problem.comes_to_rest
+        arrived = ~initial_states.any(axis=1) & self.flow.problem.comes_to_rest
         costs = np.where(arrived, 0.0, np.inf)
-        off_course = np.zeros(len(starts), bool)
+        off_course = np.zeros(len(initial_states), bool)
         away = np.flatnonzero(costs)
-        for batch in self(starts[away], tol):
+        for batch in self(initial_states[away], tol):
             again, rows = replay(self.model, batch), away[batch.start]
             costs[rows], off_course[rows] = again.cost, ~again.on_course
             done(len(batch))
         return costs, off_course
 
-    def _pulled(self, factor: float) -> "Search":
+    def _pulled(self, factor: float) -> "Optimiser":
         return replace(self, model=self.model.on(replace(self.flow, pull=factor * self.flow.pull)))
 
     def _confirmed(self, batch: Trajectories) -> bool:
@@ -202,8 +203,8 @@ class Search:
         """Let each initial state try the control of a cheaper neighbour with another route."""
         if len(batch) < 2 * _NEIGHBOURS:
             return batch
-        starts, rows = batch.x[0], np.arange(len(batch))
-        near = KDTree(starts).query(starts, _NEIGHBOURS + 1)[1][:, 1:]
+        initial_states, rows = batch.x[0], np.arange(len(batch))
+        near = KDTree(initial_states).query(initial_states, _NEIGHBOURS + 1)[1][:, 1:]
         sampled = batch.x[:: max(1, len(batch.x) // 12)]
         apart = self.flow.size(sampled[:, near] - sampled[:, :, None])
         other_way = apart.max(axis=0) > 2.5 * apart[0]
@@ -214,7 +215,7 @@ class Search:
         if not len(rows):
             return batch
         tried = batch[near[rows, pick[rows]]]
-        tried.x[0] = starts[rows]
+        tried.x[0] = initial_states[rows]
         tried = Trajectories.guessed(batch.levels, tried.x, tried.w, batch.start[rows])
         tried = optimise(self.model, tried, ROUGH / 5, _FIRST_ITERATIONS + 4)
         won = tried.cost < batch.cost[rows]
@@ -229,8 +230,10 @@ class Search:
 
         return grid.lengthen(self.flow, batch, tail, max(60, len(batch.levels) // 2))
 
-    def _finish(self, batch: Trajectories, tails: int) -> Iterator[tuple["Search", Trajectories]]:
-        """Lengthen the trajectories until they converge. Each batch comes with its last `Search`.
+    def _finish(
+        self, batch: Trajectories, tails: int
+    ) -> Iterator[tuple["Optimiser", Trajectories]]:
+        """Lengthen the trajectories until they converge. Each batch comes with its optimiser.
 
         Where the terminal cost is too low, a trajectory would put off its effort for ever. So that
         cost grows with each lengthening.
@@ -267,45 +270,45 @@ class Search:
         return batch
 
 
-Found = list[tuple[Search, Trajectories]]  # batches, each with the optimiser that it came from
+Found = list[tuple[Optimiser, Trajectories]]  # batches, each with the optimiser that it came from
 
 
 def _rows(found: Found, masks: list[Array]) -> Found:
     pairs = zip(found, masks, strict=True)
-    return [(search, batch[mask]) for (search, batch), mask in pairs if mask.any()]
+    return [(optimiser, batch[mask]) for (optimiser, batch), mask in pairs if mask.any()]
 
 
-def _least(found: Found, starts: int) -> Array:
+def _least(found: Found, count: int) -> Array:
     """The cost of each initial state's cheapest trajectory, which is infinite if it has none."""
-    least = np.full(starts, np.inf)
+    least = np.full(count, np.inf)
     for _, batch in found:
         np.minimum.at(least, batch.start, batch.cost)
     return least
 
 
-def _cheapest(found: Found, starts: int) -> list[Array]:
+def _cheapest(found: Found, count: int) -> list[Array]:
     """For each batch, which of its trajectories are the cheapest of their initial states."""
-    least, masks = _least(found, starts), []
+    least, masks = _least(found, count), []
     for _, batch in found:
         masks.append(batch.cost == least[batch.start])
         least[batch.start[masks[-1]]] = np.nan  # which settles a tie
     return masks
 
 
-def _polished(rough: Found, starts: int, tol: float) -> Found:
+def _polished(rough: Found, count: int, tol: float) -> Found:
     """Refine the grid of each state's cheapest trajectory, and of the next if that spoils it.
 
     A trajectory that only just converges on a coarse grid can miss the target on a finer one.
     """
-    polished, least = [], np.full(starts, np.inf)
+    polished, least = [], np.full(count, np.inf)
     while rough:
-        masks = _cheapest(rough, starts)
-        for search, batch in _rows(rough, masks):
+        masks = _cheapest(rough, count)
+        for optimiser, batch in _rows(rough, masks):
             batch = enforce_constraints(
-                search.model, search._refine(batch, tol, 0.98, _REGRIDS), tol
+                optimiser.model, optimiser._refine(batch, tol, 0.98, _REGRIDS), tol
             )
             np.minimum.at(least, batch.start, batch.cost)
-            polished += [(search, batch)] if len(batch) else []
+            polished += [(optimiser, batch)] if len(batch) else []
         hopeful = (_COSTLIER * batch.cost < least[batch.start] for _, batch in rough)
         rough = _rows(rough, [worth & ~done for worth, done in zip(hopeful, masks, strict=True)])
     return polished

@@ -169,7 +169,7 @@ def _check(problem: Problem, law: Law, s: float, seed: int) -> Check:
     else:
         stable = Spectrum(found.eigenvalues, found.stability_doubt).stable
     median, most, worst = map(verdict.quantile, (0.5, _MOST, 1))
-    return Check(s, median, most, worst, verdict.lost, stable)
+    return Check(s, median, most, worst, verdict.unstabilised, stable)
 
 
 def _judge(

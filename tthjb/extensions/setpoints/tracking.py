@@ -144,9 +144,13 @@ def _read(
             "setpoint must be a number, a function of time, or pairs (time, value) whose times "
             "rise from 0"
         )
-    starts, values = steps[steps[:, 0] < final].T
+    initial_states, values = steps[steps[:, 0] < final].T
     levels = [laws.within(value) for value in values]
-    return lambda t: levels[starts.searchsorted(t, "right") - 1], np.append(starts, final), levels
+    return (
+        lambda t: levels[initial_states.searchsorted(t, "right") - 1],
+        np.append(initial_states, final),
+        levels,
+    )
 
 
 def _of_function(

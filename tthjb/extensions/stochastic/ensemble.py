@@ -101,7 +101,7 @@ class Ensemble:
 
     problem: Standard
     steer: Steer
-    starts: Array
+    initial_states: Array
     paths: int
     seed: int
     nodes: Array
@@ -149,8 +149,8 @@ class Ensemble:
 
     def run(self, level: int) -> Sample:
         """With each interval of the coarsest grid in 2^level steps."""
-        problem, shape = self.problem, (len(self.starts), self.paths)
-        z = self.starts.repeat(self.paths, axis=0)
+        problem, shape = self.problem, (len(self.initial_states), self.paths)
+        z = self.initial_states.repeat(self.paths, axis=0)
         total = (len(self.nodes) - 1) * 2**level
         first, accrued = np.abs(z).max(axis=1), np.zeros(len(z))
         escapes, furthest = np.full(len(z), np.inf), first.copy()
@@ -214,7 +214,7 @@ class Ensemble:
 
         def normal(*place: int) -> Array:
             rng = stream(self.seed, "noise", *place)
-            return rng.standard_normal((len(self.starts) * self.paths, sources))
+            return rng.standard_normal((len(self.initial_states) * self.paths, sources))
 
         def halves(
             node: int, place: int, t: float, h: float, dw: Array

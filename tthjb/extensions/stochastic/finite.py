@@ -22,9 +22,9 @@ from ...tensor.linalg import Array, Indices
 from ..constraints.region import StatePenalty
 from ..open_loop import SearchedPlant, demand_of
 from ..open_loop.derivatives import Derivatives
-from ..open_loop.flow import SearchFlow, Trajectories
+from ..open_loop.flow import OptimiserFlow, Trajectories
 from ..open_loop.ilqr import Linearisation, limited
-from ..open_loop.multistart import ROUGH, Search, enforce_constraints, replay
+from ..open_loop.multistart import ROUGH, Optimiser, enforce_constraints, replay
 from . import ends_at, final_cost, noisy
 from .horizon import convex
 
@@ -72,16 +72,18 @@ class FinitePlant(SearchedPlant):
         control = controller(self.problem, law, times.samples is not None)
         return integrate(self.problem, control, x0, times, rtol or self.rtol, _ToHorizon)
 
-    def _search(self, starts: Array, guess: Feedback, seed: int) -> Search:
+    def _optimiser(self, initial_states: Array, guess: Feedback, seed: int) -> Optimiser:
         problem, rng = self.problem, stream(seed, "guesses")
         law = None if guess is None else demand_of(problem, controller(problem, guess))
         require_long_enough(guess, self.final_time(None))
-        typical = np.vstack([starts[:8], problem.uniform(rng, 256), 0 * starts[:1]])
+        typical = np.vstack([initial_states[:8], problem.uniform(rng, 256), 0 * initial_states[:1]])
         flow = FiniteFlow.to_horizon(problem, problem.make_feasible(typical))
-        guesses = int(np.clip(_BUDGET // starts.size, _FEWEST, _MOST))
-        return FiniteSearch(FiniteLinearisation(flow, None), rng, guesses, timed_law=law)
+        guesses = int(np.clip(_BUDGET // initial_states.size, _FEWEST, _MOST))
+        return FiniteOptimiser(FiniteLinearisation(flow, None), rng, guesses, timed_law=law)
 
-    def _rivals(self, flow: SearchFlow, found: list[Run], x0: Array, guess: Feedback) -> list[Run]:
+    def _rivals(
+        self, flow: OptimiserFlow, found: list[Run], x0: Array, guess: Feedback
+    ) -> list[Run]:
         return [self.run(guess, x0, Times(self.final_time(None)))]
 
 
@@ -98,7 +100,7 @@ _STEP = 1e-3  # the finite-difference step for a Hessian
 _FEW_STATES = 6  # up to this many states, the state cost's Hessian is computed at every node
 
 
-class FiniteFlow(SearchFlow):
+class FiniteFlow(OptimiserFlow):
     """It has no LQR, so its `lqr` is zero, and only holds the cost's curvature at the centre."""
 
     @classmethod
@@ -154,30 +156,30 @@ def _hessians(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class FiniteSearch(Search):
+class FiniteOptimiser(Optimiser):
     """`timed_law` gives w at states and a time. Its trajectory is the first guess."""
 
     timed_law: Callable[[Array, float], Array] | None = None
 
-    def __call__(self, starts: Array, tol: float = ROUGH) -> Iterator[Trajectories]:
-        wanted = np.arange(len(starts))
+    def __call__(self, initial_states: Array, tol: float = ROUGH) -> Iterator[Trajectories]:
+        wanted = np.arange(len(initial_states))
         for level in _FIRST_LEVELS:
             if not len(wanted):
                 return
             # At rest any step looks exact. Yet a long one is unstable, which a trajectory would
             # exploit.
-            search = replace(self, coarsest=level)
+            optimiser = replace(self, coarsest=level)
             with np.errstate(all="ignore"):
-                batch = self._guessed(starts[wanted], wanted, level)
+                batch = self._guessed(initial_states[wanted], wanted, level)
                 self._confirmed(batch)
-                if len(batch := search._compete(batch)):
-                    batch = search._refine(batch, tol, 0.98, _REGRIDS)
+                if len(batch := optimiser._compete(batch)):
+                    batch = optimiser._refine(batch, tol, 0.98, _REGRIDS)
                     batch = self._real(enforce_constraints(self.model, batch, tol))
             if len(batch):
                 yield batch
             wanted = np.setdiff1d(wanted, batch.start)
-        blocked = np.isin(np.arange(len(starts)), wanted)
-        yield from (batch for _, batch in self._round_obstacles(starts, blocked, tol))
+        blocked = np.isin(np.arange(len(initial_states)), wanted)
+        yield from (batch for _, batch in self._round_obstacles(initial_states, blocked, tol))
 
     def _real(self, batch: Trajectories) -> Trajectories:
         """Without those that leave their course in shorter steps, unless a bound explains it.
@@ -191,11 +193,11 @@ class FiniteSearch(Search):
         pinned = np.abs(penalty.control(batch.w)) >= _AT_BOUND * penalty.reach(batch.w)
         return batch[replay(self.model, batch).on_course | pinned.any(axis=(0, 2))]
 
-    def _guessed(self, starts: Array, numbers: Indices, level: int) -> Trajectories:
+    def _guessed(self, initial_states: Array, numbers: Indices, level: int) -> Trajectories:
         """Half follow the law or a sine. The others steer to a point of the box, and stay there."""
         flow, rng, problem = self.flow, self.rng, self.flow.problem
-        x = [starts.repeat(self.guesses, 0)]
-        place = np.tile(np.arange(self.guesses), len(starts))
+        x = [initial_states.repeat(self.guesses, 0)]
+        place = np.tile(np.arange(self.guesses), len(initial_states))
         count, shape = _LONGEST * 2**-level, (len(place), problem.inputs)
         shares = np.arange(count + 1)[:, None, None] / count
         size = (place > 2)[:, None] * 10 ** rng.uniform(-0.7, 0.5, shape)

@@ -111,7 +111,7 @@ def run(
 def sampled(
     problem: Standard,
     control: Control,
-    starts: Array,
+    initial_states: Array,
     times: Times,
     paths: int,
     seed: int,
@@ -120,10 +120,10 @@ def sampled(
 ) -> tuple[Sample, float]:
     """So many `paths` from each state, in standard units, and the longest step in the user's."""
     units, (final, wanted, samples, _) = problem.units, times
-    width = len(starts) * paths * (problem.dim + problem.inputs + 2)
+    width = len(initial_states) * paths * (problem.dim + problem.inputs + 2)
     records = int(np.clip(_RECORDED_ENTRIES // width, min(records, INTERVALS), records))
     sources = problem.noise.shape[1] if isinstance(problem.noise, np.ndarray) else 0
-    count = checks.integer("the number of paths", len(starts) * paths, 1, checks.PATHS)
+    count = checks.integer("the number of paths", len(initial_states) * paths, 1, checks.PATHS)
     stored = records if wanted is None else len(wanted)
     checks.require_room(  # three levels are compared, and each holds its recording
         f"{count} paths at {stored} stored times",
@@ -139,7 +139,7 @@ def sampled(
 
     given = [shares(part) for part in (wanted, samples) if part is not None]
     nodes = np.unique(np.concatenate([np.linspace(0, 1, INTERVALS + 1), *given]))
-    z = units.standard_state(starts)
+    z = units.standard_state(initial_states)
     ensemble = Ensemble(
         problem,
         steer,

@@ -18,8 +18,8 @@ from .ensemble import INTERVALS, Ensemble, Sample, standard_error
 from .slices import Slices
 
 _TOLERATED = 0.05  # the error of V, past which a law is "unverified"
-_STARTS = 8  # the number of initial states of the check, with noise
-_STARTS_WITHOUT_NOISE = 32  # the same without noise, where each needs only one path
+_STATES = 8  # the number of initial states of the check, with noise
+_STATES_WITHOUT_NOISE = 32  # the same without noise, where each needs only one path
 _PATHS = (32, 256, 2048)  # paths from each initial state. More are run while the verdict is open
 _DECIDED = 2  # the verdict is open while the error is within this many error bars of the limit
 _CLOSE_CALL = 0.03  # with an error bar below this, the largest number of paths is not tried
@@ -40,7 +40,7 @@ def judge(problem: Standard, value: Slices, report: Report, seed: int) -> None:
     """Set the report's outcome, and say what was measured."""
     started, noisy = time.perf_counter(), problem.noise is not None
     rng = stream(seed, "check of V")
-    starts = problem.draw(rng, _STARTS if noisy else _STARTS_WITHOUT_NOISE)
+    initial_states = problem.draw(rng, _STATES if noisy else _STATES_WITHOUT_NOISE)
     average = report.details.get("average_cost", 0.0) / problem.units.cost
 
     def steer(z: Array, t: float) -> tuple[Array, Array]:
@@ -58,16 +58,24 @@ def judge(problem: Standard, value: Slices, report: Report, seed: int) -> None:
 
     try:
         for paths in _PATHS if noisy else (1,):
-            runs = Ensemble(problem, steer, starts, paths, seed, nodes, ends, closing=closing)
-            sample = runs.settle(_BIAS, min(ensemble.NOISY_STEPS, _WORK // (paths * len(starts))))
-            error, bar = _misfit(problem, value, average, starts, sample)
+            runs = Ensemble(
+                problem, steer, initial_states, paths, seed, nodes, ends, closing=closing
+            )
+            sample = runs.settle(
+                _BIAS, min(ensemble.NOISY_STEPS, _WORK // (paths * len(initial_states)))
+            )
+            error, bar = _misfit(problem, value, average, initial_states, sample)
             decided = abs(error - _TOLERATED) > _DECIDED * bar
             if decided or (paths > _PATHS[0] and bar < _CLOSE_CALL):
                 break
     except KeyboardInterrupt:
         report.outcome, report.message = "interrupted", "Ctrl-C stopped the check of V"
         return
-    report.details |= {"value_error": error, "value_error_bar": bar, "checked_starts": len(starts)}
+    report.details |= {
+        "value_error": error,
+        "value_error_bar": bar,
+        "checked_starts": len(initial_states),
+    }
     report.details |= {"left_box": int(sample.left_box.sum()), "checked_runs": sample.costs.size}
     report.details["check_time"] = time.perf_counter() - started
     report.message = _complaint(error, bar, sample)
@@ -104,12 +112,12 @@ def _duration(problem: Standard, value: Slices, rng: np.random.Generator) -> flo
 
 
 def _misfit(
-    problem: Standard, value: Slices, average: float, starts: Array, sample: Sample
+    problem: Standard, value: Slices, average: float, initial_states: Array, sample: Sample
 ) -> _Misfit:
     """The RMS difference between V and the simulated cost, relative to the RMS of that cost."""
     if np.isfinite(sample.escapes).any():
         return _Misfit(np.inf, 0.0)
-    claimed, bias = value(starts)[0][:, None], np.nan_to_num(sample.bias)
+    claimed, bias = value(initial_states)[0][:, None], np.nan_to_num(sample.bias)
     if problem.horizon is not None:
         return _relative(sample.costs - claimed, sample.means, bias)
     # V stands in for what follows each half. If it is right, the total is the same for both.

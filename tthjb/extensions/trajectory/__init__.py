@@ -31,7 +31,7 @@ from ...standard.problem import Standard
 from ...streams import stream
 from ...tensor.linalg import Array
 from ..open_loop import attempt, searched
-from ..open_loop.flow import SearchFlow
+from ..open_loop.flow import OptimiserFlow
 from . import anchored, options, stored, switching, valuation
 from .audit import Auditor, Verdict, of_audit, of_runs, without_audit
 from .exploration import Explorer
@@ -72,21 +72,21 @@ class Trajectory(Solver):
         self.workers = checks.integer("workers", workers, 1)
         self.chosen = chosen = options.read(problem, seed, locals())
         self.problem, self.seed, self.options = problem, seed, chosen.stored
-        self.starts = starts = InitialStates(problem, seed)
+        self.sampler = sampler = InitialStates(problem, seed)
         # Only the smooth law is trained with the user's time step and horizon.
-        own = SearchFlow.of(problem, starts.validation)
+        own = OptimiserFlow.of(problem, sampler.validation)
         self.flow = flow = replace(own, horizon=max(own.horizon, chosen.horizon or 0))
         training = own.as_chosen(chosen.horizon, chosen.time_step)
         checks.require_room(
             "the trajectories",
-            training.max_steps * (len(starts.validation) + chosen.trajectories) * problem.dim,
+            training.max_steps * (len(sampler.validation) + chosen.trajectories) * problem.dim,
             "Use fewer trajectories, a longer time_step or a shorter horizon",
         )
-        self.smooth = Smooth(training, starts, chosen)
-        self.auditor = Auditor.of(flow, starts)
+        self.smooth = Smooth(training, sampler, chosen)
+        self.auditor = Auditor.of(flow, sampler)
         self.lqr = Steering.lqr(flow.lqr)
         self.riccati = Steering.riccati(flow.lqr)
-        self.lqr_costs = follow(flow, flow.lqr, starts.validation).cost
+        self.lqr_costs = follow(flow, flow.lqr, sampler.validation).cost
         self.may_be_smooth = self.may_hold_g or problem.actuator.function is None
 
     @classmethod
@@ -119,7 +119,7 @@ class Trajectory(Solver):
 
     @cached_property
     def explorer(self) -> Explorer:
-        return Explorer.of(self.auditor.model, self.starts, self._rng("judging"))
+        return Explorer.of(self.auditor.model, self.sampler, self._rng("judging"))
 
     def start(self) -> State:
         exact = self.may_be_smooth and is_lqr(self.auditor, self.riccati)
@@ -232,7 +232,7 @@ class Trajectory(Solver):
             costs = self.lqr_costs
             if isinstance(state, TrajectoryState | SwitchingState) and steering is not self.lqr:
                 costs = state.costs
-            of_runs(report, self.flow, self.starts.validation, costs, self.lqr_costs)
+            of_runs(report, self.flow, self.sampler.validation, costs, self.lqr_costs)
         else:
             visits, estimate = self._checked(steering, report)
             others = self._values(steering, estimate) if self.chosen.fit_value else ()
@@ -243,7 +243,7 @@ class Trajectory(Solver):
 
     def _checked(self, steering: Steering, report: Report) -> tuple[Visits, CostToGo | None]:
         """Fill in the report's verdicts. Give the held-out runs, and any V of the audit's."""
-        held_out = self.starts.held_out
+        held_out = self.sampler.held_out
         auditor = replace(self.auditor, states=held_out)
         lqr_costs = follow(self.flow, self.flow.lqr, held_out).cost
         if self.chosen.audit:
@@ -262,7 +262,7 @@ class Trajectory(Solver):
         if estimate is not None:
             yield Estimated(steering.form, estimate)
         flow, effort = self.flow, self.chosen.trajectories
-        yield from valuation.fits(flow, steering, self.starts, effort, self._rng("value"))
+        yield from valuation.fits(flow, steering, self.sampler, effort, self._rng("value"))
 
     def _report(self, state: State) -> Report:
         report = Report(self.name, details={"tol": self.chosen.tol, "seed": self.seed})

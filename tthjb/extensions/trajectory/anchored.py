@@ -13,7 +13,7 @@ from ...simulation import batch
 from ...simulation.batch import Paths
 from ...tensor.linalg import Array, Indices
 from ...tensor.train import TT
-from ..open_loop.flow import SearchFlow
+from ..open_loop.flow import OptimiserFlow
 
 
 @dataclass(frozen=True)
@@ -130,10 +130,10 @@ _PROFILES = [
     (1.5, 1),
     (2, 0.1),
 ]
-_LOST = 3  # added to the logarithm of a cost, which makes it 20 times as large
+_FAILURE = 3  # added to the logarithm of a cost, which makes it 20 times as large
 
 
-def bare(flow: SearchFlow, power: float, knee: float) -> Anchored:
+def bare(flow: OptimiserFlow, power: float, knee: float) -> Anchored:
     """A base without a correction. It is LQR's V for power 1, and less or more for others."""
     zero, d = TT([np.zeros((1, 2, 1))]), flow.problem.dim
     return Anchored(
@@ -141,30 +141,32 @@ def bare(flow: SearchFlow, power: float, knee: float) -> Anchored:
     )
 
 
-def _try_bases(flow: SearchFlow, starts: Array) -> tuple[list[Anchored], Paths]:
+def _try_bases(flow: OptimiserFlow, initial_states: Array) -> tuple[list[Anchored], Paths]:
     """Bases that saturate or steepen from various sizes of q on, each run from every state."""
     power, knee = np.array(_PROFILES).T
-    knee = knee * (np.median(flow.lqr.value(starts)) or 1.0)
+    knee = knee * (np.median(flow.lqr.value(initial_states)) or 1.0)
 
     def demand(x: Array, rows: Indices) -> Array:
-        which, half = rows // len(starts), x @ flow.lqr.matrix
+        which, half = rows // len(initial_states), x @ flow.lqr.matrix
         slope = (1 + np.abs(np.vecdot(half, x)) / knee[which]) ** (power[which] - 1)
         return flow.problem.demand(x, 2 * slope[:, None] * half)
 
-    paths = batch.run_batch(flow, demand, np.tile(starts, (len(power), 1)))
+    paths = batch.run_batch(flow, demand, np.tile(initial_states, (len(power), 1)))
     return [bare(flow, *pair) for pair in zip(power, knee, strict=True)], paths
 
 
-def best_base(flow: SearchFlow, starts: Array) -> Anchored:
+def best_base(flow: OptimiserFlow, initial_states: Array) -> Anchored:
     """A base that steers well and whose V is near the true cost.
 
     Under a bound a huge V steers well too, but as a bang-bang law that no fit can refine.
     """
-    bases, paths = _try_bases(flow, starts)
+    bases, paths = _try_bases(flow, initial_states)
     costs = paths.cost.reshape(len(bases), -1)
-    saved = np.isfinite(costs.min(axis=0)) & (costs.min(axis=0) > 0)
-    claims = np.array([base(starts)[0] for base in bases])[:, saved] + 1e-300
-    misfit = np.abs(np.log(claims / costs.min(axis=0)[saved])).sum(axis=1) / len(starts)
+    stabilised = np.isfinite(costs.min(axis=0)) & (costs.min(axis=0) > 0)
+    claims = np.array([base(initial_states)[0] for base in bases])[:, stabilised] + 1e-300
+    misfit = np.abs(np.log(claims / costs.min(axis=0)[stabilised])).sum(axis=1) / len(
+        initial_states
+    )
     return bases[int((scores(costs) + _MISFIT * misfit).argmin())]
 
 
@@ -179,6 +181,6 @@ def scores(costs: Array) -> Array:
     An unstabilised initial state counts as 20 times the worst that it cost under the other
     policies.
     """
-    lost = ~np.isfinite(costs)
-    logs = np.log(np.where(lost, 0, costs) + 1e-300)
-    return np.where(lost, logs.max(axis=0) + _LOST, logs).mean(axis=1)
+    unstabilised = ~np.isfinite(costs)
+    logs = np.log(np.where(unstabilised, 0, costs) + 1e-300)
+    return np.where(unstabilised, logs.max(axis=0) + _FAILURE, logs).mean(axis=1)

@@ -18,9 +18,9 @@ from ...tensor.linalg import Array
 from .. import inserted
 from ..open_loop.assess import Assessment
 from ..open_loop.derivatives import confirm_rate
-from ..open_loop.flow import SearchFlow, gaps, outdone
+from ..open_loop.flow import OptimiserFlow, gaps, outdone
 from ..open_loop.ilqr import Linearisation
-from ..open_loop.multistart import PULLED, Search
+from ..open_loop.multistart import PULLED, Optimiser
 from .network import CostToGo
 from .options import InitialStates
 from .processes import results
@@ -41,7 +41,7 @@ class Audit(NamedTuple):
         estimate: the V that was fitted to those.
     """
 
-    starts: Array
+    initial_states: Array
     costs: Array
     optima: Array
     verdict: Verdict
@@ -57,18 +57,18 @@ class Audit(NamedTuple):
 
 @dataclass(frozen=True)
 class Auditor:
-    """It judges by the `states`, and draws further ones from `starts`."""
+    """It judges by the `states`, and draws further ones from the `sampler`."""
 
-    flow: SearchFlow
+    flow: OptimiserFlow
     model: Linearisation
-    starts: InitialStates
+    sampler: InitialStates
     states: Array
 
     @classmethod
-    def of(cls, flow: SearchFlow, starts: InitialStates) -> Auditor:
+    def of(cls, flow: OptimiserFlow, sampler: InitialStates) -> Auditor:
         """One that judges by the validation states."""
-        states = starts.validation
-        return cls(flow.careful(), Linearisation(flow, states), starts, states)
+        states = sampler.validation
+        return cls(flow.careful(), Linearisation(flow, states), sampler, states)
 
     def run(self, demand: Batched) -> Paths:
         """From the auditor's states, with care."""
@@ -86,40 +86,53 @@ class Auditor:
             partial(self._suspects, law, streams[1]),
         )
         return Audit(
-            starts=np.vstack([self.states, suspects]),
+            initial_states=np.vstack([self.states, suspects]),
             costs=np.append(costs, their_costs),
             optima=np.append(optima, their_optima),
-            verdict=Verdict.of(costs, optima, self.starts.effort.audited),
+            verdict=Verdict.of(costs, optima, self.sampler.effort.audited),
             visits=visits,
-            screened=self.starts.effort.screened,
-            arrived=self.starts.effort.screened - len(screen.lost),
+            screened=self.sampler.effort.screened,
+            arrived=self.sampler.effort.screened - len(screen.unstabilised),
             estimate=screen.estimate,
         )
 
     def verdict(self, law: Batched, rng: np.random.Generator) -> Verdict:
         """That of an audit, without the further states."""
-        return Verdict.of(*self._from_states(law, rng)[:2], self.starts.effort.audited)
+        return Verdict.of(*self._from_states(law, rng)[:2], self.sampler.effort.audited)
 
     def _from_states(self, law: Batched, rng: np.random.Generator) -> tuple[Array, Array, Visits]:
         paths, optima = self.run(law), np.full(len(self.states), np.nan)
-        rows = np.isinf(paths.cost) | (np.arange(len(self.states)) < self.starts.effort.audited)
-        optima[rows] = self._search(law, self.states[rows], self.flow.span(paths), rng)
+        rows = np.isinf(paths.cost) | (np.arange(len(self.states)) < self.sampler.effort.audited)
+        optima[rows] = self._optima(law, self.states[rows], self.flow.span(paths), rng)
         return paths.cost, optima, Visits.of(self.flow, paths)
 
     def _suspects(
         self, law: Batched, rng: np.random.Generator
     ) -> tuple[Array, Array, Array, Screen]:
-        effort, rough = self.starts.effort, self.model.flow.private()
-        paths = follow(rough, law, self.starts.draw(rng, effort.screened))
+        effort, rough = self.sampler.effort, self.model.flow.private()
+        paths = follow(rough, law, self.sampler.draw(rng, effort.screened))
         screen = Screen.of(rough, paths, rng, _VALUE_STEPS)
-        starts = paths.x[0, screen.suspects(effort.suspects)]
-        costs = follow(self.flow.private(), law, starts).cost if len(starts) else np.zeros(0)
-        return starts, costs, self._search(law, starts, rough.span(paths), rng), screen
+        initial_states = paths.x[0, screen.suspects(effort.suspects)]
+        costs = (
+            follow(self.flow.private(), law, initial_states).cost
+            if len(initial_states)
+            else np.zeros(0)
+        )
+        return (
+            initial_states,
+            costs,
+            self._optima(law, initial_states, rough.span(paths), rng),
+            screen,
+        )
 
-    def _search(self, law: Batched, starts: Array, span: float, rng: np.random.Generator) -> Array:
+    def _optima(
+        self, law: Batched, initial_states: Array, span: float, rng: np.random.Generator
+    ) -> Array:
         model = self.model.on(self.model.flow.private())
-        search = Search(model, rng, self.starts.effort.guesses, law, (PULLED._replace(span=span),))
-        return search.costs(starts, _ACCURACY)[0]
+        optimiser = Optimiser(
+            model, rng, self.sampler.effort.guesses, law, (PULLED._replace(span=span),)
+        )
+        return optimiser.costs(initial_states, _ACCURACY)[0]
 
 
 # What a law's costs and the optimiser's optima on the held-out initial states say of the law.
@@ -144,20 +157,21 @@ class Verdict:
     Attributes:
         gaps: cost / optimum - 1, which is infinite for an unstabilised initial state.
         unknown: from how many the optimiser did clearly worse than the law, and so showed nothing.
-        lost: how many of all the `starts` the law fails from and the optimiser stabilises.
+        unstabilised: the number of states that the optimiser stabilises and the law does not.
+        tried: the number of all initial states.
     """
 
     gaps: Array
     unknown: int
-    lost: int
-    starts: int
+    unstabilised: int
+    tried: int
 
     @classmethod
     def of(cls, costs: Array, optima: Array, audited: int) -> Verdict:
         found = gaps(costs, optima)[:audited]
         failed = outdone(optima, costs)[:audited]
-        lost = int((np.isinf(costs) & np.isfinite(optima)).sum())
-        return cls(found[~np.isnan(found) & ~failed], int(failed.sum()), lost, len(costs))
+        unstabilised = int((np.isinf(costs) & np.isfinite(optima)).sum())
+        return cls(found[~np.isnan(found) & ~failed], int(failed.sum()), unstabilised, len(costs))
 
     @classmethod
     def of_all(cls, costs: Array, rough_optima: Array) -> Verdict:
@@ -177,18 +191,19 @@ class Verdict:
 
     @property
     def poor(self) -> bool:
-        return self.lost > 0 or self.share_poor > POOR
+        return self.unstabilised > 0 or self.share_poor > POOR
 
     def within(self, goal: dict[float, float]) -> bool:
         """Whether every state is stabilised, and no quantile of the gaps exceeds its goal."""
-        return not (self.lost or any(self.quantile(q) > gap for q, gap in goal.items()))
+        return not (self.unstabilised or any(self.quantile(q) > gap for q, gap in goal.items()))
 
     def outcome(self, size_is_free: bool) -> tuple[str, str]:
         """With its reason. A user who fixed the law's size has asked only that it not be poor."""
         faults = []
-        if self.lost:
+        if self.unstabilised:
             faults.append(
-                f"fails from {self.lost} of {self.starts} held-out states that can be stabilised"
+                f"fails from {self.unstabilised} of {self.tried} held-out states that can be "
+                "stabilised"
             )
         if self.share_poor > POOR:
             faults.append(
@@ -242,7 +257,7 @@ def of_audit(report: Report, problem: Standard, audit: Audit, size_is_free: bool
         return
     report.worst_gap, row = audit.worst
     details["gap_90"] = verdict.quantile(0.9)
-    details["worst_start"] = x = problem.units.user_state(audit.starts[row])
+    details["worst_start"] = x = problem.units.user_state(audit.initial_states[row])
     if report.worst_gap > BAD:
         fault = f"costs {report.worst_gap:.0%} more than the optimum"
         if np.isinf(report.worst_gap):
@@ -258,7 +273,7 @@ def of_audit(report: Report, problem: Standard, audit: Audit, size_is_free: bool
 
 def of_runs(
     report: Report,
-    flow: SearchFlow,
+    flow: OptimiserFlow,
     held_out: Array,
     costs: Array,
     lqr_costs: Array,
@@ -275,16 +290,19 @@ def of_runs(
         details["shared_cost"] = flow.mean_cost(costs[both])
         details["shared_lqr_cost"] = flow.mean_cost(lqr_costs[both])
 
-    lost = np.flatnonzero(np.isinf(costs))
-    details["lost_states"] = problem.units.user_state(held_out[lost])
-    if not len(lost):
+    unstabilised = np.flatnonzero(np.isinf(costs))
+    details["lost_states"] = problem.units.user_state(held_out[unstabilised])
+    if not len(unstabilised):
         return
     advice = "tthjb.open_loop tells whether any control stabilises them"
-    if optima is not None and (tried := np.count_nonzero(~np.isnan(optima[lost]))):
-        advice = f"the optimiser tried {tried}, and stabilised {np.isfinite(optima[lost]).sum()}"
+    if optima is not None and (tried := np.count_nonzero(~np.isnan(optima[unstabilised]))):
+        advice = (
+            f"the optimiser tried {tried}, and stabilised {np.isfinite(optima[unstabilised]).sum()}"
+        )
     report.remark(
-        f"{len(lost)} of {len(costs)} held-out initial states are not brought to {problem.target}"
-        f'{_within(problem)}. They are in report.details["lost_states"]; {advice}'
+        f"{len(unstabilised)} of {len(costs)} held-out initial states are not brought to "
+        f"{problem.target}{_within(problem)}. "
+        f'They are in report.details["lost_states"]; {advice}'
     )
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from ...paper.equation import Batched
 from ...simulation.batch import Paths, follow
 from ...tensor.linalg import Array, Indices
-from ..open_loop.flow import SearchFlow, gaps
+from ..open_loop.flow import OptimiserFlow, gaps
 from ..open_loop.ilqr import Linearisation
-from ..open_loop.multistart import PULLED, Search
+from ..open_loop.multistart import PULLED, Optimiser
 from . import valuation
 from .imitation import Demonstrations
 from .network import Branches, CostToGo
@@ -54,7 +54,7 @@ _RUN_STEPS = 1500  # the most steps of those runs
 class Faults:
     """Starts from which a law had a large gap, and their optima."""
 
-    starts: Array = field(default_factory=lambda: np.zeros(0))
+    initial_states: Array = field(default_factory=lambda: np.zeros(0))
     optima: Array = field(default_factory=lambda: np.zeros(0))
 
 
@@ -64,8 +64,8 @@ class Found(NamedTuple):
     Attributes:
         judged: its costs from the initial states that judge it.
         costs, optima: from fresh initial states that were chosen at random. The optima are rough.
-        lost: the share of fresh initial states that it fails from, though the optimiser stabilises
-            them.
+        unstabilised: the share of fresh initial states that it fails from, though the optimiser
+            stabilises them.
         violating: the share of its failed runs that broke a constraint.
         at_rest: its gaps near the plant's other points of rest.
         estimate: a rough V.
@@ -75,7 +75,7 @@ class Found(NamedTuple):
     judged: Array
     costs: Array
     optima: Array
-    lost: float
+    unstabilised: float
     violating: float
     faults: Faults
     at_rest: Array
@@ -86,10 +86,10 @@ class Found(NamedTuple):
         return self._replace(
             costs=np.append(self.costs, other.costs),
             optima=np.append(self.optima, other.optima),
-            lost=(self.lost + other.lost) / 2,
+            unstabilised=(self.unstabilised + other.unstabilised) / 2,
             violating=max(self.violating, other.violating),
             faults=Faults(
-                np.vstack([self.faults.starts, other.faults.starts]),
+                np.vstack([self.faults.initial_states, other.faults.initial_states]),
                 np.append(self.faults.optima, other.faults.optima),
             ),
             at_rest=np.append(self.at_rest, other.at_rest),
@@ -101,20 +101,20 @@ class Found(NamedTuple):
 class Explorer:
     """`judging` are the validation states, some near the equilibria in `rest`, and maybe more."""
 
-    flow: SearchFlow
+    flow: OptimiserFlow
     model: Linearisation
-    starts: InitialStates
+    sampler: InitialStates
     rest: Array
     judging: Array
 
     @classmethod
-    def of(cls, model: Linearisation, starts: InitialStates, rng: np.random.Generator) -> Explorer:
-        flow, validation = model.flow, starts.validation
+    def of(cls, model: Linearisation, sampler: InitialStates, rng: np.random.Generator) -> Explorer:
+        flow, validation = model.flow, sampler.validation
         rest = rest_points(flow, validation)
-        plain = cls(flow, model.on(flow.scale_bounds(_RESERVE)), starts, rest, validation)
+        plain = cls(flow, model.on(flow.scale_bounds(_RESERVE)), sampler, rest, validation)
         more = plain._near(rest, int(_NEAR_REST * len(validation)), _REST_SPREAD, rng)
         if flow.problem.region is not None:
-            more = np.vstack([more, starts.draw(rng, _JUDGING_LIMITS)])
+            more = np.vstack([more, sampler.draw(rng, _JUDGING_LIMITS)])
         return replace(plain, judging=np.vstack([validation, more]))
 
     def with_margin(self, margin: float) -> Explorer:
@@ -133,7 +133,7 @@ class Explorer:
 
         This search gives up early, so where it fails the optimum is unknown, and NaN.
         """
-        validation, count = self.starts.validation, self.starts.effort.first
+        validation, count = self.sampler.validation, self.sampler.effort.first
         found, shown = self._search(None, validation[-count:], np.zeros(count), rng)
         optima = np.full(len(validation), np.nan)
         optima[-count:] = np.where(np.isinf(found), np.nan, found)
@@ -157,12 +157,14 @@ class Explorer:
     def _half(
         self, law: Branches, faults: Faults, judging: Array, rng: np.random.Generator
     ) -> Found:
-        searches, runs = self.starts.effort.searches, self.starts.effort.runs
+        searches, runs = self.sampler.effort.searches, self.sampler.effort.runs
         near_rest = self._near(self.rest, int(_NEAR_REST * searches), _REST_SPREAD, rng)
-        near_faults = self._near(faults.starts, int(_NEAR_FAULTS * searches), _FAULT_SPREAD, rng)
-        own = np.vstack([self.starts.draw(rng, runs), near_rest, near_faults])
-        again = rng.permutation(len(faults.starts))[: int(_NEAR_FAULTS * searches)]
-        every = self._run(law, np.vstack([own, *faults.starts[again], judging]))
+        near_faults = self._near(
+            faults.initial_states, int(_NEAR_FAULTS * searches), _FAULT_SPREAD, rng
+        )
+        own = np.vstack([self.sampler.draw(rng, runs), near_rest, near_faults])
+        again = rng.permutation(len(faults.initial_states))[: int(_NEAR_FAULTS * searches)]
+        every = self._run(law, np.vstack([own, *faults.initial_states[again], judging]))
         paths = every[: len(own) + len(again)]
         judged = every.cost[len(own) + len(again) :]
 
@@ -179,12 +181,12 @@ class Explorer:
         costs = np.append(paths.cost[rows], costs)
         optima, shown = self._search(law, x, costs, rng, self.flow.span(paths))
         found = gaps(costs, optima)
-        lost, violating = self._losses(paths[:runs], np.append(rows, suspects), optima)
+        unstabilised, violating = self._losses(paths[:runs], np.append(rows, suspects), optima)
         return Found(
             judged=judged,
             costs=costs[:fresh],
             optima=optima[:fresh],
-            lost=lost,
+            unstabilised=unstabilised,
             violating=violating,
             faults=Faults(x[found > _FAULT], optima[found > _FAULT]),
             at_rest=found[fresh : fresh + len(near_rest)],
@@ -193,15 +195,17 @@ class Explorer:
         )
 
     def _losses(self, fresh: Paths, searched: Indices, optima: Array) -> tuple[float, float]:
-        """`Found.lost` and `.violating`. The first `optima` belong to the runs in `searched`."""
-        lost = np.flatnonzero(np.isinf(fresh.cost))
+        """The two shares of `Found`. The first `optima` belong to the runs in `searched`."""
+        unstabilised = np.flatnonzero(np.isinf(fresh.cost))
         region = self.flow.problem.region
-        if not len(lost):
+        if not len(unstabilised):
             return 0.0, 0.0
-        tried = optima[: len(searched)][np.isin(searched, lost)]
+        tried = optima[: len(searched)][np.isin(searched, unstabilised)]
         stabilisable = np.isfinite(tried).mean() if len(tried) else 1.0
-        kept = region.holds(fresh.x[fresh.count[lost], lost]).mean() if region else 1.0
-        return float(stabilisable * len(lost) / len(fresh.cost)), float(1 - kept)
+        kept = (
+            region.holds(fresh.x[fresh.count[unstabilised], unstabilised]).mean() if region else 1.0
+        )
+        return float(stabilisable * len(unstabilised) / len(fresh.cost)), float(1 - kept)
 
     def _near(
         self, points: Array, count: int, spread: tuple[float, float], rng: np.random.Generator
@@ -209,18 +213,18 @@ class Explorer:
         """States near the points, in the directions in which initial states differ."""
         if not len(points) or not count:
             return np.zeros((0, self.flow.problem.dim))
-        ways = np.subtract(*np.split(self.starts.draw(rng, 2 * count), 2))
+        ways = np.subtract(*np.split(self.sampler.draw(rng, 2 * count), 2))
         centres = np.resize(rng.permutation(points), ways.shape)
-        return self.starts.admitted(centres + 10 ** rng.uniform(*spread, (count, 1)) * ways)
+        return self.sampler.admitted(centres + 10 ** rng.uniform(*spread, (count, 1)) * ways)
 
-    def _run(self, demand: Batched, starts: Array) -> Paths:
+    def _run(self, demand: Batched, initial_states: Array) -> Paths:
         flow = replace(self.flow.private(), strictness=_STRICTNESS, max_steps=_RUN_STEPS)
-        return follow(replace(flow, allowance=_ALLOWANCE), demand, starts)
+        return follow(replace(flow, allowance=_ALLOWANCE), demand, initial_states)
 
     def _search(
         self,
         law: Branches | None,
-        starts: Array,
+        initial_states: Array,
         costs: Array,
         rng: np.random.Generator,
         span: float = np.inf,
@@ -230,9 +234,9 @@ class Explorer:
         region = self.flow.problem.region
         guesses, tolerated = (_COLD_GUESSES, _MAY_FAIL) if law is None else (_GUESSES, 1.0)
         attempts = (PULLED._replace(span=span),)
-        search = Search(model, rng, guesses, law, attempts, tolerated, tails=_TAILS)
-        shown, optima = [], np.full(len(starts), np.inf)
-        for found in search(starts):
+        optimiser = Optimiser(model, rng, guesses, law, attempts, tolerated, tails=_TAILS)
+        shown, optima = [], np.full(len(initial_states), np.inf)
+        for found in optimiser(initial_states):
             batch = found if region is None else found[region.holds(found.x).all(axis=0)]
             optima[batch.start] = batch.cost
             if law is not None:  # a path that is worse than the law's would teach it nothing good
@@ -252,7 +256,7 @@ class Explorer:
 
 _NEWTON_STEPS = 25  # the number of steps of Newton's method
 _LONGEST = 0.5  # the longest of them, in half-widths of the box
-_STARTS = 32  # the number of states from which it begins
+_STATES = 32  # the number of states from which it begins
 _ENTRIES = 2**19  # fewer are used if their Jacobians would hold more numbers than this
 _AT_REST = 1e-6  # a state is an equilibrium if its speed is below this, where a typical one is 1
 _APART = 0.3  # an equilibrium within this fraction of the initial states' extent is the target
@@ -260,14 +264,14 @@ _BEYOND = 1.2  # one beyond this multiple of that extent is ignored
 
 
 @np.errstate(all="ignore")
-def rest_points(flow: SearchFlow, starts: Array) -> Array:
-    """Where Newton's method leads from the `starts`, with the input at its trim."""
+def rest_points(flow: OptimiserFlow, initial_states: Array) -> Array:
+    """Where Newton's method leads from the `initial_states`, with the input at its trim."""
     problem = flow.problem
-    x = starts[: min(_STARTS, _ENTRIES // starts.shape[1] ** 2)]
+    x = initial_states[: min(_STATES, _ENTRIES // initial_states.shape[1] ** 2)]
     if not len(x):
         return x
     held = np.zeros((len(x), problem.inputs))
-    extent = np.abs(starts).max(axis=0)
+    extent = np.abs(initial_states).max(axis=0)
     for _ in range(_NEWTON_STEPS):
         rates = problem.drift(x)
         slopes = flow.a + flow.derivatives.dense(x, held)

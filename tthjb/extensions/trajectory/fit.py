@@ -29,7 +29,7 @@ from ...simulation.batch import Paths
 from ...standard.problem import Standard
 from ...tensor.linalg import Array, Indices, orthonormal
 from ...tensor.train import TT
-from ..open_loop.flow import SearchFlow
+from ..open_loop.flow import OptimiserFlow
 from .anchored import Anchored
 
 _VALUE_WEIGHT = 1e-2  # β in the objective above
@@ -152,7 +152,7 @@ class Samples:
 
 
 @np.errstate(all="ignore")
-def evaluate(flow: SearchFlow, value: Anchored, paths: Paths, chosen: Indices) -> Samples:
+def evaluate(flow: OptimiserFlow, value: Anchored, paths: Paths, chosen: Indices) -> Samples:
     """Integrate -dλ/dt = (∂F/∂x - ρ)'λ + ∂L/∂x back along the `chosen` trajectories.
 
     F and L are the closed loop's dynamics and running cost, so λ is the gradient of the cost.
@@ -187,7 +187,7 @@ def evaluate(flow: SearchFlow, value: Anchored, paths: Paths, chosen: Indices) -
     return samples[np.isfinite(samples.gradient).all(axis=1) & (samples.cost > 0)]
 
 
-def _source(flow: SearchFlow, value: Anchored, x: Array) -> Callable[[Array], Array]:
+def _source(flow: OptimiserFlow, value: Anchored, x: Array) -> Callable[[Array], Array]:
     """λ -> the right side of the adjoint equation at x, less A'λ."""
     problem, derivatives = flow.problem, flow.derivatives
     g, gradient = problem.actuator, value(x)[1]

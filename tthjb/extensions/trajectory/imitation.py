@@ -9,7 +9,14 @@ import scipy.linalg as sla
 
 from ...paper.penalty import Penalty
 from ...tensor.linalg import Array, Indices
-from ..open_loop.flow import LEFT_OVER, SearchFlow, Trajectories, near_target, state_costs, weights
+from ..open_loop.flow import (
+    LEFT_OVER,
+    OptimiserFlow,
+    Trajectories,
+    near_target,
+    state_costs,
+    weights,
+)
 from ..open_loop.grid import half_steps
 from ..open_loop.ilqr import Linearisation, backward
 from .network import Branches, Features, random_network, softmax, train
@@ -95,7 +102,7 @@ _SAME_BRANCH = 0.03  # τ in `imitate`: the squared relative distance at which t
 _MARGIN = {"clip": 1.3, "tanh": 3.5}
 
 
-def choose_features(flow: SearchFlow, x: Array, onset: float) -> Features:
+def choose_features(flow: OptimiserFlow, x: Array, onset: float) -> Features:
     """Features that are of order one, and uncorrelated, on the states x."""
     units, d = flow.problem.units, flow.problem.dim
     radians = np.zeros(d)
@@ -116,7 +123,7 @@ def choose_features(flow: SearchFlow, x: Array, onset: float) -> Features:
     return replace(blank, far=axes(xi), near=axes(xi / np.sqrt(q + onset)[:, None]))
 
 
-def untrained_law(flow: SearchFlow, data: Demonstrations, rng: np.random.Generator) -> Branches:
+def untrained_law(flow: OptimiserFlow, data: Demonstrations, rng: np.random.Generator) -> Branches:
     rows = rng.choice(len(data.x), 5000, p=data.weight / data.weight.sum())
     x, size, q = data.x[rows], data.size[rows], flow.lqr.value(data.x[rows])
     control = flow.problem.penalty.control

@@ -10,7 +10,7 @@ from ...driver import State
 from ...simulation.batch import Paths, follow
 from ...tensor.linalg import Array, Indices, svd
 from ...tensor.train import TT
-from ..open_loop.flow import SearchFlow
+from ..open_loop.flow import OptimiserFlow
 from . import anchored, fit
 from .anchored import Anchored
 from .fit import Samples, evaluate
@@ -20,7 +20,7 @@ from .options import InitialStates, Options
 _MEMORY = 3  # a fit reuses the samples from this many earlier laws
 _STALE = 0.03  # it drops them after a step that lowers the mean log cost by this much
 _MAX_DAMPING = 0.8  # the largest θ of fit.py
-_TRIAL_STARTS = 24  # the number of initial states from which the bases are tried
+_TRIAL_STATES = 24  # the number of initial states from which the bases are tried
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,32 +41,32 @@ class TrajectoryState(State):
 class Smooth:
     """Policy iteration along trajectories."""
 
-    flow: SearchFlow
-    starts: InitialStates
+    flow: OptimiserFlow
+    sampler: InitialStates
     options: Options
 
     def start(self, rng: np.random.Generator) -> TrajectoryState:
-        base = anchored.best_base(self.flow, self.starts.draw(rng, _TRIAL_STARTS))
+        base = anchored.best_base(self.flow, self.sampler.draw(rng, _TRIAL_STATES))
         (costs, samples), options = self.evaluated(base, rng), self.options
         value = choose_coordinates(base, samples, options.coordinates, options.scales)
         value = enlarge(value, *options.sizes[0], rng)
         return TrajectoryState(value=value, costs=costs, samples=[samples], gains=[])
 
     def evaluated(self, value: Anchored, rng: np.random.Generator) -> tuple[Array, Samples]:
-        costs, paths, rows = self._trial(value, self.starts.draw(rng, self.options.trajectories))
+        costs, paths, rows = self._trial(value, self.sampler.draw(rng, self.options.trajectories))
         return costs, collect(self.flow, value, paths, rows)
 
-    def _trial(self, value: Anchored, starts: Array) -> tuple[Array, Paths, Indices]:
-        """The validation costs, and a batch that ran the training `starts` too, in these rows."""
-        held = len(self.starts.validation)
-        paths = runs_under(self.flow, value, np.vstack([self.starts.validation, starts]))
+    def _trial(self, value: Anchored, initial_states: Array) -> tuple[Array, Paths, Indices]:
+        """The validation costs, and a batch that also ran the `initial_states`, in these rows."""
+        held = len(self.sampler.validation)
+        paths = runs_under(self.flow, value, np.vstack([self.sampler.validation, initial_states]))
         return paths.cost[:held], paths, np.arange(held, len(paths.cost))
 
     def step(self, state: TrajectoryState, rng: np.random.Generator) -> TrajectoryState:
         flow, samples = self.flow, Samples.join(state.samples)
         value, residual = fit.improve(flow.problem, state.value, samples, state.damping, rng)
-        starts = self.starts.draw(rng, self.options.trajectories)
-        costs, paths, rows = self._trial(value, starts)
+        initial_states = self.sampler.draw(rng, self.options.trajectories)
+        costs, paths, rows = self._trial(value, initial_states)
         gain = anchored.improvement(state.costs, costs)
         record = {"cost": flow.mean_cost(costs), "lost": int(np.isinf(costs).sum()), "gain": gain}
         record |= {"residual": residual, "damping": state.damping, "accepted": gain > 0}
@@ -74,8 +74,8 @@ class Smooth:
         if gain > 0:
             state = replace(state, value=value, costs=costs)
         else:  # more data for the law that stays
-            paths = runs_under(flow, state.value, starts)
-            rows = np.arange(len(starts))
+            paths = runs_under(flow, state.value, initial_states)
+            rows = np.arange(len(initial_states))
         samples = collect(flow, state.value, paths, rows)
         state = replace(
             state,
@@ -106,21 +106,23 @@ class Smooth:
 # If the law fails from an initial state, it is tried from these multiples of that state.
 _NEAR = np.array([0.96, 0.9, 0.8, 0.6])
 _FAR = 0.6 ** np.arange(2, 30, 3)  # and from these, if there is still no data at all
-_LOST_SHARE = 8  # at most one unstabilised initial state in so many runs is tried again
+_RETRIED_ONE_IN = 8  # at most one unstabilised initial state in so many runs is tried again
 
 
-def collect(flow: SearchFlow, value: Anchored, paths: Paths, rows: Indices) -> Samples:
+def collect(flow: OptimiserFlow, value: Anchored, paths: Paths, rows: Indices) -> Samples:
     """Samples from the trajectories `rows`, which followed `value`.
 
     An unstabilised initial state is drawn towards the origin until it is stabilised. The fit then
     sees the edge of the basin, and pushes it outward.
     """
-    saved = rows[paths.usable[rows]]
-    lost = paths.x[0, rows[np.isinf(paths.cost[rows])]][: max(len(rows) // _LOST_SHARE, 1)]
-    parts = [evaluate(flow, value, paths, saved)] if len(saved) else []
+    stabilised = rows[paths.usable[rows]]
+    unstabilised = paths.x[0, rows[np.isinf(paths.cost[rows])]][
+        : max(len(rows) // _RETRIED_ONE_IN, 1)
+    ]
+    parts = [evaluate(flow, value, paths, stabilised)] if len(stabilised) else []
     for shares in (_NEAR, _FAR):
-        if len(lost) and (shares is _NEAR or not parts):
-            nearer = runs_under(flow, value, np.concatenate(shares[:, None, None] * lost))
+        if len(unstabilised) and (shares is _NEAR or not parts):
+            nearer = runs_under(flow, value, np.concatenate(shares[:, None, None] * unstabilised))
             ok = nearer.usable.reshape(len(shares), -1)
             if ok.any():  # for each initial state, the two outermost
                 outermost = np.flatnonzero(ok & (ok.cumsum(0) <= 2))
@@ -133,8 +135,8 @@ def collect(flow: SearchFlow, value: Anchored, paths: Paths, rows: Indices) -> S
     return Samples.join(parts)
 
 
-def runs_under(flow: SearchFlow, value: Anchored, starts: Array) -> Paths:
-    return follow(flow, lambda x: value.demand(x, flow.problem.actuator), starts)
+def runs_under(flow: OptimiserFlow, value: Anchored, initial_states: Array) -> Paths:
+    return follow(flow, lambda x: value.demand(x, flow.problem.actuator), initial_states)
 
 
 # Choosing the coordinates and the scales of `Anchored` from the states that runs visit.

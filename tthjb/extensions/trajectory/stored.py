@@ -95,6 +95,6 @@ TAGS = {
     "CostToGo": Tag(CostToGo, "features network"),
     "Features": Tag(Features, "radians matrix far near onset"),
     "Network": Tag(Network, "layers"),
-    "Faults": Tag(Faults, "starts optima"),
+    "Faults": Tag(Faults, "starts optima", renamed={"starts": "initial_states"}),
     "Demonstrations": Tag(Demonstrations, "x w size weight"),
 }

@@ -72,13 +72,13 @@ def step(
     flow, law = explorer.flow, state.latest
     found = explorer.with_margin(state.margin).explore(law.quick(), state.faults, workers, rng)
     gain = anchored.improvement(state.costs, found.judged)
-    validation = found.judged[: len(explorer.starts.validation)]
+    validation = found.judged[: len(explorer.sampler.validation)]
     last = Round(
         number=state.rounds + 1,
         verdict=Verdict.of_all(found.costs, found.optima),
         gain=gain,
         idle=idle_rounds(state.idle, gain),
-        lost=found.lost,
+        unstabilised=found.unstabilised,
         poor_at_rest=float(np.mean(found.at_rest > POOR)) if len(found.at_rest) else 0.0,
     )
     record = {
@@ -87,9 +87,9 @@ def step(
         "gain": gain,
     }
     record |= {"gap": last.verdict.quantile(0.5), "gap_90": last.verdict.quantile(0.9)}
-    record |= {"accepted": gain > 0, "fresh_lost": found.lost}
+    record |= {"accepted": gain > 0, "fresh_lost": found.unstabilised}
 
-    widen = last.number >= _ROUGH_ROUNDS and found.lost * found.violating > ALLOWED_FAILURES
+    widen = last.number >= _ROUGH_ROUNDS and found.unstabilised * found.violating > ALLOWED_FAILURES
     older = replace(state.data, weight=_FADING * state.data.weight)
     data = Demonstrations.join([older, *found.shown]).newest(_MOST_ENTRIES)
     return replace(
@@ -153,13 +153,13 @@ class Round(NamedTuple):
     gain: float  # on the best law before it
     idle: int  # rounds in a row that gained little, this one included
     # The share of fresh initial states that it fails from, though they can be stabilised.
-    lost: float
+    unstabilised: float
     poor_at_rest: float  # the share of poor gaps near the plant's other points of rest
 
     def calls_for_audit(self, audited_before: bool) -> bool:
         if stagnated(self.number, self.idle):
             return True
-        if self.lost > ALLOWED_FAILURES or (audited_before and not self.idle):
+        if self.unstabilised > ALLOWED_FAILURES or (audited_before and not self.idle):
             return False
         if self.idle >= _IDLE_ROUNDS:
             return True

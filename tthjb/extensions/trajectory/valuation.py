@@ -13,7 +13,7 @@ from ...arguments.callbacks import in_batches
 from ...law.forms import Form
 from ...simulation.batch import Paths, follow
 from ...tensor.linalg import Array, Indices
-from ..open_loop.flow import SearchFlow
+from ..open_loop.flow import OptimiserFlow
 from . import imitation
 from .network import BATCH, CostToGo, Estimated, drawn_rows, random_network, train
 from .options import InitialStates, Steering
@@ -44,7 +44,7 @@ class Visits(NamedTuple):
     first: Array
 
     @classmethod
-    def of(cls, flow: SearchFlow, paths: Paths) -> Visits:
+    def of(cls, flow: OptimiserFlow, paths: Paths) -> Visits:
         rows = np.flatnonzero(paths.usable)
         count, spent = paths.count[rows], paths.spent[:, rows]
         discount = flow.problem.discount_factor(flow.steps.length(paths.levels[:, rows]))
@@ -67,7 +67,7 @@ class Visits(NamedTuple):
         return float(max(along, np.median(errors[self.first])))
 
 
-def fitted(flow: SearchFlow, visits: Visits, steps: int, rng: np.random.Generator) -> CostToGo:
+def fitted(flow: OptimiserFlow, visits: Visits, steps: int, rng: np.random.Generator) -> CostToGo:
     """Minimise  Σ weight · huber(log V(x) - log cost),  which heeds the median error."""
     rows = drawn_rows(visits.weight, min(steps * BATCH, len(visits.x)), rng)
     x, cost = visits.x[rows], visits.cost[rows]
@@ -85,16 +85,16 @@ def fitted(flow: SearchFlow, visits: Visits, steps: int, rng: np.random.Generato
 
 
 def rough_value(
-    flow: SearchFlow, visits: Visits, rng: np.random.Generator, steps: int = 0
+    flow: OptimiserFlow, visits: Visits, rng: np.random.Generator, steps: int = 0
 ) -> CostToGo | None:
     """One that takes little time, unless no run converged."""
     return fitted(flow, visits, steps or _ROUGH_STEPS, rng) if len(visits.x) else None
 
 
 def fits(
-    flow: SearchFlow,
+    flow: OptimiserFlow,
     steering: Steering,
-    starts: InitialStates,
+    sampler: InitialStates,
     trajectories: int,
     rng: np.random.Generator,
 ) -> Iterator[Estimated]:
@@ -104,7 +104,7 @@ def fits(
     """
     share = min(trajectories / _FULL_EFFORT, 1)
     for runs, steps in np.ceil(share * np.array(_EFFORTS)).astype(int).tolist():
-        batches = np.array_split(starts.draw(rng, runs), ceil(runs / _AT_ONCE))
+        batches = np.array_split(sampler.draw(rng, runs), ceil(runs / _AT_ONCE))
         parts = [Visits.of(flow, follow(flow, steering.demand, x)) for x in batches]
         if len((visits := Visits(*map(np.concatenate, zip(*parts, strict=True)))).x):
             yield Estimated(steering.form, fitted(flow, visits, steps, rng))
@@ -120,9 +120,9 @@ def good_enough(forms: Iterable[Form], held_out: Visits) -> tuple[Form, float]:
     return min(found, key=lambda pair: pair[1])
 
 
-# Finding where a law is worst, from many runs and no search.
+# Finding where a law is worst, from many runs and no optimisation.
 #
-# A search costs as much as dozens of runs, and from most starts it only confirms the law. But a run
+# Optimising costs as much as dozens of runs, and from most states only confirms the law. But a run
 # that goes wrong costs much more than those beside it. So a V is fitted to all runs, by a loss that
 # passes over outliers, and the suspects are the runs that are not stabilised or cost most beside
 # that V.
@@ -133,26 +133,31 @@ _SUSPICIOUS = 1.05  # a run is suspect if it costs more than this multiple of V
 
 @dataclass(frozen=True)
 class Screen:
-    """`estimate` is None if no run converged. `lost` and `costly` are rows, the costliest first."""
+    """The runs that failed and those that cost too much, as rows, with the costliest first.
+
+    `estimate` is None if no run converged.
+    """
 
     estimate: CostToGo | None
-    lost: Indices
+    unstabilised: Indices
     costly: Indices
 
     @classmethod
-    def of(cls, flow: SearchFlow, paths: Paths, rng: np.random.Generator, steps: int = 0) -> Screen:
-        lost = np.flatnonzero(np.isinf(paths.cost))
+    def of(
+        cls, flow: OptimiserFlow, paths: Paths, rng: np.random.Generator, steps: int = 0
+    ) -> Screen:
+        unstabilised = np.flatnonzero(np.isinf(paths.cost))
         rows = np.flatnonzero(paths.usable)
         if (estimate := rough_value(flow, Visits.of(flow, paths), rng, steps)) is None:
-            return cls(None, lost, lost[:0])
+            return cls(None, unstabilised, unstabilised[:0])
         with np.errstate(all="ignore"):
             excess = np.nan_to_num(paths.cost[rows] / estimate(paths.x[0, rows])[0])
         order = np.argsort(-excess)
-        return cls(estimate, lost, rows[order[excess[order] > _SUSPICIOUS]])
+        return cls(estimate, unstabilised, rows[order[excess[order] > _SUSPICIOUS]])
 
     def suspects(self, each: int) -> Indices:
         """At most so many of either kind."""
-        return np.append(self.lost[:each], self.costly[:each])
+        return np.append(self.unstabilised[:each], self.costly[:each])
 
 
 def states_along(
