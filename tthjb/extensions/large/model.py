@@ -231,9 +231,8 @@ def choose_basis(
     early = moments(fast, multiply(plant.mass, initial_states / sizes), 2 + round_)
     late = moments(slow, multiply(plant.mass, early[0]), 1 + round_ // 2)
     if plant.nonlinear is not None:
-        bent = moments(
-            fast, multiply(plant.mass, plant.nonlinear(initial_states) / sizes / fast), 1
-        )[0]
+        bent = plant.nonlinear(initial_states) / sizes / fast
+        bent = moments(fast, multiply(plant.mass, bent), 1)[0]
         early.append(bent / np.maximum(plant.norm(bent), 1)[:, None])
     snapshots = np.vstack([*(np.sqrt(slow / fast) * y for y in early), *late, visited])
     del early, late

@@ -144,13 +144,9 @@ def _read(
             "setpoint must be a number, a function of time, or pairs (time, value) whose times "
             "rise from 0"
         )
-    initial_states, values = steps[steps[:, 0] < final].T
+    times, values = steps[steps[:, 0] < final].T
     levels = [laws.within(value) for value in values]
-    return (
-        lambda t: levels[initial_states.searchsorted(t, "right") - 1],
-        np.append(initial_states, final),
-        levels,
-    )
+    return lambda t: levels[times.searchsorted(t, "right") - 1], np.append(times, final), levels
 
 
 def _of_function(

@@ -164,9 +164,8 @@ def best_base(flow: OptimiserFlow, initial_states: Array) -> Anchored:
     costs = paths.cost.reshape(len(bases), -1)
     stabilised = np.isfinite(costs.min(axis=0)) & (costs.min(axis=0) > 0)
     claims = np.array([base(initial_states)[0] for base in bases])[:, stabilised] + 1e-300
-    misfit = np.abs(np.log(claims / costs.min(axis=0)[stabilised])).sum(axis=1) / len(
-        initial_states
-    )
+    errors = np.abs(np.log(claims / costs.min(axis=0)[stabilised]))
+    misfit = errors.sum(axis=1) / len(initial_states)
     return bases[int((scores(costs) + _MISFIT * misfit).argmin())]
 
 

@@ -112,18 +112,9 @@ class Auditor:
         effort, rough = self.sampler.effort, self.model.flow.private()
         paths = follow(rough, law, self.sampler.draw(rng, effort.screened))
         screen = Screen.of(rough, paths, rng, _VALUE_STEPS)
-        initial_states = paths.x[0, screen.suspects(effort.suspects)]
-        costs = (
-            follow(self.flow.private(), law, initial_states).cost
-            if len(initial_states)
-            else np.zeros(0)
-        )
-        return (
-            initial_states,
-            costs,
-            self._optima(law, initial_states, rough.span(paths), rng),
-            screen,
-        )
+        suspects = paths.x[0, screen.suspects(effort.suspects)]
+        costs = follow(self.flow.private(), law, suspects).cost if len(suspects) else np.zeros(0)
+        return suspects, costs, self._optima(law, suspects, rough.span(paths), rng), screen
 
     def _optima(
         self, law: Batched, initial_states: Array, span: float, rng: np.random.Generator
@@ -296,9 +287,8 @@ def of_runs(
         return
     advice = "tthjb.open_loop tells whether any control stabilises them"
     if optima is not None and (tried := np.count_nonzero(~np.isnan(optima[unstabilised]))):
-        advice = (
-            f"the optimiser tried {tried}, and stabilised {np.isfinite(optima[unstabilised]).sum()}"
-        )
+        succeeded = np.isfinite(optima[unstabilised]).sum()
+        advice = f"the optimiser tried {tried}, and stabilised {succeeded}"
     report.remark(
         f"{len(unstabilised)} of {len(costs)} held-out initial states are not brought to "
         f"{problem.target}{_within(problem)}. "

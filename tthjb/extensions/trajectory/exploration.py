@@ -202,9 +202,8 @@ class Explorer:
             return 0.0, 0.0
         tried = optima[: len(searched)][np.isin(searched, unstabilised)]
         stabilisable = np.isfinite(tried).mean() if len(tried) else 1.0
-        kept = (
-            region.holds(fresh.x[fresh.count[unstabilised], unstabilised]).mean() if region else 1.0
-        )
+        last = fresh.x[fresh.count[unstabilised], unstabilised]
+        kept = region.holds(last).mean() if region else 1.0
         return float(stabilisable * len(unstabilised) / len(fresh.cost)), float(1 - kept)
 
     def _near(

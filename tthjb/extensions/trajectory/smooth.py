@@ -116,9 +116,8 @@ def collect(flow: OptimiserFlow, value: Anchored, paths: Paths, rows: Indices) -
     sees the edge of the basin, and pushes it outward.
     """
     stabilised = rows[paths.usable[rows]]
-    unstabilised = paths.x[0, rows[np.isinf(paths.cost[rows])]][
-        : max(len(rows) // _RETRIED_ONE_IN, 1)
-    ]
+    most = max(len(rows) // _RETRIED_ONE_IN, 1)
+    unstabilised = paths.x[0, rows[np.isinf(paths.cost[rows])]][:most]
     parts = [evaluate(flow, value, paths, stabilised)] if len(stabilised) else []
     for shares in (_NEAR, _FAR):
         if len(unstabilised) and (shares is _NEAR or not parts):
