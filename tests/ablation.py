@@ -139,7 +139,8 @@ def problems():
         "speed": {
             "Allen-Cahn 10": partial(patient, allen_cahn(10)),
             "Allen-Cahn 40": partial(patient, allen_cahn(40)),
-            "square": partial(patient, square(5)),
+            "square 25": partial(patient, square(5)),
+            "square 49": partial(patient, square(7)),
         },
         "failing": {
             "ring": partial(giving_up, systems.ring()),
@@ -195,8 +196,10 @@ _SHIFTS = _REACTIONS | {
     "monomial coordinates": {STATE + "MONOMIAL_LIMIT": 0},
     "limit the weight of high degrees": {STATE + "_HIGHEST_DEGREE": np.inf},
 }
-_SPEED = {
+_ENRICHMENT = {
     "enrich with the rank": {STEPS + "_enriched": lambda assembly, iterate, rng: iterate},
+}
+_SPEED = {
     "fewer quadrature nodes": {STATE + "nodes_needed": lambda problem, n: 2 * n},
     "SVD by the Gram matrix": {"tensor.linalg._GRAM_LIMIT": 1},
     "split sparse cores": {"tensor.matrix._split": lambda core: None},
@@ -206,7 +209,7 @@ _SPEED = {
 RULES = {
     "galerkin": _SHIFTS,
     "delicate": _SHIFTS,
-    "large": _SHIFTS,
+    "large": _SHIFTS | _ENRICHMENT,
     "speed": _SPEED,
     "failing": {
         "stop when V runs away": {ATTEMPTS + "diverged": lambda task, state: False},
