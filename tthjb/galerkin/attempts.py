@@ -69,13 +69,26 @@ def diverged(task: Task, state: GalerkinState) -> bool:
     jumped = len(accepted) > 2 and last.get("increment", np.inf) > _DIVERGED_INCREMENT
     wild = jumped or last.get("residual", 0) > _DIVERGED_RESIDUAL
     usual = max(best["shift"], task.rate / task.problem.units.time)
-    return wild and last["shift"] > _DIVERGED_SHIFT * usual
+    last_resort = state.rank_limit is not None  # which is not given the time to recover
+    return (jumped and last_resort) or (wild and last["shift"] > _DIVERGED_SHIFT * usual)
 
 
 def exhausted(state: GalerkinState) -> bool:
-    """Whether an attempt has used up its rejections. Newton's method gets no retry."""
+    """Whether an attempt has used up its rejections or its rank. Newton's method gets no retry."""
     allowed = 1 if state.scheme == "newton" else _REJECTIONS
-    return not state.outcome and state.rejections >= allowed
+    return not state.outcome and (state.rejections >= allowed or state.past_rank_limit)
+
+
+def rank_limit(task: Task, attempt: Attempt, failed: GalerkinState) -> int | None:
+    """The rank up to which an `attempt` may go after the `failed` one, if it is limited.
+
+    Algorithm 3.2 is slow on all but small problems. It may finish what a fast scheme has nearly
+    solved, or lost control of. After any other failure, it is not worth a high rank.
+    """
+    if attempt.scheme != "paper" or failed.outcome == UNCONTROLLED or failed.came_near():
+        return None
+    full_rank = task.n ** (task.given.dim // 2)
+    return _usual_rank(task) if full_rank > _usual_rank(task) else None
 
 
 def following(attempts: list[Attempt], failed: GalerkinState) -> int | None:

@@ -183,7 +183,8 @@ class Galerkin(Solver):
             return after
         if (place := self._next_attempt(after)) is None:
             return self._give_up(after)
-        return self._begin(place, None).succeeding(after)
+        limit = attempts.rank_limit(self.task, self.attempts[place], after)
+        return replace(self._begin(place, None).succeeding(after), rank_limit=limit)
 
     def _advance(self, before: GalerkinState) -> GalerkinState:
         """One step of the present attempt. The outcome says whether that attempt has failed."""
@@ -273,10 +274,16 @@ class Galerkin(Solver):
     def _give_up(self, failed: GalerkinState) -> GalerkinState:
         failed = replace(failed, outcome="stalled" if failed.best_error < NEAR else "diverged")
         best = self._best_iterate(failed).best
-        message = "no attempt solved the Galerkin equations, and this is the best iterate. "
-        return replace(
-            failed, message=message + attempts.explain(self.task, best, self._newton_guess)
-        )
+        sentences = [
+            "no attempt solved the Galerkin equations, and this is the best iterate",
+            attempts.explain(self.task, best, self._newton_guess),
+        ]
+        if failed.past_rank_limit and failed.best_error < np.inf:
+            sentences.append(
+                f"Algorithm 3.2 came last, and was stopped as its rank passed {failed.rank_limit}; "
+                'with scheme="paper" it goes on'
+            )
+        return replace(failed, message=". ".join(sentences))
 
     def _residual(self, state: GalerkinState) -> float:
         if state.scheme == "newton":

@@ -187,6 +187,7 @@ class GalerkinState(State, PolicyState):
     order: Indices | None = None  # of the states in the trains; None is the given one
     # The best iterate of all attempts, by `measures.penalised_residual`. That is its `best_error`.
     fittest: GalerkinState | None = None
+    rank_limit: int | None = None  # past which this attempt is given up; see `attempts.rank_limit`
     choice: Choice = Choice()
     milestone: float = np.inf  # the error at the last progress
     idle: int = 0  # steps since then
@@ -241,6 +242,10 @@ class GalerkinState(State, PolicyState):
         steps = (step for step in self.history if step["scheme"] in ("implicit", "semi-implicit"))
         return any(step["accepted"] and step["error"] < NEAR for step in steps)
 
+    @property
+    def past_rank_limit(self) -> bool:
+        return self.rank_limit is not None and self.history[-1].get("rank", 0) > self.rank_limit
+
     def steps_of_attempt(self) -> list[dict[str, Any]]:
         """The history of the present attempt, less any steps from a checkpoint before version 4."""
         return [step for step in self.history if step.get("attempt") == self.attempt]
@@ -285,7 +290,7 @@ TAGS = STEP_TAGS | {
         GalerkinState,
         f"{STATE_FIELDS} attempt scheme iterate shift best best_error mark waited rejections "
         "recent increment defect pivots speed accuracy margin floor change probed order fittest "
-        "choice",
+        "rank_limit choice",
         renamed={
             "mark": "milestone",
             "waited": "idle",
@@ -293,7 +298,6 @@ TAGS = STEP_TAGS | {
             "floor": "least_shift",
             "probed": "slow_controls",
         },
-        retired=("rank_limit",),
     ),
     "Choice": Tag(Choice, "iterate step radius score", retired=("scored",)),
 }
