@@ -72,7 +72,8 @@ _FLOOR, _FORGETTING = 0.75, 0.93
 # that does not stabilise.
 _ABOVE_GROWTH = 1.3
 
-_JUMP = 3  # a step is rejected if both its increment and its speed rise by this factor
+_UNSOLVED = 0.7  # a step is rejected if a local solve leaves this share of its residual
+_JUMP = 3  # it is also rejected if both its increment and its speed rise by this factor
 _HUGE_INCREMENT = 0.5  # an increment this large counts as such a rise, whatever came before
 
 # V may have far to grow before its control takes hold. Its changes then keep their direction,
@@ -180,6 +181,10 @@ def _keeps_direction(assembly: Assembly, state: GalerkinState, new: Step) -> boo
 
 
 def _went_badly(task: Task, state: GalerkinState, trial: _Trial) -> bool:
+    # An exact guess leaves only rounding noise, which GMRES need not reduce.
+    exact = not state.recent and state.accuracy < task.tol and trial.error <= task.tol
+    if trial.new.state.iterate.unsolved > _UNSOLVED and not exact:
+        return True
     return (
         trial.increment > min(_HUGE_INCREMENT, _JUMP * state.increment)
         and trial.speed > _JUMP * state.speed
