@@ -16,10 +16,10 @@ from collections import ChainMap
 from contextlib import ExitStack
 from functools import cache, partial
 from multiprocessing import Pool
-from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import sources
 import systems
 from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
@@ -31,7 +31,7 @@ from tthjb.compendium.experiments.allen_cahn import PATCHES
 from tthjb.extensions.open_loop import searched
 from tthjb.extensions.open_loop.flow import OptimiserFlow
 
-KEPT = Path(__file__).parents[1] / "build" / "ablation"
+KEPT = sources.ROOT / "build" / "ablation"
 TIME_LIMIT = 20  # seconds, after which a small Galerkin solve counts as failed
 SEEDS = 3  # the number of times that each problem is solved
 NEVER = 10**9  # a count that is never reached
@@ -90,6 +90,14 @@ def zeldovich():
     return grid.replace(drift=lambda x: grid.drift(x) - x + x * x)
 
 
+def compared(name):
+    """A problem of notebook 21."""
+    cells = sources.code_cells(sources.ROOT / "notebooks" / "21_comparison.ipynb")
+    names = {"np": np, "tthjb": tthjb}
+    exec(next(cell.source for cell in cells if f"def {name}(" in cell.source), names)
+    return names[name]()[0]
+
+
 stabilised = partial(closed_loop, stabilise=True, time_limit=3 * TIME_LIMIT)
 patient = partial(galerkin, time_limit=6 * TIME_LIMIT)
 
@@ -144,8 +152,9 @@ def problems():
         },
         "failing": {
             "ring": partial(giving_up, systems.ring()),
-            "Burgers 10": partial(giving_up, survey.burgers(10, domain=1.5)),
-            "Burgers 16": partial(giving_up, survey.burgers(16, domain=1.5)),
+            "Burgers, elements": partial(giving_up, compared("burgers_elements")),
+            "Burgers, Chebyshev": partial(giving_up, compared("burgers_chebyshev")),
+            "Burgers": partial(giving_up, survey.burgers(16, domain=1.5)),
             "flock": partial(giving_up, survey.flock(4)),
         },
         "stabilise": {
@@ -214,6 +223,8 @@ RULES = {
     "failing": {
         "stop when V runs away": {ATTEMPTS + "diverged": lambda task, state: False},
         "stop when ranks explode": {ATTEMPTS + "ranks_explode": lambda task, state: False},
+        "limit the last attempt's rank": {ATTEMPTS + "rank_limit": lambda *given: None},
+        "reject an unsolved step": {STEPS + "_UNSOLVED": np.inf},
     },
     "stabilise": {
         "simulate only longer horizons": {CHOICE + "_HORIZON_GROWTH": 0},
