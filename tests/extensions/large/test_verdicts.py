@@ -58,7 +58,8 @@ def test_a_start_that_escapes_fails_the_reduced_models_check():
     model, y = problem.plant.reducer.model, problem.initial_states
     law, plant = regulator(model.problem), problem.plant.sparse
     whole, tame = (reducer.compare(problem.standard, plant, model, law, x, int) for x in (y, y[:3]))
-    assert tame.passed and not whole.passed
+    assert tame.passed
+    assert not whole.passed
     assert whole.unstabilised.tolist() == [False] * 3 + [True]
     with pytest.warns(SolverWarning, match="failed its check.*from 1 of 4 initial states"):
         report = solve(problem, audit=False, **SMALL).report
