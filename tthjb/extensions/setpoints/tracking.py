@@ -144,9 +144,13 @@ def _read(
             "setpoint must be a number, a function of time, or pairs (time, value) whose times "
             "rise from 0"
         )
-    times, values = steps[steps[:, 0] < final].T
+    switches, values = steps[steps[:, 0] < final].T
     levels = [laws.within(value) for value in values]
-    return lambda t: levels[times.searchsorted(t, "right") - 1], np.append(times, final), levels
+    return (
+        lambda t: levels[switches.searchsorted(t, "right") - 1],
+        np.append(switches, final),
+        levels,
+    )
 
 
 def _of_function(
