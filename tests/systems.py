@@ -130,6 +130,18 @@ def explosive(**options):
     return tthjb.Problem(1, lambda x: x**3, [1], squares, **{"gamma": 1.0, "domain": 2.5} | options)
 
 
+def rod(**options):
+    """y_t = y_ss + y³ + u on |s| < 0.4, in ten cells, and a state from which LQR blows up."""
+    s, h = np.linspace(-0.9, 0.9, 10, retstep=True)
+    laplacian = (np.eye(10, k=1) + np.eye(10, k=-1) - 2 * np.eye(10)) / h**2
+    laplacian[0, 0] = laplacian[-1, -1] = -1 / h**2
+    patch = 1.0 * (np.abs(s) < 0.4)
+    problem = tthjb.Problem(
+        10, lambda x: x @ laplacian.T + x**3, patch, lambda x: h * squares(x), **options
+    )
+    return problem, 1 + s / 2
+
+
 def primbs():
     """V = p x₁² + x₂² with p = π/2 + atan 5x₁, and u = -3x₂."""
 

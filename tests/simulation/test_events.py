@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from systems import squares
+from scipy.integrate import solve_ivp
+from systems import rod, solve, squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
@@ -79,6 +80,33 @@ def test_a_run_that_blows_up_keeps_its_last_trustworthy_cost():
     for t, cost in enumerate([1, 5, 4.999, 7, -1e18, 1e20]):
         approach.add(t, np.array([1, cost]), None)
     assert approach.trusted_cost == 7
+
+
+@pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
+def test_a_blow_up_is_recognised_under_a_law_that_rounding_makes_noisy():
+    """From y = 10, y_t = y³ blows up after 0.005, and diffusion delays that only a little."""
+    problem, warm = rod(domain=1.5)
+    law = solve(problem)
+
+    def at_ten(t, x):
+        return np.abs(x).max() - 10
+
+    def rate(t, x):
+        return problem.drift(x[None])[0] + problem.actuator.ravel() * law(x)
+
+    at_ten.terminal = True
+    reached = solve_ivp(rate, (0, 1), 1.3 * warm, "LSODA", events=at_ten, rtol=1e-6).t[-1]
+    run = tthjb.simulate(problem, law, 1.3 * warm)
+    assert run.outcome == "blew_up"
+    assert reached < run.t_end < reached + 0.01
+
+
+def test_a_run_may_return_from_far_outside_the_box():
+    """The last state kicks a fast oscillation, which takes many short steps to die down."""
+    a = [[-1, 15, 1e5], [-15, -1, 0], [0, 0, -1]]
+    run = tthjb.simulate(Problem.linear(a, [0, 0, 1], domain=1), None, [0, 0, 1], 40)
+    assert run.outcome == "converged"
+    assert (np.abs(run.x).max(axis=1) > 100).sum() > integrator._CREEP_STEPS
 
 
 def test_a_long_record_takes_little_more_memory_than_its_result():

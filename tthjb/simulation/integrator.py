@@ -243,8 +243,8 @@ class Integration:
                     return self._rest(until, partial(_running_cost, solver))
                 if stuck:
                     return "unsettled"
-            if count % _CREEP_STEPS == 0 and self._time_stands_still():
-                return "unsettled"
+            if count % _CREEP_STEPS == 0 and (outcome := self._standstill()):
+                return outcome
             done = solver.status == "finished"
             t = until if done else self.origin + solver.t * unit
             self._add(t, solver.y.copy(), solver.dense_output)
@@ -296,10 +296,19 @@ class Integration:
         distance = distance_of(self.problem, self.y[-1][:-1])
         return bool(distance <= _CREEP_TOLERANCES * self.atol[:-1].max())
 
-    def _time_stands_still(self) -> bool:
-        """Whether the last steps were all but zero, and are not growing as in a fast transient."""
+    def _standstill(self) -> str:
+        """The outcome if the last steps were all but zero, and not growing as in a fast transient.
+
+        A state that escapes in a finite time may never get `BEYOND_RETURN`, because rounding in a
+        polynomial law shortens the steps on its way. It has blown up once they no longer change
+        the time within its tolerance.
+        """
         before, now = self.t[-_CREEP_STEPS], self.t[-1]
-        return now - before < min(before, _SAME_TIME * self.problem.units.time)
+        gone = escaped(distance_of(self.problem, self.y[-1][:-1]), self.size)
+        if gone and now - before < self.rtol * before:
+            return "blew_up"
+        stands = now - before < min(before, _SAME_TIME * self.problem.units.time)
+        return "unsettled" if stands else ""
 
     def _creeping(self, until: float) -> bool:
         recent = np.array(self.y[-_CREEP_STEPS:])[:, :-1]
