@@ -117,6 +117,15 @@ def test_it_is_lqr_if_nothing_does_better():
         law.tensor_train()
 
 
+def test_a_small_gain_on_lqr_is_kept():
+    """For dx/dt = x³ + u, 2V = x⁴ + x²√(x⁴ + 1) + asinh x². LQR costs 2% more at x = 0.55."""
+    x = 0.55
+    problem = systems.explosive(domain=x, initial_states=np.array([[x], [-x]]))
+    exact = (x**4 + x**2 * np.hypot(x**2, 1) + np.arcsinh(x**2)) / 2
+    law = solve(problem, stabilise=True)  # which gains 0.3% on average
+    assert tthjb.simulate(problem, law, [x]).cost == pytest.approx(exact, rel=1e-3)
+
+
 def test_units_a_trim_and_bounds():
     """The same oscillator, moved and rescaled, has the same law."""
     plain, size, centre = systems.van_der_pol(u_max=6), np.array([1e3, 1e-2]), np.array([5.0, -1])

@@ -33,7 +33,9 @@ from .iteration import Galerkin
 from .state import FAILED, Choice, GalerkinState
 
 _HORIZON_GROWTH = 1.6  # an iterate is simulated when its horizon has grown by this factor
-_GAIN = 0.005  # in the score: what a law must gain on LQR, beyond the error of the simulations
+# What a law must gain on LQR in the score. For a law close to LQR, the rough simulations that
+# choose it and the careful ones that test it give scores up to 0.0014 apart.
+_GAIN = 0.002
 _TIE_WITH_SOLUTION = 0.01  # a solution of the equations may cost this much more, and still win
 _ROUNDING = 1e-3  # the accuracy of the law's train, unless `tol` is finer
 _FROM_ZERO = Attempt("implicit", None), Attempt("paper", None)
