@@ -231,9 +231,9 @@ def choose_basis(
     early = moments(fast, multiply(plant.mass, initial_states / sizes), 2 + round_)
     late = moments(slow, multiply(plant.mass, early[0]), 1 + round_ // 2)
     if plant.nonlinear is not None:
-        bent = plant.nonlinear(initial_states) / sizes / fast
-        bent = moments(fast, multiply(plant.mass, bent), 1)[0]
-        early.append(bent / np.maximum(plant.norm(bent), 1)[:, None])
+        forcing = plant.nonlinear(initial_states) / sizes / fast
+        response = moments(fast, multiply(plant.mass, forcing), 1)[0]
+        early.append(response / np.maximum(plant.norm(response), 1)[:, None])
     snapshots = np.vstack([*(np.sqrt(slow / fast) * y for y in early), *late, visited])
     del early, late
     allowed = _LEFT_OUT * _TIGHTER**round_ * np.sum(plant.norm(snapshots) ** 2)
