@@ -14,6 +14,7 @@ import time
 import warnings
 from collections import ChainMap
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cache, partial
 from multiprocessing import Pool
 from unittest.mock import patch
@@ -30,6 +31,7 @@ from tthjb.compendium.experiments import survey
 from tthjb.compendium.experiments.allen_cahn import PATCHES
 from tthjb.extensions.open_loop import searched
 from tthjb.extensions.open_loop.flow import OptimiserFlow
+from tthjb.galerkin.attempts import diverged
 
 KEPT = sources.ROOT / "build" / "ablation"
 TIME_LIMIT = 20  # seconds, after which a small Galerkin solve counts as failed
@@ -224,6 +226,11 @@ RULES = {
         "stop when V runs away": {ATTEMPTS + "diverged": lambda task, state: False},
         "stop when ranks explode": {ATTEMPTS + "ranks_explode": lambda task, state: False},
         "limit the last attempt's rank": {ATTEMPTS + "rank_limit": lambda *given: None},
+        "stop the last attempt at a jump": {
+            ATTEMPTS + "diverged": lambda task, state: diverged(
+                task, replace(state, rank_limit=None)
+            )
+        },
         "reject an unsolved step": {STEPS + "_UNSOLVED": np.inf},
     },
     "stabilise": {
