@@ -1,5 +1,7 @@
 """A reported gap comes from initial states that have chosen nothing."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import systems
@@ -10,7 +12,7 @@ from systems import solve
 import tthjb
 from tthjb.compendium.experiments import survey
 from tthjb.extensions.open_loop.flow import OptimiserFlow
-from tthjb.extensions.trajectory import audit, options
+from tthjb.extensions.trajectory import Trajectory, audit, options
 from tthjb.streams import stream
 
 
@@ -64,3 +66,21 @@ def test_every_state_from_which_the_law_fails_is_searched_from():
         lambda x: flow.lqr(x) * (np.abs(x) < 0.5), stream(shifted(), "guesses")
     )
     assert (verdict.unstabilised, verdict.outcome(True)[0]) == (1, "suboptimal")
+
+
+def test_the_worst_gap_includes_a_state_from_which_only_lqr_was_compared(monkeypatch):
+    """For x' = u and the cost x² + u², the law u = -kx costs (1 + k²) / 2k times the optimum."""
+    problem = tthjb.Problem(1, np.zeros_like, [1], systems.squares, gamma=1, domain=1)
+    problem = problem.replace(initial_states=lambda rng, count: rng.uniform(-1, -0.5, (count, 1)))
+
+    def too_strong_on_the_right(solver, _):
+        """The only positive state is the last held-out one, from which nothing is searched."""
+        solver.sampler.held_out[-1] = 0.8
+        return replace(solver.lqr, demand=lambda x: solver.lqr.demand(x) * np.where(x > 0, 4, 1))
+
+    monkeypatch.setattr(Trajectory, "_best", too_strong_on_the_right)
+    with pytest.warns(tthjb.SolverWarning, match="worst initial state"):
+        report = solve(problem, method="trajectory", fit_value=False).report
+    assert report.median_gap < 0.003
+    assert report.details["worst_start"] == pytest.approx([0.8])
+    assert report.worst_gap == pytest.approx(17 / 8 - 1, abs=0.01)

@@ -96,6 +96,20 @@ class Auditor:
             estimate=screen.estimate,
         )
 
+    def beside_lqr(self, audit: Audit, lqr_costs: Array) -> Audit:
+        """The audit, with LQR's cost as a bound on the optimum wherever LQR beats the law.
+
+        The optimiser searches from only some of the auditor's states, but LQR has run from all.
+        Its costs may be rough, so those that count are computed again with care.
+        """
+        rows = np.flatnonzero(outdone(audit.costs[: len(self.states)], lqr_costs))
+        if not len(rows):
+            return audit
+        bounds = follow(self.flow.private(), self.flow.lqr, self.states[rows]).cost
+        optima = audit.optima.copy()
+        optima[rows] = np.fmin(optima[rows], bounds)
+        return audit._replace(optima=optima)
+
     def verdict(self, law: Batched, rng: np.random.Generator) -> Verdict:
         """That of an audit, without the further states."""
         return Verdict.of(*self._from_states(law, rng)[:2], self.sampler.effort.audited)
