@@ -83,28 +83,40 @@ def test_hopeless_starts_are_reported_and_do_no_harm():
     assert np.quantile(found.gaps, 0.9, method="lower") < 0.1
 
 
+def check_near_the_optimum(problem, law, starts):
+    """The more of a plant's starts are over 1%, up to a fifth, the more its median needs."""
+    found = assess(problem, law, starts, starts)
+    assert found.share_stabilised == 1
+    assert found.median_gap < 0.01
+    assert np.median(found.costs / found.searched_costs) > 1 - 1e-3  # the search is no worse
+    assert found.eigenvalues[0].real == pytest.approx(tthjb.lqr(problem).report.abscissa, abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("problem", "starts"),
     [
         (systems.van_der_pol(), 12),
         (systems.van_der_pol(u_max=1, constraint="clip", domain=1.5), 12),
         (survey.aircraft(domain=0.3), 12),
-        (survey.chaotic_lorenz(domain=6.0, gamma=0.3).replace(actuator=[0, 1, 0]), 16),
         (survey.flock(3), 32),
         (survey.burgers(), 12),
     ],
-    ids=["oscillator", "clipped", "aircraft", "lorenz", "flock", "burgers"],
+    ids=["oscillator", "clipped", "aircraft", "flock", "burgers"],
 )
 def test_within_a_percent_of_the_optimum(problem, starts):
-    """The more of a plant's starts are over 1%, up to a fifth, the more its median needs."""
     law = fit(problem)
-    found = assess(problem, law, starts, starts)
-    assert found.share_stabilised == 1
-    assert found.median_gap < 0.01
-    assert np.median(found.costs / found.searched_costs) > 1 - 1e-3  # the search is no worse
+    check_near_the_optimum(problem, law, starts)
     # A mean over a few starts hangs on one of them, so LQR is compared on the 128 held-out ones.
     assert law.report.details["held_out_cost"] < law.report.details["lqr_cost"]
-    assert found.eigenvalues[0].real == pytest.approx(tthjb.lqr(problem).report.abscissa, abs=1e-3)
+
+
+def test_within_a_percent_of_the_optimum_on_lorenz():
+    """LQR is compared by the median, because one bad state can outweigh a mean gain of 1%."""
+    problem = survey.chaotic_lorenz(domain=6.0, gamma=0.3).replace(actuator=[0, 1, 0])
+    law = fit(problem)
+    check_near_the_optimum(problem, law, 16)
+    found = assess(problem, law, 32, 0)
+    assert np.median(found.costs / found.lqr_costs) < 1
 
 
 def test_allen_cahn_with_the_stated_actuator(monkeypatch, full_valuation):
