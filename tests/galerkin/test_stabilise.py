@@ -193,7 +193,7 @@ def test_ctrl_c_gives_the_best_law_so_far_and_a_checkpoint(tmp_path):
         if step["step"] == 6:
             raise KeyboardInterrupt
 
-    problem, options = allen_cahn(5), {"stabilise": True, "checkpoint": tmp_path / "work"}
+    problem, options = allen_cahn(4), {"stabilise": True, "checkpoint": tmp_path / "work"}
     early, x = solve(problem, callback=interrupt, **options), problem.sample(9)
     assert (early.report.outcome, early.report.stabilising) == ("interrupted", True)
     assert 0 < early.report.details["chosen_step"] < 6
