@@ -94,11 +94,11 @@ def test_a_law_that_stays_far_from_the_optimum_says_so(monkeypatch):
 
 
 def test_the_other_points_of_rest_are_found(rng):
-    """The centres of the two wings."""
-    problem = survey.chaotic_lorenz(domain=25).standard
+    """The centres of the two wings. Points far beyond the initial states would be ignored."""
+    problem = survey.chaotic_lorenz(domain=35).standard
     starts = np.abs(problem.uniform(rng, 32))
     starts[::2, :2] *= -1
-    found = 25 * exploration.rest_points(OptimiserFlow.of(problem, starts), starts)
+    found = 35 * exploration.rest_points(OptimiserFlow.of(problem, starts), starts)
     assert {tuple(x) for x in found.round(3).tolist()} == {(8.485, 8.485, 27), (-8.485, -8.485, 27)}
 
 
