@@ -42,7 +42,7 @@ def test_a_run_that_does_not_arrive_has_no_finite_cost(problem, x0, outcome):
 def test_a_state_outside_the_box_is_evaluated_and_reported():
     problem, p = systems.linear(2, 1, domain=1.0)
     law, x0 = systems.solve(problem, n=3, tol=1e-8), np.array([5.0, -4.0])
-    run = tthjb.simulate(problem, law, x0, 100)
+    run = tthjb.simulate(problem, law, x0, 30 / -law.report.abscissa)
     assert run.left_box
     assert run.cost == pytest.approx(x0 @ p @ x0, rel=1e-4)
 
