@@ -42,6 +42,11 @@ def shuffled(problem, order):
     )
 
 
+def in_box(problem, count):
+    """The problem's own initial states, cut back to the box, outside which V is not determined."""
+    return np.clip(problem.sample(count), -problem.domain, problem.domain)
+
+
 def ring():
     """Four coupled van der Pol oscillators, for which the Galerkin iteration diverges."""
 

@@ -24,7 +24,7 @@ def shuffled():
 
 def test_the_order_of_the_states_changes_neither_v_nor_its_rank(shuffled):
     problem, law, mixed, found = shuffled
-    x, order = problem.sample(30), systems.SHUFFLE
+    x, order = systems.in_box(problem, 30), systems.SHUFFLE
     assert relative(found.value(x[:, order]), law.value(x)) < 5e-3
     assert relative(found.gradient(x[:, order]), law.gradient(x)[:, order]) < 2e-2
     assert found.report.max_rank < 1.3 * law.report.max_rank

@@ -185,7 +185,7 @@ def test_a_fast_scheme_whose_control_jitters_hands_over(monkeypatch):
     for name, value in {"_MANY_STATES": 2, "_EXPLAINED": 0, "_HARMLESS": 0}.items():  # as at d = 52
         monkeypatch.setattr(steps, name, value)
     problem = allen_cahn(6)
-    law, x = solve(problem), problem.sample(20)
+    law, x = solve(problem), systems.in_box(problem, 20)
     assert (law.report.outcome, law.report.details["scheme"]) == ("converged", "paper")
     assert law.report.history[0]["scheme"] == "implicit"
     monkeypatch.undo()
