@@ -74,7 +74,7 @@ def test_the_worst_gap_includes_a_state_from_which_only_lqr_was_compared(monkeyp
     problem = problem.replace(initial_states=lambda rng, count: rng.uniform(-1, -0.5, (count, 1)))
 
     def too_strong_on_the_right(solver, _):
-        """The only positive state is the last held-out one, from which nothing is searched."""
+        """The only positive state is the last held-out one, for which no optimum is computed."""
         solver.sampler.held_out[-1] = 0.8
         return replace(solver.lqr, demand=lambda x: solver.lqr.demand(x) * np.where(x > 0, 4, 1))
 

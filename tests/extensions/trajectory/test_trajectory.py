@@ -83,9 +83,13 @@ def test_hopeless_starts_are_reported_and_do_no_harm():
     assert np.quantile(found.gaps, 0.9, method="lower") < 0.1
 
 
-def check_near_the_optimum(problem, law, starts):
-    """The more of a plant's starts are over 1%, up to a fifth, the more its median needs."""
-    found = assess(problem, law, starts, starts)
+def check_near_the_optimum(problem, law, count):
+    """Compare the law with open-loop optima from `count` initial states.
+
+    Up to a fifth of a plant's initial states have an optimality gap above 1%. The larger that
+    share is, the more states are needed for a reliable median.
+    """
+    found = assess(problem, law, count, count)
     assert found.share_stabilised == 1
     assert found.median_gap < 0.01
     assert np.median(found.costs / found.searched_costs) > 1 - 1e-3  # the search is no worse
@@ -93,7 +97,7 @@ def check_near_the_optimum(problem, law, starts):
 
 
 @pytest.mark.parametrize(
-    ("problem", "starts"),
+    ("problem", "count"),
     [
         (systems.van_der_pol(), 12),
         (systems.van_der_pol(u_max=1, constraint="clip", domain=1.5), 12),
@@ -103,10 +107,10 @@ def check_near_the_optimum(problem, law, starts):
     ],
     ids=["oscillator", "clipped", "aircraft", "flock", "burgers"],
 )
-def test_within_a_percent_of_the_optimum(problem, starts):
+def test_within_a_percent_of_the_optimum(problem, count):
     law = fit(problem)
-    check_near_the_optimum(problem, law, starts)
-    # A mean over a few starts hangs on one of them, so LQR is compared on the 128 held-out ones.
+    check_near_the_optimum(problem, law, count)
+    # One state can dominate a mean over a few, so LQR is compared on the 128 held-out states.
     assert law.report.details["held_out_cost"] < law.report.details["lqr_cost"]
 
 

@@ -249,7 +249,7 @@ class Trajectory(Solver):
         if self.chosen.audit:
             rng = stream(self.seed, "held out", "further")
             audit = auditor.audit(steering.demand, self.workers, rng)
-            bounded = auditor.beside_lqr(audit, lqr_costs)
+            bounded = auditor.bounded_by_lqr(audit, lqr_costs)
             of_audit(report, self.problem, bounded, self.chosen.size_is_free)
             of_runs(report, self.flow, held_out, audit.costs, lqr_costs, audit.optima)
             return audit.visits, audit.estimate

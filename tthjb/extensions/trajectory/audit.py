@@ -96,11 +96,12 @@ class Auditor:
             estimate=screen.estimate,
         )
 
-    def beside_lqr(self, audit: Audit, lqr_costs: Array) -> Audit:
+    def bounded_by_lqr(self, audit: Audit, lqr_costs: Array) -> Audit:
         """The audit, with LQR's cost as a bound on the optimum wherever LQR beats the law.
 
-        The optimiser searches from only some of the auditor's states, but LQR has run from all.
-        Its costs may be rough, so those that count are computed again with care.
+        Trajectories are optimised from only some of the auditor's states, but LQR is simulated
+        from all. `lqr_costs` come from longer time steps, so a cost that serves as a bound is
+        computed again with the auditor's own.
         """
         rows = np.flatnonzero(outdone(audit.costs[: len(self.states)], lqr_costs))
         if not len(rows):
