@@ -29,8 +29,8 @@ import tthjb
 from tthjb import models
 from tthjb.compendium.experiments import survey
 from tthjb.compendium.experiments.allen_cahn import PATCHES
-from tthjb.extensions.open_loop import searched
-from tthjb.extensions.open_loop.flow import OptimiserFlow
+from tthjb.open_loop import searched
+from tthjb.open_loop.flow import OptimiserFlow
 from tthjb.galerkin.attempts import diverged
 
 KEPT = sources.ROOT / "build" / "ablation"

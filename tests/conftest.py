@@ -44,7 +44,7 @@ def full_valuation():
     if find_spec("tthjb.extensions") is None:
         yield None
         return
-    from tthjb.extensions.trajectory import valuation
+    from tthjb.trajectory import valuation
 
     with pytest.MonkeyPatch.context() as patch:
         efforts = valuation._EFFORTS

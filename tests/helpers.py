@@ -11,7 +11,7 @@ from systems import squares
 
 import tthjb
 from tthjb import Problem
-from tthjb.extensions.trajectory import audit, options, switching
+from tthjb.trajectory import audit, options, switching
 
 
 def shorten(patch, rounds=2):

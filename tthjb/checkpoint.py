@@ -1,8 +1,11 @@
-"""A solver's state on disk, with enough of the problem to refuse another one."""
+"""The states of a solve on disk, with enough of the problem to refuse another one."""
 
 import os
 import tempfile
+import time
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +17,8 @@ from .paper.penalty import Penalty
 from .problem.problem import Problem
 from .tensor.linalg import Array
 
-FORMAT, VERSION = "tthjb checkpoint", 5
+Packed = dict[str, Any]
+FORMAT, VERSION = "tthjb checkpoint", 6
 _PROBE_BYTES = 4096  # a file of this size is written first, to test that the disk has room
 _UNITS = "equilibrium", "scale", "angles", "trim", "mixing", "u_min", "u_max", "time", "cost"
 # Older files describe their problem by up to this many more arrays, which follow from the units and
@@ -27,34 +31,46 @@ class Unwritable(OSError, ValueError):
 
 
 class Checkpoint:
-    """For one `driver.Solver`. Version 1 knows only the problem as it was `stated`."""
+    """For the `driver.Solver`s of one solve. Version 1 knows only the problem as it was `stated`.
 
-    def __init__(self, path: file.PathLike, solver: Any, stated: Problem) -> None:
-        self.path = file.resolved(path)
-        self.solver = solver
-        self.stated = stated
+    Attributes:
+        stages: for each solver that has begun, its options, its packed state, and the version of
+            the format in which that state was written.
+        earlier: the seconds that went into the file before this solve.
+    """
+
+    def __init__(self, path: file.PathLike, solvers: Sequence[Any], stated: Problem) -> None:
+        self.path, self.problem = file.resolved(path), solvers[0].problem
+        self.stages: dict[str, Packed] = {}
+        self.earlier, self.started = 0.0, time.perf_counter()
         self.warned = False
+        if self.path.exists():
+            self._open({solver.name: solver.options for solver in solvers}, stated)
 
-    def read(self) -> tuple[Any, float]:
-        """The stored state and the seconds that went into it, or None and 0."""
-        if not self.path.exists():
-            return None, 0.0
+    def _open(self, options: dict[str, Packed], stated: Problem) -> None:
         content = file.read_archive(self.path, FORMAT, VERSION)
-        options = self.solver.options
-        try:
-            if content["version"] == 1:
-                same = _belongs_in_version_1(content, self.stated, options)
+        with _reading(self.path):
+            self.stages, self.earlier = stages_of(content), content["time"]
+            stored = {name: stage["options"] for name, stage in self.stages.items()}
+            if not stored.keys() <= options.keys():
+                same = False
+            elif content["version"] == 1:
+                same = all(_belongs_in_version_1(content, stated, options[k]) for k in stored)
             else:
-                same = content["options"] == options and _agree(self._parts(), content["problem"])
-            if same:
-                state = self.solver.migrated(content["state"], content["version"])
-                return _unpack(state, self.solver.tags), content["time"]
-        except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-            raise file.Damaged(f"{self.path} is a damaged {FORMAT} file: {error!r}") from None
-        raise ValueError(
-            f"checkpoint {self.path} belongs to another problem or other settings "
-            f"({content['options']}). Choose another path, or delete it"
-        )
+                same = all(stored[name] == options[name] for name in stored)
+                same = same and _agree(self._parts(), content["problem"])
+        if not same:
+            raise ValueError(
+                f"checkpoint {self.path} belongs to another problem or other settings "
+                f"({stored}). Choose another path, or delete it"
+            )
+
+    def read(self, solver: Any) -> Any:
+        """The solver's stored state, or None."""
+        if (stage := self.stages.get(solver.name)) is None:
+            return None
+        with _reading(self.path):
+            return _unpack(solver.migrated(stage["state"], stage["version"]), solver.tags)
 
     def require_writable(self) -> None:
         try:
@@ -68,13 +84,14 @@ class Checkpoint:
                 f"checkpoint {self.path} cannot be written ({error}). Choose another path"
             ) from None
 
-    def write(self, state: Any, seconds: float) -> None:
+    def write(self, solver: Any, state: Any) -> None:
         """A failure warns once and does not stop the solve, whose law would be lost."""
-        content = {"options": self.solver.options, "problem": self._parts(), "time": seconds}
+        packed = _pack(state, solver.tags)
+        self.stages[solver.name] = {"version": VERSION, "options": solver.options, "state": packed}
+        seconds = self.earlier + time.perf_counter() - self.started
+        content = {"problem": self._parts(), "time": seconds, "stages": self.stages}
         try:
-            file.write_archive(
-                self.path, FORMAT, VERSION, content | {"state": _pack(state, self.solver.tags)}
-            )
+            file.write_archive(self.path, FORMAT, VERSION, content)
         except (OSError, ValueError) as error:
             if not self.warned:
                 message = f"checkpoint {self.path} was not written ({error}); the solve goes on"
@@ -83,7 +100,7 @@ class Checkpoint:
 
     def _parts(self) -> list[Array]:
         """The units, and a few values of every function in those units."""
-        problem = self.solver.problem
+        problem = self.problem
         x = np.cos(np.arange(2 * problem.dim)).reshape(2, -1)
         x = problem.make_feasible(x)
         w = np.outer([-1e3, -1, 1, 1e3], np.ones(problem.inputs))
@@ -96,6 +113,40 @@ class Checkpoint:
         parts += [] if problem.pool is None else [np.abs(problem.pool).sum(axis=0)]
         parts += [getattr(problem.units, name) for name in _UNITS]
         return [np.nan_to_num(np.ravel(part).astype(float), posinf=0, neginf=0) for part in parts]
+
+
+@contextmanager
+def _reading(path: file.PathLike) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise file.Damaged(f"{path} is a damaged {FORMAT} file: {error!r}") from None
+
+
+def stages_of(content: Packed) -> dict[str, Packed]:
+    """Before version 6 a file held one state, and that of a network held the tensor train's."""
+    if content["version"] >= 6:
+        return content["stages"]
+    state = content["state"]
+    if state["$class"] in ("GalerkinState", "MarchingState"):
+        states = {"galerkin": state}
+    elif state["$class"] == "SwitchingState":
+        fitted = len(state["history"]) - state["rounds"]
+        train = state["smooth"] | {"history": state["history"][:fitted], "outcome": "converged"}
+        states = {"tensor train": train, "network": state | {"history": state["history"][fitted:]}}
+    else:
+        states = {"tensor train": state}
+    common = {"version": content["version"], "options": content["options"]}
+    return {name: common | {"state": state} for name, state in states.items()}
+
+
+def is_of_whole_plant(path: file.PathLike | None) -> bool:
+    """Whether a checkpoint's work was done without a reduced model, whatever the plant's size."""
+    if path is None or not file.resolved(path).exists():
+        return False
+    content = file.read_archive(path, FORMAT, VERSION)
+    with _reading(path):
+        return content["version"] == 1 or "galerkin" in stages_of(content)
 
 
 def _agree(ours: list[Array], theirs: list[Array]) -> bool:
@@ -121,9 +172,6 @@ class Tag:
     @property
     def fields(self) -> dict[str, str]:
         return {name: self.renamed.get(name, name) for name in self.stored.split()}
-
-
-Packed = dict[str, Any]
 
 
 def _belongs_in_version_1(content: Packed, problem: Problem, options: dict[str, Any]) -> bool:

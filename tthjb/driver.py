@@ -5,6 +5,8 @@ from __future__ import annotations
 import inspect
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from math import inf
 from typing import Any, NamedTuple
@@ -13,16 +15,13 @@ from . import display, resources
 from .checkpoint import Checkpoint, Packed, Tag
 from .law.file import PathLike
 from .law.law import Law
-from .problem.problem import Problem, require
-from .resources import limit_threads
-from .simulation.plant import Solved
+from .law.report import Report
+from .problem.problem import Problem
 from .standard.problem import Standard
 
 _SAVE_EVERY = 5.0  # the least time between two checkpoints, in seconds
-_CUT_SHORT = {
-    KeyboardInterrupt: ("interrupted", "stopped by Ctrl-C; this is the best law so far"),
-    resources.OutOfTime: ("time_limit", "stopped by time_limit; this is the best law so far"),
-}
+# Like "converged", this outcome leaves it to the solver's last checks to name the report's.
+STOPPED = "stopped"
 
 
 class Request(NamedTuple):
@@ -36,41 +35,41 @@ class Request(NamedTuple):
     checkpoint: PathLike | None
 
 
+class Stop(NamedTuple):
+    """Why a solve ended early."""
+
+    outcome: str
+    message: str
+
+
+INTERRUPTED = Stop("interrupted", "stopped by Ctrl-C; this is the best law so far")
+OUT_OF_TIME = Stop("time_limit", "stopped by time_limit; this is the best law so far")
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """A solver adds its own fields, and lists its class in its `tags`. No step alters its input."""
+
+    history: list[dict[str, Any]] = field(default_factory=list)  # in the user's units
+    outcome: str = ""  # empty while the solver runs
+    message: str = ""
+
+
 class Solver(ABC):
-    """A method. Its constructor takes a `Standard` problem, a seed, the threads, and its options.
+    """An iteration.
 
     A step returns a new state, and draws its random numbers by the seed and its own number. So a
     solve that resumes from a checkpoint ends where an unbroken one does.
     """
 
-    name: str
-    setting: str = ""  # the kind of problem, in words, if the method has several solvers
+    name: str  # in a checkpoint, and on the progress line
     problem: Standard
     options: dict[str, Any]  # what a checkpoint must agree on
     tags: dict[str, Tag]  # the names under which a checkpoint stores its state
     shown: dict[str, str]  # the entries of the history that the progress line shows, with formats
     checks_clock = False  # whether a step ends when the time is up. If not, none is begun too late
 
-    @classmethod
-    def option_names(cls) -> list[str]:
-        return list(inspect.signature(cls).parameters)[3:]
-
-    @classmethod
-    def solve(cls, problem: Problem, options: dict[str, Any], request: Request) -> Solved:
-        require(cls.name, problem)
-        return Solved(cls.law_for(problem.standard, problem, options, request), problem.standard)
-
-    @classmethod
-    def law_for(
-        cls, model: Standard, stated: Problem, options: dict[str, Any], request: Request
-    ) -> Law:
-        build: Any = cls
-        with limit_threads(1), resources.time_limit(inf):  # there must be a first law to return
-            solver = build(model, request.seed, request.threads, **options)
-            path = request.checkpoint
-            return _run(solver, request, None if path is None else Checkpoint(path, solver, stated))
-
-    def migrated(self, state: Packed, version: int) -> Packed:
+    def migrated(self, state: Packed, version: int) -> Packed | None:
         """A state from a checkpoint of this version, as the solver keeps it today."""
         return state
 
@@ -88,74 +87,130 @@ class Solver(ABC):
     @abstractmethod
     def step(self, state: Any) -> Any: ...
 
+
+class Method(Solver):
+    """A solver that makes its own law.
+
+    Its constructor takes a `Standard` problem, a seed, the threads, and its options.
+    """
+
+    @classmethod
+    def option_names(cls) -> list[str]:
+        return list(inspect.signature(cls).parameters)[3:]
+
     @abstractmethod
     def finish(self, state: Any, interrupted: bool) -> Law:
         """The law, which is "converged" only if its checks pass. If `interrupted`, it is quick."""
 
 
-def _run(method: Solver, request: Request, checkpoint: Checkpoint | None) -> Law:
-    """Step until the method names an outcome. The report's time is that of earlier runs."""
-    state, earlier = None, 0.0
-    if checkpoint is not None:
-        state, earlier = checkpoint.read()
-        state = state and method.resume(state)
-        if state is None or not state.outcome:
-            checkpoint.require_writable()
-    saved = started = time.perf_counter()
+class Runner:
+    """Runs the solvers of one solve, which share its limits, its checkpoint and its progress line.
 
-    def save() -> None:
-        if checkpoint is not None:
-            checkpoint.write(state, earlier + time.perf_counter() - started)
+    Attributes:
+        deadline: the time after which no solver takes another step.
+        stop: why the solve has been cut short, if it has. No solver is run after that.
+        states: the latest state of each solver that has begun, by its name.
+    """
 
-    def show(phase: str) -> None:
-        last = state.history[-1] if state and state.history else {}
-        figures = [f"{k}={last[k]:{spec}}" for k, spec in method.shown.items() if k in last]
-        bar.n = len(state.history) if state else 0
-        bar.set_postfix_str(", ".join([phase, *figures]))
+    def __init__(self, request: Request, checkpoint: Checkpoint | None, bar: Any) -> None:
+        self.request, self.checkpoint, self.bar = request, checkpoint, bar
+        self.deadline = request.deadline
+        self.stop: Stop | None = None
+        self.states: dict[str, Any] = {}
 
-    with display.progress_line(
-        method.name, "{desc}: step {n} [{elapsed}{postfix}]", request.progress
-    ) as bar:
-        show("setting up")
-        state = state or method.start()
+    @classmethod
+    @contextmanager
+    def of(cls, solvers: Sequence[Solver], stated: Problem, request: Request) -> Iterator[Runner]:
+        checkpoint = None
+        if request.checkpoint is not None:
+            checkpoint = Checkpoint(request.checkpoint, solvers, stated)
+        style = "{desc}: step {n} [{elapsed}{postfix}]"
+        with display.progress_line(solvers[0].name, style, request.progress) as bar:
+            runner = cls(request, checkpoint, bar)
+            yield runner
+            runner.show("done")
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        return [step for state in self.states.values() for step in state.history]
+
+    def show(self, *phrases: str) -> None:
+        self.bar.n = len(self.history)
+        self.bar.set_postfix_str(", ".join(phrases))
+
+    @contextmanager
+    def stoppable(self, deadline: float) -> Iterator[None]:
+        """Ctrl-C or the `deadline` ends the block, and is noted in `stop`."""
         try:
-            with resources.time_limit(request.deadline):
-                seconds = 0.0  # of the last step
-                while not state.outcome and len(state.history) < request.steps:
-                    resources.check_time(0 if method.checks_clock else seconds)
-                    show(method.phase(state))
-                    before = time.perf_counter()
-                    state = method.step(state)
-                    seconds = time.perf_counter() - before
-                    if time.perf_counter() - saved > _SAVE_EVERY:
-                        save()
-                        saved = time.perf_counter()
-                save()
-                show("checking the law")
-                law = method.finish(state, interrupted=False)
-            stop = "max_iterations", f"stopped after {request.steps} steps; raise max_iterations"
-            outcome, why = (state.outcome, state.message) if state.outcome else stop
-        except (KeyboardInterrupt, resources.OutOfTime) as cause:
-            save()
-            law = method.finish(state, interrupted=True)
-            outcome, why = _CUT_SHORT[type(cause)]
-        show("done")
-    report = law.report
-    report.outcome = report.outcome if outcome in ("converged", STOPPED) else outcome
-    report.message = ". ".join(filter(None, [why, report.message]))
-    report.history, report.time = state.history, earlier
-    report.iterations = sum(step["accepted"] for step in state.history)
-    return law
+            with resources.time_limit(deadline):
+                yield
+        except KeyboardInterrupt:
+            self.stop = INTERRUPTED
+        except resources.OutOfTime:
+            self.stop = self.stop or OUT_OF_TIME
 
+    def begin(self, solver: Solver) -> None:
+        """Give the solver its first state, which is the checkpoint's if that has one."""
+        self.bar.set_description_str(solver.name, refresh=False)
+        self.show("setting up")
+        state = self.checkpoint and self.checkpoint.read(solver)
+        state = state and solver.resume(state)
+        if self.checkpoint and not (state and state.outcome):
+            self.checkpoint.require_writable()
+        self.states[solver.name] = state or solver.start()
 
-# Like "converged", this outcome leaves it to the solver's last checks to name the report's.
-STOPPED = "stopped"
+    def run(self, solver: Solver) -> Any:
+        """Step until the solver names an outcome. Its state is None if it could not even begin."""
+        if not self.stop:
+            with self.stoppable(self.deadline):
+                if solver.name not in self.states:
+                    self.begin(solver)
+                try:
+                    self._iterate(solver)
+                finally:
+                    self._save(solver)
+        return self.states.get(solver.name)
 
+    def _iterate(self, solver: Solver) -> None:
+        saved, seconds = time.perf_counter(), 0.0  # of the last step
+        while not (state := self.states[solver.name]).outcome:
+            if len(self.history) >= self.request.steps:
+                message = f"stopped after {self.request.steps} steps; raise max_iterations"
+                self.stop = Stop("max_iterations", message)
+                return
+            resources.check_time(0 if solver.checks_clock else seconds)
+            last = state.history[-1] if state.history else {}
+            figures = [f"{k}={last[k]:{spec}}" for k, spec in solver.shown.items() if k in last]
+            self.show(solver.phase(state), *figures)
+            before = time.perf_counter()
+            self.states[solver.name] = solver.step(state)
+            seconds = time.perf_counter() - before
+            if time.perf_counter() - saved > _SAVE_EVERY:
+                self._save(solver)
+                saved = time.perf_counter()
 
-@dataclass(frozen=True, kw_only=True)
-class State:
-    """A solver adds its own fields, and lists its class in its `tags`. No step alters its input."""
+    def _save(self, solver: Solver) -> None:
+        if self.checkpoint:
+            self.checkpoint.write(solver, self.states[solver.name])
 
-    history: list[dict[str, Any]] = field(default_factory=list)  # in the user's units
-    outcome: str = ""  # empty while the solver runs
-    message: str = ""
+    def law_of(self, method: Method) -> Law:
+        """Run a method by itself. No limit cuts its first state short, so there is always a law."""
+        with resources.time_limit(inf):
+            self.begin(method)
+            state, law = self.run(method), None
+            if self.stop not in (INTERRUPTED, OUT_OF_TIME):
+                with self.stoppable(self.deadline):
+                    self.show("checking the law")
+                    law = method.finish(state, interrupted=False)
+            law = law or method.finish(state, interrupted=True)
+        report, (outcome, why) = law.report, self.stop or (state.outcome, state.message)
+        report.outcome = report.outcome if outcome in ("converged", STOPPED) else outcome
+        report.message = ". ".join(filter(None, [why, report.message]))
+        self.record(report)
+        return law
+
+    def record(self, report: Report) -> None:
+        """Enter the steps so far, and the time of the earlier runs from the same checkpoint."""
+        report.history = self.history
+        report.iterations = sum(step["accepted"] for step in report.history)
+        report.time = self.checkpoint.earlier if self.checkpoint else 0.0

@@ -1,39 +1,38 @@
 """The only place where the core names its extensions. Each is imported when it is first needed.
 
-An entry reads "module:name", with a module of `tthjb.extensions`.
+An entry reads "module:name", with a module of `tthjb`.
 """
 
 from collections.abc import Iterable, Iterator
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
-# Functions that `tthjb` offers as its own.
+# Functions and classes that `tthjb` offers as its own.
 PUBLIC = {
-    "assess": "open_loop.assess:assess",
-    "open_loop": "open_loop:open_loop",
-    "plot": "plot:plot",
-    "schedule": "setpoints:schedule",
-    "to_c": "export.c99:to_c",
-    "to_control": "export:to_control",
+    "plot": "extensions.plot:plot",
+    "Schedule": "extensions.setpoints.laws:Schedule",
+    "NoisyRun": "extensions.stochastic.noisy:NoisyRun",
+    "schedule": "extensions.setpoints:schedule",
+    "to_c": "extensions.export.c99:to_c",
+    "to_control": "extensions.export:to_control",
 }
-# What takes over from the core when an argument asks for it. The key appears in the error message.
+# What takes over from the core when an argument asks for it.
 REQUESTS = {
-    'method="trajectory"': "trajectory:Trajectory",
-    "noise": "stochastic:NoisyDynamics",
-    "a horizon": "stochastic:FiniteObjective",
-    "a run with noise or a horizon": "stochastic.finite:FinitePlant",
-    "a solve with noise or a horizon": "stochastic.marching:Marching",
-    "an assessment under noise": "stochastic.noisy:assessment",
-    "a Galerkin matrix with noise": "stochastic.horizon:with_diffusion",
-    "tthjb.paper.horizon": "stochastic.horizon:",
-    "a state constraint": "constraints:constrained",
-    "a batch of runs with state constraints": "constraints.region:ConstrainedBatch",
-    "a sparse linear or bilinear problem": "large:from_bilinear",
-    "a semilinear problem": "large:from_semilinear",
-    "a reduced model": "large.plant:reducible",
-    "a setpoint": "setpoints.tracking:simulate",
-    "a stored schedule": "setpoints.laws:rebuild",
-    "a python-control system": "export:from_control",
+    "noise": "extensions.stochastic:NoisyDynamics",
+    "a horizon": "extensions.stochastic:FiniteObjective",
+    "a run with noise or a horizon": "extensions.stochastic.finite:FinitePlant",
+    "a solve with noise or a horizon": "extensions.stochastic.marching:Marching",
+    "a rising degree": "extensions.stochastic.degrees:law_of_rising_degree",
+    "an assessment under noise": "extensions.stochastic.noisy:assessment",
+    "a Galerkin matrix with noise": "extensions.stochastic.horizon:with_diffusion",
+    "a state constraint": "extensions.constraints:constrained",
+    "a batch of runs with state constraints": "extensions.constraints.region:ConstrainedBatch",
+    "a sparse linear or bilinear problem": "extensions.large:from_bilinear",
+    "a semilinear problem": "extensions.large:from_semilinear",
+    "a reduced model": "extensions.large.plant:reducible",
+    "a setpoint": "extensions.setpoints.tracking:simulate",
+    "a stored schedule": "extensions.setpoints.laws:rebuild",
+    "a python-control system": "extensions.export:from_control",
 }
 # The parts of a law, by their `kind` in a controller file.
 FORMS = {
@@ -44,44 +43,30 @@ FORMS = {
     "cost_to_go": "trajectory.network:CostToGo",
     "features": "trajectory.network:Features",
     "network": "trajectory.network:Network",
-    "slices": "stochastic.slices:Slices",
+    "slices": "extensions.stochastic.slices:Slices",
 }
-# Functions that revise the table of a report, by its method or by a key of its details.
+# Functions and classes that revise the table of a report, by a key of its details.
 REPORTS = {
-    "trajectory": "trajectory.audit:report_rows",
-    "schedule": "trajectory.audit:report_rows",
-    "setting": "stochastic.self_check:report_rows",
-    "reduced_order": "large.plant:report_rows",
+    "setting": "extensions.stochastic.self_check:report_rows",
+    "reduced_order": "extensions.large.plant:report_rows",
 }
 
 
 def public(name: str) -> Any:
-    return _imported(PUBLIC[name], f"tthjb.{name}")
+    return _imported(PUBLIC[name])
 
 
 def get(request: str) -> Any:
-    return _imported(REQUESTS[request], request)
+    return _imported(REQUESTS[request])
 
 
 def form(kind: str) -> Any:
-    return _imported(FORMS[kind], f"a law of the kind {kind!r}")
+    return _imported(FORMS[kind])
 
 
 def report_rows(keys: Iterable[str]) -> Iterator[Any]:
-    return (_imported(REPORTS[key], "this report") for key in keys if key in REPORTS)
+    return (_imported(REPORTS[key]) for key in keys if key in REPORTS)
 
 
-def _imported(entry: str, request: str) -> Any:
-    path, name = entry.split(":")
-    package = f"{__package__}.extensions"
-    try:
-        module = import_module(f"{package}.{path}")
-    except ModuleNotFoundError as error:
-        if not str(error.name).startswith(package):
-            raise
-        missing = f"{package}.{path.split('.')[0]}" if error.name == package else error.name
-        raise ImportError(
-            f"{request} needs the extension {missing}, which this copy of tthjb does not have. "
-            "Install the whole package"
-        ) from None
-    return getattr(module, name) if name else module
+def _imported(entry: str) -> Any:
+    return resolve_name(f"{__package__}.{entry}")

@@ -1,4 +1,4 @@
-"""The limits on a computation: its time, and the threads of its linear algebra."""
+"""The limits on a computation: its time, its work, and the threads of its linear algebra."""
 
 import threading
 import time
@@ -38,6 +38,34 @@ def check_time(ahead: float = 0.0) -> None:
         raise KeyboardInterrupt
     if time.perf_counter() + ahead > _DEADLINE.get():
         raise OutOfTime
+
+
+# A limit on work that does not depend on the clock.
+
+
+_ALLOWANCE = ContextVar("allowance", default=inf)
+
+
+class OutOfWork(BaseException):
+    """Like `OutOfTime`, it is no error of the code that it interrupts."""
+
+
+@contextmanager
+def work_limit(allowance: float) -> Iterator[None]:
+    """The block may `spend` so much."""
+    token = _ALLOWANCE.set(allowance)
+    try:
+        yield
+    finally:
+        _ALLOWANCE.reset(token)
+
+
+def spend(work: int) -> None:
+    """Raise `OutOfWork` if this is more than is left, or `OutOfTime` if the time is up."""
+    check_time()
+    _ALLOWANCE.set(_ALLOWANCE.get() - work)
+    if _ALLOWANCE.get() < 0:
+        raise OutOfWork
 
 
 # How many threads linear algebra may use.

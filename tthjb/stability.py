@@ -157,10 +157,10 @@ def _remedy(problem: Standard) -> str:
     try:
         regulator.require_stabilisable(*problem.linearise(), problem.units.time)
     except regulator.NotStabilisable as error:
-        return f'No law can, nor method="trajectory": {error}'
+        return f"No law can: {error}"
     except NotSmooth as error:
         return f"Note that {error}"
-    remedy = 'stabilise=True or method="trajectory", which keep the LQR gain at the equilibrium'
+    remedy = 'method="auto" or stabilise=True, which keep the LQR gain at the equilibrium'
     if problem.discount:
         return f"A discount can make that optimal; lower it. Otherwise use {remedy}"
     return f"Use {remedy}"

@@ -15,7 +15,6 @@ Purpose = Literal[
     "training",
     "validation",
     "held out",
-    "selection",
     "check of V",
     "reduction",
     "assess",
@@ -35,7 +34,6 @@ Purpose = Literal[
 _LISTED: dict[Purpose, tuple[int, ...]] = {
     "sample": (),
     "check of V": (3,),
-    "selection": (6,),
     "assembly": (0,),
     "enrichment": (1,),
     "cross": (2,),

@@ -21,7 +21,7 @@ from tthjb.compendium.case import Case, differences
 from tthjb.compendium.experiments.theorem import ranks
 from tthjb.compendium.store import Store
 from tthjb.compendium.study import Study, local, on_cluster
-from tthjb.extensions.trajectory.processes import Died
+from tthjb.trajectory.processes import Died
 
 
 def test_a_result_is_filed_under_its_inputs_with_its_provenance(store):

@@ -22,10 +22,10 @@ from tthjb import Problem, models, resources, stability
 from tthjb.compendium.experiments import survey
 from tthjb.compendium.experiments.survey import sparse_plant
 from tthjb.extensions.large import reducer
-from tthjb.extensions.open_loop import require_searchable
+from tthjb.open_loop import require_searchable
 from tthjb.extensions.stochastic import self_check
 from tthjb.extensions.stochastic.marching import Marching
-from tthjb.extensions.trajectory import Trajectory
+from tthjb.trajectory import Trajectory
 from tthjb.galerkin.iteration import Galerkin
 from tthjb.problem.problem import require
 

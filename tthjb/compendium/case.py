@@ -215,10 +215,10 @@ REVISIONS = {
 
 def solver_revisions(method: str | None, *schemes: str | None) -> dict[str, int]:
     """`schemes` are the one that was asked for and any that followed it. None is the default."""
-    names = ["common", method]
+    names = ["common", *(("galerkin", "trajectory") if method == "auto" else [method])]
     if "paper" in schemes:
         names.append("algorithm 3.2")
-    if method == "galerkin" and schemes[:1] != ("paper",):
+    if "galerkin" in names and schemes[:1] != ("paper",):
         names.append("fast schemes")
     return {name: number for name, number in REVISIONS.items() if name in names}
 

@@ -22,15 +22,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import display, models, resources
-from ..driver import Solver
 from ..evaluate import simulate
-from ..extensions.trajectory import Trajectory
-from ..galerkin.iteration import Galerkin
-from ..galerkin.stabilising import Stabilising
 from ..law.law import Law
-from ..laws import lqr, solved_by
+from ..laws import lqr
 from ..problem.problem import Problem
 from ..simulation.run import Run
+from ..solve import request_of, solved_by
 from ..tensor.linalg import Array
 from . import figures
 from .case import file_key
@@ -38,10 +35,10 @@ from .experiments.fokker_planck import box
 from .tables import Table
 
 NONE, LQR, GALERKIN = "no control", "LQR", "Galerkin law"
-_SOLVERS: dict[str, type[Solver]] = {
-    GALERKIN: Galerkin,
-    "stabilised Galerkin law": Stabilising,
-    "trajectory law": Trajectory,
+_SOLVERS = {
+    GALERKIN: "galerkin",
+    "stabilised Galerkin law": "stabilised",
+    "trajectory law": "trajectory",
 }
 _GRID = 63  # points of the full Fokker-Planck model
 _VERDICTS = {
@@ -162,7 +159,9 @@ class Experiments:
             return lqr(problem) if name == LQR else None
         options = {"n": design.n, "tol": design.tol} if GALERKIN in name else {}
         checkpoint = Path(self.checkpoints.name, file_key(name, design._asdict()))
-        law, _ = solved_by(_SOLVERS[name], problem, options, self.seed, True, checkpoint)
+        law, _ = solved_by(
+            _SOLVERS[name], problem, options, request_of(self.seed, True, checkpoint)
+        )
         if law.report.outcome == "interrupted":
             raise KeyboardInterrupt
         return law

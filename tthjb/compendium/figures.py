@@ -186,18 +186,6 @@ def signals(
     controls.set(xlabel="t", ylabel="control u")
 
 
-def pipeline(ax: Axes, steps: dict[str, str]) -> None:
-    """Boxes joined by arrows, from left to right. Notebooks that `tthjb init` copied may use it."""
-    box = {"boxstyle": "round,pad=0.5", "facecolor": "#E3F0F8", "edgecolor": _COLOURS[0]}
-    for i, (title, text) in enumerate(steps.items()):
-        ax.text(i, 0.55, title, ha="center", va="center", weight="bold", bbox=box)
-        ax.text(i, 0.3, text, ha="center", va="top")
-        if i:
-            ax.annotate("", (i - 0.36, 0.55), (i - 0.64, 0.55), arrowprops={"arrowstyle": "->"})
-    ax.set(xlim=(-0.5, len(steps) - 0.5), ylim=(-0.3, 0.8))
-    ax.axis("off")
-
-
 def flowchart(
     ax: Axes, boxes: dict[str, tuple[int, int, str]], arrows: list[tuple[str, str, str]]
 ) -> None:

@@ -18,8 +18,8 @@ from jupyter_client.manager import AsyncKernelManager
 from traitlets.config import Config
 
 from .. import compendium
-from ..extensions.trajectory import processes
 from ..law.file import atomic
+from ..trajectory import processes
 from .parameters import unknown
 from .study import Study
 

@@ -21,13 +21,14 @@ import scipy
 from filelock import FileLock
 
 from .. import __version__
-from ..extensions.trajectory.processes import FORKS_SAFELY
 from ..law.file import Damaged, atomic
 from ..law.law import Law
-from ..laws import load, solve
+from ..laws import load
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem
 from ..resources import allowed_threads
+from ..solve import solve
+from ..trajectory.processes import FORKS_SAFELY
 from .case import (
     Case,
     Record,
@@ -118,9 +119,9 @@ class Store:
 
         A law is filed under its label, its options, its problem's fingerprint and its revisions.
         """
-        method = options.get("method", "galerkin")
+        method = options.get("method", "auto")
         # Any Galerkin scheme may end in Algorithm 3.2.
-        last = "paper" if method == "galerkin" else None
+        last = None if method == "trajectory" else "paper"
         revisions = solver_revisions(method, options.get("scheme"), last)
         made_from = {"problem": digest(fingerprint_of(problem)), "revisions": revisions}
         key = file_key("law", label | options | made_from)

@@ -25,9 +25,9 @@ from tqdm import tqdm
 from .. import compendium
 from ..arguments import checks
 from ..extensions.setpoints.laws import Schedule
-from ..extensions.trajectory import processes
 from ..law.file import atomic
 from ..law.law import Law
+from ..trajectory import processes
 from . import figures, parameters
 from .case import Case, Record, standing
 from .parameters import Reader

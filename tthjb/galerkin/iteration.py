@@ -11,8 +11,8 @@ import numpy as np
 
 from ..arguments import checks
 from ..checkpoint import Packed
-from ..driver import Solver
-from ..law.forms import Quadratic
+from ..driver import Method
+from ..law.forms import Continued, Quadratic
 from ..law.law import Law
 from ..law.report import Report
 from ..paper import algorithm
@@ -40,10 +40,11 @@ _FROM_ZERO = 0.3  # the relative accuracy of a first step from V = 0
 _FINEST = 1e-11  # the finest relative accuracy that any step is asked for
 _FAR_ABOVE = 10  # a final residual above this multiple of tol is warned of
 _UNSOLVED = 0.3  # with a relative residual above this, the equations do not count as solved
+_ROUNDING = 1e-3  # the accuracy of a train that is blended with LQR, unless `tol` is finer
 _IDLE_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
 
 
-class Galerkin(Solver):
+class Galerkin(Method):
     """`tthjb.solve` documents the options."""
 
     name = "galerkin"
@@ -249,7 +250,7 @@ class Galerkin(Solver):
             return replace(state, outcome=FAILED)
         message = (
             f"the rank has grown to {max(state.recent[-1].ranks)} while the error fell only to "
-            f"{state.best_error:.2g}, so tol is out of reach. Use stabilise=True, which needs no "
+            f'{state.best_error:.2g}, so tol is out of reach. Use method="auto", which needs no '
             "converged V; or raise tol; or pass max_rank to go on up to that rank"
         )
         return replace(state, outcome="rank_cap", message=message)
@@ -258,7 +259,7 @@ class Galerkin(Solver):
         """The place of the next attempt that could do better, if there is one."""
         return None if self.scheme == "newton" else attempts.following(self.attempts, failed)
 
-    def _best_iterate(self, state: GalerkinState) -> GalerkinState:
+    def best_iterate(self, state: GalerkinState) -> GalerkinState:
         """A state whose `best` is the best iterate of all attempts so far."""
         fittest = state.fittest
         if fittest is None or state.outcome == "converged":
@@ -273,7 +274,7 @@ class Galerkin(Solver):
 
     def _give_up(self, failed: GalerkinState) -> GalerkinState:
         failed = replace(failed, outcome="stalled" if failed.best_error < NEAR else "diverged")
-        best = self._best_iterate(failed).best
+        best = self.best_iterate(failed).best
         sentences = [
             "no attempt solved the Galerkin equations, and this is the best iterate",
             attempts.explain(self.task, best, self._newton_guess),
@@ -316,8 +317,16 @@ class Galerkin(Solver):
         report.details = self._settings(state) | {"hjb_residual": pointwise}
         return report
 
+    def rounded(self, state: GalerkinState) -> tuple[Continued, Report]:
+        """A step truncates V far below `tol`, which a blend does not need and which slows it."""
+        train = state.best.round(min(self.task.tol, _ROUNDING))
+        pointwise = measures.hjb_residual(self.task, state.best)
+        report = Report(self.name, ranks=train.ranks[1:-1] or (1,))
+        report.details = self._settings(state) | {"hjb_residual": pointwise}
+        return Continued.of(self.task.form(train)), report
+
     def finish(self, state: GalerkinState, interrupted: bool) -> Law:
-        best, tol = self._best_iterate(state), self.task.tol
+        best, tol = self.best_iterate(state), self.task.tol
         report = self._report(best)
         if self._solves(best):
             report.outcome = "converged"
@@ -330,12 +339,12 @@ class Galerkin(Solver):
             report.outcome = "unverified"
             report.remark(
                 "V is negative in part of the box, so this solution of the Galerkin equations is "
-                "not the value function. Use stabilise=True, or another n"
+                'not the value function. Use method="auto", or another n'
             )
         elif state.outcome == "converged" and report.hjb_residual > 1:
             report.remark(
                 f"the relative residual of the HJB equation itself is {report.hjb_residual:.2g}, "
-                "which is more than that of V = 0. Raise n, or use stabilise=True"
+                'which is more than that of V = 0. Raise n, or use method="auto"'
             )
         return Law.of(self.problem, self.task.form(best.best), report)
 

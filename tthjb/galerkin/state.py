@@ -173,7 +173,7 @@ class Choice:
     iterate: GalerkinState | None = None  # whose `best` it is; None while nothing has beaten LQR
     step: int = 0  # its number
     radius: float = 0.0  # of its LQR region
-    score: float = 0.0  # see `Simulations.score`. That of LQR is 0
+    costs: Array | None = None  # from the validation states that compare iterates
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,6 +192,7 @@ class GalerkinState(State, PolicyState):
     milestone: float = np.inf  # the error at the last progress
     idle: int = 0  # steps since then
     rejections: int = 0
+    work: float = 0.0  # so far, if it is bounded; see bounded.py
     recent: list[TT] = field(default_factory=list)  # the last two V
     # μ times the increment: how fast V moves in pseudo-time, which is the residual that a step
     # sees. The fast schemes divide it by V's own rate.
@@ -290,7 +291,7 @@ TAGS = STEP_TAGS | {
         GalerkinState,
         f"{STATE_FIELDS} attempt scheme iterate shift best best_error mark waited rejections "
         "recent increment defect pivots speed accuracy margin floor change probed order fittest "
-        "rank_limit choice",
+        "rank_limit choice work",
         renamed={
             "mark": "milestone",
             "waited": "idle",
@@ -299,5 +300,5 @@ TAGS = STEP_TAGS | {
             "probed": "slow_controls",
         },
     ),
-    "Choice": Tag(Choice, "iterate step radius score", retired=("scored",)),
+    "Choice": Tag(Choice, "iterate step radius costs", retired=("score", "scored")),
 }

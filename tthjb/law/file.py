@@ -21,7 +21,7 @@ from ..standard.actuator import Actuator
 from ..standard.units import Units
 from ..tensor.linalg import Array
 from ..tensor.train import TT
-from .forms import Form, Polynomial, Quadratic, Stabilised
+from .forms import Continued, Form, Polynomial, Quadratic, Stabilised
 from .report import Report
 
 # The container of controllers and checkpoints: a zip of .npy arrays and one JSON header.
@@ -134,9 +134,9 @@ def _resolve(entry: dict[str, Any], file: zipfile.ZipFile, loaded: dict[str, Any
 # The controller file, which docs/reference/formats.md describes.
 
 
-FORMAT, VERSION = "tthjb controller", 5
+FORMAT, VERSION = "tthjb controller", 6
 Parts = tuple[Form, Actuator, str, Units, Report]
-_FORMS = {form.kind: form for form in (Quadratic, Polynomial, Stabilised)}
+_FORMS = {form.kind: form for form in (Quadratic, Polynomial, Continued, Stabilised)}
 
 
 def content(
@@ -153,8 +153,7 @@ def content(
 
 
 def write(path: PathLike, parts: Parts) -> None:
-    """A law is written in the first version that can hold it, so older releases read it too."""
-    write_archive(path, FORMAT, parts[0].version, content(*parts))
+    write_archive(path, FORMAT, VERSION, content(*parts))
 
 
 def read(path: PathLike, as_law: Callable[..., Any]) -> Any:

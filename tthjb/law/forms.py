@@ -39,16 +39,19 @@ class Form:
 
     def demand(self, x: Array, actuator: Actuator) -> Array:
         """The control before it is saturated."""
-        return actuator.demand(x, self(x)[1])
+        return actuator.demand(x, self.steering_gradient(x))
+
+    def steering_gradient(self, x: Array) -> Array:
+        """What stands for DV in the control."""
+        return self(x)[1]
+
+    def quick(self) -> Form:
+        """The same control for rough runs, which may be less exact."""
+        return self
 
     def for_control(self) -> Any:
         """The part of this form that the control needs."""
         return self
-
-    @property
-    def version(self) -> int:
-        """The first version of the controller file that can hold it."""
-        return 2
 
     def polynomial(self) -> Any:
         """The Galerkin method's `Polynomial`, if the form holds exactly one."""
@@ -108,10 +111,6 @@ class Polynomial(Form):
         if self.order is not None and not np.array_equal(np.sort(self.order), np.arange(d)):
             raise ValueError(f"its order is not a permutation of {d} states")
 
-    @property
-    def version(self) -> int:
-        return 2 if self.order is None else 5
-
     @cached_property
     def states(self) -> Indices:
         """The state of each core."""
@@ -135,6 +134,40 @@ class Polynomial(Form):
             return None
         points = (nodes / self.domain).T[order]
         return self.train.map_modes(list(basis.polynomials(points, self.train.shape[0])))
+
+
+@dataclass(frozen=True)
+class Continued(Polynomial):
+    """A polynomial G in the box, which goes on outside it as a quadratic form would:
+
+        V(x) = s² G(x / s),    s = max(1, max |x_i|).
+
+    G itself may change sign just outside the box. The control uses s DG(x / s) for DV. It leaves
+    out the term that comes from the gradient of s, which would make it jump at the edge.
+    """
+
+    kind: ClassVar[str] = "continued"
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        s, y = self._within_box(x)
+        value, gradient = super().__call__(y)
+        rows, largest = np.arange(len(x)), np.abs(y).argmax(axis=1)
+        by_s = np.where(s > 1, 2 * value - np.vecdot(y, gradient), 0)
+        gradient[rows, largest] += by_s * np.sign(y[rows, largest])
+        return s * s * value, s[:, None] * gradient
+
+    def steering_gradient(self, x: Array) -> Array:
+        s, y = self._within_box(x)
+        return s[:, None] * super().__call__(y)[1]
+
+    def _within_box(self, x: Array) -> tuple[Array, Array]:
+        """s and x / s."""
+        s = np.abs(x).max(axis=1, initial=1)
+        return s, x / s[:, None]
+
+    @classmethod
+    def of(cls, polynomial: Polynomial) -> Continued:
+        return cls(polynomial.train, polynomial.domain, polynomial.order)
 
 
 def lqr_weight(distance: Array) -> tuple[Array, Array]:
@@ -164,10 +197,6 @@ class Stabilised(Form):
         checks.shaped("region", self.region, (d, d))
         self.galerkin.check(d)
 
-    @property
-    def version(self) -> int:
-        return 5
-
     def __call__(self, x: Array) -> tuple[Array, Array]:
         near, near_gradient = Quadratic(self.matrix)(x)
         far, far_gradient = self.galerkin(x)
@@ -185,5 +214,6 @@ class Stabilised(Form):
         weight = lqr_weight(np.vecdot(x @ self.region, x) / radius**2)[0]
         gradient = 2 * weight[:, None] * (x @ self.matrix)
         if (outside := weight < 1).any():
-            gradient[outside] += (1 - weight[outside, None]) * self.galerkin(x[outside])[1]
+            far = self.galerkin.steering_gradient(x[outside])
+            gradient[outside] += (1 - weight[outside, None]) * far
         return actuator.demand(x, gradient)

@@ -57,9 +57,9 @@ class Law(Tabular):
     coordinates of its problem, to get the control.
 
     The control is usually `u = u_eq + P(-R⁻¹g'DV / 2)`, where P saturates at the input constraints.
-    This is eq. (2.8) of the paper. There are two exceptions, which the report names. A law from
-    `stabilise=True` blends two such controls. A trajectory law may be a neural-network policy, or
-    may hold a V that was fitted afterwards to its simulated costs.
+    This is eq. (2.8) of the paper. The report names the exceptions: a law may blend two such
+    controls, be a neural-network policy, or hold a V that was fitted afterwards to its simulated
+    costs. A polynomial law that is continued outside its box keeps to that formula only inside.
 
     Attributes:
         report: The `Report` of the computation.
@@ -107,7 +107,8 @@ class Law(Tabular):
     def tensor_train(self) -> TensorTrain:
         """The Legendre cores of the Galerkin V, with the order of the states and the box.
 
-        For a law from `stabilise=True`, this is the polynomial that it blends with LQR.
+        For a blend with LQR, or a law whose V was fitted afterwards, this is the polynomial behind
+        its control.
 
         Raises:
             ValueError: if the law does not hold one Galerkin polynomial.

@@ -73,7 +73,8 @@ class Problem(Tabular):
             and g must be periodic in them, and l is evaluated within half a turn of x_eq.
         discount: The discount rate ρ.
         initial_states: The initial states that a law should serve, as an array (N, d) or a
-            function `(rng, N)` that draws one. By default they are uniform in the box.
+            function `(rng, N)` that draws one. By default they are uniform in the box. With more
+            than six states, three quarters of them are smooth mixtures of the slowest modes.
         drift_jacobian: An optional function to (N, d, d), whose entry [p, i, k] is ∂f_i/∂x_k at
             state p. Finite differences are used without it.
         actuator_jacobian: The same for g, with the shape (N, d, m, d), or (N, d, d) for one input.
@@ -429,19 +430,22 @@ def require_problem(problem: object, **states: object) -> Problem:
     return problem
 
 
-def require(method: str, problem: Problem) -> None:
-    """Refuse a problem that this method cannot take, with the cause and a remedy."""
-    for part in problem._parts:
-        if refusal := part.refusal(method, problem):
-            raise ValueError(refusal)
+def refusal(method: str, problem: Problem) -> str:
+    """Why this method cannot take the problem, with a remedy; or nothing."""
+    causes = [part.refusal(method, problem) for part in problem._parts]
     if method == "galerkin":
-        require_few_states(problem)
-    elif not problem.large and problem.standard.flaw:
-        raise ValueError(problem.standard.no_linearisation)
+        causes.append(too_many_states(problem))
+    elif not any(causes) and not problem.large:
+        causes.append(problem.standard.no_linearisation)
+    return next(filter(None, causes), "")
 
 
-def require_few_states(problem: Problem) -> None:
-    if problem.dim > checks.SOLVER_DIMENSION:
-        raise ValueError(
-            f"the problem's dim = {problem.dim} is past the limit of {checks.SOLVER_DIMENSION}"
-        )
+def require(method: str, problem: Problem) -> None:
+    if cause := refusal(method, problem):
+        raise ValueError(cause)
+
+
+def too_many_states(problem: Problem) -> str:
+    if problem.dim <= checks.SOLVER_DIMENSION:
+        return ""
+    return f"the problem's dim = {problem.dim} is past the limit of {checks.SOLVER_DIMENSION}"

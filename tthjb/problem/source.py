@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from ..arguments import callbacks, checks, matrices
 from ..simulation.plant import Plant
+from ..standard import initial_states
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from .box import STATE_CONSTRAINTS, Box, Part
@@ -89,7 +90,13 @@ class Source(Part):
         return Plant(problem.standard)
 
     def default_states(self, problem: Any, rng: np.random.Generator, count: int) -> Array:
-        return problem._box.uniform(problem.equilibrium, rng, count)
+        standard, uniform = problem.standard, problem._box.uniform(problem.equilibrium, rng, count)
+        if problem.dim <= initial_states.MODES:  # the slowest modes are then the whole space
+            return uniform
+        z = initial_states.mixed(
+            standard.units.standard_state(uniform), standard.smooth_shapes, rng
+        )
+        return standard.units.user_state(standard.make_feasible(z))
 
 
 # Matrices, f(x, u) and python-control systems, turned into the arguments of `Problem`.

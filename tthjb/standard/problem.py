@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import resources
 from ..arguments.callbacks import box_sample, finite
 from ..arguments.checks import show
 from ..paper.equation import Batched, Equation
 from ..tensor.linalg import Array
-from . import differences
+from . import differences, initial_states
 from .actuator import Actuator
 from .differences import Derivative
 from .units import Units, wrap
@@ -89,6 +90,17 @@ class Standard(Equation):
     def trim_on_bound(self) -> bool:
         return not (self.penalty.lower.all() and self.penalty.upper.all())
 
+    @property
+    def linear_quadratic(self) -> bool:
+        """Whether it came as the matrices A, B and Q, with nothing that they leave out."""
+        plain = not (self.penalty.bounded or len(self.periods) or self.region)
+        return self.given_as_linear and plain
+
+    def mean_cost(self, costs: Array) -> float:
+        """Over the runs that converged, in the user's units."""
+        converged = costs[np.isfinite(costs)]
+        return float(converged.mean()) * self.units.value if len(converged) else np.inf
+
     def discount_factor(self, t: Array | float) -> Array:
         """The discount factor after the time t."""
         return np.exp(-self.discount * np.asarray(t))
@@ -107,6 +119,7 @@ class Standard(Equation):
         return cost if self.coupling is None else cost + np.vecdot(u @ self.coupling, u)
 
     def sampled(self, name: str, function: Batched, x: Array) -> Array:
+        resources.spend(x.size)
         values = function(x)
         if not np.isfinite(values).all():
             finite(name, values, self.units.user_state(x))
@@ -153,6 +166,11 @@ class Standard(Equation):
         spectrum, vectors = np.linalg.eig(self.drift_slope.value)
         shapes = (vectors.real + vectors.imag).T[np.argsort(-spectrum.real, kind="stable")]
         return shapes / np.abs(shapes).max(axis=1, keepdims=True)
+
+    @cached_property
+    def smooth_shapes(self) -> Array:
+        """The slowest modes as rows, each scaled by its share in a smooth initial state."""
+        return initial_states.smooth_shapes(self.drift_slope.value)
 
     @cached_property
     def cost_curvature(self) -> Derivative:

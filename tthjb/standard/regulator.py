@@ -173,6 +173,11 @@ class Regulator:
         added = _LEAST_QUADRATIC_SHARE * ((cost / np.sum(typical**2)) or 1)
         return cls.of(problem, q + added * np.eye(problem.dim))
 
+    @property
+    def regularised(self) -> bool:
+        """Whether its Q is not the problem's own."""
+        return not np.array_equal(self.weight, self.problem.linearise()[2])
+
     @cached_property
     def gain(self) -> Array:
         """K', (d, m)."""

@@ -5,7 +5,7 @@ import pytest
 
 import tthjb
 from tthjb import Problem
-from tthjb.extensions.open_loop.flow import OptimiserFlow
+from tthjb.open_loop.flow import OptimiserFlow
 from tthjb.simulation.batch import follow
 
 CLEARANCES = {

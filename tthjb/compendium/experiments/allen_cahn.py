@@ -8,16 +8,17 @@ import numpy as np
 
 from ... import models
 from ...arguments.checks import SOLVER_DIMENSION
+from ...check.assess import assess
 from ...evaluate import simulate
-from ...extensions.open_loop import open_loop, searched
-from ...extensions.open_loop.assess import assess
 from ...law.law import Law
 from ...laws import lqr
 from ...models.allen_cahn import AllenCahn
+from ...open_loop import open_loop, searched
 from ...problem.problem import Problem
 from ...standard import regulator
 from ...tensor.linalg import Array
 from ..case import Declaration, Fingerprint, Tolerance, fingerprint_of
+from ..plants.catalogue import PATCHES
 from ..store import Store
 from . import (
     DETERMINISTIC,
@@ -35,7 +36,6 @@ from . import (
     trace,
 )
 
-PATCHES = [((-0.5, 0.2), (-0.5, 0.2)), ((0.1, 0.8), (-0.8, -0.1))]
 ROUGH: Data = {"n": 5, "rank": 3, "trajectories": 32, "tol": 1e-2, "audit": False}
 _SNAPSHOT = 0.6  # the time at which a run's state is kept for a figure
 _TYPICAL_STARTS = 500  # the number of initial states at which a bounded control is sampled
@@ -142,15 +142,7 @@ def galerkin(
         None if u_max is None else theorem.control_rank_in_mean_square(problem, law, tol / 30, seed)
     )
     early = simulate(problem.everywhere(), law, problem.x0, 10).accrued
-    # Notebooks that `tthjb init` has copied out may read this peak. `saturation` looks further.
-    demanded = law.standard_control(
-        law.units.standard_state(np.vstack([problem.x0, problem.sample(_TYPICAL_STARTS, seed)]))
-    )
-    found = {
-        "control_rank": rank,
-        "cost_by_10": early,
-        "peak_law": np.abs(demanded @ law.units.mixing.T).max(),
-    }
+    found = {"control_rank": rank, "cost_by_10": early}
     return summary(law) | _both_plants(problem, law) | found
 
 

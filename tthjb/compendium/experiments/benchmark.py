@@ -16,13 +16,13 @@ from threadpoolctl import threadpool_limits
 
 from ... import models
 from ...extensions.export.c99 import to_c
-from ...extensions.trajectory.processes import FORKS_SAFELY
 from ...galerkin.state import monomials
 from ...law.law import Law
-from ...laws import solve
 from ...paper.assembly import Assembly, SolverWarning
 from ...paper.space import Space
 from ...problem.problem import Problem
+from ...solve import solve
+from ...trajectory.processes import FORKS_SAFELY
 from ..case import Declaration, Fingerprint, fingerprint_of
 from ..store import Store
 from . import EFFORT, Data, require_finished

@@ -8,9 +8,9 @@ from ...evaluate import simulate
 from ...problem.problem import Problem
 from ...tensor.linalg import Array
 from ..case import Declaration, Fingerprint, Tolerance, fingerprint_of
+from ..plants.odes import squares
 from ..store import Store
 from . import GALERKIN_COST, SAME, Data
-from .survey import squares
 
 NAMES = "allen_cahn", "allen_cahn_finer", "wells", "metastable", "coupled", "logarithmic"
 
@@ -122,7 +122,7 @@ def _fingerprint(name: str) -> Fingerprint:
 def in_time(store: Store, name: str, method: str = "galerkin", *, seed: int = 0) -> Data:
     """One solve, timed without its check, and its cost from the state whose value is known."""
     problem, x0, exact, n, tol = example(name)
-    law = store.law(problem, {"model": name}, n=n, tol=tol, seed=seed)
+    law = store.law(problem, {"model": name}, method=method, n=n, tol=tol, seed=seed)
     report, run = law.report, simulate(problem, law, x0, paths=500, seed=seed)
     found = {"value": law.value(x0, 0), "exact": exact, "n": n, "tol": tol}
     found |= {"cost": run.cost, "cost_error": run.cost_error, "outcome": report.outcome}

@@ -3,12 +3,13 @@
 import time
 
 from ...evaluate import simulate
-from ...extensions.open_loop import open_loop
-from ...laws import lqr, solve
+from ...laws import lqr
+from ...open_loop import open_loop
+from ...solve import solve
 from ..case import Declaration, Fingerprint, fingerprint_of
+from ..plants.pdes import sparse_plant
 from ..store import Store, provenance, watch_machine
 from . import OPTIMUM, SAME, TRAJECTORY_COST, Data
-from .survey import sparse_plant
 
 # Names the initial state, whose cosine series is the same on every grid and for every seed.
 _START = 5

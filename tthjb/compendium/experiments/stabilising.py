@@ -4,9 +4,9 @@ import numpy as np
 
 from ...arguments.checks import SOLVER_DIMENSION
 from ...evaluate import simulate
-from ...extensions.open_loop import open_loop
 from ...law.forms import lqr_weight
 from ...laws import lqr
+from ...open_loop import open_loop
 from ...paper.equation import Batched
 from ...tensor.linalg import Array
 from ..case import Declaration, Fingerprint, Tolerance

@@ -4,17 +4,18 @@ import time
 
 import numpy as np
 
+from ...check.assess import assess
 from ...evaluate import simulate
-from ...extensions.open_loop import open_loop
-from ...extensions.open_loop.assess import assess
 from ...laws import lqr
+from ...open_loop import open_loop
 from ...problem.problem import Problem
 from ...simulation.run import Run
 from ...tensor.linalg import Array
 from ..case import Declaration, Fingerprint, fingerprint_of
+from ..plants.odes import cart_pole, chaotic_lorenz, weak_pendulum
+from ..plants.pdes import slow_interfaces
 from ..store import Store
 from . import MEDIAN_GAP, OPTIMUM, SHARE_STABILISED, Data, summary, trace
-from .survey import cart_pole, chaotic_lorenz, slow_interfaces, weak_pendulum
 
 _HANGING = np.pi - 0.01
 _PIXELS = 121

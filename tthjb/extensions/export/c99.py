@@ -10,13 +10,13 @@ import numpy as np
 
 from ...arguments.matrices import ROUNDING
 from ...law import file
-from ...law.forms import LQR_ALONE, Polynomial, Quadratic, Stabilised
+from ...law.forms import LQR_ALONE, Continued, Polynomial, Quadratic, Stabilised
 from ...law.law import Law
 from ...tensor.train import TT
+from ...trajectory.anchored import Anchored
+from ...trajectory.network import SHARPNESS, Branches
 from ..setpoints.laws import Schedule, Scheduled
 from ..stochastic.slices import NODES, Slices
-from ..trajectory.anchored import Anchored
-from ..trajectory.network import SHARPNESS, Branches
 
 Code = tuple[dict[str, Any], str]  # constants by name, and the statements that use them
 
@@ -122,10 +122,14 @@ _TRAIN = Template("""\
 """)
 
 _POLYNOMIAL = Template("""\
-    double y[$d];
-    for (int k = 0; k < $d; k++) y[k] = x[order[k]] / domain[order[k]];
+    double y[$d], s = 1;
+$continuation    for (int k = 0; k < $d; k++) y[k] = x[order[k]] / s / domain[order[k]];
 $train
-    for (int k = 0; k < $d; k++) dv[order[k]] = dt[k] / domain[order[k]];
+    for (int k = 0; k < $d; k++) dv[order[k]] = s * dt[k] / domain[order[k]];
+""")
+
+_CONTINUATION = Template("""\
+    for (int i = 0; i < $d; i++) s = fmax(s, fabs(x[i])); /* x / s lies in the box */
 """)
 
 _STABILISED = Template("""\
@@ -310,7 +314,9 @@ def _quadratic(law: Law, form: Quadratic) -> Code:
 def _polynomial_gradient(form: Polynomial) -> Code:
     tables, train = _train(form.train)
     tables |= {"domain": form.domain, "order": form.states}
-    return tables, _POLYNOMIAL.substitute(d=len(form.train), train=train)
+    d = len(form.train)
+    continuation = _CONTINUATION.substitute(d=d) if isinstance(form, Continued) else ""
+    return tables, _POLYNOMIAL.substitute(d=d, train=train, continuation=continuation)
 
 
 def _polynomial(law: Law, form: Polynomial) -> Code:
@@ -354,6 +360,7 @@ def _slices(law: Law, form: Slices) -> Code:
 _DEMANDS: dict[str, Callable[[Law, Any], Code]] = {
     Quadratic.kind: _quadratic,
     Polynomial.kind: _polynomial,
+    Continued.kind: _polynomial,
     Stabilised.kind: _stabilised,
     Anchored.kind: _anchored,
     Branches.kind: _branches,

@@ -16,6 +16,8 @@ from ...arguments import checks
 from ...display import progress_line
 from ...law.law import Law
 from ...law.report import Report
+from ...open_loop import Optima, SearchedPlant, require_stationary
+from ...open_loop.flow import outdone
 from ...paper.assembly import SolverWarning
 from ...problem.problem import Problem
 from ...simulation.endings import SETTLING
@@ -25,8 +27,6 @@ from ...standard import differences
 from ...standard.problem import Spectrum
 from ...tensor.linalg import Array
 from .. import inserted
-from ..open_loop import Optima, SearchedPlant, require_stationary
-from ..open_loop.flow import outdone
 from .integrator import integrate_sparse
 from .model import Model
 from .reducer import Check, Reducer, rough_law

@@ -12,14 +12,14 @@ from tqdm.auto import tqdm
 from ... import resources
 from ...law.law import Law
 from ...law.report import Report
+from ...open_loop.derivatives import Misread, confirm_rate
+from ...open_loop.flow import OptimiserFlow
 from ...problem.problem import Problem
 from ...simulation.endings import escaped
 from ...standard.problem import Standard
 from ...streams import stream
 from ...tensor.linalg import Array
-from ..open_loop.derivatives import Misread, confirm_rate
-from ..open_loop.flow import OptimiserFlow
-from ..trajectory import anchored
+from ...trajectory import anchored
 from . import spectrum
 from .integrator import Point, Stepper
 from .model import Model, choose_basis, project

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arguments import checks
+from ...check.assess import Assessment
 from ...law.law import Law
 from ...law.report import Report
 from ...simulation.run import Run
 from ...standard.units import wrap
 from ...tensor.linalg import Array
-from ..open_loop.assess import Assessment
 
 _MOST_LINES = 8  # states that get a line each; of more, the range is drawn
 _PIXELS = 161  # the number of points along each side of a law's slice

@@ -13,18 +13,16 @@ from numpy.typing import ArrayLike
 
 from ... import stability
 from ...arguments import checks
+from ...check.assess import assess
 from ...display import progress_line
 from ...law.law import Law
 from ...law.report import Report
-from ...laws import solved_by
+from ...open_loop import require_searchable
 from ...paper.assembly import SolverWarning
 from ...problem.problem import Problem, require_problem
+from ...solve import request_of, solved_by
 from ...standard.problem import Spectrum
 from ...tensor.linalg import Array
-from ..open_loop import require_searchable
-from ..open_loop.assess import assess
-from ..trajectory import Trajectory
-from ..trajectory.audit import verdict_on
 from .laws import Schedule, Track
 
 _CHECKED = 48  # the number of initial states that check the law between two solved values
@@ -35,11 +33,7 @@ _OFFSET = 1e-6  # an error of the equilibrium above this many half-widths of the
 _UNWRAPPED = 33  # an angle is followed through this many values of s, to count its whole turns
 
 
-class _SelfContained(Trajectory):
-    may_hold_g = False  # so that a schedule's file and its C code need no function of the user's
-
-
-class Check(NamedTuple):
+class Midpoint(NamedTuple):
     """Of the blend at s. Gaps that are not established are NaN, and such a `stable` is None.
 
     `lost` counts the initial states that it fails from, though they can be stabilised.
@@ -100,6 +94,7 @@ def schedule(
     max_values = checks.integer("max_values", max_values, len(given))
     for name in options.keys() & {"checkpoint", "audit", "method"}:
         raise ValueError(f"schedule makes several audited trajectory solves, so it takes no {name}")
+    limits = {name: options.pop(name) for name in options.keys() & {"max_iterations", "time_limit"}}
     problem_at = alike(problem_at, float(given[0]))
 
     with progress_line("schedule", "{desc} [{elapsed}{postfix}]", progress) as bar:
@@ -107,7 +102,8 @@ def schedule(
         def law_for(s: float) -> Law:
             bar.set_postfix_str(f"solving for s = {s:.6g}")
             problem = require_problem(problem_at(s))
-            law = solved_by(_SelfContained, problem, options, seed, progress=False)[0]
+            request = request_of(seed, progress=False, **limits)
+            law = solved_by("schedule", problem, options, request)[0]
             if law.report.outcome == "interrupted":
                 raise KeyboardInterrupt
             return law
@@ -119,7 +115,7 @@ def schedule(
         bar.set_postfix_str("following the equilibrium")
         (track, offset), report = _track(problem_at, given), Report("schedule")
         laws = {s: law_for(s) for s in given.tolist()}
-        found: list[Check] = []
+        found: list[Midpoint] = []
         intervals = list(zip(given[:-1].tolist(), given[1:].tolist(), strict=True))
         try:
             while intervals:
@@ -161,19 +157,19 @@ def _track(problem_at: ProblemAt, values: Array) -> tuple[Track, float]:
     return Track.of(unwrapped, low, high, sizes)
 
 
-def _check(problem: Problem, law: Law, s: float, seed: int) -> Check:
+def _check(problem: Problem, law: Law, s: float, seed: int) -> Midpoint:
     found = assess(problem, law, _CHECKED, optima=_CHECKED, seed=seed, progress=False)
-    verdict = verdict_on(found, _CHECKED)
     if problem.standard.trim_on_bound and not problem.large:
         stable = stability.by_simulation(problem.standard, law)[0]
     else:
         stable = Spectrum(found.eigenvalues, found.stability_doubt).stable
-    median, most, worst = map(verdict.quantile, (0.5, _MOST, 1))
-    return Check(s, median, most, worst, verdict.unstabilised, stable)
+    median, most, worst = map(found._comparison.quantile, (0.5, _MOST, 1))
+    lost = int(found._comparison.avoidable_failures.sum())
+    return Midpoint(s, median, most, worst, lost, stable)
 
 
 def _judge(
-    report: Report, laws: dict[float, Law], found: list[Check], gap: float, offset: float
+    report: Report, laws: dict[float, Law], found: list[Midpoint], gap: float, offset: float
 ) -> None:
     reports = {s: law.report for s, law in sorted(laws.items())}
     report.details["checks"] = [check._asdict() for check in found]

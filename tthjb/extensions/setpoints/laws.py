@@ -14,7 +14,7 @@ from ...arguments import checks
 from ...arguments.matrices import ROUNDING
 from ...display import Tabular
 from ...law import file
-from ...law.file import FORMAT, PathLike
+from ...law.file import FORMAT, VERSION, PathLike
 from ...law.forms import Form
 from ...law.law import Law
 from ...law.report import Report
@@ -210,11 +210,8 @@ def rebuild(content: dict[str, Any]) -> Schedule | Law:
     return schedule if content["at"] is None else schedule.at(content["at"])
 
 
-_SCHEDULE_VERSION = 4
-
-
 def write_schedule(path: file.PathLike, schedule: dict[str, Any]) -> None:
-    file.write_archive(path, FORMAT, _SCHEDULE_VERSION, {"schedule": schedule})
+    file.write_archive(path, FORMAT, VERSION, {"schedule": schedule})
 
 
 # A vector that depends on one number, as a piecewise Chebyshev series.

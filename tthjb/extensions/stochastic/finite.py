@@ -9,6 +9,11 @@ from typing import Self
 import numpy as np
 
 from ...arguments.matrices import ROUNDING
+from ...open_loop import SearchedPlant, demand_of
+from ...open_loop.derivatives import Derivatives
+from ...open_loop.flow import OptimiserFlow, Trajectories
+from ...open_loop.ilqr import Linearisation, limited
+from ...open_loop.multistart import ROUGH, Optimiser, enforce_constraints, replay
 from ...problem.problem import Problem
 from ...simulation.exponential import Exponentials
 from ...simulation.integrator import Integration, integrate
@@ -20,11 +25,6 @@ from ...standard.regulator import Regulator
 from ...streams import stream
 from ...tensor.linalg import Array, Indices
 from ..constraints.region import StatePenalty
-from ..open_loop import SearchedPlant, demand_of
-from ..open_loop.derivatives import Derivatives
-from ..open_loop.flow import OptimiserFlow, Trajectories
-from ..open_loop.ilqr import Linearisation, limited
-from ..open_loop.multistart import ROUGH, Optimiser, enforce_constraints, replay
 from . import ends_at, final_cost, noisy
 from .horizon import convex
 

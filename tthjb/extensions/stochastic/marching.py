@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arguments import checks
 from ...checkpoint import STATE_FIELDS, Tag
-from ...driver import Solver, State
+from ...driver import Method, State
 from ...galerkin import measures
 from ...galerkin.guess import coefficients, misfit, riccati_guess
 from ...galerkin.state import MAX_RANK, MONOMIAL_LIMIT, PROGRESS, STEP_TAGS, Task, monomials
@@ -52,12 +52,11 @@ class Attempt(NamedTuple):
     degree: int | None  # a limit on the total degree; `Assembly` is then damped too
 
 
-class Marching(Solver):
+class Marching(Method):
     """`tthjb.solve` documents the options."""
 
     name = "galerkin"
     shown = {"done": ".0%", "increment": ".2g", "rank": "d"}
-    setting = " with noise or a horizon"
     tags = STEP_TAGS | {
         "MarchingState": Tag(MarchingState, f"{STATE_FIELDS} march attempt least idle"),
         "March": Tag(March, "times trains constants length policy"),

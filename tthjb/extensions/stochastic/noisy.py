@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...arguments import callbacks, checks
+from ...check.assess import Assessment
 from ...display import progress_line
 from ...paper.assembly import SolverWarning
 from ...problem.problem import Problem
@@ -17,7 +18,6 @@ from ...simulation.integrator import require_finite_at
 from ...simulation.run import Control, Feedback, Run, Times, controller
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
-from ..open_loop.assess import Assessment
 from . import ends_at
 from .ensemble import INTERVALS, Ensemble, Sample, standard_error
 

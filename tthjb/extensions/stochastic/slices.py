@@ -52,10 +52,6 @@ class Slices(Form):
     def horizon(self) -> float | None:
         return float(self.end[0]) or None
 
-    @property
-    def version(self) -> int:
-        return 3
-
     def polynomial(self) -> Polynomial | None:
         return None if self.horizon else Polynomial(self.trains[0], np.ones(len(self.trains[0])))
 

@@ -1,0 +1,1 @@
+"""The one check of a law: its initial states, its score, its gaps and its outcome."""

@@ -1,0 +1,379 @@
+"""Iterative LQR on a batch of trajectories. The Python loops run over time steps alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as sla
+
+from .. import resources
+from ..paper.penalty import Penalty
+from ..tensor.linalg import Array
+from .flow import (
+    OptimiserFlow,
+    Trajectories,
+    penalty_weights,
+    state_costs,
+    terminal,
+    total_cost,
+    weights,
+)
+
+# The derivatives of a step, which iterative LQR needs along every trajectory.
+
+
+_ORDERS = (24, 32, 48, 64, 96, 128)  # the numbers of slow modes that are tried
+_MISSED = 0.02  # the share of LQR's value that the other modes may hold
+_CHUNK = 2**17  # matrix entries that are computed at once
+Hessians = Callable[[int, Array], Array]  # from a step, and the gradients there
+Pullback = Callable[[Array], tuple[Array, Array]]
+
+
+class Linearisation:
+    """Curvatures and feedback gains live in k coordinates, δx ≈ lift·z with z = project·δx.
+
+    With many states these are the slow modes, which saves a factor (d/k)³. Gradients are always
+    exact, so the choice changes how fast iterative LQR converges but not where to.
+    """
+
+    def __init__(self, flow: OptimiserFlow, typical: Array | None) -> None:
+        """Without `typical` states, all coordinates are kept."""
+        self.flow = flow
+        # Contiguous, so that a copy in another process rounds alike.
+        self.lift, self.project = map(np.ascontiguousarray, _slow_modes(flow, typical))
+        self.whole = len(self.project) == flow.problem.dim
+        self._steps: dict[int, Array] = {}
+
+    def on(self, flow: OptimiserFlow) -> Linearisation:
+        """For another flow of the same plant, with the same steps."""
+        other = copy(self)
+        other.flow = flow
+        return other
+
+    def reduce(self, x: Array) -> Array:
+        return x if self.whole else x @ self.project.T
+
+    def steps(self, batch: Trajectories, u: Array) -> Iterator[tuple[int, Array, Pullback]]:
+        """For each step, last first: [∂z⁺/∂z, ∂z⁺/∂u], and the map p -> (p'∂x⁺/∂x, p'∂x⁺/∂u).
+
+        The plant's Jacobians are taken at the middle of the step.
+        """
+        count, n, m = u.shape
+        k = len(self.project)
+        problem = self.flow.problem
+        chunk = max(1, _CHUNK // (n * k * k))
+        for stop in range(count, 0, -chunk):
+            at = np.arange(max(stop - chunk, 0), stop)
+            x = ((batch.x[at] + batch.x[at + 1]) / 2).reshape(len(at) * n, -1)
+            v, g = u[at].reshape(-1, m), problem.actuator(x)
+            if self.whole:
+                slopes = self.flow.derivatives.dense(x, v)
+            else:
+                slopes = self.flow.derivatives.projected(x, v, self.project, self.lift)
+                g = self.project @ (g[:1] if problem.actuator.constant else g)
+            both = np.empty((len(x), k, k + m))
+            both[..., :k], both[..., k:] = slopes, g
+            both = both.reshape(len(at), n, k, k + m)
+            e, p, r = np.stack([self._step(j) for j in batch.levels[at].tolist()], 1)[:, :, None]
+            step = p @ both
+            step[..., :k] += e - np.eye(k)  # the first-order step, less the identity
+            step += (r @ both[..., :k]) @ step
+            step[..., :k] += np.eye(k)
+            for i in range(len(at) - 1, -1, -1):
+                level = int(batch.levels[at[i]])
+                rows = slice(i * n, (i + 1) * n)
+                yield at[i], step[i], self._pullback(level, x[rows], v[rows], step[i])
+
+    def cost_hessians(self, x: Array) -> Hessians:
+        """(j, l's gradient there) -> a positive semidefinite model of its Hessian at x[j], in z."""
+        flow, lift = self.flow, self.lift
+        weight, x = 2 * lift.T @ flow.lqr.weight @ lift, flow.problem.wrap(x)
+        if flow.derivatives.quadratic:
+            return lambda j, gradient: weight
+        cost = state_costs(flow, x) + 1e-300
+        ratio = np.clip(cost / (np.vecdot(x @ flow.lqr.weight, x) + 1e-300), 0.3, 1e6)[
+            ..., None, None
+        ]
+
+        def from_size_and_gradient(j: int, gradient: Array) -> Array:
+            tilt = gradient @ lift / np.sqrt(4 * cost[j][:, None])
+            return ratio[j] * weight + tilt[:, :, None] * tilt[:, None]
+
+        return from_size_and_gradient
+
+    def terminal(self, x: Array) -> Iterator[tuple[Array, Array]]:
+        """For each term of the cost after the paths x: its gradient, and its Hessian in z."""
+        flow, last = self.flow, self.flow.problem.wrap(x[-1])
+        matrices = flow.lqr.matrix, flow.lqr.weight
+        for matrix, slope in zip(matrices, terminal(flow, x)[1:], strict=True):
+            pull = 2 * slope[:, None]
+            yield pull * last @ matrix, pull[..., None] * (self.lift.T @ matrix @ self.lift)
+
+    def _step(self, level: int) -> Array:
+        if level not in self._steps:
+            self._steps[level] = self.project @ np.array(self.flow.steps[level]) @ self.lift
+        return self._steps[level]
+
+    def _pullback(self, level: int, x: Array, u: Array, step: Array) -> Pullback:
+        def by_matrix(p: Array) -> tuple[Array, Array]:
+            both = (p[:, None] @ step)[:, 0]
+            return both[:, : x.shape[1]], both[:, x.shape[1] :]
+
+        def by_transposed_step(p: Array) -> tuple[Array, Array]:
+            derivatives, (e, first, second) = self.flow.derivatives, self.flow.steps[level]
+            drift = derivatives.drift_pullback(x)
+            actuator = derivatives.actuator_pullback(x)
+            late = drift(pulled := p @ second) + actuator(pulled, u)
+            pulled = (p + late) @ first
+            by_state = (p + late) @ e + drift(pulled) + actuator(pulled, u) - late
+            return by_state, self.flow.problem.actuator.adjoint(x, pulled)
+
+        return by_matrix if self.whole else by_transposed_step
+
+
+def _slow_modes(flow: OptimiserFlow, typical: Array | None) -> tuple[Array, Array]:
+    """The fewest slow modes that hold LQR's value of typical states, and of what the input does."""
+    a, d = flow.a, flow.problem.dim
+    if typical is None:
+        return np.eye(d), np.eye(d)
+    orders = [k for k in _ORDERS if 3 * k <= 2 * d]
+    rates = np.sort(np.linalg.eigvals(a).real)[::-1] if orders else np.zeros(0)
+    for k in orders:
+        k += int(np.argmax(-np.diff(rates[k - 1 : k + 4])))  # not within a pair or a cluster
+        edge = (rates[k - 1] + rates[k]) / 2
+        if edge >= 0 or rates[k - 1] - rates[k] < 1e-6 * -edge:
+            continue
+        t, z, k = sla.schur(a, sort=lambda real, imaginary, edge=edge: real > edge)
+        coupling = sla.solve_sylvester(t[:k, :k], -t[k:, k:], t[:k, k:])
+        lift, project = z[:, :k], z[:, :k].T + coupling @ z[:, k:].T
+        pushed = np.linalg.solve(a + 0.1 * edge * np.eye(d), flow.problem.actuator.offset).T
+        if all(
+            flow.lqr.value(x - x @ project.T @ lift.T).sum() <= _MISSED * flow.lqr.value(x).sum()
+            for x in (typical, pushed)
+        ):
+            return lift, project
+    return np.eye(d), np.eye(d)
+
+
+# The line search tries these pairs: a share of a trajectory's own step length, and a share of its
+# last change. That momentum speeds up the slow convergence far from the target, where Gauss and
+# Newton's Hessian is too large. A small batch tries more, since its time goes into the loop and not
+# into the arithmetic.
+_TRIALS = {
+    "small": np.array(
+        [(1, 0), (1, 0.5), (1, 1), (0.5, 1.5), (0.5, 0.5), (0.4, 0), (0.12, 0), (0.03, 0)]
+    ),
+    "large": np.array([(1, 0.6), (0.4, 0)]),
+}
+_SMALL_BATCH = 300  # a batch is small up to this product of its trajectories and states
+# Under a bound that clips, a full Newton step would pin most controls to it, where they have no
+# feedback, and shortening that step does not free them. So it is damped, as by Levenberg and
+# Marquardt, at first by this much.
+_FIRST_DAMPING = 10.0
+_DAMPING_FACTOR = 4  # divides the damping after a long step, and otherwise multiplies it
+_LEAST_RAISED = 3.0  # a damping that is raised becomes at least this
+_LONG_STEP = 0.3  # a step is long if it is at least this fraction of the Newton step
+_SHORTEST = 1e-3  # the step length at which a trajectory is given up as stuck
+_STRAGGLERS = 0.25  # the fraction of a batch that is no longer waited for, by the last iteration
+_DEEPEST = 8  # w is limited to this many times the bound, beyond which tanh no longer changes u
+_PAST_ZERO = 1e-12  # so that a bound of zero can still be seen to hold the control
+
+
+def optimise(
+    model: Linearisation, batch: Trajectories, tol: float, iterations: int
+) -> Trajectories:
+    """Improve each trajectory until its cost has twice fallen by less than the share `tol`."""
+    gains = np.zeros((*batch.w.shape, len(model.project)))
+    batch = replace(batch, x=batch.x.copy(), w=batch.w.copy(), cost=batch.cost.copy(), gains=gains)
+    length, slow = np.ones(len(batch)), np.zeros(len(batch), dtype=int)
+    live = np.flatnonzero(np.isfinite(batch.x).all(axis=(0, 2)))
+    moved_x, moved_w = (np.zeros_like(batch.x), np.zeros_like(batch.w))  # in the last iteration
+    penalty = model.flow.problem.penalty
+    clipped = penalty.bounded and penalty.constraint == "clip"
+    damping = np.full(len(batch), _FIRST_DAMPING * clipped)
+    for done in range(iterations):
+        if len(live) <= _STRAGGLERS * len(batch) * done / iterations:
+            break
+        resources.check_time()
+        old = batch[live]
+        step, gains, _ = backward(model, old, damping[live])
+        shares, momenta = _TRIALS[_size(old)].T
+        lengths = length[live, None] * shares
+        lengths[np.isinf(old.cost), -1] = 0  # which only steers along a guess
+        # The last change of w, less the part that the feedback adds by itself.
+        repeat = moved_w[:, live] - (gains @ model.reduce(moved_x[:-1, live])[..., None])[..., 0]
+        x, w, cost, used = _forward(
+            model, replace(old, gains=gains), step, lengths, repeat, momenta
+        )
+        better = cost < old.cost
+        rows, kept = live[better], (better & np.isfinite(old.cost))[:, None]
+        moved_x[:, live] = np.where(kept, x - old.x, 0)
+        moved_w[:, live] = np.where(kept, w - old.w, 0)
+        batch.x[:, rows], batch.w[:, rows] = x[:, better], w[:, better]
+        batch.cost[rows], batch.gains[:, rows] = cost[better], gains[:, better]
+        # A trajectory that was optimal already needs its gains too.
+        batch.gains[:, live[~better]] = gains[:, ~better]
+        damping[live] = _next_damping(damping[live], better & (used >= _LONG_STEP))
+        shorter = lengths[:, -1] / 3
+        length[live] = np.where(better, np.clip(3 * used, 30 * _SHORTEST, 1), shorter)
+        slow[live] = np.where(old.cost - cost < tol * cost, slow[live] + 1, 0)
+        overshot = cost > (1 + tol) * old.cost
+        slow[live[overshot]] = 0
+        live = live[(slow[live] < 2) & (length[live] > _SHORTEST) & np.isfinite(batch.cost[live])]
+    return batch
+
+
+def _next_damping(damping: Array, trusted: Array) -> Array:
+    raised = np.maximum(_DAMPING_FACTOR * damping, _LEAST_RAISED * (damping > 0))
+    return np.where(trusted, damping / _DAMPING_FACTOR, raised)
+
+
+def _size(batch: Trajectories) -> str:
+    return "small" if batch.x[0].size <= _SMALL_BATCH else "large"
+
+
+def backward(
+    model: Linearisation, batch: Trajectories, damping: Array | float = 0.0
+) -> tuple[Array, Array, Array]:
+    """The Riccati recursion: the Gauss-Newton step in w, its feedback gains, and -g'DV / 2.
+
+    A trajectory's `damping` charges for a change of u, at so many times the control penalty itself.
+    """
+    flow, x = model.flow, batch.x
+    problem, k = flow.problem, len(model.project)
+    u = problem.penalty.control(batch.w)
+    nodes, intervals, discount = weights(flow, batch.levels)
+    stage = model.cost_hessians(x)
+    own = flow.derivatives.cost_gradient(x.reshape(-1, problem.dim)).reshape(x.shape)
+    if flow.state_penalty is not None:
+        own, stage = _with_state_penalty(model, batch, own, stage)
+
+    # p and `curvature` are the gradient and the Hessian of the cost-to-go.
+    p, curvature = nodes[-1] * own[-1], nodes[-1] * stage(-1, own[-1])
+    for slope, bend in model.terminal(x):
+        p = p + discount[-1] * slope
+        curvature = curvature + discount[-1] * bend
+    change, wanted = np.empty((*u.shape, 1 + k)), np.empty_like(u)
+    brake = np.multiply.outer(damping, np.eye(u.shape[2]))
+    for j, step, pullback in model.steps(batch, u):
+        both = step.mT @ (curvature @ step)  # rows and columns: z, then u
+        by_state, by_control = pullback(p)
+        price, mixed = 2 * intervals[j], both[:, k:, :k]
+        right = np.concatenate([(price * batch.w[j] + by_control)[..., None], mixed], axis=2)
+        by_u = both[:, k:, k:] + price * brake
+        change[j], of_u = _newton(problem.penalty, batch.w[j], price, by_u, right)
+        moved = mixed.mT @ of_u
+        p = nodes[j] * own[j] + by_state
+        p += moved[..., 0] if model.whole else moved[..., 0] @ model.project
+        curvature = both[:, :k, :k] + moved[..., 1:]
+        curvature += nodes[j] * stage(j, own[j])
+        curvature = (curvature + curvature.mT) / 2
+        wanted[j] = by_control / -price
+    return change[..., 0], change[..., 1:], wanted
+
+
+def _with_state_penalty(
+    model: Linearisation, batch: Trajectories, gradient: Array, hessian: Hessians
+) -> tuple[Array, Hessians]:
+    """The running cost's derivatives, with those of the penalty added."""
+    state_penalty, k = model.flow.state_penalty, len(model.project)
+    assert state_penalty is not None
+    depth = state_penalty.depth(batch.x, 0.0 if batch.shifts is None else batch.shifts)
+    steps, rows = np.nonzero(depth.any(axis=2))
+    if not len(steps):
+        return gradient, hessian
+    slopes, bends = state_penalty.derivatives(batch.x[steps, rows], depth[steps, rows], model.lift)
+    share = (penalty_weights(model.flow, batch.levels) / weights(model.flow, batch.levels)[0])[
+        steps, None
+    ]
+    slopes, bends = share * slopes, share[..., None] * bends
+    total = gradient.copy()
+    firsts = steps.searchsorted(np.arange(len(depth) + 1))
+    total[steps, rows] += slopes
+
+    def both(j: int, _: Array) -> Array:
+        j %= len(depth)
+        found, here = hessian(j, gradient[j]), slice(firsts[j], firsts[j + 1])
+        if here.start < here.stop:
+            found = np.broadcast_to(found, (len(batch), k, k)).copy()
+            found[rows[here]] += bends[here]
+        return found
+
+    return total, both
+
+
+def _newton(
+    penalty: Penalty, w: Array, price: float, curvature: Array, right: Array
+) -> tuple[Array, Array]:
+    """Solve price·δw + curvature·δu = -right, for δw and δu. The first column is the step."""
+    eye = np.eye(w.shape[1])
+    if penalty.bounded and penalty.constraint == "tanh":
+        slope = penalty.slope(w)
+        change = _solve(price * eye + curvature * slope[:, None], -right)
+        return change, slope[..., None] * change
+    matrix = price * eye + curvature
+    change = _solve(matrix, -right)
+    if penalty.bounded:  # hold at their bounds the inputs that would pass them, and solve again
+        allowed = penalty.control(w + change[..., 0])
+        held = (allowed != w + change[..., 0])[..., None]
+        fixed = np.zeros_like(right)
+        fixed[..., 0] = allowed - w
+        change = _solve(np.where(held, eye, matrix), np.where(held, fixed, -right))
+    return change, change
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan elimination, for small matrices that need no pivoting and may hold NaN."""
+    m = matrix.shape[1]
+    if m == 1:
+        return right / matrix
+    both = np.concatenate([matrix, right], axis=2)
+    for i in range(m):
+        row = both[:, i] / both[:, i, i, None]
+        both -= both[:, :, i, None] * row[:, None]
+        both[:, i] = row
+    return both[..., m:]
+
+
+def _forward(
+    model: Linearisation,
+    batch: Trajectories,
+    step: Array,
+    lengths: Array,
+    repeat: Array,
+    momenta: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """For each trajectory, the states, controls, cost and length of the best of its `lengths`."""
+    flow, (n, tries) = model.flow, lengths.shape
+    penalty, d = flow.problem.penalty, flow.problem.dim
+    x = np.empty((len(batch.x), n, tries, d))  # (step, trajectory, length, state)
+    w = batch.w[:, :, None] + lengths[..., None] * step[:, :, None]
+    w += momenta[:, None] * repeat[:, :, None]
+    x[0], gains = batch.x[0][:, None], batch.gains.mT
+    for j, level in enumerate(batch.levels.tolist()):
+        w[j] += (
+            model.reduce((x[j] - batch.x[j][:, None]).reshape(-1, d)).reshape(n, tries, -1)
+            @ (gains[j])
+        )
+        u = penalty.control(w[j]).reshape(n * tries, -1)
+        x[j + 1] = flow.step_held(level, x[j].reshape(-1, d), u)[0].reshape(n, tries, d)
+    states, demands = (a.reshape(len(a), n * tries, -1) for a in (x, w))
+    shifts = None if batch.shifts is None else batch.shifts.repeat(tries, axis=1)
+    cost = total_cost(flow, batch.levels, states, demands, shifts).reshape(n, tries)
+    best, rows = cost.argmin(axis=1), np.arange(n)
+    return (
+        x[:, rows, best],
+        limited(penalty, w[:, rows, best]),
+        cost[rows, best],
+        lengths[rows, best],
+    )
+
+
+def limited(penalty: Penalty, w: Array) -> Array:
+    """`w` without the excess that the bound hides."""
+    if penalty.constraint == "clip":
+        return penalty.control(w)
+    return np.clip(w, _DEEPEST * penalty.lower - _PAST_ZERO, _DEEPEST * penalty.upper + _PAST_ZERO)

@@ -1,0 +1,450 @@
+"""Trajectory optimisation from many first guesses, of which ever fewer are improved further."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..extensions.constraints.region import SLACK, StatePenalty
+from ..paper.equation import Batched
+from ..tensor.linalg import Array
+from . import grid
+from .derivatives import confirm_rate
+from .flow import (
+    LEFT_OVER,
+    OptimiserFlow,
+    Trajectories,
+    left_over,
+    near_target,
+    penalty_weights,
+    state_costs,
+    total_cost,
+)
+from .grid import Attempt, guessed
+from .ilqr import Linearisation, optimise
+
+ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
+# The horizon acts as a guess of the time of arrival: the value at its end pulls a trajectory there,
+# and a trajectory cannot later drop or add a whole swing. grid.py defines its unit.
+USUAL = Attempt(1.0)
+# Where waiting is cheap and moving is costly, as in a swing-up, only a heavy terminal cost brings a
+# trajectory to the target. That slows the optimisation, so the first attempt does without it.
+PULLED = Attempt(1.0, pull=20)
+FOLLOWING = PULLED._replace(horizon=2.3, kind="warm")  # long enough to follow a law's own path
+_FURTHER = (  # for an initial state not stabilised yet
+    PULLED,
+    PULLED._replace(horizon=1.5),
+    FOLLOWING,
+    PULLED._replace(horizon=3.5),
+    PULLED._replace(horizon=5.5),
+)
+# For an initial state from which every guess escaped.
+_SHORT = Attempt(0.05, "strong", pull=PULLED.pull)
+_FIRST_ITERATIONS = 8  # the steps of iterative LQR that a new guess gets
+_ITERATIONS = 15  # the steps that it gets in each later round
+_CLEARLY = 1.02  # a trajectory replaces the law's or a state's own only if it costs this much less
+_EXCHANGES = 2  # the number of rounds in which an initial state tries a neighbour's control
+_NEIGHBOURS = 8  # the number of neighbours that it chooses from
+_NEARING = 0.3  # LQR's value must have fallen to this share of its peak, or a trajectory is dropped
+_FIRMER = 4  # the factor by which each lengthening raises the terminal cost
+_COSTLIER = 1.15  # a trajectory whose tail raises its cost so much needed a longer horizon
+_REGRIDS = 10  # the most refinements of the time grid
+_AFTER_REGRID = 6  # the steps of iterative LQR after each refinement but the first
+_BERTH = 0.03  # the margin of a solid `StatePenalty`, which is wide enough never to be used up
+_BATCH_ENTRIES = 16_000  # the largest product of the trajectories and the states in one batch
+# A search costs more with every state. Up to these sizes a plant is small, and then middling; its
+# callers choose their numbers of initial states and guesses by them.
+FEW_STATES, MANY_STATES = 8, 32
+
+
+@dataclass(frozen=True)
+class Optimiser:
+    """Finds the cheapest way to the origin from each of many initial states.
+
+    Attributes:
+        guesses: how many for each initial state.
+        law: a function that gives the unconstrained control w. Its path is the first guess; others
+            end with it.
+        attempts: those that every initial state is given.
+        tolerated: the share of the initial states that may stay unstabilised before others are
+            tried.
+        coarsest: the level of the longest step that merging may make.
+        tails: the times that a trajectory is lengthened before it is given up.
+        last_resorts: attempts for a state from which all of the first guesses escaped.
+    """
+
+    model: Linearisation
+    rng: np.random.Generator
+    guesses: int
+    law: Batched | None = None
+    attempts: tuple[Attempt, ...] = (USUAL,)
+    tolerated: float = 0.0
+    coarsest: int = 0
+    tails: int = 5
+    last_resorts: tuple[Attempt, ...] = ()
+
+    @property
+    def flow(self) -> OptimiserFlow:
+        return self.model.flow
+
+    def __call__(self, initial_states: Array, tol: float = ROUGH) -> Iterator[Trajectories]:
+        """Batches of trajectories that converge, with at most one for each initial state.
+
+        Under constraints, `ROUGH` trajectories lean on the penalty, and finer ones keep the
+        constraints exactly.
+        """
+        if not len(initial_states):
+            return
+        # An initial state has escaped while it has no trajectory at all, is stabilised by one that
+        # converges, and is settled if that costs about what it promised before it was lengthened.
+        escaped = np.ones(len(initial_states), bool)
+        stabilised, settled = np.zeros((2, len(initial_states)), bool)
+        promised, found = np.full(len(initial_states), np.inf), []
+
+        def make(attempt: Attempt, wanted: Array) -> None:
+            rows = np.flatnonzero(wanted)
+            size = max(1, _BATCH_ENTRIES // (self.guesses * initial_states.shape[1]))
+            own = self._pulled(attempt.pull)
+            for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
+                batch = guessed(
+                    self.flow, self.law, initial_states[part], part, self.guesses, attempt, self.rng
+                )
+                self._confirmed(batch)
+                if not self._confirmed(winners := own._compete(batch)):
+                    winners = own._compete(batch)  # with the right derivatives
+                for _ in range(_EXCHANGES):
+                    winners = own._borrow(winners)
+                escaped[winners.start], promised[winners.start] = False, winners.cost
+                for optimiser, batch in own._finish(winners, self.tails):
+                    settled[batch.start] |= batch.cost <= _COSTLIER * promised[batch.start]
+                    stabilised[batch.start] = True
+                    found.append((optimiser, batch))
+
+        with np.errstate(all="ignore"):
+            for attempt in self.attempts:
+                make(attempt, np.ones(len(initial_states), bool))
+            if (escaped_at_first := escaped.copy()).mean() > self.tolerated:
+                make(_SHORT, escaped_at_first)
+            # The longest are only for initial states that have no trajectory at all.
+            for attempt in _FURTHER:
+                wanted = ~settled & ~escaped
+                wanted &= ~stabilised | (attempt.horizon <= FOLLOWING.horizon)
+                if wanted.mean() > self.tolerated:
+                    make(attempt, wanted)
+            for attempt in self.last_resorts:
+                make(attempt, escaped_at_first & ~stabilised)
+            if tol < ROUGH:
+                rough = _least(found, len(initial_states))
+                found = _polished(found, len(initial_states), tol)
+                found += self._round_obstacles(
+                    initial_states, _least(found, len(initial_states)) > _CLEARLY * rough, tol
+                )
+        yield from (batch for _, batch in _rows(found, _cheapest(found, len(initial_states))))
+
+    def _round_obstacles(self, initial_states: Array, blocked: Array, tol: float) -> "Found":
+        """Optimise again from the `blocked` states, whose trajectories may cross an obstacle."""
+        state_penalty, rows = self.flow.state_penalty, np.flatnonzero(blocked)
+        if state_penalty is None or state_penalty.solid or state_penalty.region.safe is None:
+            return []
+        solid = replace(
+            self,
+            model=self.model.on(
+                replace(self.flow, state_penalty=replace(state_penalty, solid=True, margin=_BERTH))
+            ),
+        )
+        return [
+            (solid, replace(batch, start=rows[batch.start]))
+            for batch in solid(initial_states[rows], tol)
+        ]
+
+    def costs(
+        self, initial_states: Array, tol: float, done: Callable[[int], object] = int
+    ) -> tuple[Array, Array]:
+        """The least cost found from each initial state, or infinity; and where its `replay` failed.
+
+        `done` is told of the progress.
+        """
+        arrived = ~initial_states.any(axis=1) & self.flow.problem.comes_to_rest
+        costs = np.where(arrived, 0.0, np.inf)
+        off_course = np.zeros(len(initial_states), bool)
+        away = np.flatnonzero(costs)
+        for batch in self(initial_states[away], tol):
+            again, rows = replay(self.model, batch), away[batch.start]
+            costs[rows], off_course[rows] = again.cost, ~again.on_course
+            done(len(batch))
+        return costs, off_course
+
+    def _pulled(self, factor: float) -> "Optimiser":
+        return replace(self, model=self.model.on(replace(self.flow, pull=factor * self.flow.pull)))
+
+    def _confirmed(self, batch: Trajectories) -> bool:
+        return self.flow.derivatives.confirm(batch.x.reshape(-1, self.flow.problem.dim))
+
+    def _compete(self, batch: Trajectories) -> Trajectories:
+        """The best guess of each initial state. Two thirds are dropped after each round."""
+        handicap = np.ones(len(batch))
+        if self.law is not None:
+            handicap[:: self.guesses] /= _CLEARLY
+        batch = optimise(self.model, batch, ROUGH / 3, _FIRST_ITERATIONS)
+        kept = self.guesses
+        while True:
+            kept = -(-kept // 3)
+            order = np.lexsort((handicap * batch.cost, batch.start))
+            place = np.arange(len(order)) - batch.start[order].searchsorted(batch.start[order])
+            rows = order[(place < kept) & np.isfinite(batch.cost[order])]
+            batch, handicap = batch[rows], handicap[rows]
+            if kept == 1 or not len(batch):
+                return batch
+            batch = grid.regrid(self.flow, batch, ROUGH, 0.8, self.coarsest) or batch
+            batch = optimise(self.model, batch, ROUGH / 10, _ITERATIONS)
+
+    def _borrow(self, batch: Trajectories) -> Trajectories:
+        """Let each initial state try the control of a cheaper neighbour with another route."""
+        if len(batch) < 2 * _NEIGHBOURS:
+            return batch
+        initial_states, rows = batch.x[0], np.arange(len(batch))
+        near = KDTree(initial_states).query(initial_states, _NEIGHBOURS + 1)[1][:, 1:]
+        sampled = batch.x[:: max(1, len(batch.x) // 12)]
+        apart = self.flow.size(sampled[:, near] - sampled[:, :, None])
+        other_way = apart.max(axis=0) > 2.5 * apart[0]
+        # Of those, the nearest counts most, since cheaper ones may only be nearer the target.
+        offers = other_way & (_CLEARLY * batch.cost[near] < batch.cost[:, None])
+        pick = (offers * self.rng.random(near.shape) / np.arange(2, 2 + _NEIGHBOURS)).argmax(axis=1)
+        rows = rows[offers.any(axis=1)]
+        if not len(rows):
+            return batch
+        tried = batch[near[rows, pick[rows]]]
+        tried.x[0] = initial_states[rows]
+        tried = Trajectories.guessed(batch.levels, tried.x, tried.w, batch.start[rows])
+        tried = optimise(self.model, tried, ROUGH / 5, _FIRST_ITERATIONS + 4)
+        won = tried.cost < batch.cost[rows]
+        batch = batch[np.arange(len(batch))]
+        batch.x[:, rows[won]], batch.w[:, rows[won]] = (tried.x[:, won], tried.w[:, won])
+        batch.cost[rows[won]], batch.gains[:, rows[won]] = (tried.cost[won], tried.gains[:, won])
+        return batch
+
+    def _lengthen(self, batch: Trajectories) -> Trajectories:
+        def tail(x: Array, step: int) -> Array:
+            return self.law(self.flow.problem.wrap(x)) if self.law else self.flow.lqr(x)
+
+        return grid.lengthen(self.flow, batch, tail, max(60, len(batch.levels) // 2))
+
+    def _finish(
+        self, batch: Trajectories, tails: int
+    ) -> Iterator[tuple["Optimiser", Trajectories]]:
+        """Lengthen the trajectories until they converge. Each batch comes with its optimiser.
+
+        Where the terminal cost is too low, a trajectory would put off its effort for ever. So that
+        cost grows with each lengthening.
+        """
+        left = left_over(self.flow, batch)
+        batch = batch[np.isfinite(batch.cost) & (left[-1] <= _NEARING * left.max(axis=0))]
+        if not len(batch):
+            return
+        batch = self._refine(batch, ROUGH, 0.9, 1)
+        arrived = near_target(self.flow, batch)[-1]
+        if arrived.any() and (tails == 0 or arrived.mean() > 0.3):
+            yield self, batch[arrived]
+            batch = batch[~arrived]
+        if len(batch) and tails:
+            firmer = self._pulled(_FIRMER)
+            longer = optimise(firmer.model, self._lengthen(batch), ROUGH / 10, _FIRST_ITERATIONS)
+            before = batch.cost[np.isin(batch.start, longer.start)]
+            yield from firmer._finish(longer[longer.cost < _FIRMER * before], tails - 1)
+
+    def _refine(self, batch: Trajectories, tol: float, share: float, rounds: int) -> Trajectories:
+        """Trajectories whose cost was only an artefact of a coarse grid drop out."""
+        for done in range(rounds):
+            finer = grid.regrid(self.flow, batch, tol, share, self.coarsest)
+            if finer is None and done:
+                break
+            iterations = _AFTER_REGRID if done else _ITERATIONS
+            finer = optimise(self.model, finer or batch, tol / 10, iterations)
+            if not np.isfinite(finer.cost).any():
+                break
+            change = np.quantile(np.abs(batch.cost / finer.cost - 1), 0.9)
+            batch = finer[np.isfinite(finer.cost)]
+            if done and change < tol / 2:
+                break
+        return batch
+
+
+Found = list[tuple[Optimiser, Trajectories]]  # batches, each with the optimiser that it came from
+
+
+def _rows(found: Found, masks: list[Array]) -> Found:
+    pairs = zip(found, masks, strict=True)
+    return [(optimiser, batch[mask]) for (optimiser, batch), mask in pairs if mask.any()]
+
+
+def _least(found: Found, count: int) -> Array:
+    """The cost of each initial state's cheapest trajectory, which is infinite if it has none."""
+    least = np.full(count, np.inf)
+    for _, batch in found:
+        np.minimum.at(least, batch.start, batch.cost)
+    return least
+
+
+def _cheapest(found: Found, count: int) -> list[Array]:
+    """For each batch, which of its trajectories are the cheapest of their initial states."""
+    least, masks = _least(found, count), []
+    for _, batch in found:
+        masks.append(batch.cost == least[batch.start])
+        least[batch.start[masks[-1]]] = np.nan  # which settles a tie
+    return masks
+
+
+def _polished(rough: Found, count: int, tol: float) -> Found:
+    """Refine the grid of each state's cheapest trajectory, and of the next if that spoils it.
+
+    A trajectory that only just converges on a coarse grid can miss the target on a finer one.
+    """
+    polished, least = [], np.full(count, np.inf)
+    while rough:
+        masks = _cheapest(rough, count)
+        for optimiser, batch in _rows(rough, masks):
+            batch = enforce_constraints(
+                optimiser.model, optimiser._refine(batch, tol, 0.98, _REGRIDS), tol
+            )
+            np.minimum.at(least, batch.start, batch.cost)
+            polished += [(optimiser, batch)] if len(batch) else []
+        hopeful = (_COSTLIER * batch.cost < least[batch.start] for _, batch in rough)
+        rough = _rows(rough, [worth & ~done for worth, done in zip(hopeful, masks, strict=True)])
+    return polished
+
+
+# The check on each optimised control: it is simulated again in shorter steps, with the user's f.
+
+
+_ON_COURSE = 1.02  # a replay has left its trajectory if it costs more by this factor
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Times, states and controls in quarter steps, indexed by (step, trajectory).
+
+    Attributes:
+        on_course: whether the run stayed with its trajectory. On an unstable plant, a control at
+            its bound has nothing left to correct with.
+        cost: of the run, by Simpson's rule, if it did. Otherwise the trajectory's own.
+    """
+
+    t: Array
+    x: Array
+    u: Array
+    on_course: Array
+    cost: Array
+
+
+@np.errstate(all="ignore")
+def replay(model: Linearisation, batch: Trajectories) -> Replay:
+    """The trajectories' gains hold each run near its trajectory."""
+    flow, problem = model.flow.careful(), model.flow.problem
+    states, controls = [batch.x[0]], []
+    for j, level in enumerate(batch.levels.tolist()):
+        correction = batch.gains[j] @ model.reduce(states[-1] - batch.x[j])[..., None]
+        controls.append(problem.penalty.control(batch.w[j] + correction[..., 0]))
+        for _ in range(4):
+            states.append(flow.step_held(level - 2, states[-1], controls[-1])[0])
+    x, u = np.array(states), np.repeat(controls, 4, axis=0)
+    confirm_rate(problem, batch.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs))
+    h = np.repeat(flow.steps.length(batch.levels - 2), 4)
+    t = np.append(0, np.cumsum(h))
+    discount = problem.discount_factor(t)[:, None]
+
+    def simpson(f: Array) -> Array:
+        return h[::2, None] * (f[:-1:2] + 4 * f[1::2] + f[2::2]) / 3
+
+    price = problem.penalty.cost(u[::2]).sum(axis=2)
+    left = discount[-1] * flow.lqr.value(problem.wrap(x[-1]))
+    cost = (simpson(discount * state_costs(flow, x)) + simpson(discount) * price).sum(axis=0) + left
+    cost += flow.final_cost(x[-1])
+    on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * batch.cost)
+    return Replay(t, x, u, on_course, np.where(on_course, cost, batch.cost))
+
+
+# From trajectories that lean on the penalty to trajectories that keep the constraints, by an
+# augmented Lagrangian.
+
+
+_MARGIN = 2e-4  # trajectories aim for this clearance, so that they end on the feasible side
+_UPDATES = 14  # the most updates of the Lagrange multipliers
+_AFTER_UPDATE = 8  # the steps of iterative LQR after each update
+_STIFFENING = 3  # multiplies the penalty's weight in each update
+_STIFFEST = 1e6  # the largest weight
+
+
+def enforce_constraints(model: Linearisation, batch: Trajectories, tol: float) -> Trajectories:
+    """Those trajectories that can be made to keep the constraints, with costs that hold no penalty.
+
+    A trajectory is finished once it keeps them, and its room to spare costs less than the share
+    `tol`.
+    """
+    if (state_penalty := model.flow.state_penalty) is None or not len(batch):
+        return batch
+    best = replace(batch[np.arange(len(batch))], cost=np.full(len(batch), np.inf))
+    # A solid penalty keeps a trajectory from slipping through a thin obstacle, but can hold it at a
+    # corner.
+    for solid in {False, state_penalty.solid}:
+        _improve(best, model, replace(state_penalty, solid=solid), batch, tol)
+    return best[np.isfinite(best.cost)]
+
+
+def _improve(
+    best: Trajectories,
+    model: Linearisation,
+    state_penalty: StatePenalty,
+    batch: Trajectories,
+    tol: float,
+) -> None:
+    """Write into `best` each trajectory that keeps the constraints at a lower cost."""
+    flow = model.flow
+    nodes = penalty_weights(flow, batch.levels)
+    bare = replace(flow, state_penalty=None)
+    shifts = state_penalty.depth(batch.x)
+    state_penalty = replace(state_penalty, margin=_MARGIN)
+    rows, clearance = np.arange(len(batch)), _clearance(model, batch)
+    for update in range(_UPDATES + 1):
+        cost = total_cost(bare, batch.levels, batch.x, batch.w)
+        kept = (clearance >= -SLACK).all(axis=(0, 2))
+        won = kept & (cost < best.cost[rows])
+        for name in ("x", "w", "gains"):
+            getattr(best, name)[:, rows[won]] = getattr(batch, name)[:, won]
+        best.cost[rows[won]] = cost[won]
+        spare = (
+            2
+            * state_penalty.weight
+            * nodes
+            @ np.vecdot(shifts, np.maximum(clearance - state_penalty.margins, 0))
+        )
+        going = ~(kept & (spare <= tol * cost)) & np.isfinite(cost)
+        if update == _UPDATES or not going.any():
+            break
+        if update:
+            stiffer = replace(
+                state_penalty, weight=min(_STIFFENING * state_penalty.weight, _STIFFEST)
+            )
+            shifts = (
+                np.maximum(shifts + state_penalty.margins - clearance, 0)
+                * state_penalty.weight
+                / stiffer.weight
+            )
+            state_penalty = stiffer
+        rows, shifts, batch = rows[going], shifts[:, going], batch[going]
+        penalised = model.on(replace(flow, state_penalty=state_penalty))
+        cost = total_cost(penalised.flow, batch.levels, batch.x, batch.w, shifts)
+        batch = optimise(
+            penalised, replace(batch, cost=cost, shifts=shifts), tol / 30, _AFTER_UPDATE
+        )
+        clearance = _clearance(model, batch)
+
+
+def _clearance(model: Linearisation, batch: Trajectories) -> Array:
+    """(T + 1, N, constraints): the least within half a step of each state, along the replay."""
+    region, again = model.flow.problem.region, replay(model, batch)
+    assert region is not None
+    fine = np.pad(region.least_between(again.x), ((2, 2), (0, 0), (0, 0)), mode="edge")
+    least = fine.reshape(len(batch.x), 4, *fine.shape[1:]).min(axis=1)
+    least[1] = np.minimum(least[1], least[0])  # the first state cannot move, so the second must
+    return np.where(again.on_course[:, None], least, region.clearance(batch.x))

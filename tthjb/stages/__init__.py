@@ -1,0 +1,1 @@
+"""The plain call and the trajectory method: stages propose laws, and one check decides."""

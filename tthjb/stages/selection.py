@@ -1,0 +1,124 @@
+"""Running the stages in turn, until one gives a law that is good enough."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, repeat
+from math import inf
+from typing import Any
+
+from .. import resources
+from ..check.check import Check
+from ..check.comparison import Goal
+from ..check.outcome import FIXED_SIZE, GOAL
+from ..checkpoint import is_of_whole_plant
+from ..driver import Request, Runner, Solver
+from ..galerkin.bounded import stage_for
+from ..law.law import Law
+from ..open_loop import attempt, searched
+from ..problem.problem import Problem
+from ..simulation.plant import Solved
+from ..standard.problem import Standard
+from ..tensor.linalg import Array
+from ..trajectory import options
+from ..trajectory.options import Options, TrajectoryOptions
+from ..trajectory.smooth import TensorTrainFit
+from ..trajectory.switching import NetworkTraining
+from .held_out import checked_law
+from .proposals import GalerkinStages, Stage, TrajectoryStages
+
+GOOD_ENOUGH = Goal(median=0.01, nine_tenths=0.02)  # for the law of any stage but the last
+# Where a plant can blow up, a tensor train fails from a few states at the edge of its basin. A
+# network takes several times as long and does no better there, so it is trained only if they are
+# more than this share. A state constraint is never given up in that way.
+_RARE_FAILURES = 0.02
+_FOR_THE_CHECK = 0.4  # the share of a time limit that is kept for the check of the final law
+
+
+def first_good_law(
+    stages: Sequence[tuple[Stage, Goal | None]], best: Law, check: Check, runner: Runner
+) -> Law:
+    """The best law after the first stage whose goal it meets, or else after the last stage."""
+    with runner.stoppable(runner.request.deadline):
+        for stage, goal in stages:
+            best = stage(best)
+            if goal and not runner.stop:
+                with runner.stoppable(runner.deadline):
+                    if check.good_enough(best, goal):
+                        break
+    return best
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which stages a solve has, and their options.
+
+    Attributes:
+        galerkin: the options of the Galerkin stage, or None if that is left out.
+        plain: whether this is the plain call, and not `method="trajectory"`.
+        may_hold_g: whether the law may call the user's g, as a tensor train does if g is general.
+    """
+
+    trajectory: TrajectoryOptions
+    galerkin: dict[str, Any] | None = None
+    plain: bool = False
+    may_hold_g: bool = True
+
+
+def solve_in_stages(problem: Problem, plan: Plan, request: Request) -> Solved:
+    """A large plant is reduced first, unless that is not wanted or not needed."""
+    whole = bool(plan.galerkin) or (plan.plain and problem.standard.linear_quadratic)
+    whole |= is_of_whole_plant(request.checkpoint)
+
+    def work(problem: Problem) -> Solved:
+        # If a reduced model is enlarged, the checkpoint stays that of the first one.
+        requests = chain([request], repeat(request._replace(checkpoint=None)))
+
+        def design(model: Standard, lift: Array | None) -> Law:
+            own = plan
+            if lift is not None:
+                own = replace(
+                    plan, galerkin=None, trajectory=options.on_model(plan.trajectory, lift)
+                )
+            with resources.limit_threads(1), resources.time_limit(inf):  # LQR is always found
+                return _law_for(model, problem, own, next(requests))
+
+        return searched(problem).fitted(design, request.seed, request.progress, whole)
+
+    return attempt("trajectory", problem, work)
+
+
+def _law_for(model: Standard, stated: Problem, plan: Plan, request: Request) -> Law:
+    chosen = options.read(model, request.seed, plan.trajectory)
+    check = Check(model, request.seed, chosen.horizon)
+    fit = TensorTrainFit(check, chosen)
+    solvers: list[Solver] = [fit, NetworkTraining(check, chosen, check.lqr)]
+    galerkin = None if plan.galerkin is None else stage_for(model, request, plan.galerkin)
+    may_be_smooth = plan.may_hold_g or model.actuator.function is None
+
+    with Runner.of([galerkin, *solvers] if galerkin else solvers, stated, request) as runner:
+        if request.deadline < inf:
+            runner.deadline -= _FOR_THE_CHECK * max(request.deadline - time.perf_counter(), 0)
+        exact = check.riccati if may_be_smooth else None
+        early = GalerkinStages(galerkin, check, runner)
+        later = TrajectoryStages(fit, runner, optional=plan.plain)
+        stages: list[tuple[Stage, Goal | None]] = []
+        if plan.plain:
+            stages += [(early.solution, GOOD_ENOUGH), (early.blend, GOOD_ENOUGH)]
+        if may_be_smooth and not exact:
+            stages.append((later.tensor_train, _tensor_train_goal(model, chosen)))
+        if chosen.audit and not exact:
+            stages.append((later.network, None))
+        best = first_good_law(stages, exact or check.lqr, check, runner)
+        free = chosen.size_is_free
+        goal = (GOAL if free else FIXED_SIZE) if chosen.audit else None
+        law = checked_law(best, check, goal, chosen, runner)
+    law.report.method = law.report.method if plan.plain else "trajectory"
+    return law
+
+
+def _tensor_train_goal(model: Standard, chosen: Options) -> Goal | None:
+    if not chosen.audit:
+        return None
+    goal = GOOD_ENOUGH if chosen.size_is_free else FIXED_SIZE
+    return goal if model.region else goal._replace(failures=_RARE_FAILURES)

@@ -1,0 +1,44 @@
+"""The plain call on a problem without a linearisation, which has no LQR and no optimal controls."""
+
+import numpy as np
+
+from ..check.comparison import Comparison
+from ..check.outcome import Evidence, conclude
+from ..check.states import InitialStates
+from ..driver import INTERRUPTED, Runner, Stop
+from ..galerkin.iteration import Galerkin
+from ..law.forms import Continued
+from ..law.law import Law
+from ..problem.problem import Problem
+from ..simulation.endings import SETTLING
+from ..simulation.run import Times
+from ..tensor.linalg import Array
+
+_STATES = 32  # the number of held-out states, each of which needs a run of its own
+_PATIENCE = (1, 10)  # an undecided run is repeated, at these multiples of the usual length
+_RTOL = 1e-5  # the integrator's tolerance in those runs
+
+
+def simulated_law(solver: Galerkin, stated: Problem, runner: Runner) -> Law:
+    """The Galerkin law, continued outside its box, and checked by simulation alone."""
+    problem, plain = solver.problem, runner.law_of(solver)
+    law = Law.of(problem, Continued.of(plain.form.polynomial()), plain.report)
+    report, runs = law.report, None
+    unsolved = None if report.converged else Stop(report.outcome, report.message)
+    if runner.stop != INTERRUPTED:
+        with runner.stoppable(runner.request.deadline):
+            states = InitialStates(problem, solver.task.seed).held_out[:_STATES]
+            costs = np.array([_cost(stated, law, x0) for x0 in problem.units.user_state(states)])
+            unknown = np.full(len(states), np.nan)
+            runs = Comparison(states, costs / problem.units.value, unknown, unknown, 0)
+    conclude(report, Evidence(runs, goal=None, stop=runner.stop or unsolved), problem)
+    report.remark("without a linearisation, the law's optimality gap is not established")
+    return law
+
+
+def _cost(stated: Problem, law: Law, x0: Array) -> float:
+    for patience in _PATIENCE:
+        times = Times(patience * SETTLING * stated.standard.units.time)
+        if (run := stated.plant.run(law, x0, times, _RTOL)).outcome != "unsettled":
+            break
+    return run.cost

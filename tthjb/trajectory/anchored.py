@@ -1,0 +1,169 @@
+"""The value function of the trajectory method: LQR at the origin, a tensor train away from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from ..arguments import checks
+from ..check.comparison import scores
+from ..law.forms import Form, check_train
+from ..open_loop.flow import OptimiserFlow
+from ..paper import basis
+from ..simulation import batch
+from ..simulation.batch import Paths
+from ..tensor.linalg import Array, Indices
+from ..tensor.train import TT
+
+
+@dataclass(frozen=True)
+class Anchored(Form):
+    """V = base(q) + envelope(q) T(y), with q = x'Px and T a train of Legendre coefficients.
+
+        base(q)     = q₀ ((1 + q/q₀)^p - 1) / p, or q₀ log(1 + q/q₀) for p = 0
+        envelope(q) = q₀ (1 + q/q₀)^p (q / (q + q₁))^(3/2)
+        y           = z / √(z² + s²), with z = C x
+
+    V = q + O(|x|³), so the law has LQR's gain at the origin. y is bounded, so T cannot run away.
+    """
+
+    kind: ClassVar[str] = "anchored"
+    matrix: Array  # P
+    profile: Array  # p, q₀, q₁
+    coordinates: Array  # C: (k, d)
+    scales: Array  # s: (k,)
+    train: TT
+
+    def check(self, d: int) -> None:
+        k = len(self.train)
+        shapes = {"matrix": (d, d), "profile": (3,), "coordinates": (k, d), "scales": (k,)}
+        for name, shape in shapes.items():
+            checks.shaped(name, getattr(self, name), shape)
+        check_train(self.train, k)
+
+    def radial(self, q: Array) -> tuple[Array, Array, Array, Array]:
+        """The base, its derivative, the envelope and its derivative."""
+        p, q0, q1 = self.profile.tolist()
+        log = np.log1p(q / q0)
+        power, shifted = np.exp(p * log), q + q1
+        slope, near = power * q0 / (q + q0), q / shifted
+        root = np.sqrt(near)
+        base = q0 / p * np.expm1(p * log) if p else q0 * log
+        far = q0 * power * root
+        return base, slope, far * near, far * (p * near / (q + q0) + 1.5 * q1 / shifted**2)
+
+    def squash(self, x: Array) -> tuple[Array, Array]:
+        """y and dy/dz."""
+        z, s2 = x @ self.coordinates.T, self.scales**2
+        inverse = 1 / np.sqrt(z * z + s2)
+        return z * inverse, s2 * inverse * inverse * inverse
+
+    @cached_property
+    def stacked(self) -> Array:
+        """All cores as one array (k, power of y, r, value or derivative, r), padded with zeros."""
+        n, r = self.train.shape[0], max(self.train.ranks)
+        powers = basis.monomials(n)
+        both = np.stack([powers, powers @ basis.derivative(n)])
+        out = np.zeros((len(self.train), n, r, 2, r))
+        for k, core in enumerate(self.train.cores):
+            out[k, :, : len(core), :, : core.shape[2]] = np.einsum("vij,ajb->iavb", both, core)
+        return out
+
+    def correction(self, y: Array) -> tuple[Array, Array]:
+        """T and its gradient, in few enough NumPy calls to be quick for one state too."""
+        k, n, r = self.stacked.shape[:3]
+        powers = np.empty((k, len(y), n))
+        powers[..., 0], powers[..., 1:] = 1, y.T[..., None]
+        np.multiply.accumulate(powers, axis=2, out=powers)
+        sites = (powers @ self.stacked.reshape(k, n, -1)).reshape(k, len(y), r, 2 * r)
+        lefts = np.empty((k, len(y), 1, 2 * r))
+        rights = np.zeros((k, len(y), r, 1))
+        lefts[0], rights[-1, :, 0] = sites[0, :, :1], 1
+        for j in range(1, k):
+            np.matmul(lefts[j - 1, ..., :r], sites[j], out=lefts[j])
+            np.matmul(sites[-j, ..., :r], rights[-j], out=rights[-j - 1])
+        return lefts[-1, :, 0, 0], (lefts[..., r:] @ rights)[..., 0, 0].T
+
+    def __call__(self, x: Array, based: bool = True) -> tuple[Array, Array]:
+        half = x @ self.matrix
+        base, slope, envelope, widening = self.radial(np.abs(np.vecdot(half, x)))
+        y, dy = self.squash(x)
+        t, dt = self.correction(y)
+        gradient = (2 * (based * slope + widening * t))[:, None] * half
+        return based * base + envelope * t, gradient + (
+            envelope[:, None] * dt * dy
+        ) @ self.coordinates
+
+
+@dataclass(frozen=True)
+class Completed(Form):
+    """V = `steering` plus the correction of `rest`, which is constant along g and so moves no u.
+
+    No method makes one, but stored controllers may hold it.
+    """
+
+    kind: ClassVar[str] = "completed"
+    steering: Anchored
+    rest: Anchored
+
+    def check(self, d: int) -> None:
+        self.steering.check(d)
+        self.rest.check(d)
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        first, second = self.steering(x), self.rest(x, based=False)
+        return first[0] + second[0], first[1] + second[1]
+
+    def for_control(self) -> Anchored:
+        return self.steering
+
+
+# LQR with a gain that saturates or steepens: a law that costs little to find.
+
+
+_MISFIT = 0.3  # the weight of a base's error in V, where that of its cost is 1
+# The power p, and q₀ as a share of a typical initial state's q.
+_PROFILES = [
+    (1, 1),
+    *((0, share) for share in (1, 0.3, 0.1, 0.03, 0.01)),
+    (0.5, 0.1),
+    (1.5, 1),
+    (2, 0.1),
+]
+
+
+def bare(flow: OptimiserFlow, power: float, knee: float) -> Anchored:
+    """A base without a correction. It is LQR's V for power 1, and less or more for others."""
+    zero, d = TT([np.zeros((1, 2, 1))]), flow.problem.dim
+    return Anchored(
+        flow.lqr.matrix, np.array([power, knee, knee]), np.zeros((1, d)), np.ones(1), zero
+    )
+
+
+def _try_bases(flow: OptimiserFlow, initial_states: Array) -> tuple[list[Anchored], Paths]:
+    """Bases that saturate or steepen from various sizes of q on, each run from every state."""
+    power, knee = np.array(_PROFILES).T
+    knee = knee * (np.median(flow.lqr.value(initial_states)) or 1.0)
+
+    def demand(x: Array, rows: Indices) -> Array:
+        which, half = rows // len(initial_states), x @ flow.lqr.matrix
+        slope = (1 + np.abs(np.vecdot(half, x)) / knee[which]) ** (power[which] - 1)
+        return flow.problem.demand(x, 2 * slope[:, None] * half)
+
+    paths = batch.run_batch(flow, demand, np.tile(initial_states, (len(power), 1)))
+    return [bare(flow, *pair) for pair in zip(power, knee, strict=True)], paths
+
+
+def best_base(flow: OptimiserFlow, initial_states: Array) -> Anchored:
+    """A base that steers well and whose V is near the true cost.
+
+    Under a bound a huge V steers well too, but as a bang-bang law that no fit can refine.
+    """
+    bases, paths = _try_bases(flow, initial_states)
+    costs = paths.cost.reshape(len(bases), -1)
+    stabilised = np.isfinite(costs.min(axis=0)) & (costs.min(axis=0) > 0)
+    claims = np.array([base(initial_states)[0] for base in bases])[:, stabilised] + 1e-300
+    errors = np.abs(np.log(claims / costs.min(axis=0)[stabilised]))
+    misfit = errors.sum(axis=1) / len(initial_states)
+    return bases[int((scores(costs) + _MISFIT * misfit).argmin())]

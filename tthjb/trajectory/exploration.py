@@ -1,0 +1,272 @@
+"""Computing optimal trajectories from the states where a policy is likely to be worst."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..check.check import COLD_GUESSES, MAY_FAIL
+from ..check.states import InitialStates
+from ..open_loop.flow import OptimiserFlow, gaps
+from ..open_loop.ilqr import Linearisation
+from ..open_loop.multistart import PULLED, Optimiser
+from ..paper.equation import Batched
+from ..simulation.batch import Paths, follow
+from ..tensor.linalg import Array, Indices
+from . import valuation
+from .imitation import Demonstrations
+from .network import CostToGo
+from .processes import results
+
+# With saturated inputs, a small control error can force a pendulum to take another swing. So the
+# optimiser may use only this fraction of the bound, which leaves the law a reserve.
+_RESERVE = 0.99
+_GUESSES = 2  # the number of guesses from each initial state, once there is a law
+_TAILS = 3  # the most times that a trajectory is lengthened
+# This fraction of a round's optimisations starts near the faults of the last round, which are the
+# states with an optimality gap above `_FAULT`.
+_NEAR_FAULTS = 0.25
+_NEAR_REST = 0.12  # this fraction starts near the plant's other equilibria
+_SUSPECTS = 0.028  # the number of suspect runs of each kind, as a fraction of the optimisations
+_PER_SUSPECT = 4  # the number of optimisations that start on each of those runs
+_FAULT = 0.05
+# The range of log₁₀ of the distance from a fault, where 1 is the distance between two initial
+# states.
+_FAULT_SPREAD = (-1.5, -0.6)
+_REST_SPREAD = (-2.3, -0.7)  # the same for the distance from another equilibrium
+_EMPHASIS = 5  # the training weight of a trajectory that is much cheaper than the law's
+_LARGE_SAVING = 0.2  # the relative saving from which it gets that whole weight
+_NO_WORSE = 1.03  # a trajectory is not learnt from if it costs more than the law's by this factor
+# A clearance below this is within the error of the runs that judge a law, and counts as violated.
+_ALLOWANCE = 2e-3
+_STRICTNESS = 2.0  # divides the error of the runs' steps, so that they tell one round from the next
+_RUN_STEPS = 1500  # the most steps of those runs
+
+
+@dataclass(frozen=True)
+class Faults:
+    """Starts from which a law had a large gap, and their optima."""
+
+    initial_states: Array = field(default_factory=lambda: np.zeros(0))
+    optima: Array = field(default_factory=lambda: np.zeros(0))
+
+    def joined(self, other: Faults) -> Faults:
+        states = np.vstack([self.initial_states, other.initial_states])
+        return Faults(states, np.append(self.optima, other.optima))
+
+
+class Found(NamedTuple):
+    """What runs and a search showed of a law.
+
+    Attributes:
+        judged: its costs from the initial states that judge it.
+        gaps: from fresh initial states that were chosen at random, against rough optima.
+        unstabilised: the share of fresh initial states that it fails from, though the optimiser
+            stabilises them.
+        violating: the share of its failed runs that broke a constraint.
+        at_rest: its gaps near the plant's other points of rest.
+        estimate: a rough V.
+        shown: the optimiser's paths.
+    """
+
+    judged: Array
+    gaps: Array
+    unstabilised: float
+    violating: float
+    faults: Faults
+    at_rest: Array
+    estimate: CostToGo | None
+    shown: list[Demonstrations]
+
+    def joined(self, other: Found) -> Found:
+        return self._replace(
+            gaps=np.append(self.gaps, other.gaps),
+            unstabilised=(self.unstabilised + other.unstabilised) / 2,
+            violating=max(self.violating, other.violating),
+            faults=self.faults.joined(other.faults),
+            at_rest=np.append(self.at_rest, other.at_rest),
+            shown=self.shown + other.shown,
+        )
+
+
+@dataclass(frozen=True)
+class Explorer:
+    """`judging` are the validation states, and some near the equilibria in `rest`."""
+
+    flow: OptimiserFlow
+    model: Linearisation
+    sampler: InitialStates
+    rest: Array
+    judging: Array
+
+    @classmethod
+    def of(cls, model: Linearisation, sampler: InitialStates, rng: np.random.Generator) -> Explorer:
+        flow, validation = model.flow, sampler.validation
+        rest = rest_points(flow, validation)
+        plain = cls(flow, model.on(flow.scale_bounds(_RESERVE)), sampler, rest, validation)
+        more = plain._near(rest, int(_NEAR_REST * len(validation)), _REST_SPREAD, rng)
+        return replace(plain, judging=np.vstack([validation, more]))
+
+    def with_margin(self, margin: float) -> Explorer:
+        """One whose paths keep this far from any constraints."""
+        if (flow := self.model.flow).state_penalty is None:
+            return self
+        return replace(
+            self,
+            model=self.model.on(
+                replace(flow, state_penalty=replace(flow.state_penalty, margin=margin))
+            ),
+        )
+
+    def first_trajectories(self, rng: np.random.Generator) -> Demonstrations | None:
+        """Optimal ones from some training states, unless none is found."""
+        states = self.sampler.draw(rng, self.sampler.effort.first)
+        shown = self._search(None, states, np.zeros(len(states)), rng)[1]
+        return Demonstrations.join(shown) if shown else None
+
+    def judged(self, demand: Batched) -> Array:
+        return self.runs(demand, self.judging).cost
+
+    def explore(
+        self, law: Batched, faults: Faults, workers: int, rng: np.random.Generator
+    ) -> Found:
+        """In two halves, which can run side by side."""
+        streams = rng.spawn(2)
+        first, second = results(
+            workers,
+            partial(self._half, law, faults, self.judging, streams[0]),
+            partial(self._half, law, faults, self.judging[:0], streams[1]),
+        )
+        return first.joined(second)
+
+    def _half(
+        self, law: Batched, faults: Faults, judging: Array, rng: np.random.Generator
+    ) -> Found:
+        searches, runs = self.sampler.effort.searches, self.sampler.effort.runs
+        near_rest = self._near(self.rest, int(_NEAR_REST * searches), _REST_SPREAD, rng)
+        near_faults = self._near(
+            faults.initial_states, int(_NEAR_FAULTS * searches), _FAULT_SPREAD, rng
+        )
+        own = np.vstack([self.sampler.draw(rng, runs), near_rest, near_faults])
+        again = rng.permutation(len(faults.initial_states))[: int(_NEAR_FAULTS * searches)]
+        every = self.runs(law, np.vstack([own, *faults.initial_states[again], judging]))
+        paths = every[: len(own) + len(again)]
+        judged = every.cost[len(own) + len(again) :]
+
+        # Three kinds of suspects: failed runs, costly ones, and faults that the law still has.
+        screen = valuation.Screen.of(self.flow, paths, rng)
+        each = int(_SUSPECTS * searches)
+        unmended = gaps(paths.cost[len(own) :], faults.optima[again]) > _FAULT
+        suspects = np.append(screen.suspects(each), len(own) + np.flatnonzero(unmended)[:each])
+        x, costs = valuation.states_along(paths, suspects, _PER_SUSPECT * len(suspects), rng)
+
+        fresh = searches - len(x) - len(near_rest) - len(near_faults)
+        rows = np.r_[:fresh, runs : len(own)]
+        x = np.vstack([paths.x[0, rows], x])
+        costs = np.append(paths.cost[rows], costs)
+        optima, shown = self._search(law, x, costs, rng, self.flow.span(paths))
+        found = gaps(costs, optima)
+        unstabilised, violating = self._losses(paths[:runs], np.append(rows, suspects), optima)
+        return Found(
+            judged=judged,
+            gaps=found[:fresh],
+            unstabilised=unstabilised,
+            violating=violating,
+            faults=Faults(x[found > _FAULT], optima[found > _FAULT]),
+            at_rest=found[fresh : fresh + len(near_rest)],
+            estimate=screen.estimate,
+            shown=shown,
+        )
+
+    def _losses(self, fresh: Paths, searched: Indices, optima: Array) -> tuple[float, float]:
+        """The two shares of `Found`. The first `optima` belong to the runs in `searched`."""
+        unstabilised = np.flatnonzero(np.isinf(fresh.cost))
+        region = self.flow.problem.region
+        if not len(unstabilised):
+            return 0.0, 0.0
+        tried = optima[: len(searched)][np.isin(searched, unstabilised)]
+        stabilisable = np.isfinite(tried).mean() if len(tried) else 1.0
+        last = fresh.x[fresh.count[unstabilised], unstabilised]
+        kept = region.holds(last).mean() if region else 1.0
+        return float(stabilisable * len(unstabilised) / len(fresh.cost)), float(1 - kept)
+
+    def _near(
+        self, points: Array, count: int, spread: tuple[float, float], rng: np.random.Generator
+    ) -> Array:
+        """States near the points, in the directions in which initial states differ."""
+        if not len(points) or not count:
+            return np.zeros((0, self.flow.problem.dim))
+        ways = np.subtract(*np.split(self.sampler.draw(rng, 2 * count), 2))
+        centres = np.resize(rng.permutation(points), ways.shape)
+        return self.sampler.admitted(centres + 10 ** rng.uniform(*spread, (count, 1)) * ways)
+
+    def runs(self, demand: Batched, initial_states: Array) -> Paths:
+        flow = replace(self.flow.private(), strictness=_STRICTNESS, max_steps=_RUN_STEPS)
+        return follow(replace(flow, allowance=_ALLOWANCE), demand, initial_states)
+
+    def _search(
+        self,
+        law: Batched | None,
+        initial_states: Array,
+        costs: Array,
+        rng: np.random.Generator,
+        span: float = np.inf,
+    ) -> tuple[Array, list[Demonstrations]]:
+        """The least costs, and their paths. A path counts more, the more it saves on `costs`."""
+        model = self.model.on(self.model.flow.private())
+        region = self.flow.problem.region
+        guesses, tolerated = (COLD_GUESSES, MAY_FAIL) if law is None else (_GUESSES, 1.0)
+        attempts = (PULLED._replace(span=span),)
+        optimiser = Optimiser(model, rng, guesses, law, attempts, tolerated, tails=_TAILS)
+        shown, optima = [], np.full(len(initial_states), np.inf)
+        for found in optimiser(initial_states):
+            batch = found if region is None else found[region.holds(found.x).all(axis=0)]
+            optima[batch.start] = batch.cost
+            if law is not None:  # a path that is worse than the law's would teach it nothing good
+                batch = batch[batch.cost <= _NO_WORSE * costs[batch.start]]
+            if len(batch):
+                saving = np.clip(costs[batch.start] / batch.cost - 1, 0, _LARGE_SAVING)
+                emphasis = 1 + (_EMPHASIS - 1) * saving / _LARGE_SAVING
+                shown.append(Demonstrations.along(model, batch, emphasis, rng))
+        return optima, shown
+
+
+# Other equilibria of the plant, such as a pendulum that hangs down.
+#
+# Optimal paths leave such a place, so few pass near it, and a law that was fitted to them dithers
+# there. Yet it is where a real plant is switched on.
+
+
+_NEWTON_STEPS = 25  # the number of steps of Newton's method
+_LONGEST = 0.5  # the longest of them, in half-widths of the box
+_STATES = 32  # the number of states from which it begins
+_ENTRIES = 2**19  # fewer are used if their Jacobians would hold more numbers than this
+_AT_REST = 1e-6  # a state is an equilibrium if its speed is below this, where a typical one is 1
+_APART = 0.3  # an equilibrium within this fraction of the initial states' extent is the target
+_BEYOND = 1.2  # one beyond this multiple of that extent is ignored
+
+
+@np.errstate(all="ignore")
+def rest_points(flow: OptimiserFlow, initial_states: Array) -> Array:
+    """Where Newton's method leads from the `initial_states`, with the input at its trim."""
+    problem = flow.problem
+    x = initial_states[: min(_STATES, _ENTRIES // initial_states.shape[1] ** 2)]
+    if not len(x):
+        return x
+    held = np.zeros((len(x), problem.inputs))
+    extent = np.abs(initial_states).max(axis=0)
+    for _ in range(_NEWTON_STEPS):
+        rates = problem.drift(x)
+        slopes = flow.a + flow.derivatives.dense(x, held)
+        rates, slopes = (np.nan_to_num(a, posinf=0, neginf=0) for a in (rates, slopes))
+        gram = slopes @ slopes.mT
+        gram += (1e-10 * np.trace(gram.T)[:, None, None] + 1e-300) * np.eye(problem.dim)
+        step = (slopes.mT @ np.linalg.solve(gram, rates[..., None]))[..., 0]
+        x = x - step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST, 1)
+        x = problem.make_feasible(x)
+    x = problem.wrap(x)
+    reach = (np.abs(x) / (extent + 1e-3 * extent.max())).max(axis=1)
+    return x[(flow.size(problem.drift(x)) < _AT_REST) & (reach > _APART) & (reach < _BEYOND)]
