@@ -28,12 +28,11 @@ lint: $(READY) ## style and types
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-check: lint ## and the tests of the core
+check: lint ## and the quick tests
 	OMP_NUM_THREADS=1 $(BIN)/pytest --seed $(SEED) -n 2 --dist worksteal -m core
 
-# The core's tests run inside tests/project/test_layers.py, in a copy that holds only the core.
 test: lint ## and all tests, nbval, and the stored results against the code
-	TTHJB_CHECK_STORED=1 OMP_NUM_THREADS=1 $(BIN)/pytest --seed $(SEED) -n 2 --dist loadscope --no-loadscope-reorder -m 'not core and not browser' --nbval-lax --nbval-current-env tests notebooks
+	TTHJB_CHECK_STORED=1 OMP_NUM_THREADS=1 $(BIN)/pytest --seed $(SEED) -n 2 --dist loadscope --no-loadscope-reorder -m 'not browser' --nbval-lax --nbval-current-env tests notebooks
 	$(BIN)/tthjb verify --seed $(SEED)
 
 browser-test: $(READY) ## needs chromium on the PATH, or $$CHROMIUM

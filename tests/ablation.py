@@ -27,11 +27,11 @@ from threadpoolctl import threadpool_limits
 
 import tthjb
 from tthjb import models
-from tthjb.compendium.experiments import survey
 from tthjb.compendium.experiments.allen_cahn import PATCHES
+from tthjb.compendium.plants import odes, pdes
+from tthjb.galerkin.attempts import diverged
 from tthjb.open_loop import searched
 from tthjb.open_loop.flow import OptimiserFlow
-from tthjb.galerkin.attempts import diverged
 
 KEPT = sources.ROOT / "build" / "ablation"
 TIME_LIMIT = 20  # seconds, after which a small Galerkin solve counts as failed
@@ -87,19 +87,6 @@ def fokker_planck():
     return model.reduced_problem(model.reduce(6), domain=7)
 
 
-def zeldovich():
-    grid = models.allen_cahn(12, sigma=0.5, patch=(-0.5, -0.2), domain=2)
-    return grid.replace(drift=lambda x: grid.drift(x) - x + x * x)
-
-
-def compared(name):
-    """A problem of notebook 21."""
-    cells = sources.code_cells(sources.ROOT / "notebooks" / "21_comparison.ipynb")
-    names = {"np": np, "tthjb": tthjb}
-    exec(next(cell.source for cell in cells if f"def {name}(" in cell.source), names)
-    return names[name]()[0]
-
-
 stabilised = partial(closed_loop, stabilise=True, time_limit=3 * TIME_LIMIT)
 patient = partial(galerkin, time_limit=6 * TIME_LIMIT)
 
@@ -116,9 +103,9 @@ def problems():
             "semi-implicit": partial(galerkin, allen_cahn(10), scheme="semi-implicit"),
             "degree 8": partial(galerkin, allen_cahn(6), n=9),
             "square": partial(galerkin, square(4)),
-            "Zeldovich": partial(galerkin, zeldovich()),
+            "Zeldovich": partial(galerkin, pdes.zeldovich().problem),
             "Fokker-Planck": partial(galerkin, fokker_planck(), tol=1e-4, initial="lqr"),
-            "flock": partial(galerkin, survey.flock(4, domain=0.5)),
+            "flock": partial(galerkin, odes.flock(4, domain=0.5)),
             "general g": partial(galerkin, systems.manufactured(6)[0]),
             "weak input": partial(galerkin, systems.weak_input(), n=3, tol=1e-6, initial="zero"),
             "linear": partial(galerkin, systems.linear(8, 2)[0], n=3, initial="zero"),
@@ -153,33 +140,33 @@ def problems():
             "square 49": partial(patient, square(7)),
         },
         "failing": {
-            "ring": partial(giving_up, systems.ring()),
-            "Burgers, elements": partial(giving_up, compared("burgers_elements")),
-            "Burgers, Chebyshev": partial(giving_up, compared("burgers_chebyshev")),
-            "Burgers": partial(giving_up, survey.burgers(16, domain=1.5)),
-            "flock": partial(giving_up, survey.flock(4)),
+            "ring": partial(giving_up, odes.ring()),
+            "Burgers, elements": partial(giving_up, pdes.burgers_elements().problem),
+            "Burgers, Chebyshev": partial(giving_up, pdes.burgers_chebyshev().problem),
+            "Burgers": partial(giving_up, pdes.burgers(16, domain=1.5)),
+            "flock": partial(giving_up, odes.flock(4)),
         },
         "stabilise": {
             "Allen-Cahn 10": partial(stabilised, allen_cahn(10)),
             "bounded": partial(stabilised, allen_cahn(8, u_max=10)),
-            "Zeldovich": partial(stabilised, zeldovich()),
-            "Lorenz": partial(stabilised, survey.chaotic_lorenz(domain=10)),
-            "Burgers": partial(stabilised, survey.burgers(8, domain=1.5)),
-            "ring": partial(stabilised, systems.ring()),
+            "Zeldovich": partial(stabilised, pdes.zeldovich().problem),
+            "Lorenz": partial(stabilised, odes.chaotic_lorenz(domain=10)),
+            "Burgers": partial(stabilised, pdes.burgers(8, domain=1.5)),
+            "ring": partial(stabilised, odes.ring()),
             "explosive": partial(stabilised, systems.explosive()),
         },
         "optimiser": {
-            "oscillator": partial(optima, survey.oscillator()),
-            "Lorenz": partial(optima, survey.chaotic_lorenz()),
-            "pendulum": partial(optima, survey.weak_pendulum()),
-            "cart-pole": partial(optima, survey.cart_pole()),
-            "aircraft": partial(optima, survey.aircraft()),
-            "VTOL": partial(optima, survey.vtol()),
+            "oscillator": partial(optima, odes.oscillator()),
+            "Lorenz": partial(optima, odes.chaotic_lorenz()),
+            "pendulum": partial(optima, odes.weak_pendulum()),
+            "cart-pole": partial(optima, odes.cart_pole()),
+            "aircraft": partial(optima, odes.aircraft()),
+            "VTOL": partial(optima, odes.vtol()),
             "Allen-Cahn": partial(optima, allen_cahn(10, u_max=2), count=16),
             "explosive": partial(optima, systems.explosive(), count=16),
             "double well": partial(optima, systems.double_well(), count=16),
             "acrobot": partial(optima, systems.acrobot(), count=8),
-            "rotary pendulum": partial(optima, survey.rotary_pendulum(), count=8),
+            "rotary pendulum": partial(optima, odes.rotary_pendulum(), count=8),
         },
     }
 
@@ -187,10 +174,8 @@ def problems():
 # A rule is switched off by giving new values to some names of the package.
 
 STEPS, STATE, ATTEMPTS = "galerkin.steps.", "galerkin.state.", "galerkin.attempts."
-CHOICE = "galerkin.stabilising."
-GRID, ILQR, FLOW, SEARCH = (
-    f"extensions.open_loop.{name}." for name in ("grid", "ilqr", "flow", "multistart")
-)
+CHOICE, BLEND = "galerkin.stabilising.", "galerkin.blend."
+GRID, ILQR, FLOW, SEARCH = (f"open_loop.{name}." for name in ("grid", "ilqr", "flow", "multistart"))
 
 _REACTIONS = {  # to a step that goes badly. One may stand in for another
     "raise μ after a worse step": {STEPS + "_WORSENING": np.inf},
@@ -236,7 +221,7 @@ RULES = {
     "stabilise": {
         "simulate only longer horizons": {CHOICE + "_HORIZON_GROWTH": 0},
         "refine the radius": {CHOICE + "REFINEMENTS": np.ones(1)},
-        "distrust a poor iterate": {CHOICE + "_DISTRUST": 0},
+        "distrust a poor iterate": {BLEND + "_DISTRUST": 0},
     },
     "optimiser": {
         "try a neighbour's control": {SEARCH + "_EXCHANGES": 0},

@@ -1,5 +1,4 @@
 import warnings
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -9,6 +8,8 @@ from seeding import generator
 from threadpoolctl import threadpool_limits
 
 import tthjb
+from tthjb.compendium.plants import odes
+from tthjb.trajectory import valuation
 
 # The examples follow --seed.
 settings.register_profile(
@@ -17,15 +18,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+SLOW = "open_loop", "trajectory", "stages", "extensions", "compendium", "project"
+
+
 @pytest.hookimpl(tryfirst=True)  # before -m selects by these marks
 def pytest_collection_modifyitems(items):
-    """Mark the core's tests. The test that runs them all in a copy is long, so it goes first."""
+    """Mark the quick tests, which `make check` runs."""
     for item in items:
         parts = item.nodeid.split("/")
-        in_core = parts[0] == "tests" and parts[1] not in ("extensions", "compendium", "project")
+        in_core = parts[0] == "tests" and parts[1] not in SLOW
         if in_core and not item.get_closest_marker("extension"):
             item.add_marker("core")
-    items.sort(key=lambda item: item.path.name != "test_layers.py")
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -41,15 +44,15 @@ def full_valuation():
 
     A test of V itself restores the effort that this fixture gives.
     """
-    if find_spec("tthjb.extensions") is None:
-        yield None
-        return
-    from tthjb.trajectory import valuation
-
     with pytest.MonkeyPatch.context() as patch:
         efforts = valuation._EFFORTS
         patch.setattr(valuation, "_EFFORTS", ((512, 20),))
         yield efforts
+
+
+@pytest.fixture
+def unpatched(monkeypatch, full_valuation):
+    monkeypatch.setattr(valuation, "_EFFORTS", full_valuation)
 
 
 @pytest.fixture(autouse=True)
@@ -96,7 +99,7 @@ _LAWS = {
         _BILINEAR.replace(gamma=[[2, 0.5], [0.5, 1]], u_min=[-1, -np.inf], u_max=np.inf),
         None,
     ),
-    "trajectory, angle": (systems.weak_pendulum(angles=[0], u_max=3), _SMALL),
+    "trajectory, angle": (odes.weak_pendulum(angles=[0], u_max=3), _SMALL),
     "trajectory, off the origin": (_OFFSET, _SMALL),
     "trajectory": (tthjb.models.allen_cahn(5), _SMALL),
     "trajectory, affine g": (_BILINEAR, _SMALL),

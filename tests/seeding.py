@@ -5,7 +5,6 @@ Another processor rounds differently, which acts like another seed. So a check m
 
 import argparse
 import os
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -32,8 +31,7 @@ def pytest_configure(config):
     _seed = seed = config.getoption("seed")
     os.environ["TTHJB_SEED"] = str(seed)  # for the notebooks' kernels
     config.option.hypothesis_seed = config.option.hypothesis_seed or str(seed)
-    searches = [tthjb.open_loop, tthjb.assess] if find_spec("tthjb.extensions") else []
-    for function in (tthjb.solve, tthjb.simulate, *searches):
+    for function in (tthjb.solve, tthjb.simulate, tthjb.open_loop, tthjb.assess):
         function.__kwdefaults__["seed"] = seed
     tthjb.Problem.sample.__defaults__ = (seed,)
 

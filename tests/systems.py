@@ -6,10 +6,12 @@ from scipy.linalg import solve_continuous_are
 from seeding import generator
 
 import tthjb
+from tthjb.compendium.plants.odes import squares
 
 
 def solve(problem, **options):
-    return tthjb.solve(problem, progress=False, **options)
+    """By the Galerkin method, unless another is named."""
+    return tthjb.solve(problem, progress=False, **{"method": "galerkin"} | options)
 
 
 def relative(found, exact):
@@ -45,17 +47,6 @@ def shuffled(problem, order):
 def in_box(problem, count):
     """The problem's own initial states, cut back to the box, outside which V is not determined."""
     return np.clip(problem.sample(count), -problem.domain, problem.domain)
-
-
-def ring():
-    """Four coupled van der Pol oscillators, for which the Galerkin iteration diverges."""
-
-    def f(x):
-        y, v = x[:, 0::2], x[:, 1::2]
-        force = (1 - y * y) * v - 3 * y + np.roll(y, 1, axis=1) + np.roll(y, -1, axis=1)
-        return np.stack([v, force], axis=2).reshape(x.shape)
-
-    return tthjb.Problem(8, f, np.eye(8)[:, [1, 3]], squares, gamma=1, domain=0.5)
 
 
 def linear(d, m, seed=0, **options):
@@ -146,18 +137,6 @@ def explosive(**options):
     return tthjb.Problem(1, lambda x: x**3, [1], squares, **{"gamma": 1.0, "domain": 2.5} | options)
 
 
-def rod(**options):
-    """y_t = y_ss + y³ + u on |s| < 0.4, in ten cells, and a state from which LQR blows up."""
-    s, h = np.linspace(-0.9, 0.9, 10, retstep=True)
-    laplacian = (np.eye(10, k=1) + np.eye(10, k=-1) - 2 * np.eye(10)) / h**2
-    laplacian[0, 0] = laplacian[-1, -1] = -1 / h**2
-    patch = 1.0 * (np.abs(s) < 0.4)
-    problem = tthjb.Problem(
-        10, lambda x: x @ laplacian.T + x**3, patch, lambda x: h * squares(x), **options
-    )
-    return problem, 1 + s / 2
-
-
 def primbs():
     """V = p x₁² + x₂² with p = π/2 + atan 5x₁, and u = -3x₂."""
 
@@ -212,57 +191,8 @@ def chen(**options):
     return tthjb.Problem(3, f, [1, 0, 0], squares, **{"gamma": 0.1, "domain": 15.0} | options)
 
 
-def squares(x):
-    return (x**2).sum(axis=1)
-
-
-def weak_pendulum(**options):
-    """Upright at θ = 0, with a motor that lifts half its weight."""
-
-    def f(x):
-        return np.column_stack([x[:, 1], np.sin(x[:, 0]) - 0.1 * x[:, 1]])
-
-    defaults = {
-        "gamma": 1.0,
-        "domain": [np.pi, 2],
-        "u_max": 0.5,
-        "constraint": "clip",
-    }
-    return tthjb.Problem(2, f, [0, 1], squares, **defaults | options)
-
-
-def cart_pole(**options):
-    """(s, θ, ds/dt, dθ/dt), upright at θ = 0, with a force on the cart."""
-
-    def g(x):
-        push = 1 / (1 + 0.3 * np.sin(x[:, 1]) ** 2)
-        return np.column_stack([0 * push, 0 * push, push, -2 * push * np.cos(x[:, 1])])
-
-    def f(x):
-        sin, cos = np.sin(x[:, 1]), np.cos(x[:, 1])
-        cart = 0.3 * sin * (0.5 * x[:, 3] ** 2 - 9.81 * cos) / (1 + 0.3 * sin**2)
-        return np.column_stack([x[:, 2], x[:, 3], cart, 2 * (9.81 * sin - cart * cos)])
-
-    defaults = {"gamma": 0.1, "domain": [1, np.pi, 1, 2]}
-    return tthjb.Problem(4, f, g, squares, **defaults | options)
-
-
-def reactor(**options):
-    """A stirred tank after Seborg et al., in mol/l, kelvin and minutes. u is the coolant's heat."""
-
-    def f(x, u):
-        concentration, temperature = x.T
-        burnt = 7.2e10 * np.exp(-8750 / temperature) * concentration
-        heat = 350 - temperature + 5e4 / 239 * burnt + 500 / 239 * (u[:, 0] - temperature)
-        return np.column_stack([1 - concentration - burnt, heat])
-
-    defaults = {"gamma": 0.01, "domain": [0.1, 5], "equilibrium": [0.5, 350]}
-    defaults |= {"trim": 300, "u_min": 260, "u_max": 315, "constraint": "clip"}
-    return tthjb.Problem.from_dynamics(f, 2, 1, np.diag([100, 0.04]), **defaults | options)
-
-
 def extended(*values):
-    """A case among the core's tests that needs an extension. `make check` leaves it out."""
+    """A slow case among the quick tests. `make check` leaves it out."""
     return pytest.param(*values, marks=pytest.mark.extension)
 
 

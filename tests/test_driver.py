@@ -46,7 +46,9 @@ def test_solves_in_two_threads_restore_the_users_setting():
             assert begun.wait(300)
 
     problem = systems.van_der_pol()
-    other = threading.Thread(target=lambda: tthjb.solve(problem, progress=False, callback=second))
+    other = threading.Thread(
+        target=lambda: tthjb.solve(problem, method="galerkin", progress=False, callback=second)
+    )
     with threadpool_limits(2):
         solve(problem, callback=first)
         ended.set()

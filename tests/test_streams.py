@@ -10,7 +10,6 @@ DRAWING = [
     "training",
     "validation",
     "held out",
-    "selection",
     "check of V",
     "reduction",
     "assess",

@@ -160,7 +160,7 @@ def _remedy(problem: Standard) -> str:
         return f"No law can: {error}"
     except NotSmooth as error:
         return f"Note that {error}"
-    remedy = 'method="auto" or stabilise=True, which keep the LQR gain at the equilibrium'
+    remedy = 'stabilise=True or method="auto", which keep the LQR gain at the equilibrium'
     if problem.discount:
         return f"A discount can make that optimal; lower it. Otherwise use {remedy}"
     return f"Use {remedy}"

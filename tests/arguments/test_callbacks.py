@@ -15,6 +15,7 @@ from systems import extended, relative, solve, squares
 
 import tthjb
 from tthjb import Problem
+from tthjb.compendium.plants import odes
 
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 
@@ -78,4 +79,4 @@ def test_a_law_with_a_general_actuator_is_pickled():
 
 def test_checking_a_function_warns_of_nothing_else():
     with warnings.catch_warnings(action="error"):
-        systems.cart_pole(angles=[1]).replace(u_max=9)
+        odes.cart_pole(angles=[1]).replace(u_max=9)

@@ -19,15 +19,16 @@ from systems import solve, squares
 
 import tthjb
 from tthjb import Problem, models, resources, stability
-from tthjb.compendium.experiments import survey
-from tthjb.compendium.experiments.survey import sparse_plant
+from tthjb.compendium.plants import odes, pdes
+from tthjb.compendium.plants.pdes import sparse_plant
 from tthjb.extensions.large import reducer
-from tthjb.open_loop import require_searchable
 from tthjb.extensions.stochastic import self_check
 from tthjb.extensions.stochastic.marching import Marching
-from tthjb.trajectory import Trajectory
 from tthjb.galerkin.iteration import Galerkin
+from tthjb.open_loop import require_searchable
 from tthjb.problem.problem import require
+from tthjb.trajectory.smooth import TensorTrainFit
+from tthjb.trajectory.switching import NetworkTraining
 
 FORMS = {
     "dense": lambda m: np.asfortranarray(m.toarray()),
@@ -174,7 +175,7 @@ def test_the_time_limit_ends_a_check(owner, name, problem, options, monkeypatch)
     assert report.stabilising is None
 
 
-TAGS = Galerkin.tags | Marching.tags | Trajectory.tags
+TAGS = Galerkin.tags | Marching.tags | TensorTrainFit.tags | NetworkTraining.tags
 
 
 @pytest.mark.parametrize("name", sorted(TAGS.keys() - {"TT"}))
@@ -195,14 +196,14 @@ def with_dirichlet_nodes():
 
 
 A_PROBLEM_WITH = {
-    "angles": lambda: systems.weak_pendulum(angles=[0]),
+    "angles": lambda: odes.weak_pendulum(angles=[0]),
     "noise": lambda: chain(2, noise=0.1),
     "a horizon": lambda: chain(2, horizon=1),
     "state constraints": lambda: chain(2, x_max=2),
     "a control weight that couples two bounded inputs": lambda: Problem.linear(
         -np.eye(2), np.eye(2), gamma=[[2, 1], [1, 2]], u_max=1
     ),
-    "a large sparse plant": lambda: survey.sparse_plant(16),
+    "a large sparse plant": lambda: pdes.sparse_plant(16),
     "very many states, which can be reduced": lambda: chain(1025),
     "very many states, which cannot": lambda: chain(1025).replace(actuator=np.cos),
     "Dirichlet nodes left in its matrices": with_dirichlet_nodes,

@@ -10,6 +10,7 @@ from sources import STORED
 from systems import relative, solve, squares
 
 import tthjb
+from tthjb.compendium.plants import odes
 from tthjb.galerkin import attempts
 from tthjb.models import allen_cahn
 
@@ -19,7 +20,7 @@ X0, OPTIMUM = np.tile([0.3, 0], 4), 4.42419  # of the ring, by Al'brekht's serie
 
 def wide_ring():
     """Every attempt fails on it. On the usual box, some seeds end earlier, at the rank cap."""
-    return systems.ring().replace(domain=0.65)
+    return odes.ring().replace(domain=0.65)
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +67,7 @@ def test_ctrl_c_after_a_fallback_keeps_the_earlier_attempts_iterate(tmp_path):
 def test_a_checkpoint_of_version_3_resumes_in_its_own_attempt(tmp_path):
     """Release 8d2b25f wrote it in the second attempt, which starts from LQR."""
     path, steps = shutil.copy(STORED / "v3_fallback.checkpoint", tmp_path), []
-    law = solve(systems.ring(), checkpoint=path, seed=0, callback=steps.append)
+    law = solve(odes.ring(), checkpoint=path, seed=0, callback=steps.append)
     assert (steps[0]["attempt"], steps[0]["law"].report.details["first_guess"]) == (1, "lqr")
     assert law.value(X0) == pytest.approx(OPTIMUM, rel=0.1)
 

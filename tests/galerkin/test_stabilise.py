@@ -84,7 +84,7 @@ def test_it_stabilises_where_lqr_blows_up():
 def test_a_law_that_fails_from_held_out_states_says_so():
     """At this degree the Galerkin equations have a solution whose law blows up."""
     problem = systems.explosive()
-    with pytest.warns(SolverWarning, match=r"fails to stabilise \d+ of 100 held-out states"):
+    with pytest.warns(SolverWarning, match=r"fails to stabilise \d+ of 128 held-out states"):
         law = solve(problem, n=7, stabilise=True)
     assert law.report.outcome == "unverified"
     assert not tthjb.simulate(problem, law, [2.4]).stabilised
@@ -148,7 +148,6 @@ def test_units_a_trim_and_bounds():
     polynomials = first.tensor_train(), second.tensor_train()
     values = map(systems.from_cores, polynomials, (x, centre + size * x))
     assert relative(*values) < 1e-4
-    # The phase of a complex mode is arbitrary, so the two radii are chosen on different states.
     assert relative((second(centre + size * x) - 20) / 10, first(x)) < 0.05
 
 
@@ -159,10 +158,10 @@ def test_a_discount_does_not_hide_a_run_that_stalls():
     assert tthjb.simulate(problem, law, problem.x0, 200).stabilised
 
 
-def test_a_finite_set_of_initial_states_is_divided():
+def test_a_few_initial_states_are_perturbed_to_make_up_the_held_out_ones():
     states = np.array([[2.0, 2], [2, 2], [-2, 1], [1, -2], [0.5, 2]])
     details = solve(systems.van_der_pol(initial_states=states), stabilise=True).report.details
-    assert details["held_out_states"] == 50 + 2  # half of the four distinct ones, and slow modes
+    assert details["held_out_states"] == 128
 
 
 def test_a_cost_without_a_quadratic_part_is_mentioned():

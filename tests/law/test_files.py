@@ -98,7 +98,7 @@ def test_truncated_and_foreign_files(saved):
 
 
 def test_a_newer_file(saved):
-    rewrite(saved, "header.json", lambda text: text.replace(b'"version": 2', b'"version": 99'))
+    rewrite(saved, "header.json", lambda text: text.replace(b'"version": 6', b'"version": 99'))
     with pytest.raises(ValueError, match="version 99.*Upgrade"):
         tthjb.load(saved)
 
@@ -177,7 +177,7 @@ def test_a_checkpoint_of_something_else_is_left_alone(saved, tmp_path):
 
 
 def test_progress_shows_unless_silenced(capsys):
-    tthjb.solve(systems.van_der_pol())
+    tthjb.solve(systems.van_der_pol(), method="galerkin")
     assert "galerkin: step" in capsys.readouterr().err
     solve(systems.van_der_pol())
     assert capsys.readouterr() == ("", "")
@@ -193,7 +193,7 @@ def test_every_flipped_bit_in_an_array_header_is_refused(tmp_path):
 
 
 def test_an_infinite_version(saved):
-    rewrite(saved, "header.json", lambda text: text.replace(b'ion": 2', b'ion": Infinity'))
+    rewrite(saved, "header.json", lambda text: text.replace(b'ion": 6', b'ion": Infinity'))
     with pytest.raises(ValueError, match="damaged"):
         tthjb.load(saved)
 

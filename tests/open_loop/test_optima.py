@@ -8,8 +8,8 @@ from systems import solve, squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.open_loop.flow import OptimiserFlow
 from tthjb.models import allen_cahn, allen_cahn_2d
+from tthjb.open_loop.flow import OptimiserFlow
 from tthjb.simulation.batch import follow
 
 PATCHES = [((-0.5, 0.2), (-0.5, 0.2)), ((0.1, 0.8), (-0.8, -0.1))]

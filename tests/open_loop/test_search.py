@@ -8,7 +8,7 @@ import systems
 from seeding import shifted
 
 import tthjb
-from tthjb.compendium.experiments import survey
+from tthjb.compendium.plants import odes, pdes
 from tthjb.open_loop import multistart
 from tthjb.open_loop.flow import OptimiserFlow, terminal
 from tthjb.open_loop.ilqr import Linearisation
@@ -19,21 +19,18 @@ HANGING = np.pi - 0.01
 
 
 @pytest.mark.parametrize(
-    ("problem", "x0", "best", "seeds"),
+    ("problem", "x0", "best"),
     [
-        (survey.chaotic_lorenz(), [10, 10, 10], 761.28, 1),
-        (systems.weak_pendulum(), [HANGING, 0], 72.14, 2),
-        (systems.cart_pole(), [0, HANGING, 0, 0], 37.11, 1),
+        (odes.chaotic_lorenz(), [10, 10, 10], 761.28),
+        (odes.weak_pendulum(), [HANGING, 0], 72.14),
+        (odes.cart_pole(), [0, HANGING, 0, 0], 37.11),
+        (*pdes.fitzhugh_nagumo(), 24.8646),
     ],
-    ids=["lorenz", "pendulum", "cart-pole"],
+    ids=["lorenz", "pendulum", "cart-pole", "fitzhugh-nagumo"],
 )
-def test_open_loop_finds_the_best_known_way(problem, x0, best, seeds):
-    """Each reference is the least cost from 41 first guesses, in a separate optimiser.
-
-    For an occasional seed the pendulum ends in a local optimum, so the better of two seeds counts.
-    """
-    runs = [tthjb.open_loop(problem, x0, seed=shifted(seed)) for seed in range(seeds)]
-    run = min(runs, key=lambda run: run.cost)
+def test_open_loop_finds_the_best_known_way(problem, x0, best):
+    """Each reference is the least cost from 41 first guesses in another optimiser, or IPOPT's."""
+    run = tthjb.open_loop(problem, x0, seed=shifted())
     assert run.cost == pytest.approx(best, rel=5e-3)
     assert run.cost == pytest.approx(np.trapezoid(run.running_cost, run.t), rel=1e-2)
     rates = problem.drift(run.x) + np.einsum("pdm,pm->pd", problem.actuator_at(run.x), run.u)
@@ -57,14 +54,14 @@ def test_an_aircraft_is_saved_from_starts_where_lqr_tumbles():
     def hover(x):
         return np.tile([0, 39.2], (len(x), 1))
 
-    found = tthjb.assess(survey.vtol(), hover, 60, optima=60, t_final=1, seed=shifted(0))
+    found = tthjb.assess(odes.vtol(), hover, 60, optima=60, t_final=1, seed=shifted(0))
     assert not np.isfinite(found.costs).any()  # so the search had no law to guess from
     assert np.isfinite(found.searched_costs).mean() >= 0.85
 
 
 @pytest.mark.parametrize("pull", [1, 20])
 def test_the_gradient_of_the_terminal_cost(pull, rng):
-    problem = systems.cart_pole().standard
+    problem = odes.cart_pole().standard
     start, ends = problem.draw(rng, 1), problem.draw(rng, 20) * np.logspace(-3, -0.1, 20)[:, None]
     flow = replace(OptimiserFlow.of(problem, ends), pull=pull)
 

@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import systems
 from systems import extended, squares
 
 import tthjb
 from tthjb import Problem
+from tthjb.compendium.plants import odes
 
 pytestmark = pytest.mark.filterwarnings("ignore:the equilibrium was refined")
 
@@ -45,16 +45,16 @@ def test_replace_remembers_how_a_problem_was_given():
     for changed in (clipped, clipped.replace(gamma=2, state_cost=squares)):
         with pytest.raises(ValueError, match="not affine"):
             changed.replace(u_max=10)
-    unwrapped = systems.weak_pendulum(angles=[0]).replace(angles=None)
+    unwrapped = odes.weak_pendulum(angles=[0]).replace(angles=None)
     assert unwrapped.state_cost(np.array([[7.0, 0]])) == pytest.approx(49)
 
 
 @pytest.mark.parametrize("trim", [300, None])
 def test_a_rough_operating_point_is_refused_with_one_to_paste(trim):
     with pytest.raises(ValueError, match="not at rest") as refusal:
-        systems.reactor(equilibrium=[0.51, 350], trim=trim)
+        odes.reactor(equilibrium=[0.51, 350], trim=trim)
     pasted = eval(f"dict({re.search('nearest equilibrium is (.*)', str(refusal.value))[1]})")
-    problem = systems.reactor(**pasted)
+    problem = odes.reactor(**pasted)
     assert problem.equilibrium == pytest.approx([0.51, 350], rel=0.02)
     assert problem.equilibrium == pytest.approx(refusal.value.equilibrium)
 

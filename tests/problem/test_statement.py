@@ -7,6 +7,7 @@ from scipy.linalg import expm, solve_continuous_are
 from systems import relative, solve, squares
 
 import tthjb
+from tthjb.compendium.plants import odes
 
 A, B = np.array([[0.3, 1, 0], [0, -0.2, 1], [-1, 0, 0.1]]), np.array([[1, 0], [0, 1], [0.5, -1]])
 R = np.array([[2, -0.8], [-0.8, 0.5]])
@@ -46,12 +47,12 @@ def test_what_cannot_be_done_exactly_is_refused():
     run = tthjb.simulate(coupled, lambda x: -x @ B, [1, 0, 0], 1)
     assert run.running_cost == pytest.approx(squares(run.x) + np.vecdot(run.u @ R, run.u))
     with pytest.raises(ValueError, match="cannot take angles"):
-        solve(systems.weak_pendulum(angles=[0]))
+        solve(odes.weak_pendulum(angles=[0]))
 
 
 def test_a_cost_centred_on_the_exact_point_when_the_typed_one_is_rounded():
     exact = np.array([np.pi / 3, 0])
-    problem = systems.weak_pendulum().replace(
+    problem = odes.weak_pendulum().replace(
         state_cost=lambda x: squares(x - exact), equilibrium=[1.047, 0], u_max=2
     )
     assert problem.state_cost(problem.equilibrium[None]) == pytest.approx(0, abs=1e-18)
@@ -74,7 +75,7 @@ def test_a_cost_centred_on_the_exact_point_when_the_typed_one_is_rounded():
 )
 def test_a_bad_statement(options, message):
     with pytest.raises(ValueError, match=message):
-        systems.reactor(**options)
+        odes.reactor(**options)
 
 
 @pytest.mark.parametrize("gamma", [[[1, 2], [2, 1]], [[1, 0.5], [0, 1]], [1, -1], [1, 1, 1]])
@@ -108,7 +109,7 @@ def test_replace_lets_defaults_follow():
 @pytest.mark.extension
 @pytest.mark.parametrize("design", DESIGNS[::2])
 def test_angles(design):
-    problem, turn = systems.weak_pendulum(angles=[0], u_max=3), np.array([2 * np.pi, 0])
+    problem, turn = odes.weak_pendulum(angles=[0], u_max=3), np.array([2 * np.pi, 0])
     law, x = design(problem), problem.sample(20)
     assert relative(law(x - 3 * turn), law(x)) < 1e-9
     over, same = (tthjb.simulate(problem, law, [3, 2] + k * turn) for k in (0, -5))

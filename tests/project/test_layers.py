@@ -1,7 +1,5 @@
-"""Imports run one way, and the paper's method and the core each run by themselves."""
+"""Imports run one way, and the paper's method runs by itself."""
 
-import os
-import re
 import shutil
 import subprocess
 import sys
@@ -13,16 +11,12 @@ from sources import ROOT, imports
 from tthjb import optional
 
 # Each may import those before it.
-CORE = [
+LAYERS = [
     *("optional", "display", "resources", "streams", "tensor", "paper", "arguments", "standard"),
-    *("law", "simulation", "problem", "models", "checkpoint", "driver", "galerkin", "stability"),
-    *("laws", "evaluate"),
+    *("law", "simulation", "problem", "models", "checkpoint", "driver", "stability", "laws"),
+    *("evaluate", "constraints", "open_loop", "check", "galerkin", "trajectory", "stages", "solve"),
+    *("stochastic", "large", "setpoints", "export", "plot", "compendium"),
 ]
-EXTENSIONS = [
-    *("constraints", "open_loop", "trajectory", "stochastic"),
-    *("large", "setpoints", "export", "plot"),
-]
-LAYERS = [*CORE, *EXTENSIONS, "compendium"]
 NOTEBOOK_ONLY = {"matplotlib", "IPython", "ipywidgets", "papermill", "nbformat", "filelock"}
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -103,69 +97,11 @@ print(*basis.evaluate(last.legendre, np.full((1, 3), 0.5))[1][0], int("tthjb" in
     assert found == pytest.approx([2**0.5 - 1] * 3 + [0], rel=1e-5), done.stderr.decode()
 
 
-def test_the_cores_work_imports_no_extension(tmp_path):
-    program = """
-import sys, tthjb
-problem = tthjb.models.allen_cahn(4, u_max=5)
-tthjb.solve(problem, n=3, stabilise=True, progress=False, checkpoint="work").save("law")
-law = tthjb.load("law")
-print(law, problem, tthjb.simulate(problem, law, problem.x0), file=sys.stderr)
-print(*(name for name in sys.modules if name.startswith(("tthjb.extensions", "tthjb.comp"))))
-"""
-    assert python(program, tmp_path).split() == []
-
-
 ENTRIES = optional.PUBLIC | optional.REQUESTS | optional.FORMS | optional.REPORTS
 
 
 @pytest.mark.parametrize("module", sorted({entry.split(":")[0] for entry in ENTRIES.values()}))
 def test_any_extension_can_be_the_first_to_be_imported(module, tmp_path):
     names = [entry.split(":")[1] for entry in ENTRIES.values() if entry.startswith(f"{module}:")]
-    program = f"import tthjb.extensions.{module} as found; print(*dir(found))"
+    program = f"import tthjb.{module} as found; print(*dir(found))"
     assert set(names) - {""} <= set(python(program, tmp_path).split())
-
-
-@pytest.fixture(scope="module")
-def core(tmp_path_factory):
-    """A copy of the project without the extensions, the compendium and their tests."""
-    folder = tmp_path_factory.mktemp("core")
-    left_out = shutil.ignore_patterns("extensions", "compendium", "project", "__pycache__")
-    for name in ("tthjb", "tests"):
-        shutil.copytree(ROOT / name, folder / name, ignore=left_out)
-    shutil.copy(ROOT / "pyproject.toml", folder)
-    return folder
-
-
-def test_the_core_passes_its_tests_by_itself(core, request):
-    assert python("import tthjb; print(tthjb.__file__)", core).startswith(str(core))
-    seed = str(request.config.getoption("seed"))
-    command = [sys.executable, "-m", "pytest", "-q", "-m", "core", "--seed", seed]
-    settings = os.environ | {"PYTHONPATH": str(core)}
-    done = subprocess.run(command, cwd=core, env=settings, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout[-5000:]
-
-
-def test_the_core_names_an_extension_that_it_lacks(core):
-    program = """
-import scipy.sparse as sp, tthjb, tthjb.paper.horizon
-problem = tthjb.Problem.linear([[-1]], [1])
-for attempt in (
-    lambda: problem.replace(x_max=1),
-    lambda: tthjb.open_loop(problem, [1]),
-    lambda: tthjb.solve(problem, method="trajectory"),
-    lambda: tthjb.load("tests/stored/v2_switching.tthjb"),
-    lambda: problem.replace(noise=1),
-    lambda: tthjb.paper.horizon.time_steps,
-    lambda: tthjb.Problem.linear(sp.eye(1), [1]),
-    lambda: tthjb.simulate(problem, None, [1], setpoint=0),
-    lambda: tthjb.to_c(tthjb.lqr(problem)),
-    lambda: tthjb.plot(tthjb.lqr(problem)),
-):
-    try:
-        attempt()
-    except ImportError as error:
-        print(error)
-"""
-    named = re.findall(r"needs the extension tthjb.extensions.(\w+), which", python(program, core))
-    assert list(dict.fromkeys(named)) == EXTENSIONS
-    assert len(named) == 10

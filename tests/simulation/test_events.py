@@ -7,10 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
-from systems import rod, solve, squares
+from systems import solve, squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
+from tthjb.compendium.plants.pdes import rod
 from tthjb.simulation import integrator
 from tthjb.simulation.endings import Approach
 
@@ -74,7 +75,7 @@ def test_the_cost_is_labelled_with_the_time_that_it_covers():
 def test_a_run_that_blows_up_keeps_its_last_trustworthy_cost():
     problem = tthjb.models.allen_cahn(10, domain=0.5)
     with pytest.warns(SolverWarning):
-        law = tthjb.solve(problem, n=6, max_iterations=6, progress=False)
+        law = tthjb.solve(problem, n=6, method="galerkin", max_iterations=6, progress=False)
     assert all(tthjb.simulate(problem, law, s * problem.x0).accrued > 0 for s in (-3, -2, 2, 10))
     approach = Approach(np.zeros(2), 100, np.asarray)
     for t, cost in enumerate([1, 5, 4.999, 7, -1e18, 1e20]):

@@ -1,7 +1,5 @@
 """A reported gap comes from initial states that have chosen nothing."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import systems
@@ -10,14 +8,18 @@ from seeding import shifted
 from systems import solve
 
 import tthjb
-from tthjb.compendium.experiments import survey
-from tthjb.open_loop.flow import OptimiserFlow
-from tthjb.trajectory import Trajectory, audit, options
+from tthjb.check import states
+from tthjb.check.check import Check
+from tthjb.check.outcome import GOAL, Evidence, outcome
+from tthjb.compendium.plants import odes
+from tthjb.stages import selection
 from tthjb.streams import stream
 
 
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
-@pytest.mark.parametrize("options", [{"stabilise": True}, {"method": "trajectory", "n": 3}])
+@pytest.mark.parametrize(
+    "options", [{"stabilise": True}, {"method": "trajectory", "n": 3}, {"method": "auto"}]
+)
 def test_assess_and_sample_give_no_state_that_a_solve_has_drawn(options):
     drawn = set()
 
@@ -40,9 +42,9 @@ def test_the_held_out_states_change_the_report_and_not_the_control(monkeypatch):
         return stream(seed + (purpose == "held out"), purpose, *place)
 
     shorten(monkeypatch)
-    problem, laws = survey.chaotic_lorenz(), []
+    problem, laws = odes.chaotic_lorenz(), []
     for source in (stream, moved):
-        monkeypatch.setattr(options, "stream", source)
+        monkeypatch.setattr(states, "stream", source)
         laws.append(solve(problem, method="trajectory", fit_value=False))
     assert (laws[0](problem.sample(5)) == laws[1](problem.sample(5))).all()
     assert laws[0].report.details["held_out_cost"] != laws[1].report.details["held_out_cost"]
@@ -50,22 +52,20 @@ def test_the_held_out_states_change_the_report_and_not_the_control(monkeypatch):
 
 def test_given_states_are_divided_in_three(rng):
     given = rng.uniform(-1, 1, (600, 2))
-    found = options.InitialStates(systems.van_der_pol(initial_states=given).standard, shifted())
+    found = states.InitialStates(systems.van_der_pol(initial_states=given).standard, shifted())
     parts = [set(part[:, 0].tolist()) for part in (found.pool, found.validation, found.held_out)]
     assert len(set.union(*parts)) == sum(map(len, parts))
 
 
-def test_every_state_from_which_the_law_fails_is_searched_from():
+def test_every_state_from_which_the_law_fails_is_searched_from(monkeypatch):
     """Only the last of 64 further failures can be stabilised."""
-    problem = tthjb.Problem.linear([[1]], [1], gamma=1, domain=1, u_max=1).standard
-    states = np.r_[np.full(64, 0.1), np.full(63, 2.0), 0.8][:, None]
-    flow = OptimiserFlow.of(problem, states)
-    auditor = audit.Auditor.of(flow, options.InitialStates(problem, shifted()))
-    auditor.states[:] = states
-    verdict = auditor.verdict(
-        lambda x: flow.lqr(x) * (np.abs(x) < 0.5), stream(shifted(), "guesses")
-    )
-    assert (verdict.unstabilised, verdict.outcome(True)[0]) == (1, "suboptimal")
+    check = Check(tthjb.Problem.linear([[1]], [1], gamma=1, domain=1, u_max=1).standard, shifted())
+    check.states.held_out[:, 0] = np.r_[np.full(64, 0.1), np.full(63, 2.0), 0.8]
+    monkeypatch.setattr(check, "demand", lambda _: lambda x: check.flow.lqr(x) * (np.abs(x) < 0.5))
+    trial = check.held_out_trial(check.lqr, screened=False)
+    runs = check.with_optima(trial, stream(shifted(), "guesses"))
+    assert np.flatnonzero(runs.avoidable_failures).tolist() == [127]
+    assert outcome(Evidence(runs, GOAL))[0] == "suboptimal"
 
 
 def test_the_worst_gap_includes_a_state_from_which_only_lqr_was_compared(monkeypatch):
@@ -73,14 +73,15 @@ def test_the_worst_gap_includes_a_state_from_which_only_lqr_was_compared(monkeyp
     problem = tthjb.Problem(1, np.zeros_like, [1], systems.squares, gamma=1, domain=1)
     problem = problem.replace(initial_states=lambda rng, count: rng.uniform(-1, -0.5, (count, 1)))
 
-    def too_strong_on_the_right(solver, _):
+    def too_strong_on_the_right(stages, best, check, *_):
         """The only positive state is the last held-out one, for which no optimum is computed."""
-        solver.sampler.held_out[-1] = 0.8
-        return replace(solver.lqr, demand=lambda x: solver.lqr.demand(x) * np.where(x > 0, 4, 1))
+        check.states.held_out[-1], usual = 0.1, check.demand
+        strong = lambda x: check.flow.lqr(x) * np.where(x > 0, 2, 1)  # noqa: E731
+        check.demand = lambda law: usual(law) if law is check.lqr else strong
+        return best
 
-    monkeypatch.setattr(Trajectory, "_best", too_strong_on_the_right)
-    with pytest.warns(tthjb.SolverWarning, match="worst initial state"):
-        report = solve(problem, method="trajectory", fit_value=False).report
+    monkeypatch.setattr(selection, "first_good_law", too_strong_on_the_right)
+    report = solve(problem, method="trajectory", fit_value=False).report
     assert report.median_gap < 0.003
-    assert report.details["worst_start"] == pytest.approx([0.8])
-    assert report.worst_gap == pytest.approx(17 / 8 - 1, abs=0.01)
+    assert report.details["worst_start"] == pytest.approx([0.1])
+    assert report.worst_gap == pytest.approx(5 / 4 - 1, abs=0.01)

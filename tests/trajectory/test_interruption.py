@@ -4,55 +4,57 @@ import shutil
 
 import numpy as np
 import pytest
-import systems
 from helpers import shorten
 from sources import STORED
 from systems import solve
 
 import tthjb
 from tthjb import resources
-from tthjb.compendium.experiments import survey
-from tthjb.trajectory import audit, imitation, smooth, switching
-from tthjb.trajectory.exploration import Explorer
+from tthjb.check.check import Check
+from tthjb.compendium.plants import odes
 from tthjb.law.file import read_archive
+from tthjb.trajectory import imitation, switching
+from tthjb.trajectory.smooth import TensorTrainFit
 
 
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 @pytest.mark.parametrize(
     ("owner", "name", "cause", "kept"),
     [
-        (Explorer, "first_search", KeyboardInterrupt, {"lqr"}),
+        (TensorTrainFit, "start", KeyboardInterrupt, {"lqr"}),
         (imitation, "untrained_law", resources.OutOfTime, {"lqr", None}),
-        (audit.Auditor, "audit", KeyboardInterrupt, {"switching"}),
+        (Check, "held_out_trial", KeyboardInterrupt, {"switching"}),
     ],
 )
 def test_a_solve_that_is_cut_short_does_no_more_work(owner, name, cause, kept, monkeypatch):
     def stop(*_):
-        for module, step in ((switching, "step"), (smooth.Smooth, "step"), (audit, "follow")):
-            monkeypatch.setattr(module, step, None)
+        for solver in (switching.NetworkTraining, TensorTrainFit):
+            monkeypatch.setattr(solver, "step", None)
+        if cause is KeyboardInterrupt:  # a time limit keeps some time for the check
+            monkeypatch.setattr(Check, "careful_runs", None)
         raise cause
 
     shorten(monkeypatch)
     monkeypatch.setattr(switching, "_STEPS", 300)
     monkeypatch.setattr(owner, name, stop)
-    law = solve(survey.chaotic_lorenz(), method="trajectory")
+    law = solve(odes.chaotic_lorenz(), method="trajectory")
     assert law.report.outcome == ("interrupted" if cause is KeyboardInterrupt else "time_limit")
     assert law.report.details.get("kept") in kept
     assert np.isfinite([*law([1, 2, 3]), law.value([1, 2, 3])]).all()
 
 
 def test_the_progress_line_names_its_phases(capsys):
-    tthjb.solve(systems.reactor(), method="trajectory")
+    tthjb.solve(odes.reactor(), method="trajectory")
     shown = capsys.readouterr().err
-    assert all(phase in shown for phase in ("optimising", "fitting a smooth law", "validating"))
+    assert all(phase in shown for phase in ("tensor train", "fitting along", "checking the law"))
 
 
 @pytest.mark.parametrize(
     ("name", "problem"),
     [
-        ("v2_relaxed", systems.weak_pendulum),  # whose law was being fitted under a wider bound
-        ("v2_switching", survey.chaotic_lorenz),
-        ("v3_switching", survey.chaotic_lorenz),
+        ("v2_relaxed", odes.weak_pendulum),  # whose law was being fitted under a wider bound
+        ("v2_switching", odes.chaotic_lorenz),
+        ("v3_switching", odes.chaotic_lorenz),
     ],
 )
 def test_stored_checkpoints_of_hard_problems_still_resume(name, problem, monkeypatch, tmp_path):

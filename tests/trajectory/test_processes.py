@@ -14,7 +14,7 @@ import pytest
 from helpers import shorten
 from systems import solve
 
-from tthjb.compendium.experiments import survey
+from tthjb.compendium.plants import odes
 from tthjb.trajectory import processes
 
 PLANT = """
@@ -57,7 +57,7 @@ def test_two_workers_see_the_callers_plant_and_run_no_module_again(tmp_path):
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 def test_one_worker_and_two_give_the_same_switching_law(monkeypatch):
     shorten(monkeypatch)
-    problem, forks, fork = survey.chaotic_lorenz(), [], os.fork
+    problem, forks, fork = odes.chaotic_lorenz(), [], os.fork
     monkeypatch.setattr(os, "fork", lambda: forks.append(1) or fork())
     one = solve(problem, method="trajectory")
     assert not forks

@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 from systems import relative, solve
 
 import tthjb
-from tthjb.compendium.experiments import survey
+from tthjb.check.check import Check
+from tthjb.compendium.plants import odes
 from tthjb.open_loop.flow import OptimiserFlow
 from tthjb.trajectory import (
-    anchored,
     exploration,
     imitation,
     network,
+    smooth,
     switching,
     valuation,
 )
@@ -26,7 +27,7 @@ from tthjb.trajectory.network import CostToGo
 @pytest.fixture(scope="module")
 def lorenz():
     """Two rounds, where the default takes three or more."""
-    problem = survey.chaotic_lorenz()
+    problem = odes.chaotic_lorenz()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(switching, "_MOST_ROUNDS", 2)
         return problem, solve(problem, method="trajectory")
@@ -57,9 +58,10 @@ def test_it_keeps_the_gain_of_lqr_at_the_origin(lorenz):
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
     shorten(monkeypatch)
-    monkeypatch.setattr(switching, "_HOPELESS", {0: -1})
-    monkeypatch.setattr(anchored, "improvement", lambda *_: 1e-3)
-    pendulum = systems.weak_pendulum()
+    monkeypatch.setattr(smooth, "_HOPELESS", {0: -1})
+    monkeypatch.setattr(Check, "good_enough", lambda *_: False)
+    monkeypatch.setattr(switching, "improvement", lambda *_: 1e-3)
+    pendulum = odes.weak_pendulum()
     problem = pendulum.replace(actuator=np.eye(2), angles=[0], u_min=[-0.6, -2], u_max=[1, 1.5])
     options = {"method": "trajectory", "trajectories": 16, "checkpoint": tmp_path / "work"}
     begun = solve(problem, max_iterations=1, **options)
@@ -69,7 +71,7 @@ def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
     assert relative(law(x + [2 * np.pi, 0]), law(x)) < 1e-9
     assert relative(law([np.pi - 1e-9, 1]), law([np.pi + 1e-9, 1])) < 1e-6
     z, mixing = law.units.standard_state(x), law.units.mixing
-    demanded = law.steering(z) @ mixing.T  # before the saturation
+    demanded = law.steering.control(z) @ mixing.T  # before the saturation
     within = np.clip(demanded, problem.u_min, problem.u_max)
     assert (within != demanded).any()
     assert law.standard_control(z) @ mixing.T == pytest.approx(within)
@@ -84,10 +86,12 @@ def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
 
 def test_a_law_that_stays_far_from_the_optimum_says_so(monkeypatch):
     """The solver is held to LQR, which costs nine times the optimum from these starts."""
-    monkeypatch.setattr(Explorer, "first_search", lambda *_: (np.zeros(0), None))
-    monkeypatch.setattr(anchored, "improvement", lambda *_: 0.0)
-    problem = survey.chaotic_lorenz(initial_states=lambda rng, n: rng.uniform(9, 11, (n, 3)))
-    with pytest.warns(tthjb.SolverWarning, match="suboptimal: the law is over 10% above"):
+    monkeypatch.setattr(Explorer, "first_trajectories", lambda *_: None)
+    monkeypatch.setattr(Check, "better", lambda self, best, law: best)
+    problem = odes.chaotic_lorenz(initial_states=lambda rng, n: rng.uniform(9, 11, (n, 3)))
+    with pytest.warns(
+        tthjb.SolverWarning, match="suboptimal: the law has a median optimality gap of ...\\."
+    ):
         law = solve(problem, method="trajectory", n=3, rank=1, trajectories=8)
     assert not law.report.converged
     assert law.report.median_gap > 5
@@ -95,7 +99,7 @@ def test_a_law_that_stays_far_from_the_optimum_says_so(monkeypatch):
 
 def test_the_other_points_of_rest_are_found(rng):
     """The centres of the two wings. Points far beyond the initial states would be ignored."""
-    problem = survey.chaotic_lorenz(domain=35).standard
+    problem = odes.chaotic_lorenz(domain=35).standard
     starts = np.abs(problem.uniform(rng, 32))
     starts[::2, :2] *= -1
     found = 35 * exploration.rest_points(OptimiserFlow.of(problem, starts), starts)
@@ -125,7 +129,7 @@ def test_the_audit_can_be_switched_off():
 
 @given(st.integers(0, 1000))
 def test_the_gradient_of_a_fitted_value(seed):
-    rng, problem = np.random.default_rng(seed), systems.weak_pendulum(angles=[0]).standard
+    rng, problem = np.random.default_rng(seed), odes.weak_pendulum(angles=[0]).standard
     x = problem.uniform(rng, 30)
     features = imitation.choose_features(OptimiserFlow.of(problem, x), x, 0.05)
     value = CostToGo(features, network.random_network([features.count, 8, 8, 1], rng))

@@ -8,12 +8,12 @@ from seeding import shifted
 from systems import relative, solve
 
 import tthjb
-from tthjb.compendium.experiments import survey
+from tthjb.compendium.plants import odes, pdes
+from tthjb.models import allen_cahn
 from tthjb.open_loop.flow import OptimiserFlow
 from tthjb.trajectory import anchored, valuation
 from tthjb.trajectory.fit import evaluate
 from tthjb.trajectory.smooth import runs_under
-from tthjb.models import allen_cahn
 
 
 def fit(problem, **options):
@@ -72,8 +72,8 @@ def test_a_discount_on_a_nonlinear_problem():
 
 def test_hopeless_starts_are_reported_and_do_no_harm():
     problem = systems.explosive(u_max=4)  # beyond x³ = 4 nothing helps
-    with pytest.warns(tthjb.SolverWarning, match="not brought to the origin"):
-        law = fit(problem, n=7)
+    law = fit(problem, n=7)
+    assert "no stabilising control found" in repr(law)
     assert np.abs(law.report.details["lost_states"]).min() > 0.98 * 4 ** (1 / 3)
     # With a given n, the method promises nine states in ten within 10%, and bounds no single gap
     # by 1%. The gaps grow towards the edge of the basin.
@@ -101,9 +101,9 @@ def check_near_the_optimum(problem, law, count):
     [
         (systems.van_der_pol(), 12),
         (systems.van_der_pol(u_max=1, constraint="clip", domain=1.5), 12),
-        (survey.aircraft(domain=0.3), 12),
-        (survey.flock(3), 32),
-        (survey.burgers(), 12),
+        (odes.aircraft(domain=0.3), 12),
+        (odes.flock(3), 32),
+        (pdes.burgers(), 12),
     ],
     ids=["oscillator", "clipped", "aircraft", "flock", "burgers"],
 )
@@ -116,7 +116,7 @@ def test_within_a_percent_of_the_optimum(problem, count):
 
 def test_within_a_percent_of_the_optimum_on_lorenz():
     """LQR is compared by the median, because one bad state can outweigh a mean gain of 1%."""
-    problem = survey.chaotic_lorenz(domain=6.0, gamma=0.3).replace(actuator=[0, 1, 0])
+    problem = odes.chaotic_lorenz(domain=6.0, gamma=0.3).replace(actuator=[0, 1, 0])
     law = fit(problem)
     check_near_the_optimum(problem, law, 16)
     found = assess(problem, law, 32, 0)
@@ -215,7 +215,7 @@ def test_the_gradient_of_a_law_is_that_of_its_value(fit_value):
 
 def test_the_reactor_within_a_percent_of_the_optimum():
     with pytest.warns(UserWarning, match="refined"):
-        problem = systems.reactor()
+        problem = odes.reactor()
     exact = fsolve(lambda x: problem.drift(x[None])[0] + 300 * problem.actuator[:, 0], [0.5, 350])
     assert (problem.equilibrium, problem.trim) == (pytest.approx(exact, rel=1e-8), 300)
     law, x0 = solve(problem, method="trajectory"), [0.45, 346]
@@ -224,4 +224,4 @@ def test_the_reactor_within_a_percent_of_the_optimum():
     assert run.x[-1] == pytest.approx(exact)
     controls = law(exact + 5 * (problem.sample(200) - exact))
     assert (controls.min(), controls.max()) == pytest.approx((260, 315), abs=1e-9)
-    assert systems.reactor(trim=None).trim == pytest.approx(300, abs=0.1)
+    assert odes.reactor(trim=None).trim == pytest.approx(300, abs=0.1)

@@ -143,8 +143,8 @@ def explain(task: Task, legendre: TT, guess: Law | None) -> str:
             else ", which does not explain the failure"
         )
     return (
-        f'{cause}. Use method="auto", which goes on to other methods, or stabilise=True, which '
-        f"chooses an iterate by its closed-loop cost{_other_degree(task, guess)}"
+        f"{cause}. Use stabilise=True, which chooses an iterate by its closed-loop cost, or "
+        f'method="auto", which goes on to other methods{_other_degree(task, guess)}'
     )
 
 

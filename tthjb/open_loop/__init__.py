@@ -180,7 +180,7 @@ class SearchedPlant(Plant):
         guesses = int(np.clip(_BUDGET // initial_states.size, fewest, _MOST))
         attempts: tuple[Attempt, ...] = (USUAL,)
         if len(initial_states) == 1 and problem.dim <= MANY_STATES:
-            attempts = (Attempt(0.5), USUAL, Attempt(1.5))
+            attempts = (Attempt(0.5), USUAL, Attempt(1.5), _PUSHED)
         attempts += () if guess is None else (FOLLOWING,)
         model = Linearisation(OptimiserFlow.of(problem, typical), typical)
         rng = stream(seed, "guesses")
@@ -217,6 +217,7 @@ _IN_BULK = 4e-4  # the same for many initial states
 _BUDGET = 200
 _FEWEST = (6, 3)  # the fewest guesses, for a plant of up to FEW_STATES states and for a larger one
 _MOST = 54  # the most guesses
+_PUSHED = Attempt(1.0, "push", guesses=_MOST)  # few of these stay near the route that they begin
 # Where guesses of the usual length escape, longer ones do too. These may end before that happens.
 _SHORTER = (PULLED._replace(horizon=0.5), PULLED._replace(horizon=0.25))
 _ROUNDING = 1e-12  # a difference of two costs below this, in standard units, is only rounding

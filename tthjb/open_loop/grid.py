@@ -191,6 +191,7 @@ _POWERS = (0, 0, 0, 0, 0.5, 1)  # the other guesses draw p from these
 _STRONG_POWERS = (1, 1.5, 2, 3)  # "strong" guesses draw p from these
 _KNEE = (-3, 0)  # the range of log₁₀ of the knee
 _SIZE = (-0.5, 0.5)  # the range of log₁₀ of a sine's amplitude, over the root of the state cost
+_PUSH = (0, 0.3)  # the same for a push, over the root of that cost plus a typical one
 _PACE = (-1.6, -0.4)  # the range of log₁₀ of its frequency, in radians a step
 _LONGEST_SINE = 0.6  # a sine lasts for at most this fraction of the steps
 _GENTLE = 2  # a feedback with p < 1 is clipped at this many times the root of the state cost
@@ -201,16 +202,18 @@ class Attempt(NamedTuple):
 
     "mixed" guesses end in turn with the law and with a rescaled LQR. "warm" ones are warm starts,
     and all end with the law. "strong" ones have no sine and p ≥ 1, for an initial state from which
-    every other guess escaped.
+    every other guess escaped. "push" ones hold a large control in the place of the sine, for a
+    plant whose cheapest route suppresses an excursion that gentler controls let run its course.
 
     A `span` is the time that the law's runs are known to take. Guesses then last no longer.
-    The `pull` multiplies the terminal cost.
+    The `pull` multiplies the terminal cost. A number of `guesses` replaces the optimiser's.
     """
 
     horizon: float
-    kind: Literal["mixed", "warm", "strong"] = "mixed"
+    kind: Literal["mixed", "warm", "strong", "push"] = "mixed"
     span: float = np.inf
     pull: float = 1.0
+    guesses: int | None = None
 
 
 def guessed(
@@ -223,7 +226,7 @@ def guessed(
     rng: np.random.Generator,
 ) -> Trajectories:
     """`count` guesses for each initial state. If there is a law, the first is its own path."""
-    problem, (horizon, kind, span, _) = flow.problem, attempt
+    problem, (horizon, kind, span, *_) = flow.problem, attempt
     x, place = initial_states.repeat(count, 0), np.tile(np.arange(count), len(initial_states))
     n = len(x)
     m = problem.inputs
@@ -249,6 +252,11 @@ def guessed(
     size, gentle = np.minimum(calm * size, 3 * reach), calm * gentle
     pace = 10 ** rng.uniform(*_PACE, (n, m))
     phase = rng.uniform(0, 2 * np.pi, (n, m))
+    if kind == "push":
+        usual = np.sqrt(1 + problem.state_cost(x))[:, None]  # a typical running cost is 1
+        size = np.minimum(usual * 10 ** rng.uniform(*_PUSH, (n, m)), 3 * reach)
+        pace, phase = np.zeros((n, m)), rng.choice([-np.pi / 2, np.pi / 2], (n, m))
+        until = 2 + _LONGEST_SINE * min(steps, _GUESS_STEPS) * rng.random(n)
 
     def policy(x: Array, step: int) -> Array:
         x = problem.wrap(x)

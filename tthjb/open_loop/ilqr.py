@@ -183,9 +183,12 @@ _PAST_ZERO = 1e-12  # so that a bound of zero can still be seen to hold the cont
 
 
 def optimise(
-    model: Linearisation, batch: Trajectories, tol: float, iterations: int
+    model: Linearisation, batch: Trajectories, tol: float, iterations: int, damped: bool = False
 ) -> Trajectories:
-    """Improve each trajectory until its cost has twice fallen by less than the share `tol`."""
+    """Improve each trajectory until its cost has twice fallen by less than the share `tol`.
+
+    If the first steps are `damped`, a trajectory does not leap from its own route to another.
+    """
     gains = np.zeros((*batch.w.shape, len(model.project)))
     batch = replace(batch, x=batch.x.copy(), w=batch.w.copy(), cost=batch.cost.copy(), gains=gains)
     length, slow = np.ones(len(batch)), np.zeros(len(batch), dtype=int)
@@ -193,7 +196,7 @@ def optimise(
     moved_x, moved_w = (np.zeros_like(batch.x), np.zeros_like(batch.w))  # in the last iteration
     penalty = model.flow.problem.penalty
     clipped = penalty.bounded and penalty.constraint == "clip"
-    damping = np.full(len(batch), _FIRST_DAMPING * clipped)
+    damping = np.full(len(batch), _FIRST_DAMPING if clipped or damped else 0.0)
     for done in range(iterations):
         if len(live) <= _STRAGGLERS * len(batch) * done / iterations:
             break

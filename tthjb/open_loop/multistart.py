@@ -49,6 +49,7 @@ _NEIGHBOURS = 8  # the number of neighbours that it chooses from
 _NEARING = 0.3  # LQR's value must have fallen to this share of its peak, or a trajectory is dropped
 _FIRMER = 4  # the factor by which each lengthening raises the terminal cost
 _COSTLIER = 1.15  # a trajectory whose tail raises its cost so much needed a longer horizon
+_FAR_COSTLIER = 1.5  # one that costs this much more than a refined one is not refined itself
 _REGRIDS = 10  # the most refinements of the time grid
 _AFTER_REGRID = 6  # the steps of iterative LQR after each refinement but the first
 _BERTH = 0.03  # the margin of a solid `StatePenalty`, which is wide enough never to be used up
@@ -104,15 +105,15 @@ class Optimiser:
 
         def make(attempt: Attempt, wanted: Array) -> None:
             rows = np.flatnonzero(wanted)
-            size = max(1, _BATCH_ENTRIES // (self.guesses * initial_states.shape[1]))
-            own = self._pulled(attempt.pull)
+            own = replace(self._pulled(attempt.pull), guesses=attempt.guesses or self.guesses)
+            size = max(1, _BATCH_ENTRIES // (own.guesses * initial_states.shape[1]))
             for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
                 batch = guessed(
-                    self.flow, self.law, initial_states[part], part, self.guesses, attempt, self.rng
+                    self.flow, self.law, initial_states[part], part, own.guesses, attempt, self.rng
                 )
                 self._confirmed(batch)
-                if not self._confirmed(winners := own._compete(batch)):
-                    winners = own._compete(batch)  # with the right derivatives
+                if not self._confirmed(winners := own._compete(batch, attempt)):
+                    winners = own._compete(batch, attempt)  # with the right derivatives
                 for _ in range(_EXCHANGES):
                     winners = own._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
@@ -181,12 +182,12 @@ class Optimiser:
     def _confirmed(self, batch: Trajectories) -> bool:
         return self.flow.derivatives.confirm(batch.x.reshape(-1, self.flow.problem.dim))
 
-    def _compete(self, batch: Trajectories) -> Trajectories:
+    def _compete(self, batch: Trajectories, attempt: Attempt) -> Trajectories:
         """The best guess of each initial state. Two thirds are dropped after each round."""
         handicap = np.ones(len(batch))
         if self.law is not None:
             handicap[:: self.guesses] /= _CLEARLY
-        batch = optimise(self.model, batch, ROUGH / 3, _FIRST_ITERATIONS)
+        batch = optimise(self.model, batch, ROUGH / 3, _FIRST_ITERATIONS, attempt.kind == "push")
         kept = self.guesses
         while True:
             kept = -(-kept // 3)
@@ -296,9 +297,10 @@ def _cheapest(found: Found, count: int) -> list[Array]:
 
 
 def _polished(rough: Found, count: int, tol: float) -> Found:
-    """Refine the grid of each state's cheapest trajectory, and of the next if that spoils it.
+    """Refine the grid of each state's cheapest trajectory, and of any other that may beat it.
 
-    A trajectory that only just converges on a coarse grid can miss the target on a finer one.
+    A trajectory that only just converges on a coarse grid can miss the target on a finer one. And
+    one that costs more on a coarse grid can find a better route there.
     """
     polished, least = [], np.full(count, np.inf)
     while rough:
@@ -309,9 +311,15 @@ def _polished(rough: Found, count: int, tol: float) -> Found:
             )
             np.minimum.at(least, batch.start, batch.cost)
             polished += [(optimiser, batch)] if len(batch) else []
-        hopeful = (_COSTLIER * batch.cost < least[batch.start] for _, batch in rough)
+        hopeful = (_may_improve(batch.cost, least[batch.start]) for _, batch in rough)
         rough = _rows(rough, [worth & ~done for worth, done in zip(hopeful, masks, strict=True)])
     return polished
+
+
+def _may_improve(rough: Array, polished: Array) -> Array:
+    """Whether a rough trajectory differs from the best refined one, and is not far costlier."""
+    other = (_CLEARLY * rough < polished) | (rough > _CLEARLY * polished)
+    return other & (rough < _FAR_COSTLIER * polished)
 
 
 # The check on each optimised control: it is simulated again in shorter steps, with the user's f.

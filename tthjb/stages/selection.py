@@ -10,7 +10,7 @@ from typing import Any
 from .. import resources
 from ..check.check import Check
 from ..check.comparison import Goal
-from ..check.outcome import FIXED_SIZE, GOAL
+from ..check.outcome import AMBITION, FIXED_SIZE, GOAL, GOOD_ENOUGH
 from ..checkpoint import is_of_whole_plant
 from ..driver import Request, Runner, Solver
 from ..galerkin.bounded import stage_for
@@ -21,28 +21,23 @@ from ..simulation.plant import Solved
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from ..trajectory import options
-from ..trajectory.options import Options, TrajectoryOptions
+from ..trajectory.options import TrajectoryOptions
 from ..trajectory.smooth import TensorTrainFit
 from ..trajectory.switching import NetworkTraining
 from .held_out import checked_law
 from .proposals import GalerkinStages, Stage, TrajectoryStages
 
-GOOD_ENOUGH = Goal(median=0.01, nine_tenths=0.02)  # for the law of any stage but the last
-# Where a plant can blow up, a tensor train fails from a few states at the edge of its basin. A
-# network takes several times as long and does no better there, so it is trained only if they are
-# more than this share. A state constraint is never given up in that way.
-_RARE_FAILURES = 0.02
 _FOR_THE_CHECK = 0.4  # the share of a time limit that is kept for the check of the final law
 
 
 def first_good_law(
-    stages: Sequence[tuple[Stage, Goal | None]], best: Law, check: Check, runner: Runner
+    stages: Sequence[Stage], best: Law, check: Check, goal: Goal, runner: Runner
 ) -> Law:
-    """The best law after the first stage whose goal it meets, or else after the last stage."""
+    """The first law that meets the `goal` on the validation states, or else the best of all."""
     with runner.stoppable(runner.request.deadline):
-        for stage, goal in stages:
+        for stage in stages:
             best = stage(best)
-            if goal and not runner.stop:
+            if not runner.stop and stage is not stages[-1]:
                 with runner.stoppable(runner.deadline):
                     if check.good_enough(best, goal):
                         break
@@ -102,23 +97,16 @@ def _law_for(model: Standard, stated: Problem, plan: Plan, request: Request) -> 
         exact = check.riccati if may_be_smooth else None
         early = GalerkinStages(galerkin, check, runner)
         later = TrajectoryStages(fit, runner, optional=plan.plain)
-        stages: list[tuple[Stage, Goal | None]] = []
-        if plan.plain:
-            stages += [(early.solution, GOOD_ENOUGH), (early.blend, GOOD_ENOUGH)]
+        stages: list[Stage] = [early.solution, early.blend] if plan.plain else []
         if may_be_smooth and not exact:
-            stages.append((later.tensor_train, _tensor_train_goal(model, chosen)))
+            stages.append(later.tensor_train)
         if chosen.audit and not exact:
-            stages.append((later.network, None))
-        best = first_good_law(stages, exact or check.lqr, check, runner)
-        free = chosen.size_is_free
-        goal = (GOAL if free else FIXED_SIZE) if chosen.audit else None
-        law = checked_law(best, check, goal, chosen, runner)
+            stages.append(later.network)
+
+        enough, goal = GOOD_ENOUGH if plan.plain else AMBITION, GOAL
+        if not chosen.size_is_free:
+            enough = goal = FIXED_SIZE
+        best = first_good_law(stages, exact or check.lqr, check, enough, runner)
+        law = checked_law(best, check, goal if chosen.audit else None, chosen, runner)
     law.report.method = law.report.method if plan.plain else "trajectory"
     return law
-
-
-def _tensor_train_goal(model: Standard, chosen: Options) -> Goal | None:
-    if not chosen.audit:
-        return None
-    goal = GOOD_ENOUGH if chosen.size_is_free else FIXED_SIZE
-    return goal if model.region else goal._replace(failures=_RARE_FAILURES)

@@ -54,6 +54,8 @@ class Faults:
     optima: Array = field(default_factory=lambda: np.zeros(0))
 
     def joined(self, other: Faults) -> Faults:
+        if not len(self.optima):  # its states then have no shape
+            return other
         states = np.vstack([self.initial_states, other.initial_states])
         return Faults(states, np.append(self.optima, other.optima))
 

@@ -24,12 +24,15 @@ from .anchored import Anchored
 from .fit import Samples, evaluate
 from .options import Options
 
-_MEMORY = 3  # a fit reuses the samples from this many earlier laws
+_MEMORY = 8  # a fit reuses the samples from this many earlier laws
 _STALE = 0.03  # it drops them after a step that lowers the mean log cost by this much
 _MAX_DAMPING = 0.8  # the largest θ of fit.py
 _TRIAL_STATES = 24  # the number of initial states from which the bases are tried
+# A law is worst from its costliest initial states, of which a random draw holds few. So this share
+# of the training states are those with the highest V, among so many times as many in all.
+_COSTLY, _CANDIDATES = 0.25, 4
 # The fit is given up if, after so many steps, one initial state in ten has a gap over this.
-_HOPELESS = {0: 1e9, 4: 1.0, 12: 0.2}
+_HOPELESS = {2: 2.0, 4: 0.5, 8: 0.2}
 
 
 class NoTrajectory(ValueError):
@@ -110,6 +113,12 @@ class TensorTrainFit(Solver):
         costs, paths, rows = self._trial(value, initial_states)
         return costs, collect(self.flow, value, paths, rows)
 
+    def _training_states(self, value: Anchored, rng: np.random.Generator) -> Array:
+        count, draw = self.chosen.trajectories, self.check.states.draw
+        many = draw(rng, _CANDIDATES * count)
+        costliest = np.argsort(-value(self.problem.wrap(many))[0])[: int(_COSTLY * count)]
+        return np.vstack([draw(rng, count - len(costliest)), many[costliest]])
+
     def _trial(self, value: Anchored, initial_states: Array) -> tuple[Array, Paths, Indices]:
         """The validation costs, and a batch that also ran the `initial_states`, in these rows."""
         paths = runs_under(self.flow, value, np.vstack([self.validation, initial_states]))
@@ -118,6 +127,8 @@ class TensorTrainFit(Solver):
     def _hopeless(self, state: TrajectoryState) -> bool:
         """A user who chose the law's size gets every step of it, if it can be of use at all."""
         limits = [gap for after, gap in _HOPELESS.items() if len(state.history) >= after]
+        if not limits:
+            return False
         limit = min(limits) if self.chosen.size_is_free else max(limits)
         return self.check.rough_comparison(state.costs).quantile(0.9) > limit
 
@@ -127,7 +138,7 @@ class TensorTrainFit(Solver):
         flow, samples = self.flow, Samples.join(state.samples)
         rng = self._rng("step", len(state.history))
         value, residual = fit.improve(flow.problem, state.value, samples, state.damping, rng)
-        initial_states = self.check.states.draw(rng, self.chosen.trajectories)
+        initial_states = self._training_states(state.value, rng)
         costs, paths, rows = self._trial(value, initial_states)
         gain = improvement(state.costs, costs)
         record = {"cost": self.problem.mean_cost(costs), "lost": int(np.isinf(costs).sum())}
@@ -205,7 +216,7 @@ def runs_under(flow: OptimiserFlow, value: Anchored, initial_states: Array) -> P
 
 _MAX_COORDINATES = 10  # the most coordinates that are chosen by default
 _NEGLIGIBLE = 5e-3  # a direction is left out below this importance, relative to the first one's
-_RESOLVED = 0.7  # the scale of a coordinate follows this quantile of its size along the runs
+_RESOLVED = 0.93  # the scale of a coordinate follows this quantile of its size along the runs
 _WIDER = 1.3  # the scale is this multiple of that quantile
 _ONSET = 0.15  # the share of the visits that lie nearer the origin than q₁
 

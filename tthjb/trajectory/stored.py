@@ -46,7 +46,7 @@ def migrated_fit(state: Packed, version: int, units: Units) -> Packed | None:
         stale: Packed = {"samples": [], "gains": []} if state["relaxation"] else {}
         state = {name: part for name, part in state.items() if name != "relaxation"} | stale
     if version <= 5:
-        state = _without_costs(state) | ({"outcome": "converged"} if state["finished"] else {})
+        state = _without_costs(state) | ({"outcome": "converged"} if state.get("finished") else {})
     return state
 
 

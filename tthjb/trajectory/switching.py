@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..check.check import Check
-from ..check.comparison import Comparison, Goal, improvement
-from ..check.outcome import GOAL
+from ..check.comparison import Comparison, improvement
+from ..check.outcome import AMBITION, GOAL
 from ..checkpoint import STATE_FIELDS, Packed, Tag
 from ..driver import Solver, State
 from ..extensions.constraints.region import MARGIN
@@ -161,13 +161,15 @@ class NetworkTraining(Solver):
         )
 
     def _validate(self, state: SwitchingState) -> SwitchingState:
-        """End the training, or send the law back with the states from which it fails."""
+        """End the training, or send the law back with the states from which it is poor."""
         ended = _judged(state, self.explorer.judged(state.latest.quick().control))
         if _stagnated(state.rounds, state.idle):
             return replace(ended, outcome="converged")
+        if ended.best is None:  # the rival has been checked already
+            return replace(state, finished=False)
         runs = self.check.validated(self.law(ended), state.rounds)
         # While its rounds still gain, the goal is not enough.
-        if not runs.exceeds(GOAL if state.idle else _AMBITION):
+        if not runs.exceeds(GOAL if state.idle else AMBITION):
             return replace(ended, outcome="converged")
         return _sent_back(state, runs)
 
@@ -180,11 +182,15 @@ def _judged(state: SwitchingState, costs: Array) -> SwitchingState:
 
 
 def _sent_back(state: SwitchingState, runs: Comparison) -> SwitchingState:
-    state, failed = replace(state, finished=False, audited=True), runs.avoidable_failures
-    if not failed.any():
-        return state
-    faults = Faults(runs.states[failed], np.fmin(runs.optima, runs.lqr_costs)[failed])
-    return replace(state, faults=state.faults.joined(faults), margin=_widened(state))
+    poor = runs.all_gaps > _POOR
+    faults = Faults(runs.states[poor], np.fmin(runs.optima, runs.lqr_costs)[poor])
+    return replace(
+        state,
+        faults=state.faults.joined(faults),
+        margin=_widened(state) if runs.avoidable_failures.any() else state.margin,
+        finished=False,
+        audited=True,
+    )
 
 
 def _widened(state: SwitchingState) -> float:
@@ -194,7 +200,6 @@ def _widened(state: SwitchingState) -> float:
 # When the training stops.
 
 
-_AMBITION = Goal(median=0.004, nine_tenths=0.01)  # within which a law is accepted at once
 _POOR = 0.10  # an optimality gap above this is poor
 _MOST_ROUNDS = 16  # the most rounds of training the neural-network policy
 # The share of fresh initial states that it may fail from, though they can be stabilised.

@@ -11,7 +11,7 @@ from systems import relative, solve, squares
 
 import tthjb
 from tthjb import Problem, SolverWarning, stability
-from tthjb.compendium.experiments import survey
+from tthjb.compendium.plants import odes
 from tthjb.extensions.constraints.region import Region
 from tthjb.simulation.plant import Solved
 from tthjb.standard.problem import Spectrum
@@ -26,7 +26,7 @@ def quiet_lqr(problem):
 
 
 def test_open_loop_keeps_a_speed_limit():
-    run = tthjb.open_loop(survey.speed_limit(), [3, 0], seed=shifted(0))
+    run = tthjb.open_loop(odes.speed_limit(), [3, 0], seed=shifted(0))
     assert (run.outcome, run.violation) == ("converged", 0)
     assert np.abs(run.x[:, 1]).max() <= 0.5
     assert OPTIMUM <= run.cost <= 1.001 * OPTIMUM
@@ -34,7 +34,7 @@ def test_open_loop_keeps_a_speed_limit():
 
 
 def test_open_loop_goes_round_an_obstacle():
-    problem, x0 = survey.obstacle(), [3, 0.1, 0, 0]
+    problem, x0 = odes.obstacle(), [3, 0.1, 0, 0]
     run = tthjb.open_loop(problem, x0, seed=shifted(0))
     assert 0 <= problem.safe(run.x).min() < 5e-3
     assert run.cost > 1.05 * tthjb.open_loop(problem.replace(safe=None), x0).cost
@@ -78,7 +78,7 @@ def test_a_thin_obstacle_is_not_stepped_over():
 
 
 def test_a_law_keeps_a_speed_limit():
-    problem = survey.speed_limit()
+    problem = odes.speed_limit()
     law = solve(problem, method="trajectory", seed=shifted(0))
     assert law.report.details["further_arrived"] >= 0.99 * law.report.details["further_starts"]
     assert law.report.details["lqr_stabilised"] < 0.6
@@ -140,7 +140,7 @@ def test_a_continued_quadratic_is_itself(seed):
 
 def test_given_starts_that_break_a_limit_are_left_out():
     with pytest.warns(UserWarning, match="1 of the 2 initial_states violate"):
-        problem = survey.speed_limit(initial_states=[[1, 0], [1, 0.6]])
+        problem = odes.speed_limit(initial_states=[[1, 0], [1, 0.6]])
     assert problem.sample(3).tolist() == [[1, 0]] * 3
 
 
@@ -164,11 +164,11 @@ def test_given_starts_that_break_a_limit_are_left_out():
 )
 def test_bad_limits(options, message):
     with pytest.raises(ValueError, match=message):
-        systems.weak_pendulum(**options)
+        odes.weak_pendulum(**options)
 
 
 def test_what_cannot_keep_limits_says_so():
-    problem = survey.speed_limit()
+    problem = odes.speed_limit()
     with pytest.raises(ValueError, match='cannot enforce state constraints.*method="trajectory"'):
         solve(problem)
     with pytest.raises(ValueError, match="needs audit=True"):

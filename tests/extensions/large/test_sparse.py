@@ -12,7 +12,7 @@ from systems import relative, solve
 
 import tthjb
 from tthjb.arguments import checks
-from tthjb.compendium.experiments import survey
+from tthjb.compendium.plants import pdes
 from tthjb.extensions.large import model
 
 
@@ -108,10 +108,10 @@ def test_an_equilibrium_typed_to_four_digits_is_refined():
 
 
 def test_a_general_problem_with_hundreds_of_states_is_reduced():
-    problem = survey.sparse_plant(16, general=True)
+    problem = pdes.sparse_plant(16, general=True)
     law = solve(problem, **SMALL)
     assert law.report.details["reduced_order"] < 40
-    found = tthjb.assess(survey.sparse_plant(16), law, 5, optima=5, progress=False)
+    found = tthjb.assess(pdes.sparse_plant(16), law, 5, optima=5, progress=False)
     assert found.median_gap < 0.01
     run = tthjb.simulate(problem, law, found.states[0], rtol=1e-5)
     assert run.cost == pytest.approx(found.costs[0], rel=2e-3)

@@ -10,6 +10,7 @@ import systems
 from matplotlib.figure import Figure
 
 import tthjb
+from tthjb.compendium.plants import odes
 
 PROBLEM = systems.van_der_pol()
 
@@ -59,7 +60,7 @@ assert tthjb.plot(tthjb.lqr(tthjb.Problem.linear([[1]], [1]))).lines"""
 
 
 def test_a_slice_past_half_a_turn():
-    law = tthjb.lqr(systems.weak_pendulum(angles=[0], domain=5, u_max=None))
+    law = tthjb.lqr(odes.weak_pendulum(angles=[0], domain=5, u_max=None))
     x, u = tthjb.plot(law, axes(1), states=[0]).lines[0].get_data()
     assert u == pytest.approx(law(np.column_stack([x, 0 * x]))[:, 0])
 

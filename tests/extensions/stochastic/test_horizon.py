@@ -21,8 +21,9 @@ from systems import relative, solve, squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.compendium.experiments import survey
-from tthjb.compendium.experiments.noise import example, nothing, wells
+from tthjb.compendium.experiments.noise import example
+from tthjb.compendium.plants import odes, pdes
+from tthjb.compendium.plants.stochastic import nothing, wells
 from tthjb.extensions.stochastic import horizon, marching
 from tthjb.extensions.stochastic.marching import Marching
 from tthjb.paper import basis, equation, penalty
@@ -318,7 +319,7 @@ def test_what_cannot_be_done_is_refused():
         (lambda: tthjb.open_loop(oscillator(), [1, 0]), "cannot take noise"),
         (lambda: solve(oscillator(), scheme="newton"), "with noise or a horizon, scheme must"),
         (lambda: solve(oscillator(), shift=2), "with noise or a horizon has no option 'shift'"),
-        (lambda: survey.sparse_plant(12, noise=1), "large sparse problem takes no noise"),
+        (lambda: pdes.sparse_plant(12, noise=1), "large sparse problem takes no noise"),
         (
             lambda: tthjb.lqr(wells(1, 1, 1, 2, equilibrium=[0.5], trim=0)),
             "lqr ignores.*not at rest",
@@ -330,7 +331,7 @@ def test_what_cannot_be_done_is_refused():
 
 @pytest.mark.filterwarnings("ignore:the equilibrium was refined")
 def test_lqr_says_what_it_ignores_and_replace_keeps_the_trim():
-    plain = systems.reactor(trim=None)
+    plain = odes.reactor(trim=None)
     noisy = plain.replace(noise=[0.01, 0.3], horizon=5)
     with pytest.warns(SolverWarning, match="lqr ignores the problem's noise and horizon"):
         law = tthjb.lqr(noisy)

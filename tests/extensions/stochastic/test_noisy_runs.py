@@ -10,7 +10,8 @@ from systems import solve, squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.compendium.experiments.noise import example, nothing, wells
+from tthjb.compendium.experiments.noise import example
+from tthjb.compendium.plants.stochastic import nothing, wells
 
 pytestmark = pytest.mark.filterwarnings("ignore:lqr ignores")
 BARS = 4.5  # error bars, which chance exceeds once in 150,000 times
