@@ -38,7 +38,9 @@ def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:
     if problem.trim_on_bound:
         return _judge_by_simulation(solved)
     if spectrum is None:
-        closed, spectrum = problem.linearised_loop(law.standard_control)
+        closed, spectrum = problem.linearised_loop(
+            lambda x: law.penalty.control(law.steering.local_demand(x, law.actuator))
+        )
         spectrum = spectrum._replace(doubt=problem.flaw or spectrum.doubt)
         # An unstable loop does not rest near the equilibrium at all.
         offset = _offset(problem, law, closed) if spectrum.stable else ""

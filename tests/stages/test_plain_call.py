@@ -97,6 +97,14 @@ def test_lqr_is_returned_without_a_warning_where_it_meets_the_goal():
         solve(problem, n=7)
 
 
+def test_lqr_is_kept_where_it_is_optimal_although_its_value_is_not():
+    problem = systems.primbs()
+    law, x = solve(problem), problem.sample(51)
+    assert relative(law(x), -3 * x[:, 1:]) < 1e-4
+    exact = (np.pi / 2 + np.arctan(5 * x[:, 0])) * x[:, 0] ** 2 + x[:, 1] ** 2
+    assert np.median(np.abs(law.value(x) / exact - 1)) < 0.05
+
+
 def test_a_linear_problem_that_is_too_large_for_the_galerkin_stage(rng):
     a = rng.standard_normal((250, 250)) / 20 - np.eye(250)
     problem = Problem.linear(a, rng.standard_normal((250, 2)))
@@ -126,6 +134,15 @@ def test_without_a_linearisation_the_law_is_only_simulated():
     assert np.isnan(report.median_gap)
     assert report.details["held_out_states"] == 32
     assert not report.converged
+
+
+def test_a_mode_that_is_too_lightly_damped_for_the_check():
+    def spring(x):
+        return np.column_stack([500 * x[:, 1], -500 * x[:, 0] - x[:, 0] ** 3])
+
+    with pytest.warns(SolverWarning, match="unverified: .* turns through 707 radians"):
+        report = solve(Problem(2, spring, [0, 1], squares, gamma=1, domain=1)).report
+    assert report.stabilising
 
 
 def test_with_noise_the_degree_rises_until_the_value_passes_its_check():

@@ -27,7 +27,7 @@ from tthjb.trajectory.smooth import TensorTrainFit
     ],
 )
 def test_a_solve_that_is_cut_short_does_no_more_work(owner, name, cause, kept, monkeypatch):
-    def stop(*_):
+    def stop(*_, **__):
         for solver in (switching.NetworkTraining, TensorTrainFit):
             monkeypatch.setattr(solver, "step", None)
         if cause is KeyboardInterrupt:  # a time limit keeps some time for the check

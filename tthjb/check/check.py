@@ -17,7 +17,7 @@ from ..open_loop.flow import OptimiserFlow
 from ..open_loop.ilqr import Linearisation
 from ..open_loop.multistart import PULLED, Optimiser
 from ..paper.equation import Batched
-from ..simulation.batch import Paths, follow
+from ..simulation.batch import MOST_RADIANS, Paths, follow
 from ..standard.problem import Standard
 from ..streams import stream
 from ..tensor.linalg import Array
@@ -63,6 +63,16 @@ class Check:
         self._validated: dict[Law, Comparison] = {}
         self._optima: Array | None = None
 
+    @property
+    def doubt(self) -> str:
+        """Why no law for this plant can be checked, or nothing."""
+        if (radians := self.flow.lqr.oscillation) <= MOST_RADIANS:
+            return ""
+        return (
+            f"under LQR a mode turns through {radians:.0f} radians in one time constant, and the "
+            f"check can follow {MOST_RADIANS}. Test the law with simulate, and a long t_final"
+        )
+
     # Simulation alone.
 
     def demand(self, law: Law) -> Batched:
@@ -91,7 +101,11 @@ class Check:
         return paths
 
     @cached_property
-    def held_out_lqr_costs(self) -> Array:
+    def _validation_lqr_costs(self) -> Array:
+        return self.careful_runs(self.lqr, self.states.validation).cost
+
+    @cached_property
+    def _held_out_lqr_costs(self) -> Array:
         return self.careful_runs(self.lqr, self.states.held_out).cost
 
     def held_out_trial(self, law: Law, screened: bool) -> Trial:
@@ -99,7 +113,7 @@ class Check:
         states, rng = self.states.held_out, stream(self.seed, "held out", "further")
         paths = self.careful_runs(law, states)
         unknown = np.full(len(states), np.nan)
-        runs = Comparison(states, paths.cost, self.held_out_lqr_costs, unknown, self.states.audited)
+        runs = Comparison(states, paths.cost, self._held_out_lqr_costs, unknown, self.states.audited)
         further = self._further_runs(law, rng) if screened else paths[:0]
         return Trial(law, paths, further, runs)
 
@@ -168,7 +182,7 @@ class Check:
         """From the validation states, and from further ones that the `place` picks."""
         rng = stream(self.seed, "validation", "further", *place)
         paths = self.careful_runs(law, self.states.validation)
-        runs = self.rough_comparison(paths.cost)
+        runs = replace(self.rough_comparison(paths.cost), lqr_costs=self._validation_lqr_costs)
         return self.with_optima(Trial(law, paths, self._further_runs(law, rng), runs), rng)
 
     def with_optima(self, trial: Trial, rng: np.random.Generator) -> Comparison:

@@ -86,9 +86,9 @@ class Comparison:
 
     @property
     def established(self) -> bool:
-        """Whether there are gaps, and more of them than failures of the optimiser."""
-        without_gap = self.search_failed & np.isnan(self.all_gaps)
-        return len(self.gaps) > int(without_gap[: self.sampled].sum())
+        """Whether more of the sampled states have a sound gap than a failure of the optimiser."""
+        failed, known = self.search_failed[: self.sampled], ~np.isnan(self.all_gaps[: self.sampled])
+        return bool((known & ~failed).sum() > failed.sum())
 
     def quantile(self, level: float) -> float:
         """Of the gaps, if they are established."""

@@ -63,9 +63,9 @@ def _gap_faults(runs: Comparison, goal: Goal) -> list[str]:
             f"fails from {failures} of the tested states that another control stabilises, such as "
             'report.details["worst_start"]'
         )
-    if (median := runs.quantile(0.5)) > goal.median:
+    if np.inf > (median := runs.quantile(0.5)) > goal.median:
         faults.append(f"has a median optimality gap of {median:.1%} (goal {goal.median:.1%})")
-    if (most := runs.quantile(0.9)) > goal.nine_tenths:
+    if np.inf > (most := runs.quantile(0.9)) > goal.nine_tenths:
         faults.append(
             f"has an optimality gap of {most:.1%} or more from a tenth of the tested states "
             f"(goal {goal.nine_tenths:.1%})"

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from .. import resources
+from ..checkpoint import is_of_whole_plant
 from ..driver import STOPPED, Request
 from ..paper.assembly import SolverWarning
 from ..standard.problem import Standard
@@ -66,10 +67,10 @@ class BoundedStage(GalerkinStage):
 
 
 def stage_for(problem: Standard, request: Request, options: dict[str, Any]) -> Galerkin | None:
-    """Any option lifts the bound. Without one, there is no stage if the problem is too large."""
+    """Any option lifts the bound. Without one, a large problem has the stage only to resume it."""
     if options:
         return GalerkinStage(problem, request.seed, request.threads, **options)
-    if problem.dim <= _MOST_STATES:
+    if problem.dim <= _MOST_STATES or is_of_whole_plant(request.checkpoint):
         with suppress(ValueError):  # its operators would exceed the default of max_memory
             return BoundedStage(problem, request.seed, request.threads)
     return None

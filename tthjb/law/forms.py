@@ -45,6 +45,10 @@ class Form:
         """What stands for DV in the control."""
         return self(x)[1]
 
+    def local_demand(self, x: Array, actuator: Actuator) -> Array:
+        """A control with the same gain at the origin, which finite differences can resolve."""
+        return self.demand(x, actuator)
+
     def quick(self) -> Form:
         """The same control for rough runs, which may be less exact."""
         return self
@@ -208,6 +212,9 @@ class Stabilised(Form):
 
     def polynomial(self) -> Polynomial:
         return self.galerkin
+
+    def local_demand(self, x: Array, actuator: Actuator) -> Array:
+        return Quadratic(self.matrix).demand(x, actuator)
 
     def demand(self, x: Array, actuator: Actuator, radius: Array | float = 1.0) -> Array:
         """Each state may have its own `radius`, by which the LQR region is enlarged."""

@@ -106,14 +106,15 @@ class Optimiser:
         def make(attempt: Attempt, wanted: Array) -> None:
             rows = np.flatnonzero(wanted)
             own = replace(self._pulled(attempt.pull), guesses=attempt.guesses or self.guesses)
+            damped = attempt.kind == "push"
             size = max(1, _BATCH_ENTRIES // (own.guesses * initial_states.shape[1]))
             for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
                 batch = guessed(
                     self.flow, self.law, initial_states[part], part, own.guesses, attempt, self.rng
                 )
                 self._confirmed(batch)
-                if not self._confirmed(winners := own._compete(batch, attempt)):
-                    winners = own._compete(batch, attempt)  # with the right derivatives
+                if not self._confirmed(winners := own._compete(batch, damped)):
+                    winners = own._compete(batch, damped)  # with the right derivatives
                 for _ in range(_EXCHANGES):
                     winners = own._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
@@ -182,12 +183,12 @@ class Optimiser:
     def _confirmed(self, batch: Trajectories) -> bool:
         return self.flow.derivatives.confirm(batch.x.reshape(-1, self.flow.problem.dim))
 
-    def _compete(self, batch: Trajectories, attempt: Attempt) -> Trajectories:
+    def _compete(self, batch: Trajectories, damped: bool = False) -> Trajectories:
         """The best guess of each initial state. Two thirds are dropped after each round."""
         handicap = np.ones(len(batch))
         if self.law is not None:
             handicap[:: self.guesses] /= _CLEARLY
-        batch = optimise(self.model, batch, ROUGH / 3, _FIRST_ITERATIONS, attempt.kind == "push")
+        batch = optimise(self.model, batch, ROUGH / 3, _FIRST_ITERATIONS, damped)
         kept = self.guesses
         while True:
             kept = -(-kept // 3)

@@ -23,6 +23,9 @@ from .exponential import Exponentials, RowWise
 
 _HORIZON = 60  # a run fails after this many time constants of LQR's slowest mode
 _MAX_STEPS = 600  # it also fails after this many steps
+# A lightly damped mode needs more: this many for each radian that it turns in one time constant.
+_STEPS_PER_RADIAN = 40
+MOST_RADIANS = 100  # beyond this many, runs get no more steps
 # A run that judges a law divides the error of a step by this. It gets the next two limits
 # in place of those above, so that it does not fail for being slow.
 _CAREFUL_STRICTNESS = 3.0
@@ -60,7 +63,8 @@ class Flow:
         steps, closed = (
             Exponentials(a, 1 / lqr.decay) for a in (problem.drift_slope.value, lqr.closed_loop)
         )
-        return cls(problem, lqr, steps, closed, _HORIZON * lqr.settling_time, **more)
+        most = max(_MAX_STEPS, int(_STEPS_PER_RADIAN * min(lqr.oscillation, MOST_RADIANS)))
+        return cls(problem, lqr, steps, closed, _HORIZON * lqr.settling_time, most, **more)
 
     def careful(self) -> Self:
         return replace(
@@ -68,7 +72,7 @@ class Flow:
             exact=True,
             strictness=_CAREFUL_STRICTNESS,
             horizon=max(self.horizon, _CAREFUL_HORIZON * self.lqr.settling_time),
-            max_steps=_CAREFUL_STEPS,
+            max_steps=max(_CAREFUL_STEPS, int(_CAREFUL_STRICTNESS) * self.max_steps),
         )
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 from ..check.check import Check
 from ..check.comparison import RESOLUTION, Comparison, Goal, improvement
 from ..check.outcome import Evidence, conclude
-from ..driver import INTERRUPTED, Runner
+from ..driver import INTERRUPTED, Runner, Stop
 from ..law.law import Law
 from ..streams import stream
 from ..trajectory import valuation
@@ -33,6 +33,13 @@ def checked_law(law: Law, check: Check, goal: Goal | None, chosen: Options, runn
     report.details["value"] = "fitted to runs" if isinstance(law.form, Estimated) else "steers"
     report.details["seed"] = check.seed
     runner.record(report)
+    return law
+
+
+def unchecked_law(law: Law, why: str, check: Check, runner: Runner) -> Law:
+    stop = runner.stop or Stop("unverified", f"the law was not checked, because {why}")
+    conclude(law.report, Evidence(None, None, stop), check.problem)
+    runner.record(law.report)
     return law
 
 

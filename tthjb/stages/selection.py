@@ -24,7 +24,7 @@ from ..trajectory import options
 from ..trajectory.options import TrajectoryOptions
 from ..trajectory.smooth import TensorTrainFit
 from ..trajectory.switching import NetworkTraining
-from .held_out import checked_law
+from .held_out import checked_law, unchecked_law
 from .proposals import GalerkinStages, Stage, TrajectoryStages
 
 _FOR_THE_CHECK = 0.4  # the share of a time limit that is kept for the check of the final law
@@ -37,10 +37,8 @@ def first_good_law(
     with runner.stoppable(runner.request.deadline):
         for stage in stages:
             best = stage(best)
-            if not runner.stop and stage is not stages[-1]:
-                with runner.stoppable(runner.deadline):
-                    if check.good_enough(best, goal):
-                        break
+            if not runner.stop and stage is not stages[-1] and check.good_enough(best, goal):
+                break
     return best
 
 
@@ -96,6 +94,9 @@ def _law_for(model: Standard, stated: Problem, plan: Plan, request: Request) -> 
             runner.deadline -= _FOR_THE_CHECK * max(request.deadline - time.perf_counter(), 0)
         exact = check.riccati if may_be_smooth else None
         early = GalerkinStages(galerkin, check, runner)
+        if plan.plain and not exact and (doubt := check.doubt):
+            law = first_good_law([early.solution], check.lqr, check, GOOD_ENOUGH, runner)
+            return unchecked_law(law, doubt, check, runner)
         later = TrajectoryStages(fit, runner, optional=plan.plain)
         stages: list[Stage] = [early.solution, early.blend] if plan.plain else []
         if may_be_smooth and not exact:

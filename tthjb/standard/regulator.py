@@ -200,6 +200,12 @@ class Regulator:
         """Half the rate at which the discounted cost of the slowest mode fades."""
         return self.problem.discount / 2 - self.abscissa
 
+    @property
+    def oscillation(self) -> float:
+        """The most radians through which a mode turns while its discounted size falls by e."""
+        decays = self.problem.discount / 2 - self.spectrum.real
+        return float((np.abs(self.spectrum.imag) / decays).max())
+
     @cached_property
     def settling_time(self) -> float:
         """The slowest time constant. With the trim on a bound, the plant's own modes count too."""

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..arguments import checks
 from ..check.comparison import scores
-from ..law.forms import Form, check_train
+from ..law.forms import Form, Quadratic, check_train
 from ..open_loop.flow import OptimiserFlow
 from ..paper import basis
 from ..simulation import batch
 from ..simulation.batch import Paths
+from ..standard.actuator import Actuator
 from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
 
@@ -41,6 +42,9 @@ class Anchored(Form):
         for name, shape in shapes.items():
             checks.shaped(name, getattr(self, name), shape)
         check_train(self.train, k)
+
+    def local_demand(self, x: Array, actuator: Actuator) -> Array:
+        return Quadratic(self.matrix).demand(x, actuator)
 
     def radial(self, q: Array) -> tuple[Array, Array, Array, Array]:
         """The base, its derivative, the envelope and its derivative."""

@@ -168,6 +168,9 @@ class Branches(Form):
     def demand(self, x: Array, actuator: Actuator) -> Array:
         return self.control(x)
 
+    def local_demand(self, x: Array, actuator: Actuator) -> Array:
+        return x @ self.gain
+
     def control(self, x: Array) -> Array:
         """w. There is no V behind it, so a law holds this form within an `Estimated`."""
         y, linear, size = self.parts(x)
