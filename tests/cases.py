@@ -41,4 +41,7 @@ def killed_once(store, seed):
 
     os.fsync, driver._SAVE_EVERY = kill, 0
     problem = tthjb.models.allen_cahn(6)
-    return {"value": store.law(problem, {}, method="galerkin", seed=seed).value(problem.x0), "writes": len(writes)}
+    return {
+        "value": store.law(problem, {}, method="galerkin", seed=seed).value(problem.x0),
+        "writes": len(writes),
+    }

@@ -119,7 +119,7 @@ def test_an_experiment_has_a_revision_of_its_own(store, monkeypatch):
 
 def test_a_cached_law_is_kept_until_its_problem_or_revision_changes(store, monkeypatch):
     def date(problem):
-        return store.law(problem, {}, n=3).report.details["provenance"]["date"]
+        return store.law(problem, {}, method="galerkin", n=3).report.details["provenance"]["date"]
 
     first = date(tthjb.models.allen_cahn(3))
     assert date(tthjb.models.allen_cahn(3)) == first

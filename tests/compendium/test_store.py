@@ -114,9 +114,13 @@ def test_a_solve_killed_in_a_write_resumes_to_the_same_result(store):
 
 def test_a_damaged_law_in_the_cache_is_computed_again(store):
     problem = tthjb.models.allen_cahn(3)
-    law, (path,) = store.law(problem, {}), store.cache.glob("*.tthjb")
+    law, (path,) = store.law(problem, {}, method="galerkin"), store.cache.glob("*.tthjb")
     path.write_bytes(path.read_bytes()[:200])
-    assert store.law(problem, {})(problem.x0) == law(problem.x0) == tthjb.load(path)(problem.x0)
+    assert (
+        store.law(problem, {}, method="galerkin")(problem.x0)
+        == law(problem.x0)
+        == tthjb.load(path)(problem.x0)
+    )
 
 
 def test_a_dask_cluster(store):
@@ -154,12 +158,12 @@ def test_a_checkpoint_with_a_flipped_bit_is_computed_again(store, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(tthjb.Law, "save", None)  # which leaves the checkpoint behind
         with pytest.raises(TypeError):
-            store.law(problem, {})
+            store.law(problem, {}, method="galerkin")
     (path,) = store.cache.glob("*.checkpoint")
     whole = bytearray(path.read_bytes())
     whole[whole.index(b"NUMPY") + 130] ^= 1
     path.write_bytes(whole)
-    assert store.law(problem, {}).report.converged
+    assert store.law(problem, {}, method="galerkin").report.converged
 
 
 def test_a_stored_result_of_an_experiment_without_a_declaration_is_warned_of(home):

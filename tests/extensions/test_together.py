@@ -127,7 +127,7 @@ def test_every_public_function_leaves_its_arguments_alone(tmp_path_factory, seed
     small = {"method": "trajectory", "n": 3, "rank": 1, "trajectories": 8, "audit": False}
     arrays = {"coordinates": np.eye(3), "scales": np.ones(3), "initial_states": np.eye(3)}
     law = call(tthjb.solve, problems[3], progress=False, max_iterations=1, **small, **arrays)
-    call(tthjb.solve, problems[3], n=3, initial=law, progress=False)
+    call(tthjb.solve, problems[3], n=3, initial=law, method="galerkin", progress=False)
     call(tthjb.solve, problems[3], n=3, initial=np.eye(3), stabilise=True, progress=False)
     call(law.save, folder / "law")
     call(tthjb.load, folder / "law", problems[3])
@@ -138,7 +138,8 @@ def test_every_public_function_leaves_its_arguments_alone(tmp_path_factory, seed
     laws = call(tthjb.schedule, held_at, np.array([1.0, 0.0]), progress=False, max_values=2)
     call(laws.__call__, np.ones((2, 1)), np.array([0.7, 0.2]))
     call(tthjb.simulate, held_at, laws, np.ones(1), 1, setpoint=np.array([[0, 1], [0.5, 0]]))
-    public = {*tthjb.__all__, *models.__all__} - {"Law", "SolverWarning", "models"}
+    results = {"Assessment", "Law", "NoisyRun", "Report", "Run", "Schedule", "TensorTrain"}
+    public = {*tthjb.__all__, *models.__all__} - results - {"SolverWarning", "models"}
     assert public <= call.called
 
     def described(problem):

@@ -307,3 +307,10 @@ def test_a_checkpoint_of_version_5_resumes(tmp_path):
     before = read_archive(path, "tthjb checkpoint", 5)["state"]["history"]
     options = SMALL["trajectory"] | {"method": "trajectory", "seed": 0, "max_iterations": 3}
     assert solve(systems.van_der_pol(), checkpoint=path, **options).report.history[:2] == before
+
+
+def test_a_controller_of_version_6_opens():
+    law = tthjb.load(STORED / "v6_continued.tthjb")
+    expected = json.loads((STORED / "v6_expected.json").read_text())
+    assert relative(law(expected["x"]), expected["u"]) < 1e-12
+    assert relative(law.value(expected["x"]), expected["value"]) < 1e-12

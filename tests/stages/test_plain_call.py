@@ -76,6 +76,12 @@ def test_outside_its_box_the_law_continues_safely(options, tmp_path):
     assert compiled(law, far, tmp_path) == pytest.approx(law(far), rel=1e-9)
 
 
+def test_a_given_degree_gives_that_polynomial_in_the_box():
+    law, x = solve(cubic(), n=13), np.linspace(-1.5, 1.5, 12)[:, None]
+    assert relative(systems.from_cores(law.tensor_train(), x), law.value(x)) < 1e-10
+    assert law.value(x) == pytest.approx([cubic_value(y) for (y,) in x], rel=0.05)
+
+
 def test_the_galerkin_method_keeps_its_extrapolation():
     assert solve(cubic(), n=9, method="galerkin")([2.5]) == pytest.approx([6.8], abs=0.05)
 

@@ -119,3 +119,12 @@ def test_a_checkpoint_with_later_stages_is_not_overwritten_by_one_method(tmp_pat
     with pytest.raises(ValueError, match="other settings"):
         systems.solve(problem, checkpoint=path)
     assert path.read_bytes() == before
+
+
+def test_a_checkpoint_of_version_6_resumes(tmp_path):
+    path = shutil.copy(STORED / "v6_stages.checkpoint", tmp_path)
+    stages = read_archive(path, "tthjb checkpoint", 6)["stages"]
+    before = [step for stage in stages.values() for step in stage["state"]["history"]]
+    law = solve(odes.chaotic_lorenz(domain=10), checkpoint=path, seed=0, max_iterations=6)
+    assert list(stages) == ["galerkin", "tensor train"]
+    assert (law.report.history[:-1], len(law.report.history)) == (before, 6)

@@ -25,11 +25,12 @@ from tthjb.trajectory.network import CostToGo
 
 
 @pytest.fixture(scope="module")
-def lorenz():
+def lorenz(full_valuation):
     """Two rounds, where the default takes three or more."""
     problem = odes.chaotic_lorenz()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(switching, "_MOST_ROUNDS", 2)
+        patch.setattr(valuation, "_EFFORTS", full_valuation)
         return problem, solve(problem, method="trajectory")
 
 

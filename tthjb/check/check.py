@@ -113,7 +113,9 @@ class Check:
         states, rng = self.states.held_out, stream(self.seed, "held out", "further")
         paths = self.careful_runs(law, states)
         unknown = np.full(len(states), np.nan)
-        runs = Comparison(states, paths.cost, self._held_out_lqr_costs, unknown, self.states.audited)
+        runs = Comparison(
+            states, paths.cost, self._held_out_lqr_costs, unknown, self.states.audited
+        )
         further = self._further_runs(law, rng) if screened else paths[:0]
         return Trial(law, paths, further, runs)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arguments.callbacks import in_batches
 from ..check.check import SUSPICIOUS, Check
-from ..law.forms import Form
+from ..law.forms import Form, Polynomial
 from ..law.law import Law
 from ..open_loop.flow import OptimiserFlow
 from ..simulation.batch import Paths, follow
@@ -59,6 +59,11 @@ class Visits(NamedTuple):
         kept = flow.lqr.value(x) > 0
         parts = x, cost, spent[step, run] / cost + (step == 0), step == 0
         return cls(*(part[kept] for part in parts))
+
+    @property
+    def initial(self) -> Visits:
+        """The initial states alone."""
+        return Visits(*(part[self.first] for part in self))
 
     def error(self, value: Form) -> float:
         """The median relative error of V, at the initial states or along the runs if worse."""
@@ -109,7 +114,9 @@ def fits(check: Check, law: Law, trajectories: int) -> Iterator[Estimated]:
 def with_good_value(law: Law, others: Iterable[Form], held_out: Visits) -> Law:
     """The law with the first V that is good enough, of its own and the `others`; or the best."""
     form, error = law.form, held_out.error(law.form)
-    if error > _GOOD_ENOUGH and len(held_out.x):
+    # A solution of the HJB equation on the box is judged on the box, and not near the origin.
+    judged = held_out.initial.error(form) if isinstance(form, Polynomial) else error
+    if judged > _GOOD_ENOUGH and len(held_out.x):
         for other in others:
             if (other_error := held_out.error(other)) < error:
                 form, error = other, other_error

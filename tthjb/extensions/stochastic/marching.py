@@ -215,7 +215,9 @@ class Marching(Method):
         setting = ["noise"] * (problem.noise is not None) + ["a horizon"] * bool(problem.horizon)
         degree = self.attempts[state.attempt].degree
         details = self.options | ({} if degree is None else {"total_degree": degree})
-        report = Report(Marching.name, details=details | {"setting": "with " + " and ".join(setting)})
+        report = Report(
+            Marching.name, details=details | {"setting": "with " + " and ".join(setting)}
+        )
         report.ranks = max((train.ranks for train in march.trains), key=max)[1:-1] or (1,)
         form = self._form(march, report)
         law = Law.of(problem, form, report)
