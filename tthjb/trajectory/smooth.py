@@ -31,6 +31,9 @@ _TRIAL_STATES = 24  # the number of initial states from which the bases are trie
 # A law is worst from its costliest initial states, of which a random draw holds few. So this share
 # of the training states are those with the highest V, among so many times as many in all.
 _COSTLY, _CANDIDATES = 0.25, 4
+# Where runs have failed, the last gains lie at the edge of the basin, which few states reach. So
+# they are summed over this many steps.
+_PATIENCE_AT_EDGE = 10
 # The fit is given up if, after so many steps, one initial state in ten has a gap over this.
 _HOPELESS = {2: 2.0, 4: 0.5, 8: 0.2}
 
@@ -164,6 +167,8 @@ class TensorTrainFit(Solver):
         sizes, tol = self.chosen.sizes, self.chosen.tol
         last = state.stage + 1 >= len(sizes)
         patience, enough = (4, tol) if last else (3, 10 * tol)
+        if last and any(step["lost"] for step in state.history):
+            patience = _PATIENCE_AT_EDGE
         if len(state.gains) < patience or sum(state.gains[-patience:]) > enough:
             return state
         if last:
