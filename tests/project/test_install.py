@@ -41,10 +41,12 @@ def test_install(way, tmp_path):
     }
     assert installed == {"tthjb", "numpy", "scipy", "threadpoolctl", "tqdm", "cloudpickle"}
     script = examples(ROOT / "README.md") if way == "wheel" else "import tthjb; print(bool(tthjb))"
-    if way == "wheel":  # the last example again, in two processes
-        script += (
-            "\nassert tthjb.solve(problem, method='trajectory', workers=2)([1, 0]) == law([1, 0])"
-        )
+    if way == "wheel":  # the first example again, in two processes
+        script += """
+problem = tthjb.Problem.from_dynamics(pendulum, dim=2, inputs=1, gamma=0.1, domain=[1.5, 2])
+one, two = (tthjb.solve(problem, method="trajectory", workers=count) for count in (1, 2))
+assert one([1, 0]) == two([1, 0])
+"""
     assert "True" in run(
         scripts / "python", "-c", script, cwd=tmp_path, PATH=""
     )  # no other program

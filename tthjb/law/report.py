@@ -20,7 +20,7 @@ _STAGES = {
     "switching": "a neural network, trained on optimal trajectories",
     "schedule": "trajectory laws, blended between the values that they were solved for",
 }
-_BLEND = "a blend of LQR near the equilibrium and a Galerkin iterate away from it"
+_BLEND = "a blend of LQR and a Galerkin iterate, in which LQR acts near the equilibrium"
 _SETTINGS = ("n", "tol", "scheme", "first_guess", "coordinates", "total_degree", "seed")
 
 

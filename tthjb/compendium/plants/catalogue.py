@@ -77,12 +77,12 @@ BEYOND_GALERKIN = {
 ALLEN_CAHN = {
     "allen_cahn_14": Benchmark(_line(14), 6.067, allowed_gap=0.01),
     "allen_cahn_40": Benchmark(_line(40), 6.121, allowed_gap=0.01),
-    "allen_cahn_64": Benchmark(_line(64), 6.1, allowed_gap=0.01),
+    "allen_cahn_64": Benchmark(_line(64), 6.116, allowed_gap=0.01),
     "allen_cahn_bound_10": Benchmark(_line(20, 10), 6.118),
     "allen_cahn_bound_2": Benchmark(_line(20, 2), 6.995),
     "allen_cahn_bound_1": Benchmark(_line(20, 1), 14.33),
     "allen_cahn_2d_49": Benchmark(_square(7), 17.246),
-    "allen_cahn_2d_121": Benchmark(_square(11), 17),
+    "allen_cahn_2d_121": Benchmark(_square(11), 17.227),
     "slow_interfaces": Benchmark(pdes.slow_interfaces, 301, 5475, 0.1, t_final=1000),
 }
 BENCHMARKS = LITERATURE | BEYOND_GALERKIN | ALLEN_CAHN
