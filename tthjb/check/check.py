@@ -60,7 +60,7 @@ class Check:
         self.lqr = lqr_law(flow.lqr)
         self.lqr.report.details["kept"] = "lqr"
         self._costs: dict[Law, Array] = {}
-        self._validated: dict[Law, Comparison] = {}
+        self._verdicts: dict[tuple[Law, Goal], bool] = {}
         self._optima: Array | None = None
 
     @property
@@ -176,16 +176,17 @@ class Check:
             return True
         if self.rough_comparison(self.costs(law)).exceeds(goal):
             return False
-        if law not in self._validated:
-            self._validated[law] = self.validated(law)
-        return self._validated[law].meets(goal)
+        if (law, goal) not in self._verdicts:
+            self._verdicts[law, goal] = self.validated(law, screened=goal.screened).meets(goal)
+        return self._verdicts[law, goal]
 
-    def validated(self, law: Law, *place: int) -> Comparison:
-        """From the validation states, and from further ones that the `place` picks."""
+    def validated(self, law: Law, *place: int, screened: bool = True) -> Comparison:
+        """From the validation states, and from any further ones, which the `place` picks."""
         rng = stream(self.seed, "validation", "further", *place)
         paths = self.careful_runs(law, self.states.validation)
         runs = replace(self.rough_comparison(paths.cost), lqr_costs=self._validation_lqr_costs)
-        return self.with_optima(Trial(law, paths, self._further_runs(law, rng), runs), rng)
+        further = self._further_runs(law, rng) if screened else paths[:0]
+        return self.with_optima(Trial(law, paths, further, runs), rng)
 
     def with_optima(self, trial: Trial, rng: np.random.Generator) -> Comparison:
         """Optimise from the sampled states that lack a gap, and from some where the law fails."""

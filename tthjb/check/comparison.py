@@ -34,10 +34,14 @@ def improvement(before: Array, after: Array) -> float:
 
 
 class Goal(NamedTuple):
-    """The largest optimality gaps that a law may have: in the median, and from nine in ten."""
+    """The largest optimality gaps that a law may have: in the median, and from nine in ten.
+
+    If it is `screened`, the law must also stabilise many further states than the validation ones.
+    """
 
     median: float
     nine_tenths: float
+    screened: bool = True
 
 
 @dataclass(frozen=True)

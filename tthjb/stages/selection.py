@@ -21,7 +21,7 @@ from ..simulation.plant import Solved
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from ..trajectory import options
-from ..trajectory.options import TrajectoryOptions
+from ..trajectory.options import Options, TrajectoryOptions
 from ..trajectory.smooth import TensorTrainFit
 from ..trajectory.switching import NetworkTraining
 from .held_out import checked_law, unchecked_law
@@ -31,13 +31,13 @@ _FOR_THE_CHECK = 0.4  # the share of a time limit that is kept for the check of 
 
 
 def first_good_law(
-    stages: Sequence[Stage], best: Law, check: Check, goal: Goal, runner: Runner
+    stages: Sequence[tuple[Stage, Goal | None]], best: Law, check: Check, runner: Runner
 ) -> Law:
-    """The first law that meets the `goal` on the validation states, or else the best of all."""
+    """The best law after the first stage whose goal it meets, or else after the last stage."""
     with runner.stoppable(runner.request.deadline):
-        for stage in stages:
+        for stage, goal in stages:
             best = stage(best)
-            if not runner.stop and stage is not stages[-1] and check.good_enough(best, goal):
+            if goal and not runner.stop and check.good_enough(best, goal):
                 break
     return best
 
@@ -95,19 +95,29 @@ def _law_for(model: Standard, stated: Problem, plan: Plan, request: Request) -> 
         exact = check.riccati if may_be_smooth else None
         early = GalerkinStages(galerkin, check, runner)
         if plan.plain and not exact and (doubt := check.doubt):
-            law = first_good_law([early.solution], check.lqr, check, GOOD_ENOUGH, runner)
+            law = first_good_law([(early.solution, None)], check.lqr, check, runner)
             return unchecked_law(law, doubt, check, runner)
         later = TrajectoryStages(fit, runner, optional=plan.plain)
-        stages: list[Stage] = [early.solution, early.blend] if plan.plain else []
+        stages: list[tuple[Stage, Goal | None]] = []
+        if plan.plain:
+            stages += [(early.solution, GOOD_ENOUGH), (early.blend, GOOD_ENOUGH)]
         if may_be_smooth and not exact:
-            stages.append(later.tensor_train)
+            stages.append((later.tensor_train, _tensor_train_goal(model, plan, chosen)))
         if chosen.audit and not exact:
-            stages.append(later.network)
+            stages.append((later.network, None))
 
-        enough, goal = GOOD_ENOUGH if plan.plain else AMBITION, GOAL
-        if not chosen.size_is_free:
-            enough = goal = FIXED_SIZE
-        best = first_good_law(stages, exact or check.lqr, check, enough, runner)
+        best = first_good_law(stages, exact or check.lqr, check, runner)
+        goal = GOAL if chosen.size_is_free else FIXED_SIZE
         law = checked_law(best, check, goal if chosen.audit else None, chosen, runner)
     law.report.method = law.report.method if plan.plain else "trajectory"
     return law
+
+
+def _tensor_train_goal(model: Standard, plan: Plan, chosen: Options) -> Goal | None:
+    if plan.plain:
+        # A failure that the validation states miss lies at the edge of the basin, where a network
+        # does no better. But a network does learn state constraints.
+        return GOOD_ENOUGH._replace(screened=model.region is not None)
+    if not chosen.audit:
+        return None
+    return AMBITION if chosen.size_is_free else FIXED_SIZE
