@@ -87,7 +87,7 @@ def test_laws_are_compared_and_a_solve_is_stopped_and_resumed(lab):
         assert cost(page, "Galerkin law") > 10  # it comes to rest away from the origin
 
         page.get_by_label("trajectory law").check()
-        expect(widgets).to_contain_text("trajectory: step")
+        expect(widgets).to_contain_text("tensor train: step")
         page.get_by_role("button", name="Stop", exact=True).click()
         expect(widgets).to_contain_text("Stopped before")
         expect(page.locator(".tthjb-costs")).not_to_contain_text("trajectory law")
