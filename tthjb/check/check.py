@@ -26,7 +26,7 @@ from .states import InitialStates
 
 _ACCURACY = 3e-3  # the relative accuracy of the optimiser's time grid
 COLD_GUESSES = 4  # the number of guesses from each initial state, where no law gives one
-MAY_FAIL = 0.9  # such an optimisation gives up unless it fails from more than this fraction
+MAY_FAIL = 0.9  # it makes further attempts only if it fails from more than this share of the states
 _EXACT = 1e-6  # a residual of the HJB equation, relative to its terms, at which LQR is the answer
 _ENTRIES = 2**16  # the number of entries in the random states at which that is tested
 SUSPICIOUS = 1.05  # a run is suspect if it costs more than this multiple of the law's V
