@@ -1,5 +1,7 @@
 """The user's functions: values that are not finite, randomness, and the order of arguments."""
 
+import re
+
 import numpy as np
 import pytest
 from seeding import generator
@@ -7,6 +9,8 @@ from systems import extended, solve, squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
+from tthjb.arguments import callbacks
+from tthjb.trajectory import processes
 
 NAMED = r"drift returned NaN or infinity at x = \[\s*1\.[5-9]"
 
@@ -43,12 +47,18 @@ def test_so_do_the_search_an_assessment_and_the_residual():
     [
         {"stabilise": True},
         extended({"method": "trajectory", "n": 3, "audit": False}),
-        extended({"method": "trajectory", "n": 3, "workers": 2, "max_iterations": 2}),
     ],
 )
 def test_a_solve_keeps_its_law_and_names_them(options):
     with pytest.warns(SolverWarning, match=NAMED):
         assert np.isfinite(solve(weak(), **options)([0.1]))
+
+
+def test_a_failure_in_another_process_is_noted():
+    problem = weak()
+    with callbacks.watching(problem.standard.units) as watch, np.errstate(invalid="ignore"):
+        processes.results(2, int, lambda: problem.drift(np.array([[1.6]])))
+    assert re.match(NAMED, watch.message)
 
 
 @pytest.mark.extension

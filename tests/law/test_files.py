@@ -13,11 +13,11 @@ from sources import STORED
 from systems import METHODS, extended, relative, solve
 
 import tthjb
-from tthjb import optional
 from tthjb.arguments import checks
 from tthjb.galerkin.iteration import Galerkin
 from tthjb.law import file
 from tthjb.law.file import read_archive
+from tthjb.trajectory.smooth import TensorTrainFit
 
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 SMALL = {"galerkin": {}, "trajectory": {"n": 5, "rank": 3, "trajectories": 8}}
@@ -143,8 +143,8 @@ def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
 def test_ctrl_c_keeps_the_work_and_a_resumed_solve_ends_the_same(
     method, problem, tmp_path, monkeypatch
 ):
-    solver = Galerkin if method == "galerkin" else optional.get('method="trajectory"')
-    options, x = {"method": solver.name, **SMALL[solver.name]}, problem.sample(9)
+    solver = Galerkin if method == "galerkin" else TensorTrainFit
+    options, x = {"method": method, **SMALL[method]}, problem.sample(9)
     whole, step = solve(problem, **options), solver.step
 
     def interrupted(self, state):

@@ -234,7 +234,9 @@ class Batch:
         self.first_value = flow.lqr.value(initial_states)
         self.first_size = flow.size(initial_states)
         self.now = self._measure(initial_states.copy())
-        self.peak, self.level = self.now.running, self._first_levels()
+        # A running cost may begin near zero. LQR's value shows what it must reach later.
+        self.peak = np.maximum(self.now.running, self.first_value / flow.time_constant)
+        self.level = self._first_levels()
         self.furthest = np.abs(initial_states)  # of each state
         self.finest = self.level.min() - _COLLAPSE
         self.allowed_steps = flow.max_steps
