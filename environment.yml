@@ -16,6 +16,7 @@ dependencies:
   - joblib>=1.3
   - jupyter_client>=8.6
   - jupyterlab>=4.2
+  - markdownify>=1.1
   - matplotlib>=3.9
   - nbformat>=5.10
   - nbval>=0.11
@@ -24,4 +25,5 @@ dependencies:
   - traitlets>=5.14
   - pip
   - pip:
+      - defusedcsv>=3.0
       - -e .

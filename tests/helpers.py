@@ -23,10 +23,10 @@ def shorten(patch, rounds=2):
     patch.setattr(smooth, "_HOPELESS", {0: 2.0, 2: 0.25})
 
 
-def compiled(law, states, folder, problem=None, s=None):
+def compiled(law, states, folder, problem=None, s=None, flags=""):
     """The controls that the C function of a law gives, or that of a schedule at s."""
     tthjb.to_c(law, folder / "law.c", name="feedback")
-    flags = "-std=c99 -pedantic -Wall -Wextra -Wshadow -Werror -O2 -shared -fPIC"
+    flags = f"-std=c99 -pedantic -Wall -Wextra -Wshadow -Werror -O2 -shared -fPIC {flags}"
     subprocess.run(["cc", *flags.split(), "law.c", "-o", "law.so", "-lm"], cwd=folder, check=True)
     function = ctypes.CDLL(str(folder / "law.so")).feedback
     found = np.empty((len(states), law.inputs))

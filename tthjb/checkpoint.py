@@ -14,6 +14,7 @@ import numpy as np
 from .law import file
 from .paper.assembly import SolverWarning
 from .paper.penalty import Penalty
+from .problem.fingerprint import differences, fingerprint_of
 from .problem.problem import Problem
 from .tensor.linalg import Array
 
@@ -27,7 +28,7 @@ _DERIVED = 2
 
 
 class Unwritable(OSError, ValueError):
-    """The checkpoint's folder is full or read-only."""
+    """The checkpoint's file or folder is full or read-only."""
 
 
 class Checkpoint:
@@ -41,6 +42,7 @@ class Checkpoint:
 
     def __init__(self, path: file.PathLike, solvers: Sequence[Any], stated: Problem) -> None:
         self.path, self.problem = file.resolved(path), solvers[0].problem
+        self.fingerprint = fingerprint_of(stated)
         self.stages: dict[str, Packed] = {}
         self.earlier, self.started = 0.0, time.perf_counter()
         self.warned = False
@@ -59,6 +61,9 @@ class Checkpoint:
             else:
                 same = all(stored[name] == options[name] for name in stored)
                 same = same and _agree(self._parts(), content["problem"])
+                same = same and not differences(
+                    content.get("fingerprint", self.fingerprint), self.fingerprint
+                )
         if not same:
             raise ValueError(
                 f"checkpoint {self.path} belongs to another problem or other settings "
@@ -74,6 +79,7 @@ class Checkpoint:
 
     def require_writable(self) -> None:
         try:
+            file.require_writable(self.path)
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=self.path.parent, buffering=0) as probe:
                 if probe.write(bytes(_PROBE_BYTES)) < _PROBE_BYTES:
@@ -90,6 +96,7 @@ class Checkpoint:
         self.stages[solver.name] = {"version": VERSION, "options": solver.options, "state": packed}
         seconds = self.earlier + time.perf_counter() - self.started
         content = {"problem": self._parts(), "time": seconds, "stages": self.stages}
+        content["fingerprint"] = self.fingerprint
         try:
             file.write_archive(self.path, FORMAT, VERSION, content)
         except (OSError, ValueError) as error:

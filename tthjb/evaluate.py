@@ -14,8 +14,9 @@ from .arguments.callbacks import in_batches
 from .law.law import Law
 from .paper.assembly import SolverWarning
 from .problem.problem import Problem, require_problem
-from .simulation.plant import USUAL_LENGTH
-from .simulation.run import Feedback, Run, read_times, require_long_enough
+from .simulation.control import Feedback, require_long_enough
+from .simulation.run import Run
+from .simulation.times import USUAL_LENGTH, read_times
 from .tensor.linalg import Array
 
 
@@ -41,16 +42,20 @@ def simulate(
     Args:
         problem: The plant and its cost. It need not be the problem that the law was designed for.
         law: A `Law`, any function from states (N, d) to inputs (N, m), or None to hold the input at
-            its trim. A function with a second argument also gets the time, as `law(x, t)`. No step
-            is then longer than the spacing of `times`, or than a thousandth of the simulation.
+            its trim. A function also gets the time if it requires a second argument, or has an
+            optional one named `t` or `time`. No step is then longer than the spacing of `times`,
+            or than a thousandth of the simulation.
         x0: The initial state.
-        t_final: The final time. The default is the problem's horizon if it has one, 10/ρ if it
-            has noise and a discount rate ρ, and otherwise 30.
+        t_final: The final time. The default is the problem's horizon if it has one, and 10/ρ if it
+            has noise and a discount rate ρ. Otherwise it is 30, and without noise an unsettled run
+            is then doubled in length until it has lasted 40 time constants of the closed loop's
+            slowest mode, and for as long as it still nears the equilibrium.
         times: The times at which to record the state. The default is the integrator's own steps.
         rtol: The integrator's relative tolerance. The default is 1e-7, or 3e-4 for a large sparse
             problem.
         sample_time: If this is given, the law is evaluated only at multiples of it, and the control
-            is held constant in between.
+            is held constant in between. Without noise, a function is called once for each sample,
+            in order and with a batch (1, d), so it may have a memory.
         paths: The number of sample paths, for a problem with noise.
         seed: The seed of the noise. Two calls with the same `paths` and `seed` meet the same
             noise, so the `costs` of two laws can be compared path by path.
@@ -60,23 +65,27 @@ def simulate(
             measured from the equilibrium of each setpoint. The outcome is that of the last
             setpoint, unless a state constraint was violated earlier.
 
+    Returns:
+        A `Run`, which holds the trajectory, its outcome and its cost.
+
     Raises:
-        ValueError: If the trajectory reaches a state at which one of your functions is NaN or
-            infinite.
+        ValueError: If the trajectory reaches a state at which one of your functions is not defined.
     """
     rtol = None if rtol is None else checks.positive("rtol", rtol, below=1)
+    open_ended = t_final is None and not (isinstance(law, Law) and law.horizon)
     if setpoint is not None:
         end = checks.positive("t_final", USUAL_LENGTH if t_final is None else t_final)
         return optional.get("a setpoint")(
-            problem, law, setpoint, x0, (end, times, sample_time), rtol
+            problem, law, setpoint, x0, (end, times, sample_time), rtol, open_ended
         )
-    problem = require_problem(problem, x0=x0)
+    problem = require_problem(problem, law, x0=x0)
     x0 = checks.state("x0", x0, problem.dim)
     t_final = problem.plant.final_time(t_final)
     require_long_enough(law, t_final)
     paths = checks.integer("paths", paths, 1, checks.PATHS)
     seed = checks.integer("seed", seed, 0)
     when = read_times(t_final, times, sample_time, problem.dim + problem.inputs)
+    when = when._replace(open_ended=open_ended and problem.standard.comes_to_rest)
     return problem.plant.simulate(law, x0, when, rtol, paths, seed)
 
 
@@ -99,7 +108,7 @@ def residual(problem: Problem, law: Law, x: ArrayLike) -> Any:
     Returns:
         A number for one state, or an array (N,) for a batch.
     """
-    standard = require_problem(problem, x=x).standard
+    standard = require_problem(problem, law, x=x).standard
     if not isinstance(law, Law) or law.horizon:
         found = "a law with a horizon" if isinstance(law, Law) else type(law)
         raise ValueError(f"law must be a tthjb.Law whose V does not depend on time, not {found}")

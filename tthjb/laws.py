@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from . import stability
+from .arguments import checks
+from .arguments.callbacks import box_sample
 from .arguments.checks import show
-from .arguments.matrices import ROUNDING
 from .law import file
 from .law.file import PathLike
 from .law.law import Law, lqr_law
@@ -74,9 +75,9 @@ def load(path: PathLike, problem: Problem | None = None) -> Any:
     Args:
         path: The file.
         problem: The problem that the law was made for. It is needed only if the actuator g is
-            neither constant nor affine in x, since the file then holds only samples of g. The
-            problem's g must agree with them. Without it, such a law gives values and gradients,
-            but no controls.
+            neither constant nor affine in x, since the file then holds only samples of g.
+            Without it, such a law gives values and gradients, but no controls. If it is given, its
+            g must be the law's.
     """
     law: Any = file.read(path, Law)
     if problem is None:
@@ -84,28 +85,41 @@ def load(path: PathLike, problem: Problem | None = None) -> Any:
     given, stored = (problem.dim, problem.inputs), (law.dim, law.inputs)
     if given != stored:
         raise ValueError(f"problem has (states, inputs) = {given}, but {path} has {stored}")
-    if isinstance(law, Law) and law.actuator.function is not None:
-        law.actuator = _checked_actuator(law, problem, path)
-    return law
+    checks.joined_labels(law._labels, problem._labels)
+    if type(law) is not Law:  # a schedule belongs to many problems, and holds the g of each
+        return law
+    actuator = _checked_actuator(law, problem, path)
+    return Law(law.form, actuator, law.penalty.constraint, law.units, law.report)
 
 
 def _checked_actuator(law: Law, problem: Problem, path: PathLike) -> Actuator:
-    """The problem's g in the law's units, if it has the values that the file holds."""
-    units, stored = law.units, law.actuator
+    """The law's g, if the problem's agrees with it. A general one is the problem's own."""
+    units, stored, d = law.units, law.actuator, len(law.units.scale)
 
     def g(z: Array) -> Array:
-        return units.standard_actuator(problem.actuator_at(units.user_state(z)))
+        if units.projection is None:
+            return units.standard_actuator(problem.actuator_at(units.user_state(z)))
+        return units.standard_actuator(
+            units.projection @ problem.actuator_at(units.equilibrium[None])
+        )
 
-    z, values = stored.samples or (np.zeros((0, law.dim)), np.zeros((0, *stored.offset.shape)))
-    z = np.vstack([np.zeros(law.dim), z])
-    values = np.concatenate([[stored.offset], values])
+    z, values = np.zeros((1, d)), stored.offset[None]
+    if stored.samples is not None:
+        z, values = np.vstack([z, stored.samples[0]]), np.concatenate([values, stored.samples[1]])
+    elif stored.slope is not None and units.projection is None:
+        z = np.vstack([z, problem.standard.make_feasible(box_sample(d))])
+        values = stored(z)
+    given = replace(stored, function=g)
     with np.errstate(all="ignore"):
-        same = np.abs(g(z) - values) <= ROUNDING * np.abs(values).max(axis=(0, 1))
-    for x in units.user_state(z[~same.all(axis=(1, 2))]):
+        differing = z[~given.agrees(z, values)]
+    if len(differing):
+        where = show(units.user_state(differing[0])) if differing[0].any() else "x_eq"
         raise ValueError(
             f"problem has another actuator than the law in {path} was made for: they differ at "
-            f"x = {show(x)}"
+            f"x = {where}"
         )
+    if stored.function is None:
+        return stored
     if stored.samples is None:
         warnings.warn(
             f"{path} is from an earlier release, and holds g at the equilibrium only. So it could "
@@ -113,4 +127,4 @@ def _checked_actuator(law: Law, problem: Problem, path: PathLike) -> Actuator:
             SolverWarning,
             stacklevel=3,
         )
-    return replace(stored, function=g)
+    return given

@@ -9,10 +9,11 @@ from .arguments import checks
 from .law.law import Law
 from .law.report import Report
 from .paper.equation import Batched
+from .simulation.control import Control
 from .simulation.endings import SETTLING
 from .simulation.integrator import integrate
 from .simulation.plant import Solved
-from .simulation.run import Control, Times
+from .simulation.times import Times
 from .standard import regulator
 from .standard.problem import NotSmooth, Spectrum, Standard
 from .standard.regulator import Regulator
@@ -25,7 +26,6 @@ _DIRECTIONS = 4  # they start both ways along this many axes, and as many random
 _GONE = 10  # a run that ends this many times further out than it began shows instability
 _UNSEEN = 1e-7  # a mode counts as unobserved if the cost sees less than this fraction of it
 _PAID = 1e-4  # V pays for such a mode if it exceeds this along it, in standard units
-_PATIENCE = (1, 10)  # an undecided run is repeated, at these multiples of the usual length
 _RTOL = 1e-6  # the integrator's tolerance in those runs
 
 
@@ -95,15 +95,12 @@ def by_simulation(problem: Standard, feedback: Batched) -> tuple[bool | None, st
     except ValueError:  # there is no LQR to give the time scale
         length = SETTLING
     control = Control(lambda x, t: feedback(x))
-    unlimited = replace(problem, region=None)
+    unlimited = replace(problem, region=None, discount=0)
     kink = "the trim lies on a bound, and"
     for x0 in units.user_state(initial_states):
-        for patience in _PATIENCE:
-            run = integrate(unlimited, control, x0, Times(patience * length * units.time), _RTOL)
-            decided = run.outcome != "unsettled" or run.distance > _GONE * _NEAR
-            if decided:
-                break
+        run = integrate(unlimited, control, x0, Times(length * units.time, open_ended=True), _RTOL)
         if not run.stabilised:
+            decided = run.outcome != "unsettled" or run.distance > _GONE * _NEAR
             evidence = f"{kink} the run from x = {checks.show(x0)} ends as {run.outcome!r}"
             return False if decided else None, evidence
     return True, f"{kink} {len(initial_states)} runs from near {problem.target} all return"

@@ -86,8 +86,16 @@ def test_laws_are_compared_and_a_solve_is_stopped_and_resumed(lab):
         expect(widgets).to_contain_text("Ready.")
         assert cost(page, "Galerkin law") > 10  # it comes to rest away from the origin
 
+        tolerance = page.get_by_label("tolerance")
+        tolerance.press("ArrowUp")
+        expect(tolerance).to_have_value("0.0011")
+        tolerance.press("ArrowDown")
+
         page.get_by_label("trajectory law").check()
         expect(widgets).to_contain_text("tensor train: step")
+        page.locator(".jp-CodeCell", has_text="explorer.busy").locator(".jp-InputPrompt").click()
+        page.evaluate("void jupyterapp.commands.execute('notebook:run-cell')")
+        expect(page.locator(".jp-OutputArea-output", has_text="still computing")).to_be_visible()
         page.get_by_role("button", name="Stop", exact=True).click()
         expect(widgets).to_contain_text("Stopped before")
         expect(page.locator(".tthjb-costs")).not_to_contain_text("trajectory law")

@@ -1,5 +1,8 @@
 """The explorer, driven through its widgets without a browser."""
 
+import time
+from threading import Event
+
 import pytest
 from matplotlib.figure import Figure
 from seeding import shifted
@@ -83,3 +86,57 @@ def test_a_stopped_solve_resumes_where_it_was(explorer, monkeypatch):
     assert cost == pytest.approx(published("dimension").at(10, "cost"), 0.005)
     law = explorer.experiments.law("Galerkin law", explorer.defaults["Allen-Cahn"])
     assert len(steps) == law.report.iterations + 1  # only the stopped step was taken twice
+
+
+@pytest.fixture
+def during_a_solve(explorer, monkeypatch):
+    """The explorer has shown a picture, and is held in its next solve until it is stopped."""
+    explorer.update()
+    explorer.wait()
+    begun = Event()
+
+    def endless(self, state):
+        begun.set()
+        while True:
+            resources.check_time()
+            time.sleep(0.01)
+
+    monkeypatch.setattr(Galerkin, "step", endless)
+    explorer.laws["stabilised Galerkin law"].value = True
+    assert begun.wait(120)
+    begun.clear()
+    yield begun
+    if explorer.busy:
+        explorer.button.click()
+    explorer.wait()
+
+
+def test_a_change_during_a_solve_is_shown_at_once(explorer, during_a_solve):
+    old_costs, old_picture = explorer.costs.value, explorer.picture.value
+    explorer.plant.value = "the stated actuator"
+    assert explorer.costs.value != old_costs
+    assert during_a_solve.wait(120)
+    assert "away from the target" in explorer.costs.value
+    assert explorer.picture.value != old_picture
+
+
+def test_a_new_explorer_ends_the_old_solve_and_a_still_figure_begins_none(explorer, during_a_solve):
+    assert explorer.busy
+    Explorer(10)
+    assert len(explorer.draw(Figure().subplots(2, 2))) == 3
+    assert explorer.status.value.startswith("Stopped")
+
+
+def test_the_controls_at_their_limits(explorer):
+    assert [explorer.boxes[name].step for name in ("tol", "gamma")] == [1e-4, 1e-2]
+    explorer.laws["Galerkin law"].value = False
+    explorer.boxes["u_max"].value = 0.1
+    explorer.draw(axes := Figure().subplots(2, 2))
+    assert axes[0, 1].get_ylim() == pytest.approx((-0.12, 0.12))
+    for check in explorer.laws.values():
+        check.value = False
+    assert explorer.draw(Figure().subplots(2, 2)) == []
+    assert "Error" not in explorer.status.value
+    explorer.boxes["gamma"].value = 0
+    explorer.wait()
+    assert (explorer.costs.value, explorer.picture.layout.visibility) == ("", "hidden")

@@ -4,6 +4,7 @@ import csv
 import errno
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -123,8 +124,8 @@ def test_results_are_reused_refreshed_and_labelled(home, capsys):
     record["provenance"]["revisions"]["common"] = 0
     path.write_text(json.dumps(record))
     assert "1 stale, 1 stored" in status()
-    assert " and stale" in said()
-    assert "Results: 1 computed in this run, 1 stored." in said("--refresh")
+    assert "Results: 1 missing, 1 stored." in said("--stored-only")
+    assert "Results: 1 computed in this run, 1 stored." in said()
     assert "Results: 2 computed in this run." in said("--recompute")
     assert not (home / "figures/paper").exists()
     assert {p.suffix for p in home.glob("figures/custom/theorem_ranks.*")} == {
@@ -291,9 +292,9 @@ study.run(alone=True)
         (os.killpg if how == signal.SIGINT else os.kill)(run.pid, how)  # Ctrl-C goes to the group
         said = run.communicate(timeout=300)[1]
     if how == signal.SIGINT:
-        assert (run.returncode, said) == (
-            130,
-            "tthjb: interrupted. To resume, add -p recompute false\n",
+        assert run.returncode == 130
+        assert re.fullmatch(
+            r"tthjb: interrupted. To resume, .* -p recompute \S+ at its end\n", said
         )
     with FileLock(next(home.glob("data/cache/quick/wait-*.lock")), timeout=300):
         assert run.returncode != 0
@@ -304,6 +305,28 @@ def test_a_quick_run_resumes_when_it_is_told_to(home):
         main(["reproduce", *SMALL]) == main(["reproduce", *SMALL, "-p", "recompute", "false"]) == 0
     )
     assert "Results: 2 stored." in (home / "figures/quick/09_ranks.ipynb").read_text()
+
+
+def test_an_interrupted_recomputation_resumes_as_its_message_says(home, capsys, monkeypatch):
+    command = ["reproduce", *SMALL, "--profile", "paper", "--recompute"]
+    assert main(command) == 0
+
+    def one_case(paths, given):
+        (plan,) = runner.plans(paths, given)
+        plan.study.store.compute(next(iter(plan.study.cases.values())))
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(runner, "reproduce", one_case)
+        assert main(command) == 130
+    advice = re.search(r"with (.*) at its end", capsys.readouterr().err)[1].split()
+    files = sorted((home / "data/results/paper").iterdir())
+    before = [file.read_text() for file in files]
+    assert main([*command, *advice]) == 0
+    assert sorted(file.read_text() == old for file, old in zip(files, before, strict=True)) == [
+        False,
+        True,
+    ]
 
 
 def test_a_full_disk_is_a_failure_that_names_its_file(home, capsys, monkeypatch):

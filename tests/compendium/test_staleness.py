@@ -16,18 +16,11 @@ from sources import ROOT, STORED
 
 import tthjb
 from tthjb.compendium import case as case_module
-from tthjb.compendium.case import (
-    REVISIONS,
-    Case,
-    Declaration,
-    differences,
-    digest,
-    fingerprint_of,
-    standing,
-)
+from tthjb.compendium.case import REVISIONS, Case, Declaration, standing
 from tthjb.compendium.experiments import allen_cahn
 from tthjb.compendium.experiments.theorem import ranks
 from tthjb.compendium.store import Store
+from tthjb.problem.fingerprint import differences, digest, fingerprint_of
 
 PLAIN = systems.van_der_pol(u_max=2)
 
@@ -61,6 +54,27 @@ def test_a_fingerprint_names_what_has_changed(change, part):
     assert digest(fingerprint_of(PLAIN)) != digest(fingerprint_of(other))
 
 
+@given(st.floats(-1.49, 1.49), st.sampled_from(["drift", "state_cost"]))
+def test_a_fingerprint_sees_a_narrow_edit_anywhere_in_the_box(centre, name):
+    problem = tthjb.Problem(1, lambda x: x - x**3, [1], systems.squares, 1, 1.5)
+
+    def edited(x):
+        tent = np.maximum(0.01 - np.abs(x[:, 0] - centre), 0)
+        return getattr(problem, name)(x).ravel() + tent * x[:, 0] ** 2
+
+    assert changed(problem, problem.replace(**{name: edited})) == [name] or abs(centre) < 0.02
+
+
+def test_an_edit_near_the_edge_outdates_a_law_and_its_checkpoint(store, tmp_path):
+    plain = tthjb.Problem(1, lambda x: x - x**3, [1], systems.squares, 1, 1.5)
+    walled = plain.replace(state_cost=lambda x: x**2 + np.maximum(np.abs(x) - 1.3, 0) ** 2)
+    first, second = (store.law(p, {}, method="galerkin", n=15) for p in (plain, walled))
+    assert second.value([1.5]) > first.value([1.5])
+    systems.solve(plain, checkpoint=tmp_path / "work")
+    with pytest.raises(ValueError, match="another problem"):
+        systems.solve(walled, checkpoint=tmp_path / "work")
+
+
 @given(st.integers(2, 64), st.integers(0, 10**6).map(np.random.default_rng))
 def test_a_fingerprint_ignores_rounding_and_sees_a_small_term_beside_a_stiff_one(d, rng):
     problem = tthjb.models.allen_cahn(d)
@@ -70,15 +84,15 @@ def test_a_fingerprint_ignores_rounding_and_sees_a_small_term_beside_a_stiff_one
     assert changed(problem, weaker) == ["drift"]
 
 
-def test_a_refresh_after_an_edit_to_the_model_solves_again(store, monkeypatch):
+def test_a_case_is_solved_again_after_an_edit_to_the_model(store, monkeypatch):
     def case():
         return Case.of(allen_cahn.galerkin_2d, points=2, n=3)
 
     old = store.compute(case())
     monkeypatch.setattr(allen_cahn, "PATCHES", [((-0.9, 0.8), (-0.9, 0.8)), allen_cahn.PATCHES[1]])
-    assert store.compute(case()) == old  # a stale result is kept until it is refreshed
+    assert (store.read(case()), store.current(case())) == (old, None)
     assert standing(case(), old) == ("stale", "its problem has changed in actuator")
-    new = replace(store, refresh=True).compute(case())
+    new = store.compute(case())
     afresh = Store(store.results / "other", store.cache / "other").compute(case())
     assert standing(case(), new).state == "stored"
     assert new["result"]["stated"]["u"] == afresh["result"]["stated"]["u"]
@@ -128,7 +142,7 @@ def test_a_cached_law_is_kept_until_its_problem_or_revision_changes(store, monke
     assert date(tthjb.models.allen_cahn(3)) > first
 
 
-def test_a_result_of_version_1_is_used_until_a_refresh(store, monkeypatch):
+def test_a_result_of_version_1_opens_and_is_computed_again(store, monkeypatch):
     monkeypatch.setattr(case_module, "REVISIONS", dict.fromkeys(REVISIONS, 1))
     monkeypatch.setattr(ranks, "declaration", Declaration("ranks", ranks.declaration.problem))
     case = Case.of(ranks, d=8, tol=1e-8)
@@ -136,9 +150,9 @@ def test_a_result_of_version_1_is_used_until_a_refresh(store, monkeypatch):
     path = shutil.copy(STORED / f"{case.key}.json", store.results)
     with open(path) as file:
         old = json.load(file)
-    assert store.compute(case) == old
+    assert store.read(case) == old
     assert standing(case, old).state == "unchecked"
-    new = replace(store, refresh=True).compute(case)
+    new = store.compute(case)
     assert (standing(case, new).state, new["result"]) == ("stored", old["result"])
     case_module.REVISIONS["common"] = 2
     assert standing(case, old).state == "stale"

@@ -17,10 +17,11 @@ from systems import solve
 
 import tthjb
 from tthjb.compendium import verify
-from tthjb.compendium.case import Case, differences
+from tthjb.compendium.case import Case
 from tthjb.compendium.experiments.theorem import ranks
 from tthjb.compendium.store import Store
 from tthjb.compendium.study import Study, local, on_cluster
+from tthjb.problem.fingerprint import differences
 from tthjb.trajectory.processes import Died
 
 
@@ -166,13 +167,19 @@ def test_a_checkpoint_with_a_flipped_bit_is_computed_again(store, monkeypatch):
     assert store.law(problem, {}, method="galerkin").report.converged
 
 
-def test_a_stored_result_of_an_experiment_without_a_declaration_is_warned_of(home):
-    def run():
-        study = Study({"profile": "paper"})
-        study.plan(Case.of(square, x=2))
-        study.run()
-        return study.origin()
+def test_an_own_result_that_does_not_record_its_code_is_shown_only_on_request(home, capsys):
+    case = Case.of(square, x=2)
 
-    assert "computed in this run" in run()
-    with pytest.warns(UserWarning, match="may be out of date.*no Declaration"):
-        assert "unchecked" in run()
+    def run(**settings):
+        study = Study({"profile": "paper"} | settings)
+        study.plan(case)
+        study.run()
+        return study
+
+    study = run()
+    assert "1 stored." in run().origin()
+    del (record := study.store.read(case))["provenance"]["code"]
+    study.store.write(case, record)
+    assert "1 stored and unchecked" in run(stored_only=True).origin()
+    assert "may be out of date" in capsys.readouterr().out
+    assert "computed in this run" in run().origin()

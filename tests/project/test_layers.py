@@ -12,7 +12,17 @@ from tthjb import optional
 
 # Each may import those before it.
 LAYERS = [
-    *("optional", "display", "resources", "streams", "tensor", "paper", "arguments", "standard"),
+    *(
+        "optional",
+        "display",
+        "resources",
+        "streams",
+        "tensor",
+        "paper",
+        "values",
+        "arguments",
+        "standard",
+    ),
     *("law", "simulation", "problem", "models", "checkpoint", "driver", "stability", "laws"),
     *("evaluate", "constraints", "open_loop", "check", "galerkin", "trajectory", "stages", "solve"),
     *("stochastic", "large", "setpoints", "export", "plot", "compendium"),

@@ -52,8 +52,8 @@ def test_the_conda_environment_matches_the_package():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     needed = [*project["dependencies"], *project["optional-dependencies"]["notebooks"]]
-    assert sorted(conda) == sorted([*needed, "pip", f"python{project['requires-python']}"])
-    assert pip == {"pip": ["-e ."]}
+    others = "pip", "-e .", f"python{project['requires-python']}"
+    assert sorted(conda + pip["pip"]) == sorted([*needed, *others])
     pinned = re.findall(r"^([\w-]+)==", (ROOT / "requirements.txt").read_text().lower(), re.M)
     assert set(map(normalised, needed)) <= set(map(normalised, pinned))
 

@@ -14,7 +14,7 @@ from tthjb import Problem
 
 def outcome(a, q, x0, **options):
     problem = Problem.linear(a, np.eye(len(x0))[0], q, **options)
-    return tthjb.simulate(problem, None, x0).outcome
+    return tthjb.simulate(problem, None, x0, 30).outcome
 
 
 def test_a_small_state_that_grows():

@@ -12,8 +12,9 @@ from systems import solve, squares
 import tthjb
 from tthjb import Problem, SolverWarning
 from tthjb.compendium.plants.pdes import rod
-from tthjb.simulation import integrator
-from tthjb.simulation.endings import Approach
+from tthjb.simulation import integration
+from tthjb.simulation.approach import Approach
+from tthjb.simulation.times import Times
 
 LAG = Problem.linear([[-1]], [1], gamma=1)
 
@@ -57,7 +58,7 @@ def test_a_pulse_under_noise_meets_the_same_noise():
 def test_a_state_that_friction_holds_is_not_left_there_before_a_pulse(monkeypatch):
     rough = Problem(1, lambda x: -0.5 * np.sign(x), [1], squares, 1)
     assert tthjb.simulate(rough, pulse(50, 2), [0.1], 30).outcome == "converged"
-    monkeypatch.setattr(integrator, "MAX_STEPS", 3000)
+    monkeypatch.setattr(integration, "MAX_STEPS", 3000)
     with pytest.warns(SolverWarning, match="try sample_time"):
         assert tthjb.simulate(rough, pulse(20, 2), [0.1], 30).outcome == "unsettled"
 
@@ -77,7 +78,7 @@ def test_a_run_that_blows_up_keeps_its_last_trustworthy_cost():
     with pytest.warns(SolverWarning):
         law = tthjb.solve(problem, n=6, method="galerkin", max_iterations=6, progress=False)
     assert all(tthjb.simulate(problem, law, s * problem.x0).accrued > 0 for s in (-3, -2, 2, 10))
-    approach = Approach(np.zeros(2), 100, np.asarray)
+    approach = Approach(np.zeros(2), Times(100), np.asarray)
     for t, cost in enumerate([1, 5, 4.999, 7, -1e18, 1e20]):
         approach.add(t, np.array([1, cost]), None)
     assert approach.trusted_cost == 7
@@ -107,7 +108,7 @@ def test_a_run_may_return_from_far_outside_the_box():
     a = [[-1, 15, 1e5], [-15, -1, 0], [0, 0, -1]]
     run = tthjb.simulate(Problem.linear(a, [0, 0, 1], domain=1), None, [0, 0, 1], 40)
     assert run.outcome == "converged"
-    assert (np.abs(run.x).max(axis=1) > 100).sum() > integrator._CREEP_STEPS
+    assert (np.abs(run.x).max(axis=1) > 100).sum() > integration._CREEP_STEPS
 
 
 def test_a_long_record_takes_little_more_memory_than_its_result():

@@ -7,10 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..paper.equation import Batched
 from ..tensor.linalg import Array, Indices
@@ -19,6 +21,8 @@ from .checks import show
 
 _BATCH = 1024  # states evaluated at once
 _SAMPLE_ENTRIES = 2**21  # the most numbers in the batch of states at which a problem is checked
+_SPREAD_ENTRIES = 2**18  # the same for the states that show whether a function has been edited
+_PROBED = 0.98  # probes lie within this many half-widths, so that differences stay in the box
 _TRIAL_ENTRIES = 2**20  # the most numbers in a batch that tests how a function treats batches
 # A state may give results that differ by this relative amount, alone and in a batch. That leaves
 # room for the rounding of single precision.
@@ -44,48 +48,64 @@ def box_sample(d: int) -> Array:
     return np.vstack([x, 1e-2 * x[: count // 8], np.sign(x[: count // 8])])
 
 
-def probes(centre: Array, domain: Array, avoid: tuple[int, ...] = ()) -> Array:
-    """A few states of the box. Their number is neither the dimension nor any in `avoid`."""
-    count = min({3, 4, 5, 6} - {len(centre), *avoid})
-    return centre + domain * np.random.default_rng(0).uniform(-1, 1, (count, len(centre)))
+def pattern(rows: int, columns: int) -> Array:
+    """Numbers in [-1, 1] with no symmetry, which owe nothing to a random generator."""
+    return np.cos(np.arange(1, rows * columns + 1, dtype=float) ** 2).reshape(rows, columns)
+
+
+def spread_states(d: int, most: int) -> Array:
+    """Points of (-1, 1)^d that show an edit of a function. Half are drawn towards the centre."""
+    count = int(np.clip(_SPREAD_ENTRIES // d, 2, most))
+    return np.minimum(np.linspace(2, 0, count, endpoint=False), 1)[:, None] * pattern(count, d)
+
+
+class Probes(NamedTuple):
+    """A few `states` at which to try a function, and the box in which it must be defined."""
+
+    states: Array
+    centre: Array
+    domain: Array
+
+    @classmethod
+    def of(cls, centre: Array, domain: Array, avoid: tuple[int, ...] = ()) -> Self:
+        """Their number is neither the dimension nor any in `avoid`."""
+        count = min({3, 4, 5, 6} - {len(centre), *avoid})
+        z = np.random.default_rng(0).uniform(-_PROBED, _PROBED, (count, len(centre)))
+        return cls(centre + domain * z, centre, domain)
+
+    def in_box(self, x: Array) -> bool:
+        return bool((np.abs(x - self.centre) <= self.domain).all())
 
 
 def batched(
     name: str,
     function: Any,
-    probes: Array,
+    tried: Probes,
     fits: Callable[[tuple[int, ...]], bool],
     wanted: str,
     takes: str = "",
-    may_vary: bool = False,
 ) -> Batched:
     """The one wrapper of the user's functions, whether they were written for batches or not.
 
-    The function gets copies, and its results are copied, since it may write into either. A result
-    that is not finite is noted for whoever is `watching`.
+    The function gets copies, and its results are copied, since it may write into either. Outside
+    the box, an error of the function becomes NaN. A result that is not finite is noted for whoever
+    is `watching`.
 
     Args:
-        probes: a few states, whose number differs from d.
         fits: judges the shape of the result for one state.
         wanted, takes: for messages, its result, and its arguments if they are not just states.
-        may_vary: whether it may give different results for the same states.
     """
+    probes = tried.states
     takes = takes or f"states (N, {probes.shape[1]})"
     if not callable(function):
         raise ValueError(f"{name} must be a function of states (N, d), not {type(function)}")
     require_state_first(name, function)
 
     def together(x: Array) -> Array:
-        return _real(function(np.array(x)))
+        return real(function(np.array(x)))
 
     def one_by_one(x: Array) -> Array:
         return together(x) if np.ndim(x) == 1 else np.array([together(row) for row in x])
-
-    def watched(x: Array) -> Array:
-        values = chosen(x)
-        if not np.isfinite(values).all():
-            _note(name, chosen, np.atleast_2d(x), values)
-        return values
 
     with np.errstate(all="ignore"):
         try:
@@ -93,39 +113,82 @@ def batched(
         except Exception as error:  # the user's code may raise anything
             trouble = f"raised {error!r}"
         chosen = one_by_one if trouble and _fits(one_by_one, probes, fits) else together
-        if (varies := _varies(chosen, probes)) and not may_vary:
+        if _varies(chosen, probes):
             raise ValueError(
                 f"{name} is not deterministic: two calls with the same states gave different "
                 "results. It must not draw random numbers or remember earlier calls. For a random "
-                "disturbance, pass its size as the problem's noise, and tthjb draws the numbers"
+                "disturbance, pass its size as the problem's noise, and tthjb draws the numbers. A "
+                "feedback with a memory needs a sample_time, and a problem without noise"
             )
-        if trouble and chosen is together and not (varies and _fits(together, probes, fits)):
+        if trouble and chosen is together:
             raise ValueError(
                 f"{name} must map {takes} to {wanted}. On a batch that holds "
                 f"{_shown(name, probes[0])} it {trouble}"
             )
-    if chosen is one_by_one and not varies:
+        shape = chosen(probes).shape[1:]
+    if chosen is one_by_one:
         warnings.warn(
             f"{name} seems written for one state, so it is called once per state, which is slow. "
             f"For speed, make it map {takes} to {wanted}",
             stacklevel=5,
         )
+
+    def defined(x: Array) -> Array:
+        try:
+            return chosen(x)
+        except Exception as error:  # the user's code may raise anything
+            if isinstance(error, MemoryError) or tried.in_box(x):
+                error.add_note(f"{name} raised this. It must be defined on the whole box")
+                raise
+        if np.ndim(x) == 1 or len(x) == 1:
+            return np.full((*np.shape(x)[:-1], *shape), np.nan)
+        return np.concatenate([defined(half) for half in np.array_split(x, 2)])
+
+    def watched(x: Array) -> Array:
+        values = defined(x)
+        if not np.isfinite(values).all():
+            _note(name, chosen, np.atleast_2d(x), values)
+        return values
+
     return watched
 
 
-def required_arguments(function: Any) -> list[str]:
-    """The names of its positional parameters that have no default, as far as Python can tell."""
+def _parameters(function: Any) -> list[inspect.Parameter]:
+    """As far as Python can tell."""
     try:
-        parameters = inspect.signature(function).parameters.values()
+        return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # not a function, or a built-in one
         return []
-    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
-    return [p.name for p in positional if p.default is p.empty]
+
+
+def _required_arguments(function: Any) -> list[str]:
+    """The names of its positional parameters that have no default."""
+    kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return [p.name for p in _parameters(function) if p.kind in kinds and p.default is p.empty]
+
+
+def with_time(law: Callable[..., ArrayLike]) -> Callable[[Array, float], ArrayLike] | None:
+    """The feedback as a function of states and the time, or None if it takes no time.
+
+    An optional parameter is the time only by its name, as in `def law(x, t=0)`.
+    """
+    require_state_first("law", law)
+    parameters = _parameters(law)
+    if len(_required_arguments(law)) == 2:
+        return law
+    if parameters and parameters[0].name in _TIME_NAMES:
+        raise ValueError(
+            f"law takes {parameters[0].name} first, but that is the place of the state. Write a "
+            "control that depends on time as law(x, t)"
+        )
+    fixed = law.keywords if isinstance(law, partial) else ()
+    name = next((p.name for p in parameters if p.name in _TIME_NAMES[:2]), None)
+    return None if name is None or name in fixed else lambda x, t: law(x, **{name: t})
 
 
 def require_state_first(name: str, function: Any) -> None:
     """SciPy and python-control put the time first, and arithmetic often works in either order."""
-    given = required_arguments(function)
+    given = _required_arguments(function)
     first, second, *_ = [re.sub(r"[_\d]", "", word) for word in given] + ["", ""]
     # The first argument of f(x, u) may well be a temperature t.
     time_first = first in _TIME_NAMES and second not in _TIME_NAMES and name != "f(x, u)"
@@ -185,7 +248,7 @@ def _close(found: Array, expected: Array, rows: Any = ...) -> bool:
     return found.shape == expected[rows].shape and bool(close.all())
 
 
-def _real(value: Any) -> Array:
+def real(value: Any) -> Array:
     if np.iscomplexobj(value):
         raise TypeError("complex values")
     return np.array(value, dtype=float)
@@ -206,19 +269,19 @@ def finite(name: str, values: Array, x: Array) -> Array:
     return values
 
 
-def read_drift(given: Any, probes: Array) -> Batched:
-    f = batched("drift", given, probes, is_vector(probes.shape[1]), "(N, d)")
+def read_drift(given: Any, probes: Probes) -> Batched:
+    f = batched("drift", given, probes, is_vector(len(probes.centre)), "(N, d)")
     return lambda x: f(x).reshape(np.shape(x))
 
 
-def read_cost(given: Any, probes: Array, name: str = "state_cost") -> Batched:
+def read_cost(given: Any, probes: Probes, name: str = "state_cost") -> Batched:
     cost = batched(name, given, probes, is_vector(1), "(N,)")
     return lambda x: cost(x).reshape(len(x))
 
 
-def read_actuator(given: Any, probes: Array) -> tuple[Any, Batched]:
+def read_actuator(given: Any, probes: Probes) -> tuple[Any, Batched]:
     """The checked array or function, and g as a function to (N, d, m)."""
-    d = probes.shape[1]
+    d = len(probes.centre)
     if not callable(given):
         b = checks.columns("actuator", given, d)
         checked = b[:, 0] if np.ndim(given) < 2 else b
@@ -229,7 +292,7 @@ def read_actuator(given: Any, probes: Array) -> tuple[Any, Batched]:
 
     g = batched("actuator", given, probes, fits, "(N, d) or (N, d, m)")
     with np.errstate(all="ignore"):
-        m = checks.integer("the number of inputs", g(probes)[0].size // d, 1, checks.INPUTS)
+        m = checks.integer("the number of inputs", g(probes.states)[0].size // d, 1, checks.INPUTS)
     return g, lambda x: g(x).reshape(len(x), d, m)
 
 
@@ -325,8 +388,13 @@ def _note(name: str, function: Batched, x: Array, values: Array) -> None:
     if not (distances < watch.distance).any():
         return
     distance, nearest = distances.min(), x[distances.argmin()]
-    with suppress(ArithmeticError):
+    cause = _undefined_at(name, nearest)
+    try:
         with np.errstate(over="raise" if distance > _NEAR else "ignore"):
             function(nearest[None])
-        remedy = "Define it there too, for example with np.maximum(x, 0) under a root"
-        watch.keep(distance, f"{_undefined_at(name, nearest)}. {remedy}")
+    except (FloatingPointError, OverflowError):
+        return
+    except Exception as error:  # the user's code may raise anything
+        cause = f"{name} raised {error!r} at {_shown(name, nearest)}"
+    remedy = "Define it there too, for example with np.maximum(x, 0) under a root"
+    watch.keep(distance, f"{cause}. {remedy}")

@@ -11,6 +11,7 @@ from . import checks
 
 ROUNDING = 1e-6  # the relative error that is tolerated in numbers computed in single precision
 EXACT = 1e-10  # the relative error that is tolerated in numbers computed in double precision
+_SMALL = 100  # up to this size, a product with a dense matrix is quicker than with a sparse one
 
 
 def square(name: str, value: Any, dim: int | None = None) -> Any:
@@ -76,6 +77,7 @@ def semidefinite(name: str, value: Any, dim: int) -> Any:
 
 
 def quadratic_cost(q: Any, centre: Array) -> dict[str, Any]:
+    q = dense(q) if len(centre) <= _SMALL else q
     return {
         "state_cost": lambda x: np.vecdot((x - centre) @ q, x - centre),
         "cost_gradient": lambda x: 2 * ((x - centre) @ q),

@@ -20,9 +20,11 @@ from ..open_loop import Optima, attempt, require_searchable, searched
 from ..paper.assembly import SolverWarning
 from ..problem.problem import Problem, require_problem
 from ..resources import limit_threads
+from ..simulation.control import Feedback, require_long_enough
 from ..simulation.endings import SETTLING
 from ..simulation.plant import defined
-from ..simulation.run import Feedback, Run, Times, require_long_enough
+from ..simulation.run import Run
+from ..simulation.times import Times
 from ..standard.problem import Spectrum
 from ..standard.regulator import Regulator
 from ..streams import stream
@@ -30,9 +32,7 @@ from ..tensor.linalg import Array
 from .comparison import Comparison
 
 ASSESSED = 10**7  # the most initial states that `assess` draws
-
-_NEARING = 0.8  # a run is only slow if it ends within this fraction of its distance at half time
-_PATIENCE = 10  # such a run is repeated, for this many times as long
+_SUCCESSES = "converged", "completed"  # outcomes of a run
 
 
 def assess(
@@ -55,14 +55,17 @@ def assess(
             those that a solve has used, unless the problem has only a finite set.
         optima: The number of those states from which an optimal control is computed.
         t_final: The length of each simulation. The default is 40 time constants of the slowest mode
-            under LQR, and longer if the state is then still approaching the equilibrium. With noise
-            or a horizon, the default is that of `simulate`.
+            under LQR, and an unsettled run then goes on as in `simulate`. With noise or a horizon,
+            the default is that of `simulate`.
         seed: The seed of the drawn states, of the optimiser's first guesses, and of the noise.
         progress: Whether to show a progress bar.
         paths: The number of sample paths from each state, for a problem with noise. The law and LQR
             then meet the same noise, and no optimal control is computed.
+
+    Returns:
+        An `Assessment`, which holds the costs and the optimality gaps.
     """
-    require_problem(problem, states=states)
+    require_problem(problem, law, states=states)
     seed = checks.integer("seed", seed, 0)
     if checks.is_count(states, problem.dim):
         count = checks.integer("states", states, 1, ASSESSED)
@@ -108,10 +111,8 @@ def assess(
         optima, no_search = 0, str(error)
 
     def run(feedback: Feedback, x0: Array) -> Run:
-        found = plant.run(feedback, x0, Times(t_final or usual), plant.rough_rtol)
-        if t_final is None and _slow(problem, found):
-            return plant.run(feedback, x0, Times(_PATIENCE * usual), plant.rough_rtol)
-        return found
+        times = Times(t_final or usual, open_ended=t_final is None)
+        return plant.run(feedback, x0, times, plant.rough_rtol)
 
     costs, lqr_costs, searched_costs = np.full((3, len(x)), np.nan)
     outcomes = []
@@ -155,19 +156,14 @@ def assess(
     )
 
 
-def _slow(problem: Problem, run: Run) -> bool:
-    """Whether a run that has not converged is still nearing the target."""
-    distance = np.abs(problem.standard.units.standard_state(run.x)).max(axis=1)
-    late, earlier = (distance[run.t >= share * run.t[-1]].max() for share in (0.8, 0.4))
-    return run.outcome in ("unsettled", "stalled") and bool(late < _NEARING * earlier)
-
-
 # What `assess` found.
 
 
 @dataclass(frozen=True, repr=False)
 class Assessment(Tabular):
-    """The result of `assess`. A cost is infinite if the state did not reach the equilibrium.
+    """The result of `assess`. A cost is infinite if its run did not come to an end.
+
+    A run ends at the equilibrium, or when a discount leaves no further cost.
 
     With noise or a horizon there is no equilibrium to reach. A cost is then finite unless the
     trajectory blew up, and there are no eigenvalues.
@@ -220,7 +216,7 @@ class Assessment(Tabular):
     @property
     def share_stabilised(self) -> float:
         """The fraction of the initial states from which the law reaches the equilibrium."""
-        return float(np.isfinite(self.costs).mean())
+        return float(np.isin(self.outcomes, _SUCCESSES).mean())
 
     @property
     def cost_over_lqr(self) -> float:
@@ -248,12 +244,10 @@ class Assessment(Tabular):
 
     def _rows(self) -> dict[str, Any]:
         count, known = len(self.costs), self.gaps
-        others = Counter(
-            outcome for outcome in self.outcomes if outcome not in ("converged", "completed")
-        )
+        others = Counter(outcome for outcome in self.outcomes if outcome not in _SUCCESSES)
         rest = "".join(f", {n} {outcome.replace('_', ' ')}" for outcome, n in others.items())
         saved = "stabilised" if len(self.eigenvalues) else "completed"
-        rows: dict[str, Any] = {saved: f"{np.isfinite(self.costs).sum()} of {count}{rest}"}
+        rows: dict[str, Any] = {saved: f"{count - others.total()} of {count}{rest}"}
         if len(self.eigenvalues):
             rows["stable at the target"] = Spectrum(self.eigenvalues, self.stability_doubt)
         if self.cost_errors is not None:

@@ -4,6 +4,8 @@ import os
 import shutil
 from pathlib import Path
 
+from ..law.file import atomic
+
 # Where the notebooks, data and figures are.
 
 
@@ -42,6 +44,7 @@ def init(folder: Path) -> tuple[int, int]:
             if (folder / part / file.name).exists():
                 kept += 1
             else:
-                shutil.copyfile(file, folder / part / file.name)
+                with atomic(folder / part / file.name) as partial:
+                    shutil.copyfile(file, partial)
                 copied += 1
     return copied, kept

@@ -11,6 +11,7 @@ from typing import Any
 from .. import __version__, compendium
 
 _DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+_INTERRUPTED = 130  # the exit status after Ctrl-C
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -28,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--seed", metavar="N", help="shifts every random choice (default: 0)")
     add = run.add_mutually_exclusive_group().add_argument
     add("--recompute", action="store_true", help="compute all again, as the quick profile does")
-    add("--refresh", action="store_true", help="compute what is missing, stale or unchecked")
+    add("--refresh", action="store_true", help="compute damaged results again too")
     add("--stored-only", action="store_true", help="compute no case; show the rest as missing")
     for command in (run, verify):
         command.add_argument(
@@ -63,7 +64,16 @@ def _run(args: argparse.Namespace) -> int:
         settings["recompute"] = "stale"
     elif args.recompute or (given["profile"] == "quick" and not args.stored_only):
         settings["recompute"] = store.now()  # so notebooks share what this run computes
-    return runner.reproduce(paths, {k: v for k, v in settings.items() if v} | given)
+    chosen = {name: value for name, value in settings.items() if value} | given
+    if parameters.is_true(chosen.get("recompute")):
+        chosen["recompute"] = store.now()
+    try:
+        return runner.reproduce(paths, chosen)
+    except KeyboardInterrupt:
+        since = chosen.get("recompute", "stale")
+        added = "" if since == "stale" else f", with -p recompute {since} at its end"
+        print(f"tthjb: interrupted. To resume, give the same command{added}", file=sys.stderr)
+        return _INTERRUPTED
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -78,8 +88,8 @@ def main(argv: list[str] | None = None) -> int:
         print(f"tthjb: {error}", file=sys.stderr)
         return 1 if getattr(error, "errno", None) in _DISK_FULL else 2
     except KeyboardInterrupt:
-        print("tthjb: interrupted. To resume, add -p recompute false", file=sys.stderr)
-        return 130
+        print("tthjb: interrupted", file=sys.stderr)
+        return _INTERRUPTED
 
 
 if __name__ == "__main__":

@@ -40,7 +40,6 @@ _LOOKS = {
     "Algorithm 3.2": ("#0072B2", "-", "o"),
     "default scheme": ("#D55E00", "--", "s"),
     "trajectory law": ("#CC79A7", "-", "^"),
-    "switching law": ("#CC79A7", "-", "^"),  # the label that released notebooks use
     "optimum": ("#000000", ":", "o"),
     "LQR": ("#009E73", "-.", "v"),
     "no control": ("0.5", (0, (7, 3)), "x"),
@@ -257,7 +256,7 @@ def save(figure: Figure, stem: Path) -> None:
     figure.set_layout_engine(None)  # laying out takes longer than drawing, so it is done once
     box = figure.get_tightbbox().padded(0.1)
     for kind, metadata in (("pdf", {"CreationDate": None}), ("png", {"Software": None})):
-        with atomic(stem.with_suffix(f".{kind}")) as partial:
+        with atomic(f"{stem}.{kind}") as partial:
             figure.savefig(partial, format=kind, metadata=metadata, bbox_inches=box)
     rows: list[tuple[Any, ...]] = []
     for i, ax in enumerate(ax for ax in figure.axes if ax.get_label() != "<colorbar>"):
@@ -272,5 +271,5 @@ def save(figure: Figure, stem: Path) -> None:
         rows += [(*panel, t.get_text(), *getattr(t, "xy", t.get_position()), "") for t in ax.texts]
     names = ["panel", "x_axis", "y_axis", "series", "x", "y", "z"]
     Table({name: [row[j] for row in rows] for j, name in enumerate(names)}).save(
-        stem.with_suffix(".csv")
+        Path(f"{stem}.csv")
     )

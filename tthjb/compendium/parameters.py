@@ -62,10 +62,14 @@ def interval(name: str, value: Any) -> list[float]:
     return [low, high]
 
 
-def flag(name: str, value: Any) -> bool:
-    if _word(value) not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
-        raise ValueError(f"{name} must be true or false, not {value!r}")
+def is_true(value: Any) -> bool:
     return _word(value) in ("true", "yes", "on", "1")
+
+
+def flag(name: str, value: Any) -> bool:
+    if not is_true(value) and _word(value) not in ("false", "no", "off", "0"):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
+    return is_true(value)
 
 
 def one_of(*options: str) -> Reader:
@@ -74,26 +78,35 @@ def one_of(*options: str) -> Reader:
 
 def some_of(*options: str) -> Reader:
     """Several names, in the order of `options`."""
-    return lambda name, value: sorted(_several(one_of(*options))(name, value), key=options.index)
+    return lambda name, value: sorted({*_several(one_of(*options), name, value)}, key=options.index)
 
 
 def optional(name: str, value: Any) -> float | None:
     return None if absent(value) else number(name, value)
 
 
-def _several(read: Reader) -> Reader:
-    def read_all(name: str, value: Any) -> list[Any]:
-        if isinstance(value, str):
-            value = re.findall(r"[^\s,;]+", _word(value).strip("[]()"))
-        items = list(value) if isinstance(value, Iterable) else [value]
-        if not items:
-            raise ValueError(f"{name} must hold at least one value")
-        return sorted({read(name, item) for item in items})
-
-    return read_all
+def _several(read: Reader, name: str, value: Any) -> list[Any]:
+    if isinstance(value, str):
+        value = re.findall(r"[^\s,;]+", _word(value).strip("[]()"))
+    items = list(value) if isinstance(value, Iterable) else [value]
+    if not items:
+        raise ValueError(f"{name} must hold at least one value")
+    return [read(name, item) for item in items]
 
 
-numbers, integers = _several(number), _several(integer)
+def sequence(name: str, value: Any) -> list[float]:
+    """Positive numbers as they were typed, in their order and with any repeats."""
+    return _several(number, name, value)
+
+
+def numbers(name: str, value: Any) -> list[float]:
+    """The different values of a sweep, in rising order."""
+    return sorted(set(sequence(name, value)))
+
+
+def integers(name: str, value: Any) -> list[int]:
+    """The same for whole numbers."""
+    return sorted(set(_several(integer, name, value)))
 
 
 def refuse_unknown(namespace: dict[str, Any], known: Iterable[str]) -> None:

@@ -1,5 +1,6 @@
 """Running the notebooks through papermill."""
 
+import ast
 import os
 import sys
 import tempfile
@@ -8,10 +9,12 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import Mock
 
 import nbformat
 import papermill
 from ipykernel.kernelspec import RESOURCES, get_kernel_dict
+from IPython.core.inputtransformer2 import TransformerManager
 from joblib import cpu_count
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
@@ -25,6 +28,7 @@ from .study import Study
 
 _SOCKET_PATH = 80  # characters of a folder. The whole path of a Unix socket holds about 100
 _ONE_CORE = {"OMP_NUM_THREADS": "1", "LOKY_MAX_CPU_COUNT": "1"}  # `cpu_count` reads the second
+_NOT_PARAMETERS = "__builtins__", "get_ipython"
 
 
 class _OwnKernel(AsyncKernelManager):
@@ -48,28 +52,59 @@ class Plan(NamedTuple):
 
 
 def find(names: list[str]) -> list[Path]:
-    """Notebooks by path, name or number, such as "02_dimension", "dimension" or "2"."""
-    known = sorted(compendium.source("notebooks").glob("*.ipynb"))
-    aliases: dict[str, Path] = {}
-    for path in known:
+    """Notebooks by path, name or number, such as "02_dimension", "dimension" or "2"; or all."""
+    known = [*filter(_is_study, sorted(compendium.source("notebooks").glob("*.ipynb")))]
+    return [_named(name, known) for name in names] or known
+
+
+def _is_study(path: Path) -> bool:
+    try:
+        cause = "" if _cells(path, "cases") else 'it has no cell tagged "cases"'
+    except ValueError as error:
+        cause = str(error)
+    if cause:
+        print(f"Skipped {path.name}: {cause}", file=sys.stderr)
+    return not cause
+
+
+def _named(name: str, known: list[Path]) -> Path:
+    if name.endswith(".ipynb") and Path(name).is_file():
+        return Path(name).resolve()
+    matches = [path for path in known if name in (path.name, path.stem)]
+    for path in [] if matches else known:
         number, _, topic = path.stem.partition("_")
-        aliases |= dict.fromkeys([path.name, path.stem, topic, number, number.lstrip("0")], path)
-    for name in names:
-        if name.endswith(".ipynb") and Path(name).is_file():
-            aliases[name] = Path(name).resolve()
-        elif name not in aliases:
-            raise ValueError(unknown("notebook", name, [path.stem for path in known]))
-    return [aliases[name] for name in names] or known
+        if name in (topic, number, number.lstrip("0")):
+            matches.append(path)
+    if not matches:
+        raise ValueError(unknown("notebook", name, [path.stem for path in known]))
+    if len(matches) > 1:
+        raise ValueError(f"{name!r} is ambiguous. Name {' or '.join(p.stem for p in matches)}")
+    return matches[0]
 
 
 def _cells(path: Path, tag: str) -> list[str]:
-    return [c.source for c in nbformat.read(path, 4).cells if tag in c.metadata.get("tags", [])]
+    try:
+        cells = nbformat.read(path, 4).cells
+    except (ValueError, AttributeError, nbformat.ValidationError):
+        raise ValueError(f"{path.name} is empty, or is not a whole notebook") from None
+    return [cell.source for cell in cells if tag in cell.metadata.get("tags", [])]
+
+
+def _run_cells(path: Path, tag: str, namespace: dict[str, Any]) -> None:
+    """Magics do nothing here. Each statement is compiled alone, as a kernel compiles it.
+
+    A function then has the same compiled code in both, so `own_code` gives it the same digest.
+    """
+    namespace["get_ipython"] = Mock()
+    for cell in _cells(path, tag):
+        for statement in ast.parse(TransformerManager().transform_cell(cell), path.name).body:
+            exec(compile(ast.Module([statement], []), path.name, "exec"), namespace)
 
 
 def _defaults(path: Path) -> dict[str, Any]:
     namespace: dict[str, Any] = {}
-    exec("\n".join(_cells(path, "parameters")), {}, namespace)
-    return namespace
+    _run_cells(path, "parameters", namespace)
+    return {name: namespace[name] for name in namespace if name not in _NOT_PARAMETERS}
 
 
 def plans(paths: list[Path], given: dict[str, Any]) -> list[Plan]:
@@ -80,8 +115,8 @@ def plans(paths: list[Path], given: dict[str, Any]) -> list[Plan]:
     found = []
     for path, namespace in zip(paths, defaults, strict=True):
         own = {name: value for name, value in given.items() if name in namespace}
-        namespace |= own
-        exec("\n".join(_cells(path, "cases")), namespace)
+        namespace |= own | {"__name__": "__main__"}
+        _run_cells(path, "cases", namespace)
         if "study" not in namespace:
             raise ValueError(f'{path} has no cell tagged "cases" that makes a `study`')
         found.append(Plan(path, own, namespace["study"]))
@@ -126,6 +161,8 @@ def _in_processes(
 
 def reproduce(paths: list[Path], given: dict[str, Any]) -> int:
     """Run every notebook, even after one fails, and return the exit status."""
+    if not paths:
+        raise ValueError(f"there is no notebook to run in {compendium.source('notebooks')}")
     failed, planned = [], plans(paths, given)
     for plan, (cause, seconds) in _outcomes(planned):
         print(
@@ -140,6 +177,11 @@ def reproduce(paths: list[Path], given: dict[str, Any]) -> int:
     return int(bool(failed))
 
 
+def _literal(path: Path) -> str:
+    """papermill would fill in a name between braces from the parameters."""
+    return str(path).replace("{", "{{").replace("}", "}}")
+
+
 def _execute(
     path: Path, parameters: dict[str, Any], target: Path, scratch: str
 ) -> tuple[str, float]:
@@ -152,8 +194,8 @@ def _execute(
         link = {"transport": "ipc", "ip": f"{folder}/kernel"} if private else {}
         try:
             papermill.execute_notebook(
-                path,
-                draft,
+                _literal(path),
+                _literal(draft),
                 parameters,
                 progress_bar=False,
                 config=Config(KernelManager=link),

@@ -25,6 +25,7 @@ from ..law.file import Damaged, atomic
 from ..law.law import Law
 from ..laws import load
 from ..paper.assembly import SolverWarning
+from ..problem.fingerprint import digest, fingerprint_of
 from ..problem.problem import Problem
 from ..resources import allowed_threads
 from ..solve import solve
@@ -32,9 +33,7 @@ from ..trajectory.processes import FORKS_SAFELY
 from .case import (
     Case,
     Record,
-    digest,
     file_key,
-    fingerprint_of,
     revisions,
     solver_revisions,
     standing,
@@ -47,8 +46,8 @@ _FORMAT, _VERSION = "tthjb result", 2
 class Store:
     """Small results in `results`; laws, checkpoints and locks in `cache`, which git ignores.
 
-    What was computed before the date `since` counts as missing, and so does, with `refresh`,
-    what is stale or unchecked. With either, so does what is damaged.
+    What was computed before the date `since` counts as missing. With that or with `refresh`, so
+    does what is damaged.
     """
 
     results: Path
@@ -56,7 +55,13 @@ class Store:
     since: str = ""
     refresh: bool = False
 
+    def current(self, case: Case) -> Record | None:
+        """The record, if it is known to be what the case would give today."""
+        record = self.read(case)
+        return record if record and standing(case, record).state == "stored" else None
+
     def read(self, case: Case) -> Record | None:
+        """The record, even if it is stale."""
         path = self.results / f"{case.key}.json"
         if not path.exists():
             return None
@@ -73,11 +78,7 @@ class Store:
             raise Damaged(f"{path} is damaged ({error!r}). --refresh computes it again") from None
         if not known:
             raise ValueError(f"{path} is a {kind} of version {version}. Upgrade tthjb to read it")
-        if date < self.since:
-            return None
-        if self.refresh and standing(case, record).state != "stored":
-            return None
-        return record
+        return None if date < self.since else record
 
     def write(self, case: Case, record: Record) -> None:
         with atomic(self.results / f"{case.key}.json") as partial:
@@ -85,11 +86,12 @@ class Store:
             partial.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
     def compute(self, case: Case) -> Record:
-        """Run and store a case, unless another process does so first."""
+        """Run and store a case, unless it has a current record."""
         with self.lock(case.key):
-            record = self.read(case)
+            record = self.current(case)
             if record is not None:
                 return record
+            origin = {"fingerprint": case.fingerprint} | ({"code": case.code} if case.code else {})
             started, alone = time.perf_counter(), watch_machine()
             result = case.experiment(self, **case.inputs)
             made = provenance() | {
@@ -99,7 +101,7 @@ class Store:
             # A solve's own circumstances matter more than those of the simulations after it.
             made |= {"seed": case.inputs.get("seed", 0)} | result.pop("provenance", {})
             made["revisions"] = revisions(case, result)
-            made["fingerprint"] = case.fingerprint
+            made |= origin
             record = {
                 "format": _FORMAT,
                 "version": _VERSION,

@@ -6,17 +6,20 @@ import os
 import sys
 import threading
 import traceback
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import as_completed
 from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
+from html import escape
 from pathlib import Path
 from typing import Any, TypeVar
 
 import matplotlib as mpl
+import numpy as np
 from IPython.display import Image, display
 from joblib import cpu_count  # which knows the quota of a container
 from threadpoolctl import threadpool_limits
@@ -32,7 +35,7 @@ from . import figures, parameters
 from .case import Case, Record, standing
 from .parameters import Reader
 from .store import Store, now
-from .tables import Result, Results, Table, published
+from .tables import Result, Results, Table, as_markdown, published
 
 PROFILES = ("quick", "paper")
 _OF_THE_MODEL = "gamma", "sigma", "domain", "patch"  # parameters that change the problem itself
@@ -77,6 +80,7 @@ class Study:
         self.failures: list[str] = []
         self.values: dict[str, Any] = {}  # of the parameters that have been read
         self.in_paper: dict[str, Any] = {}  # their values in the paper profile
+        self.planned: dict[str, Any] = {}  # the variables of those names, when the cases were named
 
     def _setting(self, name: str, read: Reader, default: Any) -> Any:
         self.known.add(name)
@@ -136,6 +140,11 @@ class Study:
             raise KeyboardInterrupt("the solve was interrupted. Run this cell again to finish it")
         return solved
 
+    def forget(self, *names: str) -> None:
+        """Delete these variables before a solve, so that no old law is used if it does not end."""
+        for name in names:
+            self.namespace.pop(name, None)
+
     @property
     def complete(self) -> bool:
         """Whether no result is missing, as may be with `stored_only`."""
@@ -144,6 +153,8 @@ class Study:
     def plan(self, *groups: Case | list[Case]) -> None:
         """Name the cases, once all parameters are read."""
         parameters.refuse_unknown(self.namespace, self.known)
+        names = self.namespace.keys() & {*self.values, "profile"}
+        self.planned = deepcopy({name: self.namespace[name] for name in names})
         for group in groups:
             self.cases |= {
                 case.key: case for case in (group if isinstance(group, list) else [group])
@@ -154,7 +165,10 @@ class Study:
 
     def run(self, alone: bool = False) -> None:
         """Load or compute the cases. `alone` gives each the machine to itself."""
-        self.records = {key: self.store.read(case) for key, case in self.cases.items()}
+        self._require_same_parameters()
+        # A case remembers its problem and its code, which may have been edited since it was made.
+        self.cases = {key: replace(case) for key, case in self.cases.items()}
+        self.records = {key: self._usable(case) for key, case in self.cases.items()}
         due = [self.cases[key] for key, record in self.records.items() if record is None][::-1]
         if due and not self.stored_only:
             for case, outcome in tqdm(self._compute(due, alone), "cases", len(due)):
@@ -167,14 +181,35 @@ class Study:
         print(self.origin())
         if self.profile == "quick":
             print('This profile uses small sizes. Set profile = "paper" for the published ones.')
-        for key, record in self.records.items():
-            if record and record["provenance"]["date"] < self.started:
-                state, why = standing(self.cases[key], record)
-                if state != "stored":
-                    message = f"{self.cases[key]} may be out of date, as it is {state}: {why}"
-                    warnings.warn(f"{message}. --refresh computes it again", stacklevel=2)
         if self.checking:
             self._require_stored()
+
+    def _usable(self, case: Case) -> Record | None:
+        """A stale result never is. An unchecked one is, if nothing may be computed."""
+        if (record := self.store.read(case)) is None:
+            return None
+        state, why = standing(case, record)
+        if state == "stored":
+            return record
+        shown = self.stored_only and state == "unchecked"
+        fate = (
+            "may be out of date"
+            if shown
+            else "is left out"
+            if self.stored_only
+            else "is computed again"
+        )
+        print(f"{case} {fate}, as it is {state}: {why}")
+        return record if shown else None
+
+    def _require_same_parameters(self) -> None:
+        """Otherwise old results would be shown under new values."""
+        for name, value in self.planned.items():
+            if not np.array_equal(self.namespace.get(name, value), value):
+                raise RuntimeError(
+                    f"{name} has changed since the cases were planned. Run the cell that makes the "
+                    "Study again, and then those below it"
+                )
 
     def _compute(self, cases: list[Case], alone: bool) -> Iterator[Outcome]:
         if alone:
@@ -186,8 +221,8 @@ class Study:
 
     def _require_stored(self) -> None:
         """A notebook's assertions skip what is missing, so a test must not get that far."""
-        for key, case in self.cases.items():
-            record = self.records[key]
+        for case in self.cases.values():
+            record = self.store.read(case)
             if (state := standing(case, record).state if record else "missing") != "stored":
                 raise RuntimeError(f"{case} is {state}. See `tthjb status`")
 
@@ -227,6 +262,7 @@ class Study:
     @contextmanager
     def figure(self, name: str, columns: int = 1, rows: int = 1, size: Any = None) -> Iterator[Any]:
         """Axes to draw in. The figure is then saved and shown."""
+        self._require_same_parameters()
         final = self.profile == "paper" and not self.checking
         with mpl.rc_context(figures.STYLE | (figures.FOR_PRINT if final else {})):
             figure, axes = figures.panels(columns, rows, size)
@@ -237,6 +273,7 @@ class Study:
         display(Image((self.folder / f"{name}.png").read_bytes()))
 
     def table(self, name: str, columns: dict[str, Any], markdown: bool = False) -> Table:
+        self._require_same_parameters()
         table = Table(columns)
         table.save(self.folder / f"{name}_table.csv")
         if markdown:
@@ -245,7 +282,9 @@ class Study:
 
     def page(self, name: str, markdown: str) -> None:
         with atomic(self.folder / f"{name}.md") as partial:
-            partial.write_text(f"# {name.title()}\n\n{self.origin()}\n\n{markdown}\n", "utf-8")
+            partial.write_text(
+                f"# {as_markdown(escape(name.title()))}\n\n{self.origin()}\n\n{markdown}\n", "utf-8"
+            )
 
     def finish(self) -> None:
         """Fail if a case did, now that the others are stored and drawn."""

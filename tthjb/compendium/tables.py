@@ -9,12 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from defusedcsv import csv as safe_csv
+from markdownify import markdownify
 from numpy.typing import ArrayLike
 
 from .. import compendium
 from ..law.file import atomic
 from ..tensor.linalg import Array
 from .case import Case, Record
+
+_NO_FORMULAS = "tex2jax_ignore mathjax_ignore"  # so that MathJax leaves dollar signs alone
 
 
 class Result:
@@ -69,31 +73,49 @@ class Table(dict[str, Any]):
         kept = np.asarray(self[column]) == value
         return Table({k: np.asarray(cells)[kept] for k, cells in self.items() if k != column})
 
-    def _rows(self, digits: int) -> list[list[str]]:
+    def _rows(self) -> list[list[str]]:
         rows = zip(*self.values(), strict=True)
-        return [list(self), *([_cell(value, digits) for value in row] for row in rows)]
+        return [list(self), *([_cell(value, 5) for value in row] for row in rows)]
 
     def __repr__(self) -> str:
         """Markdown."""
-        head, *body = ([cell.replace("|", "\\|") for cell in row] for row in self._rows(5))
-        return "\n".join(f"| {' | '.join(row)} |" for row in [head, ["---"] * len(head), *body])
+        return as_markdown(self._html())
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))
 
     def _repr_html_(self) -> str:
-        if len(self._rows(5)) == 1:
+        if len(self._rows()) == 1:
             return "<p>This table has no rows with the present settings.</p>"
+        return self._html()
+
+    def _html(self) -> str:
         rows = (
             "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-            for i, row in enumerate(self._rows(5))
+            for i, row in enumerate(self._rows())
             for tag in ["td" if i else "th"]
         )
-        return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
+        return f'<table class="{_NO_FORMULAS}"><tr>{"</tr><tr>".join(rows)}</tr></table>'
 
     def save(self, path: Path) -> None:
+        """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
         with atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file, lineterminator="\n").writerows(self._rows(7))
+            rows = zip(*self.values(), strict=True)
+            cells = ([*map(_field, row)] for row in rows)
+            safe_csv.writer(file, lineterminator="\n").writerows([list(self), *cells])
+
+
+def as_markdown(html: str) -> str:
+    return markdownify(html, escape_misc=True).replace("$", "\\$")
+
+
+def _field(value: Any) -> Any:
+    """For a CSV file. A number stays one, so that its minus sign is not taken for a formula."""
+    if not isinstance(value, float | np.floating):
+        return value
+    if not (text := _cell(float(value), 7)):
+        return ""
+    return int(text) if text.lstrip("-").isdigit() else float(text)
 
 
 def _cell(value: Any, digits: int) -> str:

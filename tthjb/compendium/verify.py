@@ -16,7 +16,7 @@ from .tables import Result
 # `tthjb status`: what the store holds for each case of each notebook.
 
 
-REMEDY = "`tthjb reproduce --refresh`, with the same profile and parameters, computes them again."
+REMEDY = "`tthjb reproduce`, with the same profile and parameters, computes them again."
 
 
 def status(planned: list[Plan]) -> int:
@@ -30,7 +30,7 @@ def status(planned: list[Plan]) -> int:
             print(f"  {state:10}{case}  {note}".rstrip())
     print(", ".join(f"{count} {state}" for state, count in sorted(counts.items())) or "no cases")
     if counts["stale"] or counts["unchecked"]:
-        print(f"Stale and unchecked results are still used. {REMEDY}")
+        print(f"Some results are stale or unchecked. {REMEDY}")
     return int(counts["damaged"] > 0)
 
 

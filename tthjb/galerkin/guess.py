@@ -45,7 +45,7 @@ def read(problem: Standard, initial: Any) -> str | Law:
         matrix = matrices.dense(matrices.semidefinite("initial", initial, d))
         quadratic = Quadratic(matrix * np.outer(units.scale, units.scale) / units.value)
         return Law.of(problem, quadratic, Report("matrix"))
-    probes = callbacks.probes(units.equilibrium, units.scale)
+    probes = callbacks.Probes.of(units.equilibrium, units.scale)
     function = callbacks.read_cost(initial, probes, "initial")
 
     def value(z: Array) -> Array:

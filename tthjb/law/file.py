@@ -42,12 +42,19 @@ def resolved(path: PathLike) -> Path:
     return Path(os.path.realpath(Path(path).expanduser()))
 
 
+def require_writable(path: Path) -> None:
+    """Renaming would replace a file even if it is read-only."""
+    if path.exists():
+        path.open("r+b").close()
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """A name to write to. The file appears at `path` whole or not at all, and keeps its mode."""
     path = resolved(path)
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is a folder or a device; give the name of a file")
+    require_writable(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name[:50]}.{uuid.uuid4().hex}.partial")
     try:

@@ -21,12 +21,14 @@ from ..standard.problem import Standard
 from ..standard.regulator import Regulator
 from ..standard.units import Units
 from ..tensor.linalg import Array, Indices
+from ..values import Value
 from . import file
 from .file import PathLike
 from .forms import Form, Quadratic
 from .report import Report
 
 _GAIN_STEP = 1e-6  # of the differences at the equilibrium, in half-widths of the box
+_WITNESSED = 8  # the number of states at which each call tests that a function g has not changed
 
 
 class TensorTrain(NamedTuple):
@@ -50,11 +52,11 @@ class TensorTrain(NamedTuple):
     constant: float
 
 
-class Law(Tabular):
+class Law(Value, Tabular):
     """A feedback law, together with its value function V and a report on how it was computed.
 
     `solve`, `lqr` and `load` return laws. Call a law with one state (d,) or a batch (N, d), in the
-    coordinates of its problem, to get the control.
+    coordinates of its problem, to get the control. A law cannot be changed.
 
     The control is usually `u = u_eq + P(-R⁻¹g'DV / 2)`, where P saturates at the input constraints.
     This is eq. (2.8) of the paper. The report names the exceptions: a law may blend two such
@@ -69,15 +71,29 @@ class Law(Tabular):
             as one number or one for each state.
     """
 
+    _remedy = "Solve a changed problem, or wrap the law in a function of your own"
+    form: Form  # V. It and the `actuator` are in the standard coordinates of `units`
+    steering: Form
+    actuator: Actuator
+    penalty: Penalty
+    units: Units
+    report: Report
+    dim: int
+    inputs: int
+    horizon: float | None
+
     def __init__(
         self, form: Form, actuator: Actuator, constraint: str, units: Units, report: Report
     ) -> None:
-        # `form`, which is V, and `actuator` are in the standard coordinates of `units`.
-        self.form, self.actuator, self.units, self.report = form, actuator, units, report
-        self.penalty = Penalty(*units.standard_bounds(), constraint)
-        self.dim, self.inputs = len(units.equilibrium), len(units.trim)
-        self.steering = form.for_control()
-        self.horizon = form.horizon and float(f"{form.horizon * units.time:.14g}")
+        self._set(form=form, steering=form.for_control(), actuator=actuator, units=units)
+        self._set(report=report, penalty=Penalty(*units.standard_bounds(), constraint))
+        self._set(dim=len(units.equilibrium), inputs=len(units.trim))
+        self._set(horizon=form.horizon and float(f"{form.horizon * units.time:.14g}"))
+
+    @property
+    def _labels(self) -> checks.Orders:
+        """Those of its problem's states and inputs."""
+        return self.report.details.get("labels", [])
 
     @classmethod
     def of(
@@ -90,6 +106,7 @@ class Law(Tabular):
 
     def __call__(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
         """Return the control, with the shape (m,) for one state and (N, m) for a batch."""
+        self.actuator.require_unchanged(_WITNESSED)
         return self.units.user_input(self._each(self.standard_control, x, t))
 
     def value(self, x: ArrayLike, t: ArrayLike | None = None) -> Any:
@@ -139,7 +156,7 @@ class Law(Tabular):
         return self.units.mixing @ slopes / self.units.scale
 
     def _each(self, function: Callable[..., Array], x: ArrayLike, t: Any) -> Any:
-        checks.read_labels(self.report.details.get("labels", []), {"x": x})
+        checks.read_labels(self._labels, {"x": x})
         z = self.units.standard_state(checks.states("x", x, self.dim))
         times = self._times(t)
         one = checks.is_one_state(x, self.dim)

@@ -168,5 +168,5 @@ def _build(
         lambda x: (x * x) @ weights,
         **defaults | options,
     )
-    problem.nodes, problem.weights, problem.x0 = grid.nodes, weights, x0
+    problem._set(nodes=grid.nodes, weights=weights, x0=x0)
     return problem

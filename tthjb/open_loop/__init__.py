@@ -21,10 +21,13 @@ from ..paper.equation import Batched
 from ..problem.problem import Problem, require, require_problem, too_many_states
 from ..resources import limit_threads
 from ..simulation.batch import follow
+from ..simulation.control import Control, Feedback, controller
 from ..simulation.endings import SETTLING, left_box
-from ..simulation.integrator import distance_of, integrate
+from ..simulation.integration import distance_of
+from ..simulation.integrator import integrate
 from ..simulation.plant import Design, Plant, Solved
-from ..simulation.run import Control, Feedback, Run, Times, controller
+from ..simulation.run import Run
+from ..simulation.times import Times
 from ..standard.problem import Spectrum, Standard
 from ..standard.regulator import Regulator
 from ..streams import stream
@@ -55,7 +58,7 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
             never costs more than this feedback does.
         seed: The seed of the random first guesses.
     """
-    require_problem(problem, x0=x0)
+    require_problem(problem, guess, x0=x0)
     start = checks.state("x0", x0, problem.dim)
     seed = checks.integer("seed", seed, 0)
     with callbacks.watching(problem.standard.units) as watch:
@@ -92,11 +95,11 @@ Result = TypeVar("Result")
 
 
 def searched(problem: Problem) -> SearchedPlant:
-    """The problem's plant, which from now on can also search. It keeps any reduced model."""
-    if not isinstance(problem.plant, SearchedPlant):
-        reduced = problem.dim >= REDUCED_FROM and optional.get("a reduced model")(problem)
-        problem.plant = reduced or SearchedPlant(problem.standard)
-    return problem.plant
+    """The problem's plant, as one that can also search."""
+    if isinstance(problem.plant, SearchedPlant):
+        return problem.plant
+    reduced = problem.dim >= REDUCED_FROM and optional.get("a reduced model")(problem)
+    return reduced or SearchedPlant(problem.standard)
 
 
 def require_searchable(method: str, problem: Problem) -> None:

@@ -25,7 +25,8 @@ Pullback = Callable[[Array], Array]
 _CONFIRMED_ENTRIES = 2**17  # the most numbers in the visited states that check inferred structure
 _CONFIRMED_REACH = 10  # states beyond this many half-widths of the box are not used for that
 _MISREAD = 1e-3  # l is not quadratic if it differs from its quadratic part by this fraction
-_MOVE = 0.1  # a variable is moved by this much, to see which components depend on it
+_CACHED_ENTRIES = 2**15  # a batch of this many numbers stays in the processor's cache
+_MOVE = 0.1  # a variable is moved inward by this much, to see which components depend on it
 
 
 class Sparse:
@@ -92,7 +93,7 @@ class Derivatives:
             (np.abs(cost - np.vecdot(x @ self.q, x)) <= 1e-7 * cost + 5 * noise).all()
         )
         self._cost_noise = noise
-        self._cost_step = float(np.clip(np.cbrt(noise), 1e-5, 1e-2))
+        self._cost_step = float(np.clip(np.sqrt(10 * noise), 1e-6, 1e-2))
 
     def remainder(self, x: Array) -> Array:
         """f(x) - A x."""
@@ -108,7 +109,7 @@ class Derivatives:
         noise = differences.noise(whole, d).reshape(d, -1).max(axis=1)
         depends, size = np.zeros((d, d), dtype=bool), np.zeros(d)
         for state in x:
-            moved = state + _MOVE * np.eye(d)
+            moved = state - np.diag(np.copysign(_MOVE, state))
             change = np.abs(function(moved) - function(state[None])).reshape(d, d, -1).max(axis=2)
             size = np.abs(whole(moved)).reshape(d, d, -1).max(axis=(0, 2))
             depends |= ~(change <= 1e-9 * size + 10 * noise).T
@@ -143,7 +144,7 @@ class Derivatives:
             return pattern
         (count, d), moved = x.shape, x.copy()
         variables = np.arange(count) % d  # one at each state
-        moved[np.arange(count), variables] += _MOVE
+        moved[np.arange(count), variables] -= np.copysign(_MOVE, x[np.arange(count), variables])
         here, there = (self.problem.probed(function)(y).reshape(count, d, -1) for y in (x, moved))
         size = np.abs(here).max(axis=2) + (np.abs(x) + _MOVE) @ np.abs(self.a).T
         allowed = 1e-8 * (size + size.mean()) + 1e3 * self.problem.drift_noise
@@ -152,12 +153,29 @@ class Derivatives:
             return Sparse(np.ones((d, d), dtype=bool), pattern.steps)
         return pattern
 
-    def cost_gradient(self, x: Array) -> Array:
+    def cost_gradient(self, x: Array, modes: tuple[Array, Array] | None = None) -> Array:
+        """Without a formula, only l's quadratic part is differentiated in all directions.
+
+        The rest takes a forward difference along each state, or along each of the `modes`. Those
+        are the `lift` and the `project` of a `Linearisation`.
+        """
+        problem = self.problem
+        if problem.cost_gradient is not None and not self.quadratic:
+            return problem.cost_gradient(x)
+        quadratic = 2 * problem.wrap(x) @ self.q
         if self.quadratic:
-            return 2 * self.problem.wrap(x) @ self.q
-        if self.problem.cost_gradient is not None:
-            return self.problem.cost_gradient(x)
-        return differences.jacobian(self.problem.state_cost, x, self._cost_step)
+            return quadratic
+        lift, project = modes or (np.eye(problem.dim),) * 2
+        moves = self._cost_step * np.vstack([np.zeros(problem.dim), lift.T])
+
+        def changes(y: Array) -> Array:
+            costs = problem.state_cost((y[:, None] + moves).reshape(-1, problem.dim))
+            costs = costs.reshape(len(y), -1)
+            return costs[:, 1:] - costs[:, :1]
+
+        whole = in_batches(changes, x, max(1, _CACHED_ENTRIES // moves.size))
+        rest = whole - quadratic @ moves[1:].T - np.vecdot(moves[1:] @ self.q, moves[1:])
+        return quadratic + rest @ project / self._cost_step
 
     def dense(self, x: Array, u: Array) -> Array:
         """∂N/∂x: (N, d, d)."""

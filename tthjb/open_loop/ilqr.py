@@ -35,8 +35,9 @@ Pullback = Callable[[Array], tuple[Array, Array]]
 class Linearisation:
     """Curvatures and feedback gains live in k coordinates, δx ≈ lift·z with z = project·δx.
 
-    With many states these are the slow modes, which saves a factor (d/k)³. Gradients are always
-    exact, so the choice changes how fast iterative LQR converges but not where to.
+    With many states these are the slow modes, which saves a factor (d/k)³. Gradients pass back
+    through the whole plant, so the choice changes how fast iterative LQR converges, and hardly
+    where to.
     """
 
     def __init__(self, flow: OptimiserFlow, typical: Array | None) -> None:
@@ -250,7 +251,8 @@ def backward(
     u = problem.penalty.control(batch.w)
     nodes, intervals, discount = weights(flow, batch.levels)
     stage = model.cost_hessians(x)
-    own = flow.derivatives.cost_gradient(x.reshape(-1, problem.dim)).reshape(x.shape)
+    own = flow.derivatives.cost_gradient(x.reshape(-1, problem.dim), (model.lift, model.project))
+    own = own.reshape(x.shape)
     if flow.state_penalty is not None:
         own, stage = _with_state_penalty(model, batch, own, stage)
 

@@ -241,7 +241,10 @@ class Optimiser:
         cost grows with each lengthening.
         """
         left = left_over(self.flow, batch)
-        batch = batch[np.isfinite(batch.cost) & (left[-1] <= _NEARING * left.max(axis=0))]
+        # In a short time, even the value of LQR's own slowest mode falls only a little.
+        duration = self.flow.steps.length(batch.levels).sum()
+        nearing = max(_NEARING, np.exp(-duration / self.flow.time_constant))
+        batch = batch[np.isfinite(batch.cost) & (left[-1] <= nearing * left.max(axis=0))]
         if not len(batch):
             return
         batch = self._refine(batch, ROUGH, 0.9, 1)

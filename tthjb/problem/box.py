@@ -65,9 +65,10 @@ class Box(Part):
         return optional.get("a state constraint")(box, *constraints)
 
     @cached_property
-    def probes(self) -> Array:
+    def probes(self) -> callbacks.Probes:
         """A few states, to learn how to call a function."""
-        return self.make_feasible(callbacks.probes(self.centre, self.domain))
+        probes = callbacks.Probes.of(self.centre, self.domain)
+        return probes._replace(states=self.make_feasible(probes.states))
 
     @cached_property
     def states(self) -> Array:
@@ -106,10 +107,10 @@ class Box(Part):
         """The user's derivative of the function `of`, checked along one direction at the probes."""
         if given is None:
             return None
-        x, values = self.probes, of(self.probes)
+        x, values = self.probes.states, of(self.probes.states)
         shape = (*values.shape[1:], len(self.domain))
         function = callbacks.batched(
-            name, given, x, lambda s: np.prod(s) == np.prod(shape), f"N × {shape}"
+            name, given, self.probes, lambda s: np.prod(s) == np.prod(shape), f"N × {shape}"
         )
         direction = np.random.default_rng(1).uniform(-1, 1, len(self.domain)) * self.domain
         claimed = function(x).reshape(-1, *shape) @ direction

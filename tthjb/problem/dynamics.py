@@ -40,7 +40,7 @@ class Dynamics(Part):
         for name, function in (("drift", self.drift), ("actuator", self.actuator_at)):
             box.finite(name, function)
             callbacks.require_periodic(name, function, box.states[:_FEW], box.angles)
-        self.inputs = self.actuator_at(box.probes).shape[2]
+        self.inputs = self.actuator_at(box.probes.states).shape[2]
         self.drift_jacobian = box.derivative("drift_jacobian", drift_jacobian, self.drift)
         self.actuator_jacobian = box.derivative(
             "actuator_jacobian", actuator_jacobian, self.actuator_at
@@ -175,8 +175,8 @@ def read_rate(f: Any, m: int, arguments: dict[str, Any]) -> Rate:
     d, trial = arguments["dim"], _Trial(m, arguments)
     centre = np.append(trial.box.centre, trial.middle)
     sizes = np.append(trial.box.domain, trial.span)
-    pairs = callbacks.probes(centre, sizes, avoid=(d, m))
-    pairs[:, :d] = trial.box.make_feasible(pairs[:, :d])
+    pairs = callbacks.Probes.of(centre, sizes, avoid=(d, m))
+    pairs.states[:, :d] = trial.box.make_feasible(pairs.states[:, :d])
     callbacks.require_state_first("f(x, u)", f)
     takes = f"states x (N, {d}) and inputs u (N, {m})"
     joined = callbacks.batched(
@@ -233,7 +233,7 @@ def split_rate(rate: Rate, arguments: dict[str, Any], simplify: bool) -> dict[st
 
 
 def _simplest(g: Batched, box: Box, fits: Callable[..., bool], x: Array) -> Any:
-    """A constant or affine g if one `fits`, in the box and around it. Differences blur both."""
+    """A constant or affine g if one `fits` at the states x. Differences blur both."""
     centre, domain = box.centre, box.domain
     affine = Actuator.through_axes(lambda z: box.probed(g)(centre + domain * z), len(centre))
     for form in (Actuator(affine.offset), affine):
@@ -241,10 +241,6 @@ def _simplest(g: Batched, box: Box, fits: Callable[..., bool], x: Array) -> Any:
         def candidate(x: Array, form: Actuator = form) -> Array:
             return form((x - centre) / domain)
 
-        try:
-            with np.errstate(all="ignore"):
-                if all(fits(candidate, centre + reach * (x - centre)) for reach in (1, 5, 30)):
-                    return form.offset if form.constant else candidate
-        except (ArithmeticError, ValueError):  # not defined so far out
-            break
+        if fits(candidate, x):
+            return form.offset if form.constant else candidate
     return g

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import inspect
+import pickle
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
@@ -16,11 +18,14 @@ from numpy.typing import ArrayLike
 from .. import optional
 from ..arguments import callbacks, checks
 from ..display import Tabular
+from ..law.law import Law
 from ..paper.equation import Batched
+from ..simulation.plant import Plant
 from ..standard.problem import Standard
 from ..standard.units import Units
 from ..streams import stream
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, Indices
+from ..values import Value
 from .box import DEFAULT_DOMAIN, STATE_CONSTRAINTS, Box, Part
 from .dynamics import Dynamics
 from .objective import Objective
@@ -35,7 +40,7 @@ _DERIVATIVES = {
 }
 
 
-class Problem(Tabular):
+class Problem(Value, Tabular):
     """An optimal control problem for a system that is affine in its input.
 
     The state x has d entries, and the input u has m. The problem is::
@@ -45,7 +50,8 @@ class Problem(Tabular):
 
     The cost has no factor 1/2, so the optimal feedback without input constraints is
     `u = u_eq - R⁻¹g'DV / 2`, where V is the value function. Use your own coordinates and units.
-    Every function takes a batch of N states, as an array (N, d) with one state in each row.
+    Every function takes a batch of N states, as an array (N, d) with one state in each row. It must
+    be defined on the box. A problem cannot be changed, but `replace` gives a changed copy.
 
     With `noise` or a `horizon`, the system need not have an equilibrium, and l need not vanish
     anywhere. `equilibrium` is then only the centre of the box, and `trim` is zero unless given.
@@ -92,9 +98,26 @@ class Problem(Tabular):
             or above 0. Initial states are drawn only where all state constraints hold.
     """
 
+    _remedy = "Use problem.replace({name}=...), which gives a changed copy"
     _source = Source()
     _labels: checks.Orders = ()  # of the arguments that came from pandas
+    _box: Box
+    _objective: Objective
+    _parts: tuple[Part, ...]
+    _given: dict[str, Any]  # what `replace` passes on as given, so that defaults follow the rest
+    _witness: Witness
+    standard: Standard
+    plant: Plant
+    inputs: int
+    actuator_at: Batched
     # The arguments, as the parts of the problem have checked them.
+    dim: int
+    name: str
+    domain: Array
+    angles: Indices
+    equilibrium: Array
+    trim: Array
+    initial_states: Any
     drift: Batched
     actuator: Any
     drift_jacobian: Batched | None
@@ -142,11 +165,11 @@ class Problem(Tabular):
         safe: Batched | None = None,
     ) -> None:
         given, source = locals(), self._source
-        self._labels = checks.read_labels(self._labels, given)
-        self.dim = checks.integer("dim", dim, 1, source.most_states)
-        self._box = box = Box.of(self.dim, given)
-        self.name, self.domain, self.angles = str(name), box.domain, box.angles
-        self.initial_states = box.read_states(initial_states)
+        self._set(_labels=checks.read_labels(self._labels, given), name=str(name))
+        self._set(dim=checks.integer("dim", dim, 1, source.most_states))
+        box = Box.of(self.dim, given)
+        self._set(_box=box, domain=box.domain, angles=box.angles)
+        self._set(initial_states=box.read_states(initial_states))
         rests = noise is None and horizon is None
         source.require_supported(box, rests)
 
@@ -160,40 +183,35 @@ class Problem(Tabular):
             )
         dynamics = dynamics_of(box, drift, actuator, drift_jacobian, actuator_jacobian, source.rate)
         box.require_radians()
-        self.inputs, self.actuator_at = dynamics.inputs, dynamics.actuator_at
-        self._objective = objective = objective_of(
+        self._set(inputs=dynamics.inputs, actuator_at=dynamics.actuator_at)
+        objective = objective_of(
             box, self.inputs, state_cost, cost_gradient, gamma, u_min, u_max, constraint, discount
         )
 
         held = None if trim is None else checks.numbers("trim", trim, self.inputs, "input")
         rest = source.rest_point(dynamics, box, objective.usual_input)
-        self.equilibrium = box.centre
-        self.trim = np.zeros(self.inputs) if held is None else held
+        x_eq, u_eq = box.centre, np.zeros(self.inputs) if held is None else held
         if rests:
-            movable = equilibrium is not None or trim is not None
-            self.equilibrium, self.trim = rest.settle(held, movable)
+            x_eq, u_eq = rest.settle(held, movable=equilibrium is not None or trim is not None)
         if rests and held is None:
-            self.trim = rest.within(self.equilibrium, self.trim, objective.lower, objective.upper)
-        self._report_refinement(box.centre, held)
-        box.require_feasible(self.equilibrium)
-        self.trim = objective.admit(self.trim, rests)
-        objective.aim(box, self.equilibrium, rests)
-        self._parts: tuple[Part, ...] = box, dynamics, objective, source
-        vars(self).update(dict.fromkeys(_OF_EXTENSIONS))
+            u_eq = rest.within(x_eq, u_eq, objective.lower, objective.upper)
+        _report_refinement(x_eq, u_eq, box.centre, held)
+        box.require_feasible(x_eq)
+        self._set(equilibrium=x_eq, trim=objective.admit(u_eq, rests))
+        objective.aim(box, x_eq, rests)
+        self._set(_objective=objective, _parts=(box, dynamics, objective, source))
+        self._set(**dict.fromkeys(_OF_EXTENSIONS))
         for part in self._parts:
-            vars(self).update(part.arguments())
-        # What `replace` must pass on as it was given, so that defaults follow the other arguments.
-        self._given = {
+            self._set(**part.arguments())
+        as_given = {
             "equilibrium": None if equilibrium is None else self.equilibrium,
             "trim": None if trim is None else self.trim,
             "u_min": None if u_min is None else objective.lower,
-            **objective.unwrapped,
         }
-        self.standard = self._standardised(dynamics, rests)
-        self.plant = (
-            source.plant(self) if rests else optional.get("a run with noise or a horizon")(self)
-        )
-        self._witness = Witness(self.standard)
+        self._set(_given=as_given | objective.unwrapped)
+        self._set(standard=self._standardised(dynamics, rests))
+        plant_of = source.plant if rests else optional.get("a run with noise or a horizon")
+        self._set(plant=plant_of(self), _witness=Witness(self.standard))
 
     @property
     def matrices(self) -> Any:
@@ -273,13 +291,13 @@ class Problem(Tabular):
         return cls._of(statement, options, A=A, B=B, Q=Q, mass=mass)
 
     @classmethod
-    def _of(cls, statement: Statement, options: dict[str, Any], **given: Any) -> Problem:
-        """The `statement` was made from the `given` matrices."""
-        (source, arguments), problem = statement, cls.__new__(cls)
-        problem._source = source.without(options)
-        problem._labels = checks.read_labels((), given)
-        Problem.__init__(problem, **arguments | options)
-        return problem
+    def _of(
+        cls, statement: Statement, options: dict[str, Any], labels: checks.Orders = (), **given: Any
+    ) -> Problem:
+        """The `statement` was made from the `given` matrices, or from a system with `labels`."""
+        source, arguments = statement
+        known = {"_source": source.without(options), "_labels": checks.read_labels(labels, given)}
+        return _built(cls, known, arguments | options)
 
     @property
     def large(self) -> bool:
@@ -316,7 +334,8 @@ class Problem(Tabular):
         parameters of a nonlinear system. The problem keeps its own copy of the system.
         """
         statement = optional.get("a python-control system")(system, state_cost, params, options)
-        return cls._of(statement, options, Q=state_cost)
+        labels = ["the states", system.state_labels], ["the inputs", system.input_labels]
+        return cls._of(statement, options, labels, Q=state_cost)
 
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with some arguments changed, as in `problem.replace(u_max=2)`.
@@ -324,6 +343,7 @@ class Problem(Tabular):
         The copy is checked like a new problem. A state cost that was given as a matrix Q moves with
         the equilibrium.
         """
+        self._witness.require_unchanged()
         source = self._source.without(changes)
         if self.dim > source.most_states:
             raise ValueError("to change the functions of a sparse problem, state it anew")
@@ -332,8 +352,7 @@ class Problem(Tabular):
     def _restated(
         self, source: Source, changes: dict[str, Any], changed: Collection[str]
     ) -> Problem:
-        names = inspect.signature(Problem).parameters
-        kept = {name: getattr(self, name) for name in names} | self._given
+        kept = self._arguments()
         kept |= {derivative: None for name, derivative in _DERIVATIVES.items() if name in changes}
         if any((kept | changes)[name] is not None for name in ("noise", "horizon")):
             kept["trim"] = self.trim if self.trim.any() else kept["trim"]  # the penalty stays
@@ -344,12 +363,33 @@ class Problem(Tabular):
         if source.rate is not None and "state_cost" in changes:  # f(x, u) is split by its size
             probes = Box.of(self.dim, kept | changes).probes
             changes = changes | {"state_cost": callbacks.read_cost(changes["state_cost"], probes)}
-        copy = type(self).__new__(type(self))
-        copy.__dict__ = vars(self) | {"_source": source}  # a model keeps its grid and other extras
-        Problem.__init__(copy, **source.derived(kept | changes, changed))
-        return copy
+        known = self._beyond_arguments() | {"_source": source}
+        return _built(type(self), known, source.derived(kept | changes, changed))
 
-    def _label(self, law: Any) -> None:
+    def _arguments(self) -> dict[str, Any]:
+        names = inspect.signature(Problem).parameters
+        return {name: getattr(self, name) for name in names} | self._given
+
+    def _beyond_arguments(self) -> dict[str, Any]:
+        """What the arguments do not determine. For a model, that includes its grid."""
+        own = {
+            name: part for name, part in vars(self).items() if name not in Problem.__annotations__
+        }
+        return own | {"_labels": self._labels}
+
+    def __reduce__(self) -> tuple[Callable[[bytes], Problem], tuple[bytes]]:
+        """The user's functions are wrapped in closures, which the standard pickler cannot name."""
+        self._witness.require_unchanged()
+        statement = type(self), self._beyond_arguments(), self._arguments()
+        return _unpickled, (cloudpickle.dumps(statement),)
+
+    def __copy__(self) -> Problem:
+        return self
+
+    def __deepcopy__(self, memo: object) -> Problem:
+        return self
+
+    def _label(self, law: Law) -> None:
         """Let a law for this problem refuse states whose labels are in another order."""
         if self._labels:
             law.report.details["labels"] = self._labels
@@ -387,16 +427,6 @@ class Problem(Tabular):
             return self._box.draw(self.initial_states, rng, count)
         return self._source.default_states(self, rng, count)
 
-    def _report_refinement(self, typed: Array, held: Array | None) -> None:
-        moved = np.abs(self.equilibrium - typed).max()
-        if moved or (held is not None and (held != self.trim).any()):
-            state, trim = (checks.show(y, digits=10) for y in (self.equilibrium, self.trim))
-            warnings.warn(
-                f"the equilibrium was refined to {state}, with trim {trim}; the state moved by "
-                f"{moved:.2g}. The cost is measured from there",
-                stacklevel=3,
-            )
-
     def _rows(self) -> dict[str, Any]:
         same = (self.domain == self.domain[0]).all()
         rows: dict[str, Any] = {"name": self.name} if self.name else {}
@@ -418,15 +448,39 @@ class Problem(Tabular):
         return rows | {"discount": self.discount}
 
 
+def _report_refinement(x_eq: Array, u_eq: Array, typed: Array, held: Array | None) -> None:
+    moved = np.abs(x_eq - typed).max()
+    if moved or (held is not None and (held != u_eq).any()):
+        state, trim = (checks.show(y, digits=10) for y in (x_eq, u_eq))
+        warnings.warn(
+            f"the equilibrium was refined to {state}, with trim {trim}; the state moved by "
+            f"{moved:.2g}. The cost is measured from there",
+            stacklevel=3,
+        )
+
+
+def _built(kind: type[Problem], attributes: dict[str, Any], arguments: dict[str, Any]) -> Problem:
+    """A problem that has these `attributes` before its `arguments` are read."""
+    problem = kind.__new__(kind)
+    problem._set(**attributes)
+    Problem.__init__(problem, **arguments)
+    return problem
+
+
+def _unpickled(statement: bytes) -> Problem:
+    return _built(*pickle.loads(statement))
+
+
 # What every entry point checks before it does any work. docs/reference/limits.md has the table.
 
 
-def require_problem(problem: object, **states: object) -> Problem:
-    """The checked problem. Any labels of the `states` must be in its order."""
+def require_problem(problem: object, law: object = None, **states: object) -> Problem:
+    """The checked problem. Any labels of the `law` and of the `states` must be in its order."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a tthjb.Problem, not {type(problem)}")
-    checks.read_labels(problem._labels, states)
-    problem._witness.warn_if_edited()
+    of_law = law._labels if isinstance(law, Law) else ()
+    checks.read_labels(checks.joined_labels(of_law, problem._labels), states)
+    problem._witness.require_unchanged()
     return problem
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
@@ -143,10 +142,11 @@ def from_function(
 
 
 _EDITED = 1e-6  # a function whose values change by more than this fraction has been edited
+_WITNESSED = 64  # the most states at which that is tested
 
 
 class Witness:
-    """Keeps a few values of each function, from when the problem was stated."""
+    """Keeps some values of each function, from when the problem was stated."""
 
     def __init__(self, problem: Standard) -> None:
         self.problem = problem
@@ -155,8 +155,7 @@ class Witness:
     @np.errstate(all="ignore")
     def _values(self) -> dict[str, Array]:
         problem = self.problem
-        z = callbacks.probes(np.zeros(problem.dim), np.ones(problem.dim))[:2]
-        z = problem.make_feasible(z)
+        z = problem.make_feasible(callbacks.spread_states(problem.dim, _WITNESSED))
         u = problem.penalty.control(np.full((len(z), problem.inputs), 0.5))
         others = {name: getattr(problem, name) for name in ("state_cost", "terminal_cost", "noise")}
         found = {name: function(z) for name, function in others.items() if callable(function)}
@@ -164,13 +163,12 @@ class Witness:
             found["safe"] = problem.region.clearance(z)
         return {"dynamics": problem.rate(z, u)} | found
 
-    def warn_if_edited(self) -> None:
+    def require_unchanged(self) -> None:
         for name, now in self._values().items():
             then = self.stated[name]
-            if np.abs(now - then).max() > _EDITED * np.abs(then).max():
-                warnings.warn(
+            if not np.abs(now - then).max() <= _EDITED * np.abs(then).max():
+                raise ValueError(
                     f"the problem's {name} function has changed since the problem was stated, "
-                    "most likely with a variable that it reads. Its equilibrium and linearisation "
-                    "are those of before, so state the problem anew",
-                    stacklevel=4,
+                    "most likely with a variable that it reads. State the problem anew. In a loop, "
+                    "give each function its own value, as in lambda x, b=b: b * x"
                 )

@@ -15,7 +15,7 @@ from ..standard.problem import Standard
 from ..standard.regulator import Regulator
 from ..tensor.linalg import Array, Indices
 from . import exponential
-from .endings import WITH_LQR, escaped
+from .endings import WITH_LQR, escaped, relative_move
 from .exponential import Exponentials, RowWise
 
 # A problem prepared for fast, rough runs of many states at once.
@@ -284,7 +284,8 @@ class Batch:
         swing = np.abs(np.log((new.running + floor) / (now.running + floor)))
         moved = np.maximum(flow.size(new.x - now.x) / size / _MOVE, swing / _SWING)
         curved = flow.size(second_order) / size / _SECOND_ORDER
-        return flow.strictness * np.maximum(curved, moved**2)
+        ratio = flow.strictness * np.maximum(curved, moved**2)
+        return np.maximum(ratio, relative_move(now.x, new.x - now.x) ** 2) if flow.exact else ratio
 
     def _wrapped(self, new: Point) -> Point:
         """Past half a turn, an angle goes on from the other side."""

@@ -16,8 +16,10 @@ from ..law.law import Law
 from ..standard.problem import Spectrum, Standard
 from ..standard.units import Units
 from ..tensor.linalg import Array
+from .control import Feedback, controller
 from .integrator import integrate
-from .run import Feedback, Run, Times, controller
+from .run import Run
+from .times import USUAL_LENGTH, Times
 
 # Gives a law for a model of the plant. If that is reduced, the rows of the array span its states.
 Design = Callable[[Standard, Array | None], Law]
@@ -45,15 +47,12 @@ class Plant:
         return defined(self.problem.units, partial(self.run, law, x0, times, rtol))
 
     def run(self, law: Feedback, x0: Array, times: Times, rtol: float | None = None) -> Run:
-        control = controller(self.problem, law, times.samples is not None)
+        control = controller(self.problem, law, times.period is not None)
         return integrate(self.problem, control, x0, times, rtol or self.rtol)
 
     def regulated(self, design: Design) -> Solved:
         """A law that needs a model of the plant only near the equilibrium."""
         return Solved(design(self.problem, None), self.problem)
-
-
-USUAL_LENGTH = 30.0  # the default of t_final
 
 
 def defined(units: Units, work: Callable[[], Run]) -> Run:

@@ -11,11 +11,9 @@ from ..law.forms import Continued
 from ..law.law import Law
 from ..problem.problem import Problem
 from ..simulation.endings import SETTLING
-from ..simulation.run import Times
-from ..tensor.linalg import Array
+from ..simulation.times import Times
 
 _STATES = 32  # the number of held-out states, each of which needs a run of its own
-_PATIENCE = (1, 10)  # an undecided run is repeated, at these multiples of the usual length
 _RTOL = 1e-5  # the integrator's tolerance in those runs
 
 
@@ -28,17 +26,11 @@ def simulated_law(solver: Galerkin, stated: Problem, runner: Runner) -> Law:
     if runner.stop != INTERRUPTED:
         with runner.stoppable(runner.request.deadline):
             states = InitialStates(problem, solver.task.seed).held_out[:_STATES]
-            costs = np.array([_cost(stated, law, x0) for x0 in problem.units.user_state(states)])
+            times = Times(SETTLING * problem.units.time, open_ended=True)
+            x = problem.units.user_state(states)
+            costs = np.array([stated.plant.run(law, x0, times, _RTOL).cost for x0 in x])
             unknown = np.full(len(states), np.nan)
             runs = Comparison(states, costs / problem.units.value, unknown, unknown, 0)
     conclude(report, Evidence(runs, goal=None, stop=runner.stop or unsolved), problem)
     report.remark("without a linearisation, the law's optimality gap is not established")
     return law
-
-
-def _cost(stated: Problem, law: Law, x0: Array) -> float:
-    for patience in _PATIENCE:
-        times = Times(patience * SETTLING * stated.standard.units.time)
-        if (run := stated.plant.run(law, x0, times, _RTOL)).outcome != "unsettled":
-            break
-    return run.cost

@@ -9,6 +9,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from ..arguments.callbacks import box_sample
+from ..arguments.matrices import ROUNDING
 from ..paper.equation import Batched
 from ..tensor.linalg import Array
 
@@ -37,23 +39,33 @@ class Actuator:
 
     @classmethod
     def recognise(cls, function: Batched, d: int) -> Actuator:
-        """Test `function` for being constant or affine, inside the unit box and far outside it."""
+        """Test `function` for being constant or affine in the unit box."""
         offset = function(np.zeros((1, d)))[0]
         general = cls(offset, None, function)
-        reach = np.geomspace(1e-3, 100, 256)[:, None]
-        x = np.random.default_rng(0).uniform(-1, 1, (len(reach), d)) * reach
-        try:
-            with np.errstate(all="ignore"):
-                values = function(x)
-        except (ArithmeticError, ValueError):  # not defined so far out
-            return general
+        values = function(x := box_sample(d))
         if (values == offset).all():
             return cls(offset)
-        if not np.isfinite(values).all():
-            return general
         affine = cls.through_axes(function, d)
         size = np.abs(values).max(axis=1, keepdims=True) + np.abs(offset).max(axis=0)
         return affine if (np.abs(affine(x) - values) <= 1e-11 * size).all() else general
+
+    def agrees(self, x: Array, values: Array) -> Array:
+        """For each state, whether g has these values there."""
+        allowed = ROUNDING * np.abs(values).max(axis=(0, 1))
+        return (np.abs(self(x) - values) <= allowed).all(axis=(1, 2))
+
+    def require_unchanged(self, most: int | None = None) -> None:
+        """A function follows any variable that it reads. This tries so many of the `samples`."""
+        if self.function is None or self.samples is None:
+            return
+        x, values = self.samples
+        rows = np.linspace(0, len(x) - 1, most or len(x)).astype(int)
+        if not self.agrees(x[rows], values[rows]).all():
+            raise ValueError(
+                "the actuator g(x) has changed since this law was computed, most likely with a "
+                "variable that it reads. Restore that variable. In a loop, give each g its own "
+                "value, as in lambda x, b=b: b * x"
+            )
 
     def __deepcopy__(self, memo: Any) -> Actuator:
         return self  # it never changes

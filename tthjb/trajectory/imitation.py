@@ -94,8 +94,10 @@ class Demonstrations:
 
 _BRANCHES = 3  # the number of controls that the network chooses between
 _HIDDEN = [64, 64, 64]  # the widths of its hidden layers
-_COORDINATES = 24  # principal components of the states that a network sees
-_LEAST_COMPONENT = 0.03  # components are scaled to unit size, down to this share of the first
+_COORDINATES = 12, 24  # the fewest and the most principal components that a network sees
+# Between those, it sees the components down to this share of the first. Fainter ones mostly show a
+# fast mode's answer to the last control, which a network would learn to copy.
+_LEAST_COMPONENT = 0.03
 _LQR_ERROR = 0.1  # q₁ lies where LQR's error begins to exceed this fraction of the control's size
 _SAME_BRANCH = 0.03  # τ in `imitate`: the squared relative distance at which two controls differ
 # The loss asks for w up to this multiple of the bound, so that a saturated control has a margin.
@@ -114,9 +116,9 @@ def choose_features(flow: OptimiserFlow, x: Array, onset: float) -> Features:
 
     def axes(points: Array) -> Array:
         variances, vectors = np.linalg.eigh(points.T @ points / len(points))
-        rows = (vectors / np.sqrt(variances + _LEAST_COMPONENT**2 * variances[-1])).T[::-1][
-            :_COORDINATES
-        ]
+        faint = _LEAST_COMPONENT**2 * variances[-1]
+        count = np.clip(np.count_nonzero(variances > faint), *_COORDINATES)
+        rows = (vectors / np.sqrt(variances + faint)).T[::-1][:count]
         spread = np.sqrt(np.mean((points @ gain.T) ** 2, axis=0))
         return np.vstack([rows, gain[spread > 0] / spread[spread > 0, None]])
 

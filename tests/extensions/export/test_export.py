@@ -1,7 +1,10 @@
 """Laws in C and in python-control, and problems from python-control."""
 
+import subprocess
+
 import control
 import numpy as np
+import pandas as pd
 import pytest
 import systems
 from helpers import compiled
@@ -23,6 +26,44 @@ def test_c_matches_python(any_law, tmp_path):
 def test_a_bad_c_name(name):
     with pytest.raises(ValueError, match="C identifier"):
         tthjb.to_c(tthjb.lqr(systems.van_der_pol()), name=name)
+
+
+def test_c_with_constants_in_single_precision(any_law, tmp_path):
+    problem, law = any_law
+    states = problem.sample(30)
+    found = compiled(law, states, tmp_path, problem, flags="-Os -fsingle-precision-constant")
+    assert found == pytest.approx(law(states), rel=1e-11, abs=1e-11)
+
+
+@pytest.mark.parametrize("flag", ["-ffast-math", "-Ofast", "-ffinite-math-only"])
+def test_c_refuses_flags_that_drop_its_tests_for_nan(flag, tmp_path, capfd):
+    law = tthjb.lqr(systems.van_der_pol(u_max=1))
+    with pytest.raises(subprocess.CalledProcessError):
+        compiled(law, np.ones((1, 2)), tmp_path, flags=flag)
+    assert "-fno-fast-math" in capfd.readouterr().err
+    mended = compiled(law, np.array([[np.nan, 0]]), tmp_path, flags=f"{flag} -fno-fast-math")
+    assert np.isnan(mended).all()
+
+
+def test_c_begins_with_the_verdicts(tmp_path):
+    with pytest.warns(tthjb.SolverWarning):
+        law = systems.solve(tthjb.models.allen_cahn(10))
+    law.report.remark("a */ b ??/ é\\\n#error")
+    comment = tthjb.to_c(law).partition("*/")[0]
+    assert "stable at the target: NO" in comment
+    assert "near the optimum: not established" in comment
+    assert compiled(law, np.ones((1, 10)), tmp_path) == pytest.approx(law(np.ones((1, 10))))
+
+
+def test_signals_in_another_order_than_the_labels_are_refused():
+    names = ["pos", "vel"]
+    a = pd.DataFrame([[0, 1], [0, 0]], names, names)
+    system = control.ss(a.to_numpy(), [0, 1], np.eye(2), 0, states=names)
+    for problem in (tthjb.Problem.linear(a, [0, 1]), tthjb.Problem.from_control(system)):
+        law = tthjb.lqr(problem)
+        assert tthjb.to_control(law, inputs=names).input_labels == names
+        with pytest.raises(ValueError, match=r"labels of inputs are in the order \['vel', 'pos'\]"):
+            tthjb.to_control(law, inputs=names[::-1])
 
 
 def oscillator(force=lambda t, u: u[0], **options):

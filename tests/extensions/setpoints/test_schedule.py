@@ -55,7 +55,7 @@ def test_a_check_whose_search_fails_establishes_no_gap(monkeypatch):
         return replace(found, searched_costs=np.append(2 * found.costs[:6], found.costs[6:]))
 
     monkeypatch.setattr(setpoints, "assess", beaten)
-    with pytest.warns(SolverWarning, match="unverified.*too few optima"):
+    with pytest.warns(SolverWarning, match="unverified.*did worse than the law"):
         laws = made(drifting, [1, 1.1])
     assert np.isnan(laws.report.median_gap)
     assert len(laws.values) == 2
@@ -68,7 +68,7 @@ def test_a_lost_start_counts_even_where_no_gap_is_established(monkeypatch):
         return replace(found, searched_costs=2 * found.costs, costs=costs)
 
     monkeypatch.setattr(setpoints, "assess", losing)
-    with pytest.warns(SolverWarning, match="suboptimal.*too few optima.*fails from 1 of 10"):
+    with pytest.warns(SolverWarning, match="suboptimal.*fails from 1 of the tested"):
         assert len(made(drifting, [1, 1.1], max_values=3).values) == 3
 
 

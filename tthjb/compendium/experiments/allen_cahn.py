@@ -14,10 +14,11 @@ from ...law.law import Law
 from ...laws import lqr
 from ...models.allen_cahn import AllenCahn
 from ...open_loop import open_loop, searched
+from ...problem.fingerprint import Fingerprint, fingerprint_of
 from ...problem.problem import Problem
 from ...standard import regulator
 from ...tensor.linalg import Array
-from ..case import Declaration, Fingerprint, Tolerance, fingerprint_of
+from ..case import Declaration, Tolerance
 from ..plants.catalogue import PATCHES
 from ..store import Store
 from . import (

@@ -20,10 +20,11 @@ from ...galerkin.state import monomials
 from ...law.law import Law
 from ...paper.assembly import Assembly, SolverWarning
 from ...paper.space import Space
+from ...problem.fingerprint import Fingerprint, fingerprint_of
 from ...problem.problem import Problem
 from ...solve import solve
 from ...trajectory.processes import FORKS_SAFELY
-from ..case import Declaration, Fingerprint, fingerprint_of
+from ..case import Declaration
 from ..store import Store
 from . import EFFORT, Data, require_finished
 from .allen_cahn import PATCHES, line_fingerprint, line_law

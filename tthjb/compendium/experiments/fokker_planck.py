@@ -13,7 +13,8 @@ from ...law.law import Law
 from ...laws import lqr
 from ...models.fokker_planck import FokkerPlanck
 from ...models.reduction import Reduction, gramian_factors
-from ..case import Declaration, Fingerprint, Tolerance, fingerprint_of
+from ...problem.fingerprint import Fingerprint, fingerprint_of
+from ..case import Declaration, Tolerance
 from ..store import Store
 from . import DETERMINISTIC, GALERKIN_COST, SAME, Data, summary
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...evaluate import simulate
+from ...problem.fingerprint import Fingerprint, fingerprint_of
 from ...problem.problem import Problem
 from ...tensor.linalg import Array
-from ..case import Declaration, Fingerprint, Tolerance, fingerprint_of
+from ..case import Declaration, Tolerance
 from ..plants.stochastic import allen_cahn_to_a_horizon, coupled_wells, logarithmic, wells
 from ..store import Store
 from . import GALERKIN_COST, SAME, Data

@@ -5,8 +5,9 @@ import time
 from ...evaluate import simulate
 from ...laws import lqr
 from ...open_loop import open_loop
+from ...problem.fingerprint import Fingerprint, fingerprint_of
 from ...solve import solve
-from ..case import Declaration, Fingerprint, fingerprint_of
+from ..case import Declaration
 from ..plants.pdes import sparse_plant
 from ..store import Store, provenance, watch_machine
 from . import OPTIMUM, SAME, TRAJECTORY_COST, Data

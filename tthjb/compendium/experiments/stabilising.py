@@ -8,8 +8,9 @@ from ...law.forms import lqr_weight
 from ...laws import lqr
 from ...open_loop import open_loop
 from ...paper.equation import Batched
+from ...problem.fingerprint import Fingerprint
 from ...tensor.linalg import Array
-from ..case import Declaration, Fingerprint, Tolerance
+from ..case import Declaration, Tolerance
 from ..store import Store
 from . import DETERMINISTIC, OPTIMUM, SHARE_STABILISED, Data, summary, trace
 from .allen_cahn import Changes, closed_loop, stated, stated_fingerprint

@@ -9,11 +9,12 @@ from ...evaluate import simulate
 from ...law.law import Law
 from ...open_loop import demand_of, searched
 from ...open_loop.flow import OptimiserFlow
+from ...problem.fingerprint import fingerprint_of
 from ...problem.problem import Problem
 from ...simulation.batch import follow
-from ...simulation.run import controller
+from ...simulation.control import controller
 from ...tensor.linalg import Array
-from ..case import Declaration, fingerprint_of
+from ..case import Declaration
 from ..plants import SURVEY
 from ..store import Store
 from . import MEDIAN_GAP, SHARE_STABILISED, Data, summary

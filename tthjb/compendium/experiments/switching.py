@@ -8,10 +8,11 @@ from ...check.assess import assess
 from ...evaluate import simulate
 from ...laws import lqr
 from ...open_loop import open_loop
+from ...problem.fingerprint import Fingerprint, fingerprint_of
 from ...problem.problem import Problem
 from ...simulation.run import Run
 from ...tensor.linalg import Array
-from ..case import Declaration, Fingerprint, fingerprint_of
+from ..case import Declaration
 from ..plants.odes import cart_pole, chaotic_lorenz, weak_pendulum
 from ..plants.pdes import slow_interfaces
 from ..store import Store

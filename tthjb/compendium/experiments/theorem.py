@@ -11,6 +11,7 @@ from ...arguments.checks import SOLVER_DIMENSION
 from ...law.law import Law
 from ...paper.assembly import Assembly
 from ...paper.space import Space
+from ...problem.fingerprint import Fingerprint, fingerprint_of_arrays
 from ...problem.problem import Problem
 from ...standard import regulator
 from ...tensor.cross import Mapped, Sampler, cross
@@ -18,7 +19,7 @@ from ...tensor.lazy import Applied, compress
 from ...tensor.linalg import Array, Indices
 from ...tensor.matrix import bilinear
 from ...tensor.train import TT
-from ..case import Declaration, Fingerprint, Tolerance, fingerprint_of_arrays
+from ..case import Declaration, Tolerance
 from ..store import Store
 from ..tables import power
 from . import Data

@@ -136,11 +136,11 @@ def _read(
     require_within(region, centre, domain)
     if safe is None:
         return region
-    probes = region.make_feasible(callbacks.probes(centre, domain))
+    probes = callbacks.Probes.of(centre, domain)
     given = callbacks.batched(
         "safe",
         safe,
-        probes,
+        probes._replace(states=region.make_feasible(probes.states)),
         lambda shape: callbacks.is_vector(max((1, *shape)))(shape),
         "(N,) or (N, k)",
     )

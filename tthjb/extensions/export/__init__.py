@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...arguments import checks
 from ...law.law import Law
 from ...problem.box import Box
 from ...problem.source import Statement, from_dense, from_function
@@ -34,12 +35,19 @@ def to_control(
         name: The name of the system.
         inputs: The names of its input signals, by default x[0], x[1] and so on.
         outputs: The names of its output signals, by default u[0], u[1] and so on.
+
+    Raises:
+        ValueError: If the law's problem had these names as labels, but in another order.
     """
     try:
         import control
     except ImportError:
         raise ImportError("to_control needs python-control: pip install control") from None
     states = [f"x[{i}]" for i in range(law.dim)] + ["s"] * isinstance(law, Schedule)
+
+    ins = _signals("inputs", inputs, states)
+    outs = _signals("outputs", outputs, [f"u[{j}]" for j in range(law.inputs)])
+    checks.joined_labels(law._labels, [["inputs", ins[: law.dim]], ["outputs", outs]])
 
     def output(t: float, state: Any, x: Any, params: Any) -> Any:
         if isinstance(law, Schedule):
@@ -49,8 +57,8 @@ def to_control(
     return control.nlsys(
         None,
         output,
-        inputs=_signals("inputs", inputs, states),
-        outputs=_signals("outputs", outputs, [f"u[{j}]" for j in range(law.inputs)]),
+        inputs=ins,
+        outputs=outs,
         name=name,
         dt=None,  # no time base of its own, so it joins continuous and sampled plants alike
     )
@@ -130,5 +138,5 @@ def from_control(system: Any, state_cost: Any, params: Any, options: dict[str, A
         if params:
             raise ValueError("params belong to a nonlinear system, and this one is linear")
         return from_dense(system.A, None, system.B, state_cost, options)
-    f = _dynamics(system, params, Box.of(system.nstates, options).probes)
+    f = _dynamics(system, params, Box.of(system.nstates, options).probes.states)
     return from_function(f, system.nstates, system.ninputs, state_cost, options)

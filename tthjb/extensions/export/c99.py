@@ -12,6 +12,7 @@ from ...arguments.matrices import ROUNDING
 from ...law import file
 from ...law.forms import LQR_ALONE, Continued, Polynomial, Quadratic, Stabilised
 from ...law.law import Law
+from ...law.report import Report
 from ...tensor.train import TT
 from ...trajectory.anchored import Anchored
 from ...trajectory.network import SHARPNESS, Branches
@@ -19,15 +20,25 @@ from ..setpoints.laws import Schedule, Scheduled
 from ..stochastic.slices import NODES, Slices
 
 Code = tuple[dict[str, Any], str]  # constants by name, and the statements that use them
+_VERDICTS = "outcome", "stable at the target", "optimality gap", "near the optimum"  # report rows
+_NOT_IN_A_COMMENT = re.compile(r"[^ -~]|[*?\\]")  # which could end it, or is not ASCII
+
+_PREAMBLE = """\
+#include <math.h>
+
+#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || \\
+    (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "This file relies on NaN and infinity. Compile it with -fno-fast-math after any other flag."
+#endif
+"""
 
 _FUNCTION = Template("""\
 /* A feedback law made by tthjb ($method). It needs only the C maths library, allocates
  * nothing and keeps no state.
  *   state: the $states states$time
  *   u: receives the $m controls, which are NaN if a state is NaN or infinite$note
- */
-#include <math.h>
-
+$verdicts */
+$preamble
 void $name(const double *state, ${extra}double *u)
 {
 $tables
@@ -65,7 +76,7 @@ _SATURATE = {
     "clip": "        v[j] = v[j] < lower[j] ? lower[j] : v[j] > upper[j] ? upper[j] : v[j];\n",
     "tanh": """\
         const double reach = v[j] < 0 ? -lower[j] : upper[j];
-        v[j] = reach * tanh(v[j] / reach);
+        if (isfinite(reach)) v[j] = reach > 0 ? reach * tanh(v[j] / reach) : 0 * v[j];
 """,
 }
 
@@ -228,7 +239,8 @@ def to_c(
     The function is `void name(const double *x, double *u)`, with x and u in the coordinates of the
     problem. If g is neither constant nor affine, it is `name(x, g, u)`, and the caller passes g(x)
     as d rows of m numbers. It is `name(x, t, u)` for a law with a horizon, and `name(x, s, u)` for
-    a schedule.
+    a schedule. The file's first comment gives the verdicts of the law's report. It refuses to
+    compile with `-ffast-math`, under which a compiler drops the tests for NaN.
     """
     require_free(name)
     if isinstance(law, Schedule):
@@ -248,17 +260,19 @@ def _of_law(law: Law, name: str) -> str:
     tables, demand = _DEMANDS[law.steering.kind](law, law.steering)
     for part in ("equilibrium", "scale", "mixing", "trim", "u_min", "u_max"):
         tables[part] = getattr(units, part)
-    tables |= {"lower": -penalty.reach(-np.ones(m)), "upper": penalty.reach(np.ones(m))}
+    tables |= {"lower": penalty.lower, "upper": penalty.upper}
     wrap = ""
     if len(units.angles):
         tables["angles"] = units.angles
-        wrap = _WRAP.substitute(count=len(units.angles), turn=repr(2 * np.pi))
+        wrap = _WRAP.substitute(count=len(units.angles), turn=_number(2 * np.pi))
     sizes = {"states": law.dim, "d": len(units.scale)}
     if units.projection is not None:
         tables["projection"] = units.projection
     general = law.actuator.function is not None
     return _FUNCTION.substitute(
         name=name,
+        verdicts=_verdicts(law.report),
+        preamble=_PREAMBLE,
         method=re.sub(r"\W", "", str(law.report.method)),
         offset=(_OFFSET if units.projection is None else _PROJECTED).substitute(sizes),
         m=m,
@@ -282,7 +296,7 @@ def _from_gradient(law: Law, tables: dict[str, Any], gradient: str) -> Code:
         entry = [
             "double gij = 0;",
             f"for (int k = 0; k < {m}; k++) gij += g[i * {m} + k] * mixing[k * {m} + j];",
-            f"gij *= {float(law.units.time)!r} / scale[i];",
+            f"gij *= {_number(law.units.time)} / scale[i];",
         ]
     else:
         tables["g"], entry = g.offset, [f"double gij = g[i * {m} + j];"]
@@ -350,9 +364,10 @@ def _slices(law: Law, form: Slices) -> Code:
     train = _TRAIN.substitute(k=d, n=form.trains[0].shape[0], r=tables["all_ranks"].max())
     sizes = {"d": d, "count": len(parts), "nodes": min(NODES, len(parts))}
     to_go, guard = "0", ""
-    if law.horizon:
-        to_go = f"{form.horizon!r} - t / {float(law.units.time)!r}"
-        guard = f"    if (!(fabs(t / {law.horizon!r} - 0.5) <= {0.5 + ROUNDING!r})) poison = NAN;\n"
+    if form.horizon and law.horizon:
+        to_go = f"{_number(form.horizon)} - t / {_number(law.units.time)}"
+        inside = f"fabs(t / {_number(law.horizon)} - 0.5) <= {_number(0.5 + ROUNDING)}"
+        guard = f"    if (!({inside})) poison = NAN;\n"
     gradient = _SLICES.substitute(sizes, to_go=to_go, train=textwrap.indent(train, "    "))
     return _from_gradient(law, tables, guard + gradient)
 
@@ -377,12 +392,30 @@ def _train(train: TT) -> Code:
     return tables, _TRAIN.substitute(k=len(train), n=n, r=max(train.ranks))
 
 
+def _literal(value: float) -> str:
+    """The suffix keeps every digit, even under -fsingle-precision-constant."""
+    return f"{float(value)!r}L".replace("infL", "HUGE_VAL")
+
+
+def _number(value: float) -> str:
+    """For an expression, which must not be computed in long double."""
+    return f"(double){_literal(value)}"
+
+
+def _verdicts(report: Report) -> str:
+    """The report's first rows, as lines of a comment."""
+    rows = dict(report._cells())
+    wrapper = textwrap.TextWrapper(96, initial_indent=" *   ", subsequent_indent=" *     ")
+    lines = [
+        _NOT_IN_A_COMMENT.sub("_", f"{name}: {rows[name]}") for name in _VERDICTS if name in rows
+    ]
+    return "\n".join([" * Its report says:", *map(wrapper.fill, lines), ""])
+
+
 def _table(name: str, values: Any) -> str:
     kind = "int" if values.dtype.kind == "i" else "double"
-    items = values.ravel().tolist()
-    rows = (", ".join(map(repr, items[i : i + 4])) for i in range(0, len(items), 4))
-    body = ",\n        ".join(rows)
-    body = body.replace("inf", "HUGE_VAL")
+    items = [str(value) if kind == "int" else _literal(value) for value in values.ravel().tolist()]
+    body = ",\n        ".join(", ".join(items[i : i + 4]) for i in range(0, len(items), 4))
     return f"    static const {kind} {name}[{len(items)}] = {{\n        {body}\n    }};"
 
 
@@ -391,10 +424,12 @@ def _table(name: str, values: Any) -> str:
 
 _SCHEDULE = Template("""\
 /* A schedule of feedback laws made by tthjb. It needs only the C maths library, allocates
- * nothing and keeps no state.
+ * nothing and keeps no state. The last function of this file is the one to call.
  *   state: the $d states$meaning
  *   u: receives the $m controls, which are NaN if a state is NaN or infinite
- */
+$verdicts */
+
+$functions
 void $name(const double *state, ${argument}double *u)
 {
     static void (*const members[])(const double *, double *) = {$members};
@@ -437,8 +472,8 @@ $fixed    double point[$entries], y[$d], part[$m], v[$m] = {0};
     for (int j = 0; j < $m; j++) {
         const int jj = j * ($m + 1);
         const double bound = v[j] < 0 ? trim[j] - u_min[j] : u_max[j] - trim[j];
-        const double reach = fmin(fmax(bound, 1e-100), 1e100);
-        v[j] = $saturated;
+        const double reach = fmax(bound, 0);
+        if (isfinite(reach)) v[j] = $saturated;
         v[j] /= first[jj] + share * (second[jj] - first[jj]);
     }
     for (int j = 0; j < $m; j++) {
@@ -452,7 +487,7 @@ $fixed    double point[$entries], y[$d], part[$m], v[$m] = {0};
 
 _SATURATED = {
     "clip": "v[j] < -reach ? -reach : v[j] > reach ? reach : v[j]",
-    "tanh": "reach * tanh(v[j] / reach)",
+    "tanh": "reach > 0 ? reach * tanh(v[j] / reach) : 0 * v[j]",
 }
 
 
@@ -468,23 +503,24 @@ def _of_schedule(schedule: Schedule, s: float | None, name: str) -> str:
         _of_law(member.law, own).replace(f"\nvoid {own}(", f"\nstatic void {own}(")
         for member, own in zip(schedule.members, names, strict=True)
     ]
-    blend = _SCHEDULE.substitute(
+    return _SCHEDULE.substitute(
         name=name,
+        verdicts=_verdicts(schedule.report),
+        functions="\n".join(members),
         d=schedule.dim,
         m=schedule.inputs,
         meaning=f"\n *   s: from {low:g} to {high:g}; u is NaN at any other" if s is None else "",
         argument="double s, " if s is None else "",
-        fixed="" if s is None else f"    double s = {s!r};\n",
+        fixed="" if s is None else f"    double s = {_number(s)};\n",
         members=", ".join(names),
         tables="\n".join(_table(*item) for item in tables.items()),
         last=len(names) - 1,
-        half=repr(0.5 + ROUNDING),
+        half=_number(0.5 + ROUNDING),
         pieces=len(track.coefficients),
         terms=track.coefficients.shape[1],
         entries=len(track.constants),
         saturated=_SATURATED[schedule.laws[0].penalty.constraint],
     )
-    return "\n".join([*members, blend])
 
 
 # Names that an exported C function cannot have.

@@ -55,14 +55,17 @@ class Matrices:
         found.unmass(b.T)
         return found
 
-    def with_reaction(self, given: Any, probes: Array) -> Matrices:
-        """The `probes` are states of the box, at which it is tried."""
-        shape = probes.shape[1:]
+    def with_reaction(self, given: Any, probes: callbacks.Probes) -> Matrices:
+        shape = probes.centre.shape
         reaction = callbacks.batched("reaction", given, probes, shape.__eq__, "the same shape")
-        _require_entrywise(reaction, probes)
+        _require_entrywise(reaction, probes.states)
         found = replace(self, reaction=reaction)
         vars(found)["unmass"] = self.unmass  # which has factorised M
         return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        """SuperLU's factors cannot be pickled, so they are computed again."""
+        return {name: part for name, part in vars(self).items() if name != "unmass"}
 
     @cached_property
     def unmass(self) -> Batched:

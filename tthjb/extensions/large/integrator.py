@@ -9,8 +9,18 @@ from scipy.interpolate import KroghInterpolator
 
 from ...arguments import checks
 from ...paper.equation import Batched
-from ...simulation.endings import BEYOND_RETURN, FAR, MAX_STEPS, PROVEN, Approach, escaped, left_box
-from ...simulation.run import Run, Times
+from ...simulation.approach import Approach
+from ...simulation.endings import (
+    BEYOND_RETURN,
+    FAR,
+    MAX_STEPS,
+    PROVEN,
+    escaped,
+    left_box,
+    relative_move,
+)
+from ...simulation.run import Run
+from ...simulation.times import Times
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
 from .sparse import SparsePlant, multiply
@@ -38,6 +48,7 @@ _EXPLICIT = np.array(
         [1 / 4, 7 / 4, 3 / 4, -7 / 4],
     ]
 )
+_STAGES = 3  # a step samples the plant at this many further times, so it may move further
 _FINEST = -25  # a run whose steps fall to this level has blown up
 
 
@@ -70,8 +81,16 @@ class Point:
 class Stepper:
     """Steps a batch with a shared step length, to the relative accuracy `tol`."""
 
-    def __init__(self, plant: SparsePlant, discount: float, tol: float, rate: float) -> None:
+    def __init__(
+        self,
+        plant: SparsePlant,
+        discount: float,
+        tol: float,
+        rate: float,
+        box: Array | float = np.inf,
+    ) -> None:
         self.plant, self.discount, self.tol, self.rate = plant, discount, tol, rate
+        self.box = box  # its half-widths, if they limit the move of a step
         self.level, self.shift, self.peak = -4, rate, np.zeros(1)
 
     def begin(
@@ -120,6 +139,8 @@ class Stepper:
         # An error counts against the state's size, but no longer once that has become small.
         size = np.maximum(plant.norm(stage.y), 0.1 * self.peak) + 1e-300
         error_ratio = float((plant.norm(error) / size).max() / self.tol)
+        move = relative_move(y / self.box, (stage.y - y) / self.box).max() / _STAGES
+        error_ratio = max(error_ratio, float(move) ** 3)
         accrued = point.accrued + np.maximum(spent, 0)
         return Point(point.t + h, stage.y, stage.v, stage.running, accrued), error_ratio
 
@@ -132,7 +153,7 @@ def integrate_sparse(
     problem: Standard, plant: SparsePlant, law: Batched, x0: Array, times: Times, tol: float
 ) -> Run:
     """`law`, `x0` and `times` are in the user's units. Between steps, states are interpolated."""
-    units, (t_final, wanted, samples, _) = problem.units, times
+    units, wanted = problem.units, times.wanted
     centre = units.equilibrium
     if wanted is not None:  # the states are held twice
         checks.require_room(f"{len(wanted)} times", 2 * len(wanted) * problem.dim)
@@ -143,32 +164,46 @@ def integrate_sparse(
     def feedback(y: Array) -> tuple[Array, Array]:
         return priced(law(centre + y))
 
-    stepper = Stepper(plant, problem.discount / units.time, tol, plant.rate)
-    point = stepper.begin((x0 - centre)[None], feedback)
-    record, trouble = _Record(stepper, point, units.scale, times), ""
-    for until in [t_final] if samples is None else [*samples[1:], t_final]:
-        control = feedback if samples is None else _holding(feedback(point.y))
-        point = stepper.begin(point.y, control, point.t, point.accrued)
-        if samples is not None:
-            record.corner(point)
-        # A time that is the next sample instant has the next control.
-        before = np.inf if until == t_final else until * (1 - 1e-9)
-        for count, point in enumerate(stepper.steps(record.recent[-1], control, until)):  # noqa: B020
+    stepper = Stepper(plant, problem.discount / units.time, tol, plant.rate, units.scale)
+    held, sample = _holding(feedback(y0 := (x0 - centre)[None])), 0
+    record = _Record(stepper, stepper.begin(y0, held), units.scale, times)
+
+    def reach(until: float, control: Control, before: float = np.inf) -> str:
+        """Step up to this time, and say what stopped the run if anything did."""
+        for count, point in enumerate(stepper.steps(record.recent[-1], control, until), 1):
             record.add(point, control, before)
-            if samples is None and count % _RESTING == _RESTING - 1 and record.resting():
-                point = record.rest(until)  # explicit feedback would keep the steps short
+            if control is feedback and count % _RESTING == 0 and record.resting():
+                record.rest(until)  # explicit feedback would keep the steps short
                 break
-            if count >= MAX_STEPS or record.escaped(BEYOND_RETURN):
+            if count > MAX_STEPS or record.escaped(BEYOND_RETURN):
                 break
-        if point.t < until * (1 - 1e-9):
-            slow = len(record.t) > MAX_STEPS and not record.escaped(FAR)
-            trouble = "unsettled" if slow else "blew_up"
+        if record.recent[-1].t >= until * (1 - 1e-9):
+            return ""
+        return "unsettled" if len(record.t) > MAX_STEPS and not record.escaped(FAR) else "blew_up"
+
+    def reach_by_samples(end: float) -> str:
+        nonlocal held, sample
+        for k, until in times.holds(record.recent[-1].t, end):
+            if k > sample:
+                last = record.recent[-1]
+                held, sample = _holding(feedback(last.y)), k
+                record.corner(stepper.begin(last.y, held, last.t, last.accrued))
+            # A time that is the next sample instant has the next control.
+            if trouble := reach(until, held, np.inf if until == end else until * (1 - 1e-9)):
+                return trouble
+        return ""
+
+    while True:
+        end = record.approach.final
+        trouble = reach_by_samples(end) if times.period else reach(end, feedback)
+        verdict = trouble or record.approach.outcome(tol, tol * min(max(record.distance), 1))
+        if trouble or not record.approach.lengthen(verdict, lambda: 1 / plant.rate):
             break
+    point = record.recent[-1]
     plant.release()
     kept, distance = record.kept, np.array(record.distance)
     if wanted is None and kept[-1] is not point:
         kept.append(point)
-    verdict = trouble or record.approach.outcome(tol, tol * min(distance.max(), 1))
     x = np.reshape([p.y[0] for p in kept], (-1, problem.dim))
     x += centre
     return Run(
@@ -192,7 +227,7 @@ class _Record:
 
     def __init__(self, stepper: Stepper, first: Point, domain: Array, times: Times) -> None:
         self.stepper, self.domain, self.wanted = stepper, domain, (wanted := times.wanted)
-        self.approach = Approach(self._joined(first), times.final, lambda z: z)
+        self.approach = Approach(self._joined(first), times, np.asarray, stepper.discount)
         self.recent = [first]
         self.kept = [first] if wanted is None else []
         self.stride = 1
@@ -234,7 +269,7 @@ class _Record:
         earlier, later = np.reshape(self.distance[-_RESTING:], (2, -1)).max(axis=1)
         return bool(later <= earlier <= PROVEN.of_run / 10 * min(max(self.distance), 1))
 
-    def rest(self, until: float) -> Point:
+    def rest(self, until: float) -> None:
         """Stay at the last point up to the time `until`."""
         point = replace(self.recent[-1], t=until)
         self.approach.add(until, self._joined(point), lambda t: self._joined(point))
@@ -242,7 +277,7 @@ class _Record:
         self.distance.append(self.distance[-1])
         if self.wanted is not None:
             self.kept += [replace(point, t=s) for s in self.wanted[len(self.kept) :]]
-        return point
+        self.recent = [point]
 
 
 def _holding(control: tuple[Array, Array]) -> Control:

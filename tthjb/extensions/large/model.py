@@ -13,8 +13,9 @@ from ...arguments.callbacks import in_batches
 from ...law.law import Law
 from ...paper.equation import Batched
 from ...problem.problem import Problem
+from ...simulation.control import Feedback
 from ...simulation.endings import left_box
-from ...simulation.run import Feedback, Run
+from ...simulation.run import Run
 from ...standard import differences
 from ...standard.problem import Standard
 from ...standard.units import Units

@@ -20,9 +20,11 @@ from ...open_loop import Optima, SearchedPlant, require_stationary
 from ...open_loop.flow import outdone
 from ...paper.assembly import SolverWarning
 from ...problem.problem import Problem
+from ...simulation.control import Feedback, controller
 from ...simulation.endings import SETTLING
 from ...simulation.plant import Design, Solved
-from ...simulation.run import Feedback, Run, Times, controller
+from ...simulation.run import Run
+from ...simulation.times import Times
 from ...standard import differences
 from ...standard.problem import Spectrum
 from ...tensor.linalg import Array
@@ -81,7 +83,7 @@ class Reducible(SearchedPlant):
 
     @cached_property
     def reducer(self) -> Reducer:
-        """The one that `lqr`, `open_loop` and `assess` share, so that the plant is reduced once."""
+        """Its first model serves `lqr`, `open_loop` and `assess`. Each enlarges only a copy."""
         return Reducer(self.stated, self.sparse, 0)
 
     def fitted(self, design: Design, seed: int, progress: bool, prefer_whole: bool) -> Solved:
@@ -127,14 +129,15 @@ class Reducible(SearchedPlant):
 
     def _model_for(self, initial_states: Array, guess: Feedback) -> tuple[Model, Feedback]:
         """A model that is accurate from the first few states, and `guess` as a law for it."""
-        reducer, control = self.reducer, controller(self.problem, guess)
+        control = controller(self.problem, guess)
         y = initial_states[:_CHECKED] - self.problem.units.equilibrium
-        last = self._checked
-        if not (last and last[0] is reducer.model and np.array_equal(last[1], y)):
+        if self._checked is None or not np.array_equal(self._checked[1], y):
+            reducer = self.reducer.copy()
             reducer.required(rough_law, lambda: y)
             self.sparse.release()
             self._checked = reducer.model, y
-        return reducer.model, reducer.model.lowered(control, guess)
+        model = self._checked[0]
+        return model, model.lowered(control, guess)
 
     def optimum(self, x0: Array, guess: Feedback, seed: int) -> Run:
         if self.fits_whole:
@@ -175,7 +178,7 @@ class Large(Reducible):
         return noise
 
     def run(self, law: Feedback, x0: Array, times: Times, rtol: float | None = None) -> Run:
-        control = controller(self.problem, law, times.samples is not None)
+        control = controller(self.problem, law, times.period is not None)
         require_stationary(control, "a large sparse plant")
         with np.errstate(all="ignore"):
             run = integrate_sparse(self.problem, self.sparse, control, x0, times, rtol or self.rtol)
@@ -212,7 +215,7 @@ class Large(Reducible):
         return slopes @ model.project
 
     def regulated(self, design: Design) -> Solved:
-        reducer = self.reducer
+        reducer = self.reducer.copy()
         law, check = reducer.required(
             lambda m: design(m.problem, m.lift), lambda: _LINEAR_RANGE * reducer.held_out()
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,6 +45,12 @@ class Reducer:
         self.size = int(problem.dim < _VERY_LARGE)
         self.visited = np.zeros((0, problem.dim))
         self.bar = tqdm(disable=True)
+
+    def copy(self) -> Reducer:
+        """It begins with this one's model, which is thus computed only once."""
+        model, other = self.model, copy(self)
+        other.model = model
+        return other
 
     def _starts(self, count: int, *place: int | str) -> Array:
         if self.pool is not None:

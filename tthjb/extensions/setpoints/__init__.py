@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from ... import stability
 from ...arguments import checks
 from ...check.assess import assess
+from ...check.comparison import Comparison, Goal
+from ...check.outcome import Evidence, outcome
 from ...display import progress_line
 from ...law.law import Law
 from ...law.report import Report
@@ -26,34 +28,33 @@ from ...tensor.linalg import Array
 from .laws import Schedule, Track
 
 _CHECKED = 48  # the number of initial states that check the law between two solved values
-_MOST = 0.9  # this fraction of them must be within the optimality gap that was asked for
-_MEDIAN = 0.3  # their median gap must be below this fraction of it
+_MEDIAN = 0.3  # their median optimality gap must be below this fraction of the one asked for
 _INHERITED = 1.5  # a gap up to this multiple of the neighbours' own is not mended by more values
 _OFFSET = 1e-6  # an error of the equilibrium above this many half-widths of the box is warned of
 _UNWRAPPED = 33  # an angle is followed through this many values of s, to count its whole turns
 
 
 class Midpoint(NamedTuple):
-    """Of the blend at s. Gaps that are not established are NaN, and such a `stable` is None.
-
-    `lost` counts the initial states that it fails from, though they can be stabilised.
-    """
+    """The blend at s, beside optimal controls. `stable` is None if that is not established."""
 
     s: float
-    median_gap: float
-    gap_90: float
-    worst_gap: float
-    lost: int
+    runs: Comparison
     stable: bool | None
 
-    @property
-    def established(self) -> bool:
-        return not np.isnan(self.median_gap)
-
     def fails(self, gap: float) -> bool:
-        """Whether it is shown to fall short. It may also be unknown, and not `established`."""
-        far = self.gap_90 > gap or self.median_gap > _MEDIAN * gap
-        return far or self.lost > 0 or self.stable is False
+        """Whether it is shown to fall short. If it is not, its gaps may be unknown."""
+        return self.runs.exceeds(_goal(gap)) or self.stable is False
+
+    def figures(self) -> dict[str, Any]:
+        """For the report. `lost` counts the states that it fails from, and another control not."""
+        median, most, worst = map(self.runs.quantile, (0.5, 0.9, 1))
+        gaps = {"median_gap": median, "gap_90": most, "worst_gap": worst}
+        lost = int(self.runs.avoidable_failures.sum())
+        return {"s": self.s, **gaps, "lost": lost, "stable": self.stable}
+
+
+def _goal(gap: float) -> Goal:
+    return Goal(median=_MEDIAN * gap, nine_tenths=gap)
 
 
 def schedule(
@@ -128,7 +129,7 @@ def schedule(
                 else:
                     laws[s] = law_for(s)
                     intervals += [(low, s), (s, high)]
-            _judge(report, laws, sorted(found), gap, offset)
+            _judge(report, laws, sorted(found, key=lambda check: check.s), gap, offset)
         except KeyboardInterrupt:
             report.outcome = "interrupted"
             report.message = "stopped by Ctrl-C, before every interval was checked"
@@ -163,19 +164,20 @@ def _check(problem: Problem, law: Law, s: float, seed: int) -> Midpoint:
         stable = stability.by_simulation(problem.standard, law)[0]
     else:
         stable = Spectrum(found.eigenvalues, found.stability_doubt).stable
-    median, most, worst = map(found._comparison.quantile, (0.5, _MOST, 1))
-    lost = int(found._comparison.avoidable_failures.sum())
-    return Midpoint(s, median, most, worst, lost, stable)
+    return Midpoint(s, found._comparison, stable)
 
 
 def _judge(
     report: Report, laws: dict[float, Law], found: list[Midpoint], gap: float, offset: float
 ) -> None:
     reports = {s: law.report for s, law in sorted(laws.items())}
-    report.details["checks"] = [check._asdict() for check in found]
-    every: list[Any] = [*reports.values(), *found]
-    report.median_gap = float(np.max([part.median_gap for part in every]))
-    report.worst_gap = float(np.max([part.worst_gap for part in every]))
+    report.details["checks"] = figures = [check.figures() for check in found]
+    every = [*map(vars, reports.values()), *figures]
+    report.median_gap = float(np.max([part["median_gap"] for part in every]))
+    report.worst_gap = float(np.max([part["worst_gap"] for part in every]))
+    for check in found:
+        if check.runs.avoidable_failures.any():
+            report.details["worst_start"] = check.runs.worst_state
 
     stable = [own.stabilising for own in reports.values()] + [check.stable for check in found]
     report.stabilising = False if False in stable else None if None in stable else True
@@ -184,32 +186,18 @@ def _judge(
     if not report.stabilising:
         report.remark(f"stable at the target: {report.details['stability']}")
 
-    for check in found:
-        where = f"at s = {check.s:.6g}"
-        if not check.established:
-            report.remark(f"{where} too few optimal controls were found to establish a gap")
-        elif check.fails(gap):
-            report.remark(
-                f"{where} the median optimality gap is {check.median_gap:.2%}, and its 90th "
-                f"percentile is {check.gap_90:.2%}"
-            )
-        if check.lost:
-            report.remark(
-                f"{where} it fails from {check.lost} of {_CHECKED} initial states that can be "
-                "stabilised"
-            )
-    for s, own in reports.items():
-        if own.message:
-            report.remark(f"at s = {s:.6g}, {own.message}")
+    verdicts = {s: (own.outcome, own.message) for s, own in reports.items()}
+    verdicts |= {check.s: outcome(Evidence(check.runs, _goal(gap))) for check in found}
+    for s, (_, message) in verdicts.items():
+        report.remark(message and f"at s = {s:.6g}, {message}")
     if offset > _OFFSET:
         report.remark(
             f"the equilibrium or the trim is not smooth in s, and is followed only to {offset:.1g} "
             "of its range"
         )
-    outcomes = [own.outcome for own in reports.values() if not own.converged]
-    outcomes += ["suboptimal" for check in found if check.fails(gap)]
-    outcomes += ["unverified" for check in found if not check.established]
-    report.outcome = [*outcomes, "converged"][0]
+    outcomes = [name for name, _ in verdicts.values() if name != "converged"]
+    outcomes += ["suboptimal" for check in found if check.stable is False]
+    report.outcome = min(outcomes, key=lambda name: name == "unverified", default="converged")
 
 
 # The problems of a schedule, one for each value s.

@@ -21,6 +21,7 @@ from ...law.report import Report
 from ...standard.actuator import Actuator
 from ...standard.units import Units
 from ...tensor.linalg import Array
+from ...values import Value
 
 
 class OperatingPoint(NamedTuple):
@@ -94,7 +95,7 @@ class Blend(Form):
         return total / self.units.mixing.diagonal()
 
 
-class Schedule(Tabular):
+class Schedule(Value, Tabular):
     """A feedback u(x, s) for every setpoint or parameter s in a range.
 
     `tthjb.schedule` and `tthjb.load` return schedules.
@@ -111,14 +112,21 @@ class Schedule(Tabular):
         "law is a schedule, and a schedule needs a setpoint. Pass the law for one value, "
         "laws.at(s), or give simulate the setpoint"
     )
+    _remedy = "Compute another schedule"
+    values: Array
+    laws: tuple[Law, ...]
+    track: Track
+    report: Report
+    dim: int
+    inputs: int
+    members: tuple[Member, ...]
+    _labels: checks.Orders
 
     def __init__(self, values: Array, laws: Sequence[Law], track: Track, report: Report) -> None:
-        self.values = values
-        self.laws = tuple(laws)
-        self.track = track
-        self.report = report
-        self.dim, self.inputs = laws[0].dim, laws[0].inputs
-        self.members = [Member.of(law, self._point(s)) for s, law in zip(values, laws, strict=True)]
+        self._set(values=values, laws=tuple(laws), track=track, report=report)
+        self._set(dim=laws[0].dim, inputs=laws[0].inputs, _labels=laws[0]._labels)
+        points = map(self._point, values)
+        self._set(members=tuple(map(Member.of, laws, points)))
 
     def _point(self, s: float) -> OperatingPoint:
         return OperatingPoint.split(self.track(s), self.dim)
@@ -128,7 +136,7 @@ class Schedule(Tabular):
 
         `s` is one number, or one for each state.
         """
-        checks.read_labels(self.laws[0].report.details.get("labels", []), {"x": x})
+        checks.read_labels(self._labels, {"x": x})
         each, states = checks.vector("s", s), checks.states("x", x, self.dim)
         if not each.ndim:
             return self.at(float(each))(x)
@@ -169,8 +177,11 @@ class Schedule(Tabular):
 class Scheduled(Law):
     """A schedule's law for one value s."""
 
+    schedule: Schedule
+    s: float
+
     def __init__(self, schedule: Schedule, s: float) -> None:
-        self.schedule, self.s = schedule, s
+        self._set(schedule=schedule, s=s)
         (k, share), point = locate(schedule.values, s), schedule._point(s)
         first, second = (law.units for law in schedule.laws[k : k + 2])
         whole = first.projection is None and second.projection is None
@@ -190,6 +201,10 @@ class Scheduled(Law):
         form: Any = Blend(schedule.members[k : k + 2], (1 - share, share), point, units)
         unused = Actuator(np.zeros((schedule.dim, schedule.inputs)))
         super().__init__(form, unused, schedule.laws[k].penalty.constraint, units, schedule.report)
+
+    @property
+    def _labels(self) -> checks.Orders:
+        return self.schedule._labels
 
     def save(self, path: PathLike) -> None:
         write_schedule(path, self.schedule._content(self.s))

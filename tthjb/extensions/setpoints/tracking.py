@@ -8,11 +8,14 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...arguments import checks
 from ...problem.problem import Problem
+from ...simulation.control import Feedback
 from ...simulation.plant import defined
-from ...simulation.run import Feedback, Run, Times, read_times
+from ...simulation.run import Run
+from ...simulation.times import Times, read_times
 from ...tensor.linalg import Array
 from . import ProblemAt, alike
 from .laws import Schedule
@@ -29,11 +32,14 @@ def simulate(
     x0: Any,
     times: tuple[float, Any, Any],
     rtol: float | None,
+    open_ended: bool,
 ) -> Run:
     """For `tthjb.simulate`. `times` are its arguments t_final, times and sample_time."""
     if not isinstance(laws, Schedule):
         raise ValueError("a setpoint needs a schedule as the law")
     when = read_times(*times, laws.dim + laws.inputs)
+    if open_ended and not callable(setpoint):  # it can go on once the setpoint has stopped changing
+        when = when._replace(open_ended=_steps(setpoint)[-1, 0] < when.final)
     return defined(laws.laws[0].units, partial(_run, plant, laws, setpoint, x0, when, rtol))
 
 
@@ -46,8 +52,8 @@ def _run(
     rtol: float | None,
 ) -> Run:
     at, breaks, levels = _read(setpoint, laws, times)
-    if times.samples is not None:  # a sampled controller learns of a change at its next sample
-        instants = np.append(times.samples, times.final)
+    if (samples := times.samples) is not None:  # a controller learns of a change at its next sample
+        instants = np.append(samples, times.final)
         breaks = instants[instants.searchsorted(breaks - 1e-12 * times.final)]
     problem_at = alike(_moving(plant, laws) if isinstance(plant, Problem) else plant, levels[0])
     x = checks.state("x0", x0, problem_at(levels[0]).dim)
@@ -57,12 +63,11 @@ def _run(
         if end <= start:
             continue
         problem, last = problem_at(s), end >= times.final
-        wanted, samples = (
-            _between(part, start, end, last) for part in (times.wanted, times.samples)
-        )
+        wanted = _between(times.wanted, start, end, last)
         recorded = None if wanted is None else np.append(wanted, end - start)
         law = _law(laws, at, start, end)
-        part = problem.plant.run(law, x, Times(end - start, recorded, samples, times.final), rtol)
+        own = Times(end - start, recorded, times.period, times.final, times.open_ended and last)
+        part = problem.plant.run(law, x, own, rtol)
         accrued += np.exp(-problem.discount * start) * part.accrued
         whole = len(part.t) > 0 and part.t[-1] >= end - start
         # The end of a part is the start of the next, and no time that the user asked for.
@@ -132,6 +137,18 @@ def _read(
         recorded = np.zeros(0) if times.wanted is None else times.wanted / final
         looks = final * np.unique(np.append(np.linspace(0, 1, _LOOKS + 1), recorded).round(9))
         return _of_function(lambda t: laws.within(setpoint(float(t))), laws, looks)
+    steps = _steps(setpoint)
+    switches, values = steps[steps[:, 0] < final].T
+    levels = [laws.within(value) for value in values]
+    return (
+        lambda t: levels[switches.searchsorted(t, "right") - 1],
+        np.append(switches, final),
+        levels,
+    )
+
+
+def _steps(setpoint: ArrayLike) -> Array:
+    """The checked pairs (time, value)."""
     steps = checks.array("setpoint", setpoint)
     steps = np.array([[0, steps.item()]]) if steps.size == 1 else steps
     if (
@@ -144,13 +161,7 @@ def _read(
             "setpoint must be a number, a function of time, or pairs (time, value) whose times "
             "rise from 0"
         )
-    switches, values = steps[steps[:, 0] < final].T
-    levels = [laws.within(value) for value in values]
-    return (
-        lambda t: levels[switches.searchsorted(t, "right") - 1],
-        np.append(switches, final),
-        levels,
-    )
+    return steps
 
 
 def _of_function(

@@ -31,7 +31,7 @@ def _read_noise(given: Any, box: Box) -> Noise:
             return sizes(x).reshape(len(x), d)
 
         box.finite("noise", function)
-        callbacks.require_periodic("noise", function, box.probes, box.angles)
+        callbacks.require_periodic("noise", function, box.probes.states, box.angles)
         return function
     sigma = checks.array("noise", given)
     if sigma.ndim == 2 and len(sigma) == d and sigma.size:

@@ -15,10 +15,12 @@ from ...open_loop.flow import OptimiserFlow, Trajectories
 from ...open_loop.ilqr import Linearisation, limited
 from ...open_loop.multistart import ROUGH, Optimiser, enforce_constraints, replay
 from ...problem.problem import Problem
+from ...simulation.control import Feedback, controller, require_long_enough
 from ...simulation.exponential import Exponentials
-from ...simulation.integrator import Integration, integrate
-from ...simulation.plant import USUAL_LENGTH
-from ...simulation.run import Feedback, Run, Times, controller, require_long_enough
+from ...simulation.integration import Integration
+from ...simulation.integrator import integrate
+from ...simulation.run import Run
+from ...simulation.times import USUAL_LENGTH, Times
 from ...standard import differences
 from ...standard.problem import Standard
 from ...standard.regulator import Regulator
@@ -65,11 +67,11 @@ class FinitePlant(SearchedPlant):
     ) -> Run:
         if self.problem.noise is None:
             return super().simulate(law, x0, times, rtol, paths, seed)
-        control = controller(self.problem, law, times.samples is not None)
+        control = controller(self.problem, law)  # paths are repeated, so it can have no memory
         return noisy.run(self.problem, control, x0, times, paths, seed, rtol)
 
     def run(self, law: Feedback, x0: Array, times: Times, rtol: float | None = None) -> Run:
-        control = controller(self.problem, law, times.samples is not None)
+        control = controller(self.problem, law, times.period is not None)
         return integrate(self.problem, control, x0, times, rtol or self.rtol, _ToHorizon)
 
     def _optimiser(self, initial_states: Array, guess: Feedback, seed: int) -> Optimiser:

@@ -14,8 +14,10 @@ from ...display import progress_line
 from ...paper.assembly import SolverWarning
 from ...problem.problem import Problem
 from ...resources import limit_threads
+from ...simulation.control import Control, Feedback, controller
 from ...simulation.integrator import require_finite_at
-from ...simulation.run import Control, Feedback, Run, Times, controller
+from ...simulation.run import Run
+from ...simulation.times import Times
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
 from . import ends_at
@@ -119,7 +121,7 @@ def sampled(
     records: int = 1,
 ) -> tuple[Sample, float]:
     """So many `paths` from each state, in standard units, and the longest step in the user's."""
-    units, (final, wanted, samples, _) = problem.units, times
+    units, final, wanted, samples = problem.units, times.final, times.wanted, times.samples
     width = len(initial_states) * paths * (problem.dim + problem.inputs + 2)
     records = int(np.clip(_RECORDED_ENTRIES // width, min(records, INTERVALS), records))
     sources = problem.noise.shape[1] if isinstance(problem.noise, np.ndarray) else 0
