@@ -21,6 +21,7 @@ dependencies:
   - nbformat>=5.10
   - nbval>=0.11
   - papermill>=2.6
+  - psutil>=5.9
   - scikit-fem>=10
   - traitlets>=5.14
   - pip

@@ -30,8 +30,8 @@ from tthjb import models
 from tthjb.compendium.experiments.allen_cahn import PATCHES
 from tthjb.compendium.plants import odes, pdes
 from tthjb.galerkin.attempts import diverged
-from tthjb.open_loop import searched
 from tthjb.open_loop.flow import OptimiserFlow
+from tthjb.plants import plant_of
 
 KEPT = sources.ROOT / "build" / "ablation"
 TIME_LIMIT = 20  # seconds, after which a small Galerkin solve counts as failed
@@ -78,7 +78,7 @@ def optima(problem, seed, count=32):
         return step_held(*arguments)
 
     with patch.object(OptimiserFlow, "step_held", counted):
-        found = searched(problem).optimal_costs(problem.sample(count), None, int, seed)
+        found = plant_of(problem).optimal_costs(problem.sample(count), None, seed)
     return found.costs, next(steps)
 
 
@@ -173,9 +173,10 @@ def problems():
 
 # A rule is switched off by giving new values to some names of the package.
 
-STEPS, STATE, ATTEMPTS = "galerkin.steps.", "galerkin.state.", "galerkin.attempts."
+STEPS, TASK, ATTEMPTS = "galerkin.steps.", "galerkin.task.", "galerkin.attempts."
 CHOICE, BLEND = "galerkin.stabilising.", "galerkin.blend."
-GRID, ILQR, FLOW, SEARCH = (f"open_loop.{name}." for name in ("grid", "ilqr", "flow", "multistart"))
+GRID, ILQR, SEARCH = (f"open_loop.{name}." for name in ("grid", "ilqr", "multistart"))
+GUESSES, PATHS = "open_loop.guesses.", "open_loop.trajectories."
 
 _REACTIONS = {  # to a step that goes badly. One may stand in for another
     "raise μ after a worse step": {STEPS + "_WORSENING": np.inf},
@@ -187,16 +188,16 @@ _REACTIONS = {  # to a step that goes badly. One may stand in for another
 _SHIFTS = _REACTIONS | {
     "these five together": dict(ChainMap(*_REACTIONS.values())),
     "keep μ above V's growth rate": {STEPS + "_ABOVE_GROWTH": 0},
-    "first μ from the growth rate": {STATE + "_OVER_GROWTH": 0},
-    "first μ from the control's rate": {STATE + "_OVER_STEERING": 0},
-    "monomial coordinates": {STATE + "MONOMIAL_LIMIT": 0},
-    "limit the weight of high degrees": {STATE + "_HIGHEST_DEGREE": np.inf},
+    "first μ from the growth rate": {TASK + "_OVER_GROWTH": 0},
+    "first μ from the control's rate": {TASK + "_OVER_STEERING": 0},
+    "monomial coordinates": {TASK + "MONOMIAL_LIMIT": 0},
+    "limit the weight of high degrees": {"paper.space._HIGHEST_DEGREE": np.inf},
 }
 _ENRICHMENT = {
     "enrich with the rank": {STEPS + "_enriched": lambda assembly, iterate, rng: iterate},
 }
 _SPEED = {
-    "fewer quadrature nodes": {STATE + "nodes_needed": lambda problem, n: 2 * n},
+    "fewer quadrature nodes": {TASK + "nodes_needed": lambda problem, n: 2 * n},
     "SVD by the Gram matrix": {"tensor.linalg._GRAM_LIMIT": 1},
     "split sparse cores": {"tensor.matrix._split": lambda core: None},
     "single precision": {"paper.system._SINGLE_FROM": NEVER},
@@ -228,7 +229,7 @@ RULES = {
         "further attempts": {SEARCH + "_FURTHER": ()},
         "raise the terminal cost with each tail": {SEARCH + "_FIRMER": 1.15},
         "drop trajectories that stay far": {SEARCH + "_NEARING": np.inf},
-        "terminal cost in x'Qx": {FLOW + "_TERMINAL_WEIGHT": 0},
+        "terminal cost in x'Qx": {PATHS + "_TERMINAL_WEIGHT": 0},
         "momentum in the line search": {
             ILQR + "_TRIALS": {
                 "small": np.array([(1, 0), (0.4, 0), (0.12, 0), (0.03, 0)]),
@@ -239,8 +240,8 @@ RULES = {
         "damping under a hard bound": {ILQR + "_FIRST_DAMPING": 0},
         "leave stragglers": {ILQR + "_STRAGGLERS": 0},
         "merge steps": {GRID + "_MERGE": 0},
-        "cap the guesses' feedback": {GRID + "_GENTLE": np.inf},
-        "guesses without a sine": {GRID + "_PER_PLAIN": NEVER},
+        "cap the guesses' feedback": {GUESSES + "_GENTLE": np.inf},
+        "guesses without a sine": {GUESSES + "_PER_PLAIN": NEVER},
     },
 }
 

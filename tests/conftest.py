@@ -18,7 +18,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-SLOW = "open_loop", "trajectory", "stages", "extensions", "compendium", "project"
+SLOW = "open_loop", "trajectory", "stages", "constraints", "extensions", "compendium", "project"
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects by these marks

@@ -12,15 +12,15 @@ from systems import squares
 import tthjb
 from tthjb import Problem
 from tthjb.check import states
-from tthjb.trajectory import smooth, switching
+from tthjb.trajectory import network_training, tensor_train
 
 
 def shorten(patch, rounds=2):
     """A switching law in a second or two, for a test that is not of its gaps."""
-    patch.setattr(switching, "_MOST_ROUNDS", rounds)
-    patch.setattr(switching, "_STEPS", 60)
+    patch.setattr(rounds, "_MOST_ROUNDS", rounds)
+    patch.setattr(network_training, "_STEPS", 60)
     patch.setattr(states, "_EFFORT", {np.inf: states.Effort(16, 36, 36, 8, 2, 32, 1)})
-    patch.setattr(smooth, "_HOPELESS", {0: 2.0, 2: 0.25})
+    patch.setattr(tensor_train, "_HOPELESS", {0: 2.0, 2: 0.25})
 
 
 def compiled(law, states, folder, problem=None, s=None, flags=""):

@@ -1,14 +1,19 @@
 """Feedback laws from Hamilton-Jacobi-Bellman equations, by tensor trains."""
 
-from typing import Any
-
-from . import models, optional
-from .check.assess import Assessment, assess
+from . import models
+from .assess import assess
+from .check.assessment import Assessment
 from .evaluate import residual, simulate
+from .extensions.export.c99 import to_c
+from .extensions.export.python_control import to_control
+from .extensions.plot import plot
+from .extensions.setpoints.scheduling import schedule
+from .extensions.stochastic.noisy import NoisyRun
 from .law.law import Law, TensorTrain
 from .law.report import Report
+from .law.schedule import Schedule
 from .laws import load, lqr
-from .open_loop import open_loop
+from .optimum import open_loop
 from .paper.assembly import SolverWarning
 from .problem.problem import Problem
 from .simulation.run import Run
@@ -18,9 +23,11 @@ __version__ = "0.2.0"
 __all__ = [
     "Assessment",
     "Law",
+    "NoisyRun",
     "Problem",
     "Report",
     "Run",
+    "Schedule",
     "SolverWarning",
     "TensorTrain",
     "assess",
@@ -28,19 +35,11 @@ __all__ = [
     "lqr",
     "models",
     "open_loop",
+    "plot",
     "residual",
+    "schedule",
     "simulate",
     "solve",
+    "to_c",
+    "to_control",
 ]
-__all__ += list(optional.PUBLIC)
-
-
-def __getattr__(name: str) -> Any:
-    """Import the function of an extension when it is first used."""
-    if name not in optional.PUBLIC:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return optional.public(name)
-
-
-def __dir__() -> list[str]:
-    return [*globals(), *optional.PUBLIC]

@@ -1,12 +1,12 @@
 """What a user sees: tables for the terminal and the notebook, and a line of progress."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from html import escape
 from threading import Event, Thread
-from typing import Any, TextIO
+from typing import TextIO
 
 from tqdm import tqdm as text_tqdm
 from tqdm.auto import tqdm
@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 class Tabular:
     """Shows the rows that `_rows` returns."""
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> Mapping[str, object]:
         raise NotImplementedError
 
     def _cells(self) -> list[tuple[str, str]]:
@@ -44,7 +44,7 @@ STREAM: ContextVar[TextIO | None] = ContextVar("stream", default=None)
 @contextmanager
 def progress_line(
     name: str, style: str | None, shown: bool, total: int | None = None
-) -> Iterator[Any]:
+) -> Iterator[text_tqdm]:
     """A tqdm bar, with `style` as its format if there is one."""
     over = Event()
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -12,12 +11,11 @@ from math import inf
 from typing import Any, NamedTuple
 
 from . import display, resources
-from .checkpoint import Checkpoint, Packed, Tag
-from .law.file import PathLike
 from .law.law import Law
 from .law.report import Report
 from .problem.problem import Problem
-from .standard.problem import Standard
+from .storage.archive import Content, PathLike
+from .storage.checkpoint import Checkpoint, Stored
 
 _SAVE_EVERY = 5.0  # the least time between two checkpoints, in seconds
 # Like "converged", this outcome leaves it to the solver's last checks to name the report's.
@@ -50,28 +48,20 @@ OUT_OF_TIME = Stop("time_limit", "stopped by time_limit; this is the best law so
 class State:
     """A solver adds its own fields, and lists its class in its `tags`. No step alters its input."""
 
-    history: list[dict[str, Any]] = field(default_factory=list)  # in the user's units
+    history: list[Content] = field(default_factory=list)  # in the user's units
     outcome: str = ""  # empty while the solver runs
     message: str = ""
 
 
-class Solver(ABC):
+class Solver(Stored, ABC):
     """An iteration.
 
     A step returns a new state, and draws its random numbers by the seed and its own number. So a
     solve that resumes from a checkpoint ends where an unbroken one does.
     """
 
-    name: str  # in a checkpoint, and on the progress line
-    problem: Standard
-    options: dict[str, Any]  # what a checkpoint must agree on
-    tags: dict[str, Tag]  # the names under which a checkpoint stores its state
     shown: dict[str, str]  # the entries of the history that the progress line shows, with formats
     checks_clock = False  # whether a step ends when the time is up. If not, none is begun too late
-
-    def migrated(self, state: Packed, version: int) -> Packed | None:
-        """A state from a checkpoint of this version, as the solver keeps it today."""
-        return state
 
     @abstractmethod
     def start(self) -> Any: ...
@@ -89,14 +79,7 @@ class Solver(ABC):
 
 
 class Method(Solver):
-    """A solver that makes its own law.
-
-    Its constructor takes a `Standard` problem, a seed, the threads, and its options.
-    """
-
-    @classmethod
-    def option_names(cls) -> list[str]:
-        return list(inspect.signature(cls).parameters)[3:]
+    """A solver that makes its own law."""
 
     @abstractmethod
     def finish(self, state: Any, interrupted: bool) -> Law:
@@ -116,7 +99,7 @@ class Runner:
         self.request, self.checkpoint, self.bar = request, checkpoint, bar
         self.deadline = request.deadline
         self.stop: Stop | None = None
-        self.states: dict[str, Any] = {}
+        self.states: Content = {}
 
     @classmethod
     @contextmanager
@@ -131,7 +114,7 @@ class Runner:
             runner.show("done")
 
     @property
-    def history(self) -> list[dict[str, Any]]:
+    def history(self) -> list[Content]:
         return [step for state in self.states.values() for step in state.history]
 
     def show(self, *phrases: str) -> None:

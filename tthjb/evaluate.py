@@ -8,12 +8,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from . import optional
 from .arguments import callbacks, checks
 from .arguments.callbacks import in_batches
+from .extensions.setpoints import tracking
 from .law.law import Law
 from .paper.assembly import SolverWarning
+from .plants import plant_of
 from .problem.problem import Problem, require_problem
+from .problem.refusals import COUPLED
 from .simulation.control import Feedback, require_long_enough
 from .simulation.run import Run
 from .simulation.times import USUAL_LENGTH, read_times
@@ -75,18 +77,18 @@ def simulate(
     open_ended = t_final is None and not (isinstance(law, Law) and law.horizon)
     if setpoint is not None:
         end = checks.positive("t_final", USUAL_LENGTH if t_final is None else t_final)
-        return optional.get("a setpoint")(
+        return tracking.simulate(
             problem, law, setpoint, x0, (end, times, sample_time), rtol, open_ended
         )
     problem = require_problem(problem, law, x0=x0)
     x0 = checks.state("x0", x0, problem.dim)
-    t_final = problem.plant.final_time(t_final)
+    t_final = plant_of(problem).final_time(t_final)
     require_long_enough(law, t_final)
     paths = checks.integer("paths", paths, 1, checks.PATHS)
     seed = checks.integer("seed", seed, 0)
     when = read_times(t_final, times, sample_time, problem.dim + problem.inputs)
     when = when._replace(open_ended=open_ended and problem.standard.comes_to_rest)
-    return problem.plant.simulate(law, x0, when, rtol, paths, seed)
+    return plant_of(problem).simulate(law, x0, when, rtol, paths, seed)
 
 
 def residual(problem: Problem, law: Law, x: ArrayLike) -> Any:
@@ -114,8 +116,8 @@ def residual(problem: Problem, law: Law, x: ArrayLike) -> Any:
         raise ValueError(f"law must be a tthjb.Law whose V does not depend on time, not {found}")
     if law.dim != problem.dim:
         raise ValueError(f"law is for {law.dim} states, and problem has {problem.dim}")
-    if refusal := problem._objective.refusal("residual", problem):
-        raise ValueError(refusal)
+    if standard.coupling is not None:
+        raise ValueError(COUPLED)
     if not standard.comes_to_rest:
         message = "residual leaves out the terms of the problem's noise and horizon"
         warnings.warn(message, SolverWarning, stacklevel=2)

@@ -3,22 +3,25 @@
 import time
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from . import stability
-from .arguments import checks
+from .arguments import labels
 from .arguments.callbacks import box_sample
 from .arguments.checks import show
-from .law import file
-from .law.file import PathLike
 from .law.law import Law, lqr_law
+from .law.schedule import Schedule
 from .paper.assembly import SolverWarning
-from .problem.problem import Problem, require, require_problem
+from .plants import plant_of
+from .problem.problem import Problem, require_problem
+from .problem.refusals import require
 from .standard.actuator import Actuator
-from .standard.problem import Spectrum, Standard
+from .standard.problem import Standard
 from .standard.regulator import Regulator
+from .standard.spectrum import Spectrum
+from .storage import controller
+from .storage.archive import PathLike
 from .tensor.linalg import Array
 
 
@@ -45,7 +48,7 @@ def lqr(problem: Problem) -> Law:
         spectra.append(Spectrum.of(found.spectrum / model.units.time))
         return lqr_law(found)
 
-    solved = problem.plant.regulated(design)
+    solved = plant_of(problem).regulated(design)
     solved.law.report.remark(ignored)
     solved.law.report.remark(stability.unobserved(solved.model, solved.law))
     problem._label(solved.law)
@@ -57,7 +60,12 @@ def lqr(problem: Problem) -> Law:
 
 def _at_rest(problem: Problem) -> tuple[Problem, str]:
     """The problem without what LQR ignores, and a sentence that says so."""
-    parts = [words for part in problem._parts for words in part.beyond_lqr]
+    beyond: dict[str, object] = {
+        "state constraints": problem.standard.region,
+        "noise": problem.noise,
+    }
+    beyond |= {"horizon": problem.horizon, "terminal_cost": problem.terminal_cost}
+    parts = [name for name, part in beyond.items() if part is not None]
     ignored = f"lqr ignores the problem's {' and '.join(parts)}" if parts else ""
     if problem.standard.comes_to_rest:
         return problem, ignored
@@ -69,7 +77,7 @@ def _at_rest(problem: Problem) -> tuple[Problem, str]:
         ) from None
 
 
-def load(path: PathLike, problem: Problem | None = None) -> Any:
+def load(path: PathLike, problem: Problem | None = None) -> Law | Schedule:
     """Read a law or a schedule from the file that its `save` method wrote.
 
     Args:
@@ -79,13 +87,13 @@ def load(path: PathLike, problem: Problem | None = None) -> Any:
             Without it, such a law gives values and gradients, but no controls. If it is given, its
             g must be the law's.
     """
-    law: Any = file.read(path, Law)
+    law = controller.read(path)
     if problem is None:
         return law
     given, stored = (problem.dim, problem.inputs), (law.dim, law.inputs)
     if given != stored:
         raise ValueError(f"problem has (states, inputs) = {given}, but {path} has {stored}")
-    checks.joined_labels(law._labels, problem._labels)
+    labels.joined_labels(law._labels, problem._labels)
     if type(law) is not Law:  # a schedule belongs to many problems, and holds the g of each
         return law
     actuator = _checked_actuator(law, problem, path)

@@ -5,27 +5,34 @@ import warnings
 from collections.abc import Callable, Collection
 from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from . import optional, resources, stability
+from . import resources, stability
 from .arguments import callbacks, checks
+from .arguments.checks import Keywords
 from .driver import Method, Request, Runner
+from .extensions.stochastic.degrees import law_of_rising_degree
+from .extensions.stochastic.marching import Marching, MarchingOptions
 from .galerkin.iteration import Galerkin
+from .galerkin.options import GalerkinOptions
 from .galerkin.stabilising import Stabilising
-from .law.file import PathLike
 from .law.law import Law
-from .open_loop import attempt
 from .paper.assembly import SolverWarning
-from .problem.problem import Problem, refusal, require, require_problem
+from .plants import attempt
+from .problem.problem import Problem, require_problem
+from .problem.refusals import refusal, require
 from .resources import allowed_threads, limit_threads
 from .simulation.plant import Solved
-from .stages.selection import Plan, solve_in_stages
+from .stages.selection import StagePlan, solve_in_stages
 from .stages.simulated import simulated_law
-from .standard.regulator import NotStabilisable
+from .standard.problem import Standard
+from .standard.riccati import NotStabilisable
+from .storage.archive import PathLike
 from .trajectory.options import TrajectoryOptions
 
+Given = TypeVar("Given")
 _STEPS = 1000  # the default of max_iterations
 
 
@@ -162,14 +169,15 @@ def request_of(
 ) -> Request:
     """From the arguments of `solve`, which are checked here. Its time begins now."""
     steps = checks.integer("max_iterations", max_iterations, 1)
-    endless = time_limit is None or np.array_equal(np.ravel(time_limit), [np.inf])
-    seconds = np.inf if endless else checks.positive("time_limit", time_limit)
+    seconds = np.inf
+    if time_limit is not None and not np.array_equal(np.ravel(time_limit), [np.inf]):
+        seconds = checks.positive("time_limit", time_limit)
     seed, deadline = checks.integer("seed", seed, 0), time.perf_counter() + seconds
     return Request(seed, allowed_threads(), steps, deadline, progress, checkpoint)
 
 
 def solved_by(
-    method: str, problem: Problem, options: dict[str, Any], request: Request
+    method: str, problem: Problem, options: Keywords, request: Request
 ) -> tuple[Law, list[str]]:
     """The law by one of the `_METHODS`, and what must be warned of."""
     started = time.perf_counter()
@@ -200,23 +208,22 @@ def _verdicts(solved: Solved) -> list[str]:
     return [message for message in messages if message]
 
 
-def _plain(problem: Problem, options: dict[str, Any], request: Request) -> Solved:
+def _plain(problem: Problem, options: Keywords, request: Request) -> Solved:
     if not problem.standard.comes_to_rest:
-        return _galerkin(problem, options, request, chooses_degree="n" not in options)
-    _require_known(
-        "method='auto'", options, [*Galerkin.option_names(), "initial_states", "workers"]
-    )
-    problem, galerkin = _with_initial_states(problem, options)
-    later = TrajectoryOptions(workers=galerkin.pop("workers", 1))
+        return _marching(problem, options, request, chooses_degree="n" not in options)
+    _require_known("method='auto'", options, GalerkinOptions, "initial_states", "workers")
+    problem, others = _with_initial_states(problem, options)
+    later = TrajectoryOptions(workers=others.pop("workers", 1))
+    galerkin = GalerkinOptions(**others) if others else None
     if galerkin:
         require("galerkin", problem)
     applies = not refusal("galerkin", problem)
     if applies and problem.standard.flaw:
-        solver = Galerkin(problem.standard, request.seed, request.threads, **galerkin)
+        solver = Galerkin(problem.standard, request, galerkin or GalerkinOptions())
         with limit_threads(1), Runner.of([solver], problem, request) as runner:
             return Solved(simulated_law(solver, problem, runner), problem.standard)
     try:
-        plan = Plan(later, galerkin if applies else None, plain=True)
+        plan = StagePlan(later, applies, galerkin, plain=True)
         return solve_in_stages(problem, plan, request)
     except NotStabilisable as error:
         raise NotStabilisable(
@@ -225,39 +232,42 @@ def _plain(problem: Problem, options: dict[str, Any], request: Request) -> Solve
         ) from None
 
 
-def _galerkin(
-    problem: Problem, options: dict[str, Any], request: Request, chooses_degree: bool = False
+def _galerkin(problem: Problem, options: Keywords, request: Request) -> Solved:
+    if not problem.standard.comes_to_rest:
+        return _marching(problem, options, request, chooses_degree=False)
+    _require_known("method='galerkin'", options, GalerkinOptions)
+    return _alone(Galerkin, problem, GalerkinOptions(**options), request)
+
+
+def _marching(
+    problem: Problem, options: Keywords, request: Request, chooses_degree: bool
 ) -> Solved:
-    if problem.standard.comes_to_rest:
-        _require_known("method='galerkin'", options, Galerkin.option_names())
-        return _alone(Galerkin, problem, options, request)
-    marching = optional.get("a solve with noise or a horizon")
-    _require_known("method='galerkin' with noise or a horizon", options, marching.option_names())
+    _require_known("method='galerkin' with noise or a horizon", options, MarchingOptions)
+    given = MarchingOptions(**options)
     if not chooses_degree:
-        return _alone(marching, problem, options, request)
+        return _alone(Marching, problem, given, request)
     require("galerkin", problem)
     with limit_threads(1):
-        law = optional.get("a rising degree")(problem, options, request)
-    return Solved(law, problem.standard)
+        return Solved(law_of_rising_degree(problem, given, request), problem.standard)
 
 
-def _stabilised(problem: Problem, options: dict[str, Any], request: Request) -> Solved:
-    _require_known("method='galerkin'", options, Galerkin.option_names())
-    return attempt("galerkin", problem, lambda p: _alone(Stabilising, p, options, request))
+def _stabilised(problem: Problem, options: Keywords, request: Request) -> Solved:
+    _require_known("method='galerkin'", options, GalerkinOptions)
+    given = GalerkinOptions(**options)
+    return attempt("galerkin", problem, lambda p: _alone(Stabilising, p, given, request))
 
 
 def _trajectory(
-    problem: Problem, options: dict[str, Any], request: Request, may_hold_g: bool = True
+    problem: Problem, options: Keywords, request: Request, may_hold_g: bool = True
 ) -> Solved:
-    known = [field.name for field in fields(TrajectoryOptions)]
-    _require_known("method='trajectory'", options, [*known, "initial_states"])
+    _require_known("method='trajectory'", options, TrajectoryOptions, "initial_states")
     problem, given = _with_initial_states(problem, options)
     return solve_in_stages(
-        problem, Plan(TrajectoryOptions(**given), may_hold_g=may_hold_g), request
+        problem, StagePlan(TrajectoryOptions(**given), may_hold_g=may_hold_g), request
     )
 
 
-_METHODS: dict[str, Callable[[Problem, dict[str, Any], Request], Solved]] = {
+_METHODS: dict[str, Callable[[Problem, Keywords, Request], Solved]] = {
     "auto": _plain,
     "galerkin": _galerkin,
     "stabilised": _stabilised,
@@ -268,24 +278,25 @@ _METHODS: dict[str, Callable[[Problem, dict[str, Any], Request], Solved]] = {
 
 
 def _alone(
-    method: type[Method], problem: Problem, options: dict[str, Any], request: Request
+    method: Callable[[Standard, Request, Given], Method],
+    problem: Problem,
+    given: Given,
+    request: Request,
 ) -> Solved:
     require("galerkin", problem)
-    build: Any = method
     with limit_threads(1), resources.time_limit(np.inf):  # there must be a first law to return
-        solver = build(problem.standard, request.seed, request.threads, **options)
+        solver = method(problem.standard, request, given)
         with Runner.of([solver], problem, request) as runner:
             return Solved(runner.law_of(solver), problem.standard)
 
 
-def _require_known(method: str, options: Collection[str], known: list[str]) -> None:
+def _require_known(method: str, options: Collection[str], kind: type, *further: str) -> None:
+    known = [*(field.name for field in fields(kind)), *further]
     if unknown := [name for name in options if name not in known]:
         raise ValueError(f"{method} has no option {unknown[0]!r}; it has {', '.join(known)}")
 
 
-def _with_initial_states(
-    problem: Problem, options: dict[str, Any]
-) -> tuple[Problem, dict[str, Any]]:
+def _with_initial_states(problem: Problem, options: Keywords) -> tuple[Problem, Keywords]:
     """The problem with any initial states among the `options`, and the other options."""
     others = dict(options)
     if (states := others.pop("initial_states", None)) is not None:

@@ -14,9 +14,10 @@ from .simulation.endings import SETTLING
 from .simulation.integrator import integrate
 from .simulation.plant import Solved
 from .simulation.times import Times
-from .standard import regulator
-from .standard.problem import NotSmooth, Spectrum, Standard
+from .standard import riccati
+from .standard.problem import NotSmooth, Standard
 from .standard.regulator import Regulator
+from .standard.spectrum import Spectrum
 from .tensor.linalg import Array
 
 # A law that rests this far from the equilibrium, in half-widths of the box, is not stabilising.
@@ -47,7 +48,7 @@ def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:
     whole = spectrum if solved.spectrum is None or spectrum.stable is False else solved.spectrum
     record(law.report, whole)
     if offset:
-        law.report.stabilising, law.report.details["stability"] = False, f"NO: {offset}"
+        law.report.stabilising, law.report.stability = False, f"NO: {offset}"
     if law.report.stabilising is None:
         return f"whether the law stabilises {problem.target} is {whole}. Check it by simulation"
     if law.report.stabilising:
@@ -73,7 +74,7 @@ def _judge_by_simulation(solved: Solved) -> str:
         stable, evidence = None, f"{evidence}, but only on the reduced model"
     verdict = {True: "yes, by simulation", False: "NO", None: "not established"}[stable]
     report.abscissa, report.stabilising = np.nan, stable
-    report.details["stability"] = f"{verdict}: {evidence}"
+    report.stability = f"{verdict}: {evidence}"
     if stable is None:
         return f"whether the law stabilises {problem.target} is not established: {evidence}"
     return "" if stable else f"the law does not stabilise {problem.target}: {evidence}"
@@ -117,7 +118,7 @@ def unobserved(problem: Standard, law: Law) -> str:
     if np.linalg.eigvalsh(q)[0] > _UNSEEN * np.linalg.norm(q):
         return ""
     size = np.linalg.norm(a, 1) or 1.0
-    for z, distance in regulator.hautus((a.T - problem.discount / 2 * eye) / size, q):
+    for z, distance in riccati.hautus((a.T - problem.discount / 2 * eye) / size, q):
         if distance > _UNSEEN:
             continue
         z = z * float(size) + problem.discount / 2
@@ -136,7 +137,7 @@ def unobserved(problem: Standard, law: Law) -> str:
 
 def record(report: Report, spectrum: Spectrum) -> None:
     report.abscissa, report.stabilising = spectrum.abscissa, spectrum.stable
-    report.details["stability"] = str(spectrum)
+    report.stability = str(spectrum)
 
 
 def _offset(problem: Standard, law: Law, closed: Array) -> str:
@@ -154,8 +155,8 @@ def _offset(problem: Standard, law: Law, closed: Array) -> str:
 
 def _remedy(problem: Standard) -> str:
     try:
-        regulator.require_stabilisable(*problem.linearise(), problem.units.time)
-    except regulator.NotStabilisable as error:
+        riccati.require_stabilisable(*problem.linearise(), problem.units.time)
+    except riccati.NotStabilisable as error:
         return f"No law can: {error}"
     except NotSmooth as error:
         return f"Note that {error}"

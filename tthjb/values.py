@@ -1,7 +1,7 @@
 """Objects that cannot change once they are made, so that they can be shared."""
 
 from dataclasses import is_dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +19,7 @@ class Value:
         make_read_only(attributes)
         vars(self).update(attributes)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         self._set(**state)
 
     def __setattr__(self, name: str, value: object) -> None:

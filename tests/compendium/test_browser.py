@@ -14,8 +14,7 @@ from seeding import shifted
 from sources import ROOT
 
 import tthjb
-from tthjb import compendium
-from tthjb.compendium import runner
+from tthjb.compendium import folders, runner
 
 pytestmark = pytest.mark.browser
 QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking"
@@ -25,7 +24,7 @@ QUIET += " --disable-component-update --disable-sync"
 @pytest.fixture
 def lab(tmp_path):
     """The address of the explorer, in a new JupyterLab on loopback."""
-    compendium.init(tmp_path)
+    folders.init(tmp_path)
     token = secrets.token_hex()
     env = {f"JUPYTER_{name}_DIR": str(tmp_path / name) for name in ("RUNTIME", "CONFIG", "DATA")}
     options = "--no-browser --allow-root --ip=127.0.0.1 --expose-app-in-browser --LabApp.news_url="

@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 from sources import ROOT
 
-from tthjb import compendium
-from tthjb.compendium import runner
+from tthjb.compendium import folders, runner
 from tthjb.compendium.cli import main
 from tthjb.compendium.own_code import code_digest
 
@@ -141,4 +140,4 @@ def test_init_leaves_only_whole_files(tmp_path, monkeypatch):
         patch.setattr(shutil, "copyfile", cut_short)
         assert main(["init", str(tmp_path)]) == 1
     assert list((tmp_path / "notebooks").iterdir()) == []
-    assert compendium.init(tmp_path)[1] == 0
+    assert folders.init(tmp_path)[1] == 0

@@ -15,10 +15,11 @@ from hypothesis import strategies as st
 from sources import ROOT, STORED
 
 import tthjb
-from tthjb.compendium import case as case_module
-from tthjb.compendium.case import REVISIONS, Case, Declaration, standing
+from tthjb.compendium import staleness
+from tthjb.compendium.case import Case, Declaration
 from tthjb.compendium.experiments import allen_cahn
 from tthjb.compendium.experiments.theorem import ranks
+from tthjb.compendium.staleness import REVISIONS, standing
 from tthjb.compendium.store import Store
 from tthjb.problem.fingerprint import differences, digest, fingerprint_of
 
@@ -143,7 +144,7 @@ def test_a_cached_law_is_kept_until_its_problem_or_revision_changes(store, monke
 
 
 def test_a_result_of_version_1_opens_and_is_computed_again(store, monkeypatch):
-    monkeypatch.setattr(case_module, "REVISIONS", dict.fromkeys(REVISIONS, 1))
+    monkeypatch.setattr(staleness, "REVISIONS", dict.fromkeys(REVISIONS, 1))
     monkeypatch.setattr(ranks, "declaration", Declaration("ranks", ranks.declaration.problem))
     case = Case.of(ranks, d=8, tol=1e-8)
     store.results.mkdir()
@@ -154,7 +155,7 @@ def test_a_result_of_version_1_opens_and_is_computed_again(store, monkeypatch):
     assert standing(case, old).state == "unchecked"
     new = store.compute(case)
     assert (standing(case, new).state, new["result"]) == ("stored", old["result"])
-    case_module.REVISIONS["common"] = 2
+    staleness.REVISIONS["common"] = 2
     assert standing(case, old).state == "stale"
 
 

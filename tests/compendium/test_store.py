@@ -16,11 +16,12 @@ from sources import STORED
 from systems import solve
 
 import tthjb
-from tthjb.compendium import verify
+from tthjb.compendium import status
 from tthjb.compendium.case import Case
 from tthjb.compendium.experiments.theorem import ranks
+from tthjb.compendium.scheduling import local, on_cluster
 from tthjb.compendium.store import Store
-from tthjb.compendium.study import Study, local, on_cluster
+from tthjb.compendium.study import Study
 from tthjb.problem.fingerprint import differences
 from tthjb.trajectory.processes import Died
 
@@ -136,7 +137,7 @@ def test_a_dask_cluster(store):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells the two peaks apart")
 def test_the_peak_memory_of_a_process_is_not_that_of_its_parent():
     held = np.ones(50_000_000)
-    code = "from tthjb.compendium import store; print(store.provenance()['peak_gb'])"
+    code = "from tthjb.compendium import store; print(provenance.provenance()['peak_gb'])"
     child = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
     assert 0.01 < float(child.stdout) < held.nbytes / 1e9
 
@@ -150,7 +151,7 @@ def test_a_damaged_result_is_computed_again_on_request(store, damage):
     path = next(store.results.iterdir())
     for again in (replace(store, since="2000"), replace(store, refresh=True)):
         path.write_text(damage(path.read_text()))
-        assert verify._describe(store, case)[0] == "damaged"
+        assert status._describe(store, case)[0] == "damaged"
         assert again.compute(case)["result"]["y"] == 4
 
 

@@ -21,14 +21,14 @@ import tthjb
 from tthjb import Problem, models, resources, stability
 from tthjb.compendium.plants import odes, pdes
 from tthjb.compendium.plants.pdes import sparse_plant
-from tthjb.extensions.large import reducer
+from tthjb.extensions.large import agreement
 from tthjb.extensions.stochastic import self_check
 from tthjb.extensions.stochastic.marching import Marching
 from tthjb.galerkin.iteration import Galerkin
-from tthjb.open_loop import require_searchable
-from tthjb.problem.problem import require
-from tthjb.trajectory.smooth import TensorTrainFit
-from tthjb.trajectory.switching import NetworkTraining
+from tthjb.plants import require_searchable
+from tthjb.problem.refusals import require
+from tthjb.trajectory.network_training import NetworkTraining
+from tthjb.trajectory.tensor_train import TensorTrainFit
 
 FORMS = {
     "dense": lambda m: np.asfortranarray(m.toarray()),
@@ -158,7 +158,7 @@ def test_every_public_function_leaves_its_arguments_alone(tmp_path_factory, seed
     ("owner", "name", "problem", "options"),
     [
         (self_check, "judge", systems.van_der_pol(horizon=1), {}),
-        (reducer, "compare", sparse_plant(16), {"method": "trajectory"}),
+        (agreement, "compare", sparse_plant(16), {"method": "trajectory"}),
         (stability, "by_simulation", tthjb.Problem.linear([[-1]], [1], u_min=0), {}),
     ],
 )

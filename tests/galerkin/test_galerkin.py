@@ -11,7 +11,7 @@ from systems import relative, solve, squares
 
 import tthjb
 from tthjb import SolverWarning
-from tthjb.galerkin import steps
+from tthjb.galerkin import slow_modes, steps
 from tthjb.models import allen_cahn, allen_cahn_2d
 
 pytestmark = pytest.mark.filterwarnings("ignore:the law does not stabilise")
@@ -202,7 +202,7 @@ def test_a_fast_scheme_whose_control_jitters_hands_over(monkeypatch):
     ],
 )
 def test_only_unexplained_jitter_counts(controls, increment, lost):
-    assert steps._jitters(list(controls[:, None]), [increment] * 6, final=True) == lost
+    assert slow_modes.jitters(list(controls[:, None]), [increment] * 6, final=True) == lost
 
 
 @pytest.fixture(scope="module")

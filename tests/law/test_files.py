@@ -15,9 +15,9 @@ from systems import METHODS, extended, relative, solve
 import tthjb
 from tthjb.arguments import checks
 from tthjb.galerkin.iteration import Galerkin
-from tthjb.law import file
-from tthjb.law.file import read_archive
-from tthjb.trajectory.smooth import TensorTrainFit
+from tthjb.storage import archive
+from tthjb.storage.archive import read_archive
+from tthjb.trajectory.tensor_train import TensorTrainFit
 
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 SMALL = {"galerkin": {}, "trajectory": {"n": 5, "rank": 3, "trajectories": 8}}
@@ -250,7 +250,7 @@ def test_a_disk_that_cannot_be_written(saved, monkeypatch):
         patch.setattr(Galerkin, "start", None)  # so that any work would fail otherwise
         with pytest.raises(ValueError, match="cannot be written"):
             solve(systems.van_der_pol(), checkpoint=saved / "below a file")
-    monkeypatch.setattr(file, "write_archive", full)
+    monkeypatch.setattr(archive, "write_archive", full)
     with pytest.warns(tthjb.SolverWarning, match="was not written"):
         assert solve(systems.van_der_pol(), checkpoint=saved.with_name("work")).report.converged
 

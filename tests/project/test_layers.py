@@ -1,31 +1,22 @@
 """Imports run one way, and the paper's method runs by itself."""
 
+import ast
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
-from sources import ROOT, imports
-
-from tthjb import optional
+from sources import ROOT, imports, syntax
 
 # Each may import those before it.
 LAYERS = [
-    *(
-        "optional",
-        "display",
-        "resources",
-        "streams",
-        "tensor",
-        "paper",
-        "values",
-        "arguments",
-        "standard",
-    ),
-    *("law", "simulation", "problem", "models", "checkpoint", "driver", "stability", "laws"),
-    *("evaluate", "constraints", "open_loop", "check", "galerkin", "trajectory", "stages", "solve"),
-    *("stochastic", "large", "setpoints", "export", "plot", "compendium"),
+    *("display", "resources", "streams", "tensor", "paper", "values", "arguments", "standard"),
+    *("storage.archive", "law", "simulation", "problem", "models", "storage", "driver"),
+    *("stability", "open_loop", "check", "galerkin", "trajectory", "stochastic", "large", "plants"),
+    *("setpoints.family", "setpoints.tracking", "laws", "evaluate", "optimum", "assess", "stages"),
+    *("solve", "setpoints", "export", "plot", "compendium"),
 ]
 NOTEBOOK_ONLY = {"matplotlib", "IPython", "ipywidgets", "papermill", "nbformat", "filelock"}
 MODULES = {
@@ -41,7 +32,8 @@ def own_imports(module):
 
 def layer_of(module):
     """It is empty for `tthjb` and for `tthjb.extensions`."""
-    return module.replace(".extensions", "").partition(".")[2].partition(".")[0]
+    name = module.replace(".extensions", "").partition(".")[2]
+    return name if name in LAYERS else name.partition(".")[0]
 
 
 def modules_of(layer):
@@ -79,8 +71,8 @@ def test_only_the_compendium_needs_the_notebooks_packages(layer):
         assert found == ({"matplotlib"} if layer == "plot" else set())
 
 
-def test_the_papers_method_imports_only_tensor_and_the_table_of_extensions():
-    assert (layers_under("tensor"), layers_under("paper")) == (set(), {"tensor", "optional"})
+def test_the_papers_method_imports_only_tensor():
+    assert (layers_under("tensor"), layers_under("paper")) == (set(), {"tensor"})
 
 
 def test_the_papers_method_runs_when_it_is_copied_out(tmp_path):
@@ -107,11 +99,17 @@ print(*basis.evaluate(last.legendre, np.full((1, 3), 0.5))[1][0], int("tthjb" in
     assert found == pytest.approx([2**0.5 - 1] * 3 + [0], rel=1e-5), done.stderr.decode()
 
 
-ENTRIES = optional.PUBLIC | optional.REQUESTS | optional.FORMS | optional.REPORTS
+def test_importing_the_package_needs_no_optional_library(tmp_path):
+    loaded = python("import sys, tthjb; print(*sys.modules)", tmp_path).split()
+    assert not {*NOTEBOOK_ONLY, "control", "pandas"}.intersection(loaded)
 
 
-@pytest.mark.parametrize("module", sorted({entry.split(":")[0] for entry in ENTRIES.values()}))
-def test_any_extension_can_be_the_first_to_be_imported(module, tmp_path):
-    names = [entry.split(":")[1] for entry in ENTRIES.values() if entry.startswith(f"{module}:")]
-    program = f"import tthjb.{module} as found; print(*dir(found))"
-    assert set(names) - {""} <= set(python(program, tmp_path).split())
+def test_an_init_file_only_names_things():
+    for path in (ROOT / "tthjb").rglob("__init__.py"):
+        assert {type(node) for node in syntax(path).body} <= {ast.Expr, ast.ImportFrom, ast.Assign}
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for path in MODULES.values() for node in syntax(path).body)
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -13,9 +13,9 @@ import tthjb
 from tthjb import resources
 from tthjb.compendium.plants import odes, pdes
 from tthjb.galerkin import bounded
-from tthjb.law.file import read_archive
-from tthjb.trajectory.smooth import TensorTrainFit
-from tthjb.trajectory.switching import NetworkTraining
+from tthjb.storage.archive import read_archive
+from tthjb.trajectory.network_training import NetworkTraining
+from tthjb.trajectory.tensor_train import TensorTrainFit
 
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 

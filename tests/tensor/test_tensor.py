@@ -181,7 +181,7 @@ def swept(matrix, b, guess, sweeps, rng):
     """The result of AMEn for (matrix + I) x = b."""
     iterate = amen.Iterate.start(guess, rng)
     for _ in range(sweeps):
-        iterate = amen.sweep(iterate, [matrix], [b], 1.0, amen.Tolerance(1e-11, reduction=1e-3))
+        iterate = amen.sweep(iterate, [matrix], [b], 1.0, amen.Accuracy(1e-11, reduction=1e-3))
     return iterate.solution
 
 

@@ -12,9 +12,9 @@ import tthjb
 from tthjb import resources
 from tthjb.check.check import Check
 from tthjb.compendium.plants import odes
-from tthjb.law.file import read_archive
-from tthjb.trajectory import imitation, switching
-from tthjb.trajectory.smooth import TensorTrainFit
+from tthjb.storage.archive import read_archive
+from tthjb.trajectory import imitation, network_training
+from tthjb.trajectory.tensor_train import TensorTrainFit
 
 
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
@@ -28,14 +28,14 @@ from tthjb.trajectory.smooth import TensorTrainFit
 )
 def test_a_solve_that_is_cut_short_does_no_more_work(owner, name, cause, kept, monkeypatch):
     def stop(*_, **__):
-        for solver in (switching.NetworkTraining, TensorTrainFit):
+        for solver in (network_training.NetworkTraining, TensorTrainFit):
             monkeypatch.setattr(solver, "step", None)
         if cause is KeyboardInterrupt:  # a time limit keeps some time for the check
             monkeypatch.setattr(Check, "careful_runs", None)
         raise cause
 
     shorten(monkeypatch)
-    monkeypatch.setattr(switching, "_STEPS", 300)
+    monkeypatch.setattr(network_training, "_STEPS", 300)
     monkeypatch.setattr(owner, name, stop)
     law = solve(odes.chaotic_lorenz(), method="trajectory")
     assert law.report.outcome == ("interrupted" if cause is KeyboardInterrupt else "time_limit")

@@ -11,9 +11,9 @@ import tthjb
 from tthjb.compendium.plants import odes, pdes
 from tthjb.models import allen_cahn
 from tthjb.open_loop.flow import OptimiserFlow
-from tthjb.trajectory import anchored, valuation
-from tthjb.trajectory.fit import evaluate
-from tthjb.trajectory.smooth import runs_under
+from tthjb.trajectory import bases, valuation
+from tthjb.trajectory.evaluation import evaluate
+from tthjb.trajectory.sampling import runs_under
 
 
 def fit(problem, **options):
@@ -175,7 +175,7 @@ def test_given_jacobians_change_nothing():
     def gradients(problem):
         standard, starts = problem.standard, np.array([[0.1], [-0.2], [0.3]])
         flow = OptimiserFlow.of(standard, starts)
-        value = anchored.bare(flow, 2.0, 0.5 / standard.units.value)
+        value = bases.bare(flow, 2.0, 0.5 / standard.units.value)
         return evaluate(flow, value, runs_under(flow, value, starts), np.arange(3)).gradient
 
     assert relative(gradients(given), gradients(plain)) < 1e-5
@@ -187,7 +187,7 @@ def test_the_adjoint_is_the_gradient_of_the_simulated_cost():
     x0, standard = np.array([[0.8, -0.5, 0.6]]), problem.standard  # the box is the unit one
     units = standard.units
     flow = OptimiserFlow.of(standard, problem.sample(8)).as_chosen(None, 0.02 / units.time)
-    value = anchored.bare(flow, 2.0, 0.5 / units.value)
+    value = bases.bare(flow, 2.0, 0.5 / units.value)
     paths = runs_under(flow, value, x0)
     found = evaluate(flow, value, paths, np.array([0]))
 

@@ -16,14 +16,14 @@ from tthjb.check.outcome import FIXED_SIZE, GOAL, Evidence, outcome
 from tthjb.compendium.plants import odes
 from tthjb.law.report import Report
 from tthjb.open_loop.multistart import Optimiser
-from tthjb.trajectory.exploration import Explorer
+from tthjb.trajectory.exploration import Teacher
 
 FIT = {"method": "trajectory"}
 
 
 @pytest.fixture
 def smooth_only(monkeypatch):
-    monkeypatch.setattr(Explorer, "first_trajectories", lambda *_: None)
+    monkeypatch.setattr(Teacher, "first_trajectories", lambda *_: None)
 
 
 @pytest.fixture

@@ -79,7 +79,7 @@ class Probes(NamedTuple):
 
 def batched(
     name: str,
-    function: Any,
+    function: Callable[..., ArrayLike],
     tried: Probes,
     fits: Callable[[tuple[int, ...]], bool],
     wanted: str,
@@ -153,7 +153,7 @@ def batched(
     return watched
 
 
-def _parameters(function: Any) -> list[inspect.Parameter]:
+def _parameters(function: Callable[..., ArrayLike]) -> list[inspect.Parameter]:
     """As far as Python can tell."""
     try:
         return list(inspect.signature(function).parameters.values())
@@ -161,7 +161,7 @@ def _parameters(function: Any) -> list[inspect.Parameter]:
         return []
 
 
-def _required_arguments(function: Any) -> list[str]:
+def _required_arguments(function: Callable[..., ArrayLike]) -> list[str]:
     """The names of its positional parameters that have no default."""
     kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
     return [p.name for p in _parameters(function) if p.kind in kinds and p.default is p.empty]
@@ -186,7 +186,7 @@ def with_time(law: Callable[..., ArrayLike]) -> Callable[[Array, float], ArrayLi
     return None if name is None or name in fixed else lambda x, t: law(x, **{name: t})
 
 
-def require_state_first(name: str, function: Any) -> None:
+def require_state_first(name: str, function: Callable[..., ArrayLike]) -> None:
     """SciPy and python-control put the time first, and arithmetic often works in either order."""
     given = _required_arguments(function)
     first, second, *_ = [re.sub(r"[_\d]", "", word) for word in given] + ["", ""]
@@ -248,7 +248,7 @@ def _close(found: Array, expected: Array, rows: Any = ...) -> bool:
     return found.shape == expected[rows].shape and bool(close.all())
 
 
-def real(value: Any) -> Array:
+def real(value: ArrayLike) -> Array:
     if np.iscomplexobj(value):
         raise TypeError("complex values")
     return np.array(value, dtype=float)
@@ -269,17 +269,17 @@ def finite(name: str, values: Array, x: Array) -> Array:
     return values
 
 
-def read_drift(given: Any, probes: Probes) -> Batched:
+def read_drift(given: Batched, probes: Probes) -> Batched:
     f = batched("drift", given, probes, is_vector(len(probes.centre)), "(N, d)")
     return lambda x: f(x).reshape(np.shape(x))
 
 
-def read_cost(given: Any, probes: Probes, name: str = "state_cost") -> Batched:
+def read_cost(given: Batched, probes: Probes, name: str = "state_cost") -> Batched:
     cost = batched(name, given, probes, is_vector(1), "(N,)")
     return lambda x: cost(x).reshape(len(x))
 
 
-def read_actuator(given: Any, probes: Probes) -> tuple[Any, Batched]:
+def read_actuator(given: ArrayLike | Batched, probes: Probes) -> tuple[Array | Batched, Batched]:
     """The checked array or function, and g as a function to (N, d, m)."""
     d = len(probes.centre)
     if not callable(given):

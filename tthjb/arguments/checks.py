@@ -4,15 +4,18 @@ MATLAB, SymPy and CasADi have only matrices. So a number may come as a matrix (1
 as a row or a column.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from math import prod
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from ..tensor.linalg import Array, Indices
+
+Keywords = dict[str, Any]  # the keyword arguments of a call, by name
 
 
 def array(name: str, value: Any, infinite: bool = False) -> Array:
@@ -31,7 +34,7 @@ def array(name: str, value: Any, infinite: bool = False) -> Array:
     return out
 
 
-def vector(name: str, value: Any, infinite: bool = False) -> Array:
+def vector(name: str, value: ArrayLike, infinite: bool = False) -> Array:
     """As `array`, but a row or a column becomes a vector, and a matrix (1, 1) a number."""
     out = array(name, value, infinite)
     return out.squeeze() if out.ndim == 2 else out
@@ -42,7 +45,7 @@ def _entry(value: Any) -> Any:
     return np.ravel(value)[0] if getattr(value, "shape", None) in ((), (1,), (1, 1)) else value
 
 
-def integer(name: str, value: Any, low: int, high: float = np.inf) -> int:
+def integer(name: str, value: ArrayLike, low: int, high: float = np.inf) -> int:
     value = _entry(value)
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value!r}")
@@ -54,7 +57,7 @@ def integer(name: str, value: Any, low: int, high: float = np.inf) -> int:
     return number
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: ArrayLike) -> bool:
     value = _entry(value)
     is_logical = isinstance(value, np.uint8) and value <= 1  # as `loadmat` gives MATLAB's
     if not (isinstance(value, bool | np.bool_) or is_logical):
@@ -62,14 +65,14 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: ArrayLike) -> float:
     out = array(name, value)
     if out.size != 1:
         raise ValueError(f"{name} must be one number, not an array of shape {out.shape}")
     return out.item()
 
 
-def positive(name: str, value: Any, below: float = np.inf) -> float:
+def positive(name: str, value: ArrayLike, below: float = np.inf) -> float:
     out = number(name, value)
     if not 0 < out < below:
         wanted = "positive" if below == np.inf else f"between 0 and {below:g}"
@@ -77,7 +80,7 @@ def positive(name: str, value: Any, below: float = np.inf) -> float:
     return out
 
 
-def numbers(name: str, value: Any, size: int, per: str, infinite: bool = False) -> Array:
+def numbers(name: str, value: ArrayLike, size: int, per: str, infinite: bool = False) -> Array:
     """One number, or `size` of them, as `size` numbers."""
     out = vector(name, value, infinite)
     if out.shape not in ((), (size,)):
@@ -85,14 +88,14 @@ def numbers(name: str, value: Any, size: int, per: str, infinite: bool = False) 
     return np.full(size, out)
 
 
-def positives(name: str, value: Any, size: int, per: str) -> Array:
+def positives(name: str, value: ArrayLike, size: int, per: str) -> Array:
     out = numbers(name, value, size, per)
     if (out <= 0).any():
-        raise ValueError(f"{name} must be positive, not {value}")
+        raise ValueError(f"{name} must be positive, not {value!s}")
     return out
 
 
-def indices(name: str, value: Any, size: int) -> Indices:
+def indices(name: str, value: ArrayLike | None, size: int) -> Indices:
     """Distinct positions in a vector of this `size`. Negative ones count from its end."""
     given = [] if value is None else np.ravel(value).tolist()
     found = [integer(f"each of {name}", i, -size, size - 1) % size for i in given]
@@ -101,14 +104,14 @@ def indices(name: str, value: Any, size: int) -> Indices:
     return np.array(sorted(found), dtype=np.intp)
 
 
-def choice(name: str, value: Any, options: Sequence[str]) -> str:
+def choice(name: str, value: ArrayLike, options: Sequence[str]) -> str:
     value = _entry(value)
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return str(value)
 
 
-def states(name: str, value: Any, dim: int) -> Array:
+def states(name: str, value: ArrayLike, dim: int) -> Array:
     """One state (d,) or a batch (N, d), as a batch."""
     out = array(name, value)
     if not is_one_state(out, dim) and (out.ndim != 2 or out.shape[1] != dim):
@@ -116,12 +119,12 @@ def states(name: str, value: Any, dim: int) -> Array:
     return out.reshape(-1, dim)
 
 
-def is_one_state(value: Any, dim: int) -> bool:
+def is_one_state(value: ArrayLike, dim: int) -> bool:
     """Whether it is a vector or a column. A row is a batch of one, as is any column if d = 1."""
     return np.shape(value) == (dim,) or (dim > 1 and np.shape(value) == (dim, 1))
 
 
-def is_count(value: Any, dim: int) -> bool:
+def is_count(value: ArrayLike, dim: int) -> bool:
     """Whether an argument that takes either states or their number holds the number."""
     return np.shape(value) == () or (dim > 1 and np.shape(value) == (1, 1))
 
@@ -134,18 +137,18 @@ def require_room(name: str, entries: float, remedy: str = "Ask for fewer") -> No
         )
 
 
-def shaped(name: str, value: Any, shape: tuple[int, ...], infinite: bool = False) -> Array:
+def shaped(name: str, value: ArrayLike, shape: tuple[int, ...], infinite: bool = False) -> Array:
     out = array(name, value, infinite)
     if out.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {out.shape}")
     return out
 
 
-def state(name: str, value: Any, dim: int) -> Array:
+def state(name: str, value: ArrayLike, dim: int) -> Array:
     return shaped(name, np.atleast_1d(vector(name, value)), (dim,))
 
 
-def columns(name: str, value: Any, dim: int) -> Array:
+def columns(name: str, value: ArrayLike, dim: int) -> Array:
     """A vector (d,) or matrix (d, m), as a matrix."""
     b = np.atleast_1d(array(name, value))
     b = b.T if b.shape == (1, dim) else b
@@ -155,42 +158,9 @@ def columns(name: str, value: Any, dim: int) -> Array:
     return b.reshape(dim, -1)
 
 
-def show(x: Array, digits: int = 4) -> str:
+def show(x: ArrayLike, digits: int = 4) -> str:
     """A state, short enough for a message."""
-    return np.array2string(x, precision=digits, threshold=8, separator=", ")
-
-
-# The labels of pandas arguments. Entries are read by position, so the labels must agree.
-
-
-Orders = Sequence[Sequence[Any]]  # pairs of an argument's name and the labels along one axis
-_STATE_BATCHES = ("initial_states", "states", "x")  # whose rows are not states' entries or inputs
-
-
-def read_labels(known: Orders, arguments: Mapping[str, Any]) -> Orders:
-    """The `known` orders and the arguments', unless two order the same labels differently."""
-    orders = []
-    for name, value in arguments.items():
-        for part in value if name == "N" and isinstance(value, list | tuple) else [value]:
-            axes = getattr(part, "axes", []) if hasattr(part, "iloc") else []
-            axes = axes[-1:] if name in _STATE_BATCHES else axes
-            orders += [[name, [str(label) for label in axis]] for axis in axes]
-    return joined_labels(known, orders)
-
-
-def joined_labels(known: Orders, further: Orders) -> Orders:
-    """Both, unless two order the same labels differently."""
-    orders = list(known)
-    for name, order in further:
-        same = [(whose, other) for whose, other in orders if set(other) == set(order)]
-        if not same:
-            orders.append([name, order])
-        elif same[0][1] != order:
-            raise ValueError(
-                f"the labels of {name} are in the order {order}, but those of {same[0][0]} in the "
-                f"order {same[0][1]}. Entries are read by position, so reindex one"
-            )
-    return orders
+    return np.array2string(np.asarray(x), precision=digits, threshold=8, separator=", ")
 
 
 # Sizes past which a request is refused at once. docs/reference/limits.md explains them.

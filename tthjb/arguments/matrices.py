@@ -1,20 +1,25 @@
 """Checks on matrices, dense or sparse, and on the weights and the bounds of the inputs."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import SuperLU, splu
 
 from ..tensor.linalg import Array
 from . import checks
+from .checks import Keywords
+
+Matrix: TypeAlias = Array | sp.csr_array
+MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
 
 ROUNDING = 1e-6  # the relative error that is tolerated in numbers computed in single precision
 EXACT = 1e-10  # the relative error that is tolerated in numbers computed in double precision
 _SMALL = 100  # up to this size, a product with a dense matrix is quicker than with a sparse one
 
 
-def square(name: str, value: Any, dim: int | None = None) -> Any:
+def square(name: str, value: Any, dim: int | None = None) -> Matrix:
     """A checked copy of a square matrix, left sparse if it was."""
     if sp.issparse(value):
         checks.integer(f"the size of {name}", value.shape[0], 1, checks.SPARSE_DIMENSION)
@@ -36,7 +41,7 @@ def dense(matrix: Any) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
-def couplings(value: Any, dim: int, inputs: int) -> list[Any]:
+def couplings(value: Any, dim: int, inputs: int) -> list[Matrix]:
     """The matrices N of a bilinear system, one per input."""
     several = isinstance(value, list | tuple | np.ndarray) and np.ndim(value[0]) == 2
     single = isinstance(value, np.matrix) or not several
@@ -46,11 +51,11 @@ def couplings(value: Any, dim: int, inputs: int) -> list[Any]:
     return matrices
 
 
-def target(equilibrium: Any, dim: int) -> Array:
+def target(equilibrium: ArrayLike | None, dim: int) -> Array:
     return np.zeros(dim) if equilibrium is None else checks.state("equilibrium", equilibrium, dim)
 
 
-def semidefinite(name: str, value: Any, dim: int) -> Any:
+def semidefinite(name: str, value: MatrixLike, dim: int) -> Matrix:
     """A checked weight matrix. It is judged with a unit diagonal, so that units do not matter.
 
     If rounding has left it slightly indefinite, its diagonal is raised to make up for that.
@@ -76,7 +81,7 @@ def semidefinite(name: str, value: Any, dim: int) -> Any:
     return q + np.diag(lacking * diagonal) if lacking > EXACT else q
 
 
-def quadratic_cost(q: Any, centre: Array) -> dict[str, Any]:
+def quadratic_cost(q: Matrix, centre: Array) -> Keywords:
     q = dense(q) if len(centre) <= _SMALL else q
     return {
         "state_cost": lambda x: np.vecdot((x - centre) @ q, x - centre),
@@ -84,13 +89,13 @@ def quadratic_cost(q: Any, centre: Array) -> dict[str, Any]:
     }
 
 
-def factorise(matrix: Any, pivoting: float = 0.01) -> Any:
+def factorise(matrix: Matrix, pivoting: float = 0.01) -> SuperLU:
     """An LU factorisation, in the ordering that suits a nearly symmetric pattern."""
     options = {"SymmetricMode": True}
     return splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", pivoting, options=options)
 
 
-def definite(matrix: Any) -> Any:
+def definite(matrix: Matrix) -> SuperLU | None:
     """The factors of a symmetric matrix if it is positive definite, and otherwise None.
 
     Without pivoting, the signs of the pivots are those of the eigenvalues.
@@ -104,7 +109,7 @@ def definite(matrix: Any) -> Any:
     return factors if unpivoted and (pivots > 1e-11 * np.abs(matrix.diagonal())).all() else None
 
 
-def input_weights(gamma: Any, inputs: int) -> Array:
+def input_weights(gamma: ArrayLike, inputs: int) -> Array:
     """The matrix R, from a number, one number per input, or R itself."""
     r = checks.vector("gamma", gamma)
     if r.ndim < 2:
@@ -120,15 +125,17 @@ def input_weights(gamma: Any, inputs: int) -> Array:
     return (r + r.T) / 2
 
 
-def input_bounds(u_min: Any, u_max: Any, inputs: int) -> tuple[Array, Array]:
+def input_bounds(
+    u_min: ArrayLike | None, u_max: ArrayLike | None, inputs: int
+) -> tuple[Array, Array]:
     """One lower and one upper bound per input, infinite where there is none."""
 
-    def read(name: str, value: Any) -> Array:
+    def read(name: str, value: ArrayLike) -> Array:
         return checks.numbers(name, value, inputs, "input", infinite=True)
 
     upper = read("u_max", np.inf if u_max is None else u_max)
     if u_min is None and (upper <= 0).any():
-        raise ValueError(f"u_max must be positive, not {u_max}, unless u_min is given too")
+        raise ValueError(f"u_max must be positive, not {u_max!s}, unless u_min is given too")
     lower = -upper if u_min is None else read("u_min", u_min)
     if (lower >= upper).any():
         raise ValueError(f"u_min must be below u_max, but they are {lower} and {upper}")

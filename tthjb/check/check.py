@@ -14,10 +14,11 @@ from ..law.law import Law, lqr_law
 from ..law.report import Report
 from ..open_loop.derivatives import confirm_rate
 from ..open_loop.flow import OptimiserFlow
-from ..open_loop.ilqr import Linearisation
+from ..open_loop.linearisation import Linearisation
 from ..open_loop.multistart import PULLED, Optimiser
 from ..paper.equation import Batched
-from ..simulation.batch import MOST_RADIANS, Paths, follow
+from ..simulation.batch import Paths, follow
+from ..simulation.flow import MOST_RADIANS
 from ..standard.problem import Standard
 from ..streams import stream
 from ..tensor.linalg import Array
@@ -58,7 +59,7 @@ class Check:
         flow = OptimiserFlow.of(problem, self.states.validation)
         self.flow = replace(flow, horizon=max(flow.horizon, horizon or 0))
         self.lqr = lqr_law(flow.lqr)
-        self.lqr.report.details["kept"] = "lqr"
+        self.lqr.report.kept = "lqr"
         self._costs: dict[Law, Array] = {}
         self._verdicts: dict[tuple[Law, Goal], bool] = {}
         self._optima: Array | None = None
@@ -135,7 +136,7 @@ class Check:
         if problem.region is not None:
             return None  # the equation knows nothing of constraints
         report = Report("lqr", residual=self.flow.lqr.residual)
-        report.details["kept"] = "exact Riccati solution"
+        report.kept = "exact Riccati solution"
         law = Law.of(problem, Quadratic(self.flow.lqr.matrix), report)
 
         def holds(x: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..open_loop.flow import gaps, outdone
+from ..open_loop.gaps import gaps, outdone
 from ..tensor.linalg import Array
 
 _FAILURE = 3  # added to the logarithm of a cost, which makes it 20 times as large

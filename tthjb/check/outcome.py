@@ -96,27 +96,28 @@ def conclude(report: Report, evidence: Evidence, problem: Standard) -> None:
     report.outcome, report.message = outcome(evidence)
     if (runs := evidence.runs) is None:
         return
-    report.details |= _beside_lqr(runs, problem)
+    _enter_simulations(report, runs, problem)
     if evidence.goal is None:
         return
     report.median_gap, report.worst_gap = runs.quantile(0.5), runs.worst_gap
-    report.details["audited"] = len(runs.gaps)
-    report.details["unreachable"] = int(np.sum(np.isinf(runs.optima) & np.isnan(runs.all_gaps)))
+    report.audited = len(runs.gaps)
+    report.unreachable = int(np.sum(np.isinf(runs.optima) & np.isnan(runs.all_gaps)))
     if runs.established:
-        report.details["gap_90"] = runs.quantile(0.9)
+        report.gap_90 = runs.quantile(0.9)
     if len(runs.gaps) or runs.avoidable_failures.any():
-        report.details["worst_start"] = problem.units.user_state(runs.worst_state)
+        report.worst_start = problem.units.user_state(runs.worst_state)
 
 
-def _beside_lqr(runs: Comparison, problem: Standard) -> dict[str, object]:
+def _enter_simulations(report: Report, runs: Comparison, problem: Standard) -> None:
     """Of the states that were drawn at random, which are those that LQR was simulated from."""
-    drawn = ~np.isnan(runs.lqr_costs) | np.isnan(runs.lqr_costs).all()
-    details: dict[str, object] = {"held_out_states": int(drawn.sum())}
-    details["lost_states"] = problem.units.user_state(runs.states[np.isinf(runs.costs)])
-    for name, costs in (("held_out", runs.costs[drawn]), ("lqr", runs.lqr_costs[drawn])):
-        if not np.isnan(costs).all():
-            details[f"{name}_stabilised"] = float(np.isfinite(costs).mean())
-            details[f"{name}_cost"] = problem.mean_cost(costs)
+    with_lqr = ~np.isnan(runs.lqr_costs)
+    costs = runs.costs[with_lqr] if with_lqr.any() else runs.costs
+    report.held_out_states = len(costs)
+    report.lost_states = problem.units.user_state(runs.states[np.isinf(runs.costs)])
+    report.held_out_stabilised = float(np.isfinite(costs).mean())
+    report.held_out_cost = problem.mean_cost(costs)
+    if with_lqr.any():
+        report.lqr_stabilised = float(np.isfinite(runs.lqr_costs[with_lqr]).mean())
+        report.lqr_cost = problem.mean_cost(runs.lqr_costs[with_lqr])
     if not np.isnan(runs.cost_over_lqr):
-        details["cost_over_lqr"] = runs.cost_over_lqr
-    return details
+        report.cost_over_lqr = runs.cost_over_lqr

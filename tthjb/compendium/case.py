@@ -1,4 +1,4 @@
-"""What identifies a result: its case, its problem, and the revision of the code that made it."""
+"""A case is an experiment with its inputs. An experiment declares what its results rest on."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
-from ..problem.fingerprint import Fingerprint, differences
-from ..problem.fingerprint import fingerprint_of as fingerprint_of  # which the manual shows here
+from ..problem.fingerprint import Fingerprint
+from ..problem.fingerprint import (
+    fingerprint_of as fingerprint_of,  # which the manual shows here
+)
+from ..storage.archive import Content
 from .own_code import code_digest
 
-# A case is an experiment with its inputs. An experiment declares what its results rest on.
-
-
-Experiment = TypeVar("Experiment", bound=Callable[..., dict[str, Any]])
+Experiment = TypeVar("Experiment", bound=Callable[..., Content])
 
 
 class Tolerance(NamedTuple):
@@ -57,11 +57,11 @@ class Declaration:
 class Case:
     """An experiment with its inputs. The experiment's first argument is the `Store`."""
 
-    experiment: Callable[..., dict[str, Any]]
-    inputs: dict[str, Any]
+    experiment: Callable[..., Content]
+    inputs: Content
 
     @classmethod
-    def of(cls, experiment: Callable[..., dict[str, Any]], **inputs: Any) -> Case:
+    def of(cls, experiment: Callable[..., Content], **inputs: Any) -> Case:
         bound = inspect.signature(experiment).bind(None, **inputs)
         bound.apply_defaults()
         return cls(experiment, dict(list(bound.arguments.items())[1:]))
@@ -115,66 +115,7 @@ class Case:
         return f"{self.tag}({', '.join(shown)})"
 
 
-def file_key(name: str, inputs: dict[str, Any]) -> str:
+def file_key(name: str, inputs: Content) -> str:
     # Integers are read back as floats, so that 2 and 2.0 name the same case.
     text = json.dumps(json.loads(json.dumps(inputs), parse_int=float), sort_keys=True)
     return f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:12]}"
-
-
-# When a stored result no longer stands for what the code would compute.
-
-
-Record = dict[str, Any]
-
-# Raise one of these when you change its numbers on purpose. Any other edit leaves every result
-# standing, and `tthjb verify` shows whether it should.
-REVISIONS = {
-    "galerkin": 1,  # the Galerkin method, by any scheme
-    "fast schemes": 2,  # any scheme but "paper", with or without `stabilise=True`
-    "algorithm 3.2": 2,  # that scheme alone, also where the default hands over to it
-    "trajectory": 4,  # the trajectory method, and the search for optima
-    "common": 1,  # what every result uses: simulation, LQR and balanced truncation
-}
-
-
-def solver_revisions(method: str | None, *schemes: str | None) -> dict[str, int]:
-    """`schemes` are the one that was asked for and any that followed it. None is the default."""
-    names = ["common", *(("galerkin", "trajectory") if method == "auto" else [method])]
-    if "paper" in schemes:
-        names.append("algorithm 3.2")
-    if "galerkin" in names and schemes[:1] != ("paper",):
-        names.append("fast schemes")
-    return {name: number for name, number in REVISIONS.items() if name in names}
-
-
-def revisions(case: Case, result: dict[str, Any]) -> dict[str, int]:
-    """Today's revisions of all that went into this result of `case`."""
-    schemes = case.inputs.get("scheme"), result.get("scheme_used")
-    found = solver_revisions(case.inputs.get("method"), *schemes)
-    return found | {"experiment": case.declaration.revision}
-
-
-class Standing(NamedTuple):
-    state: str  # "stored", "stale" or "unchecked"
-    why: str = ""
-
-
-def standing(case: Case, record: Record) -> Standing:
-    made, faults = record["provenance"], []
-    for name, number in revisions(case, record["result"]).items():
-        if (then := made.get("revisions", {}).get(name, 1)) != number:
-            faults.append(f"made by revision {then} of {name!r}, which is now at {number}")
-    known = made.get("fingerprint")
-    if known is not None and (changed := differences(known, case.fingerprint)):
-        faults.append(f"its problem has changed in {', '.join(changed)}")
-    if case.code and made.get("code", case.code) != case.code:
-        faults.append(
-            "its experiment has been edited, or a value that it reads, or Python's version"
-        )
-    if faults:
-        return Standing("stale", "; ".join(faults))
-    if known is None:
-        return Standing("unchecked", "a result of version 1 does not record its problem")
-    if case.code and "code" not in made:
-        return Standing("unchecked", "a result from tthjb 0.2.0 does not record its experiment")
-    return Standing("stored")

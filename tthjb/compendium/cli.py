@@ -6,9 +6,10 @@ import os
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
 
-from .. import __version__, compendium
+from .. import __version__
+from ..arguments.checks import Keywords
+from . import folders, provenance, status
 
 _DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _INTERRUPTED = 130  # the exit status after Ctrl-C
@@ -43,30 +44,30 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(args: argparse.Namespace) -> int:
     if args.command == "init":
-        copied, kept = compendium.init(args.folder)
+        copied, kept = folders.init(args.folder)
         print(f"Copied {copied} files to {args.folder}, and left {kept} that were there.")
         return 0
     try:
-        from . import parameters, runner, store, verify
+        from . import parameters, runner, verify
     except ImportError as error:
         raise ValueError(f"{error}. Install tthjb with its [notebooks] extra") from None
     paths = runner.find(args.notebooks)
-    given: dict[str, Any] = {"profile": args.profile} | dict(args.parameter)
+    given: Keywords = {"profile": args.profile} | dict(args.parameter)
     seed = None if args.seed is None else parameters.integer("--seed", args.seed)
     if args.command == "verify":  # its seed shifts the new computation, and not the record
         planned = runner.plans(paths, given | {"recompute": False})
         return verify.verify([plan.study for plan in planned], seed or 0, args.workers)
     given |= {} if seed is None else {"seed": seed}
     if args.command == "status":
-        return verify.status(runner.plans(paths, given | {"recompute": False}))
+        return status.status(runner.plans(paths, given | {"recompute": False}))
     settings = {name: getattr(args, name) for name in ("stored_only", "workers", "scheduler")}
     if args.refresh:
         settings["recompute"] = "stale"
     elif args.recompute or (given["profile"] == "quick" and not args.stored_only):
-        settings["recompute"] = store.now()  # so notebooks share what this run computes
+        settings["recompute"] = provenance.now()  # so notebooks share what this run computes
     chosen = {name: value for name, value in settings.items() if value} | given
     if parameters.is_true(chosen.get("recompute")):
-        chosen["recompute"] = store.now()
+        chosen["recompute"] = provenance.now()
     try:
         return runner.reproduce(paths, chosen)
     except KeyboardInterrupt:

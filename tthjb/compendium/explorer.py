@@ -10,16 +10,28 @@ import io
 from html import escape
 from math import floor, log10
 from threading import Event, Thread
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import ipywidgets as widgets
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from traitlets.utils.bunch import Bunch
 
 from .. import display, resources
 from ..simulation.run import Run
+from ..tensor.linalg import Array
 from . import figures
-from .scenes import GALERKIN, LQR, MODELS, NONE, SOLVERS, Design, Experiments, Trial, scene_of
+from .scenes import (
+    GALERKIN,
+    LQR,
+    MODELS,
+    NONE,
+    SOLVERS,
+    Design,
+    Experiments,
+    Scenario,
+    scene_of,
+)
 from .tables import Table
 
 _TABLE_STYLE = """<style>.tthjb-costs :is(th, td, p) {
@@ -27,10 +39,10 @@ _TABLE_STYLE = """<style>.tthjb-costs :is(th, td, p) {
 }</style>"""
 
 
-class Choice(NamedTuple):
+class Settings(NamedTuple):
     """What the widgets ask for: the laws by their `names`, and the time t of the third panel."""
 
-    trial: Trial
+    scenario: Scenario
     names: list[str]
     t: float
 
@@ -38,7 +50,7 @@ class Choice(NamedTuple):
 class _Progress(io.StringIO):
     """Takes the place of a terminal, and shows the last line of progress in a widget."""
 
-    def __init__(self, widget: Any) -> None:
+    def __init__(self, widget: widgets.HTML) -> None:
         super().__init__()
         self.widget = widget
 
@@ -48,7 +60,7 @@ class _Progress(io.StringIO):
         return len(text)
 
 
-def _suit_arrows(change: Any) -> None:
+def _suit_arrows(change: Bunch) -> None:
     """The arrows of a box change the second digit of its number."""
     if change.new > 0:
         change.owner.step = float(f"1e{floor(log10(change.new)) - 1}")
@@ -96,7 +108,7 @@ class Explorer:
         self.costs = widgets.HTML()
         self.picture = widgets.Image(layout={"width": "100%", "max_width": "720px", "margin": "0"})
         self._worker: Thread | None = None
-        self._shown: Choice | None = None  # in the picture
+        self._shown: Settings | None = None  # in the picture
         self._stop, self._switching = Event(), False
         for name in ("tol", "gamma"):
             self.boxes[name].observe(_suit_arrows, "value")
@@ -117,17 +129,17 @@ class Explorer:
             control.index = 0
         self._switching = False
 
-    def _switch(self, change: Any) -> None:
+    def _switch(self, change: Bunch) -> None:
         self._show_defaults()
         self.update()
 
-    def _chosen(self) -> Choice:
+    def _chosen(self) -> Settings:
         design = Design(self.model.value, *(control.value for control in self.boxes.values()))
-        trial = Trial(design, self.plant.value, self.start.value, self.size.value)
+        scenario = Scenario(design, self.plant.value, self.start.value, self.size.value)
         names = [name for name, check in self.laws.items() if check.value]
-        return Choice(trial, names, self.time.value)
+        return Settings(scenario, names, self.time.value)
 
-    def update(self, change: Any = None) -> None:
+    def update(self, change: Bunch | None = None) -> None:
         """Stop any work in hand, and begin that which the widgets now ask for."""
         if self._switching:
             return
@@ -138,7 +150,7 @@ class Explorer:
         self._worker = Thread(target=self._work, args=arguments, daemon=True)
         self._worker.start()
 
-    def _press(self, button: Any) -> None:
+    def _press(self, button: widgets.Button) -> None:
         if button.description == "Stop":
             self._stop.set()
         else:
@@ -154,7 +166,7 @@ class Explorer:
         if self._worker is not None:
             self._worker.join()
 
-    def _work(self, earlier: Thread | None, stop: Event, choice: Choice) -> None:
+    def _work(self, earlier: Thread | None, stop: Event, choice: Settings) -> None:
         if earlier is not None:
             earlier.join()
         resources.STOP.set(stop)
@@ -162,7 +174,7 @@ class Explorer:
         self.button.description, self.button.disabled = "Stop", False
         status = "Ready." if choice.names else "Tick a law to see it."
         try:
-            scene_of(choice.trial.design)  # which refuses bad settings
+            scene_of(choice.scenario.design)  # which refuses bad settings
             try:
                 self._compute(choice)
             except KeyboardInterrupt:
@@ -175,25 +187,25 @@ class Explorer:
         self.button.disabled = self.button.description == "Stop"
         self.progress.value, self.status.value = "", status
 
-    def _compute(self, choice: Choice) -> None:
+    def _compute(self, choice: Settings) -> None:
         for name in choice.names:
             resources.check_time()
             self.status.value = f"Computing: {name}."
             if name in SOLVERS and name not in self._finished(choice).names:
                 self._show(choice)  # so that there is something to see during a solve
-            self.experiments.run(name, choice.trial)
+            self.experiments.run(name, choice.scenario)
 
-    def _finished(self, choice: Choice) -> Choice:
+    def _finished(self, choice: Settings) -> Settings:
         """Without the laws whose runs are not known yet."""
         runs = self.experiments.runs
         return choice._replace(
-            names=[name for name in choice.names if (name, choice.trial) in runs]
+            names=[name for name in choice.names if (name, choice.scenario) in runs]
         )
 
     def _blank(self) -> None:
         self.picture.layout.visibility, self.costs.value, self._shown = "hidden", "", None
 
-    def _show(self, choice: Choice) -> None:
+    def _show(self, choice: Settings) -> None:
         """What is finished of it, unless the widgets ask for something else by now."""
         finished, image = self._finished(choice), io.BytesIO()
         if finished == self._shown or choice != self._chosen():
@@ -203,31 +215,31 @@ class Explorer:
             figure.subplots_adjust(0.1, 0.09, 0.98, 0.89, 0.3, 0.3)
             self.experiments.draw(figure.subplots(2, 2), *finished)
             figure.savefig(image, format="png", dpi=110)
-        table = self.experiments.table(choice.trial, finished.names)._repr_html_()
+        table = self.experiments.table(choice.scenario, finished.names)._repr_html_()
         if choice == self._chosen():
             self.picture.value, self._shown = image.getvalue(), finished
             self.picture.layout.visibility = "visible"
             self.costs.value = (
-                f"{_TABLE_STYLE}{table}<p>{MODELS[choice.trial.design.model].note}</p>"
+                f"{_TABLE_STYLE}{table}<p>{MODELS[choice.scenario.design.model].note}</p>"
             )
 
-    def _still(self) -> Choice:
+    def _still(self) -> Settings:
         """Once the widgets have been used, they alone compute, so that Stop is final."""
         self.wait()
         return self._chosen() if self._worker is None else self._finished(self._chosen())
 
-    def draw(self, axes: Any) -> list[Run]:
+    def draw(self, axes: Array) -> list[Run]:
         """Draw the chosen laws in four axes, and return their runs."""
         choice = self._still()
         self.experiments.draw(axes, *choice)
-        return [self.experiments.run(name, choice.trial) for name in choice.names]
+        return [self.experiments.run(name, choice.scenario) for name in choice.names]
 
     def table(self) -> Table:
         """The costs of the chosen laws, as the widgets show them."""
         choice = self._still()
-        return self.experiments.table(choice.trial, choice.names)
+        return self.experiments.table(choice.scenario, choice.names)
 
-    def _repr_mimebundle_(self, **options: Any) -> Any:
+    def _repr_mimebundle_(self, **options: object) -> dict[str, object]:
         rows = [
             [self.model, self.plant, self.start, self.size, self.time],
             list(self.boxes.values()),

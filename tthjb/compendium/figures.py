@@ -1,5 +1,6 @@
 """One style for every figure, and the three files that each becomes."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, StrMethodF
 from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
-from ..law.file import atomic
+from ..arguments.checks import Keywords
+from ..storage.archive import atomic
+from ..tensor.linalg import Array
 from .tables import Result, Results, Table
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes double the cue.
@@ -58,27 +61,28 @@ def scheme_label(scheme: str, subject: str = "tthjb") -> str:
     return f"{subject}, " + ("Algorithm 3.2" if scheme == "paper" else "default scheme")
 
 
-def look(label: str, marked: bool = False) -> dict[str, Any]:
+def look(label: str, marked: bool = False) -> Keywords:
     """How to plot the scheme or law that `label` names. Any other line takes the next colour."""
     found = next((style for name, style in _LOOKS.items() if name in label), ())
     return dict(zip(("color", "linestyle", "marker")[: 2 + marked], found, strict=False))
 
 
-def restyle(axes: Any) -> None:
+def restyle(axes: Sequence[Axes] | Array) -> None:
     """Give each line that `tthjb.plot` drew the look of its label."""
     for ax in axes:
         for line in ax.lines:
-            line.set(**look(line.get_label()))
+            line.set(**look(str(line.get_label())))
         ax.legend()
 
 
 def ours(ax: Axes, x: ArrayLike, y: ArrayLike, label: str = "tthjb") -> None:
-    ax.plot(x, y, label=label, **{"marker": "osD^v"[len(ax.lines) % 5]} | look(label, True))
+    style: Keywords = {"marker": "osD^v"[len(ax.lines) % 5]}
+    ax.plot(x, y, label=label, **style | look(label, True))
 
 
 def theirs(ax: Axes, x: ArrayLike, y: ArrayLike, label: str = "published") -> None:
     """Published numbers are always open grey markers."""
-    style: Any = {"color": "0.35", "linestyle": "none", "fillstyle": "none", "markersize": 9}
+    style: Keywords = {"color": "0.35", "linestyle": "none", "fillstyle": "none", "markersize": 9}
     if np.size(x):
         ax.plot(x, y, marker="o", label=label, **style)
 
@@ -91,7 +95,12 @@ def errors(ax: Axes, x: ArrayLike, error: ArrayLike, names: Any, label: str) -> 
     """The sizes of errors on log axes. Each point bears its name, and a minus if it is negative."""
     size = np.where(np.equal(error, 0), np.nan, np.abs(error))  # the reference has no error to draw
     (theirs if label == "published" else ours)(ax, x, size, label)
-    style: Any = {"xytext": (-4, -9), "ha": "right", "textcoords": "offset points", "fontsize": 7}
+    style: Keywords = {
+        "xytext": (-4, -9),
+        "ha": "right",
+        "textcoords": "offset points",
+        "fontsize": 7,
+    }
     if label == "published":  # on the other side, since the two points often coincide
         style |= {"xytext": (5, 5), "ha": "left", "color": "0.35"}
     for at, value, name in zip(np.ravel(x), np.ravel(error), names, strict=False):
@@ -122,7 +131,7 @@ def field(
     """
     if np.ndim(z) < 2:  # a missing result
         return
-    colours: Any = {"vmin": 0, "vmax": top} if top else {}
+    colours: Keywords = {"vmin": 0, "vmax": top} if top else {}
     if signed:
         top = top or float(np.abs(z).max()) or 1.0
         colours = {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
@@ -137,7 +146,7 @@ def field_on_triangles(
     ax: Axes, nodes: ArrayLike, triangles: ArrayLike, z: ArrayLike, label: str, top: float
 ) -> Any:
     """z at the `nodes` (N, 2), with colours that span ±`top`. The result can make a colour bar."""
-    colours: Any = {"cmap": "RdBu_r", "vmin": -top, "vmax": top, "rasterized": True}
+    colours: Keywords = {"cmap": "RdBu_r", "vmin": -top, "vmax": top, "rasterized": True}
     x, y = np.transpose(nodes)
     grid = Triangulation(x, y, triangles)
     mesh = ax.tripcolor(grid, z, shading="gouraud", gid=label, **colours)
@@ -146,7 +155,7 @@ def field_on_triangles(
     return mesh
 
 
-def sweep(axes: Any, name: str, label: str, fast: Results, paper: Results, known: Table) -> None:
+def sweep(axes: Array, name: str, label: str, fast: Results, paper: Results, known: Table) -> None:
     """Iterations, ranks, costs and times against the input `name`, for both schemes."""
     titles = ["iterations", "largest TT rank", "cost to t = 10, u at every node", "time (s)"]
     keys = ["iterations", "rank", "cost_by_10", "seconds"]
@@ -157,7 +166,7 @@ def sweep(axes: Any, name: str, label: str, fast: Results, paper: Results, known
         ax.set(xlabel=label, ylabel=title, yscale="log" if key == "seconds" else "linear")
 
 
-def closed_loops(axes: Any, runs: dict[str, Result], until: float) -> None:
+def closed_loops(axes: Array, runs: dict[str, Result], until: float) -> None:
     """Running costs above controls, with a column for each plant."""
     for (plant, title), (top, bottom) in zip(PLANTS.items(), axes.T, strict=True):
         for label, result in runs.items():
@@ -198,7 +207,7 @@ def flowchart(
         start, end = (np.array(drawn[title].get_position()) for title in (source, target))
         ends = {"patchA": drawn[source].get_bbox_patch(), "patchB": drawn[target].get_bbox_patch()}
         ax.annotate("", tuple(end), tuple(start), arrowprops={"arrowstyle": "-|>"} | ends)
-        beside: Any = {"xytext": (0, 5), "ha": "center", "va": "bottom"}
+        beside: Keywords = {"xytext": (0, 5), "ha": "center", "va": "bottom"}
         if start[0] == end[0]:
             beside = {"xytext": (5, 0), "va": "center"}
         middle = tuple((start + end) / 2)
@@ -210,7 +219,7 @@ def flowchart(
 
 def finish(figure: Figure) -> None:
     """Legends and ticks. A legend could pass for a published point, so that one goes on top."""
-    shared: dict[str, Any] = {}
+    shared: Keywords = {}
     one_for_all = any(ax.get_gid() == _ABOVE for ax in figure.axes)
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
@@ -258,7 +267,7 @@ def save(figure: Figure, stem: Path) -> None:
     for kind, metadata in (("pdf", {"CreationDate": None}), ("png", {"Software": None})):
         with atomic(f"{stem}.{kind}") as partial:
             figure.savefig(partial, format=kind, metadata=metadata, bbox_inches=box)
-    rows: list[tuple[Any, ...]] = []
+    rows: list[tuple[object, ...]] = []
     for i, ax in enumerate(ax for ax in figure.axes if ax.get_label() != "<colorbar>"):
         panel = (i + 1, ax.get_xlabel(), ax.get_ylabel())
         for line in ax.lines:

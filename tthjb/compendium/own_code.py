@@ -2,7 +2,7 @@
 
 It covers the experiment's compiled code, so comments and layout do not count. It follows every
 name that this code reads to further functions, classes and values of the user's. Installed
-libraries and `tthjb` enter only by name, since `case.REVISIONS` stands for the package.
+libraries and `tthjb` enter only by name, since `staleness.REVISIONS` stands for the package.
 """
 
 import hashlib

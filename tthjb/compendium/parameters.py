@@ -14,19 +14,20 @@ from typing import Any
 import numpy as np
 
 from ..arguments import checks
+from ..arguments.checks import Keywords
 
 Reader = Callable[[str, Any], Any]
 
 
-def absent(value: Any) -> bool:
+def absent(value: object) -> bool:
     return value is None or (isinstance(value, str) and _word(value) in ("", "none", "null"))
 
 
-def _word(value: Any) -> str:
+def _word(value: object) -> str:
     return str(value).strip().strip("'\"").strip().lower()
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     """A positive number, or infinity."""
     try:
         out = float(_word(value).replace(".inf", "inf").replace("\N{MINUS SIGN}", "-"))
@@ -37,14 +38,14 @@ def number(name: str, value: Any) -> float:
     return out
 
 
-def integer(name: str, value: Any) -> int:
+def integer(name: str, value: object) -> int:
     """A whole number from 0 up."""
     if re.fullmatch(r"\+?\d+(\.0*)?(e\+?\d)?", _word(value)) is None:
         raise ValueError(f"{name} must be a whole number from 0 up, not {value!r}")
     return int(float(_word(value)))
 
 
-def non_negative(name: str, value: Any) -> float:
+def non_negative(name: str, value: object) -> float:
     return 0.0 if re.fullmatch(r"\+?0*\.?0+\.?", _word(value)) else number(name, value)
 
 
@@ -62,11 +63,11 @@ def interval(name: str, value: Any) -> list[float]:
     return [low, high]
 
 
-def is_true(value: Any) -> bool:
+def is_true(value: object) -> bool:
     return _word(value) in ("true", "yes", "on", "1")
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not is_true(value) and _word(value) not in ("false", "no", "off", "0"):
         raise ValueError(f"{name} must be true or false, not {value!r}")
     return is_true(value)
@@ -81,7 +82,7 @@ def some_of(*options: str) -> Reader:
     return lambda name, value: sorted({*_several(one_of(*options), name, value)}, key=options.index)
 
 
-def optional(name: str, value: Any) -> float | None:
+def optional(name: str, value: object) -> float | None:
     return None if absent(value) else number(name, value)
 
 
@@ -94,22 +95,22 @@ def _several(read: Reader, name: str, value: Any) -> list[Any]:
     return [read(name, item) for item in items]
 
 
-def sequence(name: str, value: Any) -> list[float]:
+def sequence(name: str, value: object) -> list[float]:
     """Positive numbers as they were typed, in their order and with any repeats."""
     return _several(number, name, value)
 
 
-def numbers(name: str, value: Any) -> list[float]:
+def numbers(name: str, value: object) -> list[float]:
     """The different values of a sweep, in rising order."""
     return sorted(set(sequence(name, value)))
 
 
-def integers(name: str, value: Any) -> list[int]:
+def integers(name: str, value: object) -> list[int]:
     """The same for whole numbers."""
     return sorted(set(_several(integer, name, value)))
 
 
-def refuse_unknown(namespace: dict[str, Any], known: Iterable[str]) -> None:
+def refuse_unknown(namespace: Keywords, known: Iterable[str]) -> None:
     """papermill only warns about a misspelt name, and runs the default."""
     known = sorted(known)
     for cell in namespace.get("In", []):

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from unittest.mock import Mock
 
 import nbformat
@@ -20,9 +20,10 @@ from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 from traitlets.config import Config
 
-from .. import compendium
-from ..law.file import atomic
+from ..arguments.checks import Keywords
+from ..storage.archive import atomic
 from ..trajectory import processes
+from . import folders
 from .parameters import unknown
 from .study import Study
 
@@ -43,7 +44,7 @@ class Plan(NamedTuple):
     """A notebook, the given parameters that it has, and the study of its "cases" cell."""
 
     path: Path
-    parameters: dict[str, Any]
+    parameters: Keywords
     study: Study
 
     @property
@@ -53,7 +54,7 @@ class Plan(NamedTuple):
 
 def find(names: list[str]) -> list[Path]:
     """Notebooks by path, name or number, such as "02_dimension", "dimension" or "2"; or all."""
-    known = [*filter(_is_study, sorted(compendium.source("notebooks").glob("*.ipynb")))]
+    known = [*filter(_is_study, sorted(folders.source("notebooks").glob("*.ipynb")))]
     return [_named(name, known) for name in names] or known
 
 
@@ -90,7 +91,7 @@ def _cells(path: Path, tag: str) -> list[str]:
     return [cell.source for cell in cells if tag in cell.metadata.get("tags", [])]
 
 
-def _run_cells(path: Path, tag: str, namespace: dict[str, Any]) -> None:
+def _run_cells(path: Path, tag: str, namespace: Keywords) -> None:
     """Magics do nothing here. Each statement is compiled alone, as a kernel compiles it.
 
     A function then has the same compiled code in both, so `own_code` gives it the same digest.
@@ -101,17 +102,17 @@ def _run_cells(path: Path, tag: str, namespace: dict[str, Any]) -> None:
             exec(compile(ast.Module([statement], []), path.name, "exec"), namespace)
 
 
-def _defaults(path: Path) -> dict[str, Any]:
-    namespace: dict[str, Any] = {}
+def _defaults(path: Path) -> Keywords:
+    namespace: Keywords = {}
     _run_cells(path, "parameters", namespace)
     return {name: namespace[name] for name in namespace if name not in _NOT_PARAMETERS}
 
 
-def plans(paths: list[Path], given: dict[str, Any]) -> list[Plan]:
+def plans(paths: list[Path], given: Keywords) -> list[Plan]:
     defaults = [_defaults(path) for path in paths]
     known = sorted({name for names in defaults for name in names})
-    for name in given.keys() - known:
-        raise ValueError(unknown("parameter", name, known))
+    if misspelt := given.keys() - known:
+        raise ValueError(unknown("parameter", min(misspelt), known))
     found = []
     for path, namespace in zip(paths, defaults, strict=True):
         own = {name: value for name, value in given.items() if name in namespace}
@@ -159,10 +160,10 @@ def _in_processes(
             yield plans[number], (str(outcome), 0.0) if isinstance(outcome, Exception) else outcome
 
 
-def reproduce(paths: list[Path], given: dict[str, Any]) -> int:
+def reproduce(paths: list[Path], given: Keywords) -> int:
     """Run every notebook, even after one fails, and return the exit status."""
     if not paths:
-        raise ValueError(f"there is no notebook to run in {compendium.source('notebooks')}")
+        raise ValueError(f"there is no notebook to run in {folders.source('notebooks')}")
     failed, planned = [], plans(paths, given)
     for plan, (cause, seconds) in _outcomes(planned):
         print(
@@ -182,9 +183,7 @@ def _literal(path: Path) -> str:
     return str(path).replace("{", "{{").replace("}", "}}")
 
 
-def _execute(
-    path: Path, parameters: dict[str, Any], target: Path, scratch: str
-) -> tuple[str, float]:
+def _execute(path: Path, parameters: Keywords, target: Path, scratch: str) -> tuple[str, float]:
     """Run one notebook into `target`. Returns why it failed, if it did, and the seconds."""
     cause, started = "", time.perf_counter()
     with tempfile.TemporaryDirectory(dir=scratch) as folder:

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import models
+from ..arguments.checks import Keywords
 from ..evaluate import simulate
 from ..law.law import Law
 from ..laws import lqr
@@ -56,7 +57,7 @@ class Design(NamedTuple):
         return f"{self.model}, {numbers}, {bound}"
 
 
-class Trial(NamedTuple):
+class Scenario(NamedTuple):
     """The further settings that a run depends on."""
 
     design: Design
@@ -91,14 +92,14 @@ def _allen_cahn(d: int, gamma: float, u_max: float) -> Scene:
 def _fokker_planck(d: int, gamma: float, u_max: float) -> Scene:
     model = models.fokker_planck(_GRID)
     reduction = model.reduce(d)
-    options: dict[str, Any] = {"gamma": gamma, "u_max": u_max or None}
+    options: Keywords = {"gamma": gamma, "u_max": u_max or None}
     problem = model.reduced_problem(reduction, domain=box(_GRID), **options)
     plants = {"the full model": model.problem(**options)}
     starts = {"right-sided": model.right_sided, "uniform": model.uniform}
     return Scene(problem, plants, starts, model.nodes, reduction.project, model.density)
 
 
-class Model(NamedTuple):
+class PaperModel(NamedTuple):
     """`limits` are those of the four panels, which do not depend on the laws that are drawn."""
 
     scene: Callable[[int, float, float], Scene]
@@ -108,14 +109,14 @@ class Model(NamedTuple):
 
 
 MODELS = {
-    "Allen-Cahn": Model(
+    "Allen-Cahn": PaperModel(
         _allen_cahn,
         30,
         [(1e-4, 1e5), (-12, 12), (-3.5, 3.5), (-0.5, 12)],
         "Every law is designed for the stated actuator. The published HJB costs appear on the "
         "plant that adds u at every node.",
     ),
-    "Fokker-Planck": Model(
+    "Fokker-Planck": PaperModel(
         _fokker_planck,
         20,
         [(1e-3, 1e3), (-20, 20), (-0.1, 0.9), (-0.5, 12)],
@@ -136,12 +137,12 @@ class Experiments:
     def __init__(self, seed: int) -> None:
         self.seed, self.checkpoints = seed, tempfile.TemporaryDirectory()
         self._law = cache(self._solve)
-        self.runs: dict[tuple[str, Trial], Run] = {}
+        self.runs: dict[tuple[str, Scenario], Run] = {}
 
-    def run(self, name: str, trial: Trial) -> Run:
-        if (name, trial) not in self.runs:
-            self.runs[name, trial] = self._run(name, trial)
-        return self.runs[name, trial]
+    def run(self, name: str, scenario: Scenario) -> Run:
+        if (name, scenario) not in self.runs:
+            self.runs[name, scenario] = self._run(name, scenario)
+        return self.runs[name, scenario]
 
     def law(self, name: str, design: Design) -> Law | None:
         takes_degree = GALERKIN in name  # the other laws do not depend on n and δ
@@ -158,22 +159,22 @@ class Experiments:
             raise KeyboardInterrupt
         return law
 
-    def _run(self, name: str, trial: Trial) -> Run:
-        scene, law = scene_of(trial.design), self.law(name, trial.design)
-        span = MODELS[trial.design.model].span
-        x0 = trial.size * scene.starts[trial.start]
+    def _run(self, name: str, scenario: Scenario) -> Run:
+        scene, law = scene_of(scenario.design), self.law(name, scenario.design)
+        span = MODELS[scenario.design.model].span
+        x0 = scenario.size * scene.starts[scenario.start]
         feedback = None if law is None else lambda x: law(x @ scene.observe.T)
         times = span * np.linspace(0, 1, 400) ** 2
-        return simulate(scene.plants[trial.plant], feedback, x0, span, times=times)
+        return simulate(scene.plants[scenario.plant], feedback, x0, span, times=times)
 
-    def draw(self, axes: Any, trial: Trial, names: list[str], t: float) -> None:
+    def draw(self, axes: Array, scenario: Scenario, names: list[str], t: float) -> None:
         """The running cost, the control, the state at the time t and a slice of V, in four axes."""
-        scene, model = scene_of(trial.design), MODELS[trial.design.model]
+        scene, model = scene_of(scenario.design), MODELS[scenario.design.model]
         cost, control, state, value = axes.flat
         sizes = np.linspace(-1.5, 1.5, 121)
-        line = np.outer(sizes, scene.observe @ scene.starts[trial.start])
+        line = np.outer(sizes, scene.observe @ scene.starts[scenario.start])
         for name in names:
-            run, law = self.run(name, trial), self.law(name, trial.design)
+            run, law = self.run(name, scenario), self.law(name, scenario.design)
             style = figures.look(name)
             cost.plot(run.t, run.running_cost, label=name, **style)
             control.plot(run.t, run.u, **style)
@@ -188,19 +189,19 @@ class Experiments:
         value.set(xlabel="amplitude of the initial state", ylabel="V", xlim=sizes[[0, -1]])
         for ax, limits in zip(axes.flat, model.limits, strict=True):
             ax.set_ylim(limits)
-        if bound := trial.design.u_max:
+        if bound := scenario.design.u_max:
             control.set_ylim(np.clip(model.limits[1], -_MARGIN * bound, _MARGIN * bound))
         if names:
             cost.legend(loc="upper right")
-        started = f"initial state: {trial.start}, times {trial.size:g}"
-        cost.figure.suptitle(f"{trial.design}\nplant: {trial.plant}; {started}", fontsize=10)
+        started = f"initial state: {scenario.start}, times {scenario.size:g}"
+        cost.figure.suptitle(f"{scenario.design}\nplant: {scenario.plant}; {started}", fontsize=10)
 
-    def table(self, trial: Trial, names: list[str]) -> Table:
-        runs = [self.run(name, trial) for name in names]
-        laws = [self.law(name, trial.design) for name in names]
+    def table(self, scenario: Scenario, names: list[str]) -> Table:
+        runs = [self.run(name, scenario) for name in names]
+        laws = [self.law(name, scenario.design) for name in names]
         costs = ["" if run.outcome == "blew_up" else f"{run.accrued:.4g}" for run in runs]
         verdicts = list(map(_verdict, runs, laws))
-        span = MODELS[trial.design.model].span
+        span = MODELS[scenario.design.model].span
         return Table({"law": names, f"cost up to t = {span}": costs, "verdict": verdicts})
 
 

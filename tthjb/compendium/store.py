@@ -1,27 +1,15 @@
 """Results, filed under their inputs. docs/reference/formats.md describes the files."""
 
 import json
-import os
-import platform
-import re
-import subprocess
-import sys
 import time
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy
-import scipy
 from filelock import FileLock
 
-from .. import __version__
-from ..law.file import Damaged, atomic
 from ..law.law import Law
 from ..laws import load
 from ..paper.assembly import SolverWarning
@@ -29,15 +17,11 @@ from ..problem.fingerprint import digest, fingerprint_of
 from ..problem.problem import Problem
 from ..resources import allowed_threads
 from ..solve import solve
+from ..storage.archive import Content, Damaged, atomic
 from ..trajectory.processes import FORKS_SAFELY
-from .case import (
-    Case,
-    Record,
-    file_key,
-    revisions,
-    solver_revisions,
-    standing,
-)
+from .case import Case, file_key
+from .provenance import provenance, watch_machine
+from .staleness import Record, revisions, solver_revisions, standing
 
 _FORMAT, _VERSION = "tthjb result", 2
 
@@ -116,7 +100,7 @@ class Store:
         self.cache.mkdir(parents=True, exist_ok=True)
         return FileLock(self.cache / f"{key}.lock")
 
-    def law(self, problem: Problem, label: dict[str, Any], **options: Any) -> Law:
+    def law(self, problem: Problem, label: Content, **options: Any) -> Law:
         """Solve `problem`; or resume that solve, or load its law.
 
         A law is filed under its label, its options, its problem's fingerprint and its revisions.
@@ -132,7 +116,8 @@ class Store:
         with self.lock(key):
             with suppress(FileNotFoundError, ValueError):  # a damaged law is computed again
                 law = load(path, problem)
-                if law.report.details["provenance"]["date"] >= self.since:
+                made = law.report.provenance
+                if isinstance(law, Law) and made and made["date"] >= self.since:
                     return law
             if method == "trajectory" and FORKS_SAFELY:  # its law is the same on any number
                 options = {"workers": allowed_threads()} | options
@@ -146,7 +131,7 @@ class Store:
                     law = solve(problem, progress=False, checkpoint=checkpoint, **options)
             if law.report.outcome == "interrupted":
                 raise KeyboardInterrupt
-            law.report.details["provenance"] = provenance() | {
+            law.report.provenance = provenance() | {
                 "seconds": law.report.time,
                 "alone": alone(),
             }
@@ -160,86 +145,3 @@ def _plain(array: Any) -> Any:
     if array.ndim == 0 or array.dtype.kind != "f":
         return array.tolist()
     return [_plain(row) if row.ndim else float(f"{row:.7g}") for row in array]
-
-
-# What made a result: the version of the code, the packages and the machine.
-
-
-_CHECKOUT = Path(__file__).resolve().parents[2]
-_SHARED_MACHINE = 0.15  # cores that other processes may use while a run still counts as alone
-
-
-def watch_machine() -> Callable[[], bool]:
-    """A function that tells whether this process has had the machine alone since now.
-
-    Only Linux says how busy the other processes were; elsewhere the load average stands in.
-    """
-
-    def others() -> float:
-        user, nice, system = map(int, Path("/proc/stat").read_text().split()[1:4])
-        own = time.process_time() + sum(os.times()[2:4])  # with that of its ended children
-        return (user + nice + system) / os.sysconf("SC_CLK_TCK") - own
-
-    if not Path("/proc/stat").exists():
-        return lambda: hasattr(os, "getloadavg") and os.getloadavg()[0] < allowed_threads() + 0.5
-    before, started = others(), time.perf_counter()
-    return lambda: others() - before < _SHARED_MACHINE * (time.perf_counter() - started) + 0.05
-
-
-def now() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds")
-
-
-def provenance() -> dict[str, Any]:
-    """The circumstances of a computation that has just ended."""
-    return {
-        "date": now(),
-        "commit": _commit(),
-        "packages": {
-            "tthjb": __version__,
-            "python": platform.python_version(),
-            "numpy": numpy.__version__,
-            "scipy": scipy.__version__,
-        },
-        "hardware": f"{_processor()}, {os.cpu_count()} cores, {platform.system()}",
-        "threads": allowed_threads(),
-        "load": round(os.getloadavg()[0], 2) if hasattr(os, "getloadavg") else None,
-        "peak_gb": _peak_gigabytes(),
-    }
-
-
-@cache
-def _commit() -> str | None:
-    """That of the checkout, marked if the package has edits. An installed package has none."""
-
-    def git(*arguments: str) -> str:
-        command = ["git", "--no-optional-locks", "-C", str(_CHECKOUT), *arguments]
-        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
-
-    if not (_CHECKOUT / ".git").exists():
-        return None
-    try:
-        edited = git("status", "--porcelain", "tthjb")
-        return git("rev-parse", "--short", "HEAD") + (", edited" if edited else "")
-    except (OSError, subprocess.CalledProcessError):
-        return None
-
-
-def _processor() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor() or platform.machine()
-
-
-def _peak_gigabytes() -> float | None:
-    """The most that this process has held so far."""
-    if sys.platform == "win32":
-        return None
-    status = Path("/proc/self/status")  # Linux's ru_maxrss would start from the parent's peak
-    if status.exists() and (peak := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
-        return round(int(peak[1]) * 1024 / 1e9, 3)
-    import resource
-
-    unit = 1 if sys.platform == "darwin" else 1024
-    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9, 3)

@@ -7,13 +7,11 @@ import sys
 import threading
 import traceback
 from collections import Counter
-from collections.abc import Iterator
-from concurrent.futures import as_completed
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,20 +19,21 @@ from typing import Any, TypeVar
 import matplotlib as mpl
 import numpy as np
 from IPython.display import Image, display
-from joblib import cpu_count  # which knows the quota of a container
-from threadpoolctl import threadpool_limits
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from .. import compendium
 from ..arguments import checks
-from ..extensions.setpoints.laws import Schedule
-from ..law.file import atomic
+from ..arguments.checks import Keywords
 from ..law.law import Law
-from ..trajectory import processes
-from . import figures, parameters
-from .case import Case, Record, standing
+from ..law.schedule import Schedule
+from ..storage.archive import atomic
+from . import figures, folders, parameters
+from .case import Case
 from .parameters import Reader
-from .store import Store, now
+from .provenance import now
+from .scheduling import Outcome, local, on_cluster
+from .staleness import Record, standing
+from .store import Store
 from .tables import Result, Results, Table, as_markdown, published
 
 PROFILES = ("quick", "paper")
@@ -48,7 +47,7 @@ class Study:
     those that all notebooks share.
     """
 
-    def __init__(self, namespace: dict[str, Any], stores: bool = True) -> None:
+    def __init__(self, namespace: Keywords, stores: bool = True) -> None:
         """A notebook that `stores` results is tested on those of the paper profile, if
         $TTHJB_CHECK_STORED is set. It then draws into figures/test, computes no case, and fails
         if one is missing or stale. Otherwise $TTHJB_SEED is the default of its seed.
@@ -70,7 +69,7 @@ class Study:
         if afresh and parameters.absent(namespace.get("recompute")):
             since = self.started
         self.started = min(since or self.started, self.started)
-        self.home = compendium.home()
+        self.home = folders.home()
         data = self.home / "data"
         self.store = Store(
             data / "results" / self.profile, data / "cache" / self.profile, since, refresh
@@ -78,16 +77,16 @@ class Study:
         self.cases: dict[str, Case] = {}
         self.records: dict[str, Record | None] = {}
         self.failures: list[str] = []
-        self.values: dict[str, Any] = {}  # of the parameters that have been read
-        self.in_paper: dict[str, Any] = {}  # their values in the paper profile
-        self.planned: dict[str, Any] = {}  # the variables of those names, when the cases were named
+        self.values: Keywords = {}  # of the parameters that have been read
+        self.in_paper: Keywords = {}  # their values in the paper profile
+        self.planned: Keywords = {}  # the variables of those names, when the cases were named
 
     def _setting(self, name: str, read: Reader, default: Any) -> Any:
         self.known.add(name)
         given = self.namespace.get(name)
         return default if parameters.absent(given) else read(name, given)
 
-    def _recompute(self, name: str, value: Any) -> tuple[str, bool]:
+    def _recompute(self, name: str, value: object) -> tuple[str, bool]:
         if str(value).strip().lower() == "stale":
             return "", True
         try:
@@ -112,7 +111,7 @@ class Study:
         self.in_paper[name] = quick if paper is None else paper
         return value
 
-    def allen_cahn(self) -> dict[str, Any] | None:
+    def allen_cahn(self) -> Keywords | None:
         """The parameters gamma, sigma, domain and patch, where they differ from the paper's."""
         usual = {"gamma": 0.1, "sigma": 0.2, "domain": 3.0, "patch": [-0.5, 0.2]}
         readers: dict[str, Reader] = dict.fromkeys(usual, parameters.number)
@@ -205,7 +204,7 @@ class Study:
     def _require_same_parameters(self) -> None:
         """Otherwise old results would be shown under new values."""
         for name, value in self.planned.items():
-            if not np.array_equal(self.namespace.get(name, value), value):
+            if name in self.namespace and not np.array_equal(self.namespace[name], value):
                 raise RuntimeError(
                     f"{name} has changed since the cases were planned. Run the cell that makes the "
                     "Study again, and then those below it"
@@ -260,7 +259,9 @@ class Study:
         )
 
     @contextmanager
-    def figure(self, name: str, columns: int = 1, rows: int = 1, size: Any = None) -> Iterator[Any]:
+    def figure(
+        self, name: str, columns: int = 1, rows: int = 1, size: tuple[float, float] | None = None
+    ) -> Iterator[Any]:
         """Axes to draw in. The figure is then saved and shown."""
         self._require_same_parameters()
         final = self.profile == "paper" and not self.checking
@@ -272,7 +273,7 @@ class Study:
             figures.save(figure, self.folder / name)
         display(Image((self.folder / f"{name}.png").read_bytes()))
 
-    def table(self, name: str, columns: dict[str, Any], markdown: bool = False) -> Table:
+    def table(self, name: str, columns: Mapping[str, ArrayLike], markdown: bool = False) -> Table:
         self._require_same_parameters()
         table = Table(columns)
         table.save(self.folder / f"{name}_table.csv")
@@ -290,47 +291,3 @@ class Study:
         """Fail if a case did, now that the others are stored and drawn."""
         if self.failures:
             raise RuntimeError(f"{len(self.failures)} cases failed:\n" + "\n".join(self.failures))
-
-
-# Cases side by side, in local processes or on a Dask cluster.
-
-
-Outcome = tuple[Case, Record | BaseException]
-
-
-def _work(store: Store, case: Case, threads: int) -> Record:
-    with threadpool_limits(threads):
-        return store.compute(case)
-
-
-def local(
-    store: Store, cases: list[Case], workers: int | None, small: bool = False
-) -> Iterator[Outcome]:
-    """Each case with its record or its error. The workers share the cores between them.
-
-    On one core, `small` cases run in this process, where they share the models that they build.
-    """
-    cores = cpu_count()
-    here = (small and cores == 1) or not (processes.FORKS_SAFELY or (workers or 1) > 1)
-    workers = 0 if here else min(workers or cores, len(cases))
-    tasks = [partial(_work, store, case, max(cores // (workers or 1), 1)) for case in cases]
-    for number, outcome in processes.each(tasks, workers):
-        yield cases[number], outcome
-
-
-def on_cluster(store: Store, cases: list[Case], scheduler: str) -> Iterator[Outcome]:
-    """Each case takes one Dask thread. Results are stored here, whatever the workers can see."""
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ImportError("a scheduler needs Dask: pip install distributed") from None
-    client: Any
-    with Client(scheduler) as client:
-        pool = client.get_executor(pure=False)
-        futures = {pool.submit(_work, store, case, 1): case for case in cases}
-        for future in as_completed(futures):
-            case = futures[future]
-            outcome = future.exception() or future.result()
-            if isinstance(outcome, dict):
-                store.write(case, outcome)
-            yield case, outcome

@@ -13,10 +13,11 @@ from defusedcsv import csv as safe_csv
 from markdownify import markdownify
 from numpy.typing import ArrayLike
 
-from .. import compendium
-from ..law.file import atomic
+from ..storage.archive import atomic
 from ..tensor.linalg import Array
-from .case import Case, Record
+from . import folders
+from .case import Case
+from .staleness import Record
 
 _NO_FORMULAS = "tex2jax_ignore mathjax_ignore"  # so that MathJax leaves dollar signs alone
 
@@ -109,7 +110,7 @@ def as_markdown(html: str) -> str:
     return markdownify(html, escape_misc=True).replace("$", "\\$")
 
 
-def _field(value: Any) -> Any:
+def _field(value: object) -> object:
     """For a CSV file. A number stays one, so that its minus sign is not taken for a formula."""
     if not isinstance(value, float | np.floating):
         return value
@@ -118,7 +119,7 @@ def _field(value: Any) -> Any:
     return int(text) if text.lstrip("-").isdigit() else float(text)
 
 
-def _cell(value: Any, digits: int) -> str:
+def _cell(value: object, digits: int) -> str:
     if not isinstance(value, float):
         return str(value)
     if value.is_integer() and abs(value) < 1e9:  # a count
@@ -128,7 +129,7 @@ def _cell(value: Any, digits: int) -> str:
 
 def published(name: str, comparable: bool = True) -> Table:
     """A table of data/published. It has no rows unless our settings are `comparable`."""
-    path = compendium.source("data/published") / f"{name}.csv"
+    path = folders.source("data/published") / f"{name}.csv"
     try:
         lines = csv.reader(io.StringIO(path.read_text("utf-8-sig")), strict=True)
         cells = ([cell.strip() for cell in row] for row in lines)

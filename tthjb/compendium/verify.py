@@ -1,4 +1,4 @@
-"""`tthjb status` and `tthjb verify`: what the store holds, and whether the code still agrees."""
+"""`tthjb verify`: whether today's code still gives the stored numbers."""
 
 import tempfile
 from collections import Counter
@@ -7,45 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .case import Case, Record, Tolerance, standing
-from .runner import Plan
+from .case import Case, Tolerance
+from .scheduling import local
+from .staleness import Record, standing
+from .status import REMEDY
 from .store import Store
-from .study import Study, local
+from .study import Study
 from .tables import Result
-
-# `tthjb status`: what the store holds for each case of each notebook.
-
-
-REMEDY = "`tthjb reproduce`, with the same profile and parameters, computes them again."
-
-
-def status(planned: list[Plan]) -> int:
-    """The exit status is 1 if a result is damaged."""
-    counts: Counter[str] = Counter()
-    for path, _, study in planned:
-        print(path.stem)
-        for case in study.cases.values():
-            state, note = _describe(study.store, case)
-            counts[state] += 1
-            print(f"  {state:10}{case}  {note}".rstrip())
-    print(", ".join(f"{count} {state}" for state, count in sorted(counts.items())) or "no cases")
-    if counts["stale"] or counts["unchecked"]:
-        print(f"Some results are stale or unchecked. {REMEDY}")
-    return int(counts["damaged"] > 0)
-
-
-def _describe(store: Store, case: Case) -> tuple[str, str]:
-    try:
-        record = store.read(case)
-    except ValueError as error:
-        return "damaged", str(error)
-    if record is None:
-        return "missing", ""
-    state, why = standing(case, record)
-    return state, ": ".join(filter(None, [record["provenance"]["date"][:10], why]))
-
-
-# `tthjb verify`: whether today's code still gives the stored numbers.
 
 
 def verify(studies: list[Study], seed: int = 0, workers: int | None = None) -> int:
@@ -75,14 +43,14 @@ def verify(studies: list[Study], seed: int = 0, workers: int | None = None) -> i
     elif mismatches:
         print(
             "If the numbers have changed on purpose, raise the revision of their method in "
-            f"tthjb/compendium/case.py, which makes its results stale. {REMEDY}"
+            f"tthjb/compendium/staleness.py, which makes its results stale. {REMEDY}"
         )
     return int(bool(stale or mismatches))
 
 
 def cheapest(stored: list[Result]) -> list[Result]:
     """One result for each experiment and scheme, by the recorded time, the longest first."""
-    chosen: dict[tuple[Any, ...], Result] = {}
+    chosen: dict[tuple[object, ...], Result] = {}
     for result in sorted(stored, key=lambda result: result["provenance.seconds"]):
         case = result.case
         kind = case.experiment, case.inputs.get("method"), case.inputs.get("scheme")
@@ -143,6 +111,10 @@ def compare(name: str, old: Any, new: Any, tolerance: Tolerance) -> tuple[bool, 
     with np.errstate(all="ignore"):
         used = np.nan_to_num(np.abs(new - old) / (absolute + relative * np.abs(old)))
     at = np.argmax(np.where(within, used, np.inf))
-    allowed = [f"{100 * relative:g}%"] * bool(relative) + [f"{absolute:g}"] * bool(absolute)
+    allowed = [
+        text
+        for size, text in ((relative, f"{100 * relative:g}%"), (absolute, f"{absolute:g}"))
+        if size
+    ]
     verdict = ("within " if within.all() else "NOT within ") + (" + ".join(allowed) or "0")
     return bool(within.all()), f"{name}: {new[at]:.6g}, stored {old[at]:.6g}, {verdict}"

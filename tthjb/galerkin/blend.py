@@ -15,7 +15,7 @@ from ..check.check import Check
 from ..check.comparison import scores
 from ..law.forms import Continued, Stabilised
 from ..simulation import batch
-from ..simulation.batch import Flow
+from ..simulation.flow import Flow
 from ..tensor.linalg import Array
 
 # A radius is a distance from the origin, as an RMS in half-widths of the box. The first search for

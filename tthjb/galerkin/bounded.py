@@ -4,15 +4,15 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
 
 from .. import resources
-from ..checkpoint import is_of_whole_plant
 from ..driver import STOPPED, Request
 from ..paper.assembly import SolverWarning
 from ..standard.problem import Standard
+from ..storage.checkpoint import is_of_whole_plant
 from . import measures
 from .iteration import Galerkin
+from .options import GalerkinOptions
 from .state import GalerkinState
 
 _MOST_STATES = 100  # with more, the bound would allow too few steps to be of use
@@ -66,11 +66,13 @@ class BoundedStage(GalerkinStage):
         return replace(after, work=work + _PER_CALL * after.history[-1].get("krylov", 0))
 
 
-def stage_for(problem: Standard, request: Request, options: dict[str, Any]) -> Galerkin | None:
-    """Any option lifts the bound. Without one, a large problem has the stage only to resume it."""
-    if options:
-        return GalerkinStage(problem, request.seed, request.threads, **options)
+def stage_for(
+    problem: Standard, request: Request, given: GalerkinOptions | None
+) -> Galerkin | None:
+    """Options lift the bound. Without any, a large problem has the stage only to resume it."""
+    if given is not None:
+        return GalerkinStage(problem, request, given)
     if problem.dim <= _MOST_STATES or is_of_whole_plant(request.checkpoint):
         with suppress(ValueError):  # its operators would exceed the default of max_memory
-            return BoundedStage(problem, request.seed, request.threads)
+            return BoundedStage(problem, request, GalerkinOptions())
     return None

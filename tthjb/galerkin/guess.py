@@ -17,6 +17,7 @@ from ..standard.problem import Standard
 from ..standard.regulator import Regulator
 from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
+from .options import Initial
 
 ROUGH = 1e-2  # the accuracy with which a guess is used, unless it fits the equation better
 _STEP = 1e-5  # the finite-difference step for a guess's gradient, in half-widths of the box
@@ -32,7 +33,7 @@ class _Function(Form):
         return self.value(x), differences.jacobian(self.value, x, _STEP)
 
 
-def read(problem: Standard, initial: Any) -> str | Law:
+def read(problem: Standard, initial: Initial) -> str | Law:
     """The checked option `initial`, with a matrix or a function turned into a law."""
     units, d = problem.units, problem.dim
     if isinstance(initial, str) or initial is None:

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..arguments import checks
-from ..checkpoint import Packed
-from ..driver import Method
+from ..driver import Method, Request
 from ..law.forms import Continued, Quadratic
 from ..law.law import Law
 from ..law.report import Report
@@ -21,19 +18,11 @@ from ..resources import limit_threads
 from ..standard.problem import Standard
 from ..tensor import amen
 from ..tensor.train import TT
-from . import attempts, guess, measures, ordering, steps
+from . import attempts, diagnosis, guess, measures, newton, ordering, steps
 from .guess import regulator
-from .state import (
-    FAILED,
-    MAX_RANK,
-    NEAR,
-    TAGS,
-    UNBOUNDED,
-    UNCONTROLLED,
-    GalerkinState,
-    Task,
-    from_version_1,
-)
+from .options import GalerkinOptions
+from .state import FAILED, NEAR, TAGS, UNBOUNDED, UNCONTROLLED, GalerkinState
+from .task import Task
 
 _SCHEMES = ("auto", "implicit", "semi-implicit", "paper", "newton")
 _FROM_ZERO = 0.3  # the relative accuracy of a first step from V = 0
@@ -45,68 +34,39 @@ _IDLE_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
 
 
 class Galerkin(Method):
-    """`tthjb.solve` documents the options."""
-
     name = "galerkin"
     shown = {"error": ".2g", "rank": "d", "shift": ".3g"}
     tags = TAGS
 
-    def __init__(
-        self,
-        problem: Standard,
-        seed: int,
-        threads: int | None,
-        n: int = 5,
-        tol: float = 1e-3,
-        scheme: str = "auto",
-        initial: Any = "auto",
-        shift: float | None = None,
-        max_rank: int | None = None,
-        max_memory: float = checks.MEMORY_GB,
-        reorder: bool = True,
-        callback: Callable[[dict[str, Any]], object] | None = None,
-    ) -> None:
-        self.problem, self.threads = problem, threads
-        self.watches_ranks = max_rank is None  # a given cap replaces `attempts.ranks_explode`
-        max_rank = MAX_RANK if max_rank is None else max_rank
-        self.task = task = Task.read(problem, n, tol, seed, max_rank, max_memory)
-        self.scheme = checks.choice("scheme", scheme, _SCHEMES)
-        self.shift = None if shift is None else checks.positive("shift", shift)
-        self.initial = initial = guess.read(problem, initial)
-        self.reorder = checks.flag("reorder", reorder)
+    def __init__(self, problem: Standard, request: Request, given: GalerkinOptions) -> None:
+        self.problem, self.threads = problem, request.threads
+        self.watches_ranks = given.max_rank is None  # a cap replaces `attempts.ranks_explode`
+        self.task = task = Task.read(problem, given, request.seed)
+        self.scheme = scheme = checks.choice("scheme", given.scheme, _SCHEMES)
+        self.shift = None if given.shift is None else checks.positive("shift", given.shift)
+        self.initial = initial = guess.read(problem, given.initial)
+        self.reorder = checks.flag("reorder", given.reorder)
+        self.callback = callback = given.callback
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be a function of one argument, not {type(callback)}")
-        self.callback = callback
-        if self.scheme == "newton" and not steps.newton_fits(self.task):
+        if self.scheme == "newton" and not newton.newton_fits(self.task):
             raise ValueError(
                 f'scheme="newton" takes at most {checks.DENSE_UNKNOWNS} unknowns n^d, at full '
                 "rank and within max_memory"
             )
 
         self.linear = regulator(problem) if initial == "lqr" else guess.riccati_guess(problem)
-        if reorder and self.linear is not None and isinstance(self.linear.form, Quadratic):
+        if self.reorder and self.linear is not None and isinstance(self.linear.form, Quadratic):
             self.task = replace(self.task, order=ordering.choose(self.linear.form.matrix))
         first = "implicit" if scheme in ("auto", "newton") else scheme
         self.attempts = attempts.plan(problem, first, initial, self.linear)
-        self.options: dict[str, Any] = {
-            "n": task.n,
-            "tol": task.tol,
-            "scheme": scheme,
-            "seed": seed,
-        }
+        self.options = {"n": task.n, "tol": task.tol, "scheme": scheme, "seed": task.seed}
         self.options |= {"shift": self.shift, "initial": _describe(initial, problem)}
         self._measured: tuple[TT | None, float] = (None, np.inf)  # the last V, and its residual
-        self._prepare()
-
-    def _prepare(self) -> None:
-        """Where a subclass completes its construction."""
-
-    def migrated(self, state: Packed, version: int) -> Packed:
-        return from_version_1(state, self.problem.units) if version == 1 else state
 
     @cached_property
     def _equations(self) -> DenseEquations:
-        return steps.dense_equations(self.task)
+        return newton.dense_equations(self.task)
 
     @cached_property
     def _newton_guess(self) -> Law | None:
@@ -116,8 +76,8 @@ class Galerkin(Method):
 
     def start(self) -> GalerkinState:
         free = self.scheme == "auto" and self.shift is None
-        if self.scheme == "newton" or (free and steps.newton_fits(self.task)):
-            return steps.newton_start(self.task, self._newton_guess)
+        if self.scheme == "newton" or (free and newton.newton_fits(self.task)):
+            return newton.newton_start(self.task, self._newton_guess)
         return self._begin(0, None)
 
     def resume(self, state: GalerkinState) -> GalerkinState:
@@ -178,7 +138,7 @@ class Galerkin(Method):
         after = self._advance(state)
         if self.callback is not None and len(after.history) > len(state.history):
             form = self.task.form((after.recent or [after.best])[-1])
-            law = Law.of(self.problem, form, Report(self.name, details=self._settings(after)))
+            law = Law.of(self.problem, form, self._settings(after))
             self.callback(after.history[-1] | {"step": len(after.history), "law": law})
         if after.outcome not in (FAILED, UNBOUNDED, UNCONTROLLED):
             return after
@@ -192,7 +152,7 @@ class Galerkin(Method):
         try:
             with np.errstate(all="ignore"):
                 if before.scheme == "newton":
-                    state = steps.newton_step(
+                    state = newton.newton_step(
                         self.task, self._equations, before, self.scheme == "auto"
                     )
                 else:
@@ -277,7 +237,7 @@ class Galerkin(Method):
         best = self.best_iterate(failed).best
         sentences = [
             "no attempt solved the Galerkin equations, and this is the best iterate",
-            attempts.explain(self.task, best, self._newton_guess),
+            diagnosis.explain(self.task, best, self._newton_guess),
         ]
         if failed.past_rank_limit and failed.best_error < np.inf:
             sentences.append(
@@ -288,7 +248,7 @@ class Galerkin(Method):
 
     def _residual(self, state: GalerkinState) -> float:
         if state.scheme == "newton":
-            return steps.newton_residual(self._equations, state.best)
+            return newton.newton_residual(self._equations, state.best)
         if self._measured[0] is not state.best:
             assembly = self.task.assembly(state.scheme)
             tol = min(self.task.tol, state.accuracy)
@@ -302,32 +262,31 @@ class Galerkin(Method):
     def _solves(self, state: GalerkinState) -> bool:
         return self._residual(state) <= max(_UNSOLVED, _FAR_ABOVE * self.task.tol)
 
-    def _settings(self, state: GalerkinState) -> dict[str, Any]:
+    def _settings(self, state: GalerkinState) -> Report:
+        """A report that holds nothing else yet."""
         task = self.task
         first = self._newton_guess if state.attempt < 0 else self.attempts[state.attempt].guess
-        details = {"n": task.n, "tol": task.tol, "scheme": state.scheme, "seed": task.seed}
-        details["first_guess"] = first.report.method if first else "zero"
-        return details | ({} if task.order is None else {"order": task.order.tolist()})
-
-    def _report(self, state: GalerkinState) -> Report:
-        """What is measured of this state's best V."""
-        report = Report(self.name, ranks=state.best.ranks[1:-1] or (1,))
-        report.residual = self._residual(state)
-        pointwise = measures.hjb_residual(self.task, state.best)
-        report.details = self._settings(state) | {"hjb_residual": pointwise}
+        report = Report(self.name, n=task.n, tol=task.tol, scheme=state.scheme, seed=task.seed)
+        report.first_guess = first.report.method if first else "zero"
+        report.order = None if task.order is None else task.order.tolist()
         return report
+
+    def _report(self, state: GalerkinState, train: TT) -> Report:
+        """On this state's best V, of which the law holds the `train`."""
+        pointwise = measures.hjb_residual(self.task, state.best)
+        return replace(
+            self._settings(state), ranks=train.ranks[1:-1] or (1,), hjb_residual=pointwise
+        )
 
     def rounded(self, state: GalerkinState) -> tuple[Continued, Report]:
         """A step truncates V far below `tol`, which a blend does not need and which slows it."""
         train = state.best.round(min(self.task.tol, _ROUNDING))
-        pointwise = measures.hjb_residual(self.task, state.best)
-        report = Report(self.name, ranks=train.ranks[1:-1] or (1,))
-        report.details = self._settings(state) | {"hjb_residual": pointwise}
-        return Continued.of(self.task.form(train)), report
+        return Continued.of(self.task.form(train)), self._report(state, train)
 
     def finish(self, state: GalerkinState, interrupted: bool) -> Law:
         best, tol = self.best_iterate(state), self.task.tol
-        report = self._report(best)
+        report = self._report(best, best.best)
+        report.residual = self._residual(best)
         if self._solves(best):
             report.outcome = "converged"
         if state.outcome == "converged" and report.residual > _FAR_ABOVE * tol:

@@ -10,7 +10,7 @@ from ..tensor import amen
 from ..tensor.cross import Pivots
 from ..tensor.linalg import Array
 from ..tensor.train import TT
-from .state import Task
+from .task import Task
 
 # V counts as infinite if its `own_rate` is below this fraction of the plant's rate.
 INFINITE = 1e-12

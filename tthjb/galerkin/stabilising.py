@@ -13,32 +13,34 @@ import numpy as np
 from ..check.check import Check
 from ..check.comparison import RESOLUTION, Comparison, improvement
 from ..check.outcome import Evidence, conclude
-from ..driver import STOPPED
+from ..driver import STOPPED, Request
 from ..law.law import Law
-from ..law.report import Report
+from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from ..tensor.train import TT
 from . import guess, measures
-from .attempts import Attempt
+from .attempts import SchemeAttempt
 from .blend import FEW, NEIGHBOURS, RADII, REFINEMENTS, Blender, converging_costs
 from .iteration import Galerkin
+from .options import GalerkinOptions
 from .state import FAILED, Choice, GalerkinState
 
 _HORIZON_GROWTH = 1.6  # an iterate is simulated when its horizon has grown by this factor
 _TIE_WITH_SOLUTION = 0.01  # a solution of the equations may cost this much more, and still win
-_FROM_ZERO = Attempt("implicit", None), Attempt("paper", None)
+_FROM_ZERO = SchemeAttempt("implicit", None), SchemeAttempt("paper", None)
 
 
 class Stabilising(Galerkin):
-    """It has the options of `Galerkin`."""
-
     shown = Galerkin.shown | {"score": ".3g"}
 
-    def _prepare(self) -> None:
+    def __init__(self, problem: Standard, request: Request, given: GalerkinOptions) -> None:
+        super().__init__(problem, request, given)
         self.options["stabilise"] = True
         # If the first attempt fails, the short steps of the semi-implicit scheme follow V furthest.
         self.attempts = list(
-            dict.fromkeys([self.attempts[0], Attempt("semi-implicit", self.linear), *_FROM_ZERO])
+            dict.fromkeys(
+                [self.attempts[0], SchemeAttempt("semi-implicit", self.linear), *_FROM_ZERO]
+            )
         )
         try:
             self.check = Check(self.problem, self.task.seed)
@@ -52,7 +54,7 @@ class Stabilising(Galerkin):
         self.blender = Blender(self.check)
 
     def resume(self, state: GalerkinState) -> GalerkinState:
-        """The costs of the chosen iterate are computed again if an earlier format lacks them."""
+        """The costs of the chosen iterate are computed if the state lacks them."""
         state = super().resume(state)
         choice = state.choice
         if choice.iterate is None or choice.costs is not None:
@@ -131,7 +133,7 @@ class Stabilising(Galerkin):
             evidence = Evidence(self._held_out(law), goal=None, solved=converged and not earlier)
             conclude(report, evidence, self.problem)
 
-        report.details["equations_converged"] = converged
+        report.equations_converged = converged
         if choice.iterate is None:
             report.remark(f"no iterate costs {RESOLUTION:.1%} less than LQR, so this law is LQR")
         if not converged and state.outcome in ("converged", STOPPED):
@@ -147,11 +149,11 @@ class Stabilising(Galerkin):
 
     def _law(self, state: GalerkinState, choice: Choice) -> Law:
         if choice.iterate is None:
-            report = Report(self.name, details=self._settings(state) | {"kept": "lqr"})
+            report = replace(self._settings(state), kept="lqr")
             return Law.of(self.problem, self.check.lqr.form, report, self.check.lqr.actuator)
         polynomial, report = self.rounded(choice.iterate)
         report.residual = self._residual(choice.iterate)
-        report.details |= {"chosen_step": choice.step, "radius": choice.radius}
+        report.chosen_step, report.radius = choice.step, choice.radius
         return Law.of(self.problem, self.blender.form(polynomial, choice.radius), report)
 
     def _held_out(self, law: Law) -> Comparison:

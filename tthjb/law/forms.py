@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -53,11 +53,11 @@ class Form:
         """The same control for rough runs, which may be less exact."""
         return self
 
-    def for_control(self) -> Any:
+    def for_control(self) -> Form:
         """The part of this form that the control needs."""
         return self
 
-    def polynomial(self) -> Any:
+    def polynomial(self) -> Polynomial | None:
         """The Galerkin method's `Polynomial`, if the form holds exactly one."""
         return None
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import checks
+from ..arguments import checks, labels
 from ..arguments.callbacks import in_batches
 from ..arguments.matrices import ROUNDING
 from ..display import Tabular
@@ -20,11 +20,11 @@ from ..standard.actuator import Actuator
 from ..standard.problem import Standard
 from ..standard.regulator import Regulator
 from ..standard.units import Units
+from ..storage.archive import Content, PathLike, write_archive
 from ..tensor.linalg import Array, Indices
 from ..values import Value
-from . import file
-from .file import PathLike
-from .forms import Form, Quadratic
+from .content import FORMAT, VERSION, content_of
+from .forms import Form, Polynomial, Quadratic
 from .report import Report
 
 _GAIN_STEP = 1e-6  # of the differences at the equilibrium, in half-widths of the box
@@ -91,9 +91,9 @@ class Law(Value, Tabular):
         self._set(horizon=form.horizon and float(f"{form.horizon * units.time:.14g}"))
 
     @property
-    def _labels(self) -> checks.Orders:
+    def _labels(self) -> labels.Orders:
         """Those of its problem's states and inputs."""
-        return self.report.details.get("labels", [])
+        return self.report.labels or ()
 
     @classmethod
     def of(
@@ -130,17 +130,21 @@ class Law(Value, Tabular):
         Raises:
             ValueError: if the law does not hold one Galerkin polynomial.
         """
-        if (part := self.form.polynomial()) is None:
-            cause = f"it was made by the method {self.report.method!r}"
-            if self.report.method == "galerkin":
-                cause = "its V changes with time" if self.horizon else "it is LQR alone"
-            raise ValueError(f"this law has no single Galerkin tensor train, because {cause}")
+        part = self.polynomial()
         units, n = self.units, part.train.shape[0]
         norms = basis.polynomials(np.ones(1), n)[0]  # of the orthonormal polynomials, over P_j
         train = part.train.map_modes([np.diag(norms)] * self.dim) * units.value
         box = units.equilibrium[:, None] + np.outer(units.scale * part.domain, [-1, 1])
         constant = self.value(units.equilibrium) - units.value * part.at_origin
         return TensorTrain(train.cores, part.states.copy(), box, float(constant))
+
+    def polynomial(self) -> Polynomial:
+        if (part := self.form.polynomial()) is None:
+            cause = f"it was made by the method {self.report.method!r}"
+            if self.report.method == "galerkin":
+                cause = "its V changes with time" if self.horizon else "it is LQR alone"
+            raise ValueError(f"this law has no single Galerkin tensor train, because {cause}")
+        return part
 
     def standard_control(self, z: Array, t: float = 0.0) -> Array:
         steering = self.steering if self.horizon is None else self.form.at(t)
@@ -155,8 +159,8 @@ class Law(Value, Tabular):
         slopes = differences.at_origin(self.standard_control, len(self.units.scale), _GAIN_STEP)
         return self.units.mixing @ slopes / self.units.scale
 
-    def _each(self, function: Callable[..., Array], x: ArrayLike, t: Any) -> Any:
-        checks.read_labels(self._labels, {"x": x})
+    def _each(self, function: Callable[..., Array], x: ArrayLike, t: ArrayLike | None) -> Any:
+        labels.read_labels(self._labels, {"x": x})
         z = self.units.standard_state(checks.states("x", x, self.dim))
         times = self._times(t)
         one = checks.is_one_state(x, self.dim)
@@ -169,7 +173,7 @@ class Law(Value, Tabular):
         parts = [in_batches(partial(function, t=s), z[times == s]) for s in np.unique(times)]
         return np.concatenate(parts)[np.argsort(np.argsort(times, kind="stable"))]
 
-    def _times(self, t: Any) -> Array:
+    def _times(self, t: ArrayLike | None) -> Array:
         """The checked times, in standard units."""
         if self.horizon is None:
             if t is not None:
@@ -186,13 +190,14 @@ class Law(Value, Tabular):
 
     def save(self, path: PathLike) -> None:
         """Write the law to one file, which `tthjb.load` reads."""
-        file.write(path, self._parts)
+        write_archive(path, FORMAT, VERSION, self._content())
 
-    @property
-    def _parts(self) -> file.Parts:
-        return self.form, self.actuator, self.penalty.constraint, self.units, self.report
+    def _content(self) -> Content:
+        return content_of(
+            self.form, self.actuator, self.penalty.constraint, self.units, self.report
+        )
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         return self.report._rows() | {"states": self.dim, "inputs": self.inputs}
 
 

@@ -1,67 +1,17 @@
 """The Allen-Cahn equation x_t = σ Δx + x - x³ + B u of Section 4.1, with Neumann ends."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 from numpy.typing import ArrayLike
 
 from ..arguments import checks
+from ..arguments.checks import Keywords
 from ..problem.problem import Problem
 from ..tensor.linalg import Array
-
-# Chebyshev collocation on [-1, 1] with Neumann ends.
-
-
-@dataclass(frozen=True)
-class Grid:
-    """The points -cos(πk / (d + 1)) for k = 0, ..., d + 1. A state holds the d inner values."""
-
-    points: Array
-    derivative: Array  # on all points
-    extension: Array  # from the inner values to all, by the two Neumann conditions
-
-    @classmethod
-    def of(cls, d: int) -> "Grid":
-        k = np.arange(d + 2)
-        points = -np.cos(np.pi * k / (d + 1))
-        c = (-1.0) ** k * np.where(k % (d + 1) == 0, 2, 1)
-        derivative = np.outer(c, 1 / c) / (points[:, None] - points + np.eye(d + 2))
-        derivative -= np.diag(derivative.sum(axis=1))
-        extension, ends = np.eye(d + 2)[:, 1:-1], [0, -1]
-        extension[ends] = -np.linalg.solve(derivative[np.ix_(ends, ends)], derivative[ends, 1:-1])
-        return cls(points, derivative, extension)
-
-    @property
-    def nodes(self) -> Array:
-        return self.points[1:-1]
-
-    @property
-    def laplacian(self) -> Array:
-        return (self.derivative @ self.derivative @ self.extension)[1:-1]
-
-    @property
-    def weights(self) -> Array:
-        """Clenshaw-Curtis weights, carried over to the inner values."""
-        k = np.arange(len(self.points))
-        moments = np.zeros(len(k))
-        moments[::2] = 2 / (1 - k[::2] ** 2)
-        return np.linalg.solve(chebvander(self.points, k[-1]).T, moments) @ self.extension
-
-    def indicator(self, low: float, high: float) -> Array:
-        """The indicator of [low, high], as the derivative of its antiderivative."""
-        return (self.derivative @ np.clip(self.points, low, high))[1:-1]
-
-    def interpolation(self, targets: Array) -> Array:
-        """The matrix from a state to the values of its polynomial at `targets`."""
-        degree = len(self.points) - 1
-        return chebvander(targets, degree) @ np.linalg.solve(
-            chebvander(self.points, degree), self.extension
-        )
-
+from .chebyshev import Grid
 
 _MODES = 8  # cosines per direction in a random initial state
 
@@ -134,16 +84,14 @@ def allen_cahn_2d(
     return _build(grid, sigma, _intervals("patches", given, (count, 2, 2)), x0, options)
 
 
-def _intervals(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+def _intervals(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
     ends = checks.vector(name, value)
     if ends.shape != shape or (ends[..., 0] >= ends[..., 1]).any() or (np.abs(ends) > 1).any():
         raise ValueError(f"{name} must have shape {shape}, with -1 <= low < high <= 1 in each pair")
     return ends
 
 
-def _build(
-    grid: Grid, sigma: float, patches: Array, x0: Array, options: dict[str, Any]
-) -> AllenCahn:
+def _build(grid: Grid, sigma: float, patches: Array, x0: Array, options: Keywords) -> AllenCahn:
     directions, eye = patches.shape[1], np.eye(len(grid.nodes))
     a = checks.positive("sigma", sigma) * grid.laplacian
     if directions == 2:
@@ -156,7 +104,7 @@ def _build(
     shapes = 1.2 * reduce(
         np.kron, [np.cos(k * np.pi * (grid.nodes + 1) / 2) / (1 + k)] * directions
     )
-    defaults: dict[str, Any] = {
+    defaults: Keywords = {
         "initial_states": lambda rng, count: rng.standard_normal((count, len(shapes))) @ shapes,
         "cost_gradient": lambda x: 2 * weights * x,
         "name": f"Allen-Cahn {directions}D",

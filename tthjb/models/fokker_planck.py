@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..arguments import checks
+from ..arguments.checks import Keywords
 from ..law.law import Law
 from ..problem.problem import Problem
 from ..tensor.linalg import Array
@@ -81,7 +82,7 @@ class FokkerPlanck:
     def problem(self, sigma: float = 0.0, gamma: float = 1e-2, **options: Any) -> Problem:
         """State the problem for the full model, with A + σI in the place of A."""
         a = self.A + checks.number("sigma", sigma) * sp.eye_array(len(self.B))
-        defaults: dict[str, Any] = {
+        defaults: Keywords = {
             "domain": 1.0,
             "initial_states": self._bumps,
             "name": "Fokker-Planck",

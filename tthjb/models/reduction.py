@@ -1,13 +1,13 @@
 """Balanced truncation of bilinear systems, after Benner and Damm (2011)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg as sla
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..arguments import checks, matrices
+from ..arguments.matrices import MatrixLike
 from ..display import Tabular
 from ..tensor.linalg import Array, svd
 
@@ -34,7 +34,7 @@ class Reduction(Tabular):
     lift: Array
     hankel: Array  # the singular values of the full system, falling
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         order = len(self.A)
         return {
             "states": f"{len(self.lift)} to {order}",
@@ -42,7 +42,9 @@ class Reduction(Tabular):
         }
 
 
-def balanced_truncation(A: Any, N: Any, B: Any, C: Any, order: int) -> Reduction:
+def balanced_truncation(
+    A: MatrixLike, N: MatrixLike, B: MatrixLike, C: MatrixLike, order: int
+) -> Reduction:
     """Reduce dx/dt = A x + Σ u_j N_j x + B u, y = C x to `order` states.
 
     The Gramians solve A P + P A' + Σ N_j P N_j' + B B' = 0 and its dual. They exist when A is

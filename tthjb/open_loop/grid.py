@@ -1,16 +1,15 @@
 """The time grid of a batch: laid out by a first rollout, then fitted to the trajectories."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
 
 import numpy as np
 
 from .. import resources
-from ..paper.equation import Batched
 from ..simulation.endings import WITH_LQR, escaped
 from ..tensor.linalg import Array, Indices
-from .flow import OptimiserFlow, Trajectories, near_target, state_costs, weights
+from .flow import OptimiserFlow
 from .ilqr import limited
+from .trajectories import Trajectories, near_target, state_costs, weights
 
 Policy = Callable[[Array, int], Array]  # w at the states of a batch, in the step of this number
 
@@ -174,99 +173,3 @@ def _errors(
         bulge = ((ends[1:] + ends[:-1]) / 2 - halfway) * (halfway < 2 * flow.state_penalty.margin)
         of_state = np.maximum(of_state, _BULGE * bulge.max(axis=2))
     return middle, np.maximum(of_cost, of_state)
-
-
-# First guesses for the optimiser. Each is a sine of random size and pace, and then a feedback.
-#
-# The feedback is the given law, or LQR's Kx rescaled to w = (1 + q/q₀)^(p - 1) Kx. There q is LQR's
-# value, and the knee q₀ a share of the initial state's q.
-
-
-_TIME_CONSTANTS = 10  # a guess with the horizon 1 lasts this many time constants of LQR
-_GUESS_STEPS = 90  # it ends sooner if it has taken this many steps
-_SPARE_STEPS = 8  # every guess may take this many more steps, whatever its horizon
-_PLAIN = ((0, 0.01), (1, 1), (2, 0.1), (0, 0.2))  # (p, knee) of the first guesses, without a sine
-_PER_PLAIN = 6  # one more of those is used for every so many guesses from an initial state
-_POWERS = (0, 0, 0, 0, 0.5, 1)  # the other guesses draw p from these
-_STRONG_POWERS = (1, 1.5, 2, 3)  # "strong" guesses draw p from these
-_KNEE = (-3, 0)  # the range of log₁₀ of the knee
-_SIZE = (-0.5, 0.5)  # the range of log₁₀ of a sine's amplitude, over the root of the state cost
-_PUSH = (0, 0.3)  # the same for a push, over the root of that cost plus a typical one
-_PACE = (-1.6, -0.4)  # the range of log₁₀ of its frequency, in radians a step
-_LONGEST_SINE = 0.6  # a sine lasts for at most this fraction of the steps
-_GENTLE = 2  # a feedback with p < 1 is clipped at this many times the root of the state cost
-
-
-class Attempt(NamedTuple):
-    """How long the guesses are, and of which kind.
-
-    "mixed" guesses end in turn with the law and with a rescaled LQR. "warm" ones are warm starts,
-    and all end with the law. "strong" ones have no sine and p ≥ 1, for an initial state from which
-    every other guess escaped. "push" ones hold a large control in the place of the sine, for a
-    plant whose cheapest route suppresses an excursion that gentler controls let run its course.
-
-    A `span` is the time that the law's runs are known to take. Guesses then last no longer.
-    The `pull` multiplies the terminal cost. A number of `guesses` replaces the optimiser's.
-    """
-
-    horizon: float
-    kind: Literal["mixed", "warm", "strong", "push"] = "mixed"
-    span: float = np.inf
-    pull: float = 1.0
-    guesses: int | None = None
-
-
-def guessed(
-    flow: OptimiserFlow,
-    law: Batched | None,
-    initial_states: Array,
-    numbers: Indices,
-    count: int,
-    attempt: Attempt,
-    rng: np.random.Generator,
-) -> Trajectories:
-    """`count` guesses for each initial state. If there is a law, the first is its own path."""
-    problem, (horizon, kind, span, *_) = flow.problem, attempt
-    x, place = initial_states.repeat(count, 0), np.tile(np.arange(count), len(initial_states))
-    n = len(x)
-    m = problem.inputs
-    first = flow.lqr.value(problem.wrap(x)) + 1e-300
-    steps = int(_GUESS_STEPS * horizon) + _SPARE_STEPS
-
-    with_law = ((place % 2 == 0) | (kind == "warm")) & (law is not None)
-    rank = place  # among the guesses that end with LQR
-    if law is not None:
-        rank = np.where(with_law, len(_PLAIN), place // 2 + (count < _PER_PLAIN))
-    plain = rank < min(len(_PLAIN), 1 + count // _PER_PLAIN)
-    power = rng.choice(_STRONG_POWERS if kind == "strong" else _POWERS, n)
-    knee = 10 ** rng.uniform(*_KNEE, n)
-    power[plain], knee[plain] = np.array(_PLAIN)[rank[plain]].T
-
-    until = 2 + _LONGEST_SINE * min(steps, _GUESS_STEPS) * rng.random(n) ** 2
-    until[plain | (place == 0) | (kind == "strong")] = 0
-    size = np.sqrt(problem.state_cost(x))[:, None] * 10 ** rng.uniform(*_SIZE, (n, m))
-    gentle = _GENTLE * np.sqrt(problem.state_cost(x) + 0.1)[:, None]
-    reach = np.maximum(-problem.penalty.lower, problem.penalty.upper)
-    # More time calls for less effort, unless a bound limits that already.
-    calm = np.where(reach < gentle, 1, max(horizon, 1) ** -2)
-    size, gentle = np.minimum(calm * size, 3 * reach), calm * gentle
-    pace = 10 ** rng.uniform(*_PACE, (n, m))
-    phase = rng.uniform(0, 2 * np.pi, (n, m))
-    if kind == "push":
-        usual = np.sqrt(1 + problem.state_cost(x))[:, None]  # a typical running cost is 1
-        size = np.minimum(usual * 10 ** rng.uniform(*_PUSH, (n, m)), 3 * reach)
-        pace, phase = np.zeros((n, m)), rng.choice([-np.pi / 2, np.pi / 2], (n, m))
-        until = 2 + _LONGEST_SINE * min(steps, _GUESS_STEPS) * rng.random(n)
-
-    def policy(x: Array, step: int) -> Array:
-        x = problem.wrap(x)
-        scale = (1 + flow.lqr.value(x) / (knee * first)) ** (power - 1)
-        w = scale[:, None] * flow.lqr(x)
-        w = np.where(power[:, None] < 1, np.clip(w, -gentle, gentle), w)
-        if law is not None:
-            w[with_law] = law(x[with_law])
-        return np.where((step < until)[:, None], size * np.sin(pace * step + phase), w)
-
-    until_time = min(_TIME_CONSTANTS * horizon * flow.time_constant, span)
-    levels, x, w = rollout(flow, policy, x, until_time, steps, np.abs(problem.wrap(x)), first)
-    return Trajectories.guessed(levels, x, w, numbers.repeat(count))

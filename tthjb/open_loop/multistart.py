@@ -1,28 +1,25 @@
 """Trajectory optimisation from many first guesses, of which ever fewer are improved further."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..extensions.constraints.region import SLACK, StatePenalty
 from ..paper.equation import Batched
 from ..tensor.linalg import Array
 from . import grid
-from .derivatives import confirm_rate
-from .flow import (
-    LEFT_OVER,
-    OptimiserFlow,
+from .constraints import enforce_constraints
+from .flow import OptimiserFlow
+from .guesses import Attempt, guessed
+from .ilqr import optimise
+from .linearisation import Linearisation
+from .replay import replay
+from .trajectories import (
     Trajectories,
     left_over,
     near_target,
-    penalty_weights,
-    state_costs,
-    total_cost,
 )
-from .grid import Attempt, guessed
-from .ilqr import Linearisation, optimise
 
 ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
 # The horizon acts as a guess of the time of arrival: the value at its end pulls a trajectory there,
@@ -160,13 +157,8 @@ class Optimiser:
             for batch in solid(initial_states[rows], tol)
         ]
 
-    def costs(
-        self, initial_states: Array, tol: float, done: Callable[[int], object] = int
-    ) -> tuple[Array, Array]:
-        """The least cost found from each initial state, or infinity; and where its `replay` failed.
-
-        `done` is told of the progress.
-        """
+    def costs(self, initial_states: Array, tol: float) -> tuple[Array, Array]:
+        """The least cost found from each state, or infinity; and where its `replay` failed."""
         arrived = ~initial_states.any(axis=1) & self.flow.problem.comes_to_rest
         costs = np.where(arrived, 0.0, np.inf)
         off_course = np.zeros(len(initial_states), bool)
@@ -174,7 +166,6 @@ class Optimiser:
         for batch in self(initial_states[away], tol):
             again, rows = replay(self.model, batch), away[batch.start]
             costs[rows], off_course[rows] = again.cost, ~again.on_course
-            done(len(batch))
         return costs, off_course
 
     def _pulled(self, factor: float) -> "Optimiser":
@@ -324,139 +315,3 @@ def _may_improve(rough: Array, polished: Array) -> Array:
     """Whether a rough trajectory differs from the best refined one, and is not far costlier."""
     other = (_CLEARLY * rough < polished) | (rough > _CLEARLY * polished)
     return other & (rough < _FAR_COSTLIER * polished)
-
-
-# The check on each optimised control: it is simulated again in shorter steps, with the user's f.
-
-
-_ON_COURSE = 1.02  # a replay has left its trajectory if it costs more by this factor
-
-
-@dataclass(frozen=True)
-class Replay:
-    """Times, states and controls in quarter steps, indexed by (step, trajectory).
-
-    Attributes:
-        on_course: whether the run stayed with its trajectory. On an unstable plant, a control at
-            its bound has nothing left to correct with.
-        cost: of the run, by Simpson's rule, if it did. Otherwise the trajectory's own.
-    """
-
-    t: Array
-    x: Array
-    u: Array
-    on_course: Array
-    cost: Array
-
-
-@np.errstate(all="ignore")
-def replay(model: Linearisation, batch: Trajectories) -> Replay:
-    """The trajectories' gains hold each run near its trajectory."""
-    flow, problem = model.flow.careful(), model.flow.problem
-    states, controls = [batch.x[0]], []
-    for j, level in enumerate(batch.levels.tolist()):
-        correction = batch.gains[j] @ model.reduce(states[-1] - batch.x[j])[..., None]
-        controls.append(problem.penalty.control(batch.w[j] + correction[..., 0]))
-        for _ in range(4):
-            states.append(flow.step_held(level - 2, states[-1], controls[-1])[0])
-    x, u = np.array(states), np.repeat(controls, 4, axis=0)
-    confirm_rate(problem, batch.x[:-1].reshape(-1, problem.dim), u[::4].reshape(-1, problem.inputs))
-    h = np.repeat(flow.steps.length(batch.levels - 2), 4)
-    t = np.append(0, np.cumsum(h))
-    discount = problem.discount_factor(t)[:, None]
-
-    def simpson(f: Array) -> Array:
-        return h[::2, None] * (f[:-1:2] + 4 * f[1::2] + f[2::2]) / 3
-
-    price = problem.penalty.cost(u[::2]).sum(axis=2)
-    left = discount[-1] * flow.lqr.value(problem.wrap(x[-1]))
-    cost = (simpson(discount * state_costs(flow, x)) + simpson(discount) * price).sum(axis=0) + left
-    cost += flow.final_cost(x[-1])
-    on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * batch.cost)
-    return Replay(t, x, u, on_course, np.where(on_course, cost, batch.cost))
-
-
-# From trajectories that lean on the penalty to trajectories that keep the constraints, by an
-# augmented Lagrangian.
-
-
-_MARGIN = 2e-4  # trajectories aim for this clearance, so that they end on the feasible side
-_UPDATES = 14  # the most updates of the Lagrange multipliers
-_AFTER_UPDATE = 8  # the steps of iterative LQR after each update
-_STIFFENING = 3  # multiplies the penalty's weight in each update
-_STIFFEST = 1e6  # the largest weight
-
-
-def enforce_constraints(model: Linearisation, batch: Trajectories, tol: float) -> Trajectories:
-    """Those trajectories that can be made to keep the constraints, with costs that hold no penalty.
-
-    A trajectory is finished once it keeps them, and its room to spare costs less than the share
-    `tol`.
-    """
-    if (state_penalty := model.flow.state_penalty) is None or not len(batch):
-        return batch
-    best = replace(batch[np.arange(len(batch))], cost=np.full(len(batch), np.inf))
-    # A solid penalty keeps a trajectory from slipping through a thin obstacle, but can hold it at a
-    # corner.
-    for solid in {False, state_penalty.solid}:
-        _improve(best, model, replace(state_penalty, solid=solid), batch, tol)
-    return best[np.isfinite(best.cost)]
-
-
-def _improve(
-    best: Trajectories,
-    model: Linearisation,
-    state_penalty: StatePenalty,
-    batch: Trajectories,
-    tol: float,
-) -> None:
-    """Write into `best` each trajectory that keeps the constraints at a lower cost."""
-    flow = model.flow
-    nodes = penalty_weights(flow, batch.levels)
-    bare = replace(flow, state_penalty=None)
-    shifts = state_penalty.depth(batch.x)
-    state_penalty = replace(state_penalty, margin=_MARGIN)
-    rows, clearance = np.arange(len(batch)), _clearance(model, batch)
-    for update in range(_UPDATES + 1):
-        cost = total_cost(bare, batch.levels, batch.x, batch.w)
-        kept = (clearance >= -SLACK).all(axis=(0, 2))
-        won = kept & (cost < best.cost[rows])
-        for name in ("x", "w", "gains"):
-            getattr(best, name)[:, rows[won]] = getattr(batch, name)[:, won]
-        best.cost[rows[won]] = cost[won]
-        spare = (
-            2
-            * state_penalty.weight
-            * nodes
-            @ np.vecdot(shifts, np.maximum(clearance - state_penalty.margins, 0))
-        )
-        going = ~(kept & (spare <= tol * cost)) & np.isfinite(cost)
-        if update == _UPDATES or not going.any():
-            break
-        if update:
-            stiffer = replace(
-                state_penalty, weight=min(_STIFFENING * state_penalty.weight, _STIFFEST)
-            )
-            shifts = (
-                np.maximum(shifts + state_penalty.margins - clearance, 0)
-                * state_penalty.weight
-                / stiffer.weight
-            )
-            state_penalty = stiffer
-        rows, shifts, batch = rows[going], shifts[:, going], batch[going]
-        penalised = model.on(replace(flow, state_penalty=state_penalty))
-        cost = total_cost(penalised.flow, batch.levels, batch.x, batch.w, shifts)
-        batch = optimise(
-            penalised, replace(batch, cost=cost, shifts=shifts), tol / 30, _AFTER_UPDATE
-        )
-        clearance = _clearance(model, batch)
-
-
-def _clearance(model: Linearisation, batch: Trajectories) -> Array:
-    """(T + 1, N, constraints): the least within half a step of each state, along the replay."""
-    region, again = model.flow.problem.region, replay(model, batch)
-    assert region is not None
-    fine = np.pad(region.least_between(again.x), ((2, 2), (0, 0), (0, 0)), mode="edge")
-    least = fine.reshape(len(batch.x), 4, *fine.shape[1:]).min(axis=1)
-    least[1] = np.minimum(least[1], least[0])  # the first state cannot move, so the second must
-    return np.where(again.on_course[:, None], least, region.clearance(batch.x))

@@ -58,7 +58,7 @@ def step(
     system = ShiftedSystem(assembly, state, accuracy, rng)  # lines 4 and 5
     system.round_right_side(accuracy)
 
-    tolerance = amen.Tolerance(
+    tolerance = amen.Accuracy(
         accuracy / np.sqrt(assembly.space.d),
         max_rank,
         of_residual=True,

@@ -66,7 +66,6 @@ class Assembly:
         tol: float,
         rng: np.random.Generator,
         rate: float = 1.0,
-        damped: bool = False,
     ) -> None:
         self.equation, self.space, self.rng = equation, space, rng
         self.samples = equation.uniform(rng, _SAMPLES)
@@ -74,12 +73,7 @@ class Assembly:
         self.stiffness = self.speed / rate
         tol = _DATA * tol
 
-        f = self.field("drift", equation.drift, max(tol / max(1, 10 * self.stiffness), _FINEST))
-        self.drift = transport_matrix(f, space, space.project, space.to_legendre) * -1.0
-        if equation.noise is not None or damped:  # neither is in the paper
-            from .. import optional
-
-            self.drift = optional.get("a Galerkin matrix with noise")(self, tol, damped)
+        self.drift = self.free_motion(tol)
         self.cost = self.projected("state_cost", equation.state_cost, tol)
 
         self.steering: list[TTMatrix] = []
@@ -123,6 +117,12 @@ class Assembly:
 
     def _column(self, j: int, x: Array) -> Array:
         return self.equation.actuator(x)[:, :, j]
+
+    def free_motion(self, tol: float) -> TTMatrix:
+        """F, for data of this accuracy."""
+        space, accuracy = self.space, max(tol / max(1, 10 * self.stiffness), _FINEST)
+        f = self.field("drift", self.equation.drift, accuracy)
+        return transport_matrix(f, space, space.project, space.to_legendre) * -1.0
 
     def field(self, name: str, function: Batched, tol: float) -> TT:
         """h at the nodes, with modes (node, sign). Its affine part is exact, and needs no cross."""

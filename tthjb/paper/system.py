@@ -141,7 +141,7 @@ class ShiftedSystem:
         parts = (compress(term, d, _OF_A_TERM * accuracy) for term in self.control.sources)
         self.sources = [sum(parts, cost).round(accuracy) - self._constant, *self._exact]
 
-    def sweep(self, iterate: amen.Iterate, tolerance: amen.Tolerance) -> amen.Iterate:
+    def sweep(self, iterate: amen.Iterate, tolerance: amen.Accuracy) -> amen.Iterate:
         return amen.sweep(iterate, self.operators, self.sources, self.diagonal, tolerance)
 
     def residual(self, points: Array) -> Array:

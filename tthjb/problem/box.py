@@ -5,17 +5,18 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .. import optional
 from ..arguments import callbacks, checks, matrices
+from ..arguments.checks import Keywords
 from ..paper.equation import Batched
 from ..standard import differences
-from ..standard.problem import Controlled, OfRows
-from ..standard.units import Units
+from ..standard.problem import Sampler
+from ..standard.region import OfRows, Region
 from ..tensor.linalg import Array, Indices
+from . import constraints
 
 # Any of these steps may confirm a derivative, since the best depends on the function's rounding.
 _STEPS = (1e-6, 1e-4, 1e-3, 1e-2)
@@ -26,63 +27,39 @@ STATE_CONSTRAINTS = "x_min", "x_max", "safe"  # the arguments of `Problem` that 
 _MANY_TURNS = 60  # radians. An angle's half-width of this size can only be in degrees
 
 
-class Part:
-    """A part of a problem's statement. An extension adds its arguments by subclassing one."""
-
-    beyond_lqr: tuple[str, ...] = ()  # what it holds that `lqr` ignores, in words
-
-    def arguments(self) -> dict[str, Any]:
-        """Those of `Problem`, as checked."""
-        return {}
-
-    def rows(self) -> dict[str, Any]:
-        """Further rows of the problem's table."""
-        return {}
-
-    def refusal(self, method: str, problem: Any) -> str:
-        """Why the method cannot take the problem, or nothing. See docs/reference/limits.md."""
-        return ""
-
-
 @dataclass(frozen=True, eq=False)
-class Box(Part):
-    """The box around the equilibrium as it was typed. `domain` holds its half-widths."""
+class Box:
+    """The box around the equilibrium as it was typed. `domain` holds its half-widths.
+
+    The user's functions are probed, and initial states are drawn, only where it meets the `region`.
+    """
 
     centre: Array
     domain: Array
     angles: Indices
-    region: Any = None  # the states that meet the state constraints, if there are any
+    region: Region  # the states that meet the state constraints
 
     @staticmethod
-    def of(dim: int, options: dict[str, Any]) -> Box:
+    def of(dim: int, options: Keywords) -> Box:
         """From the keyword arguments of `Problem`."""
         domain = checks.positives("domain", options.get("domain", DEFAULT_DOMAIN), dim, "variable")
         angles = checks.indices("angles", options.get("angles"), dim)
-        box = Box(matrices.target(options.get("equilibrium"), dim), domain, angles)
-        constraints = [options.get(name) for name in STATE_CONSTRAINTS]
-        if all(given is None for given in constraints):
-            return box
-        return optional.get("a state constraint")(box, *constraints)
+        centre = matrices.target(options.get("equilibrium"), dim)
+        x_min, x_max, safe = map(options.get, STATE_CONSTRAINTS)
+        region = constraints.read_region(x_min, x_max, safe, centre, domain, angles)
+        return Box(centre, domain, angles, region)
 
     @cached_property
     def probes(self) -> callbacks.Probes:
         """A few states, to learn how to call a function."""
         probes = callbacks.Probes.of(self.centre, self.domain)
-        return probes._replace(states=self.make_feasible(probes.states))
+        return probes._replace(states=self.region.make_feasible(probes.states))
 
     @cached_property
     def states(self) -> Array:
         """Many states, to check a function's values."""
-        return self.make_feasible(
+        return self.region.make_feasible(
             self.centre + self.domain * callbacks.box_sample(len(self.centre))
-        )
-
-    def refusal(self, method: str, problem: Any) -> str:
-        if method != "galerkin" or not len(self.angles):
-            return ""
-        return (
-            "the Galerkin method cannot take angles: its polynomials are not periodic. Use "
-            'method="trajectory", or drop angles to solve within the box alone'
         )
 
     def require_radians(self) -> None:
@@ -123,43 +100,45 @@ class Box(Part):
             raise ValueError(f"{name} disagrees with finite differences at x = {checks.show(x[0])}")
         return lambda x: function(x).reshape(-1, *shape)
 
-    def read_states(self, given: Any) -> Any:
+    def read_states(self, given: ArrayLike | Sampler | None) -> Array | Sampler | None:
         """The checked argument `initial_states`."""
         if given is None or callable(given):
             return given
-        return checks.states("initial_states", given, len(self.centre))
-
-    def draw(self, source: Any, rng: np.random.Generator, count: int) -> Array:
-        """States from the user's array or sampler."""
-        given = source(rng, count) if callable(source) else source
         x = checks.states("initial_states", given, len(self.centre))
-        if len(x) == 0 or (callable(source) and len(x) != count):
-            raise ValueError(f"initial_states gave {len(x)} states where {count} were asked for")
-        return x if callable(source) else x[rng.choice(len(x), count, replace=count > len(x))]
+        if (kept := self.region.holds(x)).all():
+            return x
+        if not kept.any():
+            raise ValueError("every one of initial_states violates a state constraint")
+        message = (
+            f"{(~kept).sum()} of the {len(x)} initial_states violate a state constraint, and are "
+            "left out"
+        )
+        warnings.warn(message, stacklevel=3)
+        return x[kept]
+
+    def draw(self, source: Array | Sampler, rng: np.random.Generator, count: int) -> Array:
+        """Feasible states from the user's array or sampler."""
+
+        def any_states(count: int) -> Array:
+            given = source(rng, count) if callable(source) else source
+            x = checks.states("initial_states", given, len(self.centre))
+            if len(x) == 0 or (callable(source) and len(x) != count):
+                raise ValueError(
+                    f"initial_states gave {len(x)} states where {count} were asked for"
+                )
+            return x if callable(source) else x[rng.choice(len(x), count, replace=count > len(x))]
+
+        return constraints.feasible_draws(self.region, any_states, count)
 
     def uniform(self, centre: Array, rng: np.random.Generator, count: int) -> Array:
-        return centre + rng.uniform(-1, 1, (count, len(centre))) * self.domain
-
-    # Without state constraints, the following methods have nothing to do.
-
-    def make_feasible(self, x: Array) -> Array:
-        """Feasible states in place of any others."""
-        return x
-
-    def continued(self, function: OfRows, least: float = -np.inf) -> OfRows:
-        """The function as a run may call it, with values that are no less than `least`."""
-        return function
+        if self.region.is_whole:
+            return centre + rng.uniform(-1, 1, (count, len(centre))) * self.domain
+        low = np.maximum(centre - self.domain, self.region.lower)
+        high = np.minimum(centre + self.domain, self.region.upper)
+        return constraints.feasible_draws(
+            self.region, lambda count: rng.uniform(low, high, (count, len(centre))), count
+        )
 
     def probed(self, function: OfRows) -> OfRows:
         """The function for states that no run has led to."""
-        return function
-
-    def unconstrained(self, rate: Controlled) -> Controlled | None:
-        """dx/dt at infeasible states, if there are any."""
-        return None
-
-    def require_feasible(self, equilibrium: Array) -> None:
-        pass
-
-    def standard_region(self, units: Units) -> Any:
-        return None
+        return self.region.probed(self.region.continued(function))

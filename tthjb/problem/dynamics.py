@@ -1,24 +1,22 @@
 """The plant's half of a problem: checked, and then put in standard units."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arguments import callbacks, checks, matrices
+from ..arguments import callbacks
+from ..arguments.checks import Keywords
 from ..paper.equation import Batched
-from ..standard import differences
 from ..standard.actuator import Actuator
-from ..standard.problem import NOT_AFFINE, Controlled
+from ..standard.problem import Controlled
 from ..standard.units import Units
 from ..tensor.linalg import Array
-from .box import Box, Part
+from .box import Box
+from .constraints import rate_past
 
 _FEW = 16  # the number of states for a check that needs only a few
 
 
-class Dynamics(Part):
+class Dynamics:
     """dx/dt = f(x) + g(x) u.
 
     `drift` and `actuator` are f and g as they were given, and `actuator_at` is a function. `whole`
@@ -28,8 +26,8 @@ class Dynamics(Part):
     def __init__(
         self,
         box: Box,
-        drift: Any,
-        actuator: Any,
+        drift: Batched,
+        actuator: ArrayLike | Batched,
         drift_jacobian: Batched | None,
         actuator_jacobian: Batched | None,
         whole: Controlled | None,
@@ -46,7 +44,7 @@ class Dynamics(Part):
             "actuator_jacobian", actuator_jacobian, self.actuator_at
         )
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Keywords:
         names = "drift", "actuator", "drift_jacobian", "actuator_jacobian"
         return {name: getattr(self, name) for name in names}
 
@@ -70,7 +68,7 @@ class Dynamics(Part):
             free = np.mean((rates / units.scale) ** 2)
         return float(free + np.mean(units.standard_actuator(self.actuator_at(x[:_FEW])) ** 2))
 
-    def standard(self, units: Units, simplify: bool, rests: bool) -> dict[str, Any]:
+    def standard(self, units: Units, simplify: bool, rests: bool) -> Keywords:
         """The fields of `Standard`. g is tested for being constant or affine if `simplify`.
 
         If the plant `rests` at the equilibrium, the rounding that is left there is taken out.
@@ -78,7 +76,7 @@ class Dynamics(Part):
         at, trim, scale = units.user_state, units.trim, units.scale
         per_time = units.time / scale
         left_over = rests * self.rate(units.equilibrium[None], trim)
-        trimmed, continued = trim.any(), self.box.continued
+        trimmed, continued = trim.any(), self.box.region.continued
         rate, actuator_at = continued(self._rate), continued(self.actuator_at)
 
         def drift(z: Array) -> Array:
@@ -115,7 +113,7 @@ class Dynamics(Part):
                     lambda z: units.standard_actuator(probed(at(z))), len(scale)
                 )
             actuator = actuator if simplify and actuator.function is None else general
-        beyond = self.box.unconstrained(self._rate)
+        beyond = None if self.box.region.is_whole else rate_past(self.box.region, self._rate)
         # With a trim, the standard drift holds g too.
         known = self.drift_jacobian and (not trimmed or actuator.constant or self.actuator_jacobian)
         return {
@@ -127,120 +125,3 @@ class Dynamics(Part):
             "drift_jacobian": drift_jacobian if known else None,
             "actuator_jacobian": actuator_jacobian if self.actuator_jacobian else None,
         }
-
-
-# Dynamics given as f(x, u), split into drift and actuator.
-
-
-_AFFINE = 1e-9  # f counts as affine in u if it is so to this accuracy, relative to its terms
-_NOISE_BAR = 900  # it may also deviate by this many standard deviations of its rounding error
-# That is tested at these multiples of a typical input, clipped to the input constraints.
-_TRIAL_INPUTS = (0.1, -0.1, 1.0, -1.0, 30.0, -30.0)
-
-
-@dataclass(frozen=True)
-class Rate:
-    """The user's f(x, u), for batches. u is one input for all states, or one for each."""
-
-    joined: Batched
-    inputs: int
-
-    def __call__(self, x: Array, u: Array) -> Array:
-        both = np.empty((len(x), x.shape[1] + self.inputs))
-        both[:, : x.shape[1]], both[:, x.shape[1] :] = x, u
-        return self.joined(both)
-
-
-class _Trial:
-    """Where f is called: in the box, at inputs within the bounds and of the size that is usual."""
-
-    def __init__(self, m: int, arguments: dict[str, Any]) -> None:
-        self.box = Box.of(arguments["dim"], arguments)
-        self.x = x = self.box.states[::4]
-        self.lower, self.upper = matrices.input_bounds(
-            arguments.get("u_min"), arguments.get("u_max"), m
-        )
-        usual = np.abs(callbacks.finite("state_cost", arguments["state_cost"](x), x)).mean() or 1.0
-        span = np.sqrt(usual / np.diag(matrices.input_weights(arguments.get("gamma", 0.1), m)))
-        self.span = np.minimum(span, (self.upper - self.lower) / 4)
-        trim = arguments.get("trim")
-        middle = np.zeros(m) if trim is None else checks.numbers("trim", trim, m, "input")
-        self.middle = np.clip(middle, self.lower + self.span, self.upper - self.span)
-
-
-def read_rate(f: Any, m: int, arguments: dict[str, Any]) -> Rate:
-    """`arguments` are those of `Problem`, but for the drift and the actuator."""
-    if not callable(f):
-        raise ValueError(f"f must be a function of states and inputs, not {type(f)}")
-    d, trial = arguments["dim"], _Trial(m, arguments)
-    centre = np.append(trial.box.centre, trial.middle)
-    sizes = np.append(trial.box.domain, trial.span)
-    pairs = callbacks.Probes.of(centre, sizes, avoid=(d, m))
-    pairs.states[:, :d] = trial.box.make_feasible(pairs.states[:, :d])
-    callbacks.require_state_first("f(x, u)", f)
-    takes = f"states x (N, {d}) and inputs u (N, {m})"
-    joined = callbacks.batched(
-        "f(x, u)",
-        lambda y: f(y[..., :d], y[..., d:]),
-        pairs,
-        callbacks.is_vector(d),
-        "(N, d)",
-        takes,
-    )
-    return Rate(lambda y: joined(y).reshape(len(y), d), m)
-
-
-def split_rate(rate: Rate, arguments: dict[str, Any], simplify: bool) -> dict[str, Any]:
-    """The drift and the actuator, which is tested for being constant or affine if `simplify`."""
-    trial = _Trial(rate.inputs, arguments)
-    centre, domain, middle, span = trial.box.centre, trial.box.domain, trial.middle, trial.span
-    inputs = middle - span + np.vstack([0 * span, 2 * np.diag(span)])
-
-    def actuator(x: Array) -> Array:
-        rates = rate(np.tile(x, (len(inputs), 1)), inputs.repeat(len(x), axis=0))
-        rates = rates.reshape(len(inputs), *x.shape)
-        return np.moveaxis(rates[1:] - rates[0], 0, 2) / (2 * span)
-
-    tried = trial.box.probed(rate)
-    noise = differences.noise(lambda z: tried(centre + domain * z, middle), len(centre))
-
-    def misfit(g: Batched, x: Array) -> Array | None:
-        """An input at which f(x, middle) + g(x)(u - middle) is not f(x, u), if there is one."""
-        x = trial.box.make_feasible(x)
-        rng, base, slopes = np.random.default_rng(0), rate(x, middle), g(x)
-        for size in _TRIAL_INPUTS:
-            u = middle + size * span * rng.uniform(0.5, 2, len(span))
-            u = np.clip(u, trial.lower, trial.upper)
-            terms = np.abs(base) + np.abs(slopes) @ (np.abs(u) + np.abs(middle) + span)
-            allowed = (
-                _AFFINE * (terms + np.median(terms, axis=0)) + noise * (1 + abs(size)) * _NOISE_BAR
-            )
-            if (np.abs(rate(x, u) - base - slopes @ (u - middle)) > allowed).any():
-                return u
-        return None
-
-    callbacks.finite("f(x, u)", actuator(trial.x), trial.x)
-    if (u := misfit(actuator, trial.x)) is not None:
-        raise ValueError(NOT_AFFINE.format(where=f"u = {checks.show(u)}"))
-    g: Any = actuator
-    if simplify:
-        g = _simplest(actuator, trial.box, lambda g, x: misfit(g, x) is None, trial.x)
-
-    def drift(x: Array) -> Array:
-        return rate(x, middle) - (g(x) if callable(g) else g) @ middle
-
-    return {"drift": drift, "actuator": g}
-
-
-def _simplest(g: Batched, box: Box, fits: Callable[..., bool], x: Array) -> Any:
-    """A constant or affine g if one `fits` at the states x. Differences blur both."""
-    centre, domain = box.centre, box.domain
-    affine = Actuator.through_axes(lambda z: box.probed(g)(centre + domain * z), len(centre))
-    for form in (Actuator(affine.offset), affine):
-
-        def candidate(x: Array, form: Actuator = form) -> Array:
-            return form((x - centre) / domain)
-
-        if fits(candidate, x):
-            return form.offset if form.constant else candidate
-    return g

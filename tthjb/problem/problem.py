@@ -7,7 +7,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import cloudpickle
@@ -15,24 +15,36 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from .. import optional
-from ..arguments import callbacks, checks
+from ..arguments import callbacks, checks, labels
+from ..arguments.checks import Keywords
+from ..arguments.matrices import MatrixLike
 from ..display import Tabular
 from ..law.law import Law
 from ..paper.equation import Batched
-from ..simulation.plant import Plant
-from ..standard.problem import Standard
+from ..standard.initial_states import MODES, mixed
+from ..standard.problem import Sampler, Standard
+from ..standard.sparse import SparsePlant
 from ..standard.units import Units
 from ..streams import stream
 from ..tensor.linalg import Array, Indices
 from ..values import Value
-from .box import DEFAULT_DOMAIN, STATE_CONSTRAINTS, Box, Part
+from . import constraints, python_control, sparse
+from .box import DEFAULT_DOMAIN, Box
 from .dynamics import Dynamics
+from .equilibrium import RestPoint
+from .noise import Noise, described, read_noise, squared_speed, standard_noise
 from .objective import Objective
-from .source import Source, Statement, Witness, from_dense, from_function
+from .source import Source
+from .sparse import Matrices, SparseRestPoint
+from .statements import (
+    Statement,
+    from_bilinear,
+    from_dense,
+    from_function,
+    from_semilinear,
+)
+from .witness import Witness
 
-# The arguments that belong to extensions. Each is None if it is not used.
-_OF_EXTENSIONS = "noise", "horizon", "terminal_cost", *STATE_CONSTRAINTS
 _DERIVATIVES = {
     "drift": "drift_jacobian",
     "actuator": "actuator_jacobian",
@@ -100,14 +112,13 @@ class Problem(Value, Tabular):
 
     _remedy = "Use problem.replace({name}=...), which gives a changed copy"
     _source = Source()
-    _labels: checks.Orders = ()  # of the arguments that came from pandas
+    _labels: labels.Orders = ()  # of the arguments that came from pandas
     _box: Box
-    _objective: Objective
-    _parts: tuple[Part, ...]
-    _given: dict[str, Any]  # what `replace` passes on as given, so that defaults follow the rest
+    _given: Keywords  # what `replace` passes on as given, so that defaults follow the rest
     _witness: Witness
     standard: Standard
-    plant: Plant
+    _plant: list[Any]  # holds it once `plants.plant_of` has made it
+    _sparse_plant: Callable[[], SparsePlant]  # of a problem that has `matrices`
     inputs: int
     actuator_at: Batched
     # The arguments, as the parts of the problem have checked them.
@@ -117,19 +128,19 @@ class Problem(Value, Tabular):
     angles: Indices
     equilibrium: Array
     trim: Array
-    initial_states: Any
+    initial_states: Array | Sampler | None
     drift: Batched
-    actuator: Any
+    actuator: Array | Batched
     drift_jacobian: Batched | None
     actuator_jacobian: Batched | None
     state_cost: Batched
     cost_gradient: Batched | None
-    gamma: Any
+    gamma: Array | float
     u_min: Array | None
     u_max: Array | None
     constraint: str
     discount: float
-    noise: Any
+    noise: Noise | None
     horizon: float | None
     terminal_cost: Batched | None
     x_min: Array | None
@@ -152,7 +163,7 @@ class Problem(Value, Tabular):
         constraint: str = "tanh",
         angles: Sequence[int] | None = None,
         discount: float = 0.0,
-        initial_states: ArrayLike | Callable[[np.random.Generator, int], ArrayLike] | None = None,
+        initial_states: ArrayLike | Sampler | None = None,
         drift_jacobian: Batched | None = None,
         actuator_jacobian: Batched | None = None,
         cost_gradient: Batched | None = None,
@@ -165,62 +176,64 @@ class Problem(Value, Tabular):
         safe: Batched | None = None,
     ) -> None:
         given, source = locals(), self._source
-        self._set(_labels=checks.read_labels(self._labels, given), name=str(name))
+        self._set(_labels=labels.read_labels(self._labels, given), name=str(name))
         self._set(dim=checks.integer("dim", dim, 1, source.most_states))
         box = Box.of(self.dim, given)
         self._set(_box=box, domain=box.domain, angles=box.angles)
         self._set(initial_states=box.read_states(initial_states))
         rests = noise is None and horizon is None
-        source.require_supported(box, rests)
+        if source.large:
+            sparse.require_supported(box, rests)
 
-        dynamics_of: Any = Dynamics
-        objective_of: Any = Objective
-        if noise is not None:
-            dynamics_of = partial(optional.get("noise"), noise=noise)
-        if horizon is not None or terminal_cost is not None:
-            objective_of = partial(
-                optional.get("a horizon"), horizon=horizon, terminal_cost=terminal_cost
-            )
-        dynamics = dynamics_of(box, drift, actuator, drift_jacobian, actuator_jacobian, source.rate)
+        self._set(noise=None if noise is None else read_noise(noise, box))
+        dynamics = Dynamics(box, drift, actuator, drift_jacobian, actuator_jacobian, source.rate)
         box.require_radians()
         self._set(inputs=dynamics.inputs, actuator_at=dynamics.actuator_at)
-        objective = objective_of(
-            box, self.inputs, state_cost, cost_gradient, gamma, u_min, u_max, constraint, discount
+        weights = gamma, u_min, u_max, constraint, discount
+        objective = Objective(
+            box, self.inputs, state_cost, cost_gradient, *weights, horizon, terminal_cost
         )
 
         held = None if trim is None else checks.numbers("trim", trim, self.inputs, "input")
-        rest = source.rest_point(dynamics, box, objective.usual_input)
+        if source.matrices is not None and source.large:
+            rest: RestPoint = SparseRestPoint(dynamics, box, objective.usual_input, source.matrices)
+        else:
+            rest = RestPoint(dynamics, box, objective.usual_input)
         x_eq, u_eq = box.centre, np.zeros(self.inputs) if held is None else held
         if rests:
             x_eq, u_eq = rest.settle(held, movable=equilibrium is not None or trim is not None)
         if rests and held is None:
             u_eq = rest.within(x_eq, u_eq, objective.lower, objective.upper)
         _report_refinement(x_eq, u_eq, box.centre, held)
-        box.require_feasible(x_eq)
+        constraints.require_within(box.region, x_eq, box.domain)
         self._set(equilibrium=x_eq, trim=objective.admit(u_eq, rests))
         objective.aim(box, x_eq, rests)
-        self._set(_objective=objective, _parts=(box, dynamics, objective, source))
-        self._set(**dict.fromkeys(_OF_EXTENSIONS))
-        for part in self._parts:
-            self._set(**part.arguments())
+        ends = box.region.lower, box.region.upper
+        x_min, x_max = (None, None) if np.isinf(ends).all() else ends
+        self._set(
+            x_min=x_min, x_max=x_max, safe=safe, **dynamics.arguments(), **objective.arguments()
+        )
         as_given = {
             "equilibrium": None if equilibrium is None else self.equilibrium,
             "trim": None if trim is None else self.trim,
             "u_min": None if u_min is None else objective.lower,
         }
         self._set(_given=as_given | objective.unwrapped)
-        self._set(standard=self._standardised(dynamics, rests))
-        plant_of = source.plant if rests else optional.get("a run with noise or a horizon")
-        self._set(plant=plant_of(self), _witness=Witness(self.standard))
+        self._set(standard=self._standardised(dynamics, objective, rests))
+        self._set(_witness=Witness(self.standard), _plant=[])
+        if (given_matrices := source.matrices) is not None:
+            self._set(
+                _sparse_plant=cache(partial(given_matrices.around, x_eq, self.trim, box.domain))
+            )
 
     @property
-    def matrices(self) -> Any:
+    def matrices(self) -> Matrices | None:
         """The sparse matrices of the problem, or None if it was not given by any."""
-        return getattr(self._source, "matrices", None)
+        return self._source.matrices
 
-    def _standardised(self, dynamics: Dynamics, rests: bool) -> Standard:
+    def _standardised(self, dynamics: Dynamics, objective: Objective, rests: bool) -> Standard:
         """The problem as a solver sees it."""
-        source, objective = self._source, self._objective
+        source, box, noise = self._source, self._box, self.noise
         units = Units(
             equilibrium=self.equilibrium,
             scale=self.domain,
@@ -232,7 +245,8 @@ class Problem(Value, Tabular):
             time=1,
             cost=objective.usual,
         )
-        units = replace(units, time=(dynamics.squared_speed(units) or 1.0) ** -0.5)
+        speed = dynamics.squared_speed(units) + (0 if noise is None else squared_speed(noise, box))
+        units = replace(units, time=(speed or 1.0) ** -0.5)
         pool = None
         if self.initial_states is not None:
             self.draw(np.random.default_rng(0), 2)
@@ -243,15 +257,18 @@ class Problem(Value, Tabular):
             units=units,
             draw=lambda rng, count: units.standard_state(self.draw(rng, count)),
             pool=pool,
-            region=self._box.standard_region(units),
+            region=None if box.region.is_whole else constraints.standard_region(box.region, units),
+            noise=None if noise is None else standard_noise(noise, units),
             given_as_linear=source.linear_quadratic,
             target="the equilibrium" if self.equilibrium.any() else "the origin",
             **dynamics.standard(units, source.inferring and not source.large, rests),
-            **objective.standard(self._box, units),
+            **objective.standard(box, units),
         )
 
     @classmethod
-    def linear(cls, A: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
+    def linear(
+        cls, A: MatrixLike, B: MatrixLike, Q: MatrixLike | None = None, **options: Any
+    ) -> Problem:
         """State the linear-quadratic problem for dx/dt = A x + B u.
 
         The state cost is `(x - x_eq)'Q(x - x_eq)`, and Q is the identity by default. The matrices
@@ -260,24 +277,31 @@ class Problem(Value, Tabular):
         return cls.bilinear(A, None, B, Q, **options)
 
     @classmethod
-    def bilinear(cls, A: Any, N: Any, B: Any, Q: Any = None, **options: Any) -> Problem:
+    def bilinear(
+        cls,
+        A: MatrixLike,
+        N: MatrixLike | None,
+        B: MatrixLike,
+        Q: MatrixLike | None = None,
+        **options: Any,
+    ) -> Problem:
         """State a problem for the bilinear system dx/dt = A x + Σ u_j N_j x + B u.
 
         `N` is one matrix, or a list with one per input. The other arguments are those of `linear`.
         """
         if not sp.issparse(A):
             return cls._of(from_dense(A, N, B, Q, options), options, A=A, N=N, B=B, Q=Q)
-        statement = optional.get("a sparse linear or bilinear problem")(A, N, B, Q, options)
+        statement = from_bilinear(A, N, B, Q, options)
         return cls._of(statement, options, N=N, B=B, Q=Q)
 
     @classmethod
     def semilinear(
         cls,
-        A: Any,
+        A: MatrixLike,
         reaction: Batched | None,
-        B: Any,
-        Q: Any = None,
-        mass: Any = None,
+        B: MatrixLike,
+        Q: MatrixLike | None = None,
+        mass: MatrixLike | None = None,
         **options: Any,
     ) -> Problem:
         """State a problem for the finite-element model M dx/dt = A x + M reaction(x) + B u.
@@ -287,16 +311,16 @@ class Problem(Value, Tabular):
         default. With more than 128 states, laws and optimal controls come from a reduced model that
         is checked on the full plant, and the default initial states are smooth.
         """
-        statement = optional.get("a semilinear problem")(A, reaction, B, Q, mass, options)
+        statement = from_semilinear(A, reaction, B, Q, mass, options)
         return cls._of(statement, options, A=A, B=B, Q=Q, mass=mass)
 
     @classmethod
     def _of(
-        cls, statement: Statement, options: dict[str, Any], labels: checks.Orders = (), **given: Any
+        cls, statement: Statement, options: Keywords, names: labels.Orders = (), **given: Any
     ) -> Problem:
-        """The `statement` was made from the `given` matrices, or from a system with `labels`."""
+        """The `statement` was made from the `given` matrices, or from a system with `names`."""
         source, arguments = statement
-        known = {"_source": source.without(options), "_labels": checks.read_labels(labels, given)}
+        known = {"_source": source.without(options), "_labels": labels.read_labels(names, given)}
         return _built(cls, known, arguments | options)
 
     @property
@@ -310,7 +334,7 @@ class Problem(Value, Tabular):
         f: Callable[[Array, Array], ArrayLike],
         dim: int,
         inputs: int,
-        state_cost: Any = None,
+        state_cost: MatrixLike | Batched | None = None,
         gamma: ArrayLike = 0.1,
         domain: ArrayLike = DEFAULT_DOMAIN,
         **options: Any,
@@ -326,16 +350,21 @@ class Problem(Value, Tabular):
 
     @classmethod
     def from_control(
-        cls, system: Any, state_cost: Any = None, *, params: Any = None, **options: Any
+        cls,
+        system: Any,
+        state_cost: MatrixLike | Batched | None = None,
+        *,
+        params: Keywords | None = None,
+        **options: Any,
     ) -> Problem:
         """State a problem for a python-control system in continuous time that is affine in u.
 
         `state_cost` is a function or a matrix Q, as in `from_dynamics`. `params` override the
         parameters of a nonlinear system. The problem keeps its own copy of the system.
         """
-        statement = optional.get("a python-control system")(system, state_cost, params, options)
-        labels = ["the states", system.state_labels], ["the inputs", system.input_labels]
-        return cls._of(statement, options, labels, Q=state_cost)
+        statement = python_control.from_control(system, state_cost, params, options)
+        names = ["the states", system.state_labels], ["the inputs", system.input_labels]
+        return cls._of(statement, options, names, Q=state_cost)
 
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with some arguments changed, as in `problem.replace(u_max=2)`.
@@ -349,9 +378,7 @@ class Problem(Value, Tabular):
             raise ValueError("to change the functions of a sparse problem, state it anew")
         return self._restated(source, changes, changes.keys())
 
-    def _restated(
-        self, source: Source, changes: dict[str, Any], changed: Collection[str]
-    ) -> Problem:
+    def _restated(self, source: Source, changes: Keywords, changed: Collection[str]) -> Problem:
         kept = self._arguments()
         kept |= {derivative: None for name, derivative in _DERIVATIVES.items() if name in changes}
         if any((kept | changes)[name] is not None for name in ("noise", "horizon")):
@@ -366,11 +393,11 @@ class Problem(Value, Tabular):
         known = self._beyond_arguments() | {"_source": source}
         return _built(type(self), known, source.derived(kept | changes, changed))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Keywords:
         names = inspect.signature(Problem).parameters
         return {name: getattr(self, name) for name in names} | self._given
 
-    def _beyond_arguments(self) -> dict[str, Any]:
+    def _beyond_arguments(self) -> Keywords:
         """What the arguments do not determine. For a model, that includes its grid."""
         own = {
             name: part for name, part in vars(self).items() if name not in Problem.__annotations__
@@ -392,7 +419,7 @@ class Problem(Value, Tabular):
     def _label(self, law: Law) -> None:
         """Let a law for this problem refuse states whose labels are in another order."""
         if self._labels:
-            law.report.details["labels"] = self._labels
+            law.report.labels = self._labels
 
     def sample(self, count: int, seed: int = 0) -> Array:
         """Draw `count` of the problem's initial states, as an array (count, d).
@@ -425,11 +452,18 @@ class Problem(Value, Tabular):
         checks.require_room(f"{count} initial states", count * (self.dim + 1))
         if self.initial_states is not None:
             return self._box.draw(self.initial_states, rng, count)
-        return self._source.default_states(self, rng, count)
+        if self.large:
+            noise = rng.uniform(-1, 1, (count, self.dim))
+            return self.equilibrium + self._sparse_plant().smoothed(noise) * self.domain
+        standard, uniform = self.standard, self._box.uniform(self.equilibrium, rng, count)
+        if self.dim <= MODES:  # the slowest modes are then the whole space
+            return uniform
+        z = mixed(standard.units.standard_state(uniform), standard.smooth_shapes, rng)
+        return standard.units.user_state(standard.make_feasible(z))
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         same = (self.domain == self.domain[0]).all()
-        rows: dict[str, Any] = {"name": self.name} if self.name else {}
+        rows: dict[str, object] = {"name": self.name} if self.name else {}
         rows |= {"states": self.dim, "inputs": self.inputs}
         if self.equilibrium.any() or self.trim.any():
             rows["equilibrium"] = checks.show(self.equilibrium, digits=8)
@@ -443,8 +477,15 @@ class Problem(Value, Tabular):
 
         if len(self.angles):
             rows["angles"] = checks.show(self.angles)
-        for part in self._parts:
-            rows |= part.rows()
+        if self.x_min is not None and self.x_max is not None:
+            rows["bounds on x"] = f"{checks.show(self.x_min)} to {checks.show(self.x_max)}"
+        if self.safe is not None:
+            rows["further constraints"] = "safe(x) ≥ 0"
+        if self.noise is not None:
+            rows["noise"] = described(self.noise)
+        if self.horizon is not None:
+            terminal = ", with a terminal cost" if self.terminal_cost else ""
+            rows["horizon"] = f"{self.horizon:g}{terminal}"
         return rows | {"discount": self.discount}
 
 
@@ -459,7 +500,7 @@ def _report_refinement(x_eq: Array, u_eq: Array, typed: Array, held: Array | Non
         )
 
 
-def _built(kind: type[Problem], attributes: dict[str, Any], arguments: dict[str, Any]) -> Problem:
+def _built(kind: type[Problem], attributes: Keywords, arguments: Keywords) -> Problem:
     """A problem that has these `attributes` before its `arguments` are read."""
     problem = kind.__new__(kind)
     problem._set(**attributes)
@@ -471,35 +512,11 @@ def _unpickled(statement: bytes) -> Problem:
     return _built(*pickle.loads(statement))
 
 
-# What every entry point checks before it does any work. docs/reference/limits.md has the table.
-
-
 def require_problem(problem: object, law: object = None, **states: object) -> Problem:
     """The checked problem. Any labels of the `law` and of the `states` must be in its order."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a tthjb.Problem, not {type(problem)}")
     of_law = law._labels if isinstance(law, Law) else ()
-    checks.read_labels(checks.joined_labels(of_law, problem._labels), states)
+    labels.read_labels(labels.joined_labels(of_law, problem._labels), states)
     problem._witness.require_unchanged()
     return problem
-
-
-def refusal(method: str, problem: Problem) -> str:
-    """Why this method cannot take the problem, with a remedy; or nothing."""
-    causes = [part.refusal(method, problem) for part in problem._parts]
-    if method == "galerkin":
-        causes.append(too_many_states(problem))
-    elif not any(causes) and not problem.large:
-        causes.append(problem.standard.no_linearisation)
-    return next(filter(None, causes), "")
-
-
-def require(method: str, problem: Problem) -> None:
-    if cause := refusal(method, problem):
-        raise ValueError(cause)
-
-
-def too_many_states(problem: Problem) -> str:
-    if problem.dim <= checks.SOLVER_DIMENSION:
-        return ""
-    return f"the problem's dim = {problem.dim} is past the limit of {checks.SOLVER_DIMENSION}"

@@ -3,130 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .. import optional, resources
+from .. import resources
 from ..paper.equation import Batched
-from ..standard.problem import Standard
-from ..standard.regulator import Regulator
+from ..standard.region import SLACK
 from ..tensor.linalg import Array, Indices
-from . import exponential
 from .endings import WITH_LQR, escaped, relative_move
-from .exponential import Exponentials, RowWise
-
-# A problem prepared for fast, rough runs of many states at once.
-
-
-_HORIZON = 60  # a run fails after this many time constants of LQR's slowest mode
-_MAX_STEPS = 600  # it also fails after this many steps
-# A lightly damped mode needs more: this many for each radian that it turns in one time constant.
-_STEPS_PER_RADIAN = 40
-MOST_RADIANS = 100  # beyond this many, runs get no more steps
-# A run that judges a law divides the error of a step by this. It gets the next two limits
-# in place of those above, so that it does not fail for being slow.
-_CAREFUL_STRICTNESS = 3.0
-_CAREFUL_HORIZON = 100
-_CAREFUL_STEPS = 4000
-
-
-@dataclass(frozen=True, eq=False)
-class Flow:
-    """dx/dt = A x + rest(x, u), where exponential steps treat A x exactly.
-
-    Attributes:
-        lqr: steers near the origin, and its value stands for the cost that a run has left.
-        steps, closed_steps: the integrator's matrices for A, and for LQR's closed loop.
-        horizon, max_steps: at which a run ends that has not converged.
-        fixed: whether the user chose the length of a step, so that it does not adapt.
-        strictness: divides the error that a step may make.
-        exact: whether its runs judge a law, so that none is cut short or counted by a lenient rule.
-    """
-
-    problem: Standard
-    lqr: Regulator
-    steps: Exponentials
-    closed_steps: Exponentials
-    horizon: float
-    max_steps: int = _MAX_STEPS
-    fixed: bool = False
-    strictness: float = 1.0
-    exact: bool = False
-
-    @classmethod
-    def of(cls, problem: Standard, typical: Array, **more: Any) -> Self:
-        """For states like the `typical` ones."""
-        lqr = Regulator.settling(problem, typical)
-        steps, closed = (
-            Exponentials(a, 1 / lqr.decay) for a in (problem.drift_slope.value, lqr.closed_loop)
-        )
-        most = max(_MAX_STEPS, int(_STEPS_PER_RADIAN * min(lqr.oscillation, MOST_RADIANS)))
-        return cls(problem, lqr, steps, closed, _HORIZON * lqr.settling_time, most, **more)
-
-    def careful(self) -> Self:
-        return replace(
-            self,
-            exact=True,
-            strictness=_CAREFUL_STRICTNESS,
-            horizon=max(self.horizon, _CAREFUL_HORIZON * self.lqr.settling_time),
-            max_steps=max(_CAREFUL_STEPS, int(_CAREFUL_STRICTNESS) * self.max_steps),
-        )
-
-    @cached_property
-    def time_constant(self) -> float:
-        """Of LQR's slowest mode."""
-        return 1 / self.lqr.decay
-
-    def size(self, x: Array) -> Array:
-        return np.sqrt(np.vecdot(x, x))
-
-    @property
-    def a(self) -> Array:
-        return self.steps.linear
-
-    def rest(self, x: Array, u: Array) -> Array:
-        return self.problem.rate(x, u) - x @ self.a.T
-
-    def review(self, visited: Array) -> None:
-        """A subclass that infers something of the problem can test that where its runs went."""
-
-    def step_each(
-        self,
-        levels: Indices,
-        closed: Array,
-        x: Array,
-        rest: Array,
-        rest_at: Batched,
-        transposed: bool = False,
-    ) -> tuple[Array, Array]:
-        """One step in which each row has its own level, or the transpose of that step.
-
-        The rows `closed` move LQR's feedback from `rest` into the linear part. That suits a law
-        that acts much like LQR, whose high gain then does not limit the step.
-        """
-        b = self.problem.actuator.offset
-        gain = self.lqr.gain
-        codes = 2 * levels + closed
-        into, out = (b, gain.T) if transposed else (gain, b.T)
-        used = set(codes.tolist())
-        groups = [np.flatnonzero(codes == code) for code in used]
-        triples = [(self.closed_steps if code % 2 else self.steps)[code // 2] for code in used]
-        matrices = [
-            RowWise(groups, part if transposed else [m.T for m in part])
-            for part in zip(*triples, strict=True)
-        ]
-
-        def feedback(y: Array) -> Array:
-            return (closed[:, None] * (y @ into)) @ out
-
-        return exponential.step(matrices, x, rest - feedback(x), lambda y: rest_at(y) - feedback(y))
-
-
-# The runs themselves.
-
+from .flow import Flow
 
 # The unconstrained control at states, given whose runs they are.
 Policy = Callable[[Array, Indices], Array]
@@ -154,6 +41,11 @@ _LENIENCY = 100
 _STRAGGLING = 5  # once half of a rough batch has converged, the rest get this many times the steps
 _LEAST_STEPS = 200  # but they never get fewer steps than this
 _TINY = 1e-300  # is added to a divisor that may be zero
+
+
+_NEARING = 0.4  # a step may change a clearance by this fraction of its size plus `_GRAZING`
+_GRAZING = 0.01  # lets a run follow a constraint in steps that do not shrink to zero
+_ERROR = 1e-5  # the violation that is allowed for a constraint on which the target lies
 
 
 @dataclass(frozen=True)
@@ -201,8 +93,7 @@ def follow(flow: Flow, demand: Batched, initial_states: Array) -> Paths:
 
 @np.errstate(all="ignore")
 def run_batch(flow: Flow, policy: Policy, initial_states: Array) -> Paths:
-    constrained = flow.problem.region is not None
-    kind = optional.get("a batch of runs with state constraints") if constrained else Batch
+    kind = Batch if flow.problem.region is None else ConstrainedBatch
     batch = kind(flow, policy, flow.problem.wrap(initial_states))
     for _ in range(2 * flow.max_steps):  # rejected steps count too
         resources.check_time()
@@ -344,3 +235,41 @@ class Batch:
 def _log_mean(a: Array, b: Array) -> Array:
     """The mean of an exponential from a to b, or nearly so; the trapezoid rule would be biased."""
     return (a + b) / 6 + 2 * np.sqrt(np.abs(a * b)) / 3
+
+
+class ConstrainedBatch(Batch):
+    """Its runs also end when they break a state constraint.
+
+    `clearance` and `floor` have a row for every run, whether it is still going or not.
+    """
+
+    def __init__(self, flow: Flow, policy: Policy, initial_states: Array) -> None:
+        super().__init__(flow, policy, initial_states)
+        assert flow.problem.region is not None
+        self.region = flow.problem.region
+        self.clearance = self.trial = self.region.clearance(initial_states)
+        # The flow's allowance, but less if the initial state or the target is near a constraint.
+        most = self.region.margins(flow.allowance)
+        self.floor = np.clip(self.clearance / 2, 0, most) - _ERROR - SLACK
+
+    def _error_ratio(self, new: Point, second_order: Array) -> Array:
+        """A long step could pass through a constraint, and back."""
+        before = self.clearance[self.rows]
+        self.trial = self.region.clearance(new.x)
+        room = _GRAZING + np.abs(before + self.trial) / 2
+        nearing = (np.abs(self.trial - before) / room).max(axis=1) / _NEARING
+        return np.maximum(
+            super()._error_ratio(new, second_order), self.flow.strictness * nearing**2
+        )
+
+    def _advance(self, new: Point, good: Array) -> None:
+        least = self.trial
+        if self.flow.exact and self.region.safe:  # a step may have passed a thin obstacle
+            ends = np.stack([self.now.x, np.where(good[:, None], new.x, self.now.x)])
+            passed = self.region.least_between(ends)[0]
+            least = np.where(passed < self.floor[self.rows], passed, least)
+        self.clearance[self.rows[good]] = least[good]
+        super()._advance(new, good)
+
+    def _violated(self) -> Array:
+        return np.asarray((self.clearance < self.floor)[self.rows].any(axis=1))

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..arguments import callbacks, checks
 from ..law.law import Law
-from ..standard.problem import Spectrum, Standard
+from ..standard.problem import Standard
+from ..standard.spectrum import Spectrum
 from ..standard.units import Units
 from ..tensor.linalg import Array
 from .control import Feedback, controller

@@ -1,7 +1,6 @@
 """The result of a simulation."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -96,7 +95,7 @@ class Run(Tabular):
         """The controls of every path, (paths, T, m)."""
         return self.u[None]
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         distance = f"{self.distance:.2g} half-widths of the box"
         return {
             "outcome": f"{self.outcome}: {_MEANINGS.get(self.outcome, '')}",

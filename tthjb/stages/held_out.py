@@ -9,9 +9,9 @@ from ..check.comparison import RESOLUTION, Comparison, Goal, improvement
 from ..check.outcome import Evidence, conclude
 from ..driver import INTERRUPTED, Runner, Stop
 from ..law.law import Law
+from ..law.network import Estimated
 from ..streams import stream
 from ..trajectory import valuation
-from ..trajectory.network import Estimated
 from ..trajectory.options import Options
 from ..trajectory.valuation import Visits
 
@@ -29,9 +29,9 @@ def checked_law(law: Law, check: Check, goal: Goal | None, chosen: Options, runn
     report = law.report
     conclude(report, Evidence(runs, goal, runner.stop, complete, solved=True), check.problem)
     if known is not None and runs is known:
-        report.details["checked_on"] = "validation"
-    report.details["value"] = "fitted to runs" if isinstance(law.form, Estimated) else "steers"
-    report.details["seed"] = check.seed
+        report.checked_on = "validation"
+    report.value = "fitted to runs" if isinstance(law.form, Estimated) else "steers"
+    report.seed = check.seed
     runner.record(report)
     return law
 
@@ -64,8 +64,8 @@ def _findings(
     law = valuation.with_good_value(law, others, Visits.of(check.flow, trial.paths))
     if goal:
         further = trial.further.cost
-        stabilised = int(np.isfinite(further).sum())
-        law.report.details |= {"further_starts": len(further), "further_arrived": stabilised}
+        law.report.further_starts = len(further)
+        law.report.further_arrived = int(np.isfinite(further).sum())
         yield law, runs
         runs = check.with_costliest(trial._replace(law=law, runs=runs), rng)
     yield law, runs

@@ -13,8 +13,9 @@ from ..galerkin.iteration import Galerkin
 from ..law.forms import Continued
 from ..law.law import Law
 from ..simulation.plant import Solved
-from ..trajectory.smooth import NoTrajectory, TensorTrainFit
-from ..trajectory.switching import NetworkTraining
+from ..trajectory.network_training import NetworkTraining
+from ..trajectory.sampling import NoTrajectory
+from ..trajectory.tensor_train import TensorTrainFit
 
 Stage = Callable[[Law], Law]
 
@@ -37,7 +38,7 @@ class GalerkinStages:
         if state is None or state.outcome != "converged":
             return best
         plain, problem = self.solver.finish(state, interrupted=False), self.check.problem
-        law = Law.of(problem, Continued.of(plain.form.polynomial()), plain.report)
+        law = Law.of(problem, Continued.of(plain.polynomial()), plain.report)
         if not law.report.converged or stability.judge(Solved(law, problem)):
             return best
         return self.check.better(best, law, -RESOLUTION)
@@ -53,7 +54,7 @@ class GalerkinStages:
             return best
         radius = blender.best_radius(polynomial, RADII, report.hjb_residual)[0]
         radius = blender.best_radius(polynomial, radius * NEIGHBOURS, report.hjb_residual)[0]
-        report.details["radius"] = radius
+        report.radius = radius
         law = Law.of(self.check.problem, blender.form(polynomial, radius), report)
         return self.check.better(best, law, RESOLUTION)
 

@@ -5,25 +5,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, repeat
 from math import inf
-from typing import Any
 
 from .. import resources
 from ..check.check import Check
 from ..check.comparison import Goal
 from ..check.outcome import AMBITION, FIXED_SIZE, GOAL, GOOD_ENOUGH
-from ..checkpoint import is_of_whole_plant
 from ..driver import Request, Runner, Solver
 from ..galerkin.bounded import stage_for
+from ..galerkin.options import GalerkinOptions
 from ..law.law import Law
-from ..open_loop import attempt, searched
+from ..plants import attempt, plant_of
 from ..problem.problem import Problem
 from ..simulation.plant import Solved
 from ..standard.problem import Standard
+from ..storage.checkpoint import is_of_whole_plant
 from ..tensor.linalg import Array
 from ..trajectory import options
+from ..trajectory.network_training import NetworkTraining
 from ..trajectory.options import Options, TrajectoryOptions
-from ..trajectory.smooth import TensorTrainFit
-from ..trajectory.switching import NetworkTraining
+from ..trajectory.tensor_train import TensorTrainFit
 from .held_out import checked_law, unchecked_law
 from .proposals import GalerkinStages, Stage, TrajectoryStages
 
@@ -43,24 +43,26 @@ def first_good_law(
 
 
 @dataclass(frozen=True)
-class Plan:
+class StagePlan:
     """Which stages a solve has, and their options.
 
     Attributes:
-        galerkin: the options of the Galerkin stage, or None if that is left out.
+        with_galerkin: whether it has the Galerkin stage.
+        galerkin: the options of that stage, if the user gave any.
         plain: whether this is the plain call, and not `method="trajectory"`.
         may_hold_g: whether the law may call the user's g, as a tensor train does if g is general.
     """
 
     trajectory: TrajectoryOptions
-    galerkin: dict[str, Any] | None = None
+    with_galerkin: bool = False
+    galerkin: GalerkinOptions | None = None
     plain: bool = False
     may_hold_g: bool = True
 
 
-def solve_in_stages(problem: Problem, plan: Plan, request: Request) -> Solved:
+def solve_in_stages(problem: Problem, plan: StagePlan, request: Request) -> Solved:
     """A large plant is reduced first, unless that is not wanted or not needed."""
-    whole = bool(plan.galerkin) or (plan.plain and problem.standard.linear_quadratic)
+    whole = plan.galerkin is not None or (plan.plain and problem.standard.linear_quadratic)
     whole |= is_of_whole_plant(request.checkpoint)
 
     def work(problem: Problem) -> Solved:
@@ -71,22 +73,22 @@ def solve_in_stages(problem: Problem, plan: Plan, request: Request) -> Solved:
             own = plan
             if lift is not None:
                 own = replace(
-                    plan, galerkin=None, trajectory=options.on_model(plan.trajectory, lift)
+                    plan, with_galerkin=False, trajectory=options.on_model(plan.trajectory, lift)
                 )
             with resources.limit_threads(1), resources.time_limit(inf):  # LQR is always found
                 return _law_for(model, problem, own, next(requests))
 
-        return searched(problem).fitted(design, request.seed, request.progress, whole)
+        return plant_of(problem).fitted(design, request.seed, request.progress, whole)
 
     return attempt("trajectory", problem, work)
 
 
-def _law_for(model: Standard, stated: Problem, plan: Plan, request: Request) -> Law:
+def _law_for(model: Standard, stated: Problem, plan: StagePlan, request: Request) -> Law:
     chosen = options.read(model, request.seed, plan.trajectory)
     check = Check(model, request.seed, chosen.horizon)
     fit = TensorTrainFit(check, chosen)
     solvers: list[Solver] = [fit, NetworkTraining(check, chosen, check.lqr)]
-    galerkin = None if plan.galerkin is None else stage_for(model, request, plan.galerkin)
+    galerkin = stage_for(model, request, plan.galerkin) if plan.with_galerkin else None
     may_be_smooth = plan.may_hold_g or model.actuator.function is None
 
     with Runner.of([galerkin, *solvers] if galerkin else solvers, stated, request) as runner:
@@ -113,7 +115,7 @@ def _law_for(model: Standard, stated: Problem, plan: Plan, request: Request) -> 
     return law
 
 
-def _tensor_train_goal(model: Standard, plan: Plan, chosen: Options) -> Goal | None:
+def _tensor_train_goal(model: Standard, plan: StagePlan, chosen: Options) -> Goal | None:
     if plan.plain:
         # A failure that the validation states miss lies at the edge of the basin, where a network
         # does no better. But a network does learn state constraints.

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import pickle
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -67,10 +67,10 @@ class Actuator:
                 "value, as in lambda x, b=b: b * x"
             )
 
-    def __deepcopy__(self, memo: Any) -> Actuator:
+    def __deepcopy__(self, memo: object) -> Actuator:
         return self  # it never changes
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., Actuator], tuple[object, ...]]:
         """The user's function is wrapped in closures, which the standard pickler cannot name."""
         if self.function is None:
             return Actuator, (self.offset, self.slope)
@@ -108,5 +108,5 @@ class Actuator:
         return self.adjoint(x, gradient) / -2
 
 
-def _unpickled(offset: Array, function: bytes, samples: Any = None) -> Actuator:
+def _unpickled(offset: Array, function: bytes, samples: tuple[Array, Array] | None) -> Actuator:
     return Actuator(offset, None, pickle.loads(function), samples)

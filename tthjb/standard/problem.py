@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +16,11 @@ from ..tensor.linalg import Array
 from . import differences, initial_states
 from .actuator import Actuator
 from .differences import Derivative
+from .region import OfRows, Region
+from .spectrum import Spectrum
 from .units import Units, wrap
 
 Sampler = Callable[[np.random.Generator, int], Array]
-OfRows = Callable[..., Array]  # of states (N, d), and of further arrays with a row for each
 Controlled = Callable[[Array, Array], Array]  # a function of states (N, d) and inputs (N, m)
 _NEGATIVE = 1e-10  # rounding may make a cost negative by this fraction of the largest cost
 _SAMPLE_ENTRIES = 2**16  # the most values of a general g that a law keeps, to recognise it later
@@ -46,8 +46,7 @@ class Standard(Equation):
         stated_rate: dx/dt from the user's own functions, unless g was given as an array.
         rate_is_direct: whether `stated_rate` is also the quickest way to dx/dt, as it calls each of
             those functions once.
-        region: the states that meet the state constraints, if there are any. Its class is in
-            `tthjb.extensions.constraints`.
+        region: the states that meet the state constraints, if there are any.
         rate_past_constraints: the true dx/dt outside it, for a run that shows a violation.
         given_as_linear: whether it came as the matrices A, B and Q.
         reduced: whether it is a model of a larger plant, whose states are the user's.
@@ -64,7 +63,7 @@ class Standard(Equation):
     cost_gradient: Batched | None = None
     stated_rate: Controlled | None = None
     rate_is_direct: bool = False
-    region: Any = None
+    region: Region | None = None
     rate_past_constraints: Controlled | None = None
     given_as_linear: bool = False
     reduced: bool = False
@@ -100,6 +99,16 @@ class Standard(Equation):
         """Over the runs that converged, in the user's units."""
         converged = costs[np.isfinite(costs)]
         return float(converged.mean()) * self.units.value if len(converged) else np.inf
+
+    def ends_at(self, t: float) -> bool:
+        """Whether the user's time t is the horizon."""
+        return self.horizon is not None and t >= self.horizon * self.units.time * (1 - 1e-9)
+
+    def final_cost(self, x: Array) -> Array:
+        """What is paid at the horizon, discounted to the start."""
+        if self.terminal_cost is None or self.horizon is None:
+            return np.zeros(len(x))
+        return self.discount_factor(self.horizon) * self.terminal_cost(x)
 
     def discount_factor(self, t: Array | float) -> Array:
         """The discount factor after the time t."""
@@ -228,39 +237,3 @@ class Standard(Equation):
 
     def _forcing(self, control: Batched) -> Batched:
         return lambda x: self.probed(self.actuator.apply)(x, control(x))
-
-
-# A closed loop's eigenvalues at the equilibrium, and what they show.
-
-
-_MARGINAL = 1e-12  # a real part below this fraction of the largest eigenvalue has no certain sign
-
-
-class Spectrum(NamedTuple):
-    """`values` fall by real part, in the user's time. `doubt` says why they prove nothing."""
-
-    values: Any
-    doubt: str = ""
-
-    @classmethod
-    def of(cls, values: Any, doubt: str = "") -> Spectrum:
-        values = values[np.argsort(-values.real)]
-        if not doubt and abs(values[0].real) <= _MARGINAL * np.abs(values).max():
-            doubt = "an eigenvalue lies on the imaginary axis, so nonlinear terms decide"
-        return cls(values, doubt)
-
-    @property
-    def abscissa(self) -> float:
-        return float(self.values[0].real)
-
-    @property
-    def stable(self) -> bool | None:
-        """None if that is not established."""
-        return None if self.doubt else self.abscissa < 0
-
-    def __str__(self) -> str:
-        if self.doubt:
-            return f"not established: {self.doubt}"
-        if self.stable:
-            return f"yes: every eigenvalue has a real part of {self.abscissa:.3g} or less"
-        return f"NO: the closed loop has an eigenvalue with real part {self.abscissa:+.3g}"

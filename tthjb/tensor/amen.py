@@ -31,7 +31,7 @@ from .train import TT, absorb, close, stack
 
 
 @dataclass(frozen=True)
-class Tolerance:
+class Accuracy:
     """How exactly a sweep solves and truncates at each site.
 
     Attributes:
@@ -84,7 +84,7 @@ def sweep(
     operators: Sequence[Operator],
     sources: Sequence[Lazy],
     shift: float,
-    tolerance: Tolerance,
+    tolerance: Accuracy,
 ) -> Iterate:
     """One sweep for (sum of operators + shift) x = sum of sources."""
     given = [*operators, None, *sources]  # None stands for the identity, which the shift multiplies
@@ -191,7 +191,7 @@ class _Site:
         pairs = zip(pushes, self.lefts, strict=False)
         return reduce(np.add, (_join(push(flipped), left) for push, left in pairs)).T
 
-    def solve(self, tolerance: Tolerance) -> tuple[int, float, float]:
+    def solve(self, tolerance: Accuracy) -> tuple[int, float, float]:
         """Update x. Returns the GMRES steps, the share left of the residual, and its first size."""
         first = float(np.linalg.norm(self.left_over.astype(float)))
         target = first * tolerance.reduction
@@ -204,7 +204,7 @@ class _Site:
         left = float(np.linalg.norm(self.left_over)) / first if first > target else 0.0
         return steps, left, first / (self.right_side or 1)
 
-    def truncate(self, tolerance: Tolerance) -> Array:
+    def truncate(self, tolerance: Accuracy) -> Array:
         """Orthonormal columns (r n, rank) that hold enough of x."""
         flat = self.x.reshape(-1, self.x.shape[2])
         if not tolerance.of_residual:

@@ -10,16 +10,18 @@ import numpy as np
 
 from ..check.check import COLD_GUESSES, MAY_FAIL
 from ..check.states import InitialStates
-from ..open_loop.flow import OptimiserFlow, gaps
-from ..open_loop.ilqr import Linearisation
+from ..law.network import CostToGo
+from ..open_loop.flow import OptimiserFlow
+from ..open_loop.gaps import gaps
+from ..open_loop.linearisation import Linearisation
 from ..open_loop.multistart import PULLED, Optimiser
 from ..paper.equation import Batched
 from ..simulation.batch import Paths, follow
 from ..tensor.linalg import Array, Indices
-from . import valuation
-from .imitation import Demonstrations
-from .network import CostToGo
+from . import screening
+from .demonstrations import Demonstrations
 from .processes import results
+from .rest_points import rest_points
 
 # With saturated inputs, a small control error can force a pendulum to take another swing. So the
 # optimiser may use only this fraction of the bound, which leaves the law a reserve.
@@ -95,7 +97,7 @@ class Found(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Explorer:
+class Teacher:
     """`judging` are the validation states, and some near the equilibria in `rest`."""
 
     flow: OptimiserFlow
@@ -105,14 +107,14 @@ class Explorer:
     judging: Array
 
     @classmethod
-    def of(cls, model: Linearisation, sampler: InitialStates, rng: np.random.Generator) -> Explorer:
+    def of(cls, model: Linearisation, sampler: InitialStates, rng: np.random.Generator) -> Teacher:
         flow, validation = model.flow, sampler.validation
         rest = rest_points(flow, validation)
         plain = cls(flow, model.on(flow.scale_bounds(_RESERVE)), sampler, rest, validation)
         more = plain._near(rest, int(_NEAR_REST * len(validation)), _REST_SPREAD, rng)
         return replace(plain, judging=np.vstack([validation, more]))
 
-    def with_margin(self, margin: float) -> Explorer:
+    def with_margin(self, margin: float) -> Teacher:
         """One whose paths keep this far from any constraints."""
         if (flow := self.model.flow).state_penalty is None:
             return self
@@ -159,11 +161,11 @@ class Explorer:
         judged = every.cost[len(own) + len(again) :]
 
         # Three kinds of suspects: failed runs, costly ones, and faults that the law still has.
-        screen = valuation.Screen.of(self.flow, paths, rng)
+        screen = screening.Screen.of(self.flow, paths, rng)
         each = int(_SUSPECTS * searches)
         unmended = gaps(paths.cost[len(own) :], faults.optima[again]) > _FAULT
         suspects = np.append(screen.suspects(each), len(own) + np.flatnonzero(unmended)[:each])
-        x, costs = valuation.states_along(paths, suspects, _PER_SUSPECT * len(suspects), rng)
+        x, costs = screening.states_along(paths, suspects, _PER_SUSPECT * len(suspects), rng)
 
         fresh = searches - len(x) - len(near_rest) - len(near_faults)
         rows = np.r_[:fresh, runs : len(own)]
@@ -234,41 +236,3 @@ class Explorer:
                 emphasis = 1 + (_EMPHASIS - 1) * saving / _LARGE_SAVING
                 shown.append(Demonstrations.along(model, batch, emphasis, rng))
         return optima, shown
-
-
-# Other equilibria of the plant, such as a pendulum that hangs down.
-#
-# Optimal paths leave such a place, so few pass near it, and a law that was fitted to them dithers
-# there. Yet it is where a real plant is switched on.
-
-
-_NEWTON_STEPS = 25  # the number of steps of Newton's method
-_LONGEST = 0.5  # the longest of them, in half-widths of the box
-_STATES = 32  # the number of states from which it begins
-_ENTRIES = 2**19  # fewer are used if their Jacobians would hold more numbers than this
-_AT_REST = 1e-6  # a state is an equilibrium if its speed is below this, where a typical one is 1
-_APART = 0.3  # an equilibrium within this fraction of the initial states' extent is the target
-_BEYOND = 1.2  # one beyond this multiple of that extent is ignored
-
-
-@np.errstate(all="ignore")
-def rest_points(flow: OptimiserFlow, initial_states: Array) -> Array:
-    """Where Newton's method leads from the `initial_states`, with the input at its trim."""
-    problem = flow.problem
-    x = initial_states[: min(_STATES, _ENTRIES // initial_states.shape[1] ** 2)]
-    if not len(x):
-        return x
-    held = np.zeros((len(x), problem.inputs))
-    extent = np.abs(initial_states).max(axis=0)
-    for _ in range(_NEWTON_STEPS):
-        rates = problem.drift(x)
-        slopes = flow.a + flow.derivatives.dense(x, held)
-        rates, slopes = (np.nan_to_num(a, posinf=0, neginf=0) for a in (rates, slopes))
-        gram = slopes @ slopes.mT
-        gram += (1e-10 * np.trace(gram.T)[:, None, None] + 1e-300) * np.eye(problem.dim)
-        step = (slopes.mT @ np.linalg.solve(gram, rates[..., None]))[..., 0]
-        x = x - step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST, 1)
-        x = problem.make_feasible(x)
-    x = problem.wrap(x)
-    reach = (np.abs(x) / (extent + 1e-3 * extent.max())).max(axis=1)
-    return x[(flow.size(problem.drift(x)) < _AT_REST) & (reach > _APART) & (reach < _BEYOND)]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import checks
 from ..standard.problem import Standard
+from ..storage.archive import Content
 from ..tensor.linalg import Array
 
 FIT_DEGREE = 16  # the largest n, since the law is evaluated in monomials
@@ -50,7 +51,7 @@ class Options(NamedTuple):
     audit: bool
     fit_value: bool
     workers: int
-    stored: dict[str, Any]
+    stored: Content
 
 
 def read(problem: Standard, seed: int, given: TrajectoryOptions) -> Options:
@@ -68,7 +69,7 @@ def read(problem: Standard, seed: int, given: TrajectoryOptions) -> Options:
         for name, length in (("horizon", given.horizon), ("time_step", given.time_step))
     )
     arrays = {"sizes": sizes, "coordinates": axes, "scales": widths}
-    stored: dict[str, Any] = {name: np.asarray(part).tolist() for name, part in arrays.items()}
+    stored: Content = {name: np.asarray(part).tolist() for name, part in arrays.items()}
     stored |= {"tol": tol, "seed": seed, "trajectories": trajectories}
     stored |= {"horizon": horizon, "time_step": time_step, "audit": audit}
     if isinstance(axes, np.ndarray):
@@ -99,7 +100,9 @@ def _sizes(n: int | None, rank: int | None) -> list[tuple[int, int]]:
     return list(dict.fromkeys([*((min(m, n), min(r, rank)) for m, r in _SIZES), (n, rank)]))
 
 
-def _axes(d: int, coordinates: Any, scales: Any) -> tuple[int | Array | None, Array | None]:
+def _axes(
+    d: int, coordinates: ArrayLike | None, scales: ArrayLike | None
+) -> tuple[int | Array | None, Array | None]:
     if coordinates is None:
         if scales is not None:
             raise ValueError("scales belong to coordinates: give those too, or their number")

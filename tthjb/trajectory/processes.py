@@ -4,17 +4,18 @@ A fork is a copy of this process as it is now. So it imports nothing again, and 
 caller's functions and variables. Only its result is pickled.
 """
 
+import multiprocessing
 import os
 import pickle
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from functools import partial
-from multiprocessing import connection
-from typing import Any
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+from typing import TypeVar
 
 import numpy as np
 import tqdm.auto
@@ -22,43 +23,49 @@ import tqdm.auto
 from .. import resources
 from ..arguments import callbacks
 
-Task = Callable[[], Any]
+Result = TypeVar("Result")
 # Windows cannot fork, and the system libraries of macOS may crash in a fork.
 FORKS_SAFELY = sys.platform == "linux"
-_LOOK_FOR_PARENT = 0.2  # seconds between two checks that the parent is alive
 
 
 class Died(RuntimeError):
     """A process ended without a result, for example because it was killed for lack of memory."""
 
 
-def each(tasks: Sequence[Task], processes: int) -> Generator[tuple[int, Any], None, None]:
+def each(
+    tasks: Sequence[Callable[[], Result]], processes: int
+) -> Generator[tuple[int, Result | Exception], None, None]:
     """The number of each task as it ends, with its result or the exception that it raised.
 
-    At most so many `processes` run at once. With 0, or on a system that cannot fork, the tasks run
+    At most so many `processes` run at once. With 0, or where no fork can be made, the tasks run
     here. If the generator is closed or interrupted, the processes are killed.
     """
-    if not processes or not hasattr(os, "fork"):
+    if not processes or not hasattr(os, "fork") or multiprocessing.current_process().daemon:
         yield from enumerate(map(_outcome, tasks))
         return
-    waiting, running = list(enumerate(tasks)), dict[Any, tuple[int, int]]()
+    waiting, running = list(enumerate(tasks)), dict[Connection, tuple[int, BaseProcess]]()
     try:
         while waiting or running:
             while waiting and len(running) < processes:
                 number, task = waiting.pop(0)
-                pipe, pid = _start(task)
-                running[pipe] = number, pid
-            for pipe in connection.wait(list(running)):
-                outcome = _receive(pipe)
-                number, pid = running.pop(pipe)
-                _end(pipe, pid)
+                pipe, process = _start(task)
+                running[pipe] = number, process
+            for pipe in running.keys() & wait(running):
+                try:
+                    outcome = pipe.recv()
+                except (EOFError, OSError):
+                    outcome = Died(
+                        "its process ended without a result. It may have run out of memory"
+                    )
+                number, process = running.pop(pipe)
+                _end(pipe, process)
                 yield number, outcome
     finally:
-        for pipe, (_, pid) in running.items():
-            _end(pipe, pid)
+        for pipe, (_, process) in running.items():
+            _end(pipe, process)
 
 
-def results(workers: int, *tasks: Task) -> list[Any]:
+def results(workers: int, *tasks: Callable[[], Result]) -> list[Result]:
     """Those of the tasks, in their order. With one worker, no other process is used.
 
     A task that fails elsewhere is done again here, so that any error is raised as it is in one
@@ -66,7 +73,7 @@ def results(workers: int, *tasks: Task) -> list[Any]:
     """
     watch = callbacks.WATCH.get() or callbacks.Watch(0, np.asarray)
 
-    def with_notes(task: Task) -> tuple[Any, float, str]:
+    def with_notes(task: Callable[[], Result]) -> tuple[Result, float, str]:
         return task(), watch.distance, watch.message
 
     found = {}
@@ -79,33 +86,26 @@ def results(workers: int, *tasks: Task) -> list[Any]:
     return [found[number] if number in found else task() for number, task in enumerate(tasks)]
 
 
-def _outcome(task: Task) -> Any:
+def _outcome(task: Callable[[], Result]) -> Result | Exception:
     try:
         return task()
     except Exception as error:
         return error
 
 
-def _start(task: Task) -> tuple[Any, int]:
+def _start(task: Callable[[], object]) -> tuple[Connection, BaseProcess]:
     # A progress bar that was writing would leave the copy's output locked for ever.
     # Ending the thread limit also starts OpenBLAS's threads again, which a fork stops. Version
     # 0.3.30 would otherwise hang in its next LU factorisation (OpenBLAS issue 5520).
-    with tqdm.auto.tqdm.get_lock():
-        (ours, theirs), parent = connection.Pipe(duplex=False), os.getpid()
-        _flush()
-        try:
-            with resources.limit_threads(None):
-                pid = os.fork()
-            if pid == 0:
-                _serve(task, theirs, parent)
-        finally:
-            if os.getpid() != parent:  # a fork must never return into the caller's code
-                os._exit(0)
+    with tqdm.auto.tqdm.get_lock(), resources.limit_threads(None):
+        ours, theirs = multiprocessing.Pipe(duplex=False)
+        process = multiprocessing.get_context("fork").Process(target=_serve, args=(task, theirs))
+        process.start()
         theirs.close()
-    return ours, pid
+    return ours, process
 
 
-def _serve(task: Task, pipe: Any, parent: int) -> None:
+def _serve(task: Callable[[], object], pipe: Connection) -> None:
     """The life of a fork."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent kills it
     resources.thread_lock = threading.RLock()  # nothing here would ever release the old locks
@@ -113,9 +113,11 @@ def _serve(task: Task, pipe: Any, parent: int) -> None:
         bars.set_lock(threading.RLock())
     # Every fork would otherwise draw the same numbers from NumPy's global generator.
     np.random.seed()  # noqa: NPY002
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    with resources.limit_threads(None):  # whose end starts OpenBLAS's threads here too
+        pass
     outcome = _outcome(task)
-    _flush()
+    sys.stdout.flush()
     try:
         pickle.loads(message := pickle.dumps(outcome))
     except Exception as error:  # the user's own exceptions may hold anything
@@ -124,27 +126,13 @@ def _serve(task: Task, pipe: Any, parent: int) -> None:
     pipe.send_bytes(message)
 
 
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(_LOOK_FOR_PARENT)
-    os._exit(1)
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
-def _flush() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        with suppress(AttributeError, OSError, ValueError):  # there is none, or it is closed
-            stream.flush()
-
-
-def _receive(pipe: Any) -> Any:
-    try:
-        return pipe.recv()
-    except (EOFError, OSError):
-        return Died("its process ended without a result. It may have run out of memory")
-
-
-def _end(pipe: Any, pid: int) -> None:
+def _end(pipe: Connection, process: BaseProcess) -> None:
     pipe.close()
-    with suppress(ProcessLookupError, ChildProcessError):  # the program may reap its own children
-        os.kill(pid, signal.SIGKILL)
-        os.waitpid(pid, 0)
+    process.kill()
+    process.join()

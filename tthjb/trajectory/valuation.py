@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arguments.callbacks import in_batches
-from ..check.check import SUSPICIOUS, Check
+from ..check.check import Check
 from ..law.forms import Form, Polynomial
 from ..law.law import Law
+from ..law.network import CostToGo, Estimated
 from ..open_loop.flow import OptimiserFlow
 from ..simulation.batch import Paths, follow
 from ..streams import stream
-from ..tensor.linalg import Array, Indices
+from ..tensor.linalg import Array
 from . import imitation
-from .network import BATCH, CostToGo, Estimated, drawn_rows, random_network, train
+from .soap import BATCH, drawn_rows, random_network, train
 
 _GOOD_ENOUGH = 0.04  # a median error at which no further V is fitted
 _TAIL = 3e-3  # V is not judged at states where less than this fraction of a run's cost remains
@@ -122,57 +123,5 @@ def with_good_value(law: Law, others: Iterable[Form], held_out: Visits) -> Law:
                 form, error = other, other_error
             if error <= _GOOD_ENOUGH:
                 break
-    report = replace(law.report, details=law.report.details | {"value_error": error})
+    report = replace(law.report, value_error=error)
     return Law(form, law.actuator, law.penalty.constraint, law.units, report)
-
-
-# Finding where a law is worst, from many runs and no optimisation.
-#
-# Optimising costs as much as dozens of runs, and from most states only confirms the law. But a run
-# that goes wrong costs much more than those beside it. So a V is fitted to all runs, by a loss that
-# passes over outliers, and the suspects are the runs that are not stabilised or cost most beside
-# that V.
-
-
-@dataclass(frozen=True)
-class Screen:
-    """The runs that failed and those that cost too much, as rows, with the costliest first.
-
-    `estimate` is None if no run converged.
-    """
-
-    estimate: CostToGo | None
-    unstabilised: Indices
-    costly: Indices
-
-    @classmethod
-    def of(cls, flow: OptimiserFlow, paths: Paths, rng: np.random.Generator) -> Screen:
-        unstabilised = np.flatnonzero(np.isinf(paths.cost))
-        rows = np.flatnonzero(paths.usable)
-        if (estimate := rough_value(flow, paths, rng)) is None:
-            return cls(None, unstabilised, unstabilised[:0])
-        with np.errstate(all="ignore"):
-            excess = np.nan_to_num(paths.cost[rows] / estimate(paths.x[0, rows])[0])
-        order = np.argsort(-excess)
-        return cls(estimate, unstabilised, rows[order[excess[order] > SUSPICIOUS]])
-
-    def suspects(self, each: int) -> Indices:
-        """At most so many of either kind."""
-        return np.append(self.unstabilised[:each], self.costly[:each])
-
-
-def states_along(
-    paths: Paths, rows: Indices, count: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """States of these runs, and about what the law costs from there.
-
-    Each run gives its initial state. The others lie mostly before it has spent a usual run's cost.
-    """
-    firsts = len(rows)
-    rows = np.resize(rows, count)
-    spent = np.cumsum(paths.spent, axis=0)
-    usual = np.quantile(np.fmin(paths.cost, spent[-1]), 0.7)
-    share = rng.random(count) ** 1.5 * (np.arange(count) >= firsts)
-    at = (spent[:, rows] < share * np.minimum(spent[-1, rows], 1.5 * usual)).sum(axis=0)
-    at = np.minimum(at, np.maximum(paths.count[rows] - 1, 0))
-    return paths.x[at, rows], paths.cost[rows] - (spent - paths.spent)[at, rows]

@@ -20,12 +20,16 @@ def test_c_matches_python(any_law, tmp_path):
     assert found == pytest.approx(law(states), rel=1e-12, abs=1e-12)
 
 
-@pytest.mark.parametrize(
-    "name", ["2x", "a b", "double", "", "pow", "sinf", "round", "gamma", "y0", "M_PI", "abs"]
-)
+@pytest.mark.parametrize("name", ["2x", "a b", "", "f(void); int g"])
 def test_a_bad_c_name(name):
     with pytest.raises(ValueError, match="C identifier"):
         tthjb.to_c(tthjb.lqr(systems.van_der_pol()), name=name)
+
+
+@pytest.mark.parametrize("name", ["double", "pow", "sinf", "round"])
+def test_a_name_that_c_uses_does_not_compile(name, tmp_path):
+    tthjb.to_c(tthjb.lqr(systems.van_der_pol()), tmp_path / "law.c", name=name)
+    assert subprocess.run(["cc", "-std=c99", "-c", "law.c"], cwd=tmp_path).returncode
 
 
 def test_c_with_constants_in_single_precision(any_law, tmp_path):

@@ -13,7 +13,7 @@ from systems import relative, solve
 import tthjb
 from tthjb.arguments import checks
 from tthjb.compendium.plants import pdes
-from tthjb.extensions.large import model
+from tthjb.extensions.large import basis
 
 
 def twins(d=140, wind=0.0, reaction=cubic, **options):
@@ -159,7 +159,7 @@ def test_nothing_of_size_d_by_d_is_dense(bilinear):
     ],
 )
 def test_what_cannot_be_done_is_named(change, message, monkeypatch):
-    monkeypatch.setattr(model, "REDUCED_ORDER", 30)
+    monkeypatch.setattr(basis, "REDUCED_ORDER", 30)
     a, mass, _, b = rod(150)
     given = {"A": a, "reaction": cubic, "B": b, "mass": mass} | change
     with pytest.raises(ValueError, match=message):

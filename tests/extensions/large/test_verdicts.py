@@ -8,8 +8,9 @@ from systems import solve
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.extensions.large import reducer, spectrum
+from tthjb.extensions.large import agreement, spectrum
 from tthjb.galerkin.guess import regulator
+from tthjb.plants import plant_of
 
 
 def with_pair(growth, frequency=1e4, seen=0):
@@ -55,9 +56,11 @@ def explosive_rod(starts):
 
 def test_a_start_that_escapes_fails_the_reduced_models_check():
     problem = explosive_rod([0.1, -0.2, 0.3, 3])
-    model, y = problem.plant.reducer.model, problem.initial_states
-    law, plant = regulator(model.problem), problem.plant.sparse
-    whole, tame = (reducer.compare(problem.standard, plant, model, law, x, int) for x in (y, y[:3]))
+    model, y = plant_of(problem).reducer.model, problem.initial_states
+    law, plant = regulator(model.problem), plant_of(problem).sparse
+    whole, tame = (
+        agreement.compare(problem.standard, plant, model, law, x, int) for x in (y, y[:3])
+    )
     assert tame.passed
     assert not whole.passed
     assert whole.unstabilised.tolist() == [False] * 3 + [True]

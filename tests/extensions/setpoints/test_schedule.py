@@ -14,7 +14,7 @@ from systems import relative
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.extensions import setpoints
+from tthjb.extensions.setpoints import scheduling
 
 
 def spring(s, **options):
@@ -26,7 +26,7 @@ def spring(s, **options):
 
 def made(problem_at, values, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(setpoints, "_CHECKED", 10)
+        patch.setattr(scheduling, "_CHECKED", 10)
         return tthjb.schedule(problem_at, values, seed=shifted(0), progress=False, **options)
 
 
@@ -54,7 +54,7 @@ def test_a_check_whose_search_fails_establishes_no_gap(monkeypatch):
         found = tthjb.assess(*arguments, **options)
         return replace(found, searched_costs=np.append(2 * found.costs[:6], found.costs[6:]))
 
-    monkeypatch.setattr(setpoints, "assess", beaten)
+    monkeypatch.setattr(scheduling, "assess", beaten)
     with pytest.warns(SolverWarning, match="unverified.*did worse than the law"):
         laws = made(drifting, [1, 1.1])
     assert np.isnan(laws.report.median_gap)
@@ -67,7 +67,7 @@ def test_a_lost_start_counts_even_where_no_gap_is_established(monkeypatch):
         costs = np.append(np.inf, found.costs[1:])
         return replace(found, searched_costs=2 * found.costs, costs=costs)
 
-    monkeypatch.setattr(setpoints, "assess", losing)
+    monkeypatch.setattr(scheduling, "assess", losing)
     with pytest.warns(SolverWarning, match="suboptimal.*fails from 1 of the tested"):
         assert len(made(drifting, [1, 1.1], max_values=3).values) == 3
 

@@ -7,21 +7,25 @@ from typing import Any
 import numpy as np
 
 from ... import models
-from ...arguments.checks import SOLVER_DIMENSION
-from ...check.assess import assess
+from ...arguments.checks import SOLVER_DIMENSION, Keywords
+from ...assess import assess
 from ...evaluate import simulate
 from ...law.law import Law
 from ...laws import lqr
 from ...models.allen_cahn import AllenCahn
-from ...open_loop import open_loop, searched
+from ...optimum import open_loop
+from ...plants import plant_of
 from ...problem.fingerprint import Fingerprint, fingerprint_of
 from ...problem.problem import Problem
-from ...standard import regulator
+from ...simulation.control import Feedback
+from ...standard import riccati
+from ...storage.archive import Content
 from ...tensor.linalg import Array
 from ..case import Declaration, Tolerance
 from ..plants.catalogue import PATCHES
 from ..store import Store
-from . import (
+from . import theorem
+from .records import (
     DETERMINISTIC,
     EFFORT,
     GALERKIN_COST,
@@ -31,23 +35,21 @@ from . import (
     SAME,
     SHARE_STABILISED,
     TRAJECTORY_COST,
-    Data,
     summary,
-    theorem,
     trace,
 )
 
-ROUGH: Data = {"n": 5, "rank": 3, "trajectories": 32, "tol": 1e-2, "audit": False}
+ROUGH: Content = {"n": 5, "rank": 3, "trajectories": 32, "tol": 1e-2, "audit": False}
 _SNAPSHOT = 0.6  # the time at which a run's state is kept for a figure
 _TYPICAL_STARTS = 500  # the number of initial states at which a bounded control is sampled
 _THEIR_CROSS = 3e-4  # the tolerance to which the authors' solver builds u, at δ = 10⁻³
 _TIMES = np.r_[0:0.1:0.005, 0.1:3.19:0.025, 3.2:9.9:0.2, 10:30.5:1.0].round(3)
 
 
-Changes = dict[str, Any] | None  # from the paper's gamma, sigma, domain and patch
+Changes = Keywords | None  # from the paper's gamma, sigma, domain and patch
 
 
-def _line(d: int, u_max: float | None = None, changes: Changes = None) -> tuple[AllenCahn, Data]:
+def _line(d: int, u_max: float | None = None, changes: Changes = None) -> tuple[AllenCahn, Content]:
     label = {"model": "allen_cahn", "d": d, "u_max": u_max, "changes": changes}
     return models.allen_cahn(d, u_max=u_max, **changes or {}), label
 
@@ -68,7 +70,7 @@ def line_law(
     return problem, store.law(problem, label, method=method, seed=seed, **options)
 
 
-def square(points: int, inputs: int, changes: Changes = None) -> tuple[AllenCahn, Data]:
+def square(points: int, inputs: int, changes: Changes = None) -> tuple[AllenCahn, Content]:
     label = {"model": "allen_cahn_2d", "points": points, "inputs": inputs, "changes": changes}
     options = dict(changes or {})
     first = [options.pop("patch")] * 2 if "patch" in options else PATCHES[0]
@@ -77,13 +79,13 @@ def square(points: int, inputs: int, changes: Changes = None) -> tuple[AllenCahn
 
 def stated(
     size: int, directions: int, u_max: float | None, changes: Changes
-) -> tuple[AllenCahn, Data]:
+) -> tuple[AllenCahn, Content]:
     """The plant that a stabilising law is made for, which has two inputs in 2D."""
     return _line(size, u_max, changes) if directions == 1 else square(size, 2, changes)
 
 
 def _fingerprint(problem: AllenCahn) -> Fingerprint:
-    everywhere = problem.everywhere().actuator
+    everywhere = np.asarray(problem.everywhere().actuator)
     return fingerprint_of(problem, x0=problem.x0, other_plant=everywhere)
 
 
@@ -105,12 +107,12 @@ def stated_fingerprint(
     return _fingerprint(stated(size, directions, u_max, changes)[0])
 
 
-def closed_loop(plant: Problem, law: Any, x0: Any, longer: int = 1) -> Data:
+def closed_loop(plant: Problem, law: Feedback, x0: Array, longer: int = 1) -> Content:
     run = simulate(plant, law, x0, 30 * longer, times=np.r_[_TIMES, 31 : 30 * longer + 1])
     return trace(run) | {"snapshot": run.x[np.abs(run.t - _SNAPSHOT).argmin()]}
 
 
-def _both_plants(problem: AllenCahn, law: Any) -> Data:
+def _both_plants(problem: AllenCahn, law: Feedback) -> Content:
     plants = {"everywhere": problem.everywhere(), "stated": problem}
     return {name: closed_loop(plant, law, problem.x0) for name, plant in plants.items()}
 
@@ -133,7 +135,7 @@ def galerkin(
     seed: int = 0,
     *,
     changes: Changes = None,
-) -> Data:
+) -> Content:
     """The paper's law in one space dimension, on both plants."""
     problem, law = line_law(
         store, d, method, seed, u_max, changes, n=n, tol=tol, scheme=scheme, shift=shift
@@ -159,7 +161,7 @@ def shifts(
     seed: int = 0,
     *,
     changes: Changes = None,
-) -> Data:
+) -> Content:
     """The shift μ of each step."""
     _, law = line_law(
         store, d, method, seed, None, changes, n=n, tol=tol, scheme=scheme, shift=shift
@@ -177,7 +179,7 @@ def saturation(
     seed: int = 0,
     *,
     changes: Changes = None,
-) -> Data:
+) -> Content:
     """The control w = -B'DV / 2γ that a bounded law asks for, before anything saturates it.
 
     On x₀ and on typical initial states, `demand` is the peak of |w|, and `departure` is how far the
@@ -190,7 +192,7 @@ def saturation(
         "demand": np.abs(w).max(),
         "departure": np.abs(law(x)[:, 0] / u_max - np.tanh(w)).max(),
         "value": law.value(problem.x0),
-        "provenance": law.report.details["provenance"],
+        "provenance": law.report.provenance,
     }
 
 
@@ -204,7 +206,7 @@ def pivoted_rank(
     seed: int = 0,
     *,
     changes: Changes = None,
-) -> Data:
+) -> Content:
     """The TT rank of a bounded law's control, as the authors' solver counts it, and its time."""
     problem, law = line_law(store, d, method, seed, u_max, changes, scheme=scheme)
     started = time.perf_counter()
@@ -231,11 +233,11 @@ def odd_start(
     scheme: str = "paper",
     seed: int = 0,
     changes: Changes = None,
-) -> Data:
+) -> Content:
     """The plant with u at every node, from x₀ and from x₀ + 10⁻³ξ, which is no longer even."""
     problem, law = line_law(store, d, method, seed, changes=changes, scheme=scheme)
     plant = problem.everywhere()
-    z, distance = min(regulator.hautus(*plant.linearise()[:2]), key=lambda pair: pair[1])
+    z, distance = min(riccati.hautus(*plant.linearise()[:2]), key=lambda pair: pair[1])
     runs = {
         name: closed_loop(plant, law, problem.x0 + size * problem.nodes, 2)
         for name, size in (("even", 0), ("odd", 1e-3))
@@ -264,7 +266,7 @@ def interpolated(
     scheme: str = "implicit",
     seed: int = 0,
     changes: Changes = None,
-) -> Data:
+) -> Content:
     """The law for `coarse` points, fed with the polynomial interpolant of a finer state."""
     fine, _ = _line(d, None, changes)
     small, law = line_law(store, coarse, method, seed, changes=changes, n=n, tol=tol, scheme=scheme)
@@ -283,7 +285,7 @@ def trapezoid_cost(t: Array, running_cost: Array, step: float = 0.1) -> float:
 @Declaration(
     "baseline", line_fingerprint, {"stated.accrued": DETERMINISTIC, "stated.outcome": SAME}
 )
-def baseline(store: Store, d: int, control: str, *, changes: Changes = None) -> Data:
+def baseline(store: Store, d: int, control: str, *, changes: Changes = None) -> Content:
     """The `control` "lqr" or "none"."""
     problem, _ = _line(d, None, changes)
     return _both_plants(problem, lqr(problem) if control == "lqr" else None)
@@ -305,10 +307,10 @@ def galerkin_2d(
     *,
     scheme: str = "implicit",
     changes: Changes = None,
-) -> Data:
+) -> Content:
     problem, label = square(points, 1, changes)
     law = store.law(problem, label, method=method, seed=seed, n=n, tol=tol, scheme=scheme)
-    rounded = max(law.form.polynomial().train.round(tol / 10).ranks)
+    rounded = max(law.polynomial().train.round(tol / 10).ranks)
     return summary(law) | _both_plants(problem, law) | {"rounded_rank": rounded}
 
 
@@ -317,7 +319,7 @@ def galerkin_2d(
     _hautus_fingerprint,
     {"everywhere.accrued": DETERMINISTIC, "eigenvalues": DETERMINISTIC},
 )
-def lqr_2d(store: Store, points: int, *, changes: Changes = None) -> Data:
+def lqr_2d(store: Store, points: int, *, changes: Changes = None) -> Content:
     """The Hautus tests, and LQR for the states that the one input can reach.
 
     That input is symmetric under swapping the two directions. So the Riccati equation is solved
@@ -328,7 +330,7 @@ def lqr_2d(store: Store, points: int, *, changes: Changes = None) -> Data:
     eye = np.eye(problem.dim)
     even = (eye + eye[np.arange(problem.dim).reshape(points, points).T.ravel()]) / 2
     law = lqr(Problem.linear(even @ a @ even - (eye - even), b, q, gamma=problem.gamma))
-    one, two = (regulator.hautus(a, square(points, m, changes)[0].linearise()[1]) for m in (1, 2))
+    one, two = (riccati.hautus(a, square(points, m, changes)[0].linearise()[1]) for m in (1, 2))
     tests = {"eigenvalues": [z.real for z, _ in one], "one_input": [s for _, s in one]}
     return _both_plants(problem, law) | tests | {"two_inputs": [s for _, s in two]}
 
@@ -356,7 +358,7 @@ def stabiliser(
     *,
     changes: Changes = None,
     rough: bool = False,
-) -> Data:
+) -> Content:
     """The trajectory law, LQR and the optimum on the stated plant, with two inputs in 2D.
 
     `size` is the number of points in each of the `directions` of space. A `rough` law is small
@@ -402,13 +404,13 @@ def optimal_plane(
     *,
     seed: int = 0,
     changes: Changes = None,
-) -> Data:
+) -> Content:
     """The optimal cost on the plane of `valley`, on an odd number of `points` a side."""
     problem, law = line_law(store, d, method, seed, changes=changes)
     s = np.linspace(-1, 1, points)
     grid = np.stack(np.meshgrid(s, s, indexing="ij"), axis=2).reshape(-1, 2)
     starts = grid[: len(grid) // 2] @ _steepest_axes(problem)[1]
-    half = searched(problem).optimal_costs(starts, law, int, seed).costs
+    half = plant_of(problem).optimal_costs(starts, law, seed).costs
     plane = np.r_[half, 0, half[::-1]].reshape(points, points)  # V is even
     return {"s": s, "plane": plane, "mean": plane.mean()}
 
@@ -420,7 +422,7 @@ def optimal_plane(
 )
 def valley(
     store: Store, d: int, method: str, points: int = 9, *, seed: int = 0, changes: Changes = None
-) -> Data:
+) -> Content:
     """V along the Riccati form's steepest axis, which has unit L² norm, beside the optimum there.
 
     A trajectory law's V is an estimate only where that law runs, so it is given along runs.
@@ -439,7 +441,7 @@ def valley(
         ]
     )
     starts = np.vstack([np.outer(at, axes[0]), x])
-    along = searched(problem).optimal_costs(starts, law, int, seed).costs
+    along = plant_of(problem).optimal_costs(starts, law, seed).costs
     return {
         "s": s,
         "curvatures": curvatures[:-4:-1],

@@ -9,26 +9,27 @@ import timeit
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ... import models
+from ...arguments.checks import Keywords
 from ...extensions.export.c99 import to_c
-from ...galerkin.state import monomials
 from ...law.law import Law
 from ...paper.assembly import Assembly, SolverWarning
-from ...paper.space import Space
+from ...paper.space import Space, monomials
 from ...problem.fingerprint import Fingerprint, fingerprint_of
 from ...problem.problem import Problem
 from ...solve import solve
+from ...storage.archive import Content
+from ...tensor.linalg import Array
 from ...trajectory.processes import FORKS_SAFELY
 from ..case import Declaration
 from ..store import Store
-from . import EFFORT, Data, require_finished
 from .allen_cahn import PATCHES, line_fingerprint, line_law
 from .fokker_planck import model_fingerprint
+from .records import EFFORT, require_finished
 
 _FINEST = 1023  # the Fokker-Planck grid that the paper reduces
 
@@ -41,7 +42,7 @@ def _problem(model: str, size: int, u_max: float | None) -> Problem:
         return models.allen_cahn_2d(size, PATCHES if model == "2d_two_inputs" else PATCHES[:1])
     problem = models.allen_cahn(size, u_max=u_max)
     if model == "callables":  # nothing but three functions
-        b = problem.actuator
+        b = np.asarray(problem.actuator)
         return Problem(size, problem.drift, lambda x: np.tile(b, (len(x), 1)), problem.state_cost)
     return problem
 
@@ -66,9 +67,9 @@ def timing(
     *,
     seed: int = 0,
     shift: float | None = None,
-) -> Data:
+) -> Content:
     """One whole call of `solve`."""
-    options: dict[str, Any] = {"scheme": scheme} if scheme else {}
+    options: Keywords = {"scheme": scheme} if scheme else {}
     options |= {"shift": shift} if shift else {}
     if method == "trajectory" and FORKS_SAFELY:
         options["workers"] = threads
@@ -104,33 +105,33 @@ def matmul_share(problem: Problem, rank: int, n: int) -> float:
     return 2 * n * rank * (left.size + right.size) / seconds / peak
 
 
-def _best(function: Callable[[], Any]) -> float:
+def _best(function: Callable[[], object]) -> float:
     """Seconds per call, in the best of five rounds."""
     calls = max(1, int(0.03 / timeit.timeit(function, number=1)))
     return min(timeit.repeat(function, number=calls, repeat=5)) / calls
 
 
 @Declaration("contraction", lambda points: fingerprint_of(models.allen_cahn_2d(points)))
-def contraction(store: Store, points: int, rank: int, method: str = "galerkin") -> Data:
+def contraction(store: Store, points: int, rank: int, method: str = "galerkin") -> Content:
     """`matmul_share` for a 2D solve that is too long to repeat."""
     return {"matmul_share": matmul_share(models.allen_cahn_2d(points), rank, 5)}
 
 
 @Declaration("reduction", model_fingerprint)
-def reduction(store: Store, D: int, d: int) -> Data:
+def reduction(store: Store, D: int, d: int) -> Content:
     model, started = models.fokker_planck(D), time.perf_counter()
     model.reduce(d)
     return {"seconds": time.perf_counter() - started}
 
 
 @Declaration("latency", line_fingerprint)
-def latency(store: Store, d: int, method: str = "trajectory", *, seed: int = 0) -> Data:
+def latency(store: Store, d: int, method: str = "trajectory", *, seed: int = 0) -> Content:
     """Microseconds for one control of the Allen-Cahn law, in Python and in C."""
     problem, law = line_law(store, d, method, seed)
     return {"python": 1e6 * _best(lambda: law(problem.x0)), "c": _in_c(law, problem.x0)}
 
 
-def _in_c(law: Law, x: Any) -> float | None:
+def _in_c(law: Law, x: Array) -> float | None:
     """Called through ctypes, whose overhead is included. None without a C compiler."""
     if (compiler := shutil.which("cc")) is None:
         return None

@@ -14,9 +14,11 @@ from ...laws import lqr
 from ...models.fokker_planck import FokkerPlanck
 from ...models.reduction import Reduction, gramian_factors
 from ...problem.fingerprint import Fingerprint, fingerprint_of
+from ...simulation.control import Feedback
+from ...storage.archive import Content
 from ..case import Declaration, Tolerance
 from ..store import Store
-from . import DETERMINISTIC, GALERKIN_COST, SAME, Data, summary
+from .records import DETERMINISTIC, GALERKIN_COST, SAME, summary
 
 THEIR_FLOOR = 1e-12  # which the authors' solver adds to the reachability Gramian's diagonal
 _FIRST_SHIFT = 5.0  # the paper's μ for this model
@@ -51,9 +53,9 @@ def model_fingerprint(
 def _runs(
     model: FokkerPlanck,
     gamma: float,
-    law: Any,
+    law: Feedback,
     starts: tuple[str, ...] = _STARTS,
-) -> Data:
+) -> Content:
     plant, found = model.problem(gamma=gamma), {}
     for start in starts:
         run = simulate(plant, law, getattr(model, start), 20, times=_TIMES)
@@ -72,14 +74,14 @@ def _runs(
 
 
 @Declaration("full_lqr", model_fingerprint, {"uniform.cost": DETERMINISTIC})
-def full_lqr(store: Store, D: int, sigma: float = 0.2, *, gamma: float = 1e-2) -> Data:
+def full_lqr(store: Store, D: int, sigma: float = 0.2, *, gamma: float = 1e-2) -> Content:
     model = models.fokker_planck(D)
     return _runs(model, gamma, lqr(model.problem(sigma, gamma)), _STARTS[:1])
 
 
 # The last of the twenty values are 10⁻⁶ of the first, so rounding reaches them.
 @Declaration("hankel", model_fingerprint, {"values": Tolerance(1e-4, 1e-8)})
-def hankel(store: Store, D: int, *, floor: float = 0.0) -> Data:
+def hankel(store: Store, D: int, *, floor: float = 0.0) -> Content:
     """The reachability Gramian gains `floor` times the identity."""
     model, eye = models.fokker_planck(D), np.eye(D - 1)
     reach, observe = gramian_factors(model.A.toarray(), [model.N.toarray()], model.B[:, None], eye)
@@ -121,7 +123,7 @@ def reduced_law(
     gamma: float = 1e-2,
     domain: float | None = None,
     signals: bool = True,
-) -> Data:
+) -> Content:
     """Without `signals`, the right-sided start is not run."""
     model, reduction = _reduced(D, d)
     options = {"scheme": scheme} if method == "galerkin" else {}
@@ -143,18 +145,20 @@ def convergence(
     method: str = "galerkin",
     *,
     seed: int = 0,
-) -> Data:
+) -> Content:
     """Whether `scheme` solves the equations by itself, without handing over to another."""
     options = {"method": method, "scheme": scheme, "seed": seed, "max_iterations": _MOST_STEPS}
     report = _law(store, D, d, sigma, 1e-2, domain, **options).report
     alone = all(step["scheme"] == report.history[0]["scheme"] for step in report.history)
     solved = report.converged and alone and report.residual < _SOLVED
     found = {"converged": float(solved), "steps": len(report.history), "residual": report.residual}
-    return found | {"scheme_used": report.details["scheme"]}
+    return found | {"scheme_used": report.scheme}
 
 
 @Declaration("reduced_lqr", model_fingerprint, _BOTH_COSTS)
-def reduced_lqr(store: Store, D: int, d: int, sigma: float = 0.2, *, gamma: float = 1e-2) -> Data:
+def reduced_lqr(
+    store: Store, D: int, d: int, sigma: float = 0.2, *, gamma: float = 1e-2
+) -> Content:
     model, reduction = _reduced(D, d)
     return _runs(
         model, gamma, model.feedback(reduction, lqr(model.reduced_problem(reduction, sigma, gamma)))
@@ -162,5 +166,5 @@ def reduced_lqr(store: Store, D: int, d: int, sigma: float = 0.2, *, gamma: floa
 
 
 @Declaration("uncontrolled", model_fingerprint, _BOTH_COSTS)
-def uncontrolled(store: Store, D: int) -> Data:
+def uncontrolled(store: Store, D: int) -> Content:
     return _runs(models.fokker_planck(D), 1.0, None)

@@ -7,16 +7,22 @@ import numpy as np
 from ...evaluate import simulate
 from ...problem.fingerprint import Fingerprint, fingerprint_of
 from ...problem.problem import Problem
+from ...storage.archive import Content
 from ...tensor.linalg import Array
 from ..case import Declaration, Tolerance
-from ..plants.stochastic import allen_cahn_to_a_horizon, coupled_wells, logarithmic, wells
+from ..plants.stochastic import (
+    allen_cahn_to_a_horizon,
+    coupled_wells,
+    logarithmic,
+    wells,
+)
 from ..store import Store
-from . import GALERKIN_COST, SAME, Data
+from .records import GALERKIN_COST, SAME
 
 NAMES = "allen_cahn", "allen_cahn_finer", "wells", "metastable", "coupled", "logarithmic"
 
 
-class Example(NamedTuple):
+class NoisyExample(NamedTuple):
     """`exact` is V at `x0` and t = 0. `n` and `tol` are what the problem is solved with."""
 
     problem: Problem
@@ -26,21 +32,21 @@ class Example(NamedTuple):
     tol: float = 1e-3
 
 
-def example(name: str) -> Example:
+def example(name: str) -> NoisyExample:
     """The exact values are by the Cole-Hopf transform, importance sampling or an adjoint method."""
     if n := {"allen_cahn": 5, "allen_cahn_finer": 7}.get(name):
-        return Example(allen_cahn_to_a_horizon(), np.full(32, 1.2), 2.515425, n, 1e-2)
+        return NoisyExample(allen_cahn_to_a_horizon(), np.full(32, 1.2), 2.515425, n, 1e-2)
     if name == "deep_well":
-        return Example(wells(5, 3, 1, 1.7), -np.ones(1), 8.66736, 40)
+        return NoisyExample(wells(5, 3, 1, 1.7), -np.ones(1), 8.66736, 40)
     if name == "wells":
-        return Example(wells([0.1] * 50, [0.05] * 50, 0.5, 3), -np.ones(50), 9.687235, 16)
+        return NoisyExample(wells([0.1] * 50, [0.05] * 50, 0.5, 3), -np.ones(50), 9.687235, 16)
     if name == "metastable":
         deep = np.arange(10) < 3
         problem = wells(np.where(deep, 5, 1), np.where(deep, 3, 1), 1, np.where(deep, 1.7, 2.2))
-        return Example(problem, -np.ones(10), 41.70122, 40)
+        return NoisyExample(problem, -np.ones(10), 41.70122, 40)
     if name == "coupled":
-        return Example(coupled_wells(), -np.ones(20), 34.421, 16, 3e-3)
-    return {"logarithmic": Example(logarithmic(), np.zeros(100), 4.5901617, 5)}[name]
+        return NoisyExample(coupled_wells(), -np.ones(20), 34.421, 16, 3e-3)
+    return {"logarithmic": NoisyExample(logarithmic(), np.zeros(100), 4.5901617, 5)}[name]
 
 
 def _fingerprint(name: str) -> Fingerprint:
@@ -51,7 +57,7 @@ def _fingerprint(name: str) -> Fingerprint:
 @Declaration(
     "in_time", _fingerprint, {"value": GALERKIN_COST, "outcome": SAME, "cost": Tolerance(0.05)}
 )
-def in_time(store: Store, name: str, method: str = "galerkin", *, seed: int = 0) -> Data:
+def in_time(store: Store, name: str, method: str = "galerkin", *, seed: int = 0) -> Content:
     """One solve, timed without its check, and its cost from the state whose value is known."""
     problem, x0, exact, n, tol = example(name)
     law = store.law(problem, {"model": name}, method=method, n=n, tol=tol, seed=seed)

@@ -4,13 +4,15 @@ import time
 
 from ...evaluate import simulate
 from ...laws import lqr
-from ...open_loop import open_loop
+from ...optimum import open_loop
 from ...problem.fingerprint import Fingerprint, fingerprint_of
 from ...solve import solve
+from ...storage.archive import Content
 from ..case import Declaration
 from ..plants.pdes import sparse_plant
-from ..store import Store, provenance, watch_machine
-from . import OPTIMUM, SAME, TRAJECTORY_COST, Data
+from ..provenance import provenance, watch_machine
+from ..store import Store
+from .records import OPTIMUM, SAME, TRAJECTORY_COST
 
 # Names the initial state, whose cosine series is the same on every grid and for every seed.
 _START = 5
@@ -28,13 +30,13 @@ def _fingerprint(n: int, general: bool = True) -> Fingerprint:
 )
 def large_plant(
     store: Store, n: int, general: bool = False, method: str = "trajectory", *, seed: int = 0
-) -> Data:
+) -> Content:
     """One solve on n × n cells, its check included; and its law and LQR on the full plant."""
     problem = sparse_plant(n, general=general)
     started = time.perf_counter()
     alone = watch_machine()
     law = solve(problem, method=method, seed=seed, progress=False)
-    found: Data = {"seconds": time.perf_counter() - started, "outcome": law.report.outcome}
+    found: Content = {"seconds": time.perf_counter() - started, "outcome": law.report.outcome}
     found["provenance"] = {"peak_gb": provenance()["peak_gb"], "alone": alone()}
     found |= {key: law.report.details[key] for key in ("reduced_order", "reduction_error")}
     plant = sparse_plant(n)
@@ -44,7 +46,7 @@ def large_plant(
 
 
 @Declaration("coarse_optimum", _fingerprint, {"cost": OPTIMUM})
-def coarse_optimum(store: Store, n: int, method: str = "trajectory", *, seed: int = 0) -> Data:
+def coarse_optimum(store: Store, n: int, method: str = "trajectory", *, seed: int = 0) -> Content:
     """From the same start on a grid that is small enough to need no reduction."""
     problem = sparse_plant(n, general=True)
     return {"cost": open_loop(problem, problem.sample(1, _START)[0], seed=seed).cost}

@@ -6,14 +6,15 @@ from ...arguments.checks import SOLVER_DIMENSION
 from ...evaluate import simulate
 from ...law.forms import lqr_weight
 from ...laws import lqr
-from ...open_loop import open_loop
+from ...optimum import open_loop
 from ...paper.equation import Batched
 from ...problem.fingerprint import Fingerprint
+from ...storage.archive import Content
 from ...tensor.linalg import Array
 from ..case import Declaration, Tolerance
 from ..store import Store
-from . import DETERMINISTIC, OPTIMUM, SHARE_STABILISED, Data, summary, trace
 from .allen_cahn import Changes, closed_loop, stated, stated_fingerprint
+from .records import DETERMINISTIC, OPTIMUM, SHARE_STABILISED, summary, trace
 
 _REPORTED = "radius", "chosen_step", "held_out_stabilised", "cost_over_lqr", "equations_converged"
 
@@ -40,7 +41,7 @@ def stabilised(
     seed: int = 0,
     *,
     changes: Changes = None,
-) -> Data:
+) -> Content:
     """With `size` points in each of the `directions` of space, and two inputs in 2D."""
     problem, label = stated(size, directions, None, changes)
     law = store.law(problem, label, method=method, seed=seed, n=n, stabilise=True)
@@ -57,7 +58,7 @@ def cost_range(
     seed: int = 0,
     *,
     changes: Changes = None,
-) -> Data:
+) -> Content:
     """The best open-loop control from x₀ that is found, and LQR."""
     problem, _ = stated(size, directions, None, changes)
     return {
@@ -67,7 +68,9 @@ def cost_range(
 
 
 @Declaration("modified_lqr", _fingerprint, {"idle.cost": OPTIMUM, "clipped.cost": OPTIMUM})
-def modified_lqr(store: Store, size: int, directions: int = 1, *, changes: Changes = None) -> Data:
+def modified_lqr(
+    store: Store, size: int, directions: int = 1, *, changes: Changes = None
+) -> Content:
     """Two controls without a Galerkin V, each with the parameter that is best for x₀ itself.
 
     "idle" is LQR within a region, and u = 0 outside it. "clipped" is LQR, cut off at a bound.

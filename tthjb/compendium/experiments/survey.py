@@ -4,20 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...check.assess import assess
+from ...assess import assess
 from ...evaluate import simulate
 from ...law.law import Law
-from ...open_loop import demand_of, searched
 from ...open_loop.flow import OptimiserFlow
+from ...open_loop.plant import demand_of
+from ...plants import plant_of
 from ...problem.fingerprint import fingerprint_of
 from ...problem.problem import Problem
 from ...simulation.batch import follow
 from ...simulation.control import controller
+from ...storage.archive import Content
 from ...tensor.linalg import Array
 from ..case import Declaration
 from ..plants import SURVEY
 from ..store import Store
-from . import MEDIAN_GAP, SHARE_STABILISED, Data, summary
+from .records import MEDIAN_GAP, SHARE_STABILISED, summary
 
 # A problem with state constraints gets this many times as many initial states, since a rare
 # violation matters too.
@@ -33,7 +35,7 @@ _NEAR = 1e-3  # such a run is repeated by `simulate` if it comes this near a con
 )
 def survey(
     store: Store, plant: str, states: int = 100, seed: int = 0, method: str = "trajectory"
-) -> Data:
+) -> Content:
     """Gaps from so many fresh `states`, and the stabilised share of the stabilisable ones."""
     problem = SURVEY[plant]()
     label = {"model": plant, "gamma": None, "domain": None}  # `hard_problem` has the same laws
@@ -46,7 +48,7 @@ def survey(
     gaps = runs.gaps
     return summary(law) | {
         "outcome": law.report.outcome,
-        "kind": law.report.details.get("kept", "smooth"),
+        "kind": law.report.kept or "smooth",
         "starts": len(x),
         "saved": 1 - runs.avoidable_failures.sum() / (len(x) - hopeless.sum()),
         "hopeless": hopeless.sum(),
@@ -68,5 +70,5 @@ def _lost(problem: Problem, law: Law, x: Array) -> Array:
     demand = demand_of(standard, controller(standard, law))
     flow = replace(OptimiserFlow.of(standard, z).careful(), strictness=_STRICTNESS, allowance=_NEAR)
     suspects = x[np.isinf(follow(flow, demand, z).cost)]
-    runs = (simulate(problem, law, x0, rtol=searched(problem).rough_rtol) for x0 in suspects)
+    runs = (simulate(problem, law, x0, rtol=plant_of(problem).rough_rtol) for x0 in suspects)
     return suspects[np.array([not run.stabilised for run in runs], bool)]

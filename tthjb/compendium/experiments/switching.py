@@ -4,19 +4,20 @@ import time
 
 import numpy as np
 
-from ...check.assess import assess
+from ...assess import assess
 from ...evaluate import simulate
 from ...laws import lqr
-from ...open_loop import open_loop
+from ...optimum import open_loop
 from ...problem.fingerprint import Fingerprint, fingerprint_of
 from ...problem.problem import Problem
 from ...simulation.run import Run
+from ...storage.archive import Content
 from ...tensor.linalg import Array
 from ..case import Declaration
 from ..plants.odes import cart_pole, chaotic_lorenz, weak_pendulum
 from ..plants.pdes import slow_interfaces
 from ..store import Store
-from . import MEDIAN_GAP, OPTIMUM, SHARE_STABILISED, Data, summary, trace
+from .records import MEDIAN_GAP, OPTIMUM, SHARE_STABILISED, summary, trace
 
 _HANGING = np.pi - 0.01
 _PIXELS = 121
@@ -59,14 +60,14 @@ def hard_problem(
     *,
     gamma: float | None = None,
     domain: float | None = None,
-) -> Data:
+) -> Content:
     """The default law's optimality gaps, from random states and from the example's own."""
     problem, x0, t_final = example(system, gamma, domain)
     label = {"model": system, "gamma": gamma, "domain": domain}
     law = store.law(problem, label, method=method, seed=seed)
     x, started = problem.sample(states, 1 + seed), time.perf_counter()
     fresh = assess(problem, law, x, optima=states, t_final=t_final, seed=seed, progress=False)
-    found: Data = {"assess_seconds": time.perf_counter() - started, "gaps": fresh.gaps}
+    found: Content = {"assess_seconds": time.perf_counter() - started, "gaps": fresh.gaps}
     saved = np.isfinite(fresh.costs)
     found |= {"saved": saved.mean(), "saved_by_lqr": np.isfinite(fresh.lqr_costs).mean()}
     found["value_error"] = np.median(np.abs(law.value(x[saved]) / fresh.costs[saved] - 1))
@@ -86,5 +87,5 @@ def hard_problem(
     return summary(law) | found | {name: _path(run) for name, run in runs.items()}
 
 
-def _path(run: Run) -> Data:
+def _path(run: Run) -> Content:
     return trace(run) | {"x": run.x[:: 1 + len(run.t) // 300, :4]}

@@ -13,7 +13,8 @@ from ...paper.assembly import Assembly
 from ...paper.space import Space
 from ...problem.fingerprint import Fingerprint, fingerprint_of_arrays
 from ...problem.problem import Problem
-from ...standard import regulator
+from ...standard import riccati
+from ...storage.archive import Content
 from ...tensor.cross import Mapped, Sampler, cross
 from ...tensor.lazy import Applied, compress
 from ...tensor.linalg import Array, Indices
@@ -22,7 +23,6 @@ from ...tensor.train import TT
 from ..case import Declaration, Tolerance
 from ..store import Store
 from ..tables import power
-from . import Data
 
 # A rank has levelled off if it grows more slowly than d to this power. That of a random matrix
 # grows like d.
@@ -58,12 +58,12 @@ def _quadratic_form(p: Array) -> TT:
 
 
 @Declaration("ranks", _fingerprint, {"ranks": _RANK, "blocks": _RANK})
-def ranks(store: Store, d: int, tol: float) -> Data:
+def ranks(store: Store, d: int, tol: float) -> Content:
     """For x_t = 0.2 x_ξξ + x + χu by finite differences, where the theorem's M and r_b are 1.
 
     V is rounded to the relative L² accuracy `tol`. The blocks of Π get the same error per bond.
     """
-    p = regulator.solve_riccati(*_heat_equation(d))[0]
+    p = riccati.solve_riccati(*_heat_equation(d))[0]
     exact = _quadratic_form(p)
     # In the Legendre basis, 2 Π_ij x_i x_j has the coefficient 2 Π_ij / 3.
     allowed = 1.5 * tol * exact.norm() / np.sqrt(d - 1)
@@ -81,7 +81,7 @@ def ranks(store: Store, d: int, tol: float) -> Data:
 
 
 @Declaration("random_rank", compared={"rank": _RANK}, limits={"d": SOLVER_DIMENSION})
-def random_rank(store: Store, d: int, tol: float, seed: int = 0) -> Data:
+def random_rank(store: Store, d: int, tol: float, seed: int = 0) -> Content:
     """The largest rank for a random positive definite Π, which a test of the theorem must fail."""
     factor = np.random.default_rng(seed).standard_normal((d, d))
     return {"rank": max(_quadratic_form(factor @ factor.T).round(tol).ranks)}
@@ -96,7 +96,7 @@ _PATIENCE = 8  # the sweeps without a new largest rank after which it is final
 
 
 def _control(problem: Problem, law: Law, tol: float, seed: int) -> tuple[Space, Mapped]:
-    v = law.form.polynomial().train.reverse().orthogonalise().reverse()
+    v = law.polynomial().train.reverse().orthogonalise().reverse()
     space = Space(problem.dim, v.shape[0], 2 * v.shape[0])
     assembly = Assembly(problem.standard, space, tol, np.random.default_rng([seed, 0]))
     w = compress(Applied(assembly.demand[0], v), len(v), tol / 100)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...arguments.checks import Keywords
 from ...problem.problem import Problem
 from ...tensor.linalg import Array
 
@@ -58,7 +59,7 @@ def _alignment(state: Array, strength: float) -> Array:
 
 def flock(agents: int = 5, **options: Any) -> Problem:
     """Cucker-Smale agents on a line, each with its own input."""
-    defaults: dict[str, Any] = {"gamma": 1.0, "domain": 3.0}
+    defaults: Keywords = {"gamma": 1.0, "domain": 3.0}
     b = np.eye(2 * agents)[:, agents:]
     return Problem(2 * agents, lambda x: _alignment(x, 3), b, squares, **defaults | options)
 
@@ -81,7 +82,7 @@ def weak_pendulum(**options: Any) -> Problem:
     def f(x: Array) -> Array:
         return np.column_stack([x[:, 1], np.sin(x[:, 0]) - 0.1 * x[:, 1]])
 
-    defaults: dict[str, Any] = {
+    defaults: Keywords = {
         "gamma": 1.0,
         "domain": [np.pi, 2],
         "u_max": 0.5,
@@ -102,7 +103,7 @@ def cart_pole(**options: Any) -> Problem:
         cart = 0.3 * sin * (0.5 * x[:, 3] ** 2 - 9.81 * cos) / (1 + 0.3 * sin**2)
         return np.column_stack([x[:, 2], x[:, 3], cart, 2 * (9.81 * sin - cart * cos)])
 
-    defaults: dict[str, Any] = {"gamma": 0.1, "domain": [1, np.pi, 1, 2]}
+    defaults: Keywords = {"gamma": 0.1, "domain": [1, np.pi, 1, 2]}
     return Problem(4, f, g, squares, **defaults | options)
 
 
@@ -112,7 +113,7 @@ def oscillator(**options: Any) -> Problem:
     def f(x: Array) -> Array:
         return np.column_stack([x[:, 1], 2 * (1 - x[:, 0] ** 2) * x[:, 1] - x[:, 0]])
 
-    defaults: dict[str, Any] = {"gamma": 2.0, "domain": [3, 4], "u_max": 1, "constraint": "clip"}
+    defaults: Keywords = {"gamma": 2.0, "domain": [3, 4], "u_max": 1, "constraint": "clip"}
     return Problem(2, f, [0, 1.5], lambda x: x**2 @ [0.25, 0.5], **defaults | options)
 
 
@@ -129,7 +130,7 @@ def aircraft(**options: Any) -> Problem:
         a2 = x[:, 0] ** 2
         return np.column_stack([-0.215 + 0.28 * a2, 0 * a2, -20.967 + 6.265 * a2])
 
-    defaults: dict[str, Any] = {"gamma": 0.5, "domain": [0.55, 0.3, 0.3]}
+    defaults: Keywords = {"gamma": 0.5, "domain": [0.55, 0.3, 0.3]}
     return Problem(3, f, g, lambda x: squares(x) / 8, **defaults | options)
 
 
@@ -142,7 +143,7 @@ def reactor(**options: Any) -> Problem:
         heat = 350 - temperature + 5e4 / 239 * burnt + 500 / 239 * (u[:, 0] - temperature)
         return np.column_stack([1 - concentration - burnt, heat])
 
-    defaults: dict[str, Any] = {"gamma": 0.01, "domain": [0.1, 5], "equilibrium": [0.5, 350]}
+    defaults: Keywords = {"gamma": 0.01, "domain": [0.1, 5], "equilibrium": [0.5, 350]}
     defaults |= {"trim": 300, "u_min": 260, "u_max": 315, "constraint": "clip"}
     return Problem.from_dynamics(f, 2, 1, np.diag([100, 0.04]), **defaults | options)
 
@@ -156,7 +157,7 @@ def vtol(**options: Any) -> Problem:
         upward = (side * sin + lift * cos - 0.05 * x[:, 4]) / 4 - 9.8
         return np.column_stack([x[:, 3:], forward, upward, 0.25 * side / 0.0475])
 
-    defaults: dict[str, Any] = {"gamma": [0.1, 1], "domain": [2, 2, 0.5, 1, 1, 1]}
+    defaults: Keywords = {"gamma": [0.1, 1], "domain": [2, 2, 0.5, 1, 1, 1]}
     defaults |= {"trim": [0, 39.2], "u_min": [-3.92, 0], "u_max": [3.92, 58.8]}
     weight = np.diag([100, 10, 2 * np.pi / 5, 0, 0, 0])
     return Problem.from_dynamics(f, 6, 2, weight, constraint="clip", **defaults | options)
@@ -178,13 +179,13 @@ def rotary_pendulum(**options: Any) -> Problem:
         both = np.column_stack([c * on_arm - b * on_rod, a * on_rod - b * on_arm])
         return np.hstack([x[:, 2:], both / (a * c - b * b)[:, None]])
 
-    defaults: dict[str, Any] = {"gamma": 1.0, "domain": [1, np.pi, 3, 3], "u_max": 3}
+    defaults: Keywords = {"gamma": 1.0, "domain": [1, np.pi, 3, 3], "u_max": 3}
     return Problem.from_dynamics(f, 4, 1, angles=[1], constraint="clip", **defaults | options)
 
 
 def speed_limit(**options: Any) -> Problem:
     """A double integrator that may not go faster than 0.5."""
-    defaults: dict[str, Any] = {"gamma": 1.0, "domain": [3.5, 0.5]}
+    defaults: Keywords = {"gamma": 1.0, "domain": [3.5, 0.5]}
     defaults |= {"x_min": [-np.inf, -0.5], "x_max": [np.inf, 0.5]}
     return Problem.linear([[0, 1], [0, 0]], [0, 1], **defaults | options)
 
@@ -198,7 +199,7 @@ def obstacle(**options: Any) -> Problem:
     def starts(rng: np.random.Generator, count: int) -> Array:
         return rng.uniform([0, -2, -0.3, -0.3], [3.5, 2, 0.3, 0.3], (count, 4))
 
-    defaults: dict[str, Any] = {"gamma": 1.0, "domain": [3.5, 2, 1, 1], "safe": clearance}
+    defaults: Keywords = {"gamma": 1.0, "domain": [3.5, 2, 1, 1], "safe": clearance}
     a, b = np.eye(4, k=2), np.eye(4, 2, k=-2)
     return Problem.linear(a, b, **defaults | {"initial_states": starts} | options)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...arguments.checks import Keywords
 from ...problem.problem import Problem
 from ...tensor.linalg import Array
 from .odes import squares
@@ -16,7 +17,7 @@ def nothing(x: Array) -> Array:
 def wells(depths: Any, weights: Any, horizon: float, domain: Any, **options: Any) -> Problem:
     """dx = (-4κx(x² - 1) + u) dt + dW in each state, with the terminal cost Σ ν (x - 1)²."""
     depths, weights = np.atleast_1d(depths), np.atleast_1d(weights)
-    defaults: dict[str, Any] = {"noise": 1.0, "terminal_cost": lambda x: (x - 1) ** 2 @ weights}
+    defaults: Keywords = {"noise": 1.0, "terminal_cost": lambda x: (x - 1) ** 2 @ weights}
     return Problem(
         len(depths),
         lambda x: -4 * depths * x * (x * x - 1),

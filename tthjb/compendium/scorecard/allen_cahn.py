@@ -6,7 +6,17 @@ from ...tensor.linalg import Array
 from ..experiments import allen_cahn as experiments
 from ..experiments import theorem
 from ..tables import agree, power, published
-from .card import ALGORITHM, DEFAULT, Card, Pair, Rule, fitted_power, near, quoted, slope
+from .card import (
+    ALGORITHM,
+    DEFAULT,
+    Card,
+    Pair,
+    Rule,
+    fitted_power,
+    near,
+    quoted,
+    slope,
+)
 
 EVERYWHERE = "the law is simulated with B replaced by a vector of ones"
 _STALLS = "with the stated B, the state comes to rest away from the origin (notebook 10)"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...storage.archive import Content
 from ..case import Case
 from ..tables import Result, Results, Table, power, published
 
@@ -55,14 +56,18 @@ class Card:
     def begin(self, source: str, scheme: str = "", part: str = CLAIMS) -> None:
         self.source, self.scheme, self.part = source, scheme, part
 
-    def get(self, experiment: Any, **inputs: Any) -> Result:
+    def get(self, experiment: Callable[..., Content], **inputs: Any) -> Result:
         return self.lookup(Case.of(experiment, **inputs).shifted(self.seed))
 
-    def sweep(self, experiment: Any, name: str, values: ArrayLike, **inputs: Any) -> Results:
+    def sweep(
+        self, experiment: Callable[..., Content], name: str, values: ArrayLike, **inputs: Any
+    ) -> Results:
         numbers = [int(v) if v % 1 == 0 else v for v in np.ravel(values).tolist()]
         return Results(self.get(experiment, **{name: v}, **inputs) for v in numbers)
 
-    def both(self, experiment: Any, name: str, values: ArrayLike, **inputs: Any) -> Pair:
+    def both(
+        self, experiment: Callable[..., Content], name: str, values: ArrayLike, **inputs: Any
+    ) -> Pair:
         paper = self.sweep(experiment, name, values, scheme="paper", **inputs)
         return Pair(paper, self.sweep(experiment, name, values, **inputs))
 
@@ -117,7 +122,7 @@ class Card:
         )
         if np.isnan(judged).any():
             verdict = "missing"
-            note = "a time needs the machine alone" * (self.part == TIMES)
+            note = "a time needs the machine alone" if self.part == TIMES else ""
         elif not np.all(holds):
             verdict, note = "not reproduced", cause or "not established"
         else:

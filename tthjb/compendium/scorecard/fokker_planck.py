@@ -7,7 +7,16 @@ import numpy as np
 from ... import models
 from ..experiments import fokker_planck as experiments
 from ..tables import agree, published
-from .card import ALGORITHM, Card, Pair, Rule, fitted_power, near, quoted, slope
+from .card import (
+    ALGORITHM,
+    Card,
+    Pair,
+    Rule,
+    fitted_power,
+    near,
+    quoted,
+    slope,
+)
 
 _D = 1023  # the paper's number of grid points
 _EXPLAINED = 0.05  # a cause explains differences of up to 42% if it leaves less than this

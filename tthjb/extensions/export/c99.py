@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from ...arguments.matrices import ROUNDING
-from ...law import file
+from ...law.anchored import Anchored
 from ...law.forms import LQR_ALONE, Continued, Polynomial, Quadratic, Stabilised
 from ...law.law import Law
+from ...law.network import SHARPNESS, Branches
 from ...law.report import Report
+from ...law.schedule import Schedule, Scheduled
+from ...law.slices import NODES, Slices
+from ...storage import archive
+from ...tensor.linalg import Array
 from ...tensor.train import TT
-from ...trajectory.anchored import Anchored
-from ...trajectory.network import SHARPNESS, Branches
-from ..setpoints.laws import Schedule, Scheduled
-from ..stochastic.slices import NODES, Slices
 
-Code = tuple[dict[str, Any], str]  # constants by name, and the statements that use them
-_VERDICTS = "outcome", "stable at the target", "optimality gap", "near the optimum"  # report rows
+Code = tuple[dict[str, Array], str]  # constants by name, and the statements that use them
 _NOT_IN_A_COMMENT = re.compile(r"[^ -~]|[*?\\]")  # which could end it, or is not ASCII
 
 _PREAMBLE = """\
@@ -232,17 +232,20 @@ _BRANCHES = Template("""\
 
 
 def to_c(
-    law: Law | Schedule, path: file.PathLike | None = None, name: str = "tthjb_control"
+    law: Law | Schedule, path: archive.PathLike | None = None, name: str = "tthjb_control"
 ) -> str:
     """Return the source of a C99 function that evaluates the law, and write it to `path` if given.
 
     The function is `void name(const double *x, double *u)`, with x and u in the coordinates of the
     problem. If g is neither constant nor affine, it is `name(x, g, u)`, and the caller passes g(x)
     as d rows of m numbers. It is `name(x, t, u)` for a law with a horizon, and `name(x, s, u)` for
-    a schedule. The file's first comment gives the verdicts of the law's report. It refuses to
-    compile with `-ffast-math`, under which a compiler drops the tests for NaN.
+    a schedule. The `name` must be one that neither C nor its library uses.
+
+    The file's first comment gives the verdicts of the law's report. It refuses to compile with
+    `-ffast-math`, under which a compiler drops the tests for NaN.
     """
-    require_free(name)
+    if not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII):
+        raise ValueError(f"name must be a C identifier, not {name!r}")
     if isinstance(law, Schedule):
         source = _of_schedule(law, None, name)
     elif isinstance(law, Scheduled):
@@ -250,7 +253,7 @@ def to_c(
     else:
         source = _of_law(law, name)
     if path is not None:
-        with file.atomic(path) as partial:
+        with archive.atomic(path) as partial:
             partial.write_text(source)
     return source
 
@@ -280,7 +283,7 @@ def _of_law(law: Law, name: str) -> str:
         time=f"\n *   t: the time, from 0 to {law.horizon:g}; u is NaN at any other"
         if law.horizon
         else "",
-        extra="double t, " * bool(law.horizon) + "const double *g, " * general,
+        extra=("double t, " if law.horizon else "") + ("const double *g, " if general else ""),
         tables="\n".join(_table(*item) for item in tables.items()),
         wrap=wrap,
         demand=demand,
@@ -289,7 +292,7 @@ def _of_law(law: Law, name: str) -> str:
     )
 
 
-def _from_gradient(law: Law, tables: dict[str, Any], gradient: str) -> Code:
+def _from_gradient(law: Law, tables: dict[str, Array], gradient: str) -> Code:
     """v = -g'DV / 2, given the constants and the statements for DV."""
     g, (d, m) = law.actuator, law.actuator.offset.shape
     if g.function is not None:
@@ -404,15 +407,14 @@ def _number(value: float) -> str:
 
 def _verdicts(report: Report) -> str:
     """The report's first rows, as lines of a comment."""
-    rows = dict(report._cells())
     wrapper = textwrap.TextWrapper(96, initial_indent=" *   ", subsequent_indent=" *     ")
     lines = [
-        _NOT_IN_A_COMMENT.sub("_", f"{name}: {rows[name]}") for name in _VERDICTS if name in rows
+        _NOT_IN_A_COMMENT.sub("_", f"{name}: {text}") for name, text in report.verdicts().items()
     ]
     return "\n".join([" * Its report says:", *map(wrapper.fill, lines), ""])
 
 
-def _table(name: str, values: Any) -> str:
+def _table(name: str, values: Array) -> str:
     kind = "int" if values.dtype.kind == "i" else "double"
     items = [str(value) if kind == "int" else _literal(value) for value in values.ravel().tolist()]
     body = ",\n        ".join(", ".join(items[i : i + 4]) for i in range(0, len(items), 4))
@@ -521,46 +523,3 @@ def _of_schedule(schedule: Schedule, s: float | None, name: str) -> str:
         entries=len(track.constants),
         saturated=_SATURATED[schedule.laws[0].penalty.constraint],
     )
-
-
-# Names that an exported C function cannot have.
-
-
-_KEYWORDS = """alignas alignof asm auto bool break case char const constexpr continue default do
-double else enum extern false float for goto if inline int linux long main nullptr register restrict
-return short signed sizeof static static_assert struct switch thread_local true typedef typeof union
-unix unsigned void volatile while"""
-
-# <math.h> with its POSIX and GNU additions. Each also comes with suffixes for other precisions.
-_MATHS = """acos acosh asin asinh atan atan2 atanh canonicalize cbrt ceil copysign cos cosh drem erf
-erfc exp exp10 exp2 expm1 fabs fdim finite floor fma fmax fmaxmag fmin fminmag fmod fpclassify frexp
-fromfp fromfpx gamma getpayload hypot ilogb iscanonical iseqsig isfinite isgreater isgreaterequal
-isinf isless islessequal islessgreater isnan isnormal issignaling issubnormal isunordered iszero j0
-j1 jn ldexp lgamma llogb llrint llround log log10 log1p log2 logb lrint lround modf nan nearbyint
-nextafter nextdown nexttoward nextup pow pow10 remainder remquo rint round roundeven scalb scalbln
-scalbn setpayload signbit significand sin sincos sinh sqrt tan tanh tgamma totalorder trunc ufromfp
-y0 y1 yn [fd](add|sub|mul|div|fma|sqrt) f(max|min)imum(_mag)?(_num)? (a?(sin|cos|tan)|atan2)pi
-cabs cacosh? carg casinh? catanh? ccosh? cexp cimag clog conj cpow cproj creal
-csinh? csqrt ctanh?"""
-
-# Its constants and types, and the rest of the C library, which compilers and linkers also know.
-_LIBRARY = r"""(FP|M|MATH|HUGE)_\w+ HUGE INFINITY NAN MAXFLOAT math_errhandling signgam \w+_t
-abort alloca [ac]?l*abs a?to(f|i|l|ll) bcmp bcopy bzero [cm]alloc realloc aligned_alloc free exit
-exec[lv][ep]? ffsl* fork index rindex [a-z]*(printf|scanf)
-f?(put|get)(c|s|char) f(open|close|read|write)
-is(w?(alnum|alpha|blank|cntrl|x?digit|graph|lower|print|punct|space|upper)|ascii) tow?(lower|upper)
-mem(chr|cmp|p?cpy|move|set) str(n?(cat|cmp|cpy|dup|len|casecmp)|r?chr|c?spn|ftime|pbrk|str) stpn?cpy
-s?rand random qsort bsearch time clock signal raise system getenv errno
-l*div read write open close"""
-
-_TAKEN = re.compile(
-    "|".join([*_KEYWORDS.split(), *_LIBRARY.split()])
-    + f"|({'|'.join(_MATHS.split())})(f|l|[fd](16|32|64|128)x?)?(_r)?"
-)
-
-
-def require_free(name: str) -> None:
-    if not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII) or _TAKEN.fullmatch(name):
-        raise ValueError(
-            f"name must be a C identifier that neither C nor its library uses, not {name!r}"
-        )

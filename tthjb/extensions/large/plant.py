@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,9 +13,8 @@ from ... import resources
 from ...arguments import checks
 from ...display import progress_line
 from ...law.law import Law
-from ...law.report import Report
-from ...open_loop import Optima, SearchedPlant, require_stationary
-from ...open_loop.flow import outdone
+from ...open_loop.gaps import outdone
+from ...open_loop.plant import Optima, SearchedPlant, require_stationary
 from ...paper.assembly import SolverWarning
 from ...problem.problem import Problem
 from ...simulation.control import Feedback, controller
@@ -26,37 +23,26 @@ from ...simulation.plant import Design, Solved
 from ...simulation.run import Run
 from ...simulation.times import Times
 from ...standard import differences
-from ...standard.problem import Spectrum
+from ...standard.sparse import SparsePlant
+from ...standard.spectrum import Spectrum
 from ...tensor.linalg import Array
-from .. import inserted
+from .agreement import Agreement
 from .integrator import integrate_sparse
 from .model import Model
-from .reducer import Check, Reducer, rough_law
-from .sparse import SparsePlant, as_sparse, multiply
-from .spectrum import Frequencies, Irreducible, closed_loop, fast_eigenvalues, fast_frequencies
+from .recognition import as_sparse
+from .reducer import Reducer, rough_law
+from .spectrum import (
+    Frequencies,
+    Irreducible,
+    closed_loop,
+    fast_eigenvalues,
+    fast_frequencies,
+)
 
 _LINEAR_RANGE = 1e-3  # LQR's model is checked from initial states that are scaled by this
 _CHECKED = 4  # the number of initial states from which the model is compared with the full plant
 _LISTED = 2**22  # the most numbers in a report's list of states that were not stabilised
-_SMOOTHINGS = 3  # a default initial state is white noise after this many implicit Euler steps
-_SMOOTHING_RATE = 4  # the inverse of their length, as a multiple of the plant's rate
 _BASIS_STEP = 1e-6  # the finite-difference step for a feedback's gain, in half-widths of the box
-
-
-def reducible(problem: Problem) -> Reducible | None:
-    """The plant with a reduced model to try, if projection suits the problem."""
-    projects = problem.matrices is not None or problem.standard.actuator.constant
-    projects &= not len(problem.angles) and problem.standard.region is None
-    return Reducible(problem) if projects else None
-
-
-def report_rows(report: Report, rows: dict[str, Any]) -> dict[str, Any]:
-    error, text = report.details["reduction_error"], "not checked"
-    if not np.isnan(error):
-        text = f"whose costs differ from the full plant's by up to {error:.2%}"
-    return inserted(
-        rows, "method", {"reduced model": f"order {report.details['reduced_order']}, {text}"}
-    )
 
 
 class Reducible(SearchedPlant):
@@ -72,10 +58,9 @@ class Reducible(SearchedPlant):
 
     @cached_property
     def sparse(self) -> SparsePlant:
-        units, matrices = self.problem.units, self.stated.matrices
-        if matrices is None:
-            return as_sparse(self.stated, units)
-        return matrices.around(units.equilibrium, units.trim, units.scale)
+        if self.stated.matrices is None:
+            return as_sparse(self.stated, self.problem.units)
+        return self.stated._sparse_plant()
 
     @cached_property
     def frequencies(self) -> Frequencies:
@@ -105,7 +90,7 @@ class Reducible(SearchedPlant):
             law, check = reducer.verified(lambda m: design(m.problem, m.lift), reducer.held_out)
             return self._lifted(reducer, law, check)
 
-    def _lifted(self, reducer: Reducer, law: Law, check: Check | None) -> Solved:
+    def _lifted(self, reducer: Reducer, law: Law, check: Agreement | None) -> Solved:
         """The law of the full plant, with what that plant showed in its report."""
         model, report = reducer.model, law.report
         if check is None:
@@ -115,13 +100,14 @@ class Reducible(SearchedPlant):
             reducer.stage("eigenvalues of the full closed loop")
             spectrum = closed_loop(self.sparse, law.local_gain() @ model.project, self.frequencies)
         self.sparse.release()
-        report.details["reduced_order"] = model.order
-        report.details["reduction_error"] = np.nan if check is None else check.error
-        report.details["interpolation_points"] = model.points
-        for name in report.details.keys() & {"lost_states", "worst_start"}:
-            z = report.details[name]
-            z = z[: max(1, _LISTED // self.problem.dim)] if z.ndim == 2 else z
-            report.details[name] = model.units.equilibrium + z @ model.lift
+        report.reduced_order = model.order
+        report.reduction_error = np.nan if check is None else check.error
+        report.interpolation_points = model.points
+        if report.lost_states is not None:
+            listed = report.lost_states[: max(1, _LISTED // self.problem.dim)]
+            report.lost_states = model.units.equilibrium + listed @ model.lift
+        if report.worst_start is not None:
+            report.worst_start = model.units.equilibrium + report.worst_start @ model.lift
         if check is not None and not check.passed:
             report.outcome = "unverified" if report.converged else report.outcome
             report.remark(f"the reduced model of order {model.order} failed its check: {check}")
@@ -151,15 +137,11 @@ class Reducible(SearchedPlant):
         searched = run.searched and not outdone(run.cost, own.cost)
         return replace(min(run, own, key=lambda run: run.cost), searched=searched)
 
-    def optimal_costs(
-        self, initial_states: Array, guess: Feedback, done: Callable[[int], object], seed: int
-    ) -> Optima:
+    def optimal_costs(self, initial_states: Array, guess: Feedback, seed: int) -> Optima:
         if self.fits_whole:
-            return super().optimal_costs(initial_states, guess, done, seed)
+            return super().optimal_costs(initial_states, guess, seed)
         model, law = self._model_for(initial_states, guess)
-        found = SearchedPlant(model.problem).optimal_costs(
-            model.reduce(initial_states), law, done, seed
-        )
+        found = SearchedPlant(model.problem).optimal_costs(model.reduce(initial_states), law, seed)
         return found._replace(reduced_order=model.order)
 
 
@@ -168,14 +150,6 @@ class Large(Reducible):
 
     threads = None
     rtol = rough_rtol = 3e-4  # the scheme has order 3, and its error estimate order 2
-
-    def smoothed(self, noise: Array) -> Array:
-        """Smooth initial states, since a few modes cannot hold white noise."""
-        plant, sizes = self.sparse, np.abs(noise[:, :1])
-        for _ in range(_SMOOTHINGS):
-            noise = plant.resolvent(_SMOOTHING_RATE * plant.rate)(multiply(plant.mass, noise))
-            noise *= sizes / np.abs(noise).max(axis=1, keepdims=True)
-        return noise
 
     def run(self, law: Feedback, x0: Array, times: Times, rtol: float | None = None) -> Run:
         control = controller(self.problem, law, times.period is not None)

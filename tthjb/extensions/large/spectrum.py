@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as sla
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from ...arguments.matrices import factorise
-from ...standard.problem import Spectrum
-from ...standard.regulator import NotStabilisable
+from ...standard.riccati import NotStabilisable
+from ...standard.sparse import Solver, SparsePlant, multiply
+from ...standard.spectrum import Spectrum
 from ...tensor.linalg import Array
-from .sparse import Solver, SparsePlant, multiply
 
 _BLOCK = 4  # Arnoldi's method adds this many vectors a step, so that multiple eigenvalues show
 _LEAST = 48  # the fewest vectors in its basis
@@ -30,7 +30,7 @@ class Irreducible(ValueError):
 
 @dataclass(frozen=True)
 class Modes:
-    values: Any  # by falling real part
+    values: Array  # by falling real part
     unstable: Array  # rows that span the unstable and marginal modes
     complete: bool  # whether a stable eigenvalue was found behind those
     converged: bool  # whether no Ritz value that failed to converge is unstable
@@ -158,7 +158,7 @@ def fast_frequencies(plant: SparsePlant) -> Frequencies:
     return Frequencies(np.abs(values.imag)[values.real > -_DAMPED * plant.rate], bool(complete))
 
 
-def fast_eigenvalues(plant: SparsePlant, gain: Array, known: Frequencies) -> tuple[Any, str]:
+def fast_eigenvalues(plant: SparsePlant, gain: Array, known: Frequencies) -> tuple[Array, str]:
     """The fast ones under v = gain·y, and why there may be more."""
     found = [_nearest(plant, gain, frequency) for frequency in known.values]
     values = np.array([value for value in found if value is not None], dtype=complex)
@@ -175,7 +175,7 @@ def _nearest(plant: SparsePlant, gain: Array, frequency: float) -> complex | Non
     pushed = factors.solve(plant.forcing.astype(complex))
     pushed = pushed @ np.linalg.inv(np.eye(len(gain)) - gain @ pushed)  # Woodbury's formula
 
-    def inverse(y: Any) -> Any:
+    def inverse(y: Array) -> Array:
         y = factors.solve(plant.mass @ y.astype(complex))
         return y + pushed @ (gain @ y)
 

@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arguments import checks
+from ...arguments.checks import Keywords
+from ...law.schedule import Schedule
+from ...plants import plant_of
 from ...problem.problem import Problem
 from ...simulation.control import Feedback
 from ...simulation.plant import defined
 from ...simulation.run import Run
 from ...simulation.times import Times, read_times
 from ...tensor.linalg import Array
-from . import ProblemAt, alike
-from .laws import Schedule
+from .family import ProblemAt, alike
 
 _LOOKS = 4000  # a setpoint function is read at this many times, besides the recorded ones
 _LEVELS = 128  # on a ramp, the plant and its cost follow s in this many steps over the whole range
@@ -27,10 +28,10 @@ _HALVINGS = 45  # the number of bisections that find the time of a change
 
 def simulate(
     plant: Problem | ProblemAt,
-    laws: Any,
-    setpoint: Any,
-    x0: Any,
-    times: tuple[float, Any, Any],
+    laws: object,
+    setpoint: ArrayLike | Callable[[float], float],
+    x0: ArrayLike,
+    times: tuple[float, ArrayLike | None, float | None],
     rtol: float | None,
     open_ended: bool,
 ) -> Run:
@@ -46,8 +47,8 @@ def simulate(
 def _run(
     plant: Problem | ProblemAt,
     laws: Schedule,
-    setpoint: Any,
-    x0: Any,
+    setpoint: ArrayLike | Callable[[float], float],
+    x0: ArrayLike,
     times: Times,
     rtol: float | None,
 ) -> Run:
@@ -67,7 +68,7 @@ def _run(
         recorded = None if wanted is None else np.append(wanted, end - start)
         law = _law(laws, at, start, end)
         own = Times(end - start, recorded, times.period, times.final, times.open_ended and last)
-        part = problem.plant.run(law, x, own, rtol)
+        part = plant_of(problem).run(law, x, own, rtol)
         accrued += np.exp(-problem.discount * start) * part.accrued
         whole = len(part.t) > 0 and part.t[-1] >= end - start
         # The end of a part is the start of the next, and no time that the user asked for.
@@ -77,7 +78,7 @@ def _run(
         if not whole:
             break
         x = part.x[-1]
-    joined: dict[str, Any] = {
+    joined: Keywords = {
         name: np.concatenate([getattr(part, name) for part in parts])
         for name in ("t", "x", "u", "running_cost")
     }
@@ -129,7 +130,7 @@ def _moving(problem: Problem, laws: Schedule) -> ProblemAt:
 
 
 def _read(
-    setpoint: Any, laws: Schedule, times: Times
+    setpoint: ArrayLike | Callable[[float], float], laws: Schedule, times: Times
 ) -> tuple[Callable[[float], float], Array, list[float]]:
     """s(t); the times from 0 to the end that part the run; and the plant's s in each part."""
     final = times.final

@@ -1,20 +1,20 @@
 """Choosing the degree for noise or a horizon: it rises until V passes its own check."""
 
 from contextlib import suppress
+from dataclasses import replace
 from math import inf
-from typing import Any
 
 from ...driver import Request, Runner
 from ...law.law import Law
 from ...problem.problem import Problem
-from .marching import Marching
+from .marching import Marching, MarchingOptions
 
 DEGREES = (5, 9, 13, 19, 29, 43, 63)  # the values of n. They are odd, as an even V needs
 _PROGRESS = 0.9  # a degree improves V if it lowers its error to this share of the best one's
 _PATIENCE = 2  # this many degrees in a row that do not improve V end the search
 
 
-def law_of_rising_degree(problem: Problem, options: dict[str, Any], request: Request) -> Law:
+def law_of_rising_degree(problem: Problem, options: MarchingOptions, request: Request) -> Law:
     """The first law that is "converged", or else the one whose V has the least error."""
     solvers = _solvers(problem, options, request)
     with Runner.of(solvers, problem, request) as runner:
@@ -33,9 +33,9 @@ def law_of_rising_degree(problem: Problem, options: dict[str, Any], request: Req
     return best
 
 
-def _solvers(problem: Problem, options: dict[str, Any], request: Request) -> list[Marching]:
+def _solvers(problem: Problem, options: MarchingOptions, request: Request) -> list[Marching]:
     def solver(n: int) -> Marching:
-        return Marching(problem.standard, request.seed, request.threads, n=n, **options)
+        return Marching(problem.standard, request, replace(options, n=n))
 
     solvers = [solver(DEGREES[0])]
     if solvers[0].audits and not solvers[0].quadratic:
@@ -47,4 +47,4 @@ def _solvers(problem: Problem, options: dict[str, Any], request: Request) -> lis
 
 
 def _error(law: Law) -> float:
-    return law.report.details.get("value_error", inf)
+    return inf if law.report.value_error is None else law.report.value_error

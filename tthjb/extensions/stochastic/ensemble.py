@@ -23,7 +23,6 @@ from ...simulation.exponential import Exponentials
 from ...standard.problem import Standard
 from ...streams import stream
 from ...tensor.linalg import Array
-from . import ends_at, final_cost
 
 NOISY_STEPS = 2**17  # the most time steps of a sample path
 
@@ -183,8 +182,8 @@ class Ensemble:
             running = later
         else:
             rows += [(self.nodes[-1], z, u, running, accrued)] * int(due[-1])
-            if ends_at(problem, self.nodes[-1] * problem.units.time):
-                accrued = accrued + final_cost(problem, z)
+            if problem.ends_at(self.nodes[-1] * problem.units.time):
+                accrued = accrued + problem.final_cost(z)
             elif self.closing is not None:
                 accrued = accrued + self.closing(z)
         times, *columns = zip(*rows or [(0.0, z, u, running, accrued)], strict=True)

@@ -8,24 +8,22 @@ last few V in the place of v. u comes from their extrapolation, and so does the 
 With noise and no horizon, ever longer Euler steps lead to the stationary V.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial, reduce
 from math import ceil
-from operator import add
 
 import numpy as np
 
-from ...paper.assembly import Assembly, transport_matrix
-from ...paper.basis import derivative
-from ...paper.equation import Batched, Equation
+from ...law.slices import blend, lagrange, mean_hessian
+from ...paper.assembly import Assembly
+from ...paper.equation import Equation
 from ...paper.space import Space
 from ...paper.system import PolicyState, ShiftedSystem, Step
 from ...tensor import amen
 from ...tensor.lazy import Product, compress
 from ...tensor.linalg import Array
-from ...tensor.matrix import TTMatrix, pair_operator
 from ...tensor.train import TT
+from .diffusion import NoisyAssembly
 
 _ORDER = 3  # the order of the backward differentiation formula
 # The first step is this, times √tol, times the horizon or the unit of time if shorter.
@@ -67,7 +65,7 @@ class March:
 
 
 @dataclass(frozen=True)
-class Trial:
+class MarchStep:
     """One step, and the `march` after it, which only has a shorter step if not `accepted`."""
 
     march: March
@@ -79,7 +77,7 @@ class Trial:
 
 def time_steps(equation: Equation, n: int, tol: float, rng: np.random.Generator) -> Iterator[March]:
     """The march after each accepted step, until it reaches the equation's horizon."""
-    assembly = Assembly(equation, Space(equation.dim, n, 2 * n), tol, rng)
+    assembly = NoisyAssembly(equation, Space(equation.dim, n, 2 * n), tol, rng)
     march = begin(assembly, tol, rng)
     while not finished(equation, march):
         if collapsed(march):
@@ -116,16 +114,6 @@ def collapsed(march: March) -> bool:
     return march.length < _COLLAPSE * march.times[-1] + 1e-14
 
 
-def lagrange(nodes: Array, t: float) -> Array:
-    """The weights that interpolate values at the `nodes` to t."""
-    apart = nodes[:, None] - nodes + np.eye(len(nodes))
-    return np.prod(np.where(np.eye(len(nodes)), 1, t - nodes) / apart, axis=1)
-
-
-def blend(weights: Array, trains: list[TT]) -> TT:
-    return reduce(add, (weight * v for v, weight in zip(trains, weights.tolist(), strict=True)))
-
-
 def step(
     assembly: Assembly,
     march: March,
@@ -134,7 +122,7 @@ def step(
     loosest: float = LOOSEST,
     degree: int | None = None,
     quadratic: bool = False,
-) -> Trial:
+) -> MarchStep:
     """Try one step.
 
     Args:
@@ -168,7 +156,7 @@ def step(
         system = ShiftedSystem(assembly, state, accuracy, rng, earlier=earlier)
         new, v = _solve(system, cut, degree, max(_REDUCTION / uneven, _FINEST))
     except (FloatingPointError, np.linalg.LinAlgError):
-        return Trial(replace(march, length=_SHRINK * (t - now)), False, shift)
+        return MarchStep(replace(march, length=_SHRINK * (t - now)), False, shift)
     # The system has left out what would only add a constant to V.
     left_out = state.defect + shift * (earlier.dot(space.one) + behind @ march.constants[-order:])
     constant = float(left_out / system.diagonal)
@@ -192,7 +180,7 @@ def step(
     factor = _SAFETY * (allowed / (error + 1e-300)) ** (1 / (order + 1))
     length = (t - now) * float(np.clip(factor, _SHRINK, _GROW[order]))
     if error > _REJECT * allowed:
-        return Trial(replace(march, length=length), False, shift, error, new)
+        return MarchStep(replace(march, length=length), False, shift, error, new)
     kept = slice(None) if horizon else slice(-1, None)
     after = March(
         [*march.times[kept], float(t)],
@@ -201,7 +189,7 @@ def step(
         length,
         new.state,
     )
-    return Trial(after, True, shift, error, new)
+    return MarchStep(after, True, shift, error, new)
 
 
 def _frame(equation: Equation, v: TT) -> Array:
@@ -236,7 +224,7 @@ def _solve(
     """Sweep for as long as V needs all the rank that a sweep can add. Also gives V, truncated."""
     iterate, before = system.state.iterate, system.v
     per_bond = cut / 3 / np.sqrt(len(before))
-    tolerance = amen.Tolerance(per_bond, reduction=reduction, local_dtype=np.float64)
+    tolerance = amen.Accuracy(per_bond, reduction=reduction, local_dtype=np.float64)
     for sweeps in range(1, _MAX_SWEEPS + 1):  # noqa: B007
         iterate = system.sweep(iterate, tolerance)
         if degree is not None:
@@ -256,20 +244,6 @@ def _up_to(degree: int, v: TT, tol: float) -> TT:
     return compress(kept, d, tol).reverse().orthogonalise()
 
 
-def mean_hessian(train: TT) -> Array:
-    """The Hessian of the train's terms of total degree 2, which are its best quadratic in L²."""
-    d, rights = len(train), [np.ones(1)]
-    for core in train.cores[:0:-1]:
-        rights.append(core[:, 0] @ rights[-1])
-    # `once` has a row for each earlier variable that takes φ₁, while all the others take φ₀.
-    hessian, left, once = np.zeros((d, d)), np.ones(1), np.zeros((0, 1))
-    for k, (core, right) in enumerate(zip(train.cores, rights[::-1], strict=True)):
-        hessian[k, :k] = hessian[:k, k] = 3 * once @ (core[:, 1] @ right)  # φ₁ = √3 t
-        hessian[k, k] = 3 * np.sqrt(5) * (left @ core[:, 2:3].sum(axis=1) @ right)  # φ₂'' = 3√5
-        left, once = left @ core[:, 0], np.vstack([once @ core[:, 0], left @ core[:, 1]])
-    return hessian
-
-
 def index_sum_up_to(total: int, n: int, d: int) -> TT:
     """1 where the d indices add up to at most `total`, and 0 elsewhere. A bond holds the sum."""
     sums = np.arange(total + 1)
@@ -277,82 +251,3 @@ def index_sum_up_to(total: int, n: int, d: int) -> TT:
     cores[0] = cores[0][:1]
     cores[-1] = cores[-1].sum(axis=2, keepdims=True)
     return TT(cores)
-
-
-def convex(hessians: Array) -> Array:
-    """The nearest positive semidefinite matrix to each of these."""
-    values, vectors = np.linalg.eigh((hessians + hessians.mT) / 2)
-    return (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT
-
-
-# The terms that noise adds to the Galerkin equations, and the damping that keeps V bounded.
-
-
-_NEEDS_NO_BOUNDARY = 6  # the largest n whose polynomials extrapolate harmlessly
-_SHARPNESS = 8  # the power of the degree with which a spectral viscosity rises
-
-
-def curvature(n: int, damped: bool = False) -> Array:
-    """Like `basis.derivative`, for the second derivative in a diffusion.
-
-    Noise brings V in from outside the box, so it needs a boundary condition. Without one, a high
-    degree extrapolates, and blows up. This matrix imposes V''' = 0 at both ends, weakly, which is
-    exact for a quadratic V and changes only the two highest coefficients.
-
-    If `damped`, V' at the ends is that of V's best quadratic instead. That is cruder, but safer,
-    since it only dissipates all higher degrees.
-    """
-    first = derivative(n)
-    second = first @ first
-    if damped:
-        return np.where(np.arange(n) <= 2, second, -first.T @ first)
-    if n <= _NEEDS_NO_BOUNDARY:
-        return second
-    # V'' obeys the same equation, with reflecting ends. Their weak form differs by this much.
-    inner = first[:-2, :-2]
-    boundary = np.pad(-inner.T @ inner - inner @ inner, (0, 2))
-    integral = np.linalg.pinv(first)
-    return second + integral @ integral @ boundary @ second
-
-
-def viscosity(n: int) -> Array:
-    """Rates at which the highest degrees decay, for a flow that leaves the box at unit speed.
-
-    Such a flow carries V in from outside, which a high degree extrapolates too. Quadratics stay.
-    """
-    return np.diag(n * (np.maximum(np.arange(n) - 2, 0) / max(n - 3, 1)) ** _SHARPNESS)
-
-
-def with_diffusion(assembly: Assembly, tol: float, damped: bool) -> TTMatrix:
-    """The assembly's F, plus the matrix of -½ Σ (σσ')_pq ∂_p∂_q.
-
-    If `damped`, it gives up accuracy near the faces of the box, so that V stays bounded.
-    """
-    matrix, noise = assembly.drift, assembly.equation.noise
-    if noise is not None:
-        matrix = matrix + _diffusion(assembly, noise, tol, damped) * -0.5
-    return matrix + _damping(assembly) if damped else matrix
-
-
-def _diffusion(assembly: Assembly, noise: Array | Batched, tol: float, damped: bool) -> TTMatrix:
-    space, bend = assembly.space, partial(curvature, damped=damped)
-    if callable(noise):
-        h = assembly.field("noise", lambda x: noise(x) ** 2, tol)
-        return transport_matrix(h, space, space.project, space.to_legendre, bend)
-    first, second = _on_unknowns(space, derivative), _on_unknowns(space, bend)
-    return pair_operator(noise @ noise.T, np.eye(space.n), first, first, second)
-
-
-def _damping(assembly: Assembly) -> TTMatrix:
-    """A viscosity in each variable, for the fastest flow out of the box through its two faces."""
-    space, speeds = assembly.space, np.zeros(assembly.space.d)
-    for p in range(space.d):
-        x = assembly.samples.copy()
-        x[:, p] = np.sign(x[:, p])
-        speeds[p] = np.max(assembly.equation.drift(x)[:, p] * x[:, p], initial=0)
-    eye = np.eye(space.n)
-    return pair_operator(np.diag(speeds), eye, eye, eye, _on_unknowns(space, viscosity))
-
-
-def _on_unknowns(space: Space, matrix: Callable[[int], Array]) -> Array:
-    return space.from_legendre @ matrix(space.n) @ space.to_legendre

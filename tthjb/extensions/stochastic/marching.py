@@ -4,28 +4,31 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arguments import checks
-from ...checkpoint import STATE_FIELDS, Tag
-from ...driver import Method, State
+from ...driver import Method, Request, State
 from ...galerkin import measures
 from ...galerkin.guess import coefficients, misfit, riccati_guess
-from ...galerkin.state import MAX_RANK, MONOMIAL_LIMIT, PROGRESS, STEP_TAGS, Task, monomials
+from ...galerkin.options import TrainOptions
+from ...galerkin.state import PROGRESS, STEP_TAGS
+from ...galerkin.task import Task
 from ...law.law import Law
 from ...law.report import Report
+from ...law.slices import Slices
 from ...paper import basis
 from ...paper.assembly import Assembly
-from ...paper.equation import Batched
-from ...paper.space import Space
+from ...paper.space import MONOMIAL_LIMIT, Space, monomials
 from ...resources import limit_threads
 from ...standard.problem import Standard
+from ...storage.checkpoint import STATE_FIELDS, Tag
 from ...tensor.train import TT
 from . import horizon, self_check
-from .horizon import March, Trial
-from .slices import Slices
+from .diffusion import NoisyAssembly
+from .horizon import March, MarchStep
+from .quadratic import is_linear_quadratic
 
 STORED_STEPS = 5000  # the most time steps that a law with a horizon stores
 
@@ -47,14 +50,17 @@ class MarchingState(State):
     idle: int = 0  # steps since then
 
 
-class Attempt(NamedTuple):
+class MarchAttempt(NamedTuple):
     guess: Law | None  # of a stationary V, which otherwise starts from 0
     degree: int | None  # a limit on the total degree; `Assembly` is then damped too
 
 
-class Marching(Method):
-    """`tthjb.solve` documents the options."""
+@dataclass(frozen=True)
+class MarchingOptions(TrainOptions):
+    audit: bool = True
 
+
+class Marching(Method):
     name = "galerkin"
     shown = {"done": ".0%", "increment": ".2g", "rank": "d"}
     tags = STEP_TAGS | {
@@ -62,24 +68,13 @@ class Marching(Method):
         "March": Tag(March, "times trains constants length policy"),
     }
 
-    def __init__(
-        self,
-        problem: Standard,
-        seed: int,
-        threads: int | None,
-        n: int = 5,
-        tol: float = 1e-3,
-        scheme: str = "auto",
-        max_rank: int = MAX_RANK,
-        max_memory: float = checks.MEMORY_GB,
-        audit: bool = True,
-    ) -> None:
-        self.problem, self.threads = problem, threads
-        self.task = task = Task.read(problem, n, tol, seed, max_rank, max_memory)
-        checks.choice("with noise or a horizon, scheme", scheme, ("auto", "implicit"))
-        self.audits = checks.flag("audit", audit)
+    def __init__(self, problem: Standard, request: Request, given: MarchingOptions) -> None:
+        self.problem, self.threads = problem, request.threads
+        self.task = task = Task.read(problem, given, request.seed)
+        checks.choice("with noise or a horizon, scheme", given.scheme, ("auto", "implicit"))
+        self.audits = checks.flag("audit", given.audit)
         self.quadratic = is_linear_quadratic(problem)
-        self.options: dict[str, Any] = {"n": task.n, "tol": task.tol, "seed": seed}
+        self.options = {"n": task.n, "tol": task.tol, "seed": task.seed}
         self._assemblies: dict[bool, Assembly] = {}
 
     @cached_property
@@ -90,23 +85,25 @@ class Marching(Method):
         return Space(self.problem.dim, n, 2 * n, monomials(n) if long else None)
 
     @cached_property
-    def attempts(self) -> list[Attempt]:
+    def attempts(self) -> list[MarchAttempt]:
         """Each is tried if the one before fails."""
         problem = self.problem
         linear = None if problem.horizon else riccati_guess(problem)
         first = linear if linear and misfit(problem, linear)[0] < 1 else None
         if self.quadratic:
-            return [Attempt(linear, 2), Attempt(None, 2)][: 2 if linear else 1]
+            return [MarchAttempt(linear, 2), MarchAttempt(None, 2)][: 2 if linear else 1]
         full = self.task.n - 1
         halves = [full >> k for k in range(1, full.bit_length()) if full >> k > _LOW_DEGREES[0]]
-        lower = [Attempt(linear, degree) for degree in (*halves, *_LOW_DEGREES) if degree < full]
-        return [Attempt(first, None), Attempt(first, full), *lower]
+        lower = [
+            MarchAttempt(linear, degree) for degree in (*halves, *_LOW_DEGREES) if degree < full
+        ]
+        return [MarchAttempt(first, None), MarchAttempt(first, full), *lower]
 
     def _assembly(self, attempt: int) -> Assembly:
         if (damped := self.attempts[attempt].degree is not None) not in self._assemblies:
             rate = min(1.0, 1 / (self.problem.horizon or 1))  # of the slow dynamics, at most
             rng = self.task.rng("assembly")
-            self._assemblies[damped] = Assembly(
+            self._assemblies[damped] = NoisyAssembly(
                 self.problem, self.space, self.task.tol, rng, rate, damped
             )
         return self._assemblies[damped]
@@ -167,7 +164,7 @@ class Marching(Method):
             return f"a law may store {STORED_STEPS} steps; raise tol, or shorten the horizon"
         return self.task.lack_of_memory(stored + measures.gigabytes(assembly, march.policy.iterate))
 
-    def _settling(self, state: MarchingState, trial: Trial, defect: float) -> MarchingState:
+    def _settling(self, state: MarchingState, trial: MarchStep, defect: float) -> MarchingState:
         """Judge a step towards the stationary V, before which the equation had this `defect`."""
         march, (old, new) = state.march, self._in_legendre(state.march)
         size = self.space.spread(new) or 1.0
@@ -198,25 +195,23 @@ class Marching(Method):
             return replace(failed, message="V still changes by a little more than tol. Raise tol")
         if failed.attempt + 1 < len(self.attempts):
             return replace(self.start(failed.attempt + 1), history=failed.history)
-        return replace(
-            failed,
-            message=(
-                f"V {'grows without bound' if failed.outcome == 'diverged' else 'does not settle'}"
-                ". The cost may be infinite in part of the box, or optimal paths may go far "
-                "outside it. Try a box that holds them, a terminal cost or a discount that keeps "
-                "them in, or another n"
-                + ". A terminal cost that is very heavy can also be the cause"
-                * bool(self.problem.terminal_cost)
-            ),
+        symptom = "grows without bound" if failed.outcome == "diverged" else "does not settle"
+        message = (
+            f"V {symptom}. The cost may be infinite in part of the box, or optimal paths may go "
+            "far outside it. Try a box that holds them, a terminal cost or a discount that keeps "
+            "them in, or another n"
         )
+        if self.problem.terminal_cost is not None:
+            message += ". A terminal cost that is very heavy can also be the cause"
+        return replace(failed, message=message)
 
     def finish(self, state: MarchingState, interrupted: bool) -> Law:
         problem, march = self.problem, state.march
-        setting = ["noise"] * (problem.noise is not None) + ["a horizon"] * bool(problem.horizon)
+        features = {"noise": problem.noise, "a horizon": problem.horizon}
+        setting = " and ".join(name for name, part in features.items() if part is not None)
         degree = self.attempts[state.attempt].degree
-        details = self.options | ({} if degree is None else {"total_degree": degree})
         report = Report(
-            Marching.name, details=details | {"setting": "with " + " and ".join(setting)}
+            Marching.name, total_degree=degree, setting=f"with {setting}", **self.options
         )
         report.ranks = max((train.ranks for train in march.trains), key=max)[1:-1] or (1,)
         form = self._form(march, report)
@@ -253,30 +248,5 @@ class Marching(Method):
             constant = defect / problem.discount - march.trains[-1].dot(self.space.one)
         else:
             constant = -basis.evaluate(v, np.zeros((1, problem.dim)))[0][0]
-            report.details["average_cost"] = float(defect * problem.units.cost)
+            report.average_cost = float(defect * problem.units.cost)
         return Slices(np.zeros(1), (v,), np.array([constant]), np.zeros(1))
-
-
-# Whether V is quadratic, so that higher terms could only hold errors.
-
-
-_ENTRIES = 2**16  # the number of entries in the states at which that is tested
-_EXACT = 1e-9  # a difference that counts as zero, relative to the function
-
-
-def is_linear_quadratic(problem: Standard) -> bool:
-    """Whether g is constant and free, f is affine, and the costs and σ² are quadratic."""
-    if problem.penalty.bounded or not problem.actuator.constant:
-        return False
-    rng, count = np.random.default_rng(0), max(64, _ENTRIES // problem.dim)
-    first, last = problem.uniform(rng, count), problem.uniform(rng, count)
-
-    def has_degree(degree: int, function: Batched) -> bool:
-        values = np.array([function(x) for x in np.linspace(first, last, degree + 2)])
-        higher = np.abs(np.diff(values, degree + 1, axis=0))
-        return bool((higher <= _EXACT * np.abs(values).max(axis=(0, 1))).all())
-
-    noise = problem.noise
-    quadratics = [problem.state_cost, problem.terminal_cost]
-    quadratics += [lambda x: noise(x) ** 2] if callable(noise) else []
-    return has_degree(1, problem.drift) and all(has_degree(2, f) for f in quadratics if f)

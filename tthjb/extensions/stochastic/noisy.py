@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ...arguments import callbacks, checks
-from ...check.assess import Assessment
+from ...check.assessment import Assessment
 from ...display import progress_line
 from ...paper.assembly import SolverWarning
 from ...problem.problem import Problem
@@ -20,7 +19,6 @@ from ...simulation.run import Run
 from ...simulation.times import Times
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
-from . import ends_at
 from .ensemble import INTERVALS, Ensemble, Sample, standard_error
 
 _RTOL = 1e-5  # a relative bias of the time steps that is always allowed
@@ -65,7 +63,7 @@ class NoisyRun(Run):
     def controls(self) -> Array:
         return self.all_controls
 
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, object]:
         bias = "not established" if np.isnan(self.bias) else f"about {self.bias:.2g} or less"
         return {
             "outcome": super()._rows()["outcome"],
@@ -90,7 +88,7 @@ def run(
     x = z[0] * units.scale + (x0 - units.scale * units.standard_state(x0))  # with x0's whole turns
     u, costs = units.user_input(v[0]), units.value * sample.costs[0]
     (outcome,) = sample.outcomes
-    if outcome == "completed" and problem.horizon is not None and not ends_at(problem, times.final):
+    if outcome == "completed" and problem.horizon is not None and not problem.ends_at(times.final):
         outcome = "unsettled"
     return NoisyRun(
         t * units.time if times.wanted is None else times.wanted[: len(t)],

@@ -4,18 +4,17 @@ Too low a degree gives a V that is far off, and nothing in the time steps shows 
 """
 
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...law.report import Report
+from ...law.slices import Slices
 from ...standard.problem import Standard
 from ...streams import stream
 from ...tensor.linalg import Array
-from .. import inserted
 from . import ensemble
 from .ensemble import INTERVALS, Ensemble, Sample, standard_error
-from .slices import Slices
 
 _TOLERATED = 0.05  # the error of V, past which a law is "unverified"
 _STATES = 8  # the number of initial states of the check, with noise
@@ -41,7 +40,7 @@ def judge(problem: Standard, value: Slices, report: Report, seed: int) -> None:
     started, noisy = time.perf_counter(), problem.noise is not None
     rng = stream(seed, "check of V")
     initial_states = problem.draw(rng, _STATES if noisy else _STATES_WITHOUT_NOISE)
-    average = report.details.get("average_cost", 0.0) / problem.units.cost
+    average = np.nan_to_num(report.average_cost) / problem.units.cost
 
     def steer(z: Array, t: float) -> tuple[Array, Array]:
         gradient = value.at(t)(z)[1]
@@ -71,13 +70,10 @@ def judge(problem: Standard, value: Slices, report: Report, seed: int) -> None:
     except KeyboardInterrupt:
         report.outcome, report.message = "interrupted", "Ctrl-C stopped the check of V"
         return
-    report.details |= {
-        "value_error": error,
-        "value_error_bar": bar,
-        "checked_starts": len(initial_states),
-    }
-    report.details |= {"left_box": int(sample.left_box.sum()), "checked_runs": sample.costs.size}
-    report.details["check_time"] = time.perf_counter() - started
+    report.value_error, report.value_error_bar = error, bar
+    report.checked_starts, report.checked_runs = len(initial_states), sample.costs.size
+    report.left_box = int(sample.left_box.sum())
+    report.check_time = time.perf_counter() - started
     report.message = _complaint(error, bar, sample)
     report.outcome = "unverified" if report.message else "converged"
 
@@ -151,19 +147,3 @@ def _relative(misses: Array, sizes: Array, bias: float) -> _Misfit:
     square = float(np.mean(misses.mean(axis=1) ** 2))
     bar = (scatter / len(misses)) ** 0.5 + bias
     return _Misfit(max(square - scatter, 0) ** 0.5 / scale, float(bar) / scale)
-
-
-def report_rows(report: Report, rows: dict[str, Any]) -> dict[str, Any]:
-    """With noise or a horizon nothing comes to rest, so this check replaces the usual verdicts."""
-    del rows["stable at the target"], rows["near the optimum"]
-    details = report.details
-    own = {"law.value": "not established: it was not compared with simulated costs"}
-    if "value_error" in details:
-        own["law.value"] = (
-            f"{details['value_error']:.2%} ± {details['value_error_bar']:.2%} from the law's "
-            f"simulated costs, over {details['checked_starts']} initial states"
-        )
-        own["runs that left the box"] = f"{details['left_box']} of {details['checked_runs']}"
-    if "average_cost" in details:
-        own["average cost"] = f"{report.average_cost:.6g} per unit time"
-    return inserted(rows, "outcome", own | {"problem": details["setting"]})

@@ -1,0 +1,1 @@
+"""The files of controllers and checkpoints, and the migrations of their earlier formats."""

@@ -1,0 +1,171 @@
+"""The tensor train: simulate, fit V to the costates, and keep the step if it lowers the cost."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arguments import checks
+from ..check.check import Check
+from ..check.comparison import improvement
+from ..check.states import SET_ASIDE
+from ..driver import Solver, State
+from ..law.anchored import Anchored
+from ..law.law import Law
+from ..law.report import Report
+from ..simulation.batch import Paths
+from ..storage.checkpoint import STATE_FIELDS, Tag
+from ..streams import stream
+from ..tensor.linalg import Array, Indices
+from ..tensor.train import TT
+from . import bases, fit
+from .coordinates import choose_coordinates, enlarge
+from .evaluation import Samples
+from .options import Options
+from .sampling import collect, runs_under
+
+_MEMORY = 8  # a fit reuses the samples from this many earlier laws
+_STALE = 0.03  # it drops them after a step that lowers the mean log cost by this much
+_MAX_DAMPING = 0.8  # the largest θ of fit.py
+_TRIAL_STATES = 24  # the number of initial states from which the bases are tried
+# A law is worst from its costliest initial states, of which a random draw holds few. So this share
+# of the training states are those with the highest V, among so many times as many in all.
+_COSTLY, _CANDIDATES = 0.25, 4
+# Where runs have failed, the last gains lie at the edge of the basin, which few states reach. So
+# they are summed over this many steps.
+_PATIENCE_AT_EDGE = 10
+# The fit is given up if, after so many steps, one initial state in ten has a gap over this.
+_HOPELESS = {2: 2.0, 4: 0.5, 8: 0.2}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrajectoryState(State):
+    value: Anchored
+    costs: Array  # of the first validation states
+    samples: list[Samples]  # of the last few evaluations
+    gains: list[float]  # the falls of the mean log cost in the steps of this stage
+    stage: int = 0
+    damping: float = 0.5
+
+
+class TensorTrainFit(Solver):
+    """Policy iteration along trajectories."""
+
+    name = "tensor train"
+    shown = {"cost": ".4g", "lost": "d", "rank": "d"}
+    checks_clock = True
+    tags = {
+        "TT": Tag(TT, "cores"),
+        "TrajectoryState": Tag(
+            TrajectoryState,
+            f"{STATE_FIELDS} value costs samples gains stage damping",
+        ),
+        "Anchored": Tag(Anchored, "matrix profile coordinates scales train"),
+        "Samples": Tag(Samples, "x cost gradient weight fold"),
+    }
+
+    def __init__(self, check: Check, chosen: Options) -> None:
+        self.check, self.problem = check, check.problem
+        self.chosen, self.options = chosen, chosen.stored
+        self.validation = check.states.validation[:SET_ASIDE]
+        self.flow = check.flow.private().as_chosen(chosen.horizon, chosen.time_step)
+        checks.require_room(
+            "the trajectories",
+            self.flow.max_steps * (SET_ASIDE + chosen.trajectories) * self.problem.dim,
+            "Use fewer trajectories, a longer time_step or a shorter horizon",
+        )
+
+    def _rng(self, *place: int | str) -> np.random.Generator:
+        return stream(self.check.seed, "training", *place)
+
+    def start(self) -> TrajectoryState:
+        rng, chosen = self._rng("first law"), self.chosen
+        base = bases.best_base(self.flow, self.check.states.draw(rng, _TRIAL_STATES))
+        costs, samples = self._evaluated(base, rng)
+        value = choose_coordinates(base, samples, chosen.coordinates, chosen.scales)
+        value = enlarge(value, *chosen.sizes[0], rng)
+        return TrajectoryState(value=value, costs=costs, samples=[samples], gains=[])
+
+    def resume(self, state: TrajectoryState) -> TrajectoryState:
+        """Any costs or samples that the state lacks are computed."""
+        if state.outcome or (state.samples and len(state.costs)):
+            return state
+        costs, samples = self._evaluated(state.value, self._rng("resume"))
+        return replace(state, costs=costs, samples=state.samples or [samples])
+
+    def phase(self, state: TrajectoryState) -> str:
+        return "fitting along trajectories"
+
+    def law(self, state: TrajectoryState) -> Law:
+        train = state.value.train
+        report = Report("trajectory", ranks=train.ranks[1:-1] or (1,))
+        report.residual = state.history[-1]["residual"] if state.history else 1.0
+        report.n, report.coordinates, report.tol = train.shape[0], len(train), self.chosen.tol
+        return Law.of(self.problem, state.value, report)
+
+    def _evaluated(self, value: Anchored, rng: np.random.Generator) -> tuple[Array, Samples]:
+        initial_states = self.check.states.draw(rng, self.chosen.trajectories)
+        costs, paths, rows = self._trial(value, initial_states)
+        return costs, collect(self.flow, value, paths, rows)
+
+    def _training_states(self, value: Anchored, rng: np.random.Generator) -> Array:
+        count, draw = self.chosen.trajectories, self.check.states.draw
+        many = draw(rng, _CANDIDATES * count)
+        costliest = np.argsort(-value(self.problem.wrap(many))[0])[: int(_COSTLY * count)]
+        return np.vstack([draw(rng, count - len(costliest)), many[costliest]])
+
+    def _trial(self, value: Anchored, initial_states: Array) -> tuple[Array, Paths, Indices]:
+        """The validation costs, and a batch that also ran the `initial_states`, in these rows."""
+        paths = runs_under(self.flow, value, np.vstack([self.validation, initial_states]))
+        return paths.cost[:SET_ASIDE], paths, np.arange(SET_ASIDE, len(paths.cost))
+
+    def _hopeless(self, state: TrajectoryState) -> bool:
+        """A user who chose the law's size gets every step of it, if it can be of use at all."""
+        limits = [gap for after, gap in _HOPELESS.items() if len(state.history) >= after]
+        if not limits:
+            return False
+        limit = min(limits) if self.chosen.size_is_free else max(limits)
+        return self.check.rough_comparison(state.costs).quantile(0.9) > limit
+
+    def step(self, state: TrajectoryState) -> TrajectoryState:
+        if self.chosen.audit and self._hopeless(state):
+            return replace(state, outcome="stalled")
+        flow, samples = self.flow, Samples.join(state.samples)
+        rng = self._rng("step", len(state.history))
+        value, residual = fit.improve(flow.problem, state.value, samples, state.damping, rng)
+        initial_states = self._training_states(state.value, rng)
+        costs, paths, rows = self._trial(value, initial_states)
+        gain = improvement(state.costs, costs)
+        record = {"cost": self.problem.mean_cost(costs), "lost": int(np.isinf(costs).sum())}
+        record |= {"gain": gain, "residual": residual, "damping": state.damping}
+        record |= {"accepted": gain > 0, "rank": max(value.train.ranks)}
+        if gain > 0:
+            state = replace(state, value=value, costs=costs)
+        else:  # more data for the law that stays
+            paths = runs_under(flow, state.value, initial_states)
+            rows = np.arange(len(initial_states))
+        samples = collect(flow, state.value, paths, rows)
+        state = replace(
+            state,
+            history=[*state.history, record],
+            gains=[*state.gains, max(gain, 0)],
+            samples=[samples, *state.samples[: _MEMORY if gain < _STALE else 0]],
+            damping=min(1.5 * state.damping, _MAX_DAMPING) if gain > 0 else state.damping / 2,
+        )
+        return self._grow(state, rng)
+
+    def _grow(self, state: TrajectoryState, rng: np.random.Generator) -> TrajectoryState:
+        """When several steps together gain little, enlarge the train or else finish."""
+        sizes, tol = self.chosen.sizes, self.chosen.tol
+        last = state.stage + 1 >= len(sizes)
+        patience, enough = (4, tol) if last else (3, 10 * tol)
+        if last and any(step["lost"] for step in state.history):
+            patience = _PATIENCE_AT_EDGE
+        if len(state.gains) < patience or sum(state.gains[-patience:]) > enough:
+            return state
+        if last:
+            return replace(state, outcome="converged")
+        value = enlarge(state.value, *sizes[state.stage + 1], rng)
+        damping = max(state.damping, 0.3)
+        return replace(state, value=value, stage=state.stage + 1, gains=[], damping=damping)
