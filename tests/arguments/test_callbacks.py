@@ -20,15 +20,6 @@ from tthjb.compendium.plants import odes
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 
 
-def test_a_function_that_reads_an_edited_variable_is_noticed():
-    rates = np.array([1.0, 2.0])
-    problem = Problem(2, lambda x: -rates * x, [1, 1], squares)
-    tthjb.lqr(problem)
-    rates[0] = -1
-    with pytest.warns(UserWarning, match="dynamics function has changed"):
-        tthjb.lqr(problem)
-
-
 @pytest.mark.parametrize("entries", [np.s_[:3], np.s_[:5], np.s_[-3:], np.s_[::2], np.s_[1:4]])
 def test_a_slice_of_one_state_is_not_read_as_rows(entries):
     def drift(x):

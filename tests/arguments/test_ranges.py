@@ -23,7 +23,8 @@ def cruise(raises):
 
 def pendulum(raises):
     torque = table(np.sin, -1, 1, raises)
-    return Problem(2, lambda x: np.c_[x[:, 1], torque(x[:, 0])], [0, 1], squares, 0.1, [1, 0.5])
+    plain = Problem(2, lambda x: np.c_[x[:, 1], torque(x[:, 0])], [0, 1], squares, 0.1, 1)
+    return plain.replace(initial_states=lambda rng, count: rng.uniform(-0.8, 0.8, (count, 2)))
 
 
 @pytest.mark.extension

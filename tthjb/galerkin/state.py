@@ -59,7 +59,7 @@ class GalerkinState(State, PolicyState):
     tightening: float = 1.0  # a factor on that, lowered when the iteration does not settle
     least_shift: float = 0.0  # μ stays above this, which remembers where steps failed
     change: float = np.inf  # |v⁺ - v|
-    slow_controls: list[Array] = field(default_factory=list)  # see steps.py
+    slow_controls: list[Array] = field(default_factory=list)  # see slow_modes.py
 
     def accept(self, v: TT, record: Content, done: bool, **changes: Any) -> GalerkinState:
         """The state after a step to `v`. Its `record` has the increment and the error."""

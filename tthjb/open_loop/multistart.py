@@ -23,7 +23,7 @@ from .trajectories import (
 
 ROUGH = 6e-3  # the accuracy of the grid on which guesses compete
 # The horizon acts as a guess of the time of arrival: the value at its end pulls a trajectory there,
-# and a trajectory cannot later drop or add a whole swing. grid.py defines its unit.
+# and a trajectory cannot later drop or add a whole swing. guesses.py defines its unit.
 USUAL = Attempt(1.0)
 # Where waiting is cheap and moving is costly, as in a swing-up, only a heavy terminal cost brings a
 # trajectory to the target. That slows the optimisation, so the first attempt does without it.

@@ -15,8 +15,7 @@ The method needs only `tthjb.tensor`. Read it in this order, beside the paper:
 In `tthjb.tensor`, train.py is eq. (3.4), cross.py is Algorithm 3.1, and amen.py is eqs. (3.19) to
 (3.24), which are lines 6 to 11 of Algorithm 3.2.
 
-Whatever serves only for speed is marked as not in the paper. horizon.py, and the arguments for
-noise and a horizon, only forward to an extension.
+Whatever serves only for speed is marked as not in the paper.
 
 Two things differ from the paper's notation. The box is (-1, 1)^d and γ is 1, which any problem
 becomes once x and u are scaled. And A and b have the opposite sign to eq. (3.3), which puts the

@@ -27,7 +27,7 @@ def fingerprint_of(problem: Problem, **extras: ArrayLike) -> Fingerprint:
     """`extras` are further arrays that a result depends on, such as the state it starts from."""
     few = problem.standard.units.user_state(_REACH[:, None] * pattern(len(_REACH), problem.dim))
     many = problem.standard.units.user_state(spread_states(problem.dim, _STATES))
-    many = problem._box.region.make_feasible(many)
+    few, many = map(problem._box.region.make_feasible, (few, many))
     parts = {"actuator": problem.actuator_at(few)}
     for name in ("drift", "actuator", "state_cost", "noise", "terminal_cost", "safe"):
         if callable(function := getattr(problem, name)):
