@@ -12,12 +12,12 @@ from systems import squares
 import tthjb
 from tthjb import Problem
 from tthjb.check import states
-from tthjb.trajectory import network_training, tensor_train
+from tthjb.trajectory import network_training, rounds, tensor_train
 
 
-def shorten(patch, rounds=2):
-    """A switching law in a second or two, for a test that is not of its gaps."""
-    patch.setattr(rounds, "_MOST_ROUNDS", rounds)
+def shorten(patch, most_rounds=2):
+    """A neural network in a second or two, for a test that is not of its gaps."""
+    patch.setattr(rounds, "_MOST_ROUNDS", most_rounds)
     patch.setattr(network_training, "_STEPS", 60)
     patch.setattr(states, "_EFFORT", {np.inf: states.Effort(16, 36, 36, 8, 2, 32, 1)})
     patch.setattr(tensor_train, "_HOPELESS", {0: 2.0, 2: 0.25})

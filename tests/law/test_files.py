@@ -107,7 +107,7 @@ def test_nothing_is_unpickled(saved):
     pickled = io.BytesIO()
     np.save(pickled, np.array([{"a": 1}]), allow_pickle=True)
     rewrite(saved, "0.npy", lambda _: pickled.getvalue())
-    with pytest.raises(ValueError, match="not a whole array of numbers"):
+    with pytest.raises(ValueError, match="damaged.*allow_pickle=False"):
         tthjb.load(saved)
 
 

@@ -9,7 +9,7 @@ from seeding import shifted
 
 import tthjb
 from tthjb.compendium.plants import odes, pdes
-from tthjb.open_loop import constraints, replay
+from tthjb.open_loop import multistart, replay
 from tthjb.open_loop.flow import OptimiserFlow
 from tthjb.open_loop.linearisation import Linearisation
 from tthjb.open_loop.multistart import Optimiser
@@ -82,7 +82,7 @@ def test_a_plan_that_a_finer_grid_spoils_gives_way_to_the_next(monkeypatch):
         factor = 3 if len(spoilt) == 1 else 1
         return replace(trajectories, w=factor * trajectories.w, cost=factor * trajectories.cost)
 
-    monkeypatch.setattr(constraints, "enforce_constraints", spoil_the_first)
+    monkeypatch.setattr(multistart, "enforce_constraints", spoil_the_first)
     run = tthjb.open_loop(tthjb.Problem.linear([[1.0]], [1], gamma=1), [1])
     assert run.cost == pytest.approx(1 + np.sqrt(2), rel=2e-3)  # Riccati
     assert len(spoilt) == 2

@@ -160,8 +160,10 @@ class Integration:
     def _steps(self, until: float) -> str:
         unit, solver = self.problem.units.time, self._solver(until)
         allowed = MAX_STEPS + int((until - self.t[-1]) / self.longest)
-        for count in range(1, allowed + 1):
+        earlier = self.approach.steps
+        for _ in range(allowed):
             resources.check_time()
+            count = self.approach.steps - earlier + 1  # with this one, but without rejected ones
             before = solver.t
             solver.step()
             if self._moved_too_far(solver):

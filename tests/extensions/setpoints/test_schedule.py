@@ -125,7 +125,7 @@ def test_files_and_c(constraint, monkeypatch, tmp_path, rng):
         limits = {"x_max": [np.inf, 1 + s], "angles": [0], "equilibrium": [s, 0]}
         return Problem.from_dynamics(f, 2, 2, None, [[1, 0.3], [0.3, 1]], 1, **bounds | limits)
 
-    shorten(monkeypatch, rounds=1)
+    shorten(monkeypatch, most_rounds=1)
     laws, x = made(problem_at, [0, 0.5], max_values=2), rng.uniform(-4, 4, (30, 2))
     assert laws(x[x[:, 1] < 1], 0.5) == pytest.approx(laws.laws[1](x[x[:, 1] < 1]), abs=1e-7)
     laws.save(tmp_path / "all")
