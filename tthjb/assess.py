@@ -109,30 +109,32 @@ def assess(
         return plant.run(feedback, x0, times, plant.rough_rtol)
 
     costs, lqr_costs, searched_costs = np.full((3, len(x)), np.nan)
-    outcomes = []
+    outcomes = ["converged"] * len(x)
     count = min(optima, len(x))
-    found = Optima(np.zeros(0), np.zeros(0, bool))
+    optimised = Optima(np.zeros(0), np.zeros(0, bool))
     shown = progress_line("assess", None, progress, len(x) + count)
     with limit_threads(plant.threads), shown as bar, callbacks.watching(units) as watch:
-        hopeless = (
-            np.zeros(len(x), bool) if linear is None or not rests else plant.fails_under_lqr(x)
-        )
+        if linear is not None and rests and t_final is None:
+            costs, lqr_costs = (plant.converging_costs(f, x) for f in (law, linear))
+        if linear is not None and rests:
+            undecided = np.flatnonzero(np.isnan(lqr_costs))
+            lqr_costs[undecided[plant.fails_under_lqr(x[undecided])]] = np.inf
         for i, x0 in enumerate(x):
-            own = defined(units, partial(run, law, x0))
-            costs[i] = own.cost
-            outcomes.append(own.outcome)
-            if linear is not None:
-                lqr_costs[i] = np.inf if hopeless[i] else run(linear, x0).cost
+            if np.isnan(costs[i]):
+                own = defined(units, partial(run, law, x0))
+                costs[i], outcomes[i] = own.cost, own.outcome
+            if linear is not None and np.isnan(lqr_costs[i]):
+                lqr_costs[i] = run(linear, x0).cost
             bar.update()
         if count:
             guess = law if np.isfinite(costs).any() else None
-            found = attempt(
+            optimised = attempt(
                 "open_loop",
                 problem,
                 lambda p: plant_of(p).optimal_costs(x[:count], guess, seed),
             )
             bar.update(count)
-    searched_costs[:count] = found.costs
+    searched_costs[:count] = optimised.costs
     if complaint := watch.complaint(np.isinf([lqr_costs, searched_costs]).any()):
         message = f"in LQR's simulations or in the optimisation, {complaint}"
         warnings.warn(message, SolverWarning, stacklevel=2)
@@ -143,9 +145,9 @@ def assess(
         lqr_costs=lqr_costs,
         optimal_costs=np.minimum(np.fmin(costs, lqr_costs), searched_costs),
         eigenvalues=spectrum.values,
-        reduced_order=found.reduced_order,
+        reduced_order=optimised.reduced_order,
         searched_costs=searched_costs,
-        off_course=int(found.off_course.sum()),
+        off_course=int(optimised.off_course.sum()),
         stability_doubt=spectrum.doubt,
         no_search=no_search,
     )

@@ -110,10 +110,10 @@ def definite(matrix: Matrix) -> SuperLU | None:
 
 
 def input_weights(gamma: ArrayLike, inputs: int) -> Array:
-    """The matrix R, from a number, one number per input, or R itself."""
+    """R if `gamma` is that matrix. From a number, or one for each input, only its diagonal."""
     r = checks.vector("gamma", gamma)
     if r.ndim < 2:
-        return np.diag(checks.positives("gamma", gamma, inputs, "input"))
+        return checks.positives("gamma", gamma, inputs, "input")
     if r.shape != (inputs, inputs):
         raise ValueError(f"gamma as a matrix must have shape ({inputs}, {inputs}), not {r.shape}")
     root = np.sqrt(checks.positives("gamma", np.diag(r), inputs, "input"))
@@ -123,6 +123,11 @@ def input_weights(gamma: ArrayLike, inputs: int) -> Array:
     if np.linalg.eigvalsh(correlation)[0] <= 1e-12:
         raise ValueError("gamma must be positive definite")
     return (r + r.T) / 2
+
+
+def usual_input(r: Array, cost: float) -> Array:
+    """For each input, the size that has this `cost`. `r` is from `input_weights`."""
+    return np.sqrt(cost / (r if r.ndim == 1 else r.diagonal()))
 
 
 def input_bounds(
@@ -148,6 +153,8 @@ def input_mixing(r: Array, bounded: Array) -> tuple[Array, Array | None]:
     A bounded input is only scaled, so that its bounds remain bounds. The free inputs take up every
     coupling but that between two bounded ones, which is left in C.
     """
+    if r.ndim == 1:
+        return np.diag(1 / np.sqrt(r)), None
     root = np.sqrt(np.diag(r))
     r, free, t = r / np.outer(root, root), ~bounded, np.eye(len(r))
     among_free = r[np.ix_(free, free)]

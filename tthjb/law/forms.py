@@ -33,8 +33,8 @@ class Form:
     def horizon(self) -> float | None:
         return None
 
-    def at(self, t: float) -> Form:
-        """V at this time, if it has a horizon."""
+    def at(self, t: Array | float) -> Form:
+        """V at this time, if it has a horizon. There may be one time for each state of a batch."""
         return self
 
     def demand(self, x: Array, actuator: Actuator) -> Array:

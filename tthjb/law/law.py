@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +86,7 @@ class Law(Value, Tabular):
     ) -> None:
         self._set(form=form, steering=form.for_control(), actuator=actuator, units=units)
         self._set(report=report, penalty=Penalty(*units.standard_bounds(), constraint))
-        self._set(dim=len(units.equilibrium), inputs=len(units.trim))
+        self._set(dim=units.equilibrium.shape[-1], inputs=units.trim.shape[-1])
         self._set(horizon=form.horizon and float(f"{form.horizon * units.time:.14g}"))
 
     @property
@@ -146,7 +145,7 @@ class Law(Value, Tabular):
             raise ValueError(f"this law has no single Galerkin tensor train, because {cause}")
         return part
 
-    def standard_control(self, z: Array, t: float = 0.0) -> Array:
+    def standard_control(self, z: Array, t: Array | float = 0.0) -> Array:
         steering = self.steering if self.horizon is None else self.form.at(t)
         return self.penalty.control(steering.demand(z, self.actuator))
 
@@ -165,13 +164,13 @@ class Law(Value, Tabular):
         times = self._times(t)
         one = checks.is_one_state(x, self.dim)
         if not times.ndim:
-            found = in_batches(lambda rows: function(rows, float(times)), z)
-            return found[0] if one else found
+            results = in_batches(lambda rows: function(rows, times), z)
+            return results[0] if one else results
         if times.ndim > 1 or not times.size or (not one and len(times) != len(z)):
             raise ValueError(f"t must be one time, or one for each state, not {times.shape}")
         z = np.broadcast_to(z, (len(times), z.shape[1]))
-        parts = [in_batches(partial(function, t=s), z[times == s]) for s in np.unique(times)]
-        return np.concatenate(parts)[np.argsort(np.argsort(times, kind="stable"))]
+        order = np.argsort(times)  # so that a batch needs only a few of V's slices
+        return in_batches(lambda rows: function(z[rows], times[rows]), order)[np.argsort(order)]
 
     def _times(self, t: ArrayLike | None) -> Array:
         """The checked times, in standard units."""

@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import checks, labels
+from ..arguments.callbacks import in_batches
 from ..arguments.matrices import ROUNDING
 from ..display import Tabular
 from ..standard.actuator import Actuator
 from ..standard.units import Units
 from ..storage.archive import Content, PathLike, write_archive
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, Indices
 from ..values import Value
 from .content import FORMAT, VERSION
 from .forms import Form
@@ -36,7 +37,7 @@ class OperatingPoint(NamedTuple):
 
     @classmethod
     def split(cls, entries: Array, d: int) -> OperatingPoint:
-        return cls(*np.split(entries[: 3 * d], 3), *np.split(entries[3 * d :], 3))
+        return cls(*np.split(entries[..., : 3 * d], 3, -1), *np.split(entries[..., 3 * d :], 3, -1))
 
 
 class Member(NamedTuple):
@@ -49,7 +50,7 @@ class Member(NamedTuple):
     def of(cls, law: Law, point: OperatingPoint) -> Member:
         free, units = np.full(law.inputs, np.inf), law.units
         units = replace(units, equilibrium=np.zeros(law.dim), trim=np.zeros(law.inputs))
-        units = replace(units, mixing=np.diag(units.mixing.diagonal()), u_min=-free, u_max=free)
+        units = replace(units, mixing=np.diag(units.input_scale), u_min=-free, u_max=free)
         return cls(Law(law.form, law.actuator, "clip", units, law.report), point)
 
     def seen(self, offset: Array, point: OperatingPoint) -> tuple[Array, Array]:
@@ -70,20 +71,20 @@ class Blend(Form):
 
     kind: ClassVar[str] = "blend"
     members: Sequence[Member]
-    weights: tuple[float, float]
+    weights: tuple[Array, Array]
     point: OperatingPoint
     units: Units
 
-    def _parts(self, x: Array) -> list[tuple[float, Law, Array, Array]]:
+    def _parts(self, x: Array) -> list[tuple[Array, Law, Array, Array]]:
         return [
             (weight, member.law, *member.seen(x * self.units.scale, self.point))
             for weight, member in zip(self.weights, self.members, strict=True)
-            if weight
+            if weight.any()
         ]
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         parts = self._parts(x)
-        value = np.sum([weight * law.value(y) for weight, law, y, _ in parts], axis=0)
+        value = np.sum([weight[..., 0] * law.value(y) for weight, law, y, _ in parts], axis=0)
         gradient = sum(weight * law.gradient(y) * slope for weight, law, y, slope in parts)
         return value, gradient * self.units.scale
 
@@ -92,7 +93,7 @@ class Blend(Form):
             weight * law.units.user_input(law.standard_control(law.units.standard_state(y)))
             for weight, law, y, _ in self._parts(x)
         )
-        return total / self.units.mixing.diagonal()
+        return total / self.units.input_scale
 
 
 class Schedule(Value, Tabular):
@@ -128,7 +129,7 @@ class Schedule(Value, Tabular):
         points = map(self._point, values)
         self._set(members=tuple(map(Member.of, laws, points)))
 
-    def _point(self, s: float) -> OperatingPoint:
+    def _point(self, s: Array | float) -> OperatingPoint:
         return OperatingPoint.split(self.track(s), self.dim)
 
     def __call__(self, x: ArrayLike, s: ArrayLike) -> Array:
@@ -143,9 +144,15 @@ class Schedule(Value, Tabular):
         if each.ndim > 1 or (not checks.is_one_state(x, self.dim) and len(each) != len(states)):
             raise ValueError(f"s must be one number, or one for each state, not {each.shape}")
         states = np.broadcast_to(states, (len(each), self.dim))
-        u = np.empty((len(each), self.inputs))
-        for value in np.unique(each):
-            u[each == value] = self.at(value)(states[each == value])
+        if len(each):
+            each = np.clip(each, self.within(each.min()), self.within(each.max()))
+
+        def control(rows: Indices) -> Array:
+            return _blended(self, each[rows])(states[rows])
+
+        u, intervals = np.empty((len(each), self.inputs)), locate(self.values, each)[0]
+        for k in np.unique(intervals):
+            u[intervals == k] = in_batches(control, np.flatnonzero(intervals == k))
         return u
 
     def within(self, s: ArrayLike) -> float:
@@ -175,6 +182,30 @@ class Schedule(Value, Tabular):
         return rows | {"states": self.dim, "inputs": self.inputs}
 
 
+def _blended(schedule: Schedule, s: Array) -> Law:
+    """For one s, or for one batch of states with an s each, between the same two solved values."""
+    (intervals, shares), point = locate(schedule.values, s), schedule._point(s)
+    k, share = intervals.flat[0], shares[..., None]
+    first, second = (law.units for law in schedule.laws[k : k + 2])
+    scale = np.ones(schedule.dim)
+    if first.projection is None and second.projection is None:
+        scale = first.scale + share * (second.scale - first.scale)
+    units = Units(
+        equilibrium=point.equilibrium,
+        scale=scale,
+        angles=first.angles,
+        trim=np.clip(point.trim, point.u_min, point.u_max),
+        mixing=first.mixing + share[..., None] * (second.mixing - first.mixing),
+        u_min=point.u_min,
+        u_max=point.u_max,
+        time=1,
+        cost=1,
+    )
+    form = Blend(schedule.members[k : k + 2], (1 - share, share), point, units)
+    unused = Actuator(np.zeros((schedule.dim, schedule.inputs)))
+    return Law(form, unused, schedule.laws[k].penalty.constraint, units, schedule.report)
+
+
 class Scheduled(Law):
     """A schedule's law for one value s."""
 
@@ -183,25 +214,8 @@ class Scheduled(Law):
 
     def __init__(self, schedule: Schedule, s: float) -> None:
         self._set(schedule=schedule, s=s)
-        (k, share), point = locate(schedule.values, s), schedule._point(s)
-        first, second = (law.units for law in schedule.laws[k : k + 2])
-        whole = first.projection is None and second.projection is None
-        units = Units(
-            equilibrium=point.equilibrium,
-            scale=first.scale + share * (second.scale - first.scale)
-            if whole
-            else np.ones(schedule.dim),
-            angles=first.angles,
-            trim=np.clip(point.trim, point.u_min, point.u_max),
-            mixing=first.mixing + share * (second.mixing - first.mixing),
-            u_min=point.u_min,
-            u_max=point.u_max,
-            time=1,
-            cost=1,
-        )
-        form = Blend(schedule.members[k : k + 2], (1 - share, share), point, units)
-        unused = Actuator(np.zeros((schedule.dim, schedule.inputs)))
-        super().__init__(form, unused, schedule.laws[k].penalty.constraint, units, schedule.report)
+        law = _blended(schedule, np.asarray(s))
+        super().__init__(law.form, law.actuator, law.penalty.constraint, law.units, law.report)
 
     @property
     def _labels(self) -> labels.Orders:

@@ -16,7 +16,6 @@ from ..tensor.train import TT
 from .forms import Form, Polynomial, check_train
 
 NODES = 3  # the number of slices between which V is interpolated in time
-_STACKED = 8  # the rank up to which one train for all nodes is quicker to evaluate than one each
 
 
 @dataclass(frozen=True)
@@ -63,13 +62,9 @@ class Slices(Form):
     def _hessians(self) -> dict[int, Array]:
         return {}
 
-    def at(self, t: float) -> Form:
+    def at(self, t: Array | float) -> Form:
         """Before the earliest slice of a solve that stopped short, V stays as it is there."""
-        to_go = float(np.clip(self.end[0] - t, 0, self.times[-1]))
-        count = min(NODES, len(self.times))
-        first = int(np.clip(self.times.searchsorted(to_go) - 1, 0, len(self.times) - count))
-        rows = range(first, first + count)
-        return _Instant(self, rows, lagrange(self.times[rows], to_go))
+        return _Instant(self, np.clip(self.end[0] - np.ravel(t), 0, self.times[-1]))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         return self.at(0.0)(x)
@@ -77,28 +72,38 @@ class Slices(Form):
 
 @dataclass(frozen=True)
 class _Instant(Form):
+    """`to_go` holds one time to go for all states, or one for each."""
+
     whole: Slices
-    rows: range
-    weights: Array
+    to_go: Array
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         whole, inside = self.whole, np.clip(x, -1, 1)
-        trains, weights = [whole.trains[k] for k in self.rows], self.weights
-        if max(trains[-1].ranks) <= _STACKED:
-            trains, weights = [blend(weights, trains)], np.ones(1)
-        parts = zip(*(basis.evaluate(train, inside) for train in trains), strict=True)
-        value, gradient = (np.tensordot(weights, part, 1) for part in parts)
-        value += self.weights @ whole.constants[self.rows]
-        if (beyond := x - inside).any():
-            bend = beyond @ np.tensordot(self.weights, [whole.hessian(k) for k in self.rows], 1)
-            return value + np.vecdot(gradient + bend / 2, beyond), gradient + bend
-        return value, gradient
+        count = min(NODES, len(whole.times))
+        first = np.clip(whole.times.searchsorted(self.to_go) - 1, 0, len(whole.times) - count)
+        nodes = first[:, None] + np.arange(count)
+        weights = np.zeros((len(x), len(whole.times)))
+        np.put_along_axis(weights, nodes, lagrange(whole.times[nodes], self.to_go), axis=1)
+
+        value, gradient = weights @ whole.constants, np.zeros_like(x)
+        beyond, bend = x - inside, np.zeros_like(x)
+        for k in np.unique(nodes).tolist():
+            rows = np.flatnonzero(weights[:, k])
+            weight = weights[rows, k, None]
+            own_value, own_gradient = basis.evaluate(whole.trains[k], inside[rows])
+            value[rows] += weight[:, 0] * own_value
+            gradient[rows] += weight * own_gradient
+            if beyond[rows].any():
+                bend[rows] += weight * (beyond[rows] @ whole.hessian(k))
+        return value + np.vecdot(gradient + bend / 2, beyond), gradient + bend
 
 
-def lagrange(nodes: Array, t: float) -> Array:
-    """The weights that interpolate values at the `nodes` to t."""
-    apart = nodes[:, None] - nodes + np.eye(len(nodes))
-    return np.prod(np.where(np.eye(len(nodes)), 1, t - nodes) / apart, axis=1)
+def lagrange(nodes: Array, t: Array | float) -> Array:
+    """The weights that interpolate values at the `nodes` (..., n) to the times t (...)."""
+    same = np.eye(nodes.shape[-1])
+    apart = nodes[..., :, None] - nodes[..., None, :] + same
+    ahead = np.expand_dims(t, -1) - nodes
+    return np.prod(np.where(same, 1, ahead[..., None, :]) / apart, axis=-1)
 
 
 def blend(weights: Array, trains: list[TT]) -> TT:

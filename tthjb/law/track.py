@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..arguments import checks
-from ..tensor.linalg import Array
+from ..tensor.linalg import Array, Indices
 
 _DEGREE = 10  # the degree of the Chebyshev series on each piece
 _ACCURACY = 1e-9  # a piece is halved if its last two coefficients exceed this relative size
@@ -54,12 +54,14 @@ class Track:
         shape = len(checks.array("breaks", self.breaks)) - 1, self.coefficients.shape[1], entries
         checks.shaped("coefficients", self.coefficients, shape)
 
-    def __call__(self, s: float) -> Array:
+    def __call__(self, s: Array | float) -> Array:
+        """The entries, on a new last axis."""
         k, share = locate(self.breaks, s)
-        return chebyshev.chebval(2 * share - 1, self.coefficients[k]) + self.constants
+        by_degree = np.moveaxis(self.coefficients[k], -2, 0)
+        return chebyshev.chebval(2 * share[..., None] - 1, by_degree, tensor=False) + self.constants
 
 
-def locate(points: Array, s: float) -> tuple[int, float]:
-    """The interval between rising points that holds s, and how far along it s lies."""
-    k = int(points[1:-1].searchsorted(s, side="right"))
-    return k, float((s - points[k]) / (points[k + 1] - points[k]))
+def locate(points: Array, s: Array | float) -> tuple[Indices, Array]:
+    """The interval between rising points that holds each s, and how far along it s lies."""
+    k = np.asarray(points[1:-1].searchsorted(s, side="right"))
+    return k, (s - points[k]) / (points[k + 1] - points[k])

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arguments.callbacks import in_batches
+from ..law.law import Law
 from ..paper.equation import Batched
 from ..resources import limit_threads
 from ..simulation.batch import follow
 from ..simulation.control import Control, Feedback, controller
-from ..simulation.endings import SETTLING, left_box
+from ..simulation.endings import PROVEN, SETTLING, left_box
+from ..simulation.flow import Flow
 from ..simulation.integration import distance_of
 from ..simulation.integrator import integrate
 from ..simulation.plant import Design, Plant, Solved
@@ -32,7 +34,7 @@ from .multistart import FEW_STATES, FOLLOWING, MANY_STATES, PULLED, USUAL, Optim
 from .replay import replay
 from .trajectories import Trajectories
 
-_SCREENED_AT_ONCE = 128  # the number of LQR's runs in one batch
+_RUNS_AT_ONCE = 128  # the most closed-loop runs in one batch
 
 
 class SearchedPlant(Plant):
@@ -47,6 +49,33 @@ class SearchedPlant(Plant):
             lambda z: units.standard_input(control(units.user_state(z)))
         )[1]
 
+    @np.errstate(all="ignore")
+    def converging_costs(self, law: Feedback, x: Array) -> Array:
+        """The costs of those runs that a batch shows to converge. The others are NaN.
+
+        A batch ends a run near the target. That shows convergence only if the closed loop rests
+        at the target, and is stable there. The problem must have an LQR.
+        """
+        problem, z = self.problem, self.problem.units.standard_state(x)
+        plain = not (self.reducible or problem.discount or problem.region or problem.trim_on_bound)
+        costs = np.full(len(x), np.nan)
+        if not (plain and isinstance(law, Law)):
+            return costs
+        demand = demand_of(problem, controller(problem, law))
+        loop, spectrum = problem.linearised_loop(lambda y: problem.penalty.control(demand(y)))
+        if not spectrum.stable:
+            return costs
+        origin = np.zeros((1, problem.dim))
+        push = problem.rate(origin, problem.penalty.control(demand(origin)))[0]
+        offset = np.abs(np.linalg.solve(loop, push)).max()  # of where the closed loop rests
+        tried = offset < PROVEN.unmoved * np.abs(z).max(axis=1).clip(max=1)
+        if tried.any():
+            flow = Flow.of(problem, z).precise()
+            costs[tried] = in_batches(
+                lambda y: follow(flow, demand, y).cost, z[tried], _RUNS_AT_ONCE
+            )
+        return np.where(np.isinf(costs), np.nan, problem.units.value * costs)
+
     def fails_under_lqr(self, x: Array) -> Array:
         """From a batch of rough runs, since an exact one that spins ever faster takes very long."""
         if self.problem.dim > MANY_STATES:
@@ -55,7 +84,7 @@ class SearchedPlant(Plant):
         if not z.any():
             return np.zeros(len(x), bool)
         flow = OptimiserFlow.of(self.problem, z).careful()
-        costs = in_batches(lambda rows: follow(flow, flow.lqr, rows).cost, z, _SCREENED_AT_ONCE)
+        costs = in_batches(lambda rows: follow(flow, flow.lqr, rows).cost, z, _RUNS_AT_ONCE)
         return np.isinf(costs) & (flow.lqr.value(z) > 0)
 
     def optimum(self, x0: Array, guess: Feedback, seed: int) -> Run:

@@ -44,20 +44,26 @@ def quadrature(count: int) -> tuple[Array, Array]:
     return nodes, weights / 2
 
 
+@cache
+def _with_slopes(n: int) -> Array:
+    """The matrix that maps Legendre's own polynomials to each φ_j, and then to each φ_j'."""
+    return np.diag(_scales(n)) @ np.hstack([np.eye(n), derivative(n)])
+
+
 def evaluate(train: TT, t: Array) -> tuple[Array, Array]:
     """The value (N,) and gradient (N, d) of eq. (3.2) at the states t, in O(d n r²) each."""
-    n = train.shape[0]
-    phi = polynomials(t.T, n)  # (d, N, n)
-    both = np.stack([phi, phi @ derivative(n)], axis=2)  # (d, N, 2, n)
-    left, slopes = np.ones((len(t), 1)), []
-    for k in range(len(train)):
-        pair = both[k] @ train.push(k, left)  # (N, 2, r)
+    (count, d), n = t.shape, train.cores[0].shape[1]
+    phi = (legendre.legvander(t.T, n - 1) @ _with_slopes(n)).reshape(d, count, 2, n)
+    left, slopes = np.ones((count, 1)), []
+    for core, own in zip(train.cores, phi, strict=True):
+        r, _, s = core.shape
+        pair = own @ left.dot(core.reshape(r, n * s)).reshape(count, n, s)  # (N, 2, s)
         left = pair[:, 0]
         slopes.append(pair[:, 1])
-    gradient, right = np.empty_like(t), np.ones((len(t), 1))
-    for k in reversed(range(len(train))):
-        gradient[:, k] = np.einsum("pr,pr->p", slopes[k], right)
-        core = train.cores[k]
-        pulled = (right @ core.reshape(-1, core.shape[2]).T).reshape(len(t), len(core), n)
-        right = np.einsum("prn,pn->pr", pulled, phi[k])
-    return left[:, 0], gradient
+    gradient, right = np.empty((d, count)), np.ones((count, 1))
+    for k in reversed(range(d)):
+        gradient[k] = np.vecdot(slopes[k], right)
+        r, _, s = train.cores[k].shape
+        pulled = right.dot(train.cores[k].reshape(r * n, s).T).reshape(count, r, n)
+        right = (pulled @ phi[k, :, 0, :, None])[..., 0]
+    return left[:, 0], gradient.T

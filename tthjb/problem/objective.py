@@ -24,7 +24,7 @@ class Objective:
 
     Attributes:
         usual: the unit of a running cost: the mean of l in the box.
-        weights: R.
+        weights: R, or its diagonal.
         mixing, coupling: see `matrices.input_mixing`.
         unwrapped: its functions after `aim`, but not made periodic in the angles.
     """
@@ -72,7 +72,7 @@ class Objective:
 
         self.weights = matrices.input_weights(gamma, inputs)
         given = checks.array("gamma", gamma)
-        given = given if given.shape == self.weights.shape else checks.vector("gamma", gamma)
+        given = given if given.shape == (inputs, inputs) else checks.vector("gamma", gamma)
         self.gamma = given if given.ndim else float(given)
         self.lower, self.upper = matrices.input_bounds(u_min, u_max, inputs)
         self.bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
@@ -88,7 +88,7 @@ class Objective:
     @property
     def usual_input(self) -> Array:
         """For each input, the size that costs as much as a usual state."""
-        return np.sqrt(self.usual / np.diag(self.weights))
+        return matrices.usual_input(self.weights, self.usual)
 
     def admit(self, trim: Array, rests: bool) -> Array:
         """The trim, which is put on a bound if only rounding parts them."""

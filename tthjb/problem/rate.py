@@ -44,7 +44,7 @@ class _TrialPoints:
             arguments.get("u_min"), arguments.get("u_max"), m
         )
         usual = np.abs(callbacks.finite("state_cost", arguments["state_cost"](x), x)).mean() or 1.0
-        span = np.sqrt(usual / np.diag(matrices.input_weights(arguments.get("gamma", 0.1), m)))
+        span = matrices.usual_input(matrices.input_weights(arguments.get("gamma", 0.1), m), usual)
         self.span = np.minimum(span, (self.upper - self.lower) / 4)
         trim = arguments.get("trim")
         middle = np.zeros(m) if trim is None else checks.numbers("trim", trim, m, "input")

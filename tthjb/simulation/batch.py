@@ -12,7 +12,7 @@ from .. import resources
 from ..paper.equation import Batched
 from ..standard.region import SLACK
 from ..tensor.linalg import Array, Indices
-from .endings import WITH_LQR, escaped, relative_move
+from .endings import escaped, relative_move
 from .flow import Flow
 
 # The unconstrained control at states, given whose runs they are.
@@ -213,7 +213,8 @@ class Batch:
         late = (self.t >= flow.horizon) | (paths.count[rows] >= self.allowed_steps)
         spent = np.minimum(self.first_value[rows], self.total)
         spent[late] *= 1 if flow.exact else _LENIENCY
-        arrived = WITH_LQR(self.now.x * np.sqrt(discount)[:, None], self.furthest, left, spent)
+        offset = self.now.x * np.sqrt(discount)[:, None]
+        arrived = flow.convergence(offset, self.furthest, left, spent)
         blew_up = escaped(flow.size(self.now.x), self.first_size[rows]) | (self.level < self.finest)
         violated = self._violated()
         arrived &= ~violated

@@ -13,6 +13,7 @@ from ..standard.problem import Standard
 from ..standard.regulator import Regulator
 from ..tensor.linalg import Array, Indices
 from . import exponential
+from .endings import PROVEN, WITH_LQR, Convergence
 from .exponential import Exponentials, RowWise
 
 _HORIZON = 60  # a run fails after this many time constants of LQR's slowest mode
@@ -25,6 +26,7 @@ MOST_RADIANS = 100  # beyond this many, runs get no more steps
 _CAREFUL_STRICTNESS = 3.0
 _CAREFUL_HORIZON = 100
 _CAREFUL_STEPS = 4000
+_PRECISE_STRICTNESS = 30.0  # for a run whose cost stands in for that of `simulate`
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Flow:
         strictness: divides the error that a step may make.
         allowance: a run that comes this near a state constraint counts as having broken it.
         exact: whether its runs judge a law, so that none is cut short or counted by a lenient rule.
+        convergence: the rule by which a run has reached the target.
     """
 
     problem: Standard
@@ -51,6 +54,7 @@ class Flow:
     strictness: float = 1.0
     allowance: float = 0.0
     exact: bool = False
+    convergence: Convergence = WITH_LQR
 
     @classmethod
     def of(cls, problem: Standard, typical: Array, **more: Any) -> Self:
@@ -70,6 +74,10 @@ class Flow:
             horizon=max(self.horizon, _CAREFUL_HORIZON * self.lqr.settling_time),
             max_steps=max(_CAREFUL_STEPS, int(_CAREFUL_STRICTNESS) * self.max_steps),
         )
+
+    def precise(self) -> Self:
+        """Its runs do not count on LQR to finish them."""
+        return replace(self.careful(), strictness=_PRECISE_STRICTNESS, convergence=PROVEN)
 
     @cached_property
     def time_constant(self) -> float:

@@ -49,6 +49,11 @@ class Units:
         """The user's total cost in one unit of the standard one."""
         return self.cost * self.time
 
+    @property
+    def input_scale(self) -> Array:
+        """The diagonal of `mixing`."""
+        return np.linalg.diagonal(self.mixing)
+
     @cached_property
     def unmixing(self) -> Array:
         rows = np.abs(self.mixing).max(axis=1)  # inputs may differ in size by many orders
@@ -71,7 +76,8 @@ class Units:
 
     def user_input(self, v: Array) -> Array:
         """Cut to the bounds, which rounding could otherwise overstep."""
-        return np.minimum(np.maximum(self.trim + v @ self.mixing.T, self.u_min), self.u_max)
+        mixed = (self.mixing @ v[..., None])[..., 0]  # a schedule may have a matrix for each row
+        return np.minimum(np.maximum(self.trim + mixed, self.u_min), self.u_max)
 
     def standard_actuator(self, g: Array) -> Array:
         """Values (..., d, m) of the user's g, as those of the standard one."""
@@ -80,5 +86,5 @@ class Units:
 
     def standard_bounds(self) -> tuple[Array, Array]:
         """A bounded input is never mixed with another, so its bounds only shift and scale."""
-        size = np.diag(self.mixing)
+        size = self.input_scale
         return (self.u_min - self.trim) / size, (self.u_max - self.trim) / size

@@ -143,7 +143,7 @@ def schedule(
 
 def _track(problem_at: ProblemAt, values: Array) -> tuple[Track, float]:
     units = problem_at(float(values[0])).standard.units
-    sizes = np.append(np.tile(units.scale, 3), np.tile(units.mixing.diagonal(), 3))
+    sizes = np.append(np.tile(units.scale, 3), np.tile(units.input_scale, 3))
     low, high, angles = float(values[0]), float(values[-1]), units.angles
     if not len(angles):
         return Track.of(lambda s: operating_point(problem_at(s)), low, high, sizes)
