@@ -43,50 +43,51 @@ def thin(
 
 
 def sweep(train: TT, equations: Rows) -> TT:
-    """T + δT, fitted core by core. Interfaces come in pairs: a value, and the row's derivative."""
-    k = len(train)
-    n = train.shape[0]
-    rows = len(equations.y)
-    miss = equations.target
-    phi = basis.polynomials(equations.y.T, n)
-    dphi = equations.by_gradient.T[:, :, None] * (phi @ basis.derivative(n))
+    """T + δT, fitted core by core, in single precision.
+
+    The rows run along the last axis of every array, where NumPy is quickest. Interfaces come in
+    pairs: a value, and the row's derivative.
+    """
+    k, n = len(train), train.shape[0]
+    y, by_value, by_gradient, miss, fold = (part[np.argsort(equations.fold)] for part in equations)
+    fitted = int(np.count_nonzero(~fold))  # the number of rows before those that choose the ridge
+    scale = max(np.abs(by_value).max(), np.abs(by_gradient).max()) or 1.0
+    phi = basis.polynomials(y.T, n)
+    dphi = by_gradient.T[:, :, None] / scale * (phi @ basis.derivative(n))
+    sites = np.array([phi.mT, dphi.mT], np.float32, order="C").swapaxes(0, 1)  # (k, 2, n, rows)
+    miss = (miss / scale).astype(np.float32)
+
     cores = train.reverse().orthogonalise().reverse().cores
-    rights = [(np.ones((rows, 1)), np.zeros((rows, 1)))]
+    rights = [np.array([np.ones(len(y)), np.zeros(len(y))], np.float32)[:, None]]
     for j in range(k - 1, 0, -1):
-        rights.append(_advance(*rights[-1], cores[j].transpose(2, 1, 0), phi[j], dphi[j]))
-    left, dleft = np.ones((rows, 1)), equations.by_value[:, None]
+        rights.append(_through(cores[j].T, _product(rights[-1], sites[j])))
+    left = np.array([np.ones(len(y)), by_value / scale], np.float32)[:, None]
     for j in range(k):
         resources.check_time()
-        right, dright = (side.astype(np.float32) for side in rights.pop())
-        front = np.stack(
-            [_outer(dleft, phi[j]) + _outer(left, dphi[j]), _outer(left, phi[j])], axis=2
-        )
-        scale = np.abs(front).max() or 1.0
-        design = ((front / scale).astype(np.float32) @ np.stack([right, dright], axis=1)).reshape(
-            rows, -1
-        )
         r, n, s = cores[j].shape
+        front = _product(left, sites[j])
+        design = _derivative(front, rights.pop())
         rough = np.broadcast_to((1 + np.arange(n)[:, None] ** 2), (r, n, s)).ravel()
-        step = _regress(design, (miss / scale).astype(np.float32), equations.fold, rough)
-        miss = miss - scale * (design @ step.astype(np.float32))
+        step = _regress(design, miss, fitted, rough)
+        miss = miss - step.astype(np.float32) @ design
         cores[j] = cores[j] + step.reshape(r, n, s)
         if j < k - 1:
             u = orthonormal(cores[j].reshape(r * n, s))
             cores[j + 1] = np.tensordot(u.T @ cores[j].reshape(r * n, s), cores[j + 1], 1)
             cores[j] = u.reshape(r, n, -1)
-            left, dleft = _advance(left, dleft, cores[j], phi[j], dphi[j])
+            left = _through(cores[j], front)
     return TT(cores)
 
 
-def _regress(design: Array, miss: Array, fold: Array, rough: Array) -> Array:
-    """Least squares, with the ridge that best predicts the trajectories in `fold` from the rest.
+def _regress(design: Array, miss: Array, fitted: int, rough: Array) -> Array:
+    """Least squares, with the ridge that best predicts the later rows from the first `fitted`.
 
     The step stays short where the data say little, and more so where `rough` is large.
     """
-    parts = [(design[rows], miss[rows]) for rows in (~fold, fold)]
+    parts = [(design[:, rows], miss[rows]) for rows in (slice(fitted), slice(fitted, None))]
     root = rough**-0.5
-    grams = [(m.T @ m) * np.outer(root, root) for m, _ in parts]
-    pulls = [(m.T @ y) * root for m, y in parts]
+    grams = [(m @ m.T) * np.outer(root, root) for m, _ in parts]
+    pulls = [(m @ y) * root for m, y in parts]
     gram = grams[0] + grams[1]
     ridges = _RIDGES * (np.diag(gram) @ rough / len(gram) or 1)
     noise = np.diag(3e-6 * np.diag(gram))  # of single precision
@@ -97,12 +98,16 @@ def _regress(design: Array, miss: Array, fold: Array, rough: Array) -> Array:
     return root * sla.lu_solve(sla.lu_factor(gram + noise + ridge * np.eye(len(gram))), sum(pulls))
 
 
-def _outer(a: Array, b: Array) -> Array:
-    return (a[:, :, None] * b[:, None, :]).reshape(len(a), -1)
+def _derivative(a: Array, b: Array) -> Array:
+    """Of the outer product of the pairs a (2, p, rows) and b (2, q, rows): (p·q, rows)."""
+    return np.einsum("vpi,vqi->pqi", a, b[::-1]).reshape(-1, a.shape[2])
 
 
-def _advance(
-    side: Array, dside: Array, core: Array, phi: Array, dphi: Array
-) -> tuple[Array, Array]:
-    flat = core.reshape(-1, core.shape[2])
-    return _outer(side, phi) @ flat, (_outer(dside, phi) + _outer(side, dphi)) @ flat
+def _product(a: Array, b: Array) -> Array:
+    """That outer product and its derivative, as a pair."""
+    return np.stack([(a[0, :, None] * b[0]).reshape(-1, a.shape[2]), _derivative(a, b)])
+
+
+def _through(core: Array, pair: Array) -> Array:
+    """The next interface, from the product of the last one with this core's polynomials."""
+    return core.reshape(-1, core.shape[2]).T.astype(np.float32) @ pair
