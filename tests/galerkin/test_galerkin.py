@@ -11,7 +11,7 @@ from systems import relative, solve, squares
 
 import tthjb
 from tthjb import SolverWarning
-from tthjb.galerkin import slow_modes, steps
+from tthjb.galerkin import slow_modes
 from tthjb.models import allen_cahn, allen_cahn_2d
 
 pytestmark = pytest.mark.filterwarnings("ignore:the law does not stabilise")
@@ -183,7 +183,7 @@ def test_a_residual_far_above_tol_is_stated():
 
 def test_a_fast_scheme_whose_control_jitters_hands_over(monkeypatch):
     for name, value in {"_MANY_STATES": 2, "_EXPLAINED": 0, "_HARMLESS": 0}.items():  # as at d = 52
-        monkeypatch.setattr(steps, name, value)
+        monkeypatch.setattr(slow_modes, name, value)
     problem = allen_cahn(6)
     law, x = solve(problem), systems.in_box(problem, 20)
     assert (law.report.outcome, law.report.details["scheme"]) == ("converged", "paper")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from .. import __version__
 from ..arguments.checks import Keywords
-from . import folders, provenance, status
+from . import folders
 
 _DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _INTERRUPTED = 130  # the exit status after Ctrl-C
@@ -48,7 +48,7 @@ def _run(args: argparse.Namespace) -> int:
         print(f"Copied {copied} files to {args.folder}, and left {kept} that were there.")
         return 0
     try:
-        from . import parameters, runner, verify
+        from . import parameters, provenance, runner, status, verify
     except ImportError as error:
         raise ValueError(f"{error}. Install tthjb with its [notebooks] extra") from None
     paths = runner.find(args.notebooks)

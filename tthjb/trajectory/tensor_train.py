@@ -32,6 +32,8 @@ _TRIAL_STATES = 24  # the number of initial states from which the bases are trie
 # A law is worst from its costliest initial states, of which a random draw holds few. So this share
 # of the training states are those with the highest V, among so many times as many in all.
 _COSTLY, _CANDIDATES = 0.25, 4
+# The gains are summed over so many steps: before the train is enlarged, and before the fit ends.
+_PATIENCE, _LAST_PATIENCE = 3, 2
 # Where runs have failed, the last gains lie at the edge of the basin, which few states reach. So
 # they are summed over this many steps.
 _PATIENCE_AT_EDGE = 10
@@ -159,7 +161,7 @@ class TensorTrainFit(Solver):
         """When several steps together gain little, enlarge the train or else finish."""
         sizes, tol = self.chosen.sizes, self.chosen.tol
         last = state.stage + 1 >= len(sizes)
-        patience, enough = (4, tol) if last else (3, 10 * tol)
+        patience, enough = (_LAST_PATIENCE, tol) if last else (_PATIENCE, 10 * tol)
         if last and any(step["lost"] for step in state.history):
             patience = _PATIENCE_AT_EDGE
         if len(state.gains) < patience or sum(state.gains[-patience:]) > enough:
