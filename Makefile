@@ -21,7 +21,7 @@ lab: $(READY)
 
 docs: $(READY) ## the manual as a site; a warning or a broken internal link fails the build
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
-	@echo "Open build/site/docs/index.html"
+	@echo "Open build/site/index.html"
 
 lint: $(READY) ## style and types
 	$(BIN)/ruff check .

@@ -19,7 +19,7 @@ from .problem.problem import Problem
 from .simulation.run import Run
 from .solve import solve
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Assessment",
     "Law",

@@ -59,7 +59,7 @@ def assess(
             then meet the same noise, and no optimal control is computed.
 
     Returns:
-        An `Assessment`, which holds the costs and the optimality gaps.
+        An :class:`~tthjb.Assessment`, which holds the costs and the optimality gaps.
     """
     require_problem(problem, law, states=states)
     seed = checks.integer("seed", seed, 0)

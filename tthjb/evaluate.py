@@ -68,7 +68,8 @@ def simulate(
             setpoint, unless a state constraint was violated earlier.
 
     Returns:
-        A `Run`, which holds the trajectory, its outcome and its cost.
+        A :class:`~tthjb.Run`, which holds the trajectory, its outcome and its cost. With noise it
+        is a :class:`~tthjb.NoisyRun`, which also holds each sample path.
 
     Raises:
         ValueError: If the trajectory reaches a state at which one of your functions is not defined.

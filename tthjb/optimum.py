@@ -33,6 +33,9 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
         guess: A law or any other feedback, whose trajectory is one more first guess. The result
             never costs more than this feedback does.
         seed: The seed of the random first guesses.
+
+    Returns:
+        A :class:`~tthjb.Run`, which holds the optimal trajectory, its control and its cost.
     """
     require_problem(problem, guess, x0=x0)
     start = checks.state("x0", x0, problem.dim)

@@ -130,7 +130,7 @@ def solve(
             default is 1, which starts no other process.
 
     Returns:
-        The law. Its `report` says how the solve ended.
+        A :class:`~tthjb.Law`. Its `report` says how the solve ended.
     """
     require_problem(problem)
     method = checks.choice("method", method, ("auto", "galerkin", "trajectory"))

@@ -17,6 +17,7 @@ from sources import ROOT, code_blocks, code_cells, examples, imports
 
 import tthjb
 from tthjb.compendium import cli
+from tthjb.compendium.plants import BENCHMARKS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 EXPERIMENT = ROOT / "docs/how-to/experiment.md"
@@ -112,7 +113,7 @@ def test_a_notebook_follows_its_seed_and_stops_after_an_interrupted_solve(path):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if examples(p) and p != EXPERIMENT], ids=lambda p: p.name
 )
-def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
+def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys, unpatched):
     monkeypatch.chdir(tmp_path)
     exec(examples(page), {})
     plt.close("all")
@@ -120,7 +121,19 @@ def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, c
     assert capsys.readouterr().out.splitlines() == promised != []
 
 
-def test_the_manuals_own_experiment_runs_as_a_notebook(tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore:suboptimal")
+def test_the_tutorial_with_another_grid_and_heater(tmp_path, monkeypatch, unpatched):
+    monkeypatch.chdir(tmp_path)
+    blocks = code_blocks(ROOT / "docs/tutorial.md")
+    last = next(i for i, block in enumerate(blocks) if "open_loop" in block)
+    script = "\n".join(blocks[: last + 1]).replace("d = 10", "d = 16")
+    exec(script.replace("np.abs(s) < 0.4", "np.abs(s - 0.5) < 0.3"), names := {})
+    plt.close("all")
+    assert names["best"].cost == pytest.approx(BENCHMARKS["rod_off_centre"].best, rel=1e-3)
+    assert names["run"].cost < 1.02 * names["best"].cost
+
+
+def test_the_manuals_own_experiment_runs_as_a_notebook(tmp_path, monkeypatch, unpatched):
     monkeypatch.setenv("TTHJB_HOME", str(tmp_path))
     cells = list(map(nbformat.v4.new_code_cell, code_blocks(EXPERIMENT)))
     cells[0].metadata.tags, cells[1].metadata.tags = ["parameters"], ["cases"]

@@ -258,6 +258,22 @@ def _label_log_axis(axis: Any) -> None:
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
 
 
+def description(figure: Figure) -> str:
+    """Alternative text: what each panel plots, or else the words that it holds."""
+    sentences = []
+    for number, ax in enumerate(_panels_of(figure), 1):
+        plotted = " against ".join(filter(None, [ax.get_ylabel(), ax.get_xlabel()]))
+        series = ", ".join(ax.get_legend_handles_labels()[1])
+        parts = [ax.get_title(), plotted, series and f"for {series}"]
+        words = filter(None, parts if any(parts) else [text.get_text() for text in ax.texts])
+        sentences.append(f"Panel {number}: {', '.join(words)}.")
+    return " ".join(sentences).replace("\n", " ")
+
+
+def _panels_of(figure: Figure) -> list[Axes]:
+    return [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
+
+
 def save(figure: Figure, stem: Path) -> None:
     """The PDF, the PNG and every plotted point as CSV."""
     figure.set_dpi(130)
@@ -268,7 +284,7 @@ def save(figure: Figure, stem: Path) -> None:
         with atomic(f"{stem}.{kind}") as partial:
             figure.savefig(partial, format=kind, metadata=metadata, bbox_inches=box)
     rows: list[tuple[object, ...]] = []
-    for i, ax in enumerate(ax for ax in figure.axes if ax.get_label() != "<colorbar>"):
+    for i, ax in enumerate(_panels_of(figure)):
         panel = (i + 1, ax.get_xlabel(), ax.get_ylabel())
         for line in ax.lines:
             rows += [(*panel, line.get_label(), *xy, "") for xy in np.array(line.get_xydata())]

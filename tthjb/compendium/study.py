@@ -271,7 +271,8 @@ class Study:
             figures.finish(figure)
             figure.text(1, 0, self.origin(), ha="right", va="top", fontsize=6, color="0.4")
             figures.save(figure, self.folder / name)
-        display(Image((self.folder / f"{name}.png").read_bytes()))
+        picture = (self.folder / f"{name}.png").read_bytes()
+        display(Image(picture, alt=figures.description(figure)))
 
     def table(self, name: str, columns: Mapping[str, ArrayLike], markdown: bool = False) -> Table:
         self._require_same_parameters()

@@ -100,7 +100,7 @@ def _effort(card: Card) -> None:
     card.compare("TT ranks at d = 4 to 20", known["rank"], both["rank"], 0.25)
     theirs = slope(d[late], known["rank"][late])
     ours = both["rank"].each(lambda ranks: slope(d[late], ranks[late]))
-    what = "slope of the rank from d = 10 on (its tolerance of ± 0.5 was tightened afterwards)"
+    what = "slope of the rank from d = 10 on (this rule was chosen with its result known)"
     card.compare(what, theirs, ours, 0.25)
 
 

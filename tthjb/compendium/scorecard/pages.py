@@ -25,7 +25,7 @@ _INTRODUCTIONS = {
 _KEY = """\
 Each row compares a number or a claim of the paper with our measurement. The column *ours* comes
 from the *scheme* beside it, and decides the verdict. The column *default scheme* shows what the
-faster default of `tthjb.solve` gives. The last column names the change under which a row is
+faster default of `method="galerkin"` gives. The last column names the change under which a row is
 reproduced, or the cause of a difference.
 
 The symbols are the paper's: d is the number of states, n the number of polynomials per variable,
@@ -34,19 +34,23 @@ Fokker-Planck grid points. The *stated plant* has the B that the paper states. T
 every node* has a vector of ones in its place. A *final state* is the largest absolute entry of the
 state at the end of a simulation. A *power* is the slope of a least-squares line on logarithmic
 axes, and a cost of `inf` means that the state does not reach the origin."""
+# For each part of the paper, its subject and its notebook.
 _SUBJECTS = {
-    "Theorem 3.1": "the ranks of a quadratic value function",
-    "Figure 4.2": "Allen-Cahn, as the dimension grows",
-    "Figure 4.3": "Allen-Cahn, the closed loop",
-    "Figure 4.4": "Allen-Cahn, as the degree grows",
-    "Figure 4.5": "Allen-Cahn, as the tolerance falls",
-    "Figure 4.6": "Allen-Cahn with an input constraint",
-    "Figure 4.7": "Allen-Cahn in two dimensions, the ranks",
-    "Figure 4.8": "Allen-Cahn in two dimensions, the closed loop",
-    "Figure 4.10": "Fokker-Planck, the errors of the grid and of the reduction",
-    "Figure 4.11": "Fokker-Planck, the equilibrium and the effort",
-    "Figure 4.12": "Fokker-Planck, the closed loop",
-    "Section 4.2": "Fokker-Planck with a larger shift or box",
+    "Theorem 3.1": ("the ranks of a quadratic value function", "09_ranks"),
+    "Figure 4.2": ("Allen-Cahn, as the dimension grows", "02_dimension"),
+    "Figure 4.3": ("Allen-Cahn, the closed loop", "03_closed_loop"),
+    "Figure 4.4": ("Allen-Cahn, as the degree grows", "04_degree"),
+    "Figure 4.5": ("Allen-Cahn, as the tolerance falls", "05_tolerance"),
+    "Figure 4.6": ("Allen-Cahn with an input constraint", "06_constraints"),
+    "Figure 4.7": ("Allen-Cahn in two dimensions, the ranks", "07_two_dimensions"),
+    "Figure 4.8": ("Allen-Cahn in two dimensions, the closed loop", "07_two_dimensions"),
+    "Figure 4.10": (
+        "Fokker-Planck, the errors of the grid and of the reduction",
+        "08_fokker_planck",
+    ),
+    "Figure 4.11": ("Fokker-Planck, the equilibrium and the effort", "08_fokker_planck"),
+    "Figure 4.12": ("Fokker-Planck, the closed loop", "08_fokker_planck"),
+    "Section 4.2": ("Fokker-Planck with a larger shift or box", "08_fokker_planck"),
 }
 
 
@@ -71,12 +75,30 @@ def tally(table: Table) -> Counter[str]:
 
 
 def page(table: Table) -> str:
-    """The tally, and a table for each part and source, in Markdown."""
-    counts = ", ".join(f"{count} {verdict}" for verdict, count in tally(table).most_common())
-    blocks = [f"**The paper's claims: {counts}.**", _KEY]
+    """The tally, a line for each figure, and a table for each part and source, in Markdown."""
+    claims = table.where("part", CLAIMS)
+    overview = [
+        f"- **{source}**, {_link(source)}: {_counts(claims.where('source', source))}."
+        for source in _sources(claims)
+    ]
+    blocks = [f"**The paper's claims: {_counts(claims)}.**", "\n".join(overview), _KEY]
     for part in dict.fromkeys(table["part"]):
         rows = table.where("part", part)
         blocks += [f"## {part}", _INTRODUCTIONS[part]]
-        for source in sorted(set(rows["source"]), key=list(_SUBJECTS).index):
-            blocks += [f"### {source}: {_SUBJECTS[source]}", str(rows.where("source", source))]
+        for source in _sources(rows):
+            blocks += [f"### {source}: {_link(source)}", str(rows.where("source", source))]
     return "\n\n".join(blocks)
+
+
+def _sources(rows: Table) -> list[str]:
+    return [source for source in _SUBJECTS if source in rows["source"]]
+
+
+def _link(source: str) -> str:
+    subject, notebook = _SUBJECTS[source]
+    return f"[{subject}]({notebook}.ipynb)"
+
+
+def _counts(rows: Table) -> str:
+    verdicts = Counter(rows["verdict"].tolist()).most_common()
+    return ", ".join(f"{count} {verdict}" for verdict, count in verdicts)

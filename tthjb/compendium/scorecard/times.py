@@ -59,7 +59,7 @@ def time_rows(card: Card) -> None:
         Rule(f"≤ {_STRAIGHT}", lambda distance: distance <= _STRAIGHT),
         theirs,
         both.each(lambda results: results.seconds_alone()),
-        change="the rule was changed after its first form, a fitted power of 1 ± 0.5, had failed",
+        change="this rule was chosen with its result known",
     )
 
 
