@@ -113,8 +113,8 @@ def residual(problem: Problem, law: Law, x: ArrayLike) -> Any:
     """
     standard = require_problem(problem, law, x=x).standard
     if not isinstance(law, Law) or law.horizon:
-        found = "a law with a horizon" if isinstance(law, Law) else type(law)
-        raise ValueError(f"law must be a tthjb.Law whose V does not depend on time, not {found}")
+        given = "a law with a horizon" if isinstance(law, Law) else type(law)
+        raise ValueError(f"law must be a tthjb.Law whose V does not depend on time, not {given}")
     if law.dim != problem.dim:
         raise ValueError(f"law is for {law.dim} states, and problem has {problem.dim}")
     if standard.coupling is not None:
@@ -130,6 +130,6 @@ def residual(problem: Problem, law: Law, x: ArrayLike) -> Any:
         return standard.terms(z, value / units.value, gradient / units.value).sum(axis=0)
 
     with callbacks.watching(units) as watch:
-        found = units.cost * in_batches(at, checks.states("x", x, problem.dim))
+        given = units.cost * in_batches(at, checks.states("x", x, problem.dim))
     watch.refuse()
-    return found[0] if checks.is_one_state(x, problem.dim) else found
+    return given[0] if checks.is_one_state(x, problem.dim) else given

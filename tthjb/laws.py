@@ -44,9 +44,9 @@ def lqr(problem: Problem) -> Law:
     spectra: list[Spectrum] = []
 
     def design(model: Standard, lift: Array | None) -> Law:
-        found = Regulator.of(model)
-        spectra.append(Spectrum.of(found.spectrum / model.units.time))
-        return lqr_law(found)
+        regulator = Regulator.of(model)
+        spectra.append(Spectrum.of(regulator.spectrum / model.units.time))
+        return lqr_law(regulator)
 
     solved = plant_of(problem).regulated(design)
     solved.law.report.remark(ignored)

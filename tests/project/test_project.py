@@ -130,7 +130,7 @@ def test_the_tutorial_with_another_grid_and_heater(tmp_path, monkeypatch, unpatc
     exec(script.replace("np.abs(s) < 0.4", "np.abs(s - 0.5) < 0.3"), names := {})
     plt.close("all")
     assert names["best"].cost == pytest.approx(BENCHMARKS["rod_off_centre"].best, rel=1e-3)
-    assert names["run"].cost < 1.02 * names["best"].cost
+    assert names["run"].cost < 1.05 * names["best"].cost  # as the tutorial claims
 
 
 def test_the_manuals_own_experiment_runs_as_a_notebook(tmp_path, monkeypatch, unpatched):

@@ -201,7 +201,7 @@ def require_state_first(name: str, function: Callable[..., ArrayLike]) -> None:
 
 def _fits(function: Batched, probes: Array, fits: Callable[[tuple[int, ...]], bool]) -> bool:
     with suppress(Exception):
-        return len(found := function(probes)) == len(probes) and fits(found.shape[1:])
+        return len(values := function(probes)) == len(probes) and fits(values.shape[1:])
     return False
 
 
@@ -241,11 +241,11 @@ def _trouble_with_batches(
     return ""
 
 
-def _close(found: Array, expected: Array, rows: Any = ...) -> bool:
-    """Whether `found` equals those `rows` of `expected`, but for rounding."""
+def _close(values: Array, expected: Array, rows: Any = ...) -> bool:
+    """Whether the `values` equal those `rows` of `expected`, but for rounding."""
     scale = np.abs(np.where(np.isfinite(expected), expected, 0)).max(axis=0)
-    close = np.isclose(found, expected[rows], _SAME_ROW, _SAME_ROW * scale, equal_nan=True)
-    return found.shape == expected[rows].shape and bool(close.all())
+    close = np.isclose(values, expected[rows], _SAME_ROW, _SAME_ROW * scale, equal_nan=True)
+    return values.shape == expected[rows].shape and bool(close.all())
 
 
 def real(value: ArrayLike) -> Array:

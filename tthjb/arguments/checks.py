@@ -98,10 +98,10 @@ def positives(name: str, value: ArrayLike, size: int, per: str) -> Array:
 def indices(name: str, value: ArrayLike | None, size: int) -> Indices:
     """Distinct positions in a vector of this `size`. Negative ones count from its end."""
     given = [] if value is None else np.ravel(value).tolist()
-    found = [integer(f"each of {name}", i, -size, size - 1) % size for i in given]
-    if len(set(found)) < len(found):
+    positions = [integer(f"each of {name}", i, -size, size - 1) % size for i in given]
+    if len(set(positions)) < len(positions):
         raise ValueError(f"{name} must be distinct indices of states, not {value!r}")
-    return np.array(sorted(found), dtype=np.intp)
+    return np.array(sorted(positions), dtype=np.intp)
 
 
 def choice(name: str, value: ArrayLike, options: Sequence[str]) -> str:

@@ -157,10 +157,10 @@ class Check:
         states, audited = self.states.validation, self.states.audited
         if self._optima is None:
             rng = stream(self.seed, "validation", "optima")
-            found = self._optimised(states[:audited], None, rng)
+            optima = self._optimised(states[:audited], None, rng)
             # That optimisation gives up early, so a failure of it shows nothing.
             self._optima = np.full(len(states), np.nan)
-            self._optima[:audited] = np.where(np.isinf(found), np.nan, found)
+            self._optima[:audited] = np.where(np.isinf(optima), np.nan, optima)
         rows = slice(len(costs))
         lqr_costs = self.costs(self.lqr)
         return Comparison(states[rows], costs, lqr_costs[rows], self._optima[rows], audited)

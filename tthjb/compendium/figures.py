@@ -63,8 +63,8 @@ def scheme_label(scheme: str, subject: str = "tthjb") -> str:
 
 def look(label: str, marked: bool = False) -> Keywords:
     """How to plot the scheme or law that `label` names. Any other line takes the next colour."""
-    found = next((style for name, style in _LOOKS.items() if name in label), ())
-    return dict(zip(("color", "linestyle", "marker")[: 2 + marked], found, strict=False))
+    matching = next((style for name, style in _LOOKS.items() if name in label), ())
+    return dict(zip(("color", "linestyle", "marker")[: 2 + marked], matching, strict=False))
 
 
 def restyle(axes: Sequence[Axes] | Array) -> None:

@@ -113,15 +113,15 @@ def plans(paths: list[Path], given: Keywords) -> list[Plan]:
     known = sorted({name for names in defaults for name in names})
     if misspelt := given.keys() - known:
         raise ValueError(unknown("parameter", min(misspelt), known))
-    found = []
+    planned = []
     for path, namespace in zip(paths, defaults, strict=True):
         own = {name: value for name, value in given.items() if name in namespace}
         namespace |= own | {"__name__": "__main__"}
         _run_cells(path, "cases", namespace)
         if "study" not in namespace:
             raise ValueError(f'{path} has no cell tagged "cases" that makes a `study`')
-        found.append(Plan(path, own, namespace["study"]))
-    return found
+        planned.append(Plan(path, own, namespace["study"]))
+    return planned
 
 
 def _may_share(plan: Plan) -> bool:

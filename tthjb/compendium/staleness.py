@@ -35,8 +35,8 @@ def solver_revisions(method: str | None, *schemes: str | None) -> dict[str, int]
 def revisions(case: Case, result: Content) -> dict[str, int]:
     """Today's revisions of all that went into this result of `case`."""
     schemes = case.inputs.get("scheme"), result.get("scheme_used")
-    found = solver_revisions(case.inputs.get("method"), *schemes)
-    return found | {"experiment": case.declaration.revision}
+    of_solvers = solver_revisions(case.inputs.get("method"), *schemes)
+    return of_solvers | {"experiment": case.declaration.revision}
 
 
 class Standing(NamedTuple):

@@ -66,8 +66,8 @@ class Table(dict[str, Any]):
     def at(self, keys: ArrayLike, column: str) -> Array:
         """The entries of `column` in the rows whose first column holds `keys`."""
         known = dict(zip(next(iter(self.values())), self[column], strict=True))
-        found = [known.get(key, np.nan) for key in np.ravel(keys).tolist()]
-        return np.reshape(found, np.shape(keys))
+        entries = [known.get(key, np.nan) for key in np.ravel(keys).tolist()]
+        return np.reshape(entries, np.shape(keys))
 
     def where(self, column: str, value: str) -> Table:
         """The rows that have this `value`, without its `column`."""

@@ -22,8 +22,8 @@ def verify(studies: list[Study], seed: int = 0, workers: int | None = None) -> i
     The exit status is 1 if one differs from its record, or if any stored result is stale.
     """
     cases = {key: (study, case) for study in studies for key, case in study.cases.items()}
-    found = [Result(case, study.store.read(case)) for study, case in cases.values()]
-    stored = [result for result in found if result]
+    stored_results = [Result(case, study.store.read(case)) for study, case in cases.values()]
+    stored = [result for result in stored_results if result]
     chosen = cheapest([result for result in stored if result.case.compared])
     if not chosen:
         raise ValueError("these notebooks have no stored result to compare. See `tthjb status`")
@@ -35,8 +35,8 @@ def verify(studies: list[Study], seed: int = 0, workers: int | None = None) -> i
         print(f"Not computed, as they name nothing to compare: {', '.join(sorted(skipped))}")
     print(
         f"{len(chosen) - mismatches} of {len(chosen)} cases agree with their records. "
-        f"Of {len(found)} results, {stale} are stale, {states['unchecked']} unchecked and "
-        f"{len(found) - len(stored)} missing."
+        f"Of {len(stored_results)} results, {stale} are stale, {states['unchecked']} unchecked and "
+        f"{len(stored_results) - len(stored)} missing."
     )
     if stale:
         print(f"Stale results belong to another problem or revision. {REMEDY}")
@@ -92,8 +92,8 @@ def _judge(old: Result, case: Case, outcome: Record | BaseException) -> tuple[bo
     names = [name for name in compared if name in old]  # which may depend on the method
     if not names:
         return False, [f"its record holds none of {', '.join(compared)}"]
-    found = [compare(name, old[name], new[name], compared[name]) for name in names]
-    return all(agrees for agrees, _ in found), [line for _, line in found]
+    comparisons = [compare(name, old[name], new[name], compared[name]) for name in names]
+    return all(agrees for agrees, _ in comparisons), [line for _, line in comparisons]
 
 
 def compare(name: str, old: Any, new: Any, tolerance: Tolerance) -> tuple[bool, str]:

@@ -188,11 +188,11 @@ def _history(ax: Axes, report: Report) -> None:
     ax.set(xlabel="step", title=f"{report.method}: {report.outcome}")
 
 
-def _against_lqr(ax: Axes, found: Assessment) -> None:
-    order = np.argsort(found.costs)
+def _against_lqr(ax: Axes, assessment: Assessment) -> None:
+    order = np.argsort(assessment.costs)
     for label, costs, errors, marker in (
-        ("law", found.costs, found.cost_errors, "o"),
-        ("LQR", found.lqr_costs, found.lqr_cost_errors, "x"),
+        ("law", assessment.costs, assessment.cost_errors, "o"),
+        ("LQR", assessment.lqr_costs, assessment.lqr_cost_errors, "x"),
     ):
         if not np.isnan(costs).all():
             counted = f"{label}: {np.isfinite(costs).sum()} of {len(costs)} succeed"
@@ -203,8 +203,8 @@ def _against_lqr(ax: Axes, found: Assessment) -> None:
     ax.set(xlabel="initial state, in the order of the law's cost", ylabel="cost")
 
 
-def _gaps(ax: Axes, found: Assessment) -> None:
-    gaps = 100 * np.sort(found.gaps)
+def _gaps(ax: Axes, assessment: Assessment) -> None:
+    gaps = 100 * np.sort(assessment.gaps)
     ax.plot(
         gaps, np.arange(1, len(gaps) + 1) / max(len(gaps), 1), marker=".", drawstyle="steps-post"
     )

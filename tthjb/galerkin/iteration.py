@@ -253,10 +253,10 @@ class Galerkin(Method):
             assembly = self.task.assembly(state.scheme)
             tol = min(self.task.tol, state.accuracy)
             with np.errstate(all="ignore"):
-                found = measures.residual(
+                relative = measures.residual(
                     assembly, state.best, tol, state.pivots, self.task.rng("Galerkin residual")
                 )
-            self._measured = state.best, np.inf if np.isnan(found) else found
+            self._measured = state.best, np.inf if np.isnan(relative) else relative
         return self._measured[1]
 
     def _solves(self, state: GalerkinState) -> bool:

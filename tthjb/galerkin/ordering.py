@@ -32,7 +32,9 @@ def choose(riccati: Array) -> Indices | None:
     _, given = _arrange(coupling, np.arange(len(coupling)))
     # A chain is best entered at one of its ends, and a first pass finishes at an end.
     first = _arrange(coupling, np.arange(0))
-    order, predicted = min(first, _arrange(coupling, first[0][-1:]), key=lambda found: found[1])
+    order, predicted = min(
+        first, _arrange(coupling, first[0][-1:]), key=lambda candidate: candidate[1]
+    )
     # The 1 keeps rounding errors from deciding where the states are hardly coupled at all.
     return order if predicted + 1 < _CLEARLY_LOWER * given else None
 

@@ -200,8 +200,8 @@ class Law(Value, Tabular):
         return self.report._rows() | {"states": self.dim, "inputs": self.inputs}
 
 
-def lqr_law(found: Regulator) -> Law:
+def lqr_law(regulator: Regulator) -> Law:
     """The Riccati solver has refused whatever did not converge."""
-    problem = found.problem
-    report = Report("lqr", "converged", residual=found.residual)
-    return Law.of(problem, Quadratic(found.matrix), report, Actuator(problem.actuator.offset))
+    problem = regulator.problem
+    report = Report("lqr", "converged", residual=regulator.residual)
+    return Law.of(problem, Quadratic(regulator.matrix), report, Actuator(problem.actuator.offset))

@@ -39,10 +39,10 @@ class Track:
 
         def pieces(a: float, b: float, halvings: int) -> list[tuple[float, Array, float]]:
             values = np.array([function(s) for s in np.interp(nodes, [-1, 1], [a, b]).tolist()])
-            found = chebyshev.chebfit(nodes, np.where(np.isinf(first), 0, values), _DEGREE)
-            error = float(np.max(np.abs(found[-2:]) / sizes))
+            series = chebyshev.chebfit(nodes, np.where(np.isinf(first), 0, values), _DEGREE)
+            error = float(np.max(np.abs(series[-2:]) / sizes))
             if error <= _ACCURACY or not halvings:
-                return [(b, found, error)]
+                return [(b, series, error)]
             return pieces(a, (a + b) / 2, halvings - 1) + pieces((a + b) / 2, b, halvings - 1)
 
         ends, coefficients, errors = zip(*pieces(low, high, _HALVINGS), strict=True)

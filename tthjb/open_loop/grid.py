@@ -144,12 +144,12 @@ def regrid(
 
 def half_steps(flow: OptimiserFlow, levels: Indices, x: Array, u: Array) -> Array:
     """Where half of each step leads from x (T, N, d), under the controls u."""
-    found = np.empty_like(x)
+    middle = np.empty_like(x)
     for level in set(levels.tolist()):
         at = levels == level
         rows = (a[at].reshape(-1, a.shape[2]) for a in (x, u))
-        found[at] = flow.step_held(level - 1, *rows)[0].reshape(-1, *x.shape[1:])
-    return found
+        middle[at] = flow.step_held(level - 1, *rows)[0].reshape(-1, *x.shape[1:])
+    return middle
 
 
 def _errors(

@@ -159,11 +159,11 @@ def _with_state_penalty(
 
     def both(j: int, _: Array) -> Array:
         j %= len(depth)
-        found, here = hessian(j, gradient[j]), slice(firsts[j], firsts[j + 1])
+        curvature, here = hessian(j, gradient[j]), slice(firsts[j], firsts[j + 1])
         if here.start < here.stop:
-            found = np.broadcast_to(found, (len(batch), k, k)).copy()
-            found[rows[here]] += bends[here]
-        return found
+            curvature = np.broadcast_to(curvature, (len(batch), k, k)).copy()
+            curvature[rows[here]] += bends[here]
+        return curvature
 
     return total, both
 

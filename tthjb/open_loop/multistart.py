@@ -98,7 +98,7 @@ class Optimiser:
         # converges, and is settled if that costs about what it promised before it was lengthened.
         escaped = np.ones(len(initial_states), bool)
         stabilised, settled = np.zeros((2, len(initial_states)), bool)
-        promised, found = np.full(len(initial_states), np.inf), []
+        promised, candidates = np.full(len(initial_states), np.inf), []
 
         def make(attempt: Attempt, wanted: Array) -> None:
             rows = np.flatnonzero(wanted)
@@ -118,7 +118,7 @@ class Optimiser:
                 for optimiser, batch in own._finish(winners, self.tails):
                     settled[batch.start] |= batch.cost <= _COSTLIER * promised[batch.start]
                     stabilised[batch.start] = True
-                    found.append((optimiser, batch))
+                    candidates.append((optimiser, batch))
 
         with np.errstate(all="ignore"):
             for attempt in self.attempts:
@@ -134,14 +134,16 @@ class Optimiser:
             for attempt in self.last_resorts:
                 make(attempt, escaped_at_first & ~stabilised)
             if tol < ROUGH:
-                rough = _least(found, len(initial_states))
-                found = _polished(found, len(initial_states), tol)
-                found += self._round_obstacles(
-                    initial_states, _least(found, len(initial_states)) > _CLEARLY * rough, tol
+                rough = _least(candidates, len(initial_states))
+                candidates = _polished(candidates, len(initial_states), tol)
+                candidates += self._round_obstacles(
+                    initial_states, _least(candidates, len(initial_states)) > _CLEARLY * rough, tol
                 )
-        yield from (batch for _, batch in _rows(found, _cheapest(found, len(initial_states))))
+        yield from (
+            batch for _, batch in _rows(candidates, _cheapest(candidates, len(initial_states)))
+        )
 
-    def _round_obstacles(self, initial_states: Array, blocked: Array, tol: float) -> "Found":
+    def _round_obstacles(self, initial_states: Array, blocked: Array, tol: float) -> "Candidates":
         """Optimise again from the `blocked` states, whose trajectories may cross an obstacle."""
         state_penalty, rows = self.flow.state_penalty, np.flatnonzero(blocked)
         if state_penalty is None or state_penalty.solid or state_penalty.region.safe is None:
@@ -266,32 +268,34 @@ class Optimiser:
         return batch
 
 
-Found = list[tuple[Optimiser, Trajectories]]  # batches, each with the optimiser that it came from
+Candidates = list[
+    tuple[Optimiser, Trajectories]
+]  # batches, each with the optimiser that it came from
 
 
-def _rows(found: Found, masks: list[Array]) -> Found:
-    pairs = zip(found, masks, strict=True)
+def _rows(candidates: Candidates, masks: list[Array]) -> Candidates:
+    pairs = zip(candidates, masks, strict=True)
     return [(optimiser, batch[mask]) for (optimiser, batch), mask in pairs if mask.any()]
 
 
-def _least(found: Found, count: int) -> Array:
+def _least(candidates: Candidates, count: int) -> Array:
     """The cost of each initial state's cheapest trajectory, which is infinite if it has none."""
     least = np.full(count, np.inf)
-    for _, batch in found:
+    for _, batch in candidates:
         np.minimum.at(least, batch.start, batch.cost)
     return least
 
 
-def _cheapest(found: Found, count: int) -> list[Array]:
+def _cheapest(candidates: Candidates, count: int) -> list[Array]:
     """For each batch, which of its trajectories are the cheapest of their initial states."""
-    least, masks = _least(found, count), []
-    for _, batch in found:
+    least, masks = _least(candidates, count), []
+    for _, batch in candidates:
         masks.append(batch.cost == least[batch.start])
         least[batch.start[masks[-1]]] = np.nan  # which settles a tie
     return masks
 
 
-def _polished(rough: Found, count: int, tol: float) -> Found:
+def _polished(rough: Candidates, count: int, tol: float) -> Candidates:
     """Refine the grid of each state's cheapest trajectory, and of any other that may beat it.
 
     A trajectory that only just converges on a coarse grid can miss the target on a finer one. And

@@ -98,10 +98,10 @@ class SearchedPlant(Plant):
             optimiser = self._optimiser(z0, guess, seed)
             rests = problem.comes_to_rest
             batches = optimiser(z0, _FINE) if z0.any() or not rests else ()
-            found = [as_run(optimiser.model, batch, x0) for batch in batches]
-            rivals = self._rivals(optimiser.flow, found, x0, guess)
-        best = min([none, *found, *rivals], key=lambda run: run.cost)
-        least = min(run.cost for run in [none, *found])
+            optimised = [as_run(optimiser.model, batch, x0) for batch in batches]
+            rivals = self._rivals(optimiser.flow, optimised, x0, guess)
+        best = min([none, *optimised, *rivals], key=lambda run: run.cost)
+        least = min(run.cost for run in [none, *optimised])
         beaten = outdone(least, best.cost + _ROUNDING * problem.units.value)
         return replace(best, searched=not beaten or (rests and best.cost == 0))
 
@@ -110,8 +110,8 @@ class SearchedPlant(Plant):
         with limit_threads(1), np.errstate(all="ignore"):
             z = self.problem.units.standard_state(initial_states)
             optimiser = self._optimiser(z, guess, seed)
-            found, off_course = optimiser.costs(z, _IN_BULK)
-        return Optima(self.problem.units.value * (found + optimiser.flow.left_out), off_course)
+            costs, off_course = optimiser.costs(z, _IN_BULK)
+        return Optima(self.problem.units.value * (costs + optimiser.flow.left_out), off_course)
 
     def _optimiser(self, initial_states: Array, guess: Feedback, seed: int) -> Optimiser:
         """One that suits these standard `initial_states`."""
@@ -132,18 +132,18 @@ class SearchedPlant(Plant):
         return Optimiser(model, rng, guesses, law, attempts, last_resorts=_SHORTER)
 
     def _rivals(
-        self, flow: OptimiserFlow, found: list[Run], x0: Array, guess: Feedback
+        self, flow: OptimiserFlow, optimised: list[Run], x0: Array, guess: Feedback
     ) -> list[Run]:
-        """Runs under plain feedbacks, which the runs that the optimiser has `found` should beat."""
+        """Runs under plain feedbacks, which the `optimised` runs should beat."""
         problem, lqr, runs = self.problem, flow.lqr, []
         z0 = problem.units.standard_state(x0[None])
         settled = SETTLING * lqr.settling_time * problem.units.time
         if guess is not None:
-            until = max([settled, *(2 * run.t[-1] for run in found)])
+            until = max([settled, *(2 * run.t[-1] for run in optimised)])
             runs.append(self.run(guess, x0, Times(until)))
         if lqr.regularised or not lqr.value(z0)[0] > 0:
             runs.append(self.run(None, x0, Times(settled)))  # there may be nothing to do
-        if not found and np.isfinite(follow(flow.careful(), lqr, z0).cost[0]):
+        if not optimised and np.isfinite(follow(flow.careful(), lqr, z0).cost[0]):
             runs.append(self.run(lqr_feedback(lqr), x0, Times(settled)))
         return runs
 

@@ -45,9 +45,9 @@ class Equation:
 
     def __post_init__(self) -> None:
         wanted = (1, self.dim, self.inputs)
-        found = self.actuator(np.zeros((1, self.dim))).shape
-        if found != wanted:
-            raise ValueError(f"actuator must give the shape {wanted} for one state, not {found}")
+        shape = self.actuator(np.zeros((1, self.dim))).shape
+        if shape != wanted:
+            raise ValueError(f"actuator must give the shape {wanted} for one state, not {shape}")
 
     @property
     def inputs(self) -> int:

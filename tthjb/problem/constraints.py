@@ -81,10 +81,10 @@ def require_within(region: Region, target: Array, domain: Array) -> None:
             f"the equilibrium violates a constraint: its state {k} is {target[k]:g}, where x_min "
             f"is {region.lower[k]:g} and x_max is {region.upper[k]:g}"
         )
-    if region.safe is not None and not (found := region.safe(target[None])[0]).min() > 0:
+    if region.safe is not None and not (margins := region.safe(target[None])[0]).min() > 0:
         raise ValueError(
             f"safe must be positive at the equilibrium {checks.show(target)}, but is "
-            f"{checks.show(found)}. It should be negative only where a constraint is violated"
+            f"{checks.show(margins)}. It should be negative only where a constraint is violated"
         )
 
 
@@ -140,13 +140,13 @@ def feasible_draws(region: Region, draw: Callable[[int], Array], count: int) -> 
     """So many of the states that `draw` gives, passing over those that break a constraint."""
     if region.is_whole:
         return draw(count)
-    found, drawn = np.zeros((0, len(region.centre))), 0
-    while len(found) < count:
+    feasible, drawn = np.zeros((0, len(region.centre))), 0
+    while len(feasible) < count:
         if drawn > _MOST_DRAWS * max(count, 10):
             raise ValueError(
                 "almost no initial state satisfies the state constraints. Shrink the domain, or "
                 "pass initial_states that satisfy them"
             )
         x = draw(max(count, drawn))
-        found, drawn = np.vstack([found, x[region.holds(x)]]), drawn + len(x)
-    return found[:count]
+        feasible, drawn = np.vstack([feasible, x[region.holds(x)]]), drawn + len(x)
+    return feasible[:count]

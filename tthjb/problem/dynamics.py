@@ -87,8 +87,8 @@ class Dynamics:
 
         def as_stated(function: Controlled) -> Controlled:
             def standard(z: Array, v: Array) -> Array:
-                found = function(at(z), v @ units.mixing.T + trim)
-                return (found - left_over) * per_time
+                rates = function(at(z), v @ units.mixing.T + trim)
+                return (rates - left_over) * per_time
 
             return standard
 

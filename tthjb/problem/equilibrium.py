@@ -62,11 +62,11 @@ class RestPoint:
         start = np.append(x, trim)
         with np.errstate(all="ignore"):
             tried = self._candidates(start, room, held is not None)
-            found = [point for point in tried if self._rests(*np.split(point, [len(x)]))]
-        for point in found:
+            resting = [point for point in tried if self._rests(*np.split(point, [len(x)]))]
+        for point in resting:
             if movable and (np.abs(point - start) <= room).all():
                 return point[: len(x)], point[len(x) :]
-        raise self._refusal(trim, held is None, movable, found)
+        raise self._refusal(trim, held is None, movable, resting)
 
     def within(self, x: Array, trim: Array, lower: Array, upper: Array) -> Array:
         """A trim with the same effect that is well inside the bounds, if `trim` is not inside."""
@@ -108,7 +108,7 @@ class RestPoint:
         rooms = [room * (np.arange(len(room)) < len(self.x)), room] if hold_trim else [room]
         return [nearest_rest(self.dynamics, start, free, self.usual) for free in rooms]
 
-    def _refusal(self, trim: Array, fitted: bool, movable: bool, found: list[Array]) -> NotAtRest:
+    def _refusal(self, trim: Array, fitted: bool, movable: bool, resting: list[Array]) -> NotAtRest:
         x = self.x
         residual = self.dynamics.rate(x[None], trim)[0]
         message = (
@@ -122,10 +122,10 @@ class RestPoint:
                 f"drift is {size:.3g} in size at the origin, and no input cancels it. Shift the "
                 "equilibrium: pass equilibrium=x_eq and trim=u_eq with f(x_eq) + g(x_eq) u_eq = 0"
             )
-        if not found:
+        if not resting:
             return NotAtRest(message)
         extent = np.append(self.domain, self.input_scale)
-        nearest = min(found, key=lambda y: np.abs((y - np.append(x, trim)) / extent).max())
+        nearest = min(resting, key=lambda y: np.abs((y - np.append(x, trim)) / extent).max())
         state, held = np.split(nearest, [len(x)])
         where = f"equilibrium={_typed(state)}, trim={_typed(held)}"
         if len(x) > _PRINTED:
@@ -155,7 +155,7 @@ def nearest_rest(dynamics: Dynamics, start: Array, room: Array, usual: Array) ->
         return np.array([dynamics.rate(y[None, :d], y[d:])[0] / usual for y in map(point, moves)])
 
     try:
-        found = least_squares(
+        solution = least_squares(
             lambda move: residuals(move[None])[0],
             np.zeros(len(free)),
             lambda move: differences.jacobian(residuals, move[None], _STEP)[0],
@@ -165,7 +165,7 @@ def nearest_rest(dynamics: Dynamics, start: Array, room: Array, usual: Array) ->
         )
     except (ArithmeticError, ValueError):  # the search has left the states where f is defined
         return start
-    return point(found.x)
+    return point(solution.x)
 
 
 def cost_centre(cost: Batched, x: Array, typed: Array, domain: Array, usual: float) -> Array:

@@ -68,7 +68,7 @@ def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
     """The names of the parts that are not the same. One that is left out is zero."""
 
     def same(name: str) -> bool:
-        first, second = (found.get(name, [0.0, 0.0]) for found in (old, new))
+        first, second = (fingerprint.get(name, [0.0, 0.0]) for fingerprint in (old, new))
         return np.allclose(first, second, rtol=0, atol=10.0**-_DIGITS * first[0])
 
     # A fingerprint from version 0.2.0 holds the functions at four states alone.

@@ -60,17 +60,17 @@ class Matrices:
         b = checks.columns("B", B, d)
         couplings = [] if N is None else [*map(sp.csr_array, matrices.couplings(N, d, b.shape[1]))]
         q = mass if Q is None else sp.csr_array(matrices.semidefinite("Q", Q, d))
-        found = cls(a, None, b, couplings, q, mass, d > dense_up_to)
-        found.unmass(b.T)
-        return found
+        checked = cls(a, None, b, couplings, q, mass, d > dense_up_to)
+        checked.unmass(b.T)
+        return checked
 
     def with_reaction(self, given: Batched, probes: callbacks.Probes) -> Matrices:
         shape = probes.centre.shape
         reaction = callbacks.batched("reaction", given, probes, shape.__eq__, "the same shape")
         _require_entrywise(reaction, probes.states)
-        found = replace(self, reaction=reaction)
-        vars(found)["unmass"] = self.unmass  # which has factorised M
-        return found
+        semilinear = replace(self, reaction=reaction)
+        vars(semilinear)["unmass"] = self.unmass  # which has factorised M
+        return semilinear
 
     def __getstate__(self) -> Keywords:
         """SuperLU's factors cannot be pickled, so they are computed again."""
@@ -110,12 +110,12 @@ class Matrices:
         if reaction is None:
             return np.zeros(len(x))
         probed = np.linspace(0, len(x) - 1, _PROBED).astype(int)
-        found = differences.entrywise(lambda z: reaction(x + z * domain), len(x), probed)
-        if found.flaw:
+        derivative = differences.entrywise(lambda z: reaction(x + z * domain), len(x), probed)
+        if derivative.flaw:
             raise ValueError(
-                f"reaction {found.flaw} at the equilibrium, so it has no linearisation there"
+                f"reaction {derivative.flaw} at the equilibrium, so it has no linearisation there"
             )
-        return found.value / domain
+        return derivative.value / domain
 
     def jacobian(self, x: Array, u: Array, domain: Array) -> csr_array:
         """Of M dx/dt."""

@@ -25,10 +25,10 @@ class Witness:
         z = problem.make_feasible(callbacks.spread_states(problem.dim, _WITNESSED))
         u = problem.penalty.control(np.full((len(z), problem.inputs), 0.5))
         others = {name: getattr(problem, name) for name in ("state_cost", "terminal_cost", "noise")}
-        found = {name: function(z) for name, function in others.items() if callable(function)}
+        values = {name: function(z) for name, function in others.items() if callable(function)}
         if problem.region is not None:
-            found["safe"] = problem.region.clearance(z)
-        return {"dynamics": problem.rate(z, u)} | found
+            values["safe"] = problem.region.clearance(z)
+        return {"dynamics": problem.rate(z, u)} | values
 
     def require_unchanged(self) -> None:
         for name, now in self._values().items():

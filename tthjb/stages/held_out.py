@@ -23,8 +23,8 @@ def checked_law(law: Law, check: Check, goal: Goal | None, chosen: Options, runn
     if runner.stop != INTERRUPTED:
         with runner.stoppable(runner.request.deadline):
             runner.show("checking the law")
-            for found in _findings(law, check, goal, chosen):
-                law, runs = found
+            for finding in _findings(law, check, goal, chosen):
+                law, runs = finding
             complete = True
     report = law.report
     conclude(report, Evidence(runs, goal, runner.stop, complete, solved=True), check.problem)

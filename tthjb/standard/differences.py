@@ -61,7 +61,7 @@ def noise(function: Batched, d: int) -> Array:
     a line that is too short.
     """
     bases, headings = np.split(_directions(d, 18), 2)
-    found, wiggle = np.zeros(1), np.zeros(1)
+    errors, wiggle = np.zeros(1), np.zeros(1)
     for spacing in 3 * 10.0 ** np.arange(-7, -2):
         along = spacing * np.arange(-8, 8)[:, None, None]
         values = function((_NOISE_RADIUS * bases + along * headings).reshape(-1, d))
@@ -71,10 +71,10 @@ def noise(function: Batched, d: int) -> Array:
             for k in (4, 8)
         )
         level = high > low / 4
-        found = np.maximum(found, np.where(level & (high > wiggle), high, 0))
+        errors = np.maximum(errors, np.where(level & (high > wiggle), high, 0))
         # A fast oscillation looks like noise on a longer line, but was smooth on this one.
         wiggle = 1e4 * np.maximum(wiggle, np.where(level, 0, low))
-    return found
+    return errors
 
 
 def _extrapolate(short: Array, long: Array, power: int = 2) -> Array:
@@ -141,11 +141,11 @@ def entrywise(function: Batched, d: int, probed: Indices) -> Derivative:
 def slope(function: Batched, d: int) -> Derivative:
     """The Jacobian (outputs, d). An entry within its error bar of zero is zero."""
     steps, bars, flaw = _choose_steps(function, d, 1)
-    found = np.empty((len(steps), d))
+    columns = np.empty((len(steps), d))
     for h in set(steps.tolist()):
         short, long = (at_origin(function, d, s) for s in (h, _RATIO * h))
-        found[steps == h] = _extrapolate(short, long)[steps == h]
-    return Derivative(np.where(np.abs(found) > bars[:, None], found, 0.0), flaw)
+        columns[steps == h] = _extrapolate(short, long)[steps == h]
+    return Derivative(np.where(np.abs(columns) > bars[:, None], columns, 0.0), flaw)
 
 
 def curvature(function: Batched, d: int) -> Derivative:

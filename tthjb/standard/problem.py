@@ -164,10 +164,10 @@ class Standard(Equation):
 
     @cached_property
     def drift_slope(self) -> Derivative:
-        found = differences.slope(self.probed(self.drift), self.dim)
+        estimate = differences.slope(self.probed(self.drift), self.dim)
         if self.drift_jacobian is None:
-            return found
-        return Derivative(self.drift_jacobian(np.zeros((1, self.dim)))[0], found.flaw)
+            return estimate
+        return Derivative(self.drift_jacobian(np.zeros((1, self.dim)))[0], estimate.flaw)
 
     @cached_property
     def modes(self) -> Array:
@@ -186,10 +186,10 @@ class Standard(Equation):
         cost = self.probed(self.state_cost)
         if self.cost_gradient is None:
             return differences.curvature(cost, self.dim)
-        found = differences.slope(self.probed(self.cost_gradient), self.dim)
+        estimate = differences.slope(self.probed(self.cost_gradient), self.dim)
         # A gradient with a kink, like that of max(x, 0)², belongs to a cost without one.
-        flaw = found.flaw and differences.curvature(cost, self.dim).flaw
-        return Derivative((found.value + found.value.T) / 4, flaw)
+        flaw = estimate.flaw and differences.curvature(cost, self.dim).flaw
+        return Derivative((estimate.value + estimate.value.T) / 4, flaw)
 
     @cached_property
     def flaw(self) -> str:

@@ -54,11 +54,11 @@ class Region:
     def clearance(self, x: Array) -> Array:
         """(..., constraints): negative where one is violated. The bounds come before `safe`."""
         states, signs, ends = self._sides
-        found = signs * (x[..., states] - ends)
+        room = signs * (x[..., states] - ends)
         if self.safe is None:
-            return found
+            return room
         own = self.continued(self.safe)(x.reshape(-1, x.shape[-1]))
-        return np.concatenate([found, own.reshape(*x.shape[:-1], -1)], axis=-1)
+        return np.concatenate([room, own.reshape(*x.shape[:-1], -1)], axis=-1)
 
     def margins(self, most: float) -> Array:
         """For each constraint, the margin `most`, or half the clearance of the centre if less."""
@@ -67,11 +67,11 @@ class Region:
     def slopes(self, x: Array) -> Array:
         """(N, constraints, d): the gradient of each clearance."""
         states, signs, _ = self._sides
-        found = np.zeros((len(x), len(states), x.shape[1]))
-        found[:, np.arange(len(states)), states] = signs
+        gradients = np.zeros((len(x), len(states), x.shape[1]))
+        gradients[:, np.arange(len(states)), states] = signs
         if self.safe is None:
-            return found
-        return np.hstack([found, differences.jacobian(self.continued(self.safe), x, _STEP)])
+            return gradients
+        return np.hstack([gradients, differences.jacobian(self.continued(self.safe), x, _STEP)])
 
     def holds(self, x: Array) -> Any:
         return (self.clearance(x) >= 0).all(axis=-1)
@@ -196,8 +196,8 @@ def _extrapolated(
     count = len(nodes) - 2 * len(rows)
     every = np.concatenate([np.arange(count), rows, rows])
     values = np.array(function(nodes, *(a[every] if a.ndim > 1 else a for a in others)))
-    found, (second, third) = values[:count], np.split(values[count:], 2)
+    at_edge, (second, third) = values[:count], np.split(values[count:], 2)
     s = spacings.reshape(-1, *[1] * (values.ndim - 1))
-    slope = found[rows] - second
-    found[rows] += s * slope + s * (s + 1) / 2 * (slope - (second - third))
-    return found
+    slope = at_edge[rows] - second
+    at_edge[rows] += s * slope + s * (s + 1) / 2 * (slope - (second - third))
+    return at_edge

@@ -40,8 +40,8 @@ def _polynomial(function: Batched, d: int, nodes: Array, size: float) -> Batched
 
 def tabulate(function: Batched, d: int, nodes: Array, size: float) -> Batched:
     """As `_polynomial`, or else by cubic splines."""
-    if found := _polynomial(function, d, nodes, size):
-        return found
+    if table := _polynomial(function, d, nodes, size):
+        return table
     knots = _CORE * np.sinh(np.linspace(-_EDGE, _EDGE, _KNOTS))
     values = np.clip(
         np.nan_to_num(_along_diagonal(function, d, nodes, size * knots)), -1e100, 1e100

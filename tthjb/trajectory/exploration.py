@@ -62,7 +62,7 @@ class Faults:
         return Faults(states, np.append(self.optima, other.optima))
 
 
-class Found(NamedTuple):
+class Exploration(NamedTuple):
     """What runs and a search showed of a law.
 
     Attributes:
@@ -85,7 +85,7 @@ class Found(NamedTuple):
     estimate: CostToGo | None
     shown: list[Demonstrations]
 
-    def joined(self, other: Found) -> Found:
+    def joined(self, other: Exploration) -> Exploration:
         return self._replace(
             gaps=np.append(self.gaps, other.gaps),
             unstabilised=(self.unstabilised + other.unstabilised) / 2,
@@ -136,7 +136,7 @@ class Teacher:
 
     def explore(
         self, law: Batched, faults: Faults, workers: int, rng: np.random.Generator
-    ) -> Found:
+    ) -> Exploration:
         """In two halves, which can run side by side."""
         streams = rng.spawn(2)
         first, second = results(
@@ -148,7 +148,7 @@ class Teacher:
 
     def _half(
         self, law: Batched, faults: Faults, judging: Array, rng: np.random.Generator
-    ) -> Found:
+    ) -> Exploration:
         searches, runs = self.sampler.effort.searches, self.sampler.effort.runs
         near_rest = self._near(self.rest, int(_NEAR_REST * searches), _REST_SPREAD, rng)
         near_faults = self._near(
@@ -172,21 +172,21 @@ class Teacher:
         x = np.vstack([paths.x[0, rows], x])
         costs = np.append(paths.cost[rows], costs)
         optima, shown = self._search(law, x, costs, rng, self.flow.span(paths))
-        found = gaps(costs, optima)
+        law_gaps = gaps(costs, optima)
         unstabilised, violating = self._losses(paths[:runs], np.append(rows, suspects), optima)
-        return Found(
+        return Exploration(
             judged=judged,
-            gaps=found[:fresh],
+            gaps=law_gaps[:fresh],
             unstabilised=unstabilised,
             violating=violating,
-            faults=Faults(x[found > _FAULT], optima[found > _FAULT]),
-            at_rest=found[fresh : fresh + len(near_rest)],
+            faults=Faults(x[law_gaps > _FAULT], optima[law_gaps > _FAULT]),
+            at_rest=law_gaps[fresh : fresh + len(near_rest)],
             estimate=screen.estimate,
             shown=shown,
         )
 
     def _losses(self, fresh: Paths, searched: Indices, optima: Array) -> tuple[float, float]:
-        """The two shares of `Found`. The first `optima` belong to the runs in `searched`."""
+        """The two shares of `Exploration`. The first `optima` belong to the runs in `searched`."""
         unstabilised = np.flatnonzero(np.isinf(fresh.cost))
         region = self.flow.problem.region
         if not len(unstabilised):
@@ -226,8 +226,10 @@ class Teacher:
         attempts = (PULLED._replace(span=span),)
         optimiser = Optimiser(model, rng, guesses, law, attempts, tolerated, tails=_TAILS)
         shown, optima = [], np.full(len(initial_states), np.inf)
-        for found in optimiser(initial_states):
-            batch = found if region is None else found[region.holds(found.x).all(axis=0)]
+        for optimised in optimiser(initial_states):
+            batch = (
+                optimised if region is None else optimised[region.holds(optimised.x).all(axis=0)]
+            )
             optima[batch.start] = batch.cost
             if law is not None:  # a path that is worse than the law's would teach it nothing good
                 batch = batch[batch.cost <= _NO_WORSE * costs[batch.start]]

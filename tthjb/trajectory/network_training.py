@@ -125,33 +125,33 @@ class NetworkTraining(Solver):
     def _train(self, state: NetworkState) -> NetworkState:
         law, rng = state.latest, self._rng("round", state.rounds)
         teacher = self.teacher.with_margin(state.margin)
-        found = teacher.explore(law.quick().control, state.faults, self.chosen.workers, rng)
-        gain = improvement(state.costs, found.judged)
+        explored = teacher.explore(law.quick().control, state.faults, self.chosen.workers, rng)
+        gain = improvement(state.costs, explored.judged)
         last = Round(
             number=state.rounds + 1,
-            gaps=found.gaps[~np.isnan(found.gaps)],
+            gaps=explored.gaps[~np.isnan(explored.gaps)],
             gain=gain,
             idle=0 if gain >= SMALL_GAIN else state.idle + 1,
-            unstabilised=found.unstabilised,
-            poor_at_rest=float(np.mean(found.at_rest > POOR)) if len(found.at_rest) else 0.0,
+            unstabilised=explored.unstabilised,
+            poor_at_rest=float(np.mean(explored.at_rest > POOR)) if len(explored.at_rest) else 0.0,
         )
-        validation = found.judged[: len(self.check.states.validation)]
+        validation = explored.judged[: len(self.check.states.validation)]
         record = {"cost": self.problem.mean_cost(validation), "gain": gain, "accepted": gain > 0}
-        record |= {"lost": int(np.isinf(validation).sum()), "fresh_lost": found.unstabilised}
+        record |= {"lost": int(np.isinf(validation).sum()), "fresh_lost": explored.unstabilised}
         record |= {"gap": last.quantile(0.5), "gap_90": last.quantile(0.9)}
 
-        violating = found.unstabilised * found.violating > ALLOWED_FAILURES
+        violating = explored.unstabilised * explored.violating > ALLOWED_FAILURES
         older = replace(state.data, weight=_FADING * state.data.weight)
-        data = Demonstrations.join([older, *found.shown]).newest(_MOST_ENTRIES)
+        data = Demonstrations.join([older, *explored.shown]).newest(_MOST_ENTRIES)
         return replace(
-            _judged(state, found.judged),
+            _judged(state, explored.judged),
             history=[*state.history, record],
             latest=imitation.imitate(law, self.problem.penalty, data, _STEPS, _RATES[1], rng),
             data=data,
             rounds=last.number,
             idle=last.idle,
-            estimate=found.estimate or state.estimate,
-            faults=found.faults,
+            estimate=explored.estimate or state.estimate,
+            faults=explored.faults,
             margin=_widened(state) if violating and last.number >= _ROUGH_ROUNDS else state.margin,
             finished=last.calls_for_check(state.sent_back),
         )

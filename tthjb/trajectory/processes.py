@@ -76,14 +76,16 @@ def results(workers: int, *tasks: Callable[[], Result]) -> list[Result]:
     def with_notes(task: Callable[[], Result]) -> tuple[Result, float, str]:
         return task(), watch.distance, watch.message
 
-    found = {}
+    by_number = {}
     if workers > 1:
         with suppress(OSError):  # the system has no room for another process
             for number, outcome in each([partial(with_notes, task) for task in tasks], workers):
                 if not isinstance(outcome, Exception):
-                    found[number], distance, message = outcome
+                    by_number[number], distance, message = outcome
                     watch.keep(distance, message)
-    return [found[number] if number in found else task() for number, task in enumerate(tasks)]
+    return [
+        by_number[number] if number in by_number else task() for number, task in enumerate(tasks)
+    ]
 
 
 def _outcome(task: Callable[[], Result]) -> Result | Exception:

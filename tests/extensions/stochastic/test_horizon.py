@@ -343,32 +343,28 @@ def test_lqr_says_what_it_ignores_and_replace_keeps_the_trim():
 def test_a_flow_that_leaves_the_box_is_damped_if_need_be():
     """Undamped, this degree extrapolates until it blows up.
 
-    How far the total degree must then be limited depends on the seed. A low one is too inexact,
-    which the report must say.
+    How far the total degree must then be limited depends on the seed. At least two seeds of three
+    must give an accurate V. No other may be called converged if it is far off.
     """
     problem, x0 = systems.van_der_pol(horizon=5), [1, -1]
     best = tthjb.open_loop(problem, x0).cost
-    for seed in range(4):
-        law = solve(problem, n=32, seed=shifted(seed))
-        if law.report.details["total_degree"] in (31, 15):
-            break
-        assert not law.report.converged or law.value(x0, 0) == pytest.approx(best, rel=0.1)
-    assert law.report.converged
-    assert law.value(x0, 0) == pytest.approx(best, rel=5e-3)
+    laws = [solve(problem, n=32, seed=shifted(seed)) for seed in range(3)]
+    errors = np.array([abs(law.value(x0, 0) / best - 1) for law in laws if law.report.converged])
+    assert np.sum(errors < 5e-3) >= 2
+    assert errors.max() < 0.1
 
 
-@pytest.mark.parametrize("n", [10, 20])
-def test_a_stationary_law_for_a_noisy_oscillator(n):
+@pytest.mark.parametrize(("n", "seeds", "least"), [(10, 1, 1), (20, 3, 2)])
+def test_a_stationary_law_for_a_noisy_oscillator(n, seeds, least):
     """For an occasional seed the higher degree gives a poor V, which the solver must report."""
     problem = systems.van_der_pol(noise=0.5)
-    law = solve(problem, n=n)
-    if n == 20 and "off the law's simulated costs" in law.report.message:
-        law = solve(problem, n=n, seed=shifted(1))
-    run = tthjb.simulate(problem, law, [0, 0], 20, paths=200)
-    assert law.report.converged
-    assert run.cost == pytest.approx(
-        20 * law.report.average_cost, rel=0.03, abs=4.5 * run.cost_error
-    )
+    laws = [solve(problem, n=n, seed=shifted(seed)) for seed in range(seeds)]
+    converged = [law for law in laws if law.report.converged]
+    assert len(converged) >= least
+    for law in converged:
+        run = tthjb.simulate(problem, law, [0, 0], 20, paths=200)
+        expected = 20 * law.report.average_cost
+        assert run.cost == pytest.approx(expected, rel=0.03, abs=4.5 * run.cost_error)
 
 
 @pytest.mark.parametrize(("linear", "accuracy"), [(True, 2e-3), (False, 0.1)])

@@ -145,8 +145,8 @@ def galerkin(
         None if u_max is None else theorem.control_rank_in_mean_square(problem, law, tol / 30, seed)
     )
     early = simulate(problem.everywhere(), law, problem.x0, 10).accrued
-    found = {"control_rank": rank, "cost_by_10": early}
-    return summary(law) | _both_plants(problem, law) | found
+    measured = {"control_rank": rank, "cost_by_10": early}
+    return summary(law) | _both_plants(problem, law) | measured
 
 
 @Declaration("shifts", line_fingerprint, {"iterations": EFFORT})

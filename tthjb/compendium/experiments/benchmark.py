@@ -83,8 +83,8 @@ def timing(
         seconds = time.perf_counter() - started
     require_finished(law)
     share = matmul_share(problem, law.report.max_rank, n or 5) if method == "galerkin" else None
-    found = {"seconds": seconds, "rank": law.report.max_rank, "matmul_share": share}
-    return found | {"provenance": {"threads": threads}}
+    measured = {"seconds": seconds, "rank": law.report.max_rank, "matmul_share": share}
+    return measured | {"provenance": {"threads": threads}}
 
 
 def matmul_share(problem: Problem, rank: int, n: int) -> float:

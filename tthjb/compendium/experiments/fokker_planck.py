@@ -56,13 +56,13 @@ def _runs(
     law: Feedback,
     starts: tuple[str, ...] = _STARTS,
 ) -> Content:
-    plant, found = model.problem(gamma=gamma), {}
+    plant, traces = model.problem(gamma=gamma), {}
     for start in starts:
         run = simulate(plant, law, getattr(model, start), 20, times=_TIMES)
         if len(run.t) < len(_TIMES):
             raise RuntimeError(f"the closed loop from the {start} state {run.outcome}")
         size, late = plant.state_cost(run.x), (run.t >= 2) & (run.t <= 9)
-        found[start] = {
+        traces[start] = {
             "t": run.t,
             "state_cost": size,
             "u": run.u[:, 0],
@@ -70,7 +70,7 @@ def _runs(
             "integral": run.accrued,
             "decay": np.polyfit(run.t[late], np.log(size[late]), 1)[0],
         }
-    return found
+    return traces
 
 
 @Declaration("full_lqr", model_fingerprint, {"uniform.cost": DETERMINISTIC})
@@ -151,8 +151,12 @@ def convergence(
     report = _law(store, D, d, sigma, 1e-2, domain, **options).report
     alone = all(step["scheme"] == report.history[0]["scheme"] for step in report.history)
     solved = report.converged and alone and report.residual < _SOLVED
-    found = {"converged": float(solved), "steps": len(report.history), "residual": report.residual}
-    return found | {"scheme_used": report.scheme}
+    measured = {
+        "converged": float(solved),
+        "steps": len(report.history),
+        "residual": report.residual,
+    }
+    return measured | {"scheme_used": report.scheme}
 
 
 @Declaration("reduced_lqr", model_fingerprint, _BOTH_COSTS)

@@ -50,8 +50,8 @@ def example(name: str) -> NoisyExample:
 
 
 def _fingerprint(name: str) -> Fingerprint:
-    found = example(name)
-    return fingerprint_of(found.problem, x0=found.x0, settings=[found.n, found.tol])
+    named = example(name)
+    return fingerprint_of(named.problem, x0=named.x0, settings=[named.n, named.tol])
 
 
 @Declaration(
@@ -62,8 +62,8 @@ def in_time(store: Store, name: str, method: str = "galerkin", *, seed: int = 0)
     problem, x0, exact, n, tol = example(name)
     law = store.law(problem, {"model": name}, method=method, n=n, tol=tol, seed=seed)
     report, run = law.report, simulate(problem, law, x0, paths=500, seed=seed)
-    found = {"value": law.value(x0, 0), "exact": exact, "n": n, "tol": tol}
-    found |= {"cost": run.cost, "cost_error": run.cost_error, "outcome": report.outcome}
-    found |= {"steps": len(report.history), "rank": report.max_rank}
-    found |= {key: report.details[key] for key in ("value_error", "check_time", "provenance")}
-    return found | {"seconds": report.time - report.details["check_time"]}
+    measured = {"value": law.value(x0, 0), "exact": exact, "n": n, "tol": tol}
+    measured |= {"cost": run.cost, "cost_error": run.cost_error, "outcome": report.outcome}
+    measured |= {"steps": len(report.history), "rank": report.max_rank}
+    measured |= {key: report.details[key] for key in ("value_error", "check_time", "provenance")}
+    return measured | {"seconds": report.time - report.details["check_time"]}

@@ -10,7 +10,7 @@ _D = 127  # Fokker-Planck grid points
 
 
 def cases(seed: int = 0) -> list[Case]:
-    found = [
+    cheap = [
         Case.of(allen_cahn.galerkin_2d, points=4),
         Case.of(allen_cahn.galerkin_2d, points=4, scheme="paper"),
         Case.of(allen_cahn.shifts, d=10),
@@ -24,4 +24,4 @@ def cases(seed: int = 0) -> list[Case]:
         Case.of(fokker_planck.reduced_lqr, D=_D, d=4),
         Case.of(fokker_planck.uncontrolled, D=_D),
     ]
-    return [case.shifted(seed) for case in found]
+    return [case.shifted(seed) for case in cheap]

@@ -36,13 +36,13 @@ def large_plant(
     started = time.perf_counter()
     alone = watch_machine()
     law = solve(problem, method=method, seed=seed, progress=False)
-    found: Content = {"seconds": time.perf_counter() - started, "outcome": law.report.outcome}
-    found["provenance"] = {"peak_gb": provenance()["peak_gb"], "alone": alone()}
-    found |= {key: law.report.details[key] for key in ("reduced_order", "reduction_error")}
+    measured: Content = {"seconds": time.perf_counter() - started, "outcome": law.report.outcome}
+    measured["provenance"] = {"peak_gb": provenance()["peak_gb"], "alone": alone()}
+    measured |= {key: law.report.details[key] for key in ("reduced_order", "reduction_error")}
     plant = sparse_plant(n)
     x0 = plant.sample(1, _START)[0]
     costs = (simulate(plant, f, x0, 12, rtol=3e-3).cost for f in (law, lqr(plant)))
-    return found | dict(zip(("cost", "lqr_cost"), costs, strict=True))
+    return measured | dict(zip(("cost", "lqr_cost"), costs, strict=True))
 
 
 @Declaration("coarse_optimum", _fingerprint, {"cost": OPTIMUM})

@@ -88,9 +88,9 @@ def modified_lqr(
     def clipped(bound: float) -> Batched:
         return lambda x: np.clip(linear(x), -bound, bound)
 
-    found = {}
+    measured = {}
     for family, values in ((idle, np.geomspace(0.08, 0.5, 16)), (clipped, np.geomspace(1, 20, 16))):
         runs = (simulate(problem, family(value), problem.x0, 60, rtol=1e-5) for value in values)
         best = values[np.argmin([run.cost for run in runs])]
-        found[family.__name__] = closed_loop(problem, family(best), problem.x0, 2) | {"at": best}
-    return found
+        measured[family.__name__] = closed_loop(problem, family(best), problem.x0, 2) | {"at": best}
+    return measured

@@ -42,9 +42,9 @@ def survey(
     law = store.law(problem, label, method=method, seed=seed)
     x = problem.sample(states * (_UNDER_LIMITS if problem.standard.region else 1), 1 + seed)
     judged = np.vstack([x[:states], _lost(problem, law, x[states:])])
-    found = assess(problem, law, judged, optima=len(judged), seed=seed, progress=False)
-    runs = replace(found._comparison, sampled=states)
-    hopeless = np.isinf(found.optimal_costs)
+    assessment = assess(problem, law, judged, optima=len(judged), seed=seed, progress=False)
+    runs = replace(assessment._comparison, sampled=states)
+    hopeless = np.isinf(assessment.optimal_costs)
     gaps = runs.gaps
     return summary(law) | {
         "outcome": law.report.outcome,

@@ -67,12 +67,12 @@ def hard_problem(
     law = store.law(problem, label, method=method, seed=seed)
     x, started = problem.sample(states, 1 + seed), time.perf_counter()
     fresh = assess(problem, law, x, optima=states, t_final=t_final, seed=seed, progress=False)
-    found: Content = {"assess_seconds": time.perf_counter() - started, "gaps": fresh.gaps}
+    measured: Content = {"assess_seconds": time.perf_counter() - started, "gaps": fresh.gaps}
     saved = np.isfinite(fresh.costs)
-    found |= {"saved": saved.mean(), "saved_by_lqr": np.isfinite(fresh.lqr_costs).mean()}
-    found["value_error"] = np.median(np.abs(law.value(x[saved]) / fresh.costs[saved] - 1))
-    found |= {"median_gap": fresh.median_gap, "audited_gap": law.report.median_gap}
-    found["gap_90"] = np.quantile(fresh.gaps, 0.9, method="lower")
+    measured |= {"saved": saved.mean(), "saved_by_lqr": np.isfinite(fresh.lqr_costs).mean()}
+    measured["value_error"] = np.median(np.abs(law.value(x[saved]) / fresh.costs[saved] - 1))
+    measured |= {"median_gap": fresh.median_gap, "audited_gap": law.report.median_gap}
+    measured["gap_90"] = np.quantile(fresh.gaps, 0.9, method="lower")
     runs = {
         "law": simulate(problem, law, x0, t_final, rtol=1e-5),
         "lqr": simulate(problem, lqr(problem), x0, t_final, rtol=1e-5),
@@ -83,8 +83,8 @@ def hard_problem(
         plane = np.tile(x0, (_PIXELS, _PIXELS, 1))
         plane[..., 0], plane[..., 1] = axes[:, :1], axes[:, 1]
         controls = law(plane.reshape(-1, problem.dim)).reshape(_PIXELS, _PIXELS)
-        found |= {"axes": axes.T, "controls": controls.round(2)}
-    return summary(law) | found | {name: _path(run) for name, run in runs.items()}
+        measured |= {"axes": axes.T, "controls": controls.round(2)}
+    return summary(law) | measured | {name: _path(run) for name, run in runs.items()}
 
 
 def _path(run: Run) -> Content:

@@ -68,14 +68,14 @@ def ranks(store: Store, d: int, tol: float) -> Content:
     # In the Legendre basis, 2 Π_ij x_i x_j has the coefficient 2 Π_ij / 3.
     allowed = 1.5 * tol * exact.norm() / np.sqrt(d - 1)
     tails = [np.sqrt(np.cumsum(sla.svdvals(p[k:, :k])[::-1] ** 2)) for k in range(1, d)]
-    found = np.array(exact.round(tol).ranks[1:-1])
+    inner_ranks = np.array(exact.round(tol).ranks[1:-1])
     blocks = np.array([np.count_nonzero(tail > allowed) for tail in tails])
     k = np.arange(1, d)
     return {
-        "ranks": found,
+        "ranks": inner_ranks,
         "blocks": blocks,
         "bounds": np.minimum(k, d - k) + 2,
-        "rank": found.max(),
+        "rank": inner_ranks.max(),
         "block": blocks.max(),
     }
 

@@ -36,7 +36,7 @@ def score(card: Card) -> None:
 def _theorem(card: Card) -> None:
     card.begin("Theorem 3.1")
     tolerances = np.array([1e-2, 1e-4, 1e-6, 1e-8, 1e-10])
-    found = card.sweep(theorem.ranks, "tol", tolerances, d=32)
+    by_tolerance = card.sweep(theorem.ranks, "tol", tolerances, d=32)
     d = [16, 32, 64]
     ranks = card.sweep(theorem.ranks, "d", d, tol=tolerances[-1])["rank"]
     card.claim(
@@ -46,7 +46,7 @@ def _theorem(card: Card) -> None:
         f"fitted power < {theorem.LEVEL_POWER}",
         theorem.levels_off(d, ranks),
     )
-    growth = round(power(-np.log(tolerances), found["rank"] - 2), 2)
+    growth = round(power(-np.log(tolerances), by_tolerance["rank"] - 2), 2)
     card.claim("power of log(1/ε) in the rank", "at most 3.5", growth, "≤ 3.5", growth <= 3.5)
 
 
@@ -255,7 +255,7 @@ def _constraints(card: Card) -> None:
     card.trend(
         "smallest rise in the rank of u from one u_max to the next",
         "the rank rises as the constraint tightens",
-        lambda found: np.diff(found).min(),
+        lambda ranks: np.diff(ranks).min(),
         Rule("≥ 0", lambda rise: rise >= 0),
         known["control_rank"],
         both["control_rank"],
@@ -267,7 +267,7 @@ def _constraints(card: Card) -> None:
         EVERYWHERE,
     )
     asked = card.both(experiments.saturation, "u_max", known["u_max"], d=20)
-    values = asked["value"].each(lambda found: found.round(2))
+    values = asked["value"].each(lambda value: value.round(2))
     card.claim(
         "V(x₀) at u_max = 50 to 1",
         "V itself adjusts to the constraint",
@@ -288,7 +288,7 @@ def _square(card: Card) -> None:
 
     both = card.both(experiments.galerkin_2d, "points", points[ran])
     card.compare(ranks_at(ran), ranks[ran], both["rank"], 0.25)
-    rise = both["rank"].each(lambda found: slope(points[ran], found))
+    rise = both["rank"].each(lambda values: slope(points[ran], values))
     card.compare("slope of those ranks against √d", slope(points[ran], ranks[ran]), rise, 0.25)
     card.begin("Figure 4.7", DEFAULT)
     others = card.sweep(experiments.galerkin_2d, "points", points[~ran])
@@ -297,7 +297,7 @@ def _square(card: Card) -> None:
 
     cause = "one input cannot reach a double unstable eigenvalue (notebook 7)"
     card.begin("Figure 4.7", ALGORITHM)
-    law = both.each(lambda found: found[-1])
+    law = both.each(lambda values: values[-1])
     what = f"final state at d = {known['d'][ran][-1]:g}, on the stated plant"
     converges(card, what, law["stated.final"], cause=cause)
     converges(card, "the same with u at every node", law["everywhere.final"], EVERYWHERE)

@@ -42,7 +42,7 @@ class Rule(NamedTuple):
 def near(target: ArrayLike, relative: float = 0.0, absolute: float = 0.0) -> Rule:
     allowed = absolute + relative * np.abs(target)
     text = f"{100 * relative:g}%" if relative else f"± {absolute:g}"
-    return Rule(text, lambda found: (np.abs(np.subtract(found, target)) <= allowed).all())
+    return Rule(text, lambda values: (np.abs(np.subtract(values, target)) <= allowed).all())
 
 
 class Card:
@@ -98,10 +98,10 @@ class Card:
         cause: str = "",
     ) -> None:
         """A claim about a sweep. A rule that the paper's own points fail judges nothing."""
-        found = ours.each(measure) if isinstance(ours, Pair) else measure(ours)
-        holds = rule.holds(found.paper if isinstance(found, Pair) else found)
+        measured = ours.each(measure) if isinstance(ours, Pair) else measure(ours)
+        holds = rule.holds(measured.paper if isinstance(measured, Pair) else measured)
         statement += f"; the published points give {_show(measure(theirs))}"
-        self.claim(what, statement, found, rule.text, holds, change, cause)
+        self.claim(what, statement, measured, rule.text, holds, change, cause)
         if not rule.holds(measure(theirs)):
             note = "the paper's own points fail this rule"
             self.rows[-1] |= {"verdict": "not judged", "change or cause": note}

@@ -52,7 +52,7 @@ def _errors(card: Card) -> None:
     card.trend(
         "power of D in the error of the LQR cost",
         "−1",
-        lambda found: fitted_power(known["D"][:-1])(found[-1] - found[:-1]),
+        lambda values: fitted_power(known["D"][:-1])(values[-1] - values[:-1]),
         near(quoted("error_power_D"), absolute=0.25),
         known["cost"],
         costs,
@@ -60,7 +60,7 @@ def _errors(card: Card) -> None:
     card.trend(
         "relative error of the LQR cost at D = 1023",
         "0.01",
-        lambda found: round(1 - found[-2] / found[-1], 4),
+        lambda values: round(1 - values[-2] / values[-1], 4),
         near(0.01, 0.25),
         known["cost"],
         costs,
@@ -85,7 +85,7 @@ def _errors(card: Card) -> None:
     card.trend(
         "error of the HJB cost at d = 10",
         "below 10⁻³",
-        lambda found: round(abs(found[3] - found[6]), 6),
+        lambda values: round(abs(values[3] - values[6]), 6),
         Rule("< 0.001", lambda error: error < 1e-3),
         known["cost"],
         costs,

@@ -21,14 +21,14 @@ def time_rows(card: Card) -> None:
 
     card.begin("Figure 4.5", ALGORITHM, TIMES)
     known = published("tolerance")
-    found = card.sweep(galerkin, "tol", known["tol"], d=14, scheme="paper")
+    by_tolerance = card.sweep(galerkin, "tol", known["tol"], d=14, scheme="paper")
     card.trend(
         "power of the time in the error",
         "−3",
         lambda points: fitted_power(points[0][:-1])(points[1][:-1] - points[1][-1]),
         near(quoted("error_power_time"), absolute=0.5),
         [known["seconds"], known["cost"]],
-        [found.seconds_alone(), found["everywhere.cost"]],
+        [by_tolerance.seconds_alone(), by_tolerance["everywhere.cost"]],
     )
 
     card.begin("Figure 4.6", ALGORITHM, TIMES)

@@ -31,11 +31,11 @@ def choose_basis(
 
     def moments(shift: float, b: Array, count: int, transposed: bool = False) -> list[Array]:
         """Implicit Euler steps of length 1 / shift, the first with the right side b."""
-        solve, found = plant.resolvent(shift, transposed), []
+        solve, blocks = plant.resolvent(shift, transposed), []
         for _ in range(count):
-            found.append(shift * solve(b))
-            b = multiply(plant.mass, found[-1])
-        return found
+            blocks.append(shift * solve(b))
+            b = multiply(plant.mass, blocks[-1])
+        return blocks
 
     pushed = moments(slow, plant.forcing.T, 3 + round_) + moments(fast, plant.forcing.T, 2 + round_)
     pushed += moments(shift_of(plant, _FASTEST), plant.forcing.T, 1)

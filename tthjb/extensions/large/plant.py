@@ -141,8 +141,8 @@ class Reducible(SearchedPlant):
         if self.fits_whole:
             return super().optimal_costs(initial_states, guess, seed)
         model, law = self._model_for(initial_states, guess)
-        found = SearchedPlant(model.problem).optimal_costs(model.reduce(initial_states), law, seed)
-        return found._replace(reduced_order=model.order)
+        optima = SearchedPlant(model.problem).optimal_costs(model.reduce(initial_states), law, seed)
+        return optima._replace(reduced_order=model.order)
 
 
 class Large(Reducible):

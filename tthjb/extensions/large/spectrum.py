@@ -65,11 +65,11 @@ def rightmost(plant: SparsePlant, solve: Solver) -> Modes:
         complete = bool((residual[~slow] <= _ROUGH).any() or not slow.any())
         if complete and (residual[slow] <= _EXACT).all():
             break
-    found = residual <= max(_ROUGH, residual.min())
-    span = vectors[:, slow & found]
+    accurate = residual <= max(_ROUGH, residual.min())
+    span = vectors[:, slow & accurate]
     span = sla.orth(np.hstack([span.real, span.imag]), 1e-9) if span.size else span.real
-    converged = bool(residual.min() <= _ROUGH and not (values[~found].real >= 0).any())
-    ordered = values[found][np.argsort(-values[found].real)]
+    converged = bool(residual.min() <= _ROUGH and not (values[~accurate].real >= 0).any())
+    ordered = values[accurate][np.argsort(-values[accurate].real)]
     return Modes(ordered, span.T @ basis[:k], complete, converged)
 
 
@@ -160,10 +160,10 @@ def fast_frequencies(plant: SparsePlant) -> Frequencies:
 
 def fast_eigenvalues(plant: SparsePlant, gain: Array, known: Frequencies) -> tuple[Array, str]:
     """The fast ones under v = gain·y, and why there may be more."""
-    found = [_nearest(plant, gain, frequency) for frequency in known.values]
-    values = np.array([value for value in found if value is not None], dtype=complex)
+    nearest = [_nearest(plant, gain, frequency) for frequency in known.values]
+    values = np.array([value for value in nearest if value is not None], dtype=complex)
     doubt = "" if known.complete else "the plant has too many fast oscillations to examine them all"
-    if len(values) < len(found):
+    if len(values) < len(nearest):
         doubt = "Arnoldi's method did not converge on a fast oscillation"
     return np.append(values, values.conj()), doubt
 
@@ -182,7 +182,7 @@ def _nearest(plant: SparsePlant, gain: Array, frequency: float) -> complex | Non
     operator = LinearOperator(plant.linear.shape, inverse, dtype=complex)
     first = np.random.default_rng(0).standard_normal(plant.dim)
     try:
-        found = eigs(operator, 1, v0=first, maxiter=_RESTARTS, tol=_TOLERANCE)[0]
+        inverted = eigs(operator, 1, v0=first, maxiter=_RESTARTS, tol=_TOLERANCE)[0]
     except ArpackError:
         return None
-    return complex(shift - 1 / found[0])
+    return complex(shift - 1 / inverted[0])

@@ -118,7 +118,7 @@ def schedule(
         bar.set_postfix_str("following the equilibrium")
         (track, offset), report = _track(problem_at, given), Report("schedule")
         laws = {s: law_for(s) for s in given.tolist()}
-        found: list[Midpoint] = []
+        midpoints: list[Midpoint] = []
         intervals = list(zip(given[:-1].tolist(), given[1:].tolist(), strict=True))
         try:
             while intervals:
@@ -127,11 +127,11 @@ def schedule(
                 check = _check(problem_at(s), blended().at(s), s, seed)
                 own = max(laws[end].report.gap_90 or 0.0 for end in (low, high))
                 if not check.fails(max(gap, _INHERITED * own)) or len(laws) >= max_values:
-                    found.append(check)
+                    midpoints.append(check)
                 else:
                     laws[s] = law_for(s)
                     intervals += [(low, s), (s, high)]
-            _judge(report, laws, sorted(found, key=lambda check: check.s), gap, offset)
+            _judge(report, laws, sorted(midpoints, key=lambda check: check.s), gap, offset)
         except KeyboardInterrupt:
             report.outcome = "interrupted"
             report.message = "stopped by Ctrl-C, before every interval was checked"
@@ -161,27 +161,27 @@ def _track(problem_at: ProblemAt, values: Array) -> tuple[Track, float]:
 
 
 def _check(problem: Problem, law: Law, s: float, seed: int) -> Midpoint:
-    found = assess(problem, law, _CHECKED, optima=_CHECKED, seed=seed, progress=False)
+    assessment = assess(problem, law, _CHECKED, optima=_CHECKED, seed=seed, progress=False)
     if problem.standard.trim_on_bound and not problem.large:
         stable = stability.by_simulation(problem.standard, law)[0]
     else:
-        stable = Spectrum(found.eigenvalues, found.stability_doubt).stable
-    return Midpoint(s, found._comparison, stable)
+        stable = Spectrum(assessment.eigenvalues, assessment.stability_doubt).stable
+    return Midpoint(s, assessment._comparison, stable)
 
 
 def _judge(
-    report: Report, laws: dict[float, Law], found: list[Midpoint], gap: float, offset: float
+    report: Report, laws: dict[float, Law], midpoints: list[Midpoint], gap: float, offset: float
 ) -> None:
     reports = {s: law.report for s, law in sorted(laws.items())}
-    report.checks = figures = [check.figures() for check in found]
+    report.checks = figures = [check.figures() for check in midpoints]
     every = [*map(vars, reports.values()), *figures]
     report.median_gap = float(np.max([part["median_gap"] for part in every]))
     report.worst_gap = float(np.max([part["worst_gap"] for part in every]))
-    for check in found:
+    for check in midpoints:
         if check.runs.avoidable_failures.any():
             report.worst_start = check.runs.worst_state
 
-    stable = [own.stabilising for own in reports.values()] + [check.stable for check in found]
+    stable = [own.stabilising for own in reports.values()] + [check.stable for check in midpoints]
     report.stabilising = False if False in stable else None if None in stable else True
     verdict = {True: "yes, at", False: "NO, at some of", None: "not established at some of"}
     report.stability = f"{verdict[report.stabilising]} the {len(stable)} values tried"
@@ -189,7 +189,7 @@ def _judge(
         report.remark(f"stable at the target: {report.stability}")
 
     verdicts = {s: (own.outcome, own.message) for s, own in reports.items()}
-    verdicts |= {check.s: outcome(Evidence(check.runs, _goal(gap))) for check in found}
+    verdicts |= {check.s: outcome(Evidence(check.runs, _goal(gap))) for check in midpoints}
     for s, (_, message) in verdicts.items():
         report.remark(message and f"at s = {s:.6g}, {message}")
     if offset > _OFFSET:
@@ -198,5 +198,5 @@ def _judge(
             "of its range"
         )
     outcomes = [name for name, _ in verdicts.values() if name != "converged"]
-    outcomes += ["suboptimal" for check in found if check.stable is False]
+    outcomes += ["suboptimal" for check in midpoints if check.stable is False]
     report.outcome = min(outcomes, key=lambda name: name == "unverified", default="converged")

@@ -73,6 +73,6 @@ class FinitePlant(SearchedPlant):
         return FiniteOptimiser(FiniteLinearisation(flow, None), rng, guesses, timed_law=law)
 
     def _rivals(
-        self, flow: OptimiserFlow, found: list[Run], x0: Array, guess: Feedback
+        self, flow: OptimiserFlow, optimised: list[Run], x0: Array, guess: Feedback
     ) -> list[Run]:
         return [self.run(guess, x0, Times(self.final_time(None)))]

@@ -207,8 +207,8 @@ def _frame(equation: Equation, v: TT) -> Array:
 
 def _truncated(v: TT, cut: float) -> TT:
     """`v` is left-orthogonal."""
-    found = v.truncate(cut)
-    return found if max(found.ranks) >= _CHEAP_RANK else v.truncate(cut / 100, _CHEAP_RANK)
+    rounded = v.truncate(cut)
+    return rounded if max(rounded.ranks) >= _CHEAP_RANK else v.truncate(cut / 100, _CHEAP_RANK)
 
 
 def _restarted(last: amen.Iterate, guess: TT, rng: np.random.Generator) -> amen.Iterate:

@@ -206,9 +206,9 @@ def assessment(
     with progress_line("assess", None, progress, 1 if linear is None else 2) as bar:
 
         def sample(feedback: Feedback) -> Sample:
-            found = sampled(standard, controller(standard, feedback), x, times, paths, seed)
+            ensemble = sampled(standard, controller(standard, feedback), x, times, paths, seed)
             bar.update()
-            return found[0]
+            return ensemble[0]
 
         own = sample(law)
         try:

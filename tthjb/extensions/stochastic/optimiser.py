@@ -76,8 +76,8 @@ class FiniteLinearisation(Linearisation):
         flow, d = self.flow, x.shape[2]
         if flow.derivatives.quadratic or d > _FEW_STATES:
             return lambda j, gradient: 2 * flow.lqr.weight
-        found = _hessians(flow.problem.state_cost, x.reshape(-1, d)).reshape(*x.shape, d)
-        return lambda j, gradient: found[j]
+        hessians = _hessians(flow.problem.state_cost, x.reshape(-1, d)).reshape(*x.shape, d)
+        return lambda j, gradient: hessians[j]
 
 
 def _hessians(function: Callable[[Array], Array], x: Array) -> Array:

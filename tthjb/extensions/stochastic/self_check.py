@@ -134,7 +134,7 @@ def _misfit(
     of_average = _relative(
         late.reshape(1, -1) / t[0], np.array([max(abs(average), least)]), bias * share / t[0]
     )
-    return max(of_value, of_average, key=lambda found: found.error + found.bar)
+    return max(of_value, of_average, key=lambda misfit: misfit.error + misfit.bar)
 
 
 def _relative(misses: Array, sizes: Array, bias: float) -> _Misfit:
