@@ -17,7 +17,6 @@ from .open_loop.plant import Optima
 from .paper.assembly import SolverWarning
 from .plants import attempt, plant_of, require_searchable
 from .problem.problem import Problem, require_problem
-from .resources import limit_threads
 from .simulation.control import Feedback, require_long_enough
 from .simulation.endings import SETTLING
 from .simulation.plant import defined
@@ -27,6 +26,7 @@ from .standard.regulator import Regulator
 from .standard.spectrum import Spectrum
 from .streams import stream
 from .tensor.linalg import Array
+from .threads import limit_threads
 
 ASSESSED = 10**7  # the most initial states that `assess` draws
 

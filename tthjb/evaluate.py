@@ -8,7 +8,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .arguments import callbacks, checks
+from .arguments import callbacks, checks, limits
 from .arguments.callbacks import in_batches
 from .extensions.setpoints import tracking
 from .law.law import Law
@@ -85,7 +85,7 @@ def simulate(
     x0 = checks.state("x0", x0, problem.dim)
     t_final = plant_of(problem).final_time(t_final)
     require_long_enough(law, t_final)
-    paths = checks.integer("paths", paths, 1, checks.PATHS)
+    paths = checks.integer("paths", paths, 1, limits.PATHS)
     seed = checks.integer("seed", seed, 0)
     when = read_times(t_final, times, sample_time, problem.dim + problem.inputs)
     when = when._replace(open_ended=open_ended and problem.standard.comes_to_rest)

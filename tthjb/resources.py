@@ -1,4 +1,4 @@
-"""The limits on a computation: its time, its work, and the threads of its linear algebra."""
+"""The limits on a solve's time and on its work. Long loops call `check_time` or `spend`."""
 
 import threading
 import time
@@ -6,11 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from math import inf
-
-from threadpoolctl import threadpool_info, threadpool_limits
-
-# The time limit of a solve. Long loops call `check_time`.
-
 
 _DEADLINE = ContextVar("deadline", default=inf)
 # Ctrl-C reaches only the main thread. Work in another one is stopped by setting this event.
@@ -40,10 +35,7 @@ def check_time(ahead: float = 0.0) -> None:
         raise OutOfTime
 
 
-# A limit on work that does not depend on the clock.
-
-
-_ALLOWANCE = ContextVar("allowance", default=inf)
+_ALLOWANCE = ContextVar("allowance", default=inf)  # of work, which does not depend on the clock
 
 
 class OutOfWork(BaseException):
@@ -66,31 +58,3 @@ def spend(work: int) -> None:
     _ALLOWANCE.set(_ALLOWANCE.get() - work)
     if _ALLOWANCE.get() < 0:
         raise OutOfWork
-
-
-# How many threads linear algebra may use.
-
-
-thread_lock = threading.RLock()  # held by the Python thread that has set a limit
-
-
-def allowed_threads() -> int:
-    """How many the user's settings give to linear algebra."""
-    return int(min((pool["num_threads"] for pool in threadpool_info()), default=1))
-
-
-@contextmanager
-def limit_threads(count: int | None) -> Iterator[None]:
-    """Use so many threads within the block. None leaves their number as it is.
-
-    That number belongs to the whole process. If two Python threads each saved and restored it, the
-    later one would restore the other's limit for good. So only one at a time may change it.
-    """
-    if not thread_lock.acquire(blocking=False):
-        yield
-        return
-    try:
-        with threadpool_limits(count):
-            yield
-    finally:
-        thread_lock.release()

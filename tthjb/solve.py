@@ -23,13 +23,13 @@ from .paper.assembly import SolverWarning
 from .plants import attempt
 from .problem.problem import Problem, require_problem
 from .problem.refusals import refusal, require
-from .resources import allowed_threads, limit_threads
 from .simulation.plant import Solved
 from .stages.selection import StagePlan, solve_in_stages
 from .stages.simulated import simulated_law
 from .standard.problem import Standard
 from .standard.riccati import NotStabilisable
 from .storage.archive import PathLike
+from .threads import allowed_threads, limit_threads
 from .trajectory.options import TrajectoryOptions
 
 Given = TypeVar("Given")

@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 from tthjb.compendium import parameters, runner, scorecard
 from tthjb.compendium.cli import main
 from tthjb.compendium.experiments.allen_cahn import trapezoid_cost
-from tthjb.compendium.experiments.theorem import pivoted_rank
+from tthjb.compendium.experiments.control_rank import pivoted_rank
 from tthjb.compendium.scorecard.card import Card, fitted_power, near
 from tthjb.compendium.scorecard.times import off_the_line
 from tthjb.compendium.tables import agree, meets, published

@@ -13,7 +13,7 @@ from sources import STORED
 from systems import METHODS, extended, relative, solve
 
 import tthjb
-from tthjb.arguments import checks
+from tthjb.arguments import limits
 from tthjb.galerkin.iteration import Galerkin
 from tthjb.storage import archive
 from tthjb.storage.archive import read_archive
@@ -113,7 +113,7 @@ def test_nothing_is_unpickled(saved):
 
 def test_the_size_limit(saved, monkeypatch):
     law = tthjb.load(saved)
-    monkeypatch.setattr(checks, "FILE_BYTES", 100)
+    monkeypatch.setattr(limits, "FILE_BYTES", 100)
     for call in (tthjb.load, law.save):
         with pytest.raises(ValueError, match="past the limit"):
             call(saved)

@@ -12,8 +12,8 @@ from sources import ROOT, imports, syntax
 
 # Each may import those before it.
 LAYERS = [
-    *("display", "resources", "streams", "tensor", "paper", "values", "arguments", "standard"),
-    *("storage.archive", "law", "simulation", "problem", "models", "storage", "driver"),
+    *("display", "resources", "threads", "streams", "tensor", "paper", "values", "arguments"),
+    *("standard", "storage.archive", "law", "simulation", "problem", "models", "storage", "driver"),
     *("stability", "open_loop", "check", "galerkin", "trajectory", "stochastic", "large", "plants"),
     *("setpoints.family", "setpoints.tracking", "laws", "evaluate", "optimum", "assess", "stages"),
     *("solve", "setpoints", "export", "plot", "compendium"),

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from ..paper.equation import Batched
 from ..tensor.linalg import Array, Indices
-from . import checks
+from . import checks, limits
 from .checks import show
 
 _BATCH = 1024  # states evaluated at once
@@ -292,7 +292,7 @@ def read_actuator(given: ArrayLike | Batched, probes: Probes) -> tuple[Array | B
 
     g = batched("actuator", given, probes, fits, "(N, d) or (N, d, m)")
     with np.errstate(all="ignore"):
-        m = checks.integer("the number of inputs", g(probes.states)[0].size // d, 1, checks.INPUTS)
+        m = checks.integer("the number of inputs", g(probes.states)[0].size // d, 1, limits.INPUTS)
     return g, lambda x: g(x).reshape(len(x), d, m)
 
 

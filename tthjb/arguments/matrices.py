@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..tensor.linalg import Array
-from . import checks
+from . import checks, limits
 from .checks import Keywords
 
 Matrix: TypeAlias = Array | sp.csr_array
@@ -22,13 +22,13 @@ _SMALL = 100  # up to this size, a product with a dense matrix is quicker than w
 def square(name: str, value: Any, dim: int | None = None) -> Matrix:
     """A checked copy of a square matrix, left sparse if it was."""
     if sp.issparse(value):
-        checks.integer(f"the size of {name}", value.shape[0], 1, checks.SPARSE_DIMENSION)
-        checks.integer(f"the number of entries of {name}", value.nnz, 0, checks.SPARSE_ENTRIES)
+        checks.integer(f"the size of {name}", value.shape[0], 1, limits.SPARSE_DIMENSION)
+        checks.integer(f"the number of entries of {name}", value.nnz, 0, limits.SPARSE_ENTRIES)
         matrix = sp.csr_array(value, copy=True)  # SciPy sorts the indices in place
         matrix.data = checks.array(name, matrix.data)
     else:
         checks.integer(
-            f"the size of {name}", (getattr(value, "shape", ()) or (1,))[0], 1, checks.DIMENSION
+            f"the size of {name}", (getattr(value, "shape", ()) or (1,))[0], 1, limits.DIMENSION
         )
         matrix = np.atleast_2d(checks.array(name, value))
     size = dim or matrix.shape[0]

@@ -16,8 +16,8 @@ import psutil
 import scipy
 
 from .. import __version__
-from ..resources import allowed_threads
 from ..storage.archive import Content
+from ..threads import allowed_threads
 
 _CHECKOUT = Path(__file__).resolve().parents[2]
 _SHARED_MACHINE = 0.15  # cores that other processes may use while a run still counts as alone

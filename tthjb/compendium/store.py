@@ -15,9 +15,9 @@ from ..laws import load
 from ..paper.assembly import SolverWarning
 from ..problem.fingerprint import digest, fingerprint_of
 from ..problem.problem import Problem
-from ..resources import allowed_threads
 from ..solve import solve
 from ..storage.archive import Content, Damaged, atomic
+from ..threads import allowed_threads
 from ..trajectory.processes import FORKS_SAFELY
 from .case import Case, file_key
 from .provenance import provenance, watch_machine

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arguments import checks
+from ..arguments import limits
 from ..law.law import Law
 from ..simulation.batch import follow
 from ..simulation.flow import Flow
@@ -59,7 +59,7 @@ def _other_degree(task: Task, guess: Law | None) -> str:
         return ""
     for n in (task.n + 1, task.n - 1, task.n + 2, task.n - 2):
         other = replace(task, n=n)
-        allowed = 3 <= n <= checks.DEGREE and newton_fits(other)
+        allowed = 3 <= n <= limits.DEGREE and newton_fits(other)
         if allowed and newton_converges(other, guess):
             return f". Try n = {n} too, where Newton's method converges"
     return ""

@@ -7,18 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arguments import checks
+from ..arguments import checks, limits
 from ..driver import Method, Request
 from ..law.forms import Continued, Quadratic
 from ..law.law import Law
 from ..law.report import Report
 from ..paper import algorithm
 from ..paper.system import DenseEquations
-from ..resources import limit_threads
 from ..standard.problem import Standard
 from ..tensor import amen
 from ..tensor.train import TT
-from . import attempts, diagnosis, guess, measures, newton, ordering, steps
+from ..threads import limit_threads
+from . import attempts, diagnosis, guess, measures, newton, ordering, paper_step, steps
 from .guess import regulator
 from .options import GalerkinOptions
 from .state import FAILED, NEAR, TAGS, UNBOUNDED, UNCONTROLLED, GalerkinState
@@ -51,7 +51,7 @@ class Galerkin(Method):
             raise ValueError(f"callback must be a function of one argument, not {type(callback)}")
         if self.scheme == "newton" and not newton.newton_fits(self.task):
             raise ValueError(
-                f'scheme="newton" takes at most {checks.DENSE_UNKNOWNS} unknowns n^d, at full '
+                f'scheme="newton" takes at most {limits.DENSE_UNKNOWNS} unknowns n^d, at full '
                 "rank and within max_memory"
             )
 
@@ -196,7 +196,7 @@ class Galerkin(Method):
             return replace(state, outcome="memory_cap", message=lacking)
         threaded = measures.worth_threads(assembly, state.iterate)
         with limit_threads(self.threads if threaded else 1):
-            step = steps.paper_step if state.scheme == "paper" else steps.fast_step
+            step = paper_step.paper_step if state.scheme == "paper" else steps.fast_step
             state = step(task, state, task.rng("cross", len(state.history)))
         if _held_back_by_rank(task, state):
             return replace(state, outcome="rank_cap", message=task.lack_of_rank)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arguments import checks
+from ..arguments import limits
 from ..law.law import Law
 from ..paper import basis
 from ..paper.space import Space
@@ -46,7 +46,7 @@ def _plausible(task: Task, space: Space, v: TT, require_stable: bool) -> bool:
 def newton_fits(task: Task) -> bool:
     """Whether the dense equations are within the limits on their size, the rank and the memory."""
     n, d = task.n, task.problem.dim
-    if n**d > checks.DENSE_UNKNOWNS:
+    if n**d > limits.DENSE_UNKNOWNS:
         return False
     return n ** (d // 2) <= task.max_rank and 32e-9 * n ** (2 * d) <= task.max_memory
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from ..arguments import checks
+from ..arguments import limits
 from ..law.law import Law
 from ..paper.equation import Batched
 from ..storage.archive import Content
@@ -21,7 +21,7 @@ class TrainOptions:
     tol: float = 1e-3
     scheme: str = "auto"
     max_rank: int | None = None
-    max_memory: float = checks.MEMORY_GB
+    max_memory: float = limits.MEMORY_GB
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,16 @@
-"""One step of each sweeping scheme of the Galerkin method."""
+"""The fast schemes: few long steps of one sweep each, in monomial coordinates.
+
+The shift μ is the inverse of a step in pseudo-time. It falls as fast as the steps allow, and a
+step that goes badly is taken again with a larger one. A step's "speed" is μ times its increment,
+over V's own rate: the residual that the step sees, which does not depend on μ.
+
+docs/developers/ablation.md shows what happens without each of the rules below.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..paper import algorithm
 from ..paper.assembly import Assembly
 from ..paper.system import ShiftedSystem, Step
 from ..storage.archive import Content
@@ -13,40 +19,6 @@ from . import measures
 from .slow_modes import jitters, watched_controls
 from .state import FAILED, NEAR, PROGRESS, UNBOUNDED, UNCONTROLLED, GalerkinState
 from .task import Task
-
-# The scheme "paper": the steps of `tthjb.paper`, with a record of them and a rule to give up.
-
-
-_PAPER_PATIENCE = 200  # steps without progress; μ needs 35 of them to recover from each doubling
-
-
-def paper_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
-    new = algorithm.step(task.in_legendre, state, rng, task.max_rank)
-    increment = new.state.increment
-    done = algorithm.converged(new.state, task.tol)
-    record = state.record(task) | {"increment": increment, "error": increment}
-    record |= {"sweeps": new.sweeps, "krylov": new.state.iterate.krylov}
-    speed = state.shift * increment
-    rate = measures.own_rate(task.in_legendre, new)
-    record["residual"] = speed / (rate or 1)
-    state = state.accept(new.legendre, record, done, **vars(new.state))
-    if speed < PROGRESS * state.speed:  # the increment rises as μ falls, so this is progress too
-        state = replace(state, speed=speed, idle=0)
-    if done:
-        return state
-    if measures.unbounded(task, rate):
-        return replace(state, outcome=UNBOUNDED)
-    return replace(state, outcome=FAILED) if state.idle >= _PAPER_PATIENCE else state
-
-
-# The fast schemes: few long steps of one sweep each, in monomial coordinates.
-#
-# The shift μ is the inverse of a step in pseudo-time. It falls as fast as the steps allow, and a
-# step that goes badly is taken again with a larger one. A step's "speed" is μ times its increment,
-# over V's own rate: the residual that the step sees, which does not depend on μ.
-#
-# docs/developers/ablation.md shows what happens without each of the rules below.
-
 
 _REDUCTION = {"implicit": 0.6, "semi-implicit": 0.85}  # multiplies μ after a good step
 _AFTER_REJECTION, _AFTER_WORSENING = 3, 2  # multiply μ after a rejected step, and a worse one

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arguments import checks
+from ..arguments import checks, limits
 from ..law.forms import Polynomial
 from ..paper.assembly import Assembly
 from ..paper.space import MONOMIAL_LIMIT, Space, monomials
@@ -39,11 +39,11 @@ class Task:
     @classmethod
     def read(cls, problem: Standard, given: TrainOptions, seed: int) -> Task:
         """The options are checked here."""
-        n = checks.integer("n", given.n, 3, checks.DEGREE)
+        n = checks.integer("n", given.n, 3, limits.DEGREE)
         max_memory = checks.positive("max_memory", given.max_memory)
         tol = checks.positive("tol", given.tol, below=1)
         max_rank = MAX_RANK if given.max_rank is None else given.max_rank
-        max_rank = checks.integer("max_rank", max_rank, 1, checks.RANK)
+        max_rank = checks.integer("max_rank", max_rank, 1, limits.RANK)
         # F at rank 6, and two maps of rank 2 per input at 2n nodes, each held in both directions.
         if (needed := 16e-9 * problem.dim * n**2 * (36 + 16 * problem.inputs)) > max_memory:
             raise ValueError(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import checks
+from ..arguments import checks, limits
 from ..arguments.checks import Keywords
 from ..problem.problem import Problem
 from ..tensor.linalg import Array
@@ -54,7 +54,7 @@ def allen_cahn(
         options: Further arguments of `Problem`, whose defaults γ = 0.1 and the box (-3, 3)^d are
             those of the paper.
     """
-    grid = Grid.of(checks.integer("d", d, 2, checks.DIMENSION))
+    grid = Grid.of(checks.integer("d", d, 2, limits.DIMENSION))
     x0 = 2 + np.cos(2 * np.pi * grid.nodes) * np.cos(np.pi * grid.nodes)
     return _build(grid, sigma, _intervals("patch", patch, (2,))[None, None], x0, options)
 
@@ -77,7 +77,7 @@ def allen_cahn_2d(
         sigma: The diffusion coefficient σ.
         options: Further arguments of `Problem`.
     """
-    grid = Grid.of(checks.integer("points", points, 2, int(checks.DIMENSION**0.5)))
+    grid = Grid.of(checks.integer("points", points, 2, int(limits.DIMENSION**0.5)))
     x0 = 2 + np.kron(np.cos(2 * np.pi * grid.nodes), np.cos(np.pi * grid.nodes))
     given = checks.array("patches", patches)
     count = len(given) if given.ndim else 1

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..arguments import checks
+from ..arguments import checks, limits
 from ..arguments.checks import Keywords
 from ..law.law import Law
 from ..problem.problem import Problem
@@ -132,4 +132,4 @@ class FokkerPlanck:
 
 def fokker_planck(D: int = 1023, *, nu: float = 1.0) -> FokkerPlanck:
     """The paper's Fokker-Planck model on `D` inner points, with diffusion `nu`."""
-    return FokkerPlanck(checks.integer("D", D, 4, checks.DIMENSION), checks.positive("nu", nu))
+    return FokkerPlanck(checks.integer("D", D, 4, limits.DIMENSION), checks.positive("nu", nu))

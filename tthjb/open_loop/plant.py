@@ -11,7 +11,6 @@ import numpy as np
 from ..arguments.callbacks import in_batches
 from ..law.law import Law
 from ..paper.equation import Batched
-from ..resources import limit_threads
 from ..simulation.batch import follow
 from ..simulation.control import Control, Feedback, controller
 from ..simulation.endings import PROVEN, SETTLING, left_box
@@ -26,6 +25,7 @@ from ..standard.regulator import Regulator
 from ..standard.spectrum import Spectrum
 from ..streams import stream
 from ..tensor.linalg import Array
+from ..threads import limit_threads
 from .flow import OptimiserFlow
 from .gaps import outdone
 from .guesses import Attempt

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..arguments import callbacks, checks, labels
+from ..arguments import callbacks, checks, labels, limits
 from ..arguments.checks import Keywords
 from ..arguments.matrices import MatrixLike
 from ..display import Tabular
@@ -436,7 +436,7 @@ class Problem(Value, Tabular):
         Raises:
             ValueError: If one of the functions has a kink at the equilibrium.
         """
-        if self.dim > checks.DIMENSION:
+        if self.dim > limits.DIMENSION:
             raise ValueError("the linearisation of a large sparse problem would be dense")
         a, _, q = self.standard.linearise()
         units = self.standard.units

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..arguments import checks
+from ..arguments import limits
 from .problem import Problem
 
 COUPLED = (
@@ -67,6 +67,6 @@ def require(method: str, problem: Problem) -> None:
 
 
 def too_many_states(problem: Problem) -> str:
-    if problem.dim <= checks.SOLVER_DIMENSION:
+    if problem.dim <= limits.SOLVER_DIMENSION:
         return ""
-    return f"the problem's dim = {problem.dim} is past the limit of {checks.SOLVER_DIMENSION}"
+    return f"the problem's dim = {problem.dim} is past the limit of {limits.SOLVER_DIMENSION}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from ..arguments import checks, matrices
+from ..arguments import limits, matrices
 from ..arguments.checks import Keywords
 from ..arguments.matrices import Matrix
 from .box import STATE_CONSTRAINTS
@@ -71,4 +71,4 @@ class Source:
 
     @property
     def most_states(self) -> int:
-        return checks.DIMENSION if self.matrices is None else checks.SPARSE_DIMENSION
+        return limits.DIMENSION if self.matrices is None else limits.SPARSE_DIMENSION

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
-from ..arguments import callbacks, checks, matrices
+from ..arguments import callbacks, checks, limits, matrices
 from ..arguments.checks import Keywords
 from ..arguments.matrices import MatrixLike, definite, factorise
 from ..paper.equation import Batched
@@ -210,7 +210,7 @@ def _require_entrywise(reaction: Batched, x: Array) -> None:
     """Moving a random half of the entries of the states x must leave the other half's values."""
     with np.errstate(all="ignore"):
         here = callbacks.finite("reaction", reaction(x), x)
-        for seed in range(8 if x.shape[1] < checks.DIMENSION else 1):
+        for seed in range(8 if x.shape[1] < limits.DIMENSION else 1):
             kept = np.random.default_rng(seed).random(x.shape[1]) < 0.5
             there = reaction(np.where(kept, x, x[::-1]))
             if not np.allclose(there[:, kept], here[:, kept], rtol=1e-9, atol=0):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..arguments import callbacks, checks, matrices
+from ..arguments import callbacks, checks, limits, matrices
 from ..arguments.checks import Keywords
 from ..arguments.matrices import Matrix, MatrixLike
 from ..paper.equation import Batched
@@ -54,8 +54,8 @@ def from_function(
     state_cost: MatrixLike | Batched | None,
     options: Keywords,
 ) -> Statement:
-    d = checks.integer("dim", dim, 1, checks.DIMENSION)
-    m = checks.integer("inputs", inputs, 1, checks.INPUTS)
+    d = checks.integer("dim", dim, 1, limits.DIMENSION)
+    m = checks.integer("inputs", inputs, 1, limits.INPUTS)
     q, cost = _cost(state_cost, d, options)
     cost["state_cost"] = callbacks.read_cost(cost["state_cost"], Box.of(d, options).probes)
     arguments = options | cost | {"dim": d}

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arguments import checks
+from ..arguments import limits
 from ..tensor.linalg import Array
 from .endings import MAX_STEPS, PROVEN, SETTLING
 from .times import Times
@@ -108,7 +108,7 @@ class Approach:
         `time_constant` gives that of the closed loop's slowest mode.
         """
         samples = self.times.count(self.final)
-        affordable = self.steps - 2 * samples <= _MOST_STEPS and 2 * samples <= checks.SAMPLES
+        affordable = self.steps - 2 * samples <= _MOST_STEPS and 2 * samples <= limits.SAMPLES
         if not (self.times.open_ended and affordable and self._undecided(outcome, time_constant)):
             return False
         self.final, self.ranges = 2 * self.final, []

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 
 from ..arguments import callbacks, checks
-from ..resources import limit_threads
 from ..standard.differences import at_origin
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
+from ..threads import limit_threads
 from .control import Control
 from .endings import left_box
 from .integration import SAME_TIME, Integration, Steer, distance_of, slices

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import checks
+from ..arguments import checks, limits
 from ..arguments.matrices import ROUNDING
 from ..tensor.linalg import Array
 
@@ -53,10 +53,10 @@ def read_times(
 ) -> Times:
     """`width` is the number of states and inputs, which are recorded at each of the `times`."""
     period = None if sample_time is None else checks.positive("sample_time", sample_time)
-    if period and t_final / period > checks.SAMPLES:
+    if period and t_final / period > limits.SAMPLES:
         raise ValueError(
             f"t_final / sample_time = {t_final / period:.3g} samples is past the limit of "
-            f"{checks.SAMPLES}. Shorten t_final"
+            f"{limits.SAMPLES}. Shorten t_final"
         )
     if times is None:
         return Times(t_final, None, period)

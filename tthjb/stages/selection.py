@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import chain, repeat
 from math import inf
 
-from .. import resources
+from .. import resources, threads
 from ..check.check import Check
 from ..check.comparison import Goal
 from ..check.outcome import AMBITION, FIXED_SIZE, GOAL, GOOD_ENOUGH
@@ -75,7 +75,7 @@ def solve_in_stages(problem: Problem, plan: StagePlan, request: Request) -> Solv
                 own = replace(
                     plan, with_galerkin=False, trajectory=options.on_model(plan.trajectory, lift)
                 )
-            with resources.limit_threads(1), resources.time_limit(inf):  # LQR is always found
+            with threads.limit_threads(1), resources.time_limit(inf):  # LQR is always found
                 return _law_for(model, problem, own, next(requests))
 
         return plant_of(problem).fitted(design, request.seed, request.progress, whole)

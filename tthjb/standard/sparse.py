@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import SuperLU
 
-from ..arguments import checks
+from ..arguments import limits
 from ..arguments.matrices import EXACT, definite, factorise
 from ..paper.equation import Batched
 from ..tensor.linalg import Array
@@ -129,9 +129,9 @@ class SparsePlant:
             rate *= _SHIFT_RATIO
         if self.symmetric:
             self._factors[rate] = factors
-        if factors.nnz * _ENTRY_BYTES > 1e9 * checks.MEMORY_GB / 3:
+        if factors.nnz * _ENTRY_BYTES > 1e9 * limits.MEMORY_GB / 3:
             raise ValueError(
                 f"one factorisation of A takes {factors.nnz * _ENTRY_BYTES / 1e9:.2g} GB, and "
-                f"three must fit in the limit of {checks.MEMORY_GB:g}. Use a coarser mesh"
+                f"three must fit in the limit of {limits.MEMORY_GB:g}. Use a coarser mesh"
             )
         return float(rate)

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import checks
+from ..arguments import limits
 
 PathLike = str | os.PathLike[str]
 Content = dict[str, Any]  # nested dicts, lists, numbers, strings and arrays
@@ -75,8 +75,8 @@ def write_archive(path: PathLike, kind: str, version: int, content: Content) -> 
         return {"$array": f"{len(arrays) - 1}.npy", "shape": value.shape}
 
     header = json.dumps({"format": kind, "version": version, **content}, default=refer)
-    if len(header) + sum(a.nbytes + 128 for a in arrays) > checks.FILE_BYTES:
-        raise ValueError(f"{path} would be past the limit of {checks.FILE_BYTES} bytes")
+    if len(header) + sum(a.nbytes + 128 for a in arrays) > limits.FILE_BYTES:
+        raise ValueError(f"{path} would be past the limit of {limits.FILE_BYTES} bytes")
     with atomic(path) as partial, zipfile.ZipFile(partial, "w") as file:
         file.writestr(zipfile.ZipInfo(_HEADER), header, zipfile.ZIP_DEFLATED)
         for i, array in enumerate(arrays):
@@ -89,8 +89,8 @@ def read_archive(path: PathLike, kind: str, version: int) -> Content:
     with open(resolved(path), "rb") as stream:
         try:
             with zipfile.ZipFile(stream) as file:
-                if sum(member.file_size for member in file.infolist()) > checks.FILE_BYTES:
-                    raise ValueError(f"it is past the limit of {checks.FILE_BYTES} bytes")
+                if sum(member.file_size for member in file.infolist()) > limits.FILE_BYTES:
+                    raise ValueError(f"it is past the limit of {limits.FILE_BYTES} bytes")
                 text = file.read(_HEADER)
                 header = json.loads(text)
                 if header["format"] != kind:

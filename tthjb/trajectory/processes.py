@@ -20,7 +20,7 @@ from typing import TypeVar
 import numpy as np
 import tqdm.auto
 
-from .. import resources
+from .. import threads
 from ..arguments import callbacks
 
 Result = TypeVar("Result")
@@ -99,7 +99,7 @@ def _start(task: Callable[[], object]) -> tuple[Connection, BaseProcess]:
     # A progress bar that was writing would leave the copy's output locked for ever.
     # Ending the thread limit also starts OpenBLAS's threads again, which a fork stops. Version
     # 0.3.30 would otherwise hang in its next LU factorisation (OpenBLAS issue 5520).
-    with tqdm.auto.tqdm.get_lock(), resources.limit_threads(None):
+    with tqdm.auto.tqdm.get_lock(), threads.limit_threads(None):
         ours, theirs = multiprocessing.Pipe(duplex=False)
         process = multiprocessing.get_context("fork").Process(target=_serve, args=(task, theirs))
         process.start()
@@ -110,13 +110,13 @@ def _start(task: Callable[[], object]) -> tuple[Connection, BaseProcess]:
 def _serve(task: Callable[[], object], pipe: Connection) -> None:
     """The life of a fork."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent kills it
-    resources.thread_lock = threading.RLock()  # nothing here would ever release the old locks
+    threads.thread_lock = threading.RLock()  # nothing here would ever release the old locks
     for bars in (tqdm.tqdm, tqdm.auto.tqdm):
         bars.set_lock(threading.RLock())
     # Every fork would otherwise draw the same numbers from NumPy's global generator.
     np.random.seed()  # noqa: NPY002
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    with resources.limit_threads(None):  # whose end starts OpenBLAS's threads here too
+    with threads.limit_threads(None):  # whose end starts OpenBLAS's threads here too
         pass
     outcome = _outcome(task)
     sys.stdout.flush()

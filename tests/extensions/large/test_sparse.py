@@ -11,7 +11,7 @@ from seeding import shifted
 from systems import relative, solve
 
 import tthjb
-from tthjb.arguments import checks
+from tthjb.arguments import limits
 from tthjb.compendium.plants import pdes
 from tthjb.extensions.large import basis
 
@@ -170,7 +170,7 @@ def test_limits_are_met_before_any_work(monkeypatch):
     problem = twins()[0]
     with pytest.raises(ValueError, match='needs method="trajectory"'):
         solve(problem)
-    monkeypatch.setattr(checks, "SPARSE_DIMENSION", 100)
+    monkeypatch.setattr(limits, "SPARSE_DIMENSION", 100)
     with pytest.raises(ValueError, match="past the limit of 100"):
         twins()
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ... import models
-from ...arguments.checks import SOLVER_DIMENSION, Keywords
+from ...arguments.checks import Keywords
+from ...arguments.limits import SOLVER_DIMENSION
 from ...assess import assess
 from ...evaluate import simulate
 from ...law.law import Law
@@ -24,7 +25,7 @@ from ...tensor.linalg import Array
 from ..case import Declaration, Tolerance
 from ..plants.catalogue import PATCHES
 from ..store import Store
-from . import theorem
+from . import control_rank
 from .records import (
     DETERMINISTIC,
     EFFORT,
@@ -142,7 +143,9 @@ def galerkin(
     )
     # V's own train is truncated to about tol / 30, so that is the accuracy for u too.
     rank = (
-        None if u_max is None else theorem.control_rank_in_mean_square(problem, law, tol / 30, seed)
+        None
+        if u_max is None
+        else control_rank.control_rank_in_mean_square(problem, law, tol / 30, seed)
     )
     early = simulate(problem.everywhere(), law, problem.x0, 10).accrued
     measured = {"control_rank": rank, "cost_by_10": early}
@@ -210,7 +213,7 @@ def pivoted_rank(
     """The TT rank of a bounded law's control, as the authors' solver counts it, and its time."""
     problem, law = line_law(store, d, method, seed, u_max, changes, scheme=scheme)
     started = time.perf_counter()
-    rank = theorem.control_rank_by_pivoting(problem, law, _THEIR_CROSS, seed)
+    rank = control_rank.control_rank_by_pivoting(problem, law, _THEIR_CROSS, seed)
     return {"rank": rank, "seconds": time.perf_counter() - started}
 
 

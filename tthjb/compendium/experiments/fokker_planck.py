@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import svdvals
 
 from ... import models
-from ...arguments.checks import DIMENSION, SOLVER_DIMENSION
+from ...arguments.limits import DIMENSION, SOLVER_DIMENSION
 from ...evaluate import simulate
 from ...law.law import Law
 from ...laws import lqr

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arguments.checks import SOLVER_DIMENSION
+from ...arguments.limits import SOLVER_DIMENSION
 from ...evaluate import simulate
 from ...law.forms import lqr_weight
 from ...laws import lqr

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ... import resources
-from ...arguments import checks
+from ...arguments import limits
 from ...display import progress_line
 from ...law.law import Law
 from ...open_loop.gaps import outdone
@@ -53,7 +53,7 @@ class Reducible(SearchedPlant):
     def __init__(self, stated: Problem) -> None:
         super().__init__(stated.standard)
         self.stated = stated
-        self.fits_whole = not stated.large and stated.dim <= checks.SOLVER_DIMENSION
+        self.fits_whole = not stated.large and stated.dim <= limits.SOLVER_DIMENSION
         self._checked: tuple[Model, Array] | None = None
 
     @cached_property

@@ -21,10 +21,10 @@ from ...law.slices import Slices
 from ...paper import basis
 from ...paper.assembly import Assembly
 from ...paper.space import MONOMIAL_LIMIT, Space, monomials
-from ...resources import limit_threads
 from ...standard.problem import Standard
 from ...storage.checkpoint import STATE_FIELDS, Tag
 from ...tensor.train import TT
+from ...threads import limit_threads
 from . import horizon, self_check
 from .diffusion import NoisyAssembly
 from .horizon import March, MarchStep

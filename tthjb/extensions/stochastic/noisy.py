@@ -7,18 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arguments import callbacks, checks
+from ...arguments import callbacks, checks, limits
 from ...check.assessment import Assessment
 from ...display import progress_line
 from ...paper.assembly import SolverWarning
 from ...problem.problem import Problem
-from ...resources import limit_threads
 from ...simulation.control import Control, Feedback, controller
 from ...simulation.integrator import require_finite_at
 from ...simulation.run import Run
 from ...simulation.times import Times
 from ...standard.problem import Standard
 from ...tensor.linalg import Array
+from ...threads import limit_threads
 from .ensemble import INTERVALS, Ensemble, Sample, standard_error
 
 _RTOL = 1e-5  # a relative bias of the time steps that is always allowed
@@ -123,7 +123,7 @@ def sampled(
     width = len(initial_states) * paths * (problem.dim + problem.inputs + 2)
     records = int(np.clip(_RECORDED_ENTRIES // width, min(records, INTERVALS), records))
     sources = problem.noise.shape[1] if isinstance(problem.noise, np.ndarray) else 0
-    count = checks.integer("the number of paths", len(initial_states) * paths, 1, checks.PATHS)
+    count = checks.integer("the number of paths", len(initial_states) * paths, 1, limits.PATHS)
     stored = records if wanted is None else len(wanted)
     checks.require_room(  # three levels are compared, and each holds its recording
         f"{count} paths at {stored} stored times",
