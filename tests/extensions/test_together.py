@@ -21,7 +21,7 @@ import tthjb
 from tthjb import Problem, models, resources, stability
 from tthjb.compendium.plants import odes, pdes
 from tthjb.compendium.plants.pdes import sparse_plant
-from tthjb.extensions.large import agreement
+from tthjb.extensions.large import reducer
 from tthjb.extensions.stochastic import self_check
 from tthjb.extensions.stochastic.marching import Marching
 from tthjb.galerkin.iteration import Galerkin
@@ -158,7 +158,7 @@ def test_every_public_function_leaves_its_arguments_alone(tmp_path_factory, seed
     ("owner", "name", "problem", "options"),
     [
         (self_check, "judge", systems.van_der_pol(horizon=1), {}),
-        (agreement, "compare", sparse_plant(16), {"method": "trajectory"}),
+        (reducer, "compare", sparse_plant(16), {"method": "trajectory"}),
         (stability, "by_simulation", tthjb.Problem.linear([[-1]], [1], u_min=0), {}),
     ],
 )
