@@ -26,8 +26,10 @@ def shorten(patch, most_rounds=2):
 def compiled(law, states, folder, problem=None, s=None, flags=""):
     """The controls that the C function of a law gives, or that of a schedule at s."""
     tthjb.to_c(law, folder / "law.c", name="feedback")
-    flags = f"-std=c99 -pedantic -Wall -Wextra -Wshadow -Werror -O2 -shared -fPIC {flags}"
-    subprocess.run(["cc", *flags.split(), "law.c", "-o", "law.so", "-lm"], cwd=folder, check=True)
+    flags = f"-std=c99 -pedantic -Wall -Wextra -Wshadow -Werror -O2 -fPIC {flags}"
+    subprocess.run(["cc", *flags.split(), "-c", "law.c"], cwd=folder, check=True)
+    # A library that was linked with -Ofast would make this whole process flush tiny numbers to 0.
+    subprocess.run(["cc", "-shared", "law.o", "-o", "law.so", "-lm"], cwd=folder, check=True)
     function = ctypes.CDLL(str(folder / "law.so")).feedback
     found = np.empty((len(states), law.inputs))
     for x, u in zip(np.ascontiguousarray(states), found, strict=True):

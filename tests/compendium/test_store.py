@@ -137,7 +137,7 @@ def test_a_dask_cluster(store):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells the two peaks apart")
 def test_the_peak_memory_of_a_process_is_not_that_of_its_parent():
     held = np.ones(50_000_000)
-    code = "from tthjb.compendium import store; print(provenance.provenance()['peak_gb'])"
+    code = "from tthjb.compendium import provenance; print(provenance.provenance()['peak_gb'])"
     child = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
     assert 0.01 < float(child.stdout) < held.nbytes / 1e9
 
