@@ -9,6 +9,7 @@ import argparse
 import sys
 import time
 import warnings
+from math import nan
 
 from threadpoolctl import threadpool_limits
 
@@ -33,8 +34,9 @@ def main():
     parser.add_argument("names", nargs="*", default=list(BENCHMARKS), metavar="NAME")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     given = parser.parse_args()
-    print("| problem | seed | stage | outcome | gap from x₀ | median gap | worst gap | seconds |")
-    print("|---" * 8 + "|")
+    print("| problem | seed | stage | outcome | gap from x₀ | median gap | worst gap |", end=" ")
+    print("cost over LQR's | seconds |")
+    print("|---" * 9 + "|")
     missed = []
     for name in given.names:
         for seed in given.seeds:
@@ -43,6 +45,7 @@ def main():
             report = law.report
             cells = [name, seed, report.stage.split(",")[0], report.outcome]
             cells += [f"{value:.2%}" for value in (gap, report.median_gap, report.worst_gap)]
+            cells.append(f"{report.details.get('cost_over_lqr', nan):.3f}")
             print("|", " | ".join(map(str, cells)), f"| {seconds:.1f} |", flush=True)
             if not gap <= BENCHMARKS[name].allowed_gap:
                 missed.append(f"{name} with seed {seed}")

@@ -35,6 +35,7 @@ from .replay import replay
 from .trajectories import Trajectories
 
 _RUNS_AT_ONCE = 128  # the most closed-loop runs in one batch
+_MOST_BATCHED = 128  # the most states of a plant whose costs come from such a batch
 
 
 class SearchedPlant(Plant):
@@ -57,9 +58,8 @@ class SearchedPlant(Plant):
         at the target, and is stable there. The problem must have an LQR.
         """
         problem, z = self.problem, self.problem.units.standard_state(x)
-        plain = not (self.reducible or problem.discount or problem.region or problem.trim_on_bound)
         costs = np.full(len(x), np.nan)
-        if not (plain and isinstance(law, Law)):
+        if not _suits_a_batch(problem, law):
             return costs
         demand = demand_of(problem, controller(problem, law))
         loop, spectrum = problem.linearised_loop(lambda y: problem.penalty.control(demand(y)))
@@ -170,6 +170,13 @@ class Optima(NamedTuple):
     costs: Array
     off_course: Array  # where a cost is from the optimiser's own grid, as its finer replay failed
     reduced_order: int | None = None
+
+
+def _suits_a_batch(problem: Standard, law: Feedback) -> bool:
+    """A batch wraps angles before the law sees them, and knows only one way for a run to end."""
+    periodic = isinstance(law, Law) and np.isin(problem.units.angles, law.units.angles).all()
+    other_endings = problem.discount or problem.region or problem.trim_on_bound
+    return bool(periodic and not other_endings and problem.dim <= _MOST_BATCHED)
 
 
 def as_run(model: Linearisation, batch: Trajectories, x0: Array) -> Run:
