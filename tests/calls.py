@@ -101,7 +101,7 @@ CALLS = {
     "law.tensor_train": lambda i: i.galerkin.tensor_train(),
     "law.save": lambda i: i.law.save(i.path),
     "load": lambda i: tthjb.load(i.saved),
-    "residual": lambda i: tthjb.residual(i.problem, i.law),
+    "residual, a batch": lambda i: tthjb.residual(i.problem, i.law, i.x),
     "simulate": lambda i: tthjb.simulate(i.problem, i.law, i.x0),
     "simulate, sampled": lambda i: tthjb.simulate(i.problem, i.law, i.x0, 10, sample_time=0.05),
     "open_loop": lambda i: tthjb.open_loop(i.problem, i.x0),
