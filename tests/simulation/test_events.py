@@ -105,7 +105,7 @@ def test_a_blow_up_is_recognised_under_a_law_that_rounding_makes_noisy():
 
 def test_a_run_may_return_from_far_outside_the_box():
     """The last state kicks a fast oscillation, which takes many short steps to die down."""
-    a = [[-1, 15, 1e5], [-15, -1, 0], [0, 0, -1]]
+    a = [[-1, 25, 2e5], [-25, -1, 0], [0, 0, -1]]
     run = tthjb.simulate(Problem.linear(a, [0, 0, 1], domain=1), None, [0, 0, 1], 40)
     assert run.outcome == "converged"
     assert (np.abs(run.x).max(axis=1) > 100).sum() > integration._CREEP_STEPS
