@@ -115,7 +115,7 @@ def assess(
     shown = progress_line("assess", None, progress, len(x) + count)
     with limit_threads(plant.threads), shown as bar, callbacks.watching(units) as watch:
         if linear is not None and rests and t_final is None:
-            costs, lqr_costs = (plant.converging_costs(f, x) for f in (law, linear))
+            costs, lqr_costs = (plant.batched_costs(f, x) for f in (law, linear))
         if linear is not None and rests:
             undecided = np.flatnonzero(np.isnan(lqr_costs))
             lqr_costs[undecided[plant.fails_under_lqr(x[undecided])]] = np.inf

@@ -143,8 +143,7 @@ def record(report: Report, spectrum: Spectrum) -> None:
 def _offset(problem: Standard, law: Law, closed: Array) -> str:
     """Where the loop rests, if not at the equilibrium."""
     push = law.standard_control(np.zeros((1, problem.dim)))[0]
-    # To first order, the loop rests where the closed-loop matrix balances this push.
-    rest = float(np.abs(np.linalg.lstsq(closed, problem.actuator.offset @ push)[0]).max())
+    rest = problem.rest_offset(closed, push)
     if rest <= _OFF_CENTRE:
         return ""
     return (

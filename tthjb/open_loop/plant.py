@@ -51,7 +51,7 @@ class SearchedPlant(Plant):
         )[1]
 
     @np.errstate(all="ignore")
-    def converging_costs(self, law: Feedback, x: Array) -> Array:
+    def batched_costs(self, law: Feedback, x: Array) -> Array:
         """The costs of those runs that a batch shows to converge. The others are NaN.
 
         A batch ends a run near the target. That shows convergence only if the closed loop rests
@@ -65,9 +65,8 @@ class SearchedPlant(Plant):
         loop, spectrum = problem.linearised_loop(lambda y: problem.penalty.control(demand(y)))
         if not spectrum.stable:
             return costs
-        origin = np.zeros((1, problem.dim))
-        push = problem.rate(origin, problem.penalty.control(demand(origin)))[0]
-        offset = np.abs(np.linalg.solve(loop, push)).max()  # of where the closed loop rests
+        u = problem.penalty.control(demand(np.zeros((1, problem.dim))))[0]
+        offset = problem.rest_offset(loop, u)
         tried = offset < PROVEN.unmoved * np.abs(z).max(axis=1).clip(max=1)
         if tried.any():
             flow = Flow.of(problem, z).precise()

@@ -235,5 +235,12 @@ class Standard(Equation):
         closed = drift.value + forcing.value
         return closed, Spectrum.of(np.linalg.eigvals(closed) / self.units.time, "; ".join(doubts))
 
+    def rest_offset(self, closed: Array, u: Array) -> float:
+        """To first order, how far from the origin a loop rests whose control there is u.
+
+        `closed` is the loop's Jacobian.
+        """
+        return float(np.abs(np.linalg.lstsq(closed, self.actuator.offset @ u)[0]).max())
+
     def _forcing(self, control: Batched) -> Batched:
         return lambda x: self.probed(self.actuator.apply)(x, control(x))

@@ -76,12 +76,11 @@ def tally(table: Table) -> Counter[str]:
 
 def page(table: Table) -> str:
     """The tally, a line for each figure, and a table for each part and source, in Markdown."""
-    claims = table.where("part", CLAIMS)
     overview = [
-        f"- **{source}**, {_link(source)}: {_counts(claims.where('source', source))}."
-        for source in _sources(claims)
+        f"- **{source}**, {_link(source)}: {_counts(table.where('source', source))}."
+        for source in _sources(table.where("part", CLAIMS))
     ]
-    blocks = [f"**The paper's claims: {_counts(claims)}.**", "\n".join(overview), _KEY]
+    blocks = [f"**The paper's claims: {_counts(table)}.**", "\n".join(overview), _KEY]
     for part in dict.fromkeys(table["part"]):
         rows = table.where("part", part)
         blocks += [f"## {part}", _INTRODUCTIONS[part]]
@@ -100,5 +99,4 @@ def _link(source: str) -> str:
 
 
 def _counts(rows: Table) -> str:
-    verdicts = Counter(rows["verdict"].tolist()).most_common()
-    return ", ".join(f"{count} {verdict}" for verdict, count in verdicts)
+    return ", ".join(f"{count} {verdict}" for verdict, count in tally(rows).most_common())
