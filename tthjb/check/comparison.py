@@ -37,11 +37,13 @@ class Goal(NamedTuple):
     """The largest optimality gaps that a law may have: in the median, and from nine in ten.
 
     If it is `screened`, the law must also stabilise many further states than the validation ones.
+    It may fail from the share `failures` of the states, although another control stabilises them.
     """
 
     median: float
     nine_tenths: float
     screened: bool = True
+    failures: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,7 @@ class Comparison:
     def exceeds(self, goal: Goal) -> bool:
         """Whether the law is shown to miss the goal. If it is not, its gaps may be unknown."""
         far = self.quantile(0.5) > goal.median or self.quantile(0.9) > goal.nine_tenths
-        return far or bool(self.avoidable_failures.any()) or self.worse_than_lqr
+        return far or bool(self.avoidable_failures.mean() > goal.failures) or self.worse_than_lqr
 
     def meets(self, goal: Goal) -> bool:
         return self.established and not self.exceeds(goal)

@@ -11,7 +11,7 @@ from .comparison import Comparison, Goal
 
 GOAL = Goal(median=0.01, nine_tenths=0.05)  # up to which a law is "converged"
 FIXED_SIZE = Goal(median=0.1, nine_tenths=0.1)  # the same if the user fixed a tensor train's size
-GOOD_ENOUGH = Goal(median=0.01, nine_tenths=0.02)  # at which the plain call tries no further stage
+GOOD_ENOUGH = Goal(median=0.008, nine_tenths=0.02)  # at which the plain call tries no further stage
 AMBITION = Goal(median=0.004, nine_tenths=0.01)  # the same for the trajectory method
 
 

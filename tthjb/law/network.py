@@ -20,11 +20,12 @@ SHARPNESS = 4.0  # multiplies the scores of the branches, so that one of them ne
 
 
 def _sigmoid(a: Array) -> Array:
-    """SciPy's `expit` takes three to ten times as long."""
-    gate = np.tanh(0.5 * a)
+    """SciPy's `expit` takes several times as long."""
+    gate = np.negative(a)
+    with np.errstate(over="ignore"):
+        np.exp(gate, out=gate)
     gate += 1
-    gate *= 0.5
-    return gate
+    return np.reciprocal(gate, out=gate)
 
 
 def softmax(scores: Array) -> Array:

@@ -27,6 +27,7 @@ from ..trajectory.tensor_train import TensorTrainFit
 from .held_out import checked_law, unchecked_law
 from .proposals import GalerkinStages, Stage, TrajectoryStages
 
+_RARE = 0.02  # a share of the validation states
 _FOR_THE_CHECK = 0.4  # the share of a time limit that is kept for the check of the final law
 
 
@@ -116,10 +117,11 @@ def _law_for(model: Standard, stated: Problem, plan: StagePlan, request: Request
 
 
 def _tensor_train_goal(model: Standard, plan: StagePlan, chosen: Options) -> Goal | None:
+    if plan.plain and model.region is None:
+        # Its rare failures lie at the edge of the basin, where a network takes long to do better.
+        return GOOD_ENOUGH._replace(screened=False, failures=_RARE)
     if plan.plain:
-        # A failure that the validation states miss lies at the edge of the basin, where a network
-        # does no better. But a network does learn state constraints.
-        return GOOD_ENOUGH._replace(screened=model.region is not None)
+        return GOOD_ENOUGH
     if not chosen.audit:
         return None
     return AMBITION if chosen.size_is_free else FIXED_SIZE

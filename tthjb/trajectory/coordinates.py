@@ -15,7 +15,7 @@ _MAX_COORDINATES = 10  # the most coordinates that are chosen by default
 _NEGLIGIBLE = 5e-3  # a direction is left out below this importance, relative to the first one's
 _RESOLVED = 0.93  # the scale of a coordinate follows this quantile of its size along the runs
 _WIDER = 1.3  # the scale is this multiple of that quantile
-_ONSET = 0.15  # the share of the visits that lie nearer the origin than q₁
+_ONSET = 0.05  # the share of the visits that lie nearer the origin than q₁
 
 
 def choose_coordinates(

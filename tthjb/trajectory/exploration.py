@@ -135,21 +135,24 @@ class Teacher:
         return self.runs(demand, self.judging).cost
 
     def explore(
-        self, law: Batched, faults: Faults, workers: int, rng: np.random.Generator
+        self, law: Batched, faults: Faults, share: float, workers: int, rng: np.random.Generator
     ) -> Exploration:
-        """In two halves, which can run side by side."""
+        """With this `share` of the full effort, whose two halves can run side by side."""
+        if share <= 1 / 2:
+            return self._part(law, faults, 2 * share, self.judging, rng)
         streams = rng.spawn(2)
         first, second = results(
             workers,
-            partial(self._half, law, faults, self.judging, streams[0]),
-            partial(self._half, law, faults, self.judging[:0], streams[1]),
+            partial(self._part, law, faults, share, self.judging, streams[0]),
+            partial(self._part, law, faults, share, self.judging[:0], streams[1]),
         )
         return first.joined(second)
 
-    def _half(
-        self, law: Batched, faults: Faults, judging: Array, rng: np.random.Generator
+    def _part(
+        self, law: Batched, faults: Faults, share: float, judging: Array, rng: np.random.Generator
     ) -> Exploration:
-        searches, runs = self.sampler.effort.searches, self.sampler.effort.runs
+        effort = self.sampler.effort
+        searches, runs = int(share * effort.searches), int(share * effort.runs)
         near_rest = self._near(self.rest, int(_NEAR_REST * searches), _REST_SPREAD, rng)
         near_faults = self._near(
             faults.initial_states, int(_NEAR_FAULTS * searches), _FAULT_SPREAD, rng

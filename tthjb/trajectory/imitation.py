@@ -20,6 +20,9 @@ _COORDINATES = 12, 24  # the fewest and the most principal components that a net
 # Between those, it sees the components down to this share of the first. Fainter ones mostly show a
 # fast mode's answer to the last control, which a network would learn to copy.
 _LEAST_COMPONENT = 0.03
+# A component is scaled as if its size were at least this share of the first one's. If faint ones
+# were as large as the others, a network would fit them, and be wrong from states of another shape.
+_LEAST_SCALE = 0.5
 _LQR_ERROR = 0.1  # q₁ lies where LQR's error begins to exceed this fraction of the control's size
 _SAME_BRANCH = 0.03  # τ in `imitate`: the squared relative distance at which two controls differ
 # The loss asks for w up to this multiple of the bound, so that a saturated control has a margin.
@@ -27,7 +30,7 @@ _MARGIN = {"clip": 1.3, "tanh": 3.5}
 
 
 def choose_features(flow: OptimiserFlow, x: Array, onset: float) -> Features:
-    """Features that are of order one, and uncorrelated, on the states x."""
+    """Features that are uncorrelated, and at most of order one, on the states x."""
     units, d = flow.problem.units, flow.problem.dim
     radians = np.zeros(d)
     radians[units.angles] = units.scale[units.angles]
@@ -40,7 +43,7 @@ def choose_features(flow: OptimiserFlow, x: Array, onset: float) -> Features:
         variances, vectors = np.linalg.eigh(points.T @ points / len(points))
         faint = _LEAST_COMPONENT**2 * variances[-1]
         count = np.clip(np.count_nonzero(variances > faint), *_COORDINATES)
-        rows = (vectors / np.sqrt(variances + faint)).T[::-1][:count]
+        rows = (vectors / np.sqrt(variances + _LEAST_SCALE**2 * variances[-1])).T[::-1][:count]
         spread = np.sqrt(np.mean((points @ gain.T) ** 2, axis=0))
         return np.vstack([rows, gain[spread > 0] / spread[spread > 0, None]])
 

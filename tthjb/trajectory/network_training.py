@@ -25,6 +25,7 @@ from .exploration import Faults, Teacher
 from .options import Options
 from .rounds import ALLOWED_FAILURES, POOR, SMALL_GAIN, Round, stagnated
 
+_FIRST_SHARE = 0.25  # of the full effort, in the first round. It doubles in each later one
 _FADING = 0.7  # multiplies the weight of older trajectories in each round
 _MOST_ENTRIES = 2**24  # the most numbers in their states. Beyond that, the oldest are dropped
 _STEPS = 800  # the number of training steps in a round
@@ -125,12 +126,12 @@ class NetworkTraining(Solver):
     def _train(self, state: NetworkState) -> NetworkState:
         law, rng = state.latest, self._rng("round", state.rounds)
         teacher = self.teacher.with_margin(state.margin)
-        explored = teacher.explore(law.quick().control, state.faults, self.chosen.workers, rng)
+        share, workers = min(_FIRST_SHARE * 2**state.rounds, 1), self.chosen.workers
+        explored = teacher.explore(law.quick().control, state.faults, share, workers, rng)
         gain = improvement(state.costs, explored.judged)
         last = Round(
             number=state.rounds + 1,
             gaps=explored.gaps[~np.isnan(explored.gaps)],
-            gain=gain,
             idle=0 if gain >= SMALL_GAIN else state.idle + 1,
             unstabilised=explored.unstabilised,
             poor_at_rest=float(np.mean(explored.at_rest > POOR)) if len(explored.at_rest) else 0.0,

@@ -16,8 +16,7 @@ ALLOWED_FAILURES = 0.003
 SMALL_GAIN = 2e-3  # a round is idle if it lowers the mean log cost by less than this
 # This many idle rounds in a row call for the check, and twice as many end training.
 _IDLE_ROUNDS = 2
-# A round also calls for the check if it gains less than this, and meets the next three conditions.
-_SETTLED = 0.04
+# A round also calls for the check if it meets the next three conditions.
 _RARELY_POOR = 0.06  # at most this fraction of the initial states has a poor gap
 _RARELY_AT_REST = 0.1  # at most this fraction of those near another equilibrium has a poor gap
 _MOSTLY = 0.75  # at least this fraction has a gap below `_CLOSE`
@@ -29,7 +28,6 @@ class Round(NamedTuple):
 
     number: int  # from 1
     gaps: Array  # against rough optima
-    gain: float  # on the best law before it
     idle: int  # rounds in a row that gained little, this one included
     # The share of fresh initial states that it fails from, though they can be stabilised.
     unstabilised: float
@@ -46,8 +44,7 @@ class Round(NamedTuple):
         if self.idle >= _IDLE_ROUNDS:
             return True
         return (
-            self.gain < _SETTLED
-            and self.quantile(1 - _RARELY_POOR) <= POOR
+            self.quantile(1 - _RARELY_POOR) <= POOR
             and self.poor_at_rest <= _RARELY_AT_REST
             and self.quantile(_MOSTLY) <= _CLOSE
         )

@@ -29,11 +29,11 @@ _MEMORY = 8  # a fit reuses the samples from this many earlier laws
 _STALE = 0.03  # it drops them after a step that lowers the mean log cost by this much
 _MAX_DAMPING = 0.8  # the largest θ of fit.py
 _TRIAL_STATES = 24  # the number of initial states from which the bases are tried
-# A law is worst from its costliest initial states, of which a random draw holds few. So this share
-# of the training states are those with the highest V, among so many times as many in all.
-_COSTLY, _CANDIDATES = 0.25, 4
-# The gains are summed over so many steps: before the train is enlarged, and before the fit ends.
-_PATIENCE, _LAST_PATIENCE = 3, 2
+# A law is worst from its cheapest and its costliest initial states, of which a random draw holds
+# few. So each of those kinds is this share of the training states.
+_EXTREME = 0.25
+_CANDIDATES = 4  # they are picked by V, from this many times the number of training states
+_PATIENCE = 2  # the fit ends when this many steps of its largest train together gain little
 # Where runs have failed, the last gains lie at the edge of the basin, which few states reach. So
 # they are summed over this many steps.
 _PATIENCE_AT_EDGE = 10
@@ -114,8 +114,10 @@ class TensorTrainFit(Solver):
     def _training_states(self, value: Anchored, rng: np.random.Generator) -> Array:
         count, draw = self.chosen.trajectories, self.check.states.draw
         many = draw(rng, _CANDIDATES * count)
-        costliest = np.argsort(-value(self.problem.wrap(many))[0])[: int(_COSTLY * count)]
-        return np.vstack([draw(rng, count - len(costliest)), many[costliest]])
+        many = many[np.argsort(value(self.problem.wrap(many))[0])]
+        each = int(_EXTREME * count)
+        picked = [draw(rng, count - 2 * each), many[: 2 * each : 2], many[-each:]]
+        return rng.permutation(np.vstack(picked))
 
     def _trial(self, value: Anchored, initial_states: Array) -> tuple[Array, Paths, Indices]:
         """The validation costs, and a batch that also ran the `initial_states`, in these rows."""
@@ -158,10 +160,10 @@ class TensorTrainFit(Solver):
         return self._grow(state, rng)
 
     def _grow(self, state: TrajectoryState, rng: np.random.Generator) -> TrajectoryState:
-        """When several steps together gain little, enlarge the train or else finish."""
+        """When steps gain little, enlarge the train or else finish."""
         sizes, tol = self.chosen.sizes, self.chosen.tol
         last = state.stage + 1 >= len(sizes)
-        patience, enough = (_LAST_PATIENCE, tol) if last else (_PATIENCE, 10 * tol)
+        patience, enough = (_PATIENCE, tol) if last else (1, 10 * tol)
         if last and any(step["lost"] for step in state.history):
             patience = _PATIENCE_AT_EDGE
         if len(state.gains) < patience or sum(state.gains[-patience:]) > enough:

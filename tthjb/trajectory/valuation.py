@@ -23,8 +23,8 @@ from .soap import BATCH, drawn_rows, random_network, train
 
 _GOOD_ENOUGH = 0.04  # a median error at which no further V is fitted
 _TAIL = 3e-3  # V is not judged at states where less than this fraction of a run's cost remains
-# Runs and training steps: the second pair if the first falls short.
-_EFFORTS = ((512, 900), (1536, 3000))
+# Runs and training steps: each pair is tried if the last falls short.
+_EFFORTS = ((256, 300), (512, 900), (1536, 3000))
 _FULL_EFFORT = 128  # with fewer `trajectories` than this, those efforts shrink in proportion
 _AT_ONCE = 512  # the number of runs in one batch
 _ROUGH_STEPS = 250  # the training steps of a V that only has to pick suspect runs
