@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..open_loop.multistart import FEW_STATES, MANY_STATES
+from ..paper.equation import Batched
 from ..standard.problem import Standard
 from ..streams import stream
 from ..tensor.linalg import Array
@@ -40,6 +41,8 @@ SET_ASIDE = 128  # the number of validation states, and also that of held-out st
 # State constraints are violated rarely and narrowly. So a problem with any has this many
 # validation states.
 _WITH_CONSTRAINTS = 1024
+_CANDIDATES = 10  # a cheap or a costly state is one in so many
+_FURTHEST = 2  # the largest factor by which a costly state is moved outward
 _ENOUGH = 64  # from this many given states on, a sixth of them goes to each of those two sets
 
 
@@ -80,6 +83,17 @@ class InitialStates:
         if self.pool is None:
             return self.problem.draw(rng, count)
         return self.admitted(_jittered(self.pool, count, rng))
+
+    def cheap(self, rng: np.random.Generator, count: int, value: Batched) -> Array:
+        """Those with the least `value` among many. A law is often worst there, and few are drawn."""
+        many = self.draw(rng, _CANDIDATES * count)
+        return many[np.argsort(value(self.problem.wrap(many)))[:count]]
+
+    def costly(self, rng: np.random.Generator, count: int, value: Batched) -> Array:
+        """Those with the highest `value`. Half are moved outward, where a law must go on safely."""
+        x = self.cheap(rng, count, lambda y: -value(y))
+        x[::2] *= rng.uniform(1, _FURTHEST, (len(x[::2]), 1))
+        return self.admitted(x)
 
     def admitted(self, x: Array) -> Array:
         """With states that keep the constraints in place of any that do not."""

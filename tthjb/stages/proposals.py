@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from .. import resources, stability
 from ..check.check import Check
 from ..check.comparison import RESOLUTION
+from ..check.outcome import GOAL
 from ..driver import Runner
 from ..galerkin.blend import NEIGHBOURS, RADII, Blender
 from ..galerkin.iteration import Galerkin
@@ -52,8 +53,9 @@ class GalerkinStages:
         polynomial, report = self.solver.rounded(iterate)
         if not report.hjb_residual < 1:  # which is that of V = 0
             return best
-        radius = blender.best_radius(polynomial, RADII, report.hjb_residual)[0]
-        radius = blender.best_radius(polynomial, radius * NEIGHBOURS, report.hjb_residual)[0]
+        radius, costs = blender.best_radius(polynomial, RADII, report.hjb_residual)
+        if not self.check.rough_comparison(costs).exceeds(GOAL):  # or it is not worth refining
+            radius = blender.best_radius(polynomial, radius * NEIGHBOURS, report.hjb_residual)[0]
         report.radius = radius
         law = Law.of(self.check.problem, blender.form(polynomial, radius), report)
         return self.check.better(best, law, RESOLUTION)

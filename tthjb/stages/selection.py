@@ -27,7 +27,7 @@ from ..trajectory.tensor_train import TensorTrainFit
 from .held_out import checked_law, unchecked_law
 from .proposals import GalerkinStages, Stage, TrajectoryStages
 
-_RARE = 0.02  # a share of the validation states
+_RARE = 0.03  # a share of the validation states
 _FOR_THE_CHECK = 0.4  # the share of a time limit that is kept for the check of the final law
 
 

@@ -31,6 +31,7 @@ _TAILS = 3  # the most times that a trajectory is lengthened
 # This fraction of a round's optimisations starts near the faults of the last round, which are the
 # states with an optimality gap above `_FAULT`.
 _NEAR_FAULTS = 0.25
+_CHEAP = 0.2  # this fraction of further optimisations starts from cheap states
 _NEAR_REST = 0.12  # this fraction starts near the plant's other equilibria
 _SUSPECTS = 0.028  # the number of suspect runs of each kind, as a fraction of the optimisations
 _PER_SUSPECT = 4  # the number of optimisations that start on each of those runs
@@ -127,7 +128,8 @@ class Teacher:
 
     def first_trajectories(self, rng: np.random.Generator) -> Demonstrations | None:
         """Optimal ones from some training states, unless none is found."""
-        states = self.sampler.draw(rng, self.sampler.effort.first)
+        count = self.sampler.effort.first
+        states = np.vstack([self.sampler.draw(rng, count), self._cheap(count, rng)])
         shown = self._search(None, states, np.zeros(len(states)), rng)[1]
         return Demonstrations.join(shown) if shown else None
 
@@ -158,6 +160,7 @@ class Teacher:
             faults.initial_states, int(_NEAR_FAULTS * searches), _FAULT_SPREAD, rng
         )
         own = np.vstack([self.sampler.draw(rng, runs), near_rest, near_faults])
+        own = np.vstack([own, self._cheap(searches, rng)])
         again = rng.permutation(len(faults.initial_states))[: int(_NEAR_FAULTS * searches)]
         every = self.runs(law, np.vstack([own, *faults.initial_states[again], judging]))
         paths = every[: len(own) + len(again)]
@@ -199,6 +202,9 @@ class Teacher:
         last = fresh.x[fresh.count[unstabilised], unstabilised]
         kept = region.holds(last).mean() if region else 1.0
         return float(stabilisable * len(unstabilised) / len(fresh.cost)), float(1 - kept)
+
+    def _cheap(self, searches: int, rng: np.random.Generator) -> Array:
+        return self.sampler.cheap(rng, int(_CHEAP * searches), self.flow.lqr.value)
 
     def _near(
         self, points: Array, count: int, spread: tuple[float, float], rng: np.random.Generator

@@ -9,6 +9,7 @@ import numpy as np
 from ..arguments import checks
 from ..check.check import Check
 from ..check.comparison import improvement
+from ..check.outcome import GOOD_ENOUGH
 from ..check.states import SET_ASIDE
 from ..driver import Solver, State
 from ..law.anchored import Anchored
@@ -28,17 +29,17 @@ from .sampling import collect, runs_under
 _MEMORY = 8  # a fit reuses the samples from this many earlier laws
 _STALE = 0.03  # it drops them after a step that lowers the mean log cost by this much
 _MAX_DAMPING = 0.8  # the largest θ of fit.py
-_TRIAL_STATES = 24  # the number of initial states from which the bases are tried
-# A law is worst from its cheapest and its costliest initial states, of which a random draw holds
-# few. So each of those kinds is this share of the training states.
-_EXTREME = 0.25
-_CANDIDATES = 4  # they are picked by V, from this many times the number of training states
-_PATIENCE = 2  # the fit ends when this many steps of its largest train together gain little
+_TRIAL_STATES = 32  # the number of initial states from which the bases are tried
+_EXTREME = 0.25  # the share of the training states that are cheap, and also that of costly ones
+# The fit ends when this many steps of its largest train together gain little.
+_PATIENCE = 2
+# A law gets twice as many if it misses its goal by less than this factor, as a network takes long.
+_NEARLY = 1.75
 # Where runs have failed, the last gains lie at the edge of the basin, which few states reach. So
 # they are summed over this many steps.
-_PATIENCE_AT_EDGE = 10
+_PATIENCE_AT_EDGE = 6
 # The fit is given up if, after so many steps, one initial state in ten has a gap over this.
-_HOPELESS = {2: 2.0, 4: 0.5, 8: 0.2}
+_HOPELESS = {2: 2.0, 4: 0.5, 6: 0.15, 9: 0.05}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +84,8 @@ class TensorTrainFit(Solver):
 
     def start(self) -> TrajectoryState:
         rng, chosen = self._rng("first law"), self.chosen
-        base = bases.best_base(self.flow, self.check.states.draw(rng, _TRIAL_STATES))
+        trial_states = self._training_states(bases.bare(self.flow, 1, 1), _TRIAL_STATES, rng)
+        base = bases.best_base(self.flow, trial_states)
         costs, samples = self._evaluated(base, rng)
         value = choose_coordinates(base, samples, chosen.coordinates, chosen.scales)
         value = enlarge(value, *chosen.sizes[0], rng)
@@ -111,13 +113,10 @@ class TensorTrainFit(Solver):
         costs, paths, rows = self._trial(value, initial_states)
         return costs, collect(self.flow, value, paths, rows)
 
-    def _training_states(self, value: Anchored, rng: np.random.Generator) -> Array:
-        count, draw = self.chosen.trajectories, self.check.states.draw
-        many = draw(rng, _CANDIDATES * count)
-        many = many[np.argsort(value(self.problem.wrap(many))[0])]
-        each = int(_EXTREME * count)
-        picked = [draw(rng, count - 2 * each), many[: 2 * each : 2], many[-each:]]
-        return rng.permutation(np.vstack(picked))
+    def _training_states(self, value: Anchored, count: int, rng: np.random.Generator) -> Array:
+        states, each = self.check.states, int(_EXTREME * count)
+        kinds = [kind(rng, each, lambda x: value(x)[0]) for kind in (states.cheap, states.costly)]
+        return rng.permutation(np.vstack([states.draw(rng, count - 2 * each), *kinds]))
 
     def _trial(self, value: Anchored, initial_states: Array) -> tuple[Array, Paths, Indices]:
         """The validation costs, and a batch that also ran the `initial_states`, in these rows."""
@@ -138,7 +137,7 @@ class TensorTrainFit(Solver):
         flow, samples = self.flow, Samples.join(state.samples)
         rng = self._rng("step", len(state.history))
         value, residual = fit.improve(flow.problem, state.value, samples, state.damping, rng)
-        initial_states = self._training_states(state.value, rng)
+        initial_states = self._training_states(state.value, self.chosen.trajectories, rng)
         costs, paths, rows = self._trial(value, initial_states)
         gain = improvement(state.costs, costs)
         record = {"cost": self.problem.mean_cost(costs), "lost": int(np.isinf(costs).sum())}
@@ -159,13 +158,19 @@ class TensorTrainFit(Solver):
         )
         return self._grow(state, rng)
 
+    def _patience(self, state: TrajectoryState) -> int:
+        if any(step["lost"] for step in state.history):
+            return _PATIENCE_AT_EDGE
+        if not self.chosen.audit:
+            return _PATIENCE
+        excess = self.check.rough_comparison(state.costs).quantile(0.9) / GOOD_ENOUGH.nine_tenths
+        return 2 * _PATIENCE if 1 < excess < _NEARLY else _PATIENCE
+
     def _grow(self, state: TrajectoryState, rng: np.random.Generator) -> TrajectoryState:
         """When steps gain little, enlarge the train or else finish."""
         sizes, tol = self.chosen.sizes, self.chosen.tol
         last = state.stage + 1 >= len(sizes)
-        patience, enough = (_PATIENCE, tol) if last else (1, 10 * tol)
-        if last and any(step["lost"] for step in state.history):
-            patience = _PATIENCE_AT_EDGE
+        patience, enough = (self._patience(state), tol) if last else (1, 10 * tol)
         if len(state.gains) < patience or sum(state.gains[-patience:]) > enough:
             return state
         if last:
