@@ -33,6 +33,7 @@ from .threads import allowed_threads, limit_threads
 from .trajectory.options import TrajectoryOptions
 
 Given = TypeVar("Given")
+_OF_LATER_STAGES = "workers", "thresholds"  # options that leave the Galerkin stage bounded
 _STEPS = 1000  # the default of max_iterations
 
 
@@ -213,7 +214,9 @@ def _plain(problem: Problem, options: Keywords, request: Request) -> Solved:
         return _marching(problem, options, request, chooses_degree="n" not in options)
     _require_known("method='auto'", options, GalerkinOptions, "initial_states", "workers")
     problem, others = _with_initial_states(problem, options)
-    later = TrajectoryOptions(workers=others.pop("workers", 1))
+    later = TrajectoryOptions(
+        **{name: others.pop(name) for name in others.keys() & _OF_LATER_STAGES}
+    )
     galerkin = GalerkinOptions(**others) if others else None
     if galerkin:
         require("galerkin", problem)
@@ -293,6 +296,7 @@ def _alone(
 def _require_known(method: str, options: Collection[str], kind: type, *further: str) -> None:
     known = [*(field.name for field in fields(kind)), *further]
     if unknown := [name for name in options if name not in known]:
+        known.remove("thresholds")  # which is not for users
         raise ValueError(f"{method} has no option {unknown[0]!r}; it has {', '.join(known)}")
 
 

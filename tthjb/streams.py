@@ -24,7 +24,6 @@ Purpose = Literal[
     "cross",
     "Galerkin residual",
     "HJB residual",
-    "diagnosis",
     "guesses",
     "noise",
 ]
@@ -39,7 +38,6 @@ _LISTED: dict[Purpose, tuple[int, ...]] = {
     "cross": (2,),
     "Galerkin residual": (3,),
     "HJB residual": (4,),
-    "diagnosis": (5,),
     "guesses": (),
     "noise": (),
 }

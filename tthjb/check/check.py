@@ -23,7 +23,7 @@ from ..standard.problem import Standard
 from ..streams import stream
 from ..tensor.linalg import Array
 from .comparison import Comparison, Goal, improvement
-from .states import InitialStates
+from .states import Effort, InitialStates
 
 _ACCURACY = 3e-3  # the relative accuracy of the optimiser's time grid
 COLD_GUESSES = 4  # the number of guesses from each initial state, where no law gives one
@@ -52,10 +52,16 @@ class Check:
         lqr: the law that any other has to beat.
     """
 
-    def __init__(self, problem: Standard, seed: int, horizon: float | None = None) -> None:
+    def __init__(
+        self,
+        problem: Standard,
+        seed: int,
+        horizon: float | None = None,
+        effort: Effort | None = None,
+    ) -> None:
         """A `horizon` lengthens the runs, if it is longer than their usual one."""
         self.problem, self.seed = problem, seed
-        self.states = InitialStates(problem, seed)
+        self.states = InitialStates(problem, seed, effort)
         flow = OptimiserFlow.of(problem, self.states.validation)
         self.flow = replace(flow, horizon=max(flow.horizon, horizon or 0))
         self.lqr = lqr_law(flow.lqr)
@@ -73,6 +79,10 @@ class Check:
             f"under LQR a mode turns through {radians:.0f} radians in one time constant, and the "
             f"check can follow {MOST_RADIANS}. Test the law with simulate, and a long t_final"
         )
+
+    def training_stream(self, *place: int | str) -> np.random.Generator:
+        """Random numbers that share nothing with the check's own."""
+        return stream(self.seed, "training", *place)
 
     # Simulation alone.
 

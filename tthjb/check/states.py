@@ -56,8 +56,8 @@ class InitialStates:
         held_out: those of the report. Nothing depends on them but the choice of `law.value`.
     """
 
-    def __init__(self, problem: Standard, seed: int) -> None:
-        self.problem, self.effort = problem, Effort.of(problem)
+    def __init__(self, problem: Standard, seed: int, effort: Effort | None = None) -> None:
+        self.problem, self.effort = problem, effort or Effort.of(problem)
         self.audited = self.effort.audited
         self.pool: Array | None = None
         rngs = stream(seed, "validation"), stream(seed, "held out")
@@ -85,7 +85,7 @@ class InitialStates:
         return self.admitted(_jittered(self.pool, count, rng))
 
     def cheap(self, rng: np.random.Generator, count: int, value: Batched) -> Array:
-        """Those with the least `value` among many. A law is often worst there, and few are drawn."""
+        """Those with the least `value` among many. Few are drawn, and a law is often poor there."""
         many = self.draw(rng, _CANDIDATES * count)
         return many[np.argsort(value(self.problem.wrap(many)))[:count]]
 

@@ -10,13 +10,6 @@ from .guess import misfit
 from .state import NEAR, UNBOUNDED, UNCONTROLLED, GalerkinState
 from .task import Task
 
-_REJECTIONS = 10  # the number of rejected steps after which the next attempt takes over
-# A raised μ shortens the steps, which should make them small. Once μ is this many times what it was
-# in the best step, a relative residual or an increment above these two shows divergence.
-_DIVERGED_SHIFT = 30
-_DIVERGED_RESIDUAL, _DIVERGED_INCREMENT = 10, 0.9
-_LEAST_USUAL_RANK = 32  # up to this rank, steps are quick
-
 
 class SchemeAttempt(NamedTuple):
     scheme: str
@@ -39,8 +32,11 @@ def plan(
 
 
 def _usual_rank(task: Task) -> int:
-    """n²d / 10. The paper's cases gain at most about half of that for each digit of accuracy."""
-    return max(_LEAST_USUAL_RANK, task.n**2 * task.given.dim // 10)
+    """The paper's cases gain at most about half of it for each digit of accuracy."""
+    thresholds = task.thresholds
+    return max(
+        thresholds.least_usual_rank, task.n**2 * task.given.dim // thresholds.unknowns_per_rank
+    )
 
 
 def ranks_explode(task: Task, state: GalerkinState) -> bool:
@@ -57,22 +53,23 @@ def ranks_explode(task: Task, state: GalerkinState) -> bool:
 
 def diverged(task: Task, state: GalerkinState) -> bool:
     """Whether V runs away although the steps have been shortened."""
+    thresholds = task.thresholds
     steps = state.steps_of_attempt()
     accepted = [step for step in steps if step["accepted"]]
     if not accepted:
         return False
     last, best = steps[-1], min(accepted, key=lambda step: step["error"])
     # From V = 0, the first two increments are large whatever the shift.
-    jumped = len(accepted) > 2 and last.get("increment", np.inf) > _DIVERGED_INCREMENT
-    wild = jumped or last.get("residual", 0) > _DIVERGED_RESIDUAL
+    jumped = len(accepted) > 2 and last.get("increment", np.inf) > thresholds.diverged_increment
+    wild = jumped or last.get("residual", 0) > thresholds.diverged_residual
     usual = max(best["shift"], task.rate / task.problem.units.time)
     last_resort = state.rank_limit is not None  # which is not given the time to recover
-    return (jumped and last_resort) or (wild and last["shift"] > _DIVERGED_SHIFT * usual)
+    return (jumped and last_resort) or (wild and last["shift"] > thresholds.diverged_shift * usual)
 
 
-def exhausted(state: GalerkinState) -> bool:
+def exhausted(task: Task, state: GalerkinState) -> bool:
     """Whether an attempt has used up its rejections or its rank. Newton's method gets no retry."""
-    allowed = 1 if state.scheme == "newton" else _REJECTIONS
+    allowed = 1 if state.scheme == "newton" else task.thresholds.rejections
     return not state.outcome and (state.rejections >= allowed or state.past_rank_limit)
 
 

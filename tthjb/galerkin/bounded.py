@@ -25,7 +25,7 @@ _SAMPLED_ENTRIES = 3e7  # TT-Cross may evaluate f, g and l at states with so man
 
 
 class GalerkinStage(Galerkin):
-    """A failure needs no diagnosis here, since the next stage takes over."""
+    """A failure needs no message here, since the next stage takes over."""
 
     @contextmanager
     def _sampling(self) -> Iterator[None]:

@@ -15,10 +15,12 @@ from ..law.report import Report
 from ..paper import algorithm
 from ..paper.system import DenseEquations
 from ..standard.problem import Standard
+from ..standard.regulator import Regulator
+from ..standard.riccati import NotStabilisable
 from ..tensor import amen
 from ..tensor.train import TT
 from ..threads import limit_threads
-from . import attempts, diagnosis, guess, measures, newton, ordering, paper_step, steps
+from . import attempts, guess, measures, newton, ordering, paper_step, steps
 from .guess import regulator
 from .options import GalerkinOptions
 from .state import FAILED, NEAR, TAGS, UNBOUNDED, UNCONTROLLED, GalerkinState
@@ -30,7 +32,6 @@ _FINEST = 1e-11  # the finest relative accuracy that any step is asked for
 _FAR_ABOVE = 10  # a final residual above this multiple of tol is warned of
 _UNSOLVED = 0.3  # with a relative residual above this, the equations do not count as solved
 _ROUNDING = 1e-3  # the accuracy of a train that is blended with LQR, unless `tol` is finer
-_IDLE_AT_CAP = 4  # steps without progress at max_rank, before the cap is blamed
 
 
 class Galerkin(Method):
@@ -158,11 +159,12 @@ class Galerkin(Method):
                 else:
                     state = self._sweep(before)
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
-            state = before.reject(before.record(self.task), **steps.raised_shift(before))
+            raised = steps.raised_shift(self.task, before, self.task.thresholds.after_rejection)
+            state = before.reject(before.record(self.task), **raised)
         diverged = self._falsely_converged(state) or (
             not state.outcome and attempts.diverged(self.task, state)
         )
-        if diverged or attempts.exhausted(state):
+        if diverged or attempts.exhausted(self.task, state):
             state = replace(state, outcome=FAILED)
 
         # Near a solution, the attempt's own error tells which iterate is best. Elsewhere it cannot.
@@ -234,10 +236,9 @@ class Galerkin(Method):
 
     def _give_up(self, failed: GalerkinState) -> GalerkinState:
         failed = replace(failed, outcome="stalled" if failed.best_error < NEAR else "diverged")
-        best = self.best_iterate(failed).best
         sentences = [
             "no attempt solved the Galerkin equations, and this is the best iterate",
-            diagnosis.explain(self.task, best, self._newton_guess),
+            self._remedy(),
         ]
         if failed.past_rank_limit and failed.best_error < np.inf:
             sentences.append(
@@ -245,6 +246,15 @@ class Galerkin(Method):
                 'with scheme="paper" it goes on'
             )
         return replace(failed, message=". ".join(sentences))
+
+    def _remedy(self) -> str:
+        try:
+            Regulator.of(self.problem)
+        except NotStabilisable as error:
+            return f"Note that {error}"
+        except ValueError:  # other methods may still find a law
+            pass
+        return 'Use method="auto", which goes on to other methods, or try another n'
 
     def _residual(self, state: GalerkinState) -> float:
         if state.scheme == "newton":
@@ -311,7 +321,7 @@ class Galerkin(Method):
 def _held_back_by_rank(task: Task, state: GalerkinState) -> bool:
     """Whether `max_rank` is what ended this attempt, or what keeps it from progress."""
     x, cap = state.iterate.x, task.max_rank
-    if not state.outcome and state.idle < _IDLE_AT_CAP:
+    if not state.outcome and state.idle < task.thresholds.patience_at_cap:
         return False  # it is still getting somewhere
     if max(x.ranks) < cap or cap >= task.n ** (len(x) // 2):
         return False  # the cap is not reached, or allows every tensor

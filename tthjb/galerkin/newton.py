@@ -21,8 +21,6 @@ from .state import FAILED, GalerkinState
 from .task import Task, nodes_needed
 
 _EXACT = 1e-7  # after an increment this small, quadratic convergence leaves only rounding
-_NEWTON_STEPS = 15
-_NEWTON_PATIENCE = 3  # steps without progress
 
 
 def dense_equations(task: Task) -> DenseEquations:
@@ -52,9 +50,10 @@ def newton_fits(task: Task) -> bool:
 
 
 def newton_step(
-    task: Task, equations: DenseEquations, state: GalerkinState, require_stable: bool = True
+    task: Task, equations: DenseEquations, state: GalerkinState, require_stable: bool
 ) -> GalerkinState:
     """With `require_stable`, a root that does not stabilise fails, so another scheme may try."""
+    thresholds = task.thresholds
     old = (state.recent or [state.best])[-1]
     before = old.full().ravel()
     v = np.append(0, np.linalg.solve(*equations.linearised(before)))
@@ -66,7 +65,9 @@ def newton_step(
     done = increment <= task.tol and (increment <= _EXACT or increment > state.increment / 2)
     record = state.record(task) | {"increment": increment, "error": increment}
     state = state.accept(new, record, done)
-    stuck = len(state.history) >= _NEWTON_STEPS or state.idle >= _NEWTON_PATIENCE
+    stuck = (
+        len(state.history) >= thresholds.newton_steps or state.idle >= thresholds.newton_patience
+    )
     failed = not _plausible(task, equations.space, new, require_stable) if done else stuck
     return replace(state, outcome=FAILED) if failed else state
 
@@ -78,15 +79,3 @@ def newton_start(task: Task, guess: Law | None) -> GalerkinState:
     return GalerkinState(
         attempt=-1, scheme="newton", iterate=iterate, shift=0.0, best=v, order=task.order
     )
-
-
-def newton_converges(task: Task, guess: Law | None) -> bool:
-    """Whether a whole solve from this guess finds a stabilising root."""
-    equations, state = dense_equations(task), newton_start(task, guess)
-    try:
-        with np.errstate(all="ignore"):
-            while not state.outcome:
-                state = newton_step(task, equations, state)
-    except (FloatingPointError, np.linalg.LinAlgError):
-        return False
-    return state.outcome == "converged"

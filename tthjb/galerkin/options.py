@@ -9,6 +9,7 @@ from ..arguments import limits
 from ..law.law import Law
 from ..paper.equation import Batched
 from ..storage.archive import Content
+from .thresholds import GalerkinThresholds
 
 Initial = str | Law | ArrayLike | Batched
 
@@ -22,6 +23,7 @@ class TrainOptions:
     scheme: str = "auto"
     max_rank: int | None = None
     max_memory: float = limits.MEMORY_GB
+    thresholds: GalerkinThresholds = GalerkinThresholds()  # for tests and benchmarks
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,6 @@ from . import measures
 from .state import FAILED, PROGRESS, UNBOUNDED, GalerkinState
 from .task import Task
 
-_PAPER_PATIENCE = 200  # steps without progress; μ needs 35 of them to recover from each doubling
-
 
 def paper_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
     new = algorithm.step(task.in_legendre, state, rng, task.max_rank)
@@ -28,4 +26,4 @@ def paper_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> Ga
         return state
     if measures.unbounded(task, rate):
         return replace(state, outcome=UNBOUNDED)
-    return replace(state, outcome=FAILED) if state.idle >= _PAPER_PATIENCE else state
+    return replace(state, outcome=FAILED) if state.idle >= task.thresholds.paper_patience else state

@@ -25,8 +25,6 @@ from .iteration import Galerkin
 from .options import GalerkinOptions
 from .state import FAILED, Choice, GalerkinState
 
-_HORIZON_GROWTH = 1.6  # an iterate is simulated when its horizon has grown by this factor
-_TIE_WITH_SOLUTION = 0.01  # a solution of the equations may cost this much more, and still win
 _FROM_ZERO = SchemeAttempt("implicit", None), SchemeAttempt("paper", None)
 
 
@@ -81,7 +79,7 @@ class Stabilising(Galerkin):
         for step in state.steps_of_attempt():
             horizon += step["accepted"] / step["shift"]
             simulated = horizon if "radius" in step else simulated
-        longer = horizon > _HORIZON_GROWTH * simulated
+        longer = horizon > self.task.thresholds.horizon_growth * simulated
         return longer and measures.hjb_residual(self.task, state.recent[-1]) < 1  # that of V = 0
 
     def _consider(self, state: GalerkinState) -> GalerkinState:
@@ -93,7 +91,7 @@ class Stabilising(Galerkin):
             radii = earlier[-1]["radius"] * NEIGHBOURS
         radius, costs = self._best_radius(iterate, radii)
         gain = improvement(self.blender.lqr_costs[:FEW], costs)
-        margin = _TIE_WITH_SOLUTION if state.outcome == "converged" else 0
+        margin = self.task.thresholds.tie_with_solution if state.outcome == "converged" else 0
         wins = choice.costs is None or improvement(choice.costs, costs) > -margin
         if wins and gain > RESOLUTION:
             choice = Choice(iterate, len(state.history), radius, costs)

@@ -20,29 +20,6 @@ from .slow_modes import jitters, watched_controls
 from .state import FAILED, NEAR, PROGRESS, UNBOUNDED, UNCONTROLLED, GalerkinState
 from .task import Task
 
-_REDUCTION = {"implicit": 0.6, "semi-implicit": 0.85}  # multiplies μ after a good step
-_AFTER_REJECTION, _AFTER_WORSENING = 3, 2  # multiply μ after a rejected step, and a worse one
-_WORSENING = 1.2  # a step is worse if both its increment and its speed rise by this factor
-# Once μ has been raised, it stays above the first share of that value. This floor then falls by
-# the second factor in each step.
-_FLOOR, _FORGETTING = 0.75, 0.93
-# μ is raised towards this multiple of V's growth rate. Below that rate, V would turn towards a root
-# that does not stabilise.
-_ABOVE_GROWTH = 1.3
-
-_UNSOLVED = 0.7  # a step is rejected if a local solve leaves this share of its residual
-_JUMP = 3  # it is also rejected if both its increment and its speed rise by this factor
-_HUGE_INCREMENT = 0.5  # an increment this large counts as such a rise, whatever came before
-
-# V may have far to grow before its control takes hold. Its changes then keep their direction,
-# which noise and instability do not.
-_SAME_DIRECTION = 0.7  # the least cosine between two successive changes that counts as growth
-_STILL_GROWING = 0.05  # growth with an increment this large counts as progress
-
-_STEP_SLACK, _CROSS_SLACK = 1.5, 2  # the last step and its cross are accurate to these times tol
-_PATIENCE = 24  # steps without progress, after which a fast scheme gives up
-_TIGHTEN_EVERY = 6  # near a solution, a step's error is halved once in so many of those steps
-
 
 @dataclass(frozen=True)
 class _Trial:
@@ -63,22 +40,26 @@ class _Trial:
 
 
 def fast_step(task: Task, state: GalerkinState, rng: np.random.Generator) -> GalerkinState:
+    thresholds = task.thresholds
     trial = _try(task, state, rng)
     record = state.record(task) | {"increment": trial.increment, "error": trial.error}
     record |= {"residual": trial.speed, "krylov": trial.new.state.iterate.krylov}
     if _went_badly(task, state, trial):
-        return state.reject(record, **raised_shift(state))
+        return state.reject(record, **raised_shift(task, state, thresholds.after_rejection))
     state = _accept(task, state, trial, record)
 
     increments = [step["increment"] for step in state.history if step["accepted"]]
-    given_up = state.idle >= _PATIENCE
-    if jitters(state.slow_controls, increments, bool(state.outcome) or given_up):
+    given_up = state.idle >= thresholds.fast_patience
+    if jitters(thresholds, state.slow_controls, increments, bool(state.outcome) or given_up):
         return replace(state, outcome=UNCONTROLLED)
     if state.outcome:
         return state
     if measures.unbounded(task, trial.rate):
         return replace(state, outcome=UNBOUNDED)
-    if state.idle % _TIGHTEN_EVERY == _TIGHTEN_EVERY - 2 and trial.increment < NEAR:
+    if (
+        state.idle % thresholds.tighten_every == thresholds.tighten_every - 2
+        and trial.increment < NEAR
+    ):
         state = replace(state, tightening=state.tightening / 2)
     return replace(state, outcome=FAILED) if given_up else state
 
@@ -91,13 +72,17 @@ def _try(task: Task, state: GalerkinState, rng: np.random.Generator) -> _Trial:
     new = system.measure(system.sweep(_enriched(assembly, state.iterate, rng), tolerance), 1)
     rate = measures.own_rate(assembly, new)
     speed = state.shift * new.state.increment / (rate or 1)
-    growing = speed > PROGRESS * state.speed and _keeps_direction(assembly, state, new)
+    growing = speed > PROGRESS * state.speed and _keeps_direction(task, state, new)
     return _Trial(new, rate, speed, growing)
 
 
 def _accept(task: Task, state: GalerkinState, trial: _Trial, record: Content) -> GalerkinState:
+    thresholds = task.thresholds
     new, error = trial.new, trial.error
-    done = max(error, state.accuracy / _STEP_SLACK, new.cross_error / _CROSS_SLACK) <= task.tol
+    done = (
+        max(error, state.accuracy / thresholds.step_slack, new.cross_error / thresholds.cross_slack)
+        <= task.tol
+    )
     finest = task.tol * trial.increment / error if error else task.tol
     news = vars(new.state) | {
         "change": new.change,
@@ -105,7 +90,7 @@ def _accept(task: Task, state: GalerkinState, trial: _Trial, record: Content) ->
         "accuracy": min(state.accuracy, max(trial.increment / 2, finest)),
         "slow_controls": watched_controls(task, state.slow_controls, new.legendre),
     }
-    if trial.growing and trial.increment >= _STILL_GROWING:  # such a step is never idle
+    if trial.growing and trial.increment >= thresholds.still_growing:  # such a step is never idle
         progress = error < PROGRESS * state.milestone
         news |= {"milestone": error, "idle": 0 if progress else state.idle}
     if not done:
@@ -128,40 +113,47 @@ def _enriched(assembly: Assembly, iterate: amen.Iterate, rng: np.random.Generato
     return iterate.enriching(wanted, rng) if wanted > max(iterate.z.ranks) else iterate
 
 
-def _keeps_direction(assembly: Assembly, state: GalerkinState, new: Step) -> bool:
+def _keeps_direction(task: Task, state: GalerkinState, new: Step) -> bool:
     if len(state.recent) < 2:
         return False
-    both = assembly.space.spread(new.legendre - state.recent[0])
+    both = task.in_monomials.space.spread(new.legendre - state.recent[0])
     twice_product = both**2 - new.change**2 - state.change**2
-    return twice_product > 2 * _SAME_DIRECTION * new.change * state.change
+    return twice_product > 2 * task.thresholds.same_direction * new.change * state.change
 
 
 def _went_badly(task: Task, state: GalerkinState, trial: _Trial) -> bool:
+    thresholds = task.thresholds
     # An exact guess leaves only rounding noise, which GMRES need not reduce.
     exact = not state.recent and state.accuracy < task.tol and trial.error <= task.tol
-    if trial.new.state.iterate.unsolved > _UNSOLVED and not exact:
+    if trial.new.state.iterate.unsolved > thresholds.unsolved and not exact:
         return True
     return (
-        trial.increment > min(_HUGE_INCREMENT, _JUMP * state.increment)
-        and trial.speed > _JUMP * state.speed
-        and trial.error > _JUMP * task.tol
+        trial.increment > min(thresholds.huge_increment, thresholds.jump * state.increment)
+        and trial.speed > thresholds.jump * state.speed
+        and trial.error > thresholds.jump * task.tol
         and not trial.growing
     )
 
 
-def raised_shift(state: GalerkinState, times: float = _AFTER_REJECTION) -> dict[str, float]:
-    least = max(state.least_shift, _FLOOR * times * state.shift)
+def raised_shift(task: Task, state: GalerkinState, times: float) -> dict[str, float]:
+    least = max(state.least_shift, task.thresholds.floor * times * state.shift)
     return {"shift": times * state.shift, "least_shift": least}
 
 
 def _next_shift(task: Task, state: GalerkinState, trial: _Trial) -> dict[str, float]:
+    thresholds = task.thresholds
     if (
-        trial.speed > _WORSENING * state.speed
-        and trial.increment > _WORSENING * state.increment
+        trial.speed > thresholds.worsening * state.speed
+        and trial.increment > thresholds.worsening * state.increment
         and not trial.growing
     ):
-        return raised_shift(state, _AFTER_WORSENING)
-    least = _FORGETTING * state.least_shift
-    shift = min(state.shift, max(_REDUCTION[state.scheme] * state.shift, least))
-    safe = _ABOVE_GROWTH * measures.growth(task.problem, trial.new.legendre.round(1e-3))
-    return {"shift": max(shift, min(safe, _AFTER_WORSENING * state.shift)), "least_shift": least}
+        return raised_shift(task, state, thresholds.after_worsening)
+    least = thresholds.forgetting * state.least_shift
+    implicit = state.scheme == "implicit"
+    reduction = thresholds.implicit_reduction if implicit else thresholds.semi_implicit_reduction
+    shift = min(state.shift, max(reduction * state.shift, least))
+    safe = thresholds.above_growth * measures.growth(task.problem, trial.new.legendre.round(1e-3))
+    return {
+        "shift": max(shift, min(safe, thresholds.after_worsening * state.shift)),
+        "least_shift": least,
+    }

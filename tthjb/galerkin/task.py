@@ -18,10 +18,9 @@ from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
 from . import ordering
 from .options import TrainOptions
+from .thresholds import GalerkinThresholds
 
 MAX_RANK = 400  # the default of max_rank
-# The first shift is at least these multiples of the rates at which V grows and its control acts.
-_OVER_GROWTH, _OVER_STEERING = 3, 6
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,7 @@ class Task:
     seed: int
     max_rank: int
     max_memory: float  # in GB
+    thresholds: GalerkinThresholds
     order: Indices | None = None
 
     @classmethod
@@ -50,7 +50,7 @@ class Task:
                 f"the operators alone would need about {needed:.2g} GB. Lower n, or raise "
                 "max_memory"
             )
-        return cls(problem, n, tol, seed, max_rank, max_memory)
+        return cls(problem, n, tol, seed, max_rank, max_memory, given.thresholds)
 
     def lack_of_memory(self, needed: float) -> str:
         """Why a step that needs so many GB cannot be taken, or nothing."""
@@ -74,6 +74,7 @@ class Task:
     @cached_property
     def rate(self) -> float:
         """A shift above the rates at which V changes when it starts from zero."""
+        thresholds = self.thresholds
         problem = self.problem
         x = 0.99 * problem.uniform(np.random.default_rng(0), 16)
         spectrum = np.linalg.eigvals(problem.drift_slope.value)
@@ -82,7 +83,11 @@ class Task:
         push = problem.demand(x, jacobian(problem.state_cost, x, 1e-2))
         steering = np.sqrt(np.sum(push**2) / (problem.state_cost(x).sum() or 1))
         return float(
-            max(_OVER_GROWTH * growth + _OVER_STEERING * steering, np.abs(spectrum).min()) or 1.0
+            max(
+                thresholds.over_growth * growth + thresholds.over_steering * steering,
+                np.abs(spectrum).min(),
+            )
+            or 1.0
         )
 
     @cached_property

@@ -232,7 +232,8 @@ def confirm_rate(problem: Standard, x: Array, u: Array) -> None:
     f, push = problem.drift(x), problem.actuator.apply(x, u)
     size = 1 + (np.abs(f) + np.abs(push)).max(axis=1, keepdims=True)
     wrong = np.abs(f + push - problem.rate(x, u)) > size * (_SAME_RATE + 100 * problem.drift_noise)
-    for row in np.flatnonzero(wrong.any(axis=1))[:1]:
+    if wrong.any():
+        row = wrong.any(axis=1).argmax()
         state = problem.units.user_state(x[row])
         control = problem.units.user_input(u[row])
         raise Misread(NOT_AFFINE.format(where=f"x = {show(state)}, u = {show(control)}"))

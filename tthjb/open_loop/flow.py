@@ -17,6 +17,7 @@ from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from .derivatives import Derivatives
 from .state_penalty import StatePenalty
+from .thresholds import OptimiserThresholds
 
 LEFT_OVER = WITH_LQR.of_cost  # the share of the cost that the Riccati form may stand in for
 _MOST_RUNS = 0.85  # `OptimiserFlow.span` is long enough for this fraction of the runs
@@ -37,6 +38,7 @@ class OptimiserFlow(Flow):
     state_penalty: StatePenalty | None = None
     pull: float = 1.0
     left_out: float = 0.0
+    thresholds: OptimiserThresholds = OptimiserThresholds()
 
     @classmethod
     def of(cls, problem: Standard, typical: Array, **more: Any) -> Self:

@@ -13,18 +13,8 @@ from .trajectories import Trajectories, near_target, state_costs, weights
 
 Policy = Callable[[Array, int], Array]  # w at the states of a batch, in the step of this number
 
-_CURVED = 0.02  # a rollout's step may have a second-order part of this size, relative to the state
-_MOVED = 0.4  # and it may move the state by this fraction of its size
-_GUESSES_SUITED = 0.7  # the fraction of the first guesses for which a step must be that accurate
-_TAILS_SUITED = 0.95  # the same fraction when trajectories are lengthened
-_WILD = 40  # a run whose step is this many times too coarse counts as escaped
 _FINEST = -60  # the lowest level of a step
 _MAX_STEPS = 4000  # a grid with this many steps is not refined further
-# A lengthened trajectory ends this many times nearer the target than it must, since optimising it
-# moves its end outward.
-_SPARE = 3
-_BULGE = 3  # the error that counts for each unit by which a step bulges towards a constraint
-_MERGE = 0.06  # two steps are merged if their errors are below this fraction of what is allowed
 
 
 def _longest_level(flow: OptimiserFlow) -> int:
@@ -40,13 +30,14 @@ def rollout(
     steps: int,
     peak: Array,
     cost: Array,
-    suited: float = _GUESSES_SUITED,
+    suited: float,
 ) -> tuple[Indices, Array, Array]:
     """The levels, states and controls of a closed loop, up to the `horizon` or so many `steps`.
 
     It ends sooner once all runs have converged, given the `peak` of each state and their `cost`
-    before. Escaped states become NaN.
+    before. A step is accurate for the share `suited` of them. Escaped states become NaN.
     """
+    thresholds = flow.thresholds
     problem, penalty = flow.problem, flow.problem.penalty
     levels: list[int] = []
     x, controls, t = [initial_states], [], 0.0
@@ -60,14 +51,16 @@ def rollout(
         new, change = flow.step_held(level, x[-1], penalty.control(held))
         size = flow.size(problem.wrap(x[-1])) + least
         moved = flow.size(new - x[-1]) / size
-        error_ratio = np.maximum(flow.size(change) / size / _CURVED, (moved / _MOVED) ** 2)
+        error_ratio = np.maximum(
+            flow.size(change) / size / thresholds.curved, (moved / thresholds.moved) ** 2
+        )
         alive = np.nan_to_num(error_ratio, nan=1e9, posinf=1e9)[np.isfinite(size)]
         usual = np.quantile(alive, suited) if len(alive) else 0
         # An escape would otherwise be followed in ever shorter steps.
         if usual > 2 and level > max(_FINEST, min(levels[:3], default=_FINEST) - 6):
             level -= 1
             continue
-        going = ~escaped(flow.size(new), first) & (error_ratio < _WILD)
+        going = ~escaped(flow.size(new), first) & (error_ratio < thresholds.wild)
         x.append(np.where(going[:, None], new, np.nan))
         levels.append(level)
         controls.append(w := held)
@@ -96,12 +89,20 @@ def lengthen(flow: OptimiserFlow, batch: Trajectories, policy: Policy, steps: in
 
     Those that escape are dropped.
     """
+    thresholds = flow.thresholds
     so_far = flow.problem.wrap(batch.x)
     horizon = 2 * flow.steps.length(batch.levels).sum()
     peak = np.abs(so_far).max(axis=0)
     cost = np.minimum(flow.lqr.value(so_far).max(axis=0), batch.cost)
     levels, x, w = rollout(
-        flow, policy, batch.x[-1], horizon, steps, peak / _SPARE, cost / _SPARE, _TAILS_SUITED
+        flow,
+        policy,
+        batch.x[-1],
+        horizon,
+        steps,
+        peak / thresholds.spare,
+        cost / thresholds.spare,
+        thresholds.tails_suited,
     )
     joined = np.concatenate([batch.x, x[1:]]), np.concatenate([batch.w, w])
     return Trajectories.guessed(np.append(batch.levels, levels), *joined, batch.start)[
@@ -130,7 +131,7 @@ def regrid(
         paired = j + 1 < count and levels[j + 1] == level < coarsest
         if split[j]:
             steps += [(level - 1, x[j], w[j]), (level - 1, middle[j], w[j])]
-        elif paired and excess[j : j + 2].max() < _MERGE:
+        elif paired and excess[j : j + 2].max() < flow.thresholds.merge:
             steps.append((level + 1, x[j], (w[j] + w[j + 1]) / 2))
             j += 1
         else:
@@ -171,5 +172,5 @@ def _errors(
     if flow.state_penalty is not None:
         ends, halfway = (flow.state_penalty.region.clearance(y) for y in (x, middle))
         bulge = ((ends[1:] + ends[:-1]) / 2 - halfway) * (halfway < 2 * flow.state_penalty.margin)
-        of_state = np.maximum(of_state, _BULGE * bulge.max(axis=2))
+        of_state = np.maximum(of_state, flow.thresholds.bulge * bulge.max(axis=2))
     return middle, np.maximum(of_cost, of_state)

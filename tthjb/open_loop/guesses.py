@@ -14,20 +14,6 @@ from .flow import OptimiserFlow
 from .grid import rollout
 from .trajectories import Trajectories
 
-_TIME_CONSTANTS = 10  # a guess with the horizon 1 lasts this many time constants of LQR
-_GUESS_STEPS = 90  # it ends sooner if it has taken this many steps
-_SPARE_STEPS = 8  # every guess may take this many more steps, whatever its horizon
-_PLAIN = ((0, 0.01), (1, 1), (2, 0.1), (0, 0.2))  # (p, knee) of the first guesses, without a sine
-_PER_PLAIN = 6  # one more of those is used for every so many guesses from an initial state
-_POWERS = (0, 0, 0, 0, 0.5, 1)  # the other guesses draw p from these
-_STRONG_POWERS = (1, 1.5, 2, 3)  # "strong" guesses draw p from these
-_KNEE = (-3, 0)  # the range of log₁₀ of the knee
-_SIZE = (-0.5, 0.5)  # the range of log₁₀ of a sine's amplitude, over the root of the state cost
-_PUSH = (0, 0.3)  # the same for a push, over the root of that cost plus a typical one
-_PACE = (-1.6, -0.4)  # the range of log₁₀ of its frequency, in radians a step
-_LONGEST_SINE = 0.6  # a sine lasts for at most this fraction of the steps
-_GENTLE = 2  # a feedback with p < 1 is clipped at this many times the root of the state cost
-
 
 class Attempt(NamedTuple):
     """How long the guesses are, and of which kind.
@@ -58,37 +44,42 @@ def guessed(
     rng: np.random.Generator,
 ) -> Trajectories:
     """`count` guesses for each initial state. If there is a law, the first is its own path."""
+    thresholds = flow.thresholds.guess
     problem, (horizon, kind, span, *_) = flow.problem, attempt
     x, place = initial_states.repeat(count, 0), np.tile(np.arange(count), len(initial_states))
     n = len(x)
     m = problem.inputs
     first = flow.lqr.value(problem.wrap(x)) + 1e-300
-    steps = int(_GUESS_STEPS * horizon) + _SPARE_STEPS
+    steps = int(thresholds.steps * horizon) + thresholds.spare_steps
 
     with_law = ((place % 2 == 0) | (kind == "warm")) & (law is not None)
     rank = place  # among the guesses that end with LQR
     if law is not None:
-        rank = np.where(with_law, len(_PLAIN), place // 2 + (count < _PER_PLAIN))
-    plain = rank < min(len(_PLAIN), 1 + count // _PER_PLAIN)
-    power = rng.choice(_STRONG_POWERS if kind == "strong" else _POWERS, n)
-    knee = 10 ** rng.uniform(*_KNEE, n)
-    power[plain], knee[plain] = np.array(_PLAIN)[rank[plain]].T
+        rank = np.where(
+            with_law, len(thresholds.plain), place // 2 + (count < thresholds.per_plain)
+        )
+    plain = rank < min(len(thresholds.plain), 1 + count // thresholds.per_plain)
+    power = rng.choice(thresholds.strong_powers if kind == "strong" else thresholds.powers, n)
+    knee = 10 ** rng.uniform(*thresholds.knee, n)
+    power[plain], knee[plain] = np.array(thresholds.plain)[rank[plain]].T
 
-    until = 2 + _LONGEST_SINE * min(steps, _GUESS_STEPS) * rng.random(n) ** 2
+    until = 2 + thresholds.longest_sine * min(steps, thresholds.steps) * rng.random(n) ** 2
     until[plain | (place == 0) | (kind == "strong")] = 0
-    size = np.sqrt(problem.state_cost(x))[:, None] * 10 ** rng.uniform(*_SIZE, (n, m))
-    gentle = _GENTLE * np.sqrt(problem.state_cost(x) + 0.1)[:, None]
+    size = np.sqrt(problem.state_cost(x))[:, None] * 10 ** rng.uniform(
+        *thresholds.amplitude, (n, m)
+    )
+    gentle = thresholds.gentle * np.sqrt(problem.state_cost(x) + 0.1)[:, None]
     reach = np.maximum(-problem.penalty.lower, problem.penalty.upper)
     # More time calls for less effort, unless a bound limits that already.
     calm = np.where(reach < gentle, 1, max(horizon, 1) ** -2)
     size, gentle = np.minimum(calm * size, 3 * reach), calm * gentle
-    pace = 10 ** rng.uniform(*_PACE, (n, m))
+    pace = 10 ** rng.uniform(*thresholds.frequency, (n, m))
     phase = rng.uniform(0, 2 * np.pi, (n, m))
     if kind == "push":
         usual = np.sqrt(1 + problem.state_cost(x))[:, None]  # a typical running cost is 1
-        size = np.minimum(usual * 10 ** rng.uniform(*_PUSH, (n, m)), 3 * reach)
+        size = np.minimum(usual * 10 ** rng.uniform(*thresholds.push, (n, m)), 3 * reach)
         pace, phase = np.zeros((n, m)), rng.choice([-np.pi / 2, np.pi / 2], (n, m))
-        until = 2 + _LONGEST_SINE * min(steps, _GUESS_STEPS) * rng.random(n)
+        until = 2 + thresholds.longest_sine * min(steps, thresholds.steps) * rng.random(n)
 
     def policy(x: Array, step: int) -> Array:
         x = problem.wrap(x)
@@ -99,6 +90,15 @@ def guessed(
             w[with_law] = law(x[with_law])
         return np.where((step < until)[:, None], size * np.sin(pace * step + phase), w)
 
-    until_time = min(_TIME_CONSTANTS * horizon * flow.time_constant, span)
-    levels, x, w = rollout(flow, policy, x, until_time, steps, np.abs(problem.wrap(x)), first)
+    until_time = min(thresholds.time_constants * horizon * flow.time_constant, span)
+    levels, x, w = rollout(
+        flow,
+        policy,
+        x,
+        until_time,
+        steps,
+        np.abs(problem.wrap(x)),
+        first,
+        flow.thresholds.guesses_suited,
+    )
     return Trajectories.guessed(levels, x, w, numbers.repeat(count))

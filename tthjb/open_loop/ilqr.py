@@ -10,6 +10,7 @@ from .. import resources
 from ..paper.penalty import Penalty
 from ..tensor.linalg import Array
 from .linearisation import Hessians, Linearisation
+from .thresholds import OptimiserThresholds
 from .trajectories import (
     Trajectories,
     penalty_weights,
@@ -17,26 +18,6 @@ from .trajectories import (
     weights,
 )
 
-# The line search tries these pairs: a share of a trajectory's own step length, and a share of its
-# last change. That momentum speeds up the slow convergence far from the target, where Gauss and
-# Newton's Hessian is too large. A small batch tries more, since its time goes into the loop and not
-# into the arithmetic.
-_TRIALS = {
-    "small": np.array(
-        [(1, 0), (1, 0.5), (1, 1), (0.5, 1.5), (0.5, 0.5), (0.4, 0), (0.12, 0), (0.03, 0)]
-    ),
-    "large": np.array([(1, 0.6), (0.4, 0)]),
-}
-_SMALL_BATCH = 300  # a batch is small up to this product of its trajectories and states
-# Under a bound that clips, a full Newton step would pin most controls to it, where they have no
-# feedback, and shortening that step does not free them. So it is damped, as by Levenberg and
-# Marquardt, at first by this much.
-_FIRST_DAMPING = 10.0
-_DAMPING_FACTOR = 4  # divides the damping after a long step, and otherwise multiplies it
-_LEAST_RAISED = 3.0  # a damping that is raised becomes at least this
-_LONG_STEP = 0.3  # a step is long if it is at least this fraction of the Newton step
-_SHORTEST = 1e-3  # the step length at which a trajectory is given up as stuck
-_STRAGGLERS = 0.25  # the fraction of a batch that is no longer waited for, by the last iteration
 _DEEPEST = 8  # w is limited to this many times the bound, beyond which tanh no longer changes u
 _PAST_ZERO = 1e-12  # so that a bound of zero can still be seen to hold the control
 
@@ -48,6 +29,7 @@ def optimise(
 
     If the first steps are `damped`, a trajectory does not leap from its own route to another.
     """
+    thresholds = model.flow.thresholds
     gains = np.zeros((*batch.w.shape, len(model.project)))
     batch = replace(batch, x=batch.x.copy(), w=batch.w.copy(), cost=batch.cost.copy(), gains=gains)
     length, slow = np.ones(len(batch)), np.zeros(len(batch), dtype=int)
@@ -55,14 +37,15 @@ def optimise(
     moved_x, moved_w = (np.zeros_like(batch.x), np.zeros_like(batch.w))  # in the last iteration
     penalty = model.flow.problem.penalty
     clipped = penalty.bounded and penalty.constraint == "clip"
-    damping = np.full(len(batch), _FIRST_DAMPING if clipped or damped else 0.0)
+    damping = np.full(len(batch), thresholds.first_damping if clipped or damped else 0.0)
     for done in range(iterations):
-        if len(live) <= _STRAGGLERS * len(batch) * done / iterations:
+        if len(live) <= thresholds.stragglers * len(batch) * done / iterations:
             break
         resources.check_time()
         old = batch[live]
         step, gains, _ = backward(model, old, damping[live])
-        shares, momenta = _TRIALS[_size(old)].T
+        small = old.x[0].size <= thresholds.small_batch
+        shares, momenta = np.transpose(thresholds.small_trials if small else thresholds.trials)
         lengths = length[live, None] * shares
         lengths[np.isinf(old.cost), -1] = 0  # which only steers along a guess
         # The last change of w, less the part that the feedback adds by itself.
@@ -78,23 +61,29 @@ def optimise(
         batch.cost[rows], batch.gains[:, rows] = cost[better], gains[:, better]
         # A trajectory that was optimal already needs its gains too.
         batch.gains[:, live[~better]] = gains[:, ~better]
-        damping[live] = _next_damping(damping[live], better & (used >= _LONG_STEP))
+        damping[live] = _next_damping(
+            thresholds, damping[live], better & (used >= thresholds.long_step)
+        )
         shorter = lengths[:, -1] / 3
-        length[live] = np.where(better, np.clip(3 * used, 30 * _SHORTEST, 1), shorter)
+        length[live] = np.where(
+            better, np.clip(3 * used, 30 * thresholds.shortest_step, 1), shorter
+        )
         slow[live] = np.where(old.cost - cost < tol * cost, slow[live] + 1, 0)
         overshot = cost > (1 + tol) * old.cost
         slow[live[overshot]] = 0
-        live = live[(slow[live] < 2) & (length[live] > _SHORTEST) & np.isfinite(batch.cost[live])]
+        live = live[
+            (slow[live] < 2)
+            & (length[live] > thresholds.shortest_step)
+            & np.isfinite(batch.cost[live])
+        ]
     return batch
 
 
-def _next_damping(damping: Array, trusted: Array) -> Array:
-    raised = np.maximum(_DAMPING_FACTOR * damping, _LEAST_RAISED * (damping > 0))
-    return np.where(trusted, damping / _DAMPING_FACTOR, raised)
-
-
-def _size(batch: Trajectories) -> str:
-    return "small" if batch.x[0].size <= _SMALL_BATCH else "large"
+def _next_damping(thresholds: OptimiserThresholds, damping: Array, trusted: Array) -> Array:
+    raised = np.maximum(
+        thresholds.damping_factor * damping, thresholds.least_raised_damping * (damping > 0)
+    )
+    return np.where(trusted, damping / thresholds.damping_factor, raised)
 
 
 def backward(

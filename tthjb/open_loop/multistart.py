@@ -29,26 +29,12 @@ USUAL = Attempt(1.0)
 # trajectory to the target. That slows the optimisation, so the first attempt does without it.
 PULLED = Attempt(1.0, pull=20)
 FOLLOWING = PULLED._replace(horizon=2.3, kind="warm")  # long enough to follow a law's own path
-_FURTHER = (  # for an initial state not stabilised yet
-    PULLED,
-    PULLED._replace(horizon=1.5),
-    FOLLOWING,
-    PULLED._replace(horizon=3.5),
-    PULLED._replace(horizon=5.5),
-)
 # For an initial state from which every guess escaped.
 _SHORT = Attempt(0.05, "strong", pull=PULLED.pull)
-_FIRST_ITERATIONS = 8  # the steps of iterative LQR that a new guess gets
-_ITERATIONS = 15  # the steps that it gets in each later round
 _CLEARLY = 1.02  # a trajectory replaces the law's or a state's own only if it costs this much less
-_EXCHANGES = 2  # the number of rounds in which an initial state tries a neighbour's control
-_NEIGHBOURS = 8  # the number of neighbours that it chooses from
 _NEARING = 0.3  # LQR's value must have fallen to this share of its peak, or a trajectory is dropped
-_FIRMER = 4  # the factor by which each lengthening raises the terminal cost
-_COSTLIER = 1.15  # a trajectory whose tail raises its cost so much needed a longer horizon
 _FAR_COSTLIER = 1.5  # one that costs this much more than a refined one is not refined itself
 _REGRIDS = 10  # the most refinements of the time grid
-_AFTER_REGRID = 6  # the steps of iterative LQR after each refinement but the first
 _BERTH = 0.03  # the margin of a solid `StatePenalty`, which is wide enough never to be used up
 _BATCH_ENTRIES = 16_000  # the largest product of the trajectories and the states in one batch
 # A search costs more with every state. Up to these sizes a plant is small, and then middling; its
@@ -92,6 +78,7 @@ class Optimiser:
         Under constraints, `ROUGH` trajectories lean on the penalty, and finer ones keep the
         constraints exactly.
         """
+        thresholds = self.flow.thresholds
         if not len(initial_states):
             return
         # An initial state has escaped while it has no trajectory at all, is stabilised by one that
@@ -112,11 +99,13 @@ class Optimiser:
                 self._confirmed(batch)
                 if not self._confirmed(winners := own._compete(batch, damped)):
                     winners = own._compete(batch, damped)  # with the right derivatives
-                for _ in range(_EXCHANGES):
+                for _ in range(thresholds.exchanges):
                     winners = own._borrow(winners)
                 escaped[winners.start], promised[winners.start] = False, winners.cost
                 for optimiser, batch in own._finish(winners, self.tails):
-                    settled[batch.start] |= batch.cost <= _COSTLIER * promised[batch.start]
+                    settled[batch.start] |= (
+                        batch.cost <= thresholds.costlier * promised[batch.start]
+                    )
                     stabilised[batch.start] = True
                     candidates.append((optimiser, batch))
 
@@ -126,9 +115,12 @@ class Optimiser:
             if (escaped_at_first := escaped.copy()).mean() > self.tolerated:
                 make(_SHORT, escaped_at_first)
             # The longest are only for initial states that have no trajectory at all.
-            for attempt in _FURTHER:
+            for horizon in thresholds.further_horizons:
+                attempt = (
+                    FOLLOWING if horizon == FOLLOWING.horizon else PULLED._replace(horizon=horizon)
+                )
                 wanted = ~settled & ~escaped
-                wanted &= ~stabilised | (attempt.horizon <= FOLLOWING.horizon)
+                wanted &= ~stabilised | (horizon <= FOLLOWING.horizon)
                 if wanted.mean() > self.tolerated:
                     make(attempt, wanted)
             for attempt in self.last_resorts:
@@ -178,10 +170,11 @@ class Optimiser:
 
     def _compete(self, batch: Trajectories, damped: bool = False) -> Trajectories:
         """The best guess of each initial state. Two thirds are dropped after each round."""
+        thresholds = self.flow.thresholds
         handicap = np.ones(len(batch))
         if self.law is not None:
             handicap[:: self.guesses] /= _CLEARLY
-        batch = optimise(self.model, batch, ROUGH / 3, _FIRST_ITERATIONS, damped)
+        batch = optimise(self.model, batch, ROUGH / 3, thresholds.first_iterations, damped)
         kept = self.guesses
         while True:
             kept = -(-kept // 3)
@@ -192,27 +185,30 @@ class Optimiser:
             if kept == 1 or not len(batch):
                 return batch
             batch = grid.regrid(self.flow, batch, ROUGH, 0.8, self.coarsest) or batch
-            batch = optimise(self.model, batch, ROUGH / 10, _ITERATIONS)
+            batch = optimise(self.model, batch, ROUGH / 10, thresholds.iterations)
 
     def _borrow(self, batch: Trajectories) -> Trajectories:
         """Let each initial state try the control of a cheaper neighbour with another route."""
-        if len(batch) < 2 * _NEIGHBOURS:
+        thresholds = self.flow.thresholds
+        if len(batch) < 2 * thresholds.neighbours:
             return batch
         initial_states, rows = batch.x[0], np.arange(len(batch))
-        near = KDTree(initial_states).query(initial_states, _NEIGHBOURS + 1)[1][:, 1:]
+        near = KDTree(initial_states).query(initial_states, thresholds.neighbours + 1)[1][:, 1:]
         sampled = batch.x[:: max(1, len(batch.x) // 12)]
         apart = self.flow.size(sampled[:, near] - sampled[:, :, None])
         other_way = apart.max(axis=0) > 2.5 * apart[0]
         # Of those, the nearest counts most, since cheaper ones may only be nearer the target.
         offers = other_way & (_CLEARLY * batch.cost[near] < batch.cost[:, None])
-        pick = (offers * self.rng.random(near.shape) / np.arange(2, 2 + _NEIGHBOURS)).argmax(axis=1)
+        pick = (
+            offers * self.rng.random(near.shape) / np.arange(2, 2 + thresholds.neighbours)
+        ).argmax(axis=1)
         rows = rows[offers.any(axis=1)]
         if not len(rows):
             return batch
         tried = batch[near[rows, pick[rows]]]
         tried.x[0] = initial_states[rows]
         tried = Trajectories.guessed(batch.levels, tried.x, tried.w, batch.start[rows])
-        tried = optimise(self.model, tried, ROUGH / 5, _FIRST_ITERATIONS + 4)
+        tried = optimise(self.model, tried, ROUGH / 5, thresholds.first_iterations + 4)
         won = tried.cost < batch.cost[rows]
         batch = batch[np.arange(len(batch))]
         batch.x[:, rows[won]], batch.w[:, rows[won]] = (tried.x[:, won], tried.w[:, won])
@@ -233,6 +229,7 @@ class Optimiser:
         Where the terminal cost is too low, a trajectory would put off its effort for ever. So that
         cost grows with each lengthening.
         """
+        thresholds = self.flow.thresholds
         left = left_over(self.flow, batch)
         # In a short time, even the value of LQR's own slowest mode falls only a little.
         duration = self.flow.steps.length(batch.levels).sum()
@@ -246,18 +243,21 @@ class Optimiser:
             yield self, batch[arrived]
             batch = batch[~arrived]
         if len(batch) and tails:
-            firmer = self._pulled(_FIRMER)
-            longer = optimise(firmer.model, self._lengthen(batch), ROUGH / 10, _FIRST_ITERATIONS)
+            firmer = self._pulled(thresholds.firmer)
+            longer = optimise(
+                firmer.model, self._lengthen(batch), ROUGH / 10, thresholds.first_iterations
+            )
             before = batch.cost[np.isin(batch.start, longer.start)]
-            yield from firmer._finish(longer[longer.cost < _FIRMER * before], tails - 1)
+            yield from firmer._finish(longer[longer.cost < thresholds.firmer * before], tails - 1)
 
     def _refine(self, batch: Trajectories, tol: float, share: float, rounds: int) -> Trajectories:
         """Trajectories whose cost was only an artefact of a coarse grid drop out."""
+        thresholds = self.flow.thresholds
         for done in range(rounds):
             finer = grid.regrid(self.flow, batch, tol, share, self.coarsest)
             if finer is None and done:
                 break
-            iterations = _AFTER_REGRID if done else _ITERATIONS
+            iterations = thresholds.after_regrid if done else thresholds.iterations
             finer = optimise(self.model, finer or batch, tol / 10, iterations)
             if not np.isfinite(finer.cost).any():
                 break

@@ -94,7 +94,7 @@ class SearchedPlant(Plant):
             none = unreachable(problem, x0)
             if none.violation:
                 return none
-            optimiser = self._optimiser(z0, guess, seed)
+            optimiser = self.optimiser(z0, guess, seed)
             rests = problem.comes_to_rest
             batches = optimiser(z0, _FINE) if z0.any() or not rests else ()
             optimised = [as_run(optimiser.model, batch, x0) for batch in batches]
@@ -108,11 +108,11 @@ class SearchedPlant(Plant):
         """The least cost found from each state, in batches."""
         with limit_threads(1), np.errstate(all="ignore"):
             z = self.problem.units.standard_state(initial_states)
-            optimiser = self._optimiser(z, guess, seed)
+            optimiser = self.optimiser(z, guess, seed)
             costs, off_course = optimiser.costs(z, _IN_BULK)
         return Optima(self.problem.units.value * (costs + optimiser.flow.left_out), off_course)
 
-    def _optimiser(self, initial_states: Array, guess: Feedback, seed: int) -> Optimiser:
+    def optimiser(self, initial_states: Array, guess: Feedback, seed: int) -> Optimiser:
         """One that suits these standard `initial_states`."""
         problem = self.problem
         control = require_stationary(

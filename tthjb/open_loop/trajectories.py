@@ -11,11 +11,6 @@ from ..standard.region import SLACK
 from ..tensor.linalg import Array, Indices
 from .flow import OptimiserFlow
 
-# A usual cost is that of the initial state, kept up for so many of LQR's time constants.
-_USUAL_DURATION = 5
-# The terminal cost holds x'Qx, kept up for so many of LQR's time constants.
-_TERMINAL_WEIGHT = 10
-_TERMINAL_ONSET = 0.03  # that term fades out below this share of a usual cost
 _LAST_NODE = 0.1  # the last node's extra weight in the state penalty, over the whole duration
 _CROSSING = 100  # multiplies the cost of a trajectory that passes through a solid penalty
 
@@ -86,19 +81,24 @@ def terminal(flow: OptimiserFlow, x: Array) -> tuple[Array, Array, Array]:
 
     The pull spares x'Qx, which would else force even a slow and harmless mode to zero.
     """
+    thresholds = flow.thresholds
     ends = flow.problem.wrap(x[[0, -1]])
     time = flow.time_constant
     pull = flow.pull
     first, q = flow.lqr.value(ends)
-    usual = pull * (_USUAL_DURATION * time * state_costs(flow, x[0]) + 1e-3 * first) + 1e-300
-    r = (pull - 1) * q + _TERMINAL_WEIGHT * time * np.vecdot(ends[1] @ flow.lqr.weight, ends[1])
-    share = r / (r + _TERMINAL_ONSET * usual)
+    usual = (
+        pull * (thresholds.usual_duration * time * state_costs(flow, x[0]) + 1e-3 * first) + 1e-300
+    )
+    r = (pull - 1) * q + thresholds.terminal_weight * time * np.vecdot(
+        ends[1] @ flow.lqr.weight, ends[1]
+    )
+    share = r / (r + thresholds.terminal_onset * usual)
     root = np.sqrt(1 + np.abs(q + share * r) / usual)
     by_r = share * (2 - share) / root
     return (
         2 * (q + share * r) / (1 + root),
         1 / root + (pull - 1) * by_r,
-        _TERMINAL_WEIGHT * time * by_r,
+        thresholds.terminal_weight * time * by_r,
     )
 
 

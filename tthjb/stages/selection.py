@@ -86,7 +86,7 @@ def solve_in_stages(problem: Problem, plan: StagePlan, request: Request) -> Solv
 
 def _law_for(model: Standard, stated: Problem, plan: StagePlan, request: Request) -> Law:
     chosen = options.read(model, request.seed, plan.trajectory)
-    check = Check(model, request.seed, chosen.horizon)
+    check = Check(model, request.seed, chosen.horizon, chosen.thresholds.effort)
     fit = TensorTrainFit(check, chosen)
     solvers: list[Solver] = [fit, NetworkTraining(check, chosen, check.lqr)]
     galerkin = stage_for(model, request, plan.galerkin) if plan.with_galerkin else None

@@ -10,12 +10,7 @@ from ..law.anchored import Anchored
 from ..tensor.linalg import Array, svd
 from ..tensor.train import TT
 from .evaluation import Samples
-
-_MAX_COORDINATES = 10  # the most coordinates that are chosen by default
-_NEGLIGIBLE = 5e-3  # a direction is left out below this importance, relative to the first one's
-_RESOLVED = 0.93  # the scale of a coordinate follows this quantile of its size along the runs
-_WIDER = 1.3  # the scale is this multiple of that quantile
-_ONSET = 0.05  # the share of the visits that lie nearer the origin than q₁
+from .thresholds import FitThresholds
 
 
 def choose_coordinates(
@@ -23,6 +18,7 @@ def choose_coordinates(
     samples: Samples,
     coordinates: int | Array | None,
     scales: Array | None,
+    thresholds: FitThresholds,
 ) -> Anchored:
     """`base` with coordinates and scales that suit the states it visits."""
     mass = samples.weight * samples.cost
@@ -30,13 +26,15 @@ def choose_coordinates(
     c = (
         coordinates
         if isinstance(coordinates, np.ndarray)
-        else _balanced(base.matrix, samples, coordinates)
+        else _balanced(base.matrix, samples, coordinates, thresholds)
     )
     if scales is None:
-        scales = np.array([_quantile(np.abs(z), mass, _RESOLVED) for z in c @ samples.x.T])
-        scales = _WIDER * scales + 1e-12
+        scales = np.array(
+            [_quantile(np.abs(z), mass, thresholds.resolved) for z in c @ samples.x.T]
+        )
+        scales = thresholds.wider * scales + 1e-12
     power, knee, _ = base.profile
-    onset = _quantile(np.vecdot(samples.x @ base.matrix, samples.x), mass, _ONSET)
+    onset = _quantile(np.vecdot(samples.x @ base.matrix, samples.x), mass, thresholds.onset)
     knee = onset if power == 1 else knee
     zero = TT([np.zeros((1, 2, 1))] * len(c))
     return replace(
@@ -44,7 +42,7 @@ def choose_coordinates(
     )
 
 
-def _balanced(matrix: Array, samples: Samples, k: int | None) -> Array:
+def _balanced(matrix: Array, samples: Samples, k: int | None, thresholds: FitThresholds) -> Array:
     """The directions in which the state moves most and the cost is most sensitive.
 
     They are rotated to the axes of the Riccati form, so that its valley lies along them.
@@ -56,8 +54,8 @@ def _balanced(matrix: Array, samples: Samples, k: int | None) -> Array:
     reach, sense = _root(x), _root(p)
     left, values, right = svd(sense.T @ reach)
     if k is None:
-        needed = np.count_nonzero(values > _NEGLIGIBLE * values[0])
-        k = d if d <= 4 else int(np.clip(needed, 4, _MAX_COORDINATES))
+        needed = np.count_nonzero(values > thresholds.negligible * values[0])
+        k = d if d <= 4 else int(np.clip(needed, 4, thresholds.most_coordinates))
     lift, project = reach @ right[:k].T, (sense @ left[:, :k] / values[:k]).T
     axes = np.linalg.eigh(lift.T @ matrix @ lift)[1][:, ::-1]
     return axes.T @ project

@@ -22,27 +22,8 @@ from . import screening
 from .demonstrations import Demonstrations
 from .processes import results
 from .rest_points import rest_points
+from .thresholds import NetworkThresholds
 
-# With saturated inputs, a small control error can force a pendulum to take another swing. So the
-# optimiser may use only this fraction of the bound, which leaves the law a reserve.
-_RESERVE = 0.99
-_GUESSES = 2  # the number of guesses from each initial state, once there is a law
-_TAILS = 3  # the most times that a trajectory is lengthened
-# This fraction of a round's optimisations starts near the faults of the last round, which are the
-# states with an optimality gap above `_FAULT`.
-_NEAR_FAULTS = 0.25
-_CHEAP = 0.2  # this fraction of further optimisations starts from cheap states
-_NEAR_REST = 0.12  # this fraction starts near the plant's other equilibria
-_SUSPECTS = 0.028  # the number of suspect runs of each kind, as a fraction of the optimisations
-_PER_SUSPECT = 4  # the number of optimisations that start on each of those runs
-_FAULT = 0.05
-# The range of log₁₀ of the distance from a fault, where 1 is the distance between two initial
-# states.
-_FAULT_SPREAD = (-1.5, -0.6)
-_REST_SPREAD = (-2.3, -0.7)  # the same for the distance from another equilibrium
-_EMPHASIS = 5  # the training weight of a trajectory that is much cheaper than the law's
-_LARGE_SAVING = 0.2  # the relative saving from which it gets that whole weight
-_NO_WORSE = 1.03  # a trajectory is not learnt from if it costs more than the law's by this factor
 # A clearance below this is within the error of the runs that judge a law, and counts as violated.
 _ALLOWANCE = 2e-3
 _STRICTNESS = 2.0  # divides the error of the runs' steps, so that they tell one round from the next
@@ -106,13 +87,29 @@ class Teacher:
     sampler: InitialStates
     rest: Array
     judging: Array
+    thresholds: NetworkThresholds
 
     @classmethod
-    def of(cls, model: Linearisation, sampler: InitialStates, rng: np.random.Generator) -> Teacher:
+    def of(
+        cls,
+        model: Linearisation,
+        sampler: InitialStates,
+        thresholds: NetworkThresholds,
+        rng: np.random.Generator,
+    ) -> Teacher:
         flow, validation = model.flow, sampler.validation
         rest = rest_points(flow, validation)
-        plain = cls(flow, model.on(flow.scale_bounds(_RESERVE)), sampler, rest, validation)
-        more = plain._near(rest, int(_NEAR_REST * len(validation)), _REST_SPREAD, rng)
+        plain = cls(
+            flow,
+            model.on(flow.scale_bounds(thresholds.reserve)),
+            sampler,
+            rest,
+            validation,
+            thresholds,
+        )
+        more = plain._near(
+            rest, int(thresholds.near_rest * len(validation)), thresholds.rest_spread, rng
+        )
         return replace(plain, judging=np.vstack([validation, more]))
 
     def with_margin(self, margin: float) -> Teacher:
@@ -153,25 +150,35 @@ class Teacher:
     def _part(
         self, law: Batched, faults: Faults, share: float, judging: Array, rng: np.random.Generator
     ) -> Exploration:
+        thresholds = self.thresholds
         effort = self.sampler.effort
         searches, runs = int(share * effort.searches), int(share * effort.runs)
-        near_rest = self._near(self.rest, int(_NEAR_REST * searches), _REST_SPREAD, rng)
+        near_rest = self._near(
+            self.rest, int(thresholds.near_rest * searches), thresholds.rest_spread, rng
+        )
         near_faults = self._near(
-            faults.initial_states, int(_NEAR_FAULTS * searches), _FAULT_SPREAD, rng
+            faults.initial_states,
+            int(thresholds.near_faults * searches),
+            thresholds.fault_spread,
+            rng,
         )
         own = np.vstack([self.sampler.draw(rng, runs), near_rest, near_faults])
         own = np.vstack([own, self._cheap(searches, rng)])
-        again = rng.permutation(len(faults.initial_states))[: int(_NEAR_FAULTS * searches)]
+        again = rng.permutation(len(faults.initial_states))[
+            : int(thresholds.near_faults * searches)
+        ]
         every = self.runs(law, np.vstack([own, *faults.initial_states[again], judging]))
         paths = every[: len(own) + len(again)]
         judged = every.cost[len(own) + len(again) :]
 
         # Three kinds of suspects: failed runs, costly ones, and faults that the law still has.
         screen = screening.Screen.of(self.flow, paths, rng)
-        each = int(_SUSPECTS * searches)
-        unmended = gaps(paths.cost[len(own) :], faults.optima[again]) > _FAULT
+        each = int(thresholds.suspects * searches)
+        unmended = gaps(paths.cost[len(own) :], faults.optima[again]) > thresholds.fault
         suspects = np.append(screen.suspects(each), len(own) + np.flatnonzero(unmended)[:each])
-        x, costs = screening.states_along(paths, suspects, _PER_SUSPECT * len(suspects), rng)
+        x, costs = screening.states_along(
+            paths, suspects, thresholds.per_suspect * len(suspects), rng
+        )
 
         fresh = searches - len(x) - len(near_rest) - len(near_faults)
         rows = np.r_[:fresh, runs : len(own)]
@@ -185,7 +192,7 @@ class Teacher:
             gaps=law_gaps[:fresh],
             unstabilised=unstabilised,
             violating=violating,
-            faults=Faults(x[law_gaps > _FAULT], optima[law_gaps > _FAULT]),
+            faults=Faults(x[law_gaps > thresholds.fault], optima[law_gaps > thresholds.fault]),
             at_rest=law_gaps[fresh : fresh + len(near_rest)],
             estimate=screen.estimate,
             shown=shown,
@@ -204,7 +211,7 @@ class Teacher:
         return float(stabilisable * len(unstabilised) / len(fresh.cost)), float(1 - kept)
 
     def _cheap(self, searches: int, rng: np.random.Generator) -> Array:
-        return self.sampler.cheap(rng, int(_CHEAP * searches), self.flow.lqr.value)
+        return self.sampler.cheap(rng, int(self.thresholds.cheap * searches), self.flow.lqr.value)
 
     def _near(
         self, points: Array, count: int, spread: tuple[float, float], rng: np.random.Generator
@@ -229,11 +236,12 @@ class Teacher:
         span: float = np.inf,
     ) -> tuple[Array, list[Demonstrations]]:
         """The least costs, and their paths. A path counts more, the more it saves on `costs`."""
+        thresholds = self.thresholds
         model = self.model.on(self.model.flow.private())
         region = self.flow.problem.region
-        guesses, tolerated = (COLD_GUESSES, MAY_FAIL) if law is None else (_GUESSES, 1.0)
+        guesses, tolerated = (COLD_GUESSES, MAY_FAIL) if law is None else (thresholds.guesses, 1.0)
         attempts = (PULLED._replace(span=span),)
-        optimiser = Optimiser(model, rng, guesses, law, attempts, tolerated, tails=_TAILS)
+        optimiser = Optimiser(model, rng, guesses, law, attempts, tolerated, tails=thresholds.tails)
         shown, optima = [], np.full(len(initial_states), np.inf)
         for optimised in optimiser(initial_states):
             batch = (
@@ -241,9 +249,9 @@ class Teacher:
             )
             optima[batch.start] = batch.cost
             if law is not None:  # a path that is worse than the law's would teach it nothing good
-                batch = batch[batch.cost <= _NO_WORSE * costs[batch.start]]
+                batch = batch[batch.cost <= thresholds.no_worse * costs[batch.start]]
             if len(batch):
-                saving = np.clip(costs[batch.start] / batch.cost - 1, 0, _LARGE_SAVING)
-                emphasis = 1 + (_EMPHASIS - 1) * saving / _LARGE_SAVING
+                saving = np.clip(costs[batch.start] / batch.cost - 1, 0, thresholds.large_saving)
+                emphasis = 1 + (thresholds.emphasis - 1) * saving / thresholds.large_saving
                 shown.append(Demonstrations.along(model, batch, emphasis, rng))
         return optima, shown

@@ -26,16 +26,7 @@ from ..standard.problem import Standard
 from ..tensor.linalg import Array
 from .evaluation import Samples
 from .least_squares import Rows, sweep, thin
-
-_VALUE_WEIGHT = 1e-2  # β in the objective above
-# Added to the effect, so that an unconstrained control that a bound hides still counts.
-_SATURATED = 1e-3
-_TRUST = 2.0  # the longest w* - w, over the unconstrained control's natural size
-# The first sum is sampled at this many rows for each unknown of a core, within the next two limits.
-# The second sum gets a third as many.
-_ROWS_PER_UNKNOWN = 20
-_FEWEST_ROWS = 4000
-_MOST_ROWS = 12000
+from .thresholds import FitThresholds
 
 
 class _Improvement(NamedTuple):
@@ -49,16 +40,27 @@ class _Improvement(NamedTuple):
 
 
 def improve(
-    problem: Standard, value: Anchored, samples: Samples, damping: float, rng: np.random.Generator
+    problem: Standard,
+    value: Anchored,
+    samples: Samples,
+    damping: float,
+    rng: np.random.Generator,
+    thresholds: FitThresholds,
 ) -> tuple[Anchored, float]:
     """V after one sweep on the objective above, and the residual before it."""
     v, gradient = in_batches(value, samples.x)
-    wanted = _improvement(problem, samples, gradient)
+    wanted = _improvement(problem, samples, gradient, thresholds)
     unknowns = max(core.size for core in value.train.cores)
-    count = int(np.clip(_ROWS_PER_UNKNOWN * unknowns, _FEWEST_ROWS, _MOST_ROWS))
+    count = int(
+        np.clip(
+            thresholds.rows_per_unknown * unknowns, thresholds.fewest_rows, thresholds.most_rows
+        )
+    )
     equations = Rows.join(
         _demand_rows(problem, value, samples, wanted, damping, count, rng),
-        _value_rows(value, samples, v, wanted.running, damping, count // 3, rng),
+        _value_rows(
+            value, samples, v, wanted.running, damping, thresholds.value_weight, count // 3, rng
+        ),
     )
     return replace(value, train=sweep(value.train, equations)), wanted.residual
 
@@ -74,7 +76,7 @@ def _demand_rows(
 ) -> Rows:
     """The first sum. A row adds up the inputs with random signs, whose cross terms cancel."""
     m = problem.inputs
-    weight = samples.weight[:, None] * (wanted.effect + _SATURATED)
+    weight = samples.weight[:, None] * wanted.effect
     at, unbias = thin(weight.sum(axis=1) * wanted.trust**2, count * min(m, 2), m, rng)
     mix = np.sqrt(weight[at] * unbias[:, None]) * rng.choice([-1.0, 1.0], (len(at), m))
     x, target = samples.x[at], damping * np.vecdot(mix, wanted.change[at])
@@ -94,20 +96,23 @@ def _value_rows(
     v: Array,
     running: Array,
     damping: float,
+    beta: float,
     count: int,
     rng: np.random.Generator,
 ) -> Rows:
     """The second sum."""
     at, unbias = thin(samples.weight * running, count, 1, rng)
     x, cost, v = samples.x[at], samples.cost[at], v[at]
-    root = np.sqrt(_VALUE_WEIGHT * damping * unbias * samples.weight[at] * running[at])
+    root = np.sqrt(beta * damping * unbias * samples.weight[at] * running[at])
     root /= np.maximum(cost, np.abs(v))
     envelope = value.radial(np.abs(np.vecdot(x @ value.matrix, x)))[2]
     y = value.squash(x)[0]
     return Rows(y, root * envelope, np.zeros_like(y), damping * root * (cost - v), samples.fold[at])
 
 
-def _improvement(problem: Standard, samples: Samples, gradient: Array) -> _Improvement:
+def _improvement(
+    problem: Standard, samples: Samples, gradient: Array, thresholds: FitThresholds
+) -> _Improvement:
     penalty, x = problem.penalty, samples.x
     w = problem.demand(x, gradient)
     better = problem.demand(x, samples.gradient)
@@ -119,7 +124,7 @@ def _improvement(problem: Standard, samples: Samples, gradient: Array) -> _Impro
     # Near the edge of the basin the gradient is huge, and says more of direction than of size.
     running = problem.running_cost(x, u)
     usual = np.median(running / samples.cost) * samples.cost
-    trust = _TRUST * np.sqrt(running + usual + np.vecdot(w, w))
+    trust = thresholds.trust * np.sqrt(running + usual + np.vecdot(w, w))
     change *= np.minimum(1, trust / (np.linalg.norm(change, axis=1) + 1e-300))[:, None]
     residual = samples.weight @ np.minimum(regret, trust**2) / (samples.weight @ running)
-    return _Improvement(change, effect, trust, running, float(residual))
+    return _Improvement(change, effect + thresholds.saturated, trust, running, float(residual))

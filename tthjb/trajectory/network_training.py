@@ -17,24 +17,14 @@ from ..law.report import Report
 from ..open_loop.state_penalty import MARGIN
 from ..standard.actuator import Actuator
 from ..storage.checkpoint import STATE_FIELDS, Tag
-from ..streams import stream
 from ..tensor.linalg import Array
 from . import imitation, valuation
 from .demonstrations import Demonstrations
 from .exploration import Faults, Teacher
 from .options import Options
-from .rounds import ALLOWED_FAILURES, POOR, SMALL_GAIN, Round, stagnated
+from .rounds import Round, stagnated
 
-_FIRST_SHARE = 0.25  # of the full effort, in the first round. It doubles in each later one
-_FADING = 0.7  # multiplies the weight of older trajectories in each round
 _MOST_ENTRIES = 2**24  # the most numbers in their states. Beyond that, the oldest are dropped
-_STEPS = 800  # the number of training steps in a round
-_RATES = (1e-2, 4e-3)  # the learning rates of the first round and of later ones
-# While a law violates state constraints that can be kept, the optimiser's margin from them grows by
-# this factor in each round.
-_WIDENING = 1.4
-_WIDEST = 0.05  # the largest margin
-_ROUGH_ROUNDS = 2  # the first round whose law is good enough to judge the margin by
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,23 +67,29 @@ class NetworkTraining(Solver):
     def __init__(self, check: Check, chosen: Options, rival: Law) -> None:
         self.check, self.problem, self.rival = check, check.problem, rival
         self.chosen, self.options = chosen, chosen.stored
-
-    def _rng(self, *place: int | str) -> np.random.Generator:
-        return stream(self.check.seed, "training", *place)
+        self.thresholds = chosen.thresholds.network
 
     @cached_property
     def teacher(self) -> Teacher:
-        return Teacher.of(self.check.model, self.check.states, self._rng("judging"))
+        return Teacher.of(
+            self.check.model,
+            self.check.states,
+            self.thresholds,
+            self.check.training_stream("judging"),
+        )
 
     def start(self) -> State:
         """A first network, unless the optimiser finds no trajectory to learn from."""
-        if (shown := self.teacher.first_trajectories(self._rng("first search"))) is None:
+        thresholds = self.thresholds
+        if (
+            shown := self.teacher.first_trajectories(self.check.training_stream("first search"))
+        ) is None:
             return State(outcome="stalled")
-        rng = self._rng("network")
+        rng = self.check.training_stream("network")
         untrained = imitation.untrained_law(self.teacher.flow, shown, rng)
         return NetworkState(
             latest=imitation.imitate(
-                untrained, self.problem.penalty, shown, _STEPS, _RATES[0], rng
+                untrained, self.problem.penalty, shown, thresholds.steps, thresholds.first_rate, rng
             ),
             best=None,
             costs=self.teacher.judged(self.check.demand(self.rival)),
@@ -106,7 +102,9 @@ class NetworkTraining(Solver):
             return state
         demand = state.best.quick().control if state.best else self.check.demand(self.rival)
         paths, flow = self.teacher.runs(demand, self.teacher.judging), self.teacher.flow
-        estimate = state.estimate or valuation.rough_value(flow, paths, self._rng("resume"))
+        estimate = state.estimate or valuation.rough_value(
+            flow, paths, self.check.training_stream("resume")
+        )
         return replace(state, costs=paths.cost, estimate=estimate)
 
     def phase(self, state: NetworkState) -> str:
@@ -124,43 +122,50 @@ class NetworkTraining(Solver):
         return self._validate(state) if state.finished else self._train(state)
 
     def _train(self, state: NetworkState) -> NetworkState:
-        law, rng = state.latest, self._rng("round", state.rounds)
+        thresholds = self.thresholds
+        law, rng = state.latest, self.check.training_stream("round", state.rounds)
         teacher = self.teacher.with_margin(state.margin)
-        share, workers = min(_FIRST_SHARE * 2**state.rounds, 1), self.chosen.workers
+        share, workers = min(thresholds.first_effort * 2**state.rounds, 1), self.chosen.workers
         explored = teacher.explore(law.quick().control, state.faults, share, workers, rng)
         gain = improvement(state.costs, explored.judged)
         last = Round(
             number=state.rounds + 1,
             gaps=explored.gaps[~np.isnan(explored.gaps)],
-            idle=0 if gain >= SMALL_GAIN else state.idle + 1,
+            idle=0 if gain >= thresholds.small_gain else state.idle + 1,
             unstabilised=explored.unstabilised,
-            poor_at_rest=float(np.mean(explored.at_rest > POOR)) if len(explored.at_rest) else 0.0,
+            poor_at_rest=float(np.mean(explored.at_rest > thresholds.poor))
+            if len(explored.at_rest)
+            else 0.0,
         )
         validation = explored.judged[: len(self.check.states.validation)]
         record = {"cost": self.problem.mean_cost(validation), "gain": gain, "accepted": gain > 0}
         record |= {"lost": int(np.isinf(validation).sum()), "fresh_lost": explored.unstabilised}
         record |= {"gap": last.quantile(0.5), "gap_90": last.quantile(0.9)}
 
-        violating = explored.unstabilised * explored.violating > ALLOWED_FAILURES
-        older = replace(state.data, weight=_FADING * state.data.weight)
+        violating = explored.unstabilised * explored.violating > thresholds.allowed_failures
+        older = replace(state.data, weight=thresholds.fading * state.data.weight)
         data = Demonstrations.join([older, *explored.shown]).newest(_MOST_ENTRIES)
         return replace(
             _judged(state, explored.judged),
             history=[*state.history, record],
-            latest=imitation.imitate(law, self.problem.penalty, data, _STEPS, _RATES[1], rng),
+            latest=imitation.imitate(
+                law, self.problem.penalty, data, thresholds.steps, thresholds.later_rate, rng
+            ),
             data=data,
             rounds=last.number,
             idle=last.idle,
             estimate=explored.estimate or state.estimate,
             faults=explored.faults,
-            margin=_widened(state) if violating and last.number >= _ROUGH_ROUNDS else state.margin,
-            finished=last.calls_for_check(state.sent_back),
+            margin=self._widened(state)
+            if violating and last.number >= thresholds.rough_rounds
+            else state.margin,
+            finished=last.calls_for_check(thresholds, state.sent_back),
         )
 
     def _validate(self, state: NetworkState) -> NetworkState:
         """End the training, or send the law back with the states from which it is poor."""
         ended = _judged(state, self.teacher.judged(state.latest.quick().control))
-        if stagnated(state.rounds, state.idle):
+        if stagnated(self.thresholds, state.rounds, state.idle):
             return replace(ended, outcome="converged")
         if ended.best is None:  # the rival has been checked already
             return replace(state, finished=False)
@@ -168,7 +173,22 @@ class NetworkTraining(Solver):
         # While its rounds still gain, the goal is not enough.
         if not runs.exceeds(GOAL if state.idle else AMBITION):
             return replace(ended, outcome="converged")
-        return _sent_back(state, runs)
+        return self._sent_back(state, runs)
+
+    def _sent_back(self, state: NetworkState, runs: Comparison) -> NetworkState:
+        poor = runs.all_gaps > self.thresholds.poor
+        faults = Faults(runs.states[poor], np.fmin(runs.optima, runs.lqr_costs)[poor])
+        return replace(
+            state,
+            faults=state.faults.joined(faults),
+            margin=self._widened(state) if runs.avoidable_failures.any() else state.margin,
+            finished=False,
+            sent_back=True,
+        )
+
+    def _widened(self, state: NetworkState) -> float:
+        thresholds = self.thresholds
+        return min(thresholds.widening * state.margin, thresholds.widest)
 
 
 def _judged(state: NetworkState, costs: Array) -> NetworkState:
@@ -176,19 +196,3 @@ def _judged(state: NetworkState, costs: Array) -> NetworkState:
     if improvement(state.costs, costs) > 0:
         return replace(state, best=state.latest, costs=costs)
     return state
-
-
-def _sent_back(state: NetworkState, runs: Comparison) -> NetworkState:
-    poor = runs.all_gaps > POOR
-    faults = Faults(runs.states[poor], np.fmin(runs.optima, runs.lqr_costs)[poor])
-    return replace(
-        state,
-        faults=state.faults.joined(faults),
-        margin=_widened(state) if runs.avoidable_failures.any() else state.margin,
-        finished=False,
-        sent_back=True,
-    )
-
-
-def _widened(state: NetworkState) -> float:
-    return min(_WIDENING * state.margin, _WIDEST)

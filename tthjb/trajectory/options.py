@@ -12,6 +12,7 @@ from ..arguments import checks
 from ..standard.problem import Standard
 from ..storage.archive import Content
 from ..tensor.linalg import Array
+from .thresholds import TrajectoryThresholds
 
 FIT_DEGREE = 16  # the largest n, since the law is evaluated in monomials
 FIT_UNKNOWNS = 4096  # the largest n·rank², which is the size of one core's least-squares problem
@@ -35,6 +36,7 @@ class TrajectoryOptions:
     audit: bool = True
     fit_value: bool = True
     workers: int = 1
+    thresholds: TrajectoryThresholds = TrajectoryThresholds()  # for tests and benchmarks
 
 
 class Options(NamedTuple):
@@ -51,6 +53,7 @@ class Options(NamedTuple):
     audit: bool
     fit_value: bool
     workers: int
+    thresholds: TrajectoryThresholds
     stored: Content
 
 
@@ -88,6 +91,7 @@ def read(problem: Standard, seed: int, given: TrajectoryOptions) -> Options:
         audit=audit,
         fit_value=checks.flag("fit_value", given.fit_value),
         workers=checks.integer("workers", given.workers, 1),
+        thresholds=given.thresholds,
         stored=stored,
     )
 

@@ -17,7 +17,6 @@ from ..law.law import Law
 from ..law.report import Report
 from ..simulation.batch import Paths
 from ..storage.checkpoint import STATE_FIELDS, Tag
-from ..streams import stream
 from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
 from . import bases, fit
@@ -25,21 +24,6 @@ from .coordinates import choose_coordinates, enlarge
 from .evaluation import Samples
 from .options import Options
 from .sampling import collect, runs_under
-
-_MEMORY = 8  # a fit reuses the samples from this many earlier laws
-_STALE = 0.03  # it drops them after a step that lowers the mean log cost by this much
-_MAX_DAMPING = 0.8  # the largest θ of fit.py
-_TRIAL_STATES = 32  # the number of initial states from which the bases are tried
-_EXTREME = 0.25  # the share of the training states that are cheap, and also that of costly ones
-# The fit ends when this many steps of its largest train together gain little.
-_PATIENCE = 2
-# A law gets twice as many if it misses its goal by less than this factor, as a network takes long.
-_NEARLY = 1.75
-# Where runs have failed, the last gains lie at the edge of the basin, which few states reach. So
-# they are summed over this many steps.
-_PATIENCE_AT_EDGE = 6
-# The fit is given up if, after so many steps, one initial state in ten has a gap over this.
-_HOPELESS = {2: 2.0, 4: 0.5, 6: 0.15, 9: 0.05}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +55,7 @@ class TensorTrainFit(Solver):
     def __init__(self, check: Check, chosen: Options) -> None:
         self.check, self.problem = check, check.problem
         self.chosen, self.options = chosen, chosen.stored
+        self.thresholds = chosen.thresholds.fit
         self.validation = check.states.validation[:SET_ASIDE]
         self.flow = check.flow.private().as_chosen(chosen.horizon, chosen.time_step)
         checks.require_room(
@@ -79,15 +64,15 @@ class TensorTrainFit(Solver):
             "Use fewer trajectories, a longer time_step or a shorter horizon",
         )
 
-    def _rng(self, *place: int | str) -> np.random.Generator:
-        return stream(self.check.seed, "training", *place)
-
     def start(self) -> TrajectoryState:
-        rng, chosen = self._rng("first law"), self.chosen
-        trial_states = self._training_states(bases.bare(self.flow, 1, 1), _TRIAL_STATES, rng)
+        thresholds = self.thresholds
+        rng, chosen = self.check.training_stream("first law"), self.chosen
+        trial_states = self._training_states(
+            bases.bare(self.flow, 1, 1), thresholds.trial_states, rng
+        )
         base = bases.best_base(self.flow, trial_states)
         costs, samples = self._evaluated(base, rng)
-        value = choose_coordinates(base, samples, chosen.coordinates, chosen.scales)
+        value = choose_coordinates(base, samples, chosen.coordinates, chosen.scales, thresholds)
         value = enlarge(value, *chosen.sizes[0], rng)
         return TrajectoryState(value=value, costs=costs, samples=[samples], gains=[])
 
@@ -95,7 +80,7 @@ class TensorTrainFit(Solver):
         """Any costs or samples that the state lacks are computed."""
         if state.outcome or (state.samples and len(state.costs)):
             return state
-        costs, samples = self._evaluated(state.value, self._rng("resume"))
+        costs, samples = self._evaluated(state.value, self.check.training_stream("resume"))
         return replace(state, costs=costs, samples=state.samples or [samples])
 
     def phase(self, state: TrajectoryState) -> str:
@@ -114,7 +99,7 @@ class TensorTrainFit(Solver):
         return costs, collect(self.flow, value, paths, rows)
 
     def _training_states(self, value: Anchored, count: int, rng: np.random.Generator) -> Array:
-        states, each = self.check.states, int(_EXTREME * count)
+        states, each = self.check.states, int(self.thresholds.extreme * count)
         kinds = [kind(rng, each, lambda x: value(x)[0]) for kind in (states.cheap, states.costly)]
         return rng.permutation(np.vstack([states.draw(rng, count - 2 * each), *kinds]))
 
@@ -125,18 +110,21 @@ class TensorTrainFit(Solver):
 
     def _hopeless(self, state: TrajectoryState) -> bool:
         """A user who chose the law's size gets every step of it, if it can be of use at all."""
-        limits = [gap for after, gap in _HOPELESS.items() if len(state.history) >= after]
+        limits = [gap for after, gap in self.thresholds.hopeless if len(state.history) >= after]
         if not limits:
             return False
         limit = min(limits) if self.chosen.size_is_free else max(limits)
         return self.check.rough_comparison(state.costs).quantile(0.9) > limit
 
     def step(self, state: TrajectoryState) -> TrajectoryState:
+        thresholds = self.thresholds
         if self.chosen.audit and self._hopeless(state):
             return replace(state, outcome="stalled")
         flow, samples = self.flow, Samples.join(state.samples)
-        rng = self._rng("step", len(state.history))
-        value, residual = fit.improve(flow.problem, state.value, samples, state.damping, rng)
+        rng = self.check.training_stream("step", len(state.history))
+        value, residual = fit.improve(
+            flow.problem, state.value, samples, state.damping, rng, thresholds
+        )
         initial_states = self._training_states(state.value, self.chosen.trajectories, rng)
         costs, paths, rows = self._trial(value, initial_states)
         gain = improvement(state.costs, costs)
@@ -153,18 +141,24 @@ class TensorTrainFit(Solver):
             state,
             history=[*state.history, record],
             gains=[*state.gains, max(gain, 0)],
-            samples=[samples, *state.samples[: _MEMORY if gain < _STALE else 0]],
-            damping=min(1.5 * state.damping, _MAX_DAMPING) if gain > 0 else state.damping / 2,
+            samples=[
+                samples,
+                *state.samples[: thresholds.memory if gain < thresholds.stale else 0],
+            ],
+            damping=min(1.5 * state.damping, thresholds.most_damping)
+            if gain > 0
+            else state.damping / 2,
         )
         return self._grow(state, rng)
 
     def _patience(self, state: TrajectoryState) -> int:
+        thresholds = self.thresholds
         if any(step["lost"] for step in state.history):
-            return _PATIENCE_AT_EDGE
+            return thresholds.patience_at_edge
         if not self.chosen.audit:
-            return _PATIENCE
+            return thresholds.patience
         excess = self.check.rough_comparison(state.costs).quantile(0.9) / GOOD_ENOUGH.nine_tenths
-        return 2 * _PATIENCE if 1 < excess < _NEARLY else _PATIENCE
+        return 2 * thresholds.patience if 1 < excess < thresholds.nearly else thresholds.patience
 
     def _grow(self, state: TrajectoryState, rng: np.random.Generator) -> TrajectoryState:
         """When steps gain little, enlarge the train or else finish."""

@@ -16,7 +16,6 @@ from ..law.law import Law
 from ..law.network import CostToGo, Estimated
 from ..open_loop.flow import OptimiserFlow
 from ..simulation.batch import Paths, follow
-from ..streams import stream
 from ..tensor.linalg import Array
 from . import imitation
 from .soap import BATCH, drawn_rows, random_network, train
@@ -104,7 +103,7 @@ def fits(check: Check, law: Law, trajectories: int) -> Iterator[Estimated]:
     Fewer `trajectories` than usual shorten them in proportion.
     """
     flow, demand = check.flow.private(), check.demand(law)
-    share, rng = min(trajectories / _FULL_EFFORT, 1), stream(check.seed, "training", "value")
+    share, rng = min(trajectories / _FULL_EFFORT, 1), check.training_stream("value")
     for runs, steps in np.ceil(share * np.array(_EFFORTS)).astype(int).tolist():
         batches = np.array_split(check.states.draw(rng, runs), ceil(runs / _AT_ONCE))
         parts = [Visits.of(flow, follow(flow, demand, x)) for x in batches]

@@ -63,7 +63,7 @@ class FinitePlant(SearchedPlant):
         control = controller(self.problem, law, times.period is not None)
         return integrate(self.problem, control, x0, times, rtol or self.rtol, _ToHorizon)
 
-    def _optimiser(self, initial_states: Array, guess: Feedback, seed: int) -> Optimiser:
+    def optimiser(self, initial_states: Array, guess: Feedback, seed: int) -> Optimiser:
         problem, rng = self.problem, stream(seed, "guesses")
         law = None if guess is None else demand_of(problem, controller(problem, guess))
         require_long_enough(guess, self.final_time(None))
