@@ -98,7 +98,11 @@ class Comparison:
 
     def quantile(self, level: float) -> float:
         """Of the gaps, if they are established."""
-        return float(np.quantile(self.gaps, level, method="higher")) if self.established else np.nan
+        return (
+            float(np.quantile(self.gaps, level, method="inverted_cdf"))
+            if self.established
+            else np.nan
+        )
 
     @property
     def worst_gap(self) -> float:

@@ -42,6 +42,7 @@ SET_ASIDE = 128  # the number of validation states, and also that of held-out st
 # validation states.
 _WITH_CONSTRAINTS = 1024
 _CANDIDATES = 10  # a cheap or a costly state is one in so many
+_NEAREST = 0.3  # the least factor by which a cheap state is moved inward
 _FURTHEST = 2  # the largest factor by which a costly state is moved outward
 _ENOUGH = 64  # from this many given states on, a sixth of them goes to each of those two sets
 
@@ -85,14 +86,18 @@ class InitialStates:
         return self.admitted(_jittered(self.pool, count, rng))
 
     def cheap(self, rng: np.random.Generator, count: int, value: Batched) -> Array:
-        """Those with the least `value` among many. Few are drawn, and a law is often poor there."""
-        many = self.draw(rng, _CANDIDATES * count)
-        return many[np.argsort(value(self.problem.wrap(many)))[:count]]
+        """States with a low `value`, which are seldom drawn. Half of them are moved inward."""
+        return self._extreme(rng, count, value, _NEAREST)
 
     def costly(self, rng: np.random.Generator, count: int, value: Batched) -> Array:
-        """Those with the highest `value`. Half are moved outward, where a law must go on safely."""
-        x = self.cheap(rng, count, lambda y: -value(y))
-        x[::2] *= rng.uniform(1, _FURTHEST, (len(x[::2]), 1))
+        """States with a high `value`. Half are moved outward, where a law must go on safely."""
+        return self._extreme(rng, count, lambda x: -value(x), _FURTHEST)
+
+    def _extreme(self, rng: np.random.Generator, count: int, key: Batched, factor: float) -> Array:
+        """Those with the least `key` among many. Every other one is scaled by up to `factor`."""
+        many = self.draw(rng, _CANDIDATES * count)
+        x = many[np.argsort(key(self.problem.wrap(many)))[:count]]
+        x[::2] *= factor ** rng.random((len(x[::2]), 1))
         return self.admitted(x)
 
     def admitted(self, x: Array) -> Array:
