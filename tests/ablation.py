@@ -27,11 +27,19 @@ from threadpoolctl import threadpool_limits
 
 import tthjb
 from tthjb import models
+from tthjb.check.check import Check
 from tthjb.compendium.experiments.allen_cahn import PATCHES
 from tthjb.compendium.plants import odes, pdes
 from tthjb.galerkin.attempts import diverged
+from tthjb.galerkin.thresholds import GalerkinThresholds
 from tthjb.open_loop.flow import OptimiserFlow
+from tthjb.open_loop.plant import IN_BULK
+from tthjb.open_loop.thresholds import GuessThresholds, OptimiserThresholds
 from tthjb.plants import plant_of
+from tthjb.trajectory.network_training import NetworkTraining
+from tthjb.trajectory.options import TrajectoryOptions, read
+from tthjb.trajectory.tensor_train import TensorTrainFit
+from tthjb.trajectory.thresholds import FitThresholds, NetworkThresholds, TrajectoryThresholds
 
 KEPT = sources.ROOT / "build" / "ablation"
 TIME_LIMIT = 20  # seconds, after which a small Galerkin solve counts as failed
@@ -41,27 +49,29 @@ BASELINE = "all"  # the folder of the solves that use every rule
 CONTROL = "none, with other seeds"  # shows how large a difference is mere chance
 
 
-# A measure takes a seed. It returns some costs, in which a failure is infinite, and the number of
-# steps that the solver took.
+# A measure takes a seed and some changed thresholds. It returns some costs, in which a failure is
+# infinite, and the number of steps that the solver took.
 
 
-def galerkin(problem, seed, **options):
+def galerkin(problem, seed, changes, **options):
     """The mean of V over some states, if the scheme converged."""
     options = {"scheme": "implicit", "time_limit": TIME_LIMIT} | options
-    law = systems.solve(problem, seed=seed, **options)
+    law = systems.solve(problem, seed=seed, thresholds=GalerkinThresholds(**changes), **options)
     values = law.value(problem.sample(8)) if law.report.converged else [np.inf]
     return [np.mean(values)], len(law.report.history)
 
 
-def giving_up(problem, seed):
+def giving_up(problem, seed, changes):
     """The HJB residual of the iterate that a failing solve returns."""
-    report = systems.solve(problem, seed=seed, time_limit=3 * TIME_LIMIT).report
+    options = {"time_limit": 3 * TIME_LIMIT, "thresholds": GalerkinThresholds(**changes)}
+    report = systems.solve(problem, seed=seed, **options).report
     return [report.hjb_residual], len(report.history)
 
 
-def closed_loop(problem, seed, **options):
-    """A law's costs from some initial states."""
-    law = systems.solve(problem, seed=seed, **options)
+def stabilised(problem, seed, changes):
+    """The law's costs from some initial states."""
+    options = {"time_limit": 3 * TIME_LIMIT, "thresholds": GalerkinThresholds(**changes)}
+    law = systems.solve(problem, seed=seed, stabilise=True, **options)
     states = problem.sample(8)
     if hasattr(problem, "x0"):
         states[0] = problem.x0
@@ -69,7 +79,7 @@ def closed_loop(problem, seed, **options):
     return [run.cost for run in runs], len(law.report.history)
 
 
-def optima(problem, seed, count=32):
+def optima(problem, seed, changes, count=32):
     """The costs that the optimiser finds from some initial states, and its steps in time."""
     steps, step_held = itertools.count(), OptimiserFlow.step_held
 
@@ -77,9 +87,28 @@ def optima(problem, seed, count=32):
         next(steps)
         return step_held(*arguments)
 
+    states = problem.standard.units.standard_state(problem.sample(count))
+    usual = plant_of(problem).optimiser(states, None, seed)
+    flow = replace(usual.flow, thresholds=OptimiserThresholds(**changes))
     with patch.object(OptimiserFlow, "step_held", counted):
-        found = plant_of(problem).optimal_costs(problem.sample(count), None, seed)
-    return found.costs, next(steps)
+        costs = replace(usual, model=usual.model.on(flow)).costs(states, IN_BULK)[0]
+    return costs, next(steps)
+
+
+def trained(problem, seed, changes, network=False):
+    """The costs of one stage's law from many initial states. The stage runs to its own end."""
+    standard, check = problem.standard, Check(problem.standard, seed)
+    if network:
+        thresholds = TrajectoryThresholds(network=NetworkThresholds(**changes))
+    else:
+        thresholds = TrajectoryThresholds(fit=FitThresholds(**changes))
+    chosen = read(standard, seed, TrajectoryOptions(thresholds=thresholds))
+    stage = NetworkTraining(check, chosen, check.lqr) if network else TensorTrainFit(check, chosen)
+    state = stage.start()
+    while not state.outcome:
+        state = stage.step(state)
+    states = standard.units.standard_state(problem.sample(256))
+    return check.careful_runs(stage.law(state), states).cost, len(state.history)
 
 
 def fokker_planck():
@@ -87,7 +116,7 @@ def fokker_planck():
     return model.reduced_problem(model.reduce(6), domain=7)
 
 
-stabilised = partial(closed_loop, stabilise=True, time_limit=3 * TIME_LIMIT)
+imitated = partial(trained, network=True)
 patient = partial(galerkin, time_limit=6 * TIME_LIMIT)
 
 
@@ -168,36 +197,43 @@ def problems():
             "acrobot": partial(optima, systems.acrobot(), count=8),
             "rotary pendulum": partial(optima, odes.rotary_pendulum(), count=8),
         },
+        "fit": {
+            "Zeldovich": partial(trained, pdes.zeldovich().problem),
+            "Allen-Cahn": partial(trained, allen_cahn(14)),
+            "bounded": partial(trained, allen_cahn(10, u_max=2)),
+            "rod": partial(trained, pdes.rod(domain=2).problem),
+        },
+        "network": {
+            "Lorenz": partial(imitated, odes.chaotic_lorenz()),
+            "pendulum": partial(imitated, odes.weak_pendulum()),
+            "Allen-Cahn": partial(imitated, allen_cahn(14)),
+        },
     }
 
 
-# A rule is switched off by giving new values to some names of the package.
-
-STEPS, TASK, ATTEMPTS = "galerkin.steps.", "galerkin.task.", "galerkin.attempts."
-CHOICE, BLEND = "galerkin.stabilising.", "galerkin.blend."
-GRID, ILQR, SEARCH = (f"open_loop.{name}." for name in ("grid", "ilqr", "multistart"))
-GUESSES, PATHS = "open_loop.guesses.", "open_loop.trajectories."
+# A rule is switched off by new values for some thresholds of its method. A name with a dot is that
+# of a function or a constant in the package, which is replaced.
 
 _REACTIONS = {  # to a step that goes badly. One may stand in for another
-    "raise μ after a worse step": {STEPS + "_WORSENING": np.inf},
-    "remember where μ failed": {STEPS + "_FLOOR": 0},
-    "reject a jump": {STEPS + "_JUMP": np.inf},
-    "let V grow": {STEPS + "_SAME_DIRECTION": np.inf},
-    "tighten idle steps": {STEPS + "_TIGHTEN_EVERY": NEVER},
+    "raise μ after a worse step": {"worsening": np.inf},
+    "remember where μ failed": {"floor": 0},
+    "reject a jump": {"jump": np.inf},
+    "let V grow": {"same_direction": np.inf},
+    "tighten idle steps": {"tighten_every": NEVER},
 }
 _SHIFTS = _REACTIONS | {
     "these five together": dict(ChainMap(*_REACTIONS.values())),
-    "keep μ above V's growth rate": {STEPS + "_ABOVE_GROWTH": 0},
-    "first μ from the growth rate": {TASK + "_OVER_GROWTH": 0},
-    "first μ from the control's rate": {TASK + "_OVER_STEERING": 0},
-    "monomial coordinates": {TASK + "MONOMIAL_LIMIT": 0},
+    "keep μ above V's growth rate": {"above_growth": 0},
+    "first μ from the growth rate": {"over_growth": 0},
+    "first μ from the control's rate": {"over_steering": 0},
+    "monomial coordinates": {"galerkin.task.MONOMIAL_LIMIT": 0},
     "limit the weight of high degrees": {"paper.space._HIGHEST_DEGREE": np.inf},
 }
 _ENRICHMENT = {
-    "enrich with the rank": {STEPS + "_enriched": lambda assembly, iterate, rng: iterate},
+    "enrich with the rank": {"galerkin.steps._enriched": lambda assembly, iterate, rng: iterate},
 }
 _SPEED = {
-    "fewer quadrature nodes": {TASK + "nodes_needed": lambda problem, n: 2 * n},
+    "fewer quadrature nodes": {"galerkin.task.is_at_most_quintic": lambda problem: False},
     "SVD by the Gram matrix": {"tensor.linalg._GRAM_LIMIT": 1},
     "split sparse cores": {"tensor.matrix._split": lambda core: None},
     "single precision": {"paper.system._SINGLE_FROM": NEVER},
@@ -209,48 +245,60 @@ RULES = {
     "large": _SHIFTS | _ENRICHMENT,
     "speed": _SPEED,
     "failing": {
-        "stop when V runs away": {ATTEMPTS + "diverged": lambda task, state: False},
-        "stop when ranks explode": {ATTEMPTS + "ranks_explode": lambda task, state: False},
-        "limit the last attempt's rank": {ATTEMPTS + "rank_limit": lambda *given: None},
+        "stop when V runs away": {"galerkin.attempts.diverged": lambda task, state: False},
+        "stop when ranks explode": {"galerkin.attempts.ranks_explode": lambda task, state: False},
+        "limit the last attempt's rank": {"galerkin.attempts.rank_limit": lambda *given: None},
         "stop the last attempt at a jump": {
-            ATTEMPTS + "diverged": lambda task, state: diverged(
+            "galerkin.attempts.diverged": lambda task, state: diverged(
                 task, replace(state, rank_limit=None)
             )
         },
-        "reject an unsolved step": {STEPS + "_UNSOLVED": np.inf},
+        "reject an unsolved step": {"unsolved": np.inf},
     },
     "stabilise": {
-        "simulate only longer horizons": {CHOICE + "_HORIZON_GROWTH": 0},
-        "refine the radius": {CHOICE + "REFINEMENTS": np.ones(1)},
-        "distrust a poor iterate": {BLEND + "_DISTRUST": 0},
+        "simulate only longer horizons": {"horizon_growth": 0},
+        "refine the radius": {"galerkin.stabilising.REFINEMENTS": np.ones(1)},
+        "distrust a poor iterate": {"galerkin.blend._DISTRUST": 0},
     },
     "optimiser": {
-        "try a neighbour's control": {SEARCH + "_EXCHANGES": 0},
-        "further attempts": {SEARCH + "_FURTHER": ()},
-        "raise the terminal cost with each tail": {SEARCH + "_FIRMER": 1.15},
-        "drop trajectories that stay far": {SEARCH + "_NEARING": np.inf},
-        "terminal cost in x'Qx": {PATHS + "_TERMINAL_WEIGHT": 0},
+        "try a neighbour's control": {"exchanges": 0},
+        "further attempts": {"further_horizons": ()},
+        "raise the terminal cost with each tail": {"firmer": 1.15},
+        "drop trajectories that stay far": {"open_loop.multistart._NEARING": np.inf},
+        "terminal cost in x'Qx": {"terminal_weight": 0},
         "momentum in the line search": {
-            ILQR + "_TRIALS": {
-                "small": np.array([(1, 0), (0.4, 0), (0.12, 0), (0.03, 0)]),
-                "large": np.array([(1, 0), (0.4, 0)]),
-            }
+            "small_trials": ((1, 0), (0.4, 0), (0.12, 0), (0.03, 0)),
+            "trials": ((1, 0), (0.4, 0)),
         },
-        "longer line search for small batches": {ILQR + "_SMALL_BATCH": 0},
-        "damping under a hard bound": {ILQR + "_FIRST_DAMPING": 0},
-        "leave stragglers": {ILQR + "_STRAGGLERS": 0},
-        "merge steps": {GRID + "_MERGE": 0},
-        "cap the guesses' feedback": {GUESSES + "_GENTLE": np.inf},
-        "guesses without a sine": {GUESSES + "_PER_PLAIN": NEVER},
+        "longer line search for small batches": {"small_batch": 0},
+        "damping under a hard bound": {"first_damping": 0},
+        "leave stragglers": {"stragglers": 0},
+        "merge steps": {"merge": 0},
+        "cap the guesses' feedback": {"guess": GuessThresholds(gentle=np.inf)},
+        "guesses without a sine": {"guess": GuessThresholds(per_plain=NEVER)},
+    },
+    "fit": {
+        "train from cheap and costly states": {"extreme": 0},
+        "reuse earlier samples": {"memory": 0},
+        "limit the change of the control": {"trust": 1e6},
+        "count a saturated control": {"saturated": 0},
+        "keep V near the cost": {"value_weight": 0},
+        "go on after a failed run": {"patience_at_edge": 2},
+        "try other bases than LQR's": {"trajectory.bases._PROFILES": [(1, 1)]},
+        "retry a failed state nearer the origin": {"trajectory.sampling._NEAR": np.ones(1)},
+    },
+    "network": {
+        "train from cheap states": {"cheap": 0},
+        "train near other equilibria": {"near_rest": 0},
+        "train near earlier faults": {"near_faults": 0},
+        "train along suspect runs": {"suspects": 0},
+        "emphasise large savings": {"emphasis": 1},
+        "let old trajectories fade": {"fading": 1},
+        "keep a reserve of the input": {"reserve": 1},
+        "begin with small rounds": {"first_effort": 1},
+        "leave faint components small": {"trajectory.imitation._LEAST_SCALE": 0.03},
     },
 }
-
-
-def without(changes):
-    stack = ExitStack()
-    for name, value in changes.items():
-        stack.enter_context(patch(f"tthjb.{name}", value))
-    return stack
 
 
 def solved(suite, rule, name, seed):
@@ -258,9 +306,11 @@ def solved(suite, rule, name, seed):
     measure = problems()[suite][name]
     changes = {} if rule in (BASELINE, CONTROL) else RULES[suite][rule]
     started = time.process_time()
-    with without(changes), warnings.catch_warnings(action="ignore"):
+    with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
+        for key in filter(lambda key: "." in key, changes):
+            stack.enter_context(patch(f"tthjb.{key}", changes[key]))
         try:
-            costs, steps = measure(seed)
+            costs, steps = measure(seed, {key: changes[key] for key in changes if "." not in key})
         except (ArithmeticError, ValueError):
             costs, steps = [np.inf], np.nan
     return list(costs), steps, time.process_time() - started
@@ -294,9 +344,9 @@ def summary(ratios):
     if not known:
         return ""
     mean, worst = gmean(list(known.values())), max(known, key=known.get)
-    if len(known) == 1 or known[worst] < 1.005:
-        return f"{mean:.2f}"
-    return f"{mean:.2f}; {known[worst]:.2f} for {worst}"
+    if len(known) == 1 or known[worst] < 1.0005:
+        return f"{mean:.3f}"
+    return f"{mean:.3f}; {known[worst]:.3f} for {worst}"
 
 
 def row(suite, rule):

@@ -11,16 +11,15 @@ from systems import squares
 
 import tthjb
 from tthjb import Problem
-from tthjb.check import states
-from tthjb.trajectory import network_training, rounds, tensor_train
+from tthjb.check.states import Effort
+from tthjb.trajectory.thresholds import FitThresholds, NetworkThresholds, TrajectoryThresholds
 
 
-def shorten(patch, most_rounds=2):
-    """A neural network in a second or two, for a test that is not of its gaps."""
-    patch.setattr(rounds, "_MOST_ROUNDS", most_rounds)
-    patch.setattr(network_training, "_STEPS", 60)
-    patch.setattr(states, "_EFFORT", {np.inf: states.Effort(16, 36, 36, 8, 2, 32, 1)})
-    patch.setattr(tensor_train, "_HOPELESS", {0: 2.0, 2: 0.25})
+def brief(hopeless=((0, 2.0), (2, 0.25)), **network):
+    """Thresholds that give a neural network in a second or two, for a test not of its gaps."""
+    short = NetworkThresholds(**{"most_rounds": 2, "steps": 60, "first_effort": 1} | network)
+    effort = Effort(16, 36, 36, 8, 2, 32, 1)
+    return TrajectoryThresholds(FitThresholds(hopeless=hopeless), short, effort)
 
 
 def compiled(law, states, folder, problem=None, s=None, flags=""):

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arguments import callbacks, checks
+from .arguments import checks, nonfinite
 from .check.assessment import Assessment
 from .display import progress_line
 from .extensions.stochastic import noisy
@@ -113,7 +113,7 @@ def assess(
     count = min(optima, len(x))
     optimised = Optima(np.zeros(0), np.zeros(0, bool))
     shown = progress_line("assess", None, progress, len(x) + count)
-    with limit_threads(plant.threads), shown as bar, callbacks.watching(units) as watch:
+    with limit_threads(plant.threads), shown as bar, nonfinite.watching(units) as watch:
         if linear is not None and rests and t_final is None:
             costs, lqr_costs = (plant.batched_costs(f, x) for f in (law, linear))
         if linear is not None and rests:

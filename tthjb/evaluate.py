@@ -8,7 +8,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .arguments import callbacks, checks, limits
+from .arguments import checks, limits, nonfinite
 from .arguments.callbacks import in_batches
 from .extensions.setpoints import tracking
 from .law.law import Law
@@ -129,7 +129,7 @@ def residual(problem: Problem, law: Law, x: ArrayLike) -> Any:
         z = units.standard_state(states)
         return standard.terms(z, value / units.value, gradient / units.value).sum(axis=0)
 
-    with callbacks.watching(units) as watch:
+    with nonfinite.watching(units) as watch:
         given = units.cost * in_batches(at, checks.states("x", x, problem.dim))
     watch.refuse()
     return given[0] if checks.is_one_state(x, problem.dim) else given

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arguments import callbacks, checks
+from .arguments import checks, nonfinite
 from .paper.assembly import SolverWarning
 from .plants import attempt, plant_of
 from .problem.problem import Problem, require_problem
@@ -40,7 +40,7 @@ def open_loop(problem: Problem, x0: ArrayLike, *, guess: Feedback = None, seed: 
     require_problem(problem, guess, x0=x0)
     start = checks.state("x0", x0, problem.dim)
     seed = checks.integer("seed", seed, 0)
-    with callbacks.watching(problem.standard.units) as watch:
+    with nonfinite.watching(problem.standard.units) as watch:
         best = attempt("open_loop", problem, lambda p: plant_of(p).optimum(start, guess, seed))
     if not np.isfinite(best.cost):
         watch.refuse()

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from . import resources, stability
-from .arguments import callbacks, checks
+from .arguments import checks, nonfinite
 from .arguments.checks import Keywords
 from .driver import Method, Request, Runner
 from .extensions.stochastic.degrees import law_of_rising_degree
@@ -183,7 +183,7 @@ def solved_by(
     """The law by one of the `_METHODS`, and what must be warned of."""
     started = time.perf_counter()
     with (
-        callbacks.watching(problem.standard.units) as watch,
+        nonfinite.watching(problem.standard.units) as watch,
         resources.time_limit(request.deadline),
     ):
         solved = _METHODS[method](problem, options, request)
@@ -304,5 +304,5 @@ def _with_initial_states(problem: Problem, options: Keywords) -> tuple[Problem, 
     """The problem with any initial states among the `options`, and the other options."""
     others = dict(options)
     if (states := others.pop("initial_states", None)) is not None:
-        problem = callbacks.unwatched(partial(problem.replace, initial_states=states))
+        problem = nonfinite.unwatched(partial(problem.replace, initial_states=states))
     return problem, others

@@ -40,7 +40,7 @@ def judge(solved: Solved, spectrum: Spectrum | None = None) -> str:
         return _judge_by_simulation(solved)
     if spectrum is None:
         closed, spectrum = problem.linearised_loop(
-            lambda x: law.penalty.control(law.steering.local_demand(x, law.actuator))
+            lambda x: law.penalty.control(law.steering.local_unconstrained(x, law.actuator))
         )
         spectrum = spectrum._replace(doubt=problem.flaw or spectrum.doubt)
         # An unstable loop does not rest near the equilibrium at all.

@@ -9,7 +9,7 @@ from systems import extended, solve, squares
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.arguments import callbacks
+from tthjb.arguments import nonfinite
 from tthjb.trajectory import processes
 
 NAMED = r"drift returned NaN or infinity at x = \[\s*1\.[5-9]"
@@ -56,7 +56,7 @@ def test_a_solve_keeps_its_law_and_names_them(options):
 
 def test_a_failure_in_another_process_is_noted():
     problem = weak()
-    with callbacks.watching(problem.standard.units) as watch, np.errstate(invalid="ignore"):
+    with nonfinite.watching(problem.standard.units) as watch, np.errstate(invalid="ignore"):
         processes.results(2, int, lambda: problem.drift(np.array([[1.6]])))
     assert re.match(NAMED, watch.message)
 

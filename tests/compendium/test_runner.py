@@ -25,7 +25,7 @@ from tthjb.compendium.experiments.control_rank import pivoted_rank
 from tthjb.compendium.scorecard.card import Card, fitted_power, near
 from tthjb.compendium.scorecard.times import off_the_line
 from tthjb.compendium.tables import agree, meets, published
-from tthjb.tensor import matrix
+from tthjb.tensor import exact
 from tthjb.tensor.cross import Mapped
 
 SMALL = ["ranks", "-p", "dimensions", "6", "-p", "tolerances", "1e-3"]  # two cases
@@ -234,7 +234,7 @@ def test_linear_growth_need_not_pass_through_zero():
 
 def test_the_pivoted_rank_is_that_of_a_known_tensor(rng):
     """The cube of a sum over the modes has rank 4, and the count includes 4 of enrichment."""
-    total = matrix.additive([np.linspace(-1, 1, 8)] * 6)
+    total = exact.additive([np.linspace(-1, 1, 8)] * 6)
     assert pivoted_rank(Mapped(lambda s: s**3, total), 6, 8, 1e-4, rng) == 4 + 4
 
 

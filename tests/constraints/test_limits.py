@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import systems
-from helpers import shorten
+from helpers import brief
 from hypothesis import given
 from hypothesis import strategies as st
 from seeding import shifted
@@ -99,12 +99,11 @@ def tanks(seen, **options):
 
 
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
-def test_a_root_never_sees_a_negative_level(monkeypatch, tmp_path):
-    shorten(monkeypatch)
+def test_a_root_never_sees_a_negative_level(tmp_path):
     problem = tanks(seen := [])
     assert problem.linearise()[0] == pytest.approx(np.array([[-1, 0], [1, -1]]), abs=1e-6)
     assert problem.sample(500).min() >= 0
-    law = solve(problem, method="trajectory", checkpoint=tmp_path / "work")
+    law = solve(problem, method="trajectory", checkpoint=tmp_path / "work", thresholds=brief())
     tthjb.assess(problem, law, 3, optima=2, progress=False)
     assert tthjb.simulate(problem, lambda x: -0.5 + 0 * x[:, :1], [0.1, 0.1]).outcome == "violated"
     assert min(seen) >= 0

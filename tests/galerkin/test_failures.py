@@ -1,6 +1,5 @@
 """A plain Galerkin solve that fails: when it stops, what it returns and what it says."""
 
-import re
 import shutil
 
 import numpy as np
@@ -11,7 +10,7 @@ from systems import relative, solve, squares
 
 import tthjb
 from tthjb.compendium.plants import odes
-from tthjb.galerkin import attempts
+from tthjb.galerkin.thresholds import GalerkinThresholds
 from tthjb.models import allen_cahn
 
 pytestmark = pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
@@ -43,13 +42,8 @@ def test_it_stops_before_the_ranks_explode(diverged):
     assert max(step.get("rank", 0) for step in steps) < 80  # the full rank is 625
 
 
-def test_the_message_gives_a_measured_cause(diverged):
-    problem, law, _ = diverged
-    claimed = int(re.search(r"(\d+)% of the trajectories", law.report.message)[1]) / 100
-    left = [tthjb.simulate(problem, law, x, 10, rtol=1e-4).left_box for x in problem.sample(20)]
-    assert claimed == pytest.approx(np.mean(left), abs=0.2)
-    assert "Use stabilise=True" in law.report.message
-    assert "smaller" not in law.report.message
+def test_the_message_names_the_plain_call(diverged):
+    assert 'Use method="auto"' in diverged[1].report.message
 
 
 def test_ctrl_c_after_a_fallback_keeps_the_earlier_attempts_iterate(tmp_path):
@@ -72,9 +66,9 @@ def test_a_checkpoint_of_version_3_resumes_in_its_own_attempt(tmp_path):
     assert law.value(X0) == pytest.approx(OPTIMUM, rel=0.1)
 
 
-def test_ranks_that_grow_too_fast_stop_a_solve_unless_a_cap_is_given(monkeypatch, tmp_path):
-    monkeypatch.setattr(attempts, "_usual_rank", lambda task: 6)  # so that a small case does
+def test_ranks_that_grow_too_fast_stop_a_solve_unless_a_cap_is_given(tmp_path):
     problem, options = allen_cahn(10), {"tol": 1e-6, "checkpoint": tmp_path / "work"}
+    options["thresholds"] = GalerkinThresholds(least_usual_rank=6, unknowns_per_rank=100)
     early, x = solve(problem, **options), problem.sample(20)
     assert early.report.outcome == "rank_cap"
     assert "pass max_rank" in early.report.message
@@ -102,4 +96,4 @@ def test_without_a_stabilising_law_the_message_does_not_promise_one():
     problem = tthjb.Problem(2, lambda x: x * [1, -1], [0, 1], squares)
     message = solve(problem, n=3).report.message
     assert "not stabilisable" in message
-    assert "stabilise=True" not in message
+    assert "auto" not in message

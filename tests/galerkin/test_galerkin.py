@@ -12,6 +12,7 @@ from systems import relative, solve, squares
 import tthjb
 from tthjb import SolverWarning
 from tthjb.galerkin import slow_modes
+from tthjb.galerkin.thresholds import GalerkinThresholds
 from tthjb.models import allen_cahn, allen_cahn_2d
 
 pytestmark = pytest.mark.filterwarnings("ignore:the law does not stabilise")
@@ -155,9 +156,11 @@ def test_the_tanh_penalty():
     run = tthjb.simulate(problem.everywhere(), law := solve(problem), problem.x0)
     assert run.cost == pytest.approx(2.064, rel=1e-2)
     x = problem.sample(200)
-    demanded = law.gradient(x) @ problem.actuator / (-2 * problem.gamma)  # before the saturation
-    assert np.abs(demanded).max() > 2
-    assert law(x)[:, 0] == pytest.approx(2 * np.tanh(demanded / 2))
+    unconstrained = (
+        law.gradient(x) @ problem.actuator / (-2 * problem.gamma)
+    )  # before the saturation
+    assert np.abs(unconstrained).max() > 2
+    assert law(x)[:, 0] == pytest.approx(2 * np.tanh(unconstrained / 2))
 
 
 @pytest.mark.parametrize(("n", "error"), [(16, 2e-2), (20, 1e-2), (30, 2e-3)])
@@ -170,8 +173,8 @@ def test_primbs_at_a_high_degree(n, error):
     assert np.abs(law(x)[:, 0] + 3 * x[:, 1]).max() < 1e-6
 
 
-def test_a_degree_without_a_solution_suggests_its_neighbour():
-    with pytest.warns(tthjb.SolverWarning, match="Try n = 10"):
+def test_a_degree_without_a_solution_says_so():
+    with pytest.warns(tthjb.SolverWarning, match="try another n"):
         assert not solve(systems.primbs(), n=9, scheme="newton").report.converged
 
 
@@ -181,14 +184,12 @@ def test_a_residual_far_above_tol_is_stated():
     assert law.report.residual > 0.5
 
 
-def test_a_fast_scheme_whose_control_jitters_hands_over(monkeypatch):
-    for name, value in {"_MANY_STATES": 2, "_EXPLAINED": 0, "_HARMLESS": 0}.items():  # as at d = 52
-        monkeypatch.setattr(slow_modes, name, value)
+def test_a_fast_scheme_whose_control_jitters_hands_over():
+    as_at_52 = GalerkinThresholds(watched_from=2, explained_jitter=0, harmless_jitter=0)
     problem = allen_cahn(6)
-    law, x = solve(problem), systems.in_box(problem, 20)
+    law, x = solve(problem, thresholds=as_at_52), systems.in_box(problem, 20)
     assert (law.report.outcome, law.report.details["scheme"]) == ("converged", "paper")
     assert law.report.history[0]["scheme"] == "implicit"
-    monkeypatch.undo()
     assert relative(law.value(x), solve(problem).value(x)) < 0.02
 
 
@@ -202,7 +203,12 @@ def test_a_fast_scheme_whose_control_jitters_hands_over(monkeypatch):
     ],
 )
 def test_only_unexplained_jitter_counts(controls, increment, lost):
-    assert slow_modes.jitters(list(controls[:, None]), [increment] * 6, final=True) == lost
+    assert (
+        slow_modes.jitters(
+            GalerkinThresholds(), list(controls[:, None]), [increment] * 6, final=True
+        )
+        == lost
+    )
 
 
 @pytest.fixture(scope="module")

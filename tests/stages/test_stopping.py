@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import systems
-from helpers import compiled, shorten
+from helpers import brief, compiled
 from sources import STORED
 from systems import relative
 
@@ -54,9 +54,8 @@ def test_the_bound_also_ends_the_assembly(monkeypatch):
     ids=["galerkin", "tensor train", "network"],
 )
 def test_ctrl_c_and_a_checkpoint_at_every_stage(solver, problem, monkeypatch, tmp_path):
-    shorten(monkeypatch)
     problem, step = problem(), solver.step
-    whole, x = solve(problem), problem.sample(9)
+    whole, x = solve(problem, thresholds=brief()), problem.sample(9)
 
     def interrupted(self, state):
         if state.history:
@@ -65,9 +64,9 @@ def test_ctrl_c_and_a_checkpoint_at_every_stage(solver, problem, monkeypatch, tm
 
     with monkeypatch.context() as patch:
         patch.setattr(solver, "step", interrupted)
-        early = solve(problem, checkpoint=tmp_path / "work")
+        early = solve(problem, checkpoint=tmp_path / "work", thresholds=brief())
     assert (early.report.outcome, early.report.stabilising) == ("interrupted", True)
-    resumed = solve(problem, checkpoint=tmp_path / "work")
+    resumed = solve(problem, checkpoint=tmp_path / "work", thresholds=brief())
     assert relative(resumed(x), whole(x)) < 1e-10
     assert len(resumed.report.history) == len(whole.report.history)
     for law in (early, resumed):

@@ -10,8 +10,9 @@ from systems import relative
 
 from tthjb.tensor import amen, linalg
 from tthjb.tensor.cross import Entries, Mapped, cross
+from tthjb.tensor.exact import additive, bilinear
 from tthjb.tensor.lazy import Applied, Product, Weighted, compress, contract
-from tthjb.tensor.matrix import TTMatrix, additive, bilinear
+from tthjb.tensor.matrix import TTMatrix
 from tthjb.tensor.train import TT
 
 shapes = st.lists(st.integers(2, 4), min_size=1, max_size=5)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import systems
-from helpers import shorten
+from helpers import brief
 from seeding import shifted
 from systems import solve
 
@@ -41,11 +41,10 @@ def test_the_held_out_states_change_the_report_and_not_the_control(monkeypatch):
     def moved(seed, purpose, *place):
         return stream(seed + (purpose == "held out"), purpose, *place)
 
-    shorten(monkeypatch)
     problem, laws = odes.chaotic_lorenz(), []
     for source in (stream, moved):
         monkeypatch.setattr(states, "stream", source)
-        laws.append(solve(problem, method="trajectory", fit_value=False))
+        laws.append(solve(problem, method="trajectory", fit_value=False, thresholds=brief()))
     assert (laws[0](problem.sample(5)) == laws[1](problem.sample(5))).all()
     assert laws[0].report.details["held_out_cost"] != laws[1].report.details["held_out_cost"]
 
@@ -75,9 +74,9 @@ def test_the_worst_gap_includes_a_state_from_which_only_lqr_was_compared(monkeyp
 
     def too_strong_on_the_right(stages, best, check, *_):
         """The only positive state is the last held-out one, for which no optimum is computed."""
-        check.states.held_out[-1], usual = 0.1, check.demand
+        check.states.held_out[-1], usual = 0.1, check.unconstrained
         strong = lambda x: check.flow.lqr(x) * np.where(x > 0, 2, 1)  # noqa: E731
-        check.demand = lambda law: usual(law) if law is check.lqr else strong
+        check.unconstrained = lambda law: usual(law) if law is check.lqr else strong
         return best
 
     monkeypatch.setattr(selection, "first_good_law", too_strong_on_the_right)

@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import shorten
+from helpers import brief
 from sources import STORED
 from systems import solve
 
@@ -34,10 +34,8 @@ def test_a_solve_that_is_cut_short_does_no_more_work(owner, name, cause, kept, m
             monkeypatch.setattr(Check, "careful_runs", None)
         raise cause
 
-    shorten(monkeypatch)
-    monkeypatch.setattr(network_training, "_STEPS", 300)
     monkeypatch.setattr(owner, name, stop)
-    law = solve(odes.chaotic_lorenz(), method="trajectory")
+    law = solve(odes.chaotic_lorenz(), method="trajectory", thresholds=brief(steps=300))
     assert law.report.outcome == ("interrupted" if cause is KeyboardInterrupt else "time_limit")
     assert law.report.details.get("kept") in kept
     assert np.isfinite([*law([1, 2, 3]), law.value([1, 2, 3])]).all()
@@ -57,11 +55,10 @@ def test_the_progress_line_names_its_phases(capsys):
         ("v3_switching", odes.chaotic_lorenz),
     ],
 )
-def test_stored_checkpoints_of_hard_problems_still_resume(name, problem, monkeypatch, tmp_path):
-    shorten(monkeypatch)
+def test_stored_checkpoints_of_hard_problems_still_resume(name, problem, tmp_path):
     path = shutil.copy(STORED / f"{name}.checkpoint", tmp_path)
     before = read_archive(path, "tthjb checkpoint", 3)["state"]["history"]
     options = {"checkpoint": path, "trajectories": 8, "seed": 0, "max_iterations": len(before) + 1}
-    history = solve(problem(), method="trajectory", **options).report.history
+    history = solve(problem(), method="trajectory", thresholds=brief(), **options).report.history
     assert len(history) == len(before) + 1
     np.testing.assert_equal(history[:-1], before)

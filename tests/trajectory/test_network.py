@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import systems
-from helpers import compiled, shorten
+from helpers import brief, compiled
 from hypothesis import given
 from hypothesis import strategies as st
 from systems import relative, solve
@@ -17,12 +17,11 @@ from tthjb.trajectory import (
     imitation,
     network_training,
     rest_points,
-    rounds,
-    tensor_train,
     valuation,
 )
 from tthjb.trajectory.exploration import Teacher
 from tthjb.trajectory.soap import random_network
+from tthjb.trajectory.thresholds import NetworkThresholds, TrajectoryThresholds
 
 
 @pytest.fixture(scope="module")
@@ -30,9 +29,9 @@ def lorenz(full_valuation):
     """Two rounds, where the default takes three or more."""
     problem = odes.chaotic_lorenz()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rounds, "_MOST_ROUNDS", 2)
         patch.setattr(valuation, "_EFFORTS", full_valuation)
-        return problem, solve(problem, method="trajectory")
+        short = TrajectoryThresholds(network=NetworkThresholds(most_rounds=2, first_effort=1))
+        return problem, solve(problem, method="trajectory", thresholds=short)
 
 
 def test_lorenz_gets_a_law_that_finds_the_best_way(lorenz):
@@ -59,13 +58,12 @@ def test_it_keeps_the_gain_of_lqr_at_the_origin(lorenz):
 
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
-    shorten(monkeypatch)
-    monkeypatch.setattr(tensor_train, "_HOPELESS", {0: -1})
     monkeypatch.setattr(Check, "good_enough", lambda *_: False)
     monkeypatch.setattr(network_training, "improvement", lambda *_: 1e-3)
     pendulum = odes.weak_pendulum()
     problem = pendulum.replace(actuator=np.eye(2), angles=[0], u_min=[-0.6, -2], u_max=[1, 1.5])
     options = {"method": "trajectory", "trajectories": 16, "checkpoint": tmp_path / "work"}
+    options["thresholds"] = brief(hopeless=((0, -1),))
     begun = solve(problem, max_iterations=1, **options)
     law, x = solve(problem, **options), 2 * problem.sample(50)
     assert (begun.report.outcome, law.report.details["kept"]) == ("max_iterations", "switching")
@@ -73,9 +71,9 @@ def test_angles_bounds_two_inputs_files_and_c(monkeypatch, tmp_path):
     assert relative(law(x + [2 * np.pi, 0]), law(x)) < 1e-9
     assert relative(law([np.pi - 1e-9, 1]), law([np.pi + 1e-9, 1])) < 1e-6
     z, mixing = law.units.standard_state(x), law.units.mixing
-    demanded = law.steering.control(z) @ mixing.T  # before the saturation
-    within = np.clip(demanded, problem.u_min, problem.u_max)
-    assert (within != demanded).any()
+    unconstrained = law.steering.control(z) @ mixing.T  # before the saturation
+    within = np.clip(unconstrained, problem.u_min, problem.u_max)
+    assert (within != unconstrained).any()
     assert law.standard_control(z) @ mixing.T == pytest.approx(within)
     assert law(x) == pytest.approx(within)
     law.save(tmp_path / "law")

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import shorten
+from helpers import brief
 from systems import solve
 
 from tthjb.compendium.plants import odes
@@ -56,12 +56,11 @@ def test_two_workers_see_the_callers_plant_and_run_no_module_again(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 def test_one_worker_and_two_give_the_same_switching_law(monkeypatch):
-    shorten(monkeypatch)
     problem, forks, fork = odes.chaotic_lorenz(), [], os.fork
     monkeypatch.setattr(os, "fork", lambda: forks.append(1) or fork())
-    one = solve(problem, method="trajectory")
+    one = solve(problem, method="trajectory", thresholds=brief())
     assert not forks
-    two = solve(problem, method="trajectory", workers=2)
+    two = solve(problem, method="trajectory", workers=2, thresholds=brief())
     assert forks
     assert "gap" in one.report.history[-1]  # which is a round of the switching law
     np.testing.assert_equal(one.report.history, two.report.history)

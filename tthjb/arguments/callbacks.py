@@ -3,10 +3,8 @@
 import inspect
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from math import prod
 from typing import Any, NamedTuple, Self
@@ -17,7 +15,7 @@ from numpy.typing import ArrayLike
 from ..paper.equation import Batched
 from ..tensor.linalg import Array, Indices
 from . import checks, limits
-from .checks import show
+from .nonfinite import note, shown_arguments, undefined_at
 
 _BATCH = 1024  # states evaluated at once
 _SAMPLE_ENTRIES = 2**21  # the most numbers in the batch of states at which a problem is checked
@@ -123,7 +121,7 @@ def batched(
         if trouble and chosen is together:
             raise ValueError(
                 f"{name} must map {takes} to {wanted}. On a batch that holds "
-                f"{_shown(name, probes[0])} it {trouble}"
+                f"{shown_arguments(name, probes[0])} it {trouble}"
             )
         shape = chosen(probes).shape[1:]
     if chosen is one_by_one:
@@ -147,7 +145,7 @@ def batched(
     def watched(x: Array) -> Array:
         values = defined(x)
         if not np.isfinite(values).all():
-            _note(name, chosen, np.atleast_2d(x), values)
+            note(name, chosen, np.atleast_2d(x), values)
         return values
 
     return watched
@@ -264,7 +262,7 @@ def finite(name: str, values: Array, x: Array) -> Array:
     if not np.isfinite(values).all():
         bad = ~np.isfinite(values).reshape(len(x), -1).all(axis=1)
         raise ValueError(
-            f"{_undefined_at(name, x[bad][0])}. Define it on the whole box, or shrink the domain"
+            f"{undefined_at(name, x[bad][0])}. Define it on the whole box, or shrink the domain"
         )
     return values
 
@@ -305,96 +303,3 @@ def require_periodic(name: str, function: Batched, x: Array, angles: Indices) ->
                 f"angles lists state {k}, but {name} changes when that state turns by 2π. "
                 "An angle must be in radians, and enter through periodic functions only"
             )
-
-
-# Where one of the user's functions gave NaN or infinity.
-#
-# That cannot be an error at once, because a trial step or a guess may go where no real run does. So
-# the place is noted, and whoever reports a failure names it.
-
-
-# An overflow further out than this many half-widths of the box shows only that a run is blowing up.
-_NEAR = 3
-_BLOWN_UP = 1e6  # further out than this many half-widths, the same holds for any NaN or infinity
-
-
-def _shown(name: str, x: Array) -> str:
-    """Those of the function with this name, for a message."""
-    return f"{'(x, u)' if name == 'f(x, u)' else 'x'} = {show(x)}"
-
-
-def _undefined_at(name: str, x: Array) -> str:
-    return f"{name} returned NaN or infinity at {_shown(name, x)}"
-
-
-@dataclass
-class Watch:
-    """The failure that is nearest to the centre of the box, if there has been one."""
-
-    dim: int
-    standard_state: Callable[[Array], Array]
-    distance: float = _BLOWN_UP
-    message: str = ""
-
-    def keep(self, distance: float, message: str) -> None:
-        if distance < self.distance:
-            self.distance, self.message = distance, message
-
-    def complaint(self, failed: object) -> str:
-        """What to warn of. A failure outside the box matters only if something has `failed`."""
-        return self.message if failed or self.distance <= 1 else ""
-
-    def refuse(self) -> None:
-        if self.message:
-            raise ValueError(self.message)
-
-
-WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
-
-
-@contextmanager
-def watching(units: Any) -> Iterator[Watch]:
-    """Note the failures within the block, for a problem or a law with these `Units`."""
-    watch = Watch(len(units.equilibrium), units.standard_state)
-    token = WATCH.set(watch)
-    try:
-        yield watch
-    finally:
-        WATCH.reset(token)
-
-
-def undefined_cause() -> str:
-    """What has been noted, as the end of an error's message."""
-    watch = WATCH.get()
-    return f": {watch.message}" if watch and watch.message else ""
-
-
-def unwatched(function: Callable[..., Any], *given: Array) -> Any:
-    """Call a function where it is expected to fail."""
-    token = WATCH.set(None)
-    try:
-        return function(*given)
-    finally:
-        WATCH.reset(token)
-
-
-@np.errstate(all="ignore")
-def _note(name: str, function: Batched, x: Array, values: Array) -> None:
-    """Some `values` of the function are not finite. Its arguments `x` begin with the states."""
-    if (watch := WATCH.get()) is None or x.shape[1] < watch.dim:
-        return
-    x = x[np.isfinite(x).all(axis=1) & ~np.isfinite(values).reshape(len(x), -1).all(axis=1)]
-    distances = np.abs(watch.standard_state(x[:, : watch.dim])).max(axis=1)
-    if not (distances < watch.distance).any():
-        return
-    distance, nearest = distances.min(), x[distances.argmin()]
-    cause = _undefined_at(name, nearest)
-    try:
-        with np.errstate(over="raise" if distance > _NEAR else "ignore"):
-            function(nearest[None])
-    except (FloatingPointError, OverflowError):
-        return
-    except Exception as error:  # the user's code may raise anything
-        cause = f"{name} raised {error!r} at {_shown(name, nearest)}"
-    remedy = "Define it there too, for example with np.maximum(x, 0) under a root"
-    watch.keep(distance, f"{cause}. {remedy}")

@@ -86,10 +86,10 @@ class Check:
 
     # Simulation alone.
 
-    def demand(self, law: Law) -> Batched:
+    def unconstrained(self, law: Law) -> Batched:
         """The law's unconstrained control."""
         steering = law.steering.quick()
-        return lambda x: steering.demand(self.problem.wrap(x), law.actuator)
+        return lambda x: steering.unconstrained(self.problem.wrap(x), law.actuator)
 
     def costs(self, law: Law) -> Array:
         """From the validation states, by rough runs."""
@@ -102,13 +102,13 @@ class Check:
         return law if improvement(self.costs(best), self.costs(law)) > margin else best
 
     def _rough_runs(self, law: Law, initial_states: Array) -> Paths:
-        return follow(self.flow.private(), self.demand(law), initial_states)
+        return follow(self.flow.private(), self.unconstrained(law), initial_states)
 
     def careful_runs(self, law: Law, initial_states: Array) -> Paths:
-        demand, problem = self.demand(law), self.problem
-        paths = follow(self.flow.private().careful(), demand, initial_states)
+        unconstrained, problem = self.unconstrained(law), self.problem
+        paths = follow(self.flow.private().careful(), unconstrained, initial_states)
         if problem.stated_rate is not None and len(x := paths.visited()):
-            confirm_rate(problem, x, problem.penalty.control(in_batches(demand, x)))
+            confirm_rate(problem, x, problem.penalty.control(in_batches(unconstrained, x)))
         return paths
 
     @cached_property
@@ -244,5 +244,5 @@ class Check:
         else:
             attempt = PULLED._replace(span=self.flow.span(trial.paths))
             guesses = self.states.effort.guesses
-            optimiser = Optimiser(model, rng, guesses, self.demand(trial.law), (attempt,))
+            optimiser = Optimiser(model, rng, guesses, self.unconstrained(trial.law), (attempt,))
         return optimiser.costs(states, _ACCURACY)[0]

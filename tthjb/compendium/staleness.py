@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..problem.fingerprint import differences
-from ..problem.fingerprint import fingerprint_of as fingerprint_of
 from ..storage.archive import Content
 from .case import Case
 

@@ -191,13 +191,8 @@ class Study:
         if state == "stored":
             return record
         shown = self.stored_only and state == "unchecked"
-        fate = (
-            "may be out of date"
-            if shown
-            else "is left out"
-            if self.stored_only
-            else "is computed again"
-        )
+        fate = "is left out" if self.stored_only else "is computed again"
+        fate = "may be out of date" if shown else fate
         print(f"{case} {fate}, as it is {state}: {why}")
         return record if shown else None
 

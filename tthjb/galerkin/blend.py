@@ -65,7 +65,7 @@ class Blender:
         each = np.repeat(radii, len(states))
 
         def policy(x: Array, rows: Array) -> Array:
-            return form.demand(x, self.check.problem.actuator, each[rows])
+            return form.unconstrained(x, self.check.problem.actuator, each[rows])
 
         costs = converging_costs(
             self.check.flow.private(), policy, np.tile(states, (len(radii), 1))

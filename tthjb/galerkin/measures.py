@@ -22,7 +22,7 @@ _THREADED_FROM = 1e7  # operations of a local product; threads slow smaller ones
 
 
 def cost_scale(assembly: Assembly, legendre: TT) -> float:
-    """The standard deviation of l plus the price of V's control: the equation's own scale."""
+    """The standard deviation of l plus the cost of V's control: the equation's own scale."""
     equation, x = assembly.equation, assembly.samples
     u = equation.feedback(x, basis.evaluate(legendre, x)[1])
     return float(np.std(equation.running_cost(x, u)))

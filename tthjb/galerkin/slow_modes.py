@@ -21,7 +21,7 @@ def watched_controls(task: Task, earlier: list[Array], legendre: TT) -> list[Arr
         return []
     modes = task.problem.modes[: thresholds.watched_modes]
     x = np.vstack([modes, -modes]) / 2
-    return [*earlier, task.problem.demand(x, basis.evaluate(legendre, x)[1])][
+    return [*earlier, task.problem.unconstrained(x, basis.evaluate(legendre, x)[1])][
         -thresholds.watched_steps :
     ]
 

@@ -158,7 +158,7 @@ class Stabilising(Galerkin):
         check, states = self.check, self.check.states.held_out
 
         def costs(law: Law) -> Array:
-            demand = check.demand(law)
-            return converging_costs(check.flow.careful(), lambda x, rows: demand(x), states)
+            unconstrained = check.unconstrained(law)
+            return converging_costs(check.flow.careful(), lambda x, rows: unconstrained(x), states)
 
         return Comparison(states, costs(law), costs(check.lqr), np.full(len(states), np.nan), 0)

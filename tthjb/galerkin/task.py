@@ -13,6 +13,7 @@ from ..paper.assembly import Assembly
 from ..paper.space import MONOMIAL_LIMIT, Space, monomials
 from ..standard.differences import jacobian
 from ..standard.problem import Standard
+from ..standard.structure import is_at_most_quintic
 from ..streams import Purpose, stream
 from ..tensor.linalg import Array, Indices
 from ..tensor.train import TT
@@ -80,7 +81,7 @@ class Task:
         spectrum = np.linalg.eigvals(problem.drift_slope.value)
         growth = self.n * max(spectrum.real.max(), 0)
         # The first step gives V = l / μ, whose control must not yet outweigh l.
-        push = problem.demand(x, jacobian(problem.state_cost, x, 1e-2))
+        push = problem.unconstrained(x, jacobian(problem.state_cost, x, 1e-2))
         steering = np.sqrt(np.sum(push**2) / (problem.state_cost(x).sum() or 1))
         return float(
             max(
@@ -115,16 +116,8 @@ def nodes_needed(problem: Standard, n: int) -> int:
     """The paper's 2n Gauss nodes, or fewer where those are as exact.
 
     With a constant g and no bound, 3n/2 nodes integrate u² exactly; n + 2 or more do the same
-    for f and l if these are at most quintic in each variable, which is tested along the axes.
+    for f and l if these are at most quintic in each variable.
     """
-    if problem.penalty.bounded or not problem.actuator.constant:
+    if problem.penalty.bounded or not problem.actuator.constant or not is_at_most_quintic(problem):
         return 2 * n
-    t, rng = np.cos(np.pi * (np.arange(9) + 0.5) / 9), np.random.default_rng(0)
-    beyond_quintic = np.polynomial.chebyshev.chebvander(t, 8)[:, 6:].T
-    for k, base in enumerate(problem.uniform(rng, problem.dim)):
-        line = np.tile(base, (len(t), 1))
-        line[:, k] = t
-        values = np.column_stack([problem.drift(line), problem.state_cost(line)])
-        if (np.abs(beyond_quintic @ values) > 1e-10 * np.abs(values).max(axis=0)).any():
-            return 2 * n
     return max(n + 2, (3 * n - 1) // 2)

@@ -39,8 +39,8 @@ class Anchored(Form):
             checks.shaped(name, getattr(self, name), shape)
         check_train(self.train, k)
 
-    def local_demand(self, x: Array, actuator: Actuator) -> Array:
-        return Quadratic(self.matrix).demand(x, actuator)
+    def local_unconstrained(self, x: Array, actuator: Actuator) -> Array:
+        return Quadratic(self.matrix).unconstrained(x, actuator)
 
     def radial(self, q: Array) -> tuple[Array, Array, Array, Array]:
         """The base, its derivative, the envelope and its derivative."""

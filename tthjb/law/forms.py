@@ -11,8 +11,8 @@ import numpy as np
 from ..arguments import checks
 from ..paper import basis
 from ..standard.actuator import Actuator
+from ..tensor.exact import bilinear
 from ..tensor.linalg import Array, Indices
-from ..tensor.matrix import bilinear
 from ..tensor.train import TT
 
 
@@ -37,17 +37,17 @@ class Form:
         """V at this time, if it has a horizon. There may be one time for each state of a batch."""
         return self
 
-    def demand(self, x: Array, actuator: Actuator) -> Array:
+    def unconstrained(self, x: Array, actuator: Actuator) -> Array:
         """The control before it is saturated."""
-        return actuator.demand(x, self.steering_gradient(x))
+        return actuator.unconstrained(x, self.steering_gradient(x))
 
     def steering_gradient(self, x: Array) -> Array:
         """What stands for DV in the control."""
         return self(x)[1]
 
-    def local_demand(self, x: Array, actuator: Actuator) -> Array:
+    def local_unconstrained(self, x: Array, actuator: Actuator) -> Array:
         """A control with the same gain at the origin, which finite differences can resolve."""
-        return self.demand(x, actuator)
+        return self.unconstrained(x, actuator)
 
     def quick(self) -> Form:
         """The same control for rough runs, which may be less exact."""
@@ -213,14 +213,14 @@ class Stabilised(Form):
     def polynomial(self) -> Polynomial:
         return self.galerkin
 
-    def local_demand(self, x: Array, actuator: Actuator) -> Array:
-        return Quadratic(self.matrix).demand(x, actuator)
+    def local_unconstrained(self, x: Array, actuator: Actuator) -> Array:
+        return Quadratic(self.matrix).unconstrained(x, actuator)
 
-    def demand(self, x: Array, actuator: Actuator, radius: Array | float = 1.0) -> Array:
+    def unconstrained(self, x: Array, actuator: Actuator, radius: Array | float = 1.0) -> Array:
         """Each state may have its own `radius`, by which the LQR region is enlarged."""
         weight = lqr_weight(np.vecdot(x @ self.region, x) / radius**2)[0]
         gradient = 2 * weight[:, None] * (x @ self.matrix)
         if (outside := weight < 1).any():
             far = self.galerkin.steering_gradient(x[outside])
             gradient[outside] += (1 - weight[outside, None]) * far
-        return actuator.demand(x, gradient)
+        return actuator.unconstrained(x, gradient)

@@ -147,7 +147,7 @@ class Law(Value, Tabular):
 
     def standard_control(self, z: Array, t: Array | float = 0.0) -> Array:
         steering = self.steering if self.horizon is None else self.form.at(t)
-        return self.penalty.control(steering.demand(z, self.actuator))
+        return self.penalty.control(steering.unconstrained(z, self.actuator))
 
     def in_units(self, units: Units) -> Law:
         """The same standard law, for a plant that these `units` lead to."""

@@ -164,18 +164,18 @@ class Branches(Form):
         """In single precision, for runs that need no more. It takes half as long."""
         return replace(self, network=self.network.in_precision(np.float32))
 
-    def demand(self, x: Array, actuator: Actuator) -> Array:
+    def unconstrained(self, x: Array, actuator: Actuator) -> Array:
         return self.control(x)
 
-    def local_demand(self, x: Array, actuator: Actuator) -> Array:
+    def local_unconstrained(self, x: Array, actuator: Actuator) -> Array:
         return x @ self.gain
 
     def control(self, x: Array) -> Array:
         """w. There is no V behind it, so a law holds this form within an `Estimated`."""
         y, linear, size = self.parts(x)
         out, k = np.ascontiguousarray(self.network(y).T), self.count
-        demands = out[k:].reshape(k, self.gain.shape[1], len(x))
-        return linear + size * (softmax(SHARPNESS * out[:k])[:, None] * demands).sum(axis=0).T
+        controls = out[k:].reshape(k, self.gain.shape[1], len(x))
+        return linear + size * (softmax(SHARPNESS * out[:k])[:, None] * controls).sum(axis=0).T
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,7 @@ class Blend(Form):
         gradient = sum(weight * law.gradient(y) * slope for weight, law, y, slope in parts)
         return value, gradient * self.units.scale
 
-    def demand(self, x: Array, actuator: Actuator) -> Array:
+    def unconstrained(self, x: Array, actuator: Actuator) -> Array:
         total = sum(
             weight * law.units.user_input(law.standard_control(law.units.standard_state(y)))
             for weight, law, y, _ in self._parts(x)
@@ -148,7 +148,7 @@ class Schedule(Value, Tabular):
             each = np.clip(each, self.within(each.min()), self.within(each.max()))
 
         def control(rows: Indices) -> Array:
-            return _blended(self, each[rows])(states[rows])
+            return Law(*_blended(self, each[rows]))(states[rows])
 
         u, intervals = np.empty((len(each), self.inputs)), locate(self.values, each)[0]
         for k in np.unique(intervals):
@@ -182,8 +182,8 @@ class Schedule(Value, Tabular):
         return rows | {"states": self.dim, "inputs": self.inputs}
 
 
-def _blended(schedule: Schedule, s: Array) -> Law:
-    """For one s, or for one batch of states with an s each, between the same two solved values."""
+def _blended(schedule: Schedule, s: Array) -> tuple[Form, Actuator, str, Units, Report]:
+    """A law's parts for one s, or for an s for each state, between the same two solved values."""
     (intervals, shares), point = locate(schedule.values, s), schedule._point(s)
     k, share = intervals.flat[0], shares[..., None]
     first, second = (law.units for law in schedule.laws[k : k + 2])
@@ -203,7 +203,7 @@ def _blended(schedule: Schedule, s: Array) -> Law:
     )
     form = Blend(schedule.members[k : k + 2], (1 - share, share), point, units)
     unused = Actuator(np.zeros((schedule.dim, schedule.inputs)))
-    return Law(form, unused, schedule.laws[k].penalty.constraint, units, schedule.report)
+    return form, unused, schedule.laws[k].penalty.constraint, units, schedule.report
 
 
 class Scheduled(Law):
@@ -214,8 +214,7 @@ class Scheduled(Law):
 
     def __init__(self, schedule: Schedule, s: float) -> None:
         self._set(schedule=schedule, s=s)
-        law = _blended(schedule, np.asarray(s))
-        super().__init__(law.form, law.actuator, law.penalty.constraint, law.units, law.report)
+        super().__init__(*_blended(schedule, np.asarray(s)))
 
     @property
     def _labels(self) -> labels.Orders:

@@ -12,6 +12,7 @@ from ..arguments.checks import show
 from ..paper.equation import Batched
 from ..standard import differences
 from ..standard.problem import NOT_AFFINE, Standard
+from ..standard.structure import cost_is_quadratic
 from ..tensor.linalg import Array
 
 _SAME_RATE = 1e-4  # the relative accuracy to which f + g u must equal the user's f(x, u)
@@ -78,7 +79,7 @@ class Derivatives:
     """
 
     def __init__(self, problem: Standard, typical: Array) -> None:
-        self.problem, d = problem, problem.dim
+        self.problem = problem
         self.a, _, self.q = problem.linearise()
         rng = np.random.default_rng(0)
         # Where dependences are looked for: near the states that matter, and all over the box.
@@ -86,14 +87,8 @@ class Derivatives:
         x = problem.make_feasible(x)
         self._f = self._sparse(self.remainder, problem.drift, x)
         self._g = self._sparse(problem.actuator, problem.actuator, x)
-        x = problem.wrap(x)
-        cost = problem.state_cost(x)
-        noise = float(differences.noise(problem.probed(problem.state_cost), d)[0])
-        self.quadratic = bool(
-            (np.abs(cost - np.vecdot(x @ self.q, x)) <= 1e-7 * cost + 5 * noise).all()
-        )
-        self._cost_noise = noise
-        self._cost_step = float(np.clip(np.sqrt(10 * noise), 1e-6, 1e-2))
+        self.quadratic = cost_is_quadratic(problem, x)
+        self._cost_step = float(np.clip(np.sqrt(10 * problem.cost_noise), 1e-6, 1e-2))
 
     def remainder(self, x: Array) -> Array:
         """f(x) - A x."""
@@ -127,16 +122,12 @@ class Derivatives:
         if not len(x):
             return True
         before = self.quadratic, self._f, self._g
-        self.quadratic = self.quadratic and self._is_quadratic_at(x)
+        slack = (1e-6 + 1e4 * self.problem.cost_noise) * np.vecdot(x, x)  # for the error of Q
+        self.quadratic = self.quadratic and cost_is_quadratic(self.problem, x, _MISREAD, slack)
         self._f = self._widened(self._f, self.remainder, x)
         if not self.problem.actuator.constant:
             self._g = self._widened(self._g, self.problem.actuator, x)
         return before == (self.quadratic, self._f, self._g)
-
-    def _is_quadratic_at(self, x: Array) -> bool:
-        cost = self.problem.state_cost(x)
-        rounding = (1e-6 + 1e4 * self._cost_noise) * np.vecdot(x, x) + 5 * self._cost_noise
-        return not (np.abs(cost - np.vecdot(x @ self.q, x)) > _MISREAD * cost + rounding).any()
 
     def _widened(self, pattern: Sparse, function: Batched, x: Array) -> Sparse:
         """The `pattern`, or a full one if a component depends on a variable that it leaves out."""

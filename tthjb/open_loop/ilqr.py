@@ -113,17 +113,17 @@ def backward(
     for j, step, pullback in model.steps(batch, u):
         both = step.mT @ (curvature @ step)  # rows and columns: z, then u
         by_state, by_control = pullback(p)
-        price, mixed = 2 * intervals[j], both[:, k:, :k]
-        right = np.concatenate([(price * batch.w[j] + by_control)[..., None], mixed], axis=2)
-        by_u = both[:, k:, k:] + price * brake
-        change[j], of_u = _newton(problem.penalty, batch.w[j], price, by_u, right)
+        weight, mixed = 2 * intervals[j], both[:, k:, :k]
+        right = np.concatenate([(weight * batch.w[j] + by_control)[..., None], mixed], axis=2)
+        by_u = both[:, k:, k:] + weight * brake
+        change[j], of_u = _newton(problem.penalty, batch.w[j], weight, by_u, right)
         moved = mixed.mT @ of_u
         p = nodes[j] * own[j] + by_state
         p += moved[..., 0] if model.whole else moved[..., 0] @ model.project
         curvature = both[:, :k, :k] + moved[..., 1:]
         curvature += nodes[j] * stage(j, own[j])
         curvature = (curvature + curvature.mT) / 2
-        wanted[j] = by_control / -price
+        wanted[j] = by_control / -weight
     return change[..., 0], change[..., 1:], wanted
 
 
@@ -158,15 +158,15 @@ def _with_state_penalty(
 
 
 def _newton(
-    penalty: Penalty, w: Array, price: float, curvature: Array, right: Array
+    penalty: Penalty, w: Array, weight: float, curvature: Array, right: Array
 ) -> tuple[Array, Array]:
-    """Solve price·δw + curvature·δu = -right, for δw and δu. The first column is the step."""
+    """Solve weight·δw + curvature·δu = -right, for δw and δu. The first column is the step."""
     eye = np.eye(w.shape[1])
     if penalty.bounded and penalty.constraint == "tanh":
         slope = penalty.slope(w)
-        change = _solve(price * eye + curvature * slope[:, None], -right)
+        change = _solve(weight * eye + curvature * slope[:, None], -right)
         return change, slope[..., None] * change
-    matrix = price * eye + curvature
+    matrix = weight * eye + curvature
     change = _solve(matrix, -right)
     if penalty.bounded:  # hold at their bounds the inputs that would pass them, and solve again
         allowed = penalty.control(w + change[..., 0])
@@ -212,9 +212,9 @@ def _forward(
         )
         u = penalty.control(w[j]).reshape(n * tries, -1)
         x[j + 1] = flow.step_held(level, x[j].reshape(-1, d), u)[0].reshape(n, tries, d)
-    states, demands = (a.reshape(len(a), n * tries, -1) for a in (x, w))
+    states, controls = (a.reshape(len(a), n * tries, -1) for a in (x, w))
     shifts = None if batch.shifts is None else batch.shifts.repeat(tries, axis=1)
-    cost = total_cost(flow, batch.levels, states, demands, shifts).reshape(n, tries)
+    cost = total_cost(flow, batch.levels, states, controls, shifts).reshape(n, tries)
     best, rows = cost.argmin(axis=1), np.arange(n)
     return (
         x[:, rows, best],

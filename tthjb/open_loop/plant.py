@@ -61,17 +61,19 @@ class SearchedPlant(Plant):
         costs = np.full(len(x), np.nan)
         if not _suits_a_batch(problem, law):
             return costs
-        demand = demand_of(problem, controller(problem, law))
-        loop, spectrum = problem.linearised_loop(lambda y: problem.penalty.control(demand(y)))
+        unconstrained = unconstrained_of(problem, controller(problem, law))
+        loop, spectrum = problem.linearised_loop(
+            lambda y: problem.penalty.control(unconstrained(y))
+        )
         if not spectrum.stable:
             return costs
-        u = problem.penalty.control(demand(np.zeros((1, problem.dim))))[0]
+        u = problem.penalty.control(unconstrained(np.zeros((1, problem.dim))))[0]
         offset = problem.rest_offset(loop, u)
         tried = offset < PROVEN.unmoved * np.abs(z).max(axis=1).clip(max=1)
         if tried.any():
             flow = Flow.of(problem, z).precise()
             costs[tried] = in_batches(
-                lambda y: follow(flow, demand, y).cost, z[tried], _RUNS_AT_ONCE
+                lambda y: follow(flow, unconstrained, y).cost, z[tried], _RUNS_AT_ONCE
             )
         return np.where(np.isinf(costs), np.nan, problem.units.value * costs)
 
@@ -109,7 +111,7 @@ class SearchedPlant(Plant):
         with limit_threads(1), np.errstate(all="ignore"):
             z = self.problem.units.standard_state(initial_states)
             optimiser = self.optimiser(z, guess, seed)
-            costs, off_course = optimiser.costs(z, _IN_BULK)
+            costs, off_course = optimiser.costs(z, IN_BULK)
         return Optima(self.problem.units.value * (costs + optimiser.flow.left_out), off_course)
 
     def optimiser(self, initial_states: Array, guess: Feedback, seed: int) -> Optimiser:
@@ -118,7 +120,7 @@ class SearchedPlant(Plant):
         control = require_stationary(
             controller(problem, guess), "the optimiser, without a horizon,"
         )
-        law = None if guess is None else demand_of(problem, control)
+        law = None if guess is None else unconstrained_of(problem, control)
         typical = np.vstack([initial_states[:8], problem.draw(np.random.default_rng(0), 8)])
         fewest = _FEWEST[problem.dim > FEW_STATES]
         guesses = int(np.clip(_BUDGET // initial_states.size, fewest, _MOST))
@@ -152,7 +154,7 @@ class SearchedPlant(Plant):
 
 
 _FINE = 1e-4  # the relative accuracy of the time grid for one initial state
-_IN_BULK = 4e-4  # the same for many initial states
+IN_BULK = 4e-4  # the same for many initial states
 # Small batches cost little more than one trajectory. So each initial state gets this many guesses,
 # divided by the number of entries in all initial states.
 _BUDGET = 200
@@ -244,15 +246,15 @@ def unreachable(problem: Standard, x0: Array) -> Run:
     )
 
 
-def demand_of(problem: Standard, control: Control) -> Callable[..., Array]:
+def unconstrained_of(problem: Standard, control: Control) -> Callable[..., Array]:
     """The unconstrained control w behind this control, at standard states, which may be NaN."""
     units = problem.units
 
-    def demand(z: Array, t: float = 0.0) -> Array:
+    def unconstrained(z: Array, t: float = 0.0) -> Array:
         u = control(units.user_state(np.nan_to_num(z)), t * units.time)
-        return problem.penalty.demand(units.standard_input(u))
+        return problem.penalty.unconstrained(units.standard_input(u))
 
-    return demand
+    return unconstrained
 
 
 def require_stationary(control: Control, what: str) -> Control:

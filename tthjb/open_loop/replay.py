@@ -49,9 +49,11 @@ def replay(model: Linearisation, batch: Trajectories) -> Replay:
     def simpson(f: Array) -> Array:
         return h[::2, None] * (f[:-1:2] + 4 * f[1::2] + f[2::2]) / 3
 
-    price = problem.penalty.cost(u[::2]).sum(axis=2)
+    control_cost = problem.penalty.cost(u[::2]).sum(axis=2)
     left = discount[-1] * flow.lqr.value(problem.wrap(x[-1]))
-    cost = (simpson(discount * state_costs(flow, x)) + simpson(discount) * price).sum(axis=0) + left
+    cost = (simpson(discount * state_costs(flow, x)) + simpson(discount) * control_cost).sum(
+        axis=0
+    ) + left
     cost += flow.final_cost(x[-1])
     on_course = (left <= 10 * LEFT_OVER * cost) & (cost <= _ON_COURSE * batch.cost)
     return Replay(t, x, u, on_course, np.where(on_course, cost, batch.cost))

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from ..tensor import matrix
+from ..tensor import exact
 from ..tensor.cross import Entries, cross
 from ..tensor.linalg import Array, Indices
 from ..tensor.matrix import TTMatrix
@@ -44,7 +44,6 @@ class Assembly:
     Args:
         tol: that of the solve.
         rate: that of the slow dynamics, on whose scale even a stiff f must be accurate.
-        damped: passed on to the extension for noise and horizons.
 
     Attributes:
         speed: the RMS of f, which its stiffest part sets.
@@ -52,8 +51,8 @@ class Assembly:
         drift: F, the matrix of -f·D, from unknowns to unknowns.
         cost: the projection of l, as unknowns.
         steering: per input, -g·D from unknowns to values at the nodes.
-        demand: per input, eq. (3.17): from Legendre coefficients to w = -g·DV / 2 at the nodes.
-            That is times √weight, so that the train's norm is the RMS of w.
+        unconstrained: per input, eq. (3.17): from Legendre coefficients to w = -g·DV / 2 at the
+            nodes. That is times √weight, so that the train's norm is the RMS of w.
         push: for device 3 of policy.py, maps Legendre coefficients to the train h of the field
             -g w. It takes the place of those two if g is constant, the inputs are unconstrained,
             and its rank is below their number. Otherwise a term for each input is cheaper.
@@ -77,7 +76,7 @@ class Assembly:
         self.cost = self.projected("state_cost", equation.state_cost, tol)
 
         self.steering: list[TTMatrix] = []
-        self.demand: list[TTMatrix] = []
+        self.unconstrained: list[TTMatrix] = []
         self.push, g = None, equation.constant_actuator()
         if g is not None and equation.inputs > 1 and not equation.penalty.bounded:
             push = self._push(g)
@@ -90,7 +89,7 @@ class Assembly:
             self.steering.append(
                 transport_matrix(minus_g, space, np.eye(space.q), space.to_legendre)
             )
-            self.demand.append(transport_matrix(minus_g, space, root, np.eye(space.n)) * 0.5)
+            self.unconstrained.append(transport_matrix(minus_g, space, root, np.eye(space.n)) * 0.5)
 
     def projected(self, name: str, function: Batched, tol: float) -> TT:
         """The unknowns of a scalar function."""
@@ -113,7 +112,7 @@ class Assembly:
         values = np.repeat(space.at_nodes, 2, axis=0)
         s = np.tile([[-1.0], [1.0]], (space.q, 1))
         slopes = values @ basis.derivative(space.n)
-        return matrix.pair_operator(g @ g.T / 2, values, s * values, slopes, s * slopes)
+        return exact.pair_operator(g @ g.T / 2, values, s * values, slopes, s * slopes)
 
     def _column(self, j: int, x: Array) -> Array:
         return self.equation.actuator(x)[:, :, j]
@@ -143,9 +142,9 @@ class Assembly:
 
         if np.linalg.norm(nonlinear(x)) > _SATURATED * size:
             slope = np.zeros_like(slope)
-        h = matrix.additive([c * s for c in offset])
+        h = exact.additive([c * s for c in offset])
         if slope.any():
-            h = h + matrix.bilinear(slope, [s] * space.d, [t] * space.d)
+            h = h + exact.bilinear(slope, [s] * space.d, [t] * space.d)
         many = np.vstack([x, equation.uniform(self.rng, _MANY_SAMPLES - _SAMPLES)])
         rest = np.linalg.norm(nonlinear(many)) * np.sqrt(_SAMPLES / _MANY_SAMPLES)
         if rest > tol * size:

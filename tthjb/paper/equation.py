@@ -61,23 +61,23 @@ class Equation:
     def uniform(self, rng: np.random.Generator, count: int) -> Array:
         return rng.uniform(-1, 1, (count, self.dim))
 
-    def demand(self, x: Array, gradient: Array) -> Array:
+    def unconstrained(self, x: Array, gradient: Array) -> Array:
         """w, given DV: the best control if there were no bound, eq. (2.5)."""
         return np.einsum("pdm,pd->pm", self.actuator(x), gradient) / -2
 
     def feedback(self, x: Array, gradient: Array) -> Array:
         """The best control, given DV: eq. (2.8)."""
-        return self.penalty.control(self.demand(x, gradient))
+        return self.penalty.control(self.unconstrained(x, gradient))
 
     def running_cost(self, x: Array, u: Array) -> Array:
-        return self.state_cost(x) + self.price(u)
+        return self.state_cost(x) + self.control_cost(u)
 
-    def price(self, u: Array) -> Array:
+    def control_cost(self, u: Array) -> Array:
         return self.penalty.cost(u).sum(axis=1)
 
     def terms(self, x: Array, value: Array, gradient: Array) -> Array:
         """The four terms of the paper's HJB equation, one to a row. Their sum is its residual."""
-        gain = self.penalty.gain(self.demand(x, gradient)).sum(axis=1)
+        gain = self.penalty.gain(self.unconstrained(x, gradient)).sum(axis=1)
         drift = np.vecdot(self.drift(x), gradient)
         return np.array([drift, self.state_cost(x), -gain, -self.discount * value])
 

@@ -20,9 +20,9 @@ _SERIES_BELOW = 1e-3
 class Penalty:
     """|u|², with or without hard bounds, or the tanh penalty W(u) of eq. (2.7).
 
-    Everything is a function of the unconstrained control w = -g'DV / 2, which the code calls the
-    demand. The bounds satisfy lower ≤ 0 ≤ upper and may be infinite; W uses
-    the one on the side of its argument. Arrays have one input per entry of their last axis.
+    Everything is a function of the unconstrained control w = -g'DV / 2. The bounds satisfy
+    lower ≤ 0 ≤ upper and may be infinite. W uses the one on the side of its argument. Arrays have
+    one input per entry of their last axis.
     """
 
     lower: Array
@@ -64,7 +64,7 @@ class Penalty:
         reach = self.reach(w)
         return reach * np.tanh(w / reach)
 
-    def demand(self, u: Array) -> Array:
+    def unconstrained(self, u: Array) -> Array:
         """A w whose `control` is u, or all but."""
         if self._quadratic:
             return u

@@ -50,9 +50,9 @@ class Terms:
     error: float = 0.0  # of their crosses
 
 
-def _demand(assembly: Assembly, j: int, v: TT, tol: float) -> TT:
+def _unconstrained(assembly: Assembly, j: int, v: TT, tol: float) -> TT:
     """√weight · w for input j, left-orthogonal, from right-orthogonal Legendre coefficients."""
-    return compress(Applied(assembly.demand[j], v), len(v), tol / 4)
+    return compress(Applied(assembly.unconstrained[j], v), len(v), tol / 4)
 
 
 def control_terms(
@@ -96,16 +96,16 @@ def _summed(assembly: Assembly, v: TT, legendre: TT, tol: float, implicit: bool)
     """
     space, equation, x = assembly.space, assembly.equation, assembly.samples
 
-    def demand(train: TT) -> Array:
-        return equation.demand(x, basis.evaluate(train, x)[1])
+    def unconstrained(train: TT) -> Array:
+        return equation.unconstrained(x, basis.evaluate(train, x)[1])
 
     # A truncation of V does not bound the error of its gradient, so that is measured.
-    w = demand(legendre)
+    w = unconstrained(legendre)
     loose = 0.3 * np.sqrt(tol)
     left = legendre.orthogonalise()
     for accuracy in loose / 4.0 ** np.arange(_TRUNCATIONS):
         coarse = left.truncate(accuracy)
-        if np.linalg.norm(demand(coarse) - w) <= loose * np.linalg.norm(w):
+        if np.linalg.norm(unconstrained(coarse) - w) <= loose * np.linalg.norm(w):
             break
     k = assembly.along(coarse)
     half = space.each(space.from_legendre, coarse) * 0.5
@@ -116,14 +116,14 @@ def _unbounded(assembly: Assembly, j: int, v: TT, tol: float, cap: int, terms: T
     """Device 2. Add ŵ² + 2(p - ŵ)w, which is K(p)v - H(w). Return p, of rank at most `cap`."""
     space = assembly.space
     loose = 0.3 * np.sqrt(tol)
-    w = _demand(assembly, j, v, loose / 2)
+    w = _unconstrained(assembly, j, v, loose / 2)
     coarse = space.unweigh(w.truncate(loose))
     terms.sources.append(Product(coarse, coarse, space.project))
     if max(coarse.ranks) <= cap:
         return coarse
     p = space.unweigh(w.truncate(loose, _LEAST_RANK)) if cap else None
     rest = coarse * -1.0 if p is None else p - coarse
-    fine = space.unweigh(_demand(assembly, j, v, tol / 5))
+    fine = space.unweigh(_unconstrained(assembly, j, v, tol / 5))
     terms.offsets.append(Product(rest * 2.0, fine, space.project))
     return p
 
@@ -140,7 +140,7 @@ def _bounded(
 ) -> TT | None:
     """Add -H(w) by TT-Cross, from the last step's pivots. Return p, a rough u of eq. (3.18)."""
     space, penalty = assembly.space, assembly.equation.penalty.input(j)
-    w = space.unweigh(_demand(assembly, j, v, tol / 5))
+    w = space.unweigh(_unconstrained(assembly, j, v, tol / 5))
     weights = [space.weights] * space.d
     gain = cross(Mapped(penalty.gain, w), weights, tol / 2, rng, _MAX_CROSS_RANK, 2, start)
     terms.pivots.append(gain.pivots)

@@ -59,7 +59,9 @@ class DenseEquations:
 
     def right_side(self, u: Array) -> Array:
         """b[u]."""
-        return along_modes([self.space.project] * self.space.d, self.cost + self.equation.price(u))
+        return along_modes(
+            [self.space.project] * self.space.d, self.cost + self.equation.control_cost(u)
+        )
 
     def linearised(self, v: Array) -> tuple[Array, Array]:
         """Both for the control of v, less the constant that V leaves open, and its equation."""

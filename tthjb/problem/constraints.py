@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import callbacks, checks
+from ..arguments import callbacks, checks, nonfinite
 from ..paper.equation import Batched
 from ..standard import differences
 from ..standard.problem import Controlled
@@ -126,7 +126,7 @@ def rate_past(region: Region, rate: Controlled) -> Controlled:
 
     def beyond(x: Array, u: Array) -> Array:
         with suppress(Exception):  # the user's code may raise anything
-            if np.isfinite(values := callbacks.unwatched(above_zero, x, u)).all():
+            if np.isfinite(values := nonfinite.unwatched(above_zero, x, u)).all():
                 return values
         return region.probed(region.continued(rate))(x, u)
 

@@ -18,7 +18,7 @@ _ON_BOUND = 1e-9  # a trim within this fraction of a typical input from a bound 
 
 
 class Objective:
-    """∫ exp(-discount·t) (l(x) + price(u)) dt, with u between `lower` and `upper`.
+    """∫ exp(-discount·t) (l(x) + W(u)) dt, with u between `lower` and `upper`.
 
     With a horizon T the integral ends there, and exp(-discount·T) G(x(T)) is added.
 

@@ -86,9 +86,9 @@ class Paths:
         return self.x[(np.arange(len(self.x))[:, None] <= self.count) & np.isfinite(self.cost)]
 
 
-def follow(flow: Flow, demand: Batched, initial_states: Array) -> Paths:
+def follow(flow: Flow, unconstrained: Batched, initial_states: Array) -> Paths:
     """Run one law from all `initial_states`."""
-    return run_batch(flow, lambda x, rows: demand(x), initial_states)
+    return run_batch(flow, lambda x, rows: unconstrained(x), initial_states)
 
 
 @np.errstate(all="ignore")

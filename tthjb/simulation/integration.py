@@ -12,7 +12,7 @@ import numpy as np
 from scipy.integrate import BDF, RK45, OdeSolver
 
 from .. import resources
-from ..arguments import callbacks
+from ..arguments import callbacks, nonfinite
 from ..paper.assembly import SolverWarning
 from ..standard.differences import jacobian
 from ..standard.problem import Standard
@@ -109,7 +109,7 @@ class Integration:
         if self.trouble == "unsettled":
             warnings.warn(
                 f"the integrator stopped at t = {self.t[-1]:.4g}, as its steps had become too "
-                f"short{callbacks.undefined_cause()}. The law or the plant may switch rapidly: try "
+                f"short{nonfinite.undefined_cause()}. The law or the plant may switch rapidly: try "
                 "sample_time, a larger rtol or a shorter run",
                 SolverWarning,
                 stacklevel=9,

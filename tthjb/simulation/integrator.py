@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from ..arguments import callbacks, checks
+from ..arguments import checks, nonfinite
 from ..standard.differences import at_origin
 from ..standard.problem import Standard
 from ..tensor.linalg import Array
@@ -97,7 +97,7 @@ def require_finite_at(problem: Standard, z: Array, u: Array) -> None:
     if bad.any():
         x0 = checks.show(problem.units.user_state(z[bad][0]))
         raise ValueError(
-            f"the closed loop is NaN or infinite at x0 = {x0}{callbacks.undefined_cause()}"
+            f"the closed loop is NaN or infinite at x0 = {x0}{nonfinite.undefined_cause()}"
         )
 
 

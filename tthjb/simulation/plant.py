@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arguments import callbacks, checks
+from ..arguments import checks, nonfinite
 from ..law.law import Law
 from ..standard.problem import Standard
 from ..standard.spectrum import Spectrum
@@ -58,7 +58,7 @@ class Plant:
 
 def defined(units: Units, work: Callable[[], Run]) -> Run:
     """The run, unless it ended because one of the user's functions is not finite on its way."""
-    with callbacks.watching(units) as watch:
+    with nonfinite.watching(units) as watch:
         run = work()
     if run.outcome == "blew_up" or not np.isfinite(run.accrued + run.violation):
         watch.refuse()

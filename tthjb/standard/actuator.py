@@ -103,7 +103,7 @@ class Actuator:
         """g(x)' p, row by row."""
         return p @ self.offset if self.constant else np.einsum("pdm,pd->pm", self(x), p)
 
-    def demand(self, x: Array, gradient: Array) -> Array:
+    def unconstrained(self, x: Array, gradient: Array) -> Array:
         """w = -g'DV / 2."""
         return self.adjoint(x, gradient) / -2
 

@@ -114,8 +114,8 @@ class Standard(Equation):
         """The discount factor after the time t."""
         return np.exp(-self.discount * np.asarray(t))
 
-    def demand(self, x: Array, gradient: Array) -> Array:
-        return self.actuator.demand(x, gradient)  # quicker for a constant g
+    def unconstrained(self, x: Array, gradient: Array) -> Array:
+        return self.actuator.unconstrained(x, gradient)  # quicker for a constant g
 
     def rate(self, x: Array, u: Array) -> Array:
         """dx/dt, as the user stated it."""
@@ -123,8 +123,8 @@ class Standard(Equation):
             return self.stated_rate(x, u)
         return self.drift(x) + self.actuator.apply(x, u)
 
-    def price(self, u: Array) -> Array:
-        cost = super().price(u)
+    def control_cost(self, u: Array) -> Array:
+        cost = super().control_cost(u)
         return cost if self.coupling is None else cost + np.vecdot(u @ self.coupling, u)
 
     def sampled(self, name: str, function: Batched, x: Array) -> Array:
@@ -161,6 +161,11 @@ class Standard(Equation):
     def drift_noise(self) -> Array:
         """The rounding error of each component of f."""
         return differences.noise(self.probed(self.drift), self.dim)
+
+    @cached_property
+    def cost_noise(self) -> float:
+        """The rounding error of l."""
+        return float(differences.noise(self.probed(self.state_cost), self.dim)[0])
 
     @cached_property
     def drift_slope(self) -> Derivative:

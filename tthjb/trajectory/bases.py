@@ -34,12 +34,12 @@ def _try_bases(flow: OptimiserFlow, initial_states: Array) -> tuple[list[Anchore
     power, knee = np.array(_PROFILES).T
     knee = knee * (np.median(flow.lqr.value(initial_states)) or 1.0)
 
-    def demand(x: Array, rows: Indices) -> Array:
+    def unconstrained(x: Array, rows: Indices) -> Array:
         which, half = rows // len(initial_states), x @ flow.lqr.matrix
         slope = (1 + np.abs(np.vecdot(half, x)) / knee[which]) ** (power[which] - 1)
-        return flow.problem.demand(x, 2 * slope[:, None] * half)
+        return flow.problem.unconstrained(x, 2 * slope[:, None] * half)
 
-    paths = batch.run_batch(flow, demand, np.tile(initial_states, (len(power), 1)))
+    paths = batch.run_batch(flow, unconstrained, np.tile(initial_states, (len(power), 1)))
     return [bare(flow, *pair) for pair in zip(power, knee, strict=True)], paths
 
 

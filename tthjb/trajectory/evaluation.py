@@ -71,7 +71,7 @@ def _source(flow: OptimiserFlow, value: Anchored, x: Array) -> Callable[[Array],
     """λ -> the right side of the adjoint equation at x, less A'λ."""
     problem, derivatives = flow.problem, flow.derivatives
     g, gradient = problem.actuator, value(x)[1]
-    w = problem.demand(x, gradient)
+    w = problem.unconstrained(x, gradient)
     u, slope = problem.penalty.control(w), problem.penalty.slope(w)
     drift = derivatives.drift_pullback(x)
     actuator = derivatives.actuator_pullback(x)
@@ -79,7 +79,7 @@ def _source(flow: OptimiserFlow, value: Anchored, x: Array) -> Callable[[Array],
 
     def source(p: Array) -> Array:
         # The Hamiltonian's sensitivity to w, over -2. It vanishes for an optimal policy.
-        e = slope * (problem.demand(x, p) - w)
+        e = slope * (problem.unconstrained(x, p) - w)
         direct = own + drift(p) + actuator(p, u)
         direction = g.apply(x, e)
         step = (reach / (flow.size(direction) + 1e-300 + reach * 1e-12))[:, None]

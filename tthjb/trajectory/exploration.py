@@ -130,8 +130,8 @@ class Teacher:
         shown = self._search(None, states, np.zeros(len(states)), rng)[1]
         return Demonstrations.join(shown) if shown else None
 
-    def judged(self, demand: Batched) -> Array:
-        return self.runs(demand, self.judging).cost
+    def judged(self, unconstrained: Batched) -> Array:
+        return self.runs(unconstrained, self.judging).cost
 
     def explore(
         self, law: Batched, faults: Faults, share: float, workers: int, rng: np.random.Generator
@@ -223,9 +223,9 @@ class Teacher:
         centres = np.resize(rng.permutation(points), ways.shape)
         return self.sampler.admitted(centres + 10 ** rng.uniform(*spread, (count, 1)) * ways)
 
-    def runs(self, demand: Batched, initial_states: Array) -> Paths:
+    def runs(self, unconstrained: Batched, initial_states: Array) -> Paths:
         flow = replace(self.flow.private(), strictness=_STRICTNESS, max_steps=_RUN_STEPS)
-        return follow(replace(flow, allowance=_ALLOWANCE), demand, initial_states)
+        return follow(replace(flow, allowance=_ALLOWANCE), unconstrained, initial_states)
 
     def _search(
         self,

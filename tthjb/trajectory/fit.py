@@ -57,7 +57,7 @@ def improve(
         )
     )
     equations = Rows.join(
-        _demand_rows(problem, value, samples, wanted, damping, count, rng),
+        _control_rows(problem, value, samples, wanted, damping, count, rng),
         _value_rows(
             value, samples, v, wanted.running, damping, thresholds.value_weight, count // 3, rng
         ),
@@ -65,7 +65,7 @@ def improve(
     return replace(value, train=sweep(value.train, equations)), wanted.residual
 
 
-def _demand_rows(
+def _control_rows(
     problem: Standard,
     value: Anchored,
     samples: Samples,
@@ -114,8 +114,8 @@ def _improvement(
     problem: Standard, samples: Samples, gradient: Array, thresholds: FitThresholds
 ) -> _Improvement:
     penalty, x = problem.penalty, samples.x
-    w = problem.demand(x, gradient)
-    better = problem.demand(x, samples.gradient)
+    w = problem.unconstrained(x, gradient)
+    better = problem.unconstrained(x, samples.gradient)
     u, change = penalty.control(w), better - w
     regret = (penalty.gain(better) + penalty.cost(u) - 2 * better * u).sum(axis=1)
     effect = np.ones_like(change)

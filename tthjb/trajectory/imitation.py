@@ -93,12 +93,12 @@ def imitate(
         linear, wanted, size = batch[:-1].reshape(3, m, -1)
         factor = batch[-1]
         scores = outputs[:k]
-        demands = linear + factor * outputs[k:].reshape(k, m, -1)
-        miss = (np.minimum(np.maximum(demands, lower), upper) - wanted) / size
+        controls = linear + factor * outputs[k:].reshape(k, m, -1)
+        miss = (np.minimum(np.maximum(controls, lower), upper) - wanted) / size
         prior = softmax(scores)
         posterior = softmax(scores - (miss**2).sum(axis=1) / _SAME_BRANCH)
-        by_demands = 2 * posterior[:, None] * miss.clip(-1, 1) * np.minimum(factor / size, 3)
-        return np.vstack([_SAME_BRANCH * (prior - posterior), by_demands.reshape(k * m, -1)]).T
+        by_controls = 2 * posterior[:, None] * miss.clip(-1, 1) * np.minimum(factor / size, 3)
+        return np.vstack([_SAME_BRANCH * (prior - posterior), by_controls.reshape(k * m, -1)]).T
 
     network = train(law.network, inputs, data.weight, slope, steps, rate, rng)
     return replace(law, network=network)

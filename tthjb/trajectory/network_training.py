@@ -92,7 +92,7 @@ class NetworkTraining(Solver):
                 untrained, self.problem.penalty, shown, thresholds.steps, thresholds.first_rate, rng
             ),
             best=None,
-            costs=self.teacher.judged(self.check.demand(self.rival)),
+            costs=self.teacher.judged(self.check.unconstrained(self.rival)),
             data=shown,
         )
 
@@ -100,8 +100,10 @@ class NetworkTraining(Solver):
         """Any costs or V that the state lacks are computed."""
         if not isinstance(state, NetworkState) or len(state.costs):
             return state
-        demand = state.best.quick().control if state.best else self.check.demand(self.rival)
-        paths, flow = self.teacher.runs(demand, self.teacher.judging), self.teacher.flow
+        unconstrained = (
+            state.best.quick().control if state.best else self.check.unconstrained(self.rival)
+        )
+        paths, flow = self.teacher.runs(unconstrained, self.teacher.judging), self.teacher.flow
         estimate = state.estimate or valuation.rough_value(
             flow, paths, self.check.training_stream("resume")
         )

@@ -21,7 +21,7 @@ import numpy as np
 import tqdm.auto
 
 from .. import threads
-from ..arguments import callbacks
+from ..arguments import nonfinite
 
 Result = TypeVar("Result")
 # Windows cannot fork, and the system libraries of macOS may crash in a fork.
@@ -71,7 +71,7 @@ def results(workers: int, *tasks: Callable[[], Result]) -> list[Result]:
     A task that fails elsewhere is done again here, so that any error is raised as it is in one
     process. A NaN from one of the user's functions in another process is noted here too.
     """
-    watch = callbacks.WATCH.get() or callbacks.Watch(0, np.asarray)
+    watch = nonfinite.WATCH.get() or nonfinite.Watch(0, np.asarray)
 
     def with_notes(task: Callable[[], Result]) -> tuple[Result, float, str]:
         return task(), watch.distance, watch.message

@@ -46,4 +46,4 @@ def collect(flow: OptimiserFlow, value: Anchored, paths: Paths, rows: Indices) -
 
 
 def runs_under(flow: OptimiserFlow, value: Anchored, initial_states: Array) -> Paths:
-    return follow(flow, lambda x: value.demand(x, flow.problem.actuator), initial_states)
+    return follow(flow, lambda x: value.unconstrained(x, flow.problem.actuator), initial_states)

@@ -102,11 +102,11 @@ def fits(check: Check, law: Law, trajectories: int) -> Iterator[Estimated]:
 
     Fewer `trajectories` than usual shorten them in proportion.
     """
-    flow, demand = check.flow.private(), check.demand(law)
+    flow, unconstrained = check.flow.private(), check.unconstrained(law)
     share, rng = min(trajectories / _FULL_EFFORT, 1), check.training_stream("value")
     for runs, steps in np.ceil(share * np.array(_EFFORTS)).astype(int).tolist():
         batches = np.array_split(check.states.draw(rng, runs), ceil(runs / _AT_ONCE))
-        parts = [Visits.of(flow, follow(flow, demand, x)) for x in batches]
+        parts = [Visits.of(flow, follow(flow, unconstrained, x)) for x in batches]
         if len((visits := Visits(*map(np.concatenate, zip(*parts, strict=True)))).x):
             yield Estimated(law.steering, fitted(flow, visits, steps, rng))
 

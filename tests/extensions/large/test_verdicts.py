@@ -8,7 +8,7 @@ from systems import solve
 
 import tthjb
 from tthjb import Problem, SolverWarning
-from tthjb.extensions.large import agreement, spectrum
+from tthjb.extensions.large import agreement, oscillations, spectrum
 from tthjb.galerkin.guess import regulator
 from tthjb.plants import plant_of
 
@@ -41,7 +41,7 @@ def test_arnoldis_failure_is_not_dropped(failure, monkeypatch):
     problem = with_pair(-0.05)
     tthjb.lqr(problem)  # which reduces it
     if failure == "fast":
-        monkeypatch.setattr(spectrum, "_nearest", lambda *_: None)
+        monkeypatch.setattr(oscillations, "_nearest", lambda *_: None)
     else:
         monkeypatch.setattr(spectrum, "_MOST", 4)
     with pytest.warns(SolverWarning, match="not established: Arnoldi's method did not converge"):

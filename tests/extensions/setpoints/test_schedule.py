@@ -6,7 +6,7 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
-from helpers import compiled, shorten
+from helpers import brief, compiled
 from scipy.integrate import solve_ivp
 from seeding import shifted
 from sources import STORED
@@ -125,8 +125,10 @@ def test_files_and_c(constraint, monkeypatch, tmp_path, rng):
         limits = {"x_max": [np.inf, 1 + s], "angles": [0], "equilibrium": [s, 0]}
         return Problem.from_dynamics(f, 2, 2, None, [[1, 0.3], [0.3, 1]], 1, **bounds | limits)
 
-    shorten(monkeypatch, most_rounds=1)
-    laws, x = made(problem_at, [0, 0.5], max_values=2), rng.uniform(-4, 4, (30, 2))
+    laws, x = (
+        made(problem_at, [0, 0.5], max_values=2, thresholds=brief(most_rounds=1)),
+        rng.uniform(-4, 4, (30, 2)),
+    )
     assert laws(x[x[:, 1] < 1], 0.5) == pytest.approx(laws.laws[1](x[x[:, 1] < 1]), abs=1e-7)
     laws.save(tmp_path / "all")
     laws.at(0.2).save(tmp_path / "one")

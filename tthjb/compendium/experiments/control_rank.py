@@ -22,7 +22,7 @@ def _control(problem: Problem, law: Law, tol: float, seed: int) -> tuple[Space, 
     v = law.polynomial().train.reverse().orthogonalise().reverse()
     space = Space(problem.dim, v.shape[0], 2 * v.shape[0])
     assembly = Assembly(problem.standard, space, tol, np.random.default_rng([seed, 0]))
-    w = compress(Applied(assembly.demand[0], v), len(v), tol / 100)
+    w = compress(Applied(assembly.unconstrained[0], v), len(v), tol / 100)
     return space, Mapped(problem.standard.penalty.control, space.unweigh(w))
 
 

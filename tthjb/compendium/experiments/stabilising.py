@@ -14,7 +14,13 @@ from ...tensor.linalg import Array
 from ..case import Declaration, Tolerance
 from ..store import Store
 from .allen_cahn import Changes, closed_loop, stated, stated_fingerprint
-from .records import DETERMINISTIC, OPTIMUM, SHARE_STABILISED, summary, trace
+from .records import (
+    DETERMINISTIC,
+    OPTIMUM,
+    SHARE_STABILISED,
+    summary,
+    trace,
+)
 
 _REPORTED = "radius", "chosen_step", "held_out_stabilised", "cost_over_lqr", "equations_converged"
 

@@ -8,7 +8,7 @@ from ...assess import assess
 from ...evaluate import simulate
 from ...law.law import Law
 from ...open_loop.flow import OptimiserFlow
-from ...open_loop.plant import demand_of
+from ...open_loop.plant import unconstrained_of
 from ...plants import plant_of
 from ...problem.fingerprint import fingerprint_of
 from ...problem.problem import Problem
@@ -67,8 +67,8 @@ def _lost(problem: Problem, law: Law, x: Array) -> Array:
         return x
     standard = problem.standard
     z = standard.units.standard_state(x)
-    demand = demand_of(standard, controller(standard, law))
+    unconstrained = unconstrained_of(standard, controller(standard, law))
     flow = replace(OptimiserFlow.of(standard, z).careful(), strictness=_STRICTNESS, allowance=_NEAR)
-    suspects = x[np.isinf(follow(flow, demand, z).cost)]
+    suspects = x[np.isinf(follow(flow, unconstrained, z).cost)]
     runs = (simulate(problem, law, x0, rtol=plant_of(problem).rough_rtol) for x0 in suspects)
     return suspects[np.array([not run.stabilised for run in runs], bool)]

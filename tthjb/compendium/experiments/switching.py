@@ -17,7 +17,13 @@ from ..case import Declaration
 from ..plants.odes import cart_pole, chaotic_lorenz, weak_pendulum
 from ..plants.pdes import slow_interfaces
 from ..store import Store
-from .records import MEDIAN_GAP, OPTIMUM, SHARE_STABILISED, summary, trace
+from .records import (
+    MEDIAN_GAP,
+    OPTIMUM,
+    SHARE_STABILISED,
+    summary,
+    trace,
+)
 
 _HANGING = np.pi - 0.01
 _PIXELS = 121

@@ -9,8 +9,8 @@ from ...paper.space import Space
 from ...problem.fingerprint import Fingerprint, fingerprint_of_arrays
 from ...standard import riccati
 from ...storage.archive import Content
+from ...tensor.exact import bilinear
 from ...tensor.linalg import Array
-from ...tensor.matrix import bilinear
 from ...tensor.train import TT
 from ..case import Declaration, Tolerance
 from ..store import Store

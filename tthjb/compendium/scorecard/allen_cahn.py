@@ -104,8 +104,9 @@ def _iterations(card: Card, theirs: Array, from_50: Pair, from_100: Array) -> No
     tolerance = 0.1
     coarse = np.median(from_100[:, :-1], axis=0)
     finest = from_100[:, -1]
-    cause = "the published counts are those from μ = 100 (notebook 2)"
-    cause *= agree(coarse, theirs[:-1], tolerance)
+    cause = ""
+    if agree(coarse, theirs[:-1], tolerance):
+        cause = "the published counts are those from μ = 100 (notebook 2)"
     card.compare(
         "iterations from the stated μ = 50",
         theirs,
@@ -117,17 +118,14 @@ def _iterations(card: Card, theirs: Array, from_50: Pair, from_100: Array) -> No
     what = "iterations from μ = 100 at d = 10 to 30, as the median of three seeds"
     change = f"{_FROM_100}; {_THEIR_RULES}"
     card.compare(what, theirs[:-1], coarse, tolerance, change=change)
-    cause = (
-        f"the seed decides when μ is doubled, and our counts differ by {_spread(finest):.0%} "
-        "between seeds (notebook 2)"
-    ) * (_spread(finest) > tolerance)
+    cause = ""
+    if (spread := finest.max() / finest.min() - 1) > tolerance:
+        cause = (
+            f"the seed decides when μ is doubled, and our counts differ by {spread:.0%} "
+            "between seeds (notebook 2)"
+        )
     what = "iterations from μ = 100 at d = 40, for three seeds"
     card.compare(what, theirs[-1], finest, tolerance, change=change, cause=cause)
-
-
-def _spread(values: Array) -> float:
-    """By what share the largest exceeds the least."""
-    return float(values.max() / values.min() - 1)
 
 
 def _closed_loop(card: Card) -> None:

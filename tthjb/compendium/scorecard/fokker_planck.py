@@ -6,7 +6,7 @@ import numpy as np
 
 from ... import models
 from ..experiments import fokker_planck as experiments
-from ..tables import agree, published
+from ..tables import published
 from .card import (
     ALGORITHM,
     Card,
@@ -71,10 +71,12 @@ def _errors(card: Card) -> None:
     card.compare("Hankel singular values 13 to 16", theirs[12:16], ours[12:16], 0.01)
     floored = card.get(experiments.hankel, D=_D, floor=experiments.THEIR_FLOOR)["values"]
     floored = np.broadcast_to(floored, 20)[16:]
-    cause = (
-        "the authors' solver adds 10⁻¹² I to a Gramian, and with that the largest difference is "
-        f"{np.abs(floored / theirs[16:] - 1).max():.1%} (notebook 8)"
-    ) * agree(floored, theirs[16:], _EXPLAINED)
+    cause = ""
+    if (left := np.abs(floored / theirs[16:] - 1).max()) <= _EXPLAINED:
+        cause = (
+            "the authors' solver adds 10⁻¹² I to a Gramian, and with that the largest difference "
+            f"is {left:.1%} (notebook 8)"
+        )
     card.compare("Hankel singular values 17 to 20", theirs[16:], ours[16:], 0.01, cause=cause)
     card.begin("Figure 4.10", ALGORITHM)
     known = published("fokker_planck_order")

@@ -253,7 +253,7 @@ def _slices(law: Law, form: Slices) -> Code:
     return _from_gradient(law, tables, guard + gradient)
 
 
-DEMANDS: dict[str, Callable[[Law, Any], Code]] = {
+CONTROLS: dict[str, Callable[[Law, Any], Code]] = {
     Quadratic.kind: _quadratic,
     Polynomial.kind: _polynomial,
     Continued.kind: _polynomial,

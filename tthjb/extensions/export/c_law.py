@@ -6,7 +6,7 @@ from string import Template
 import numpy as np
 
 from ...law.law import Law
-from .c_forms import DEMANDS
+from .c_forms import CONTROLS
 from .c_text import PREAMBLE, number, table, verdicts
 
 _FUNCTION = Template("""\
@@ -24,7 +24,7 @@ $tables
     for (long i = 0; i < $states; i++)
         if (!isfinite(state[i])) poison = NAN;
 $offset$wrap    for (int i = 0; i < $d; i++) x[i] /= scale[i];
-$demand
+$unconstrained
     for (int j = 0; j < $m; j++) {
 $saturate    }
     for (int j = 0; j < $m; j++) {
@@ -60,7 +60,7 @@ _SATURATE = {
 
 def of_law(law: Law, name: str) -> str:
     m, units, penalty = law.inputs, law.units, law.penalty
-    tables, demand = DEMANDS[law.steering.kind](law, law.steering)
+    tables, unconstrained = CONTROLS[law.steering.kind](law, law.steering)
     for part in ("equilibrium", "scale", "mixing", "trim", "u_min", "u_max"):
         tables[part] = getattr(units, part)
     tables |= {"lower": penalty.lower, "upper": penalty.upper}
@@ -86,7 +86,7 @@ def of_law(law: Law, name: str) -> str:
         extra=("double t, " if law.horizon else "") + ("const double *g, " if general else ""),
         tables="\n".join(table(*item) for item in tables.items()),
         wrap=wrap,
-        demand=demand,
+        unconstrained=unconstrained,
         saturate=_SATURATE[penalty.constraint if penalty.bounded else "clip"],
         **sizes,
     )

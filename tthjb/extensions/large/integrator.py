@@ -36,11 +36,11 @@ def integrate_sparse(
     if wanted is not None:  # the states are held twice
         checks.require_room(f"{len(wanted)} times", 2 * len(wanted) * problem.dim)
 
-    def priced(u: Array) -> tuple[Array, Array]:
-        return u - units.trim, units.cost * problem.price(units.standard_input(u))
+    def with_cost(u: Array) -> tuple[Array, Array]:
+        return u - units.trim, units.cost * problem.control_cost(units.standard_input(u))
 
     def feedback(y: Array) -> tuple[Array, Array]:
-        return priced(law(centre + y))
+        return with_cost(law(centre + y))
 
     stepper = Stepper(plant, problem.discount / units.time, tol, plant.rate, units.scale)
     held, sample = _holding(feedback(y0 := (x0 - centre)[None])), 0

@@ -29,15 +29,10 @@ from ...tensor.linalg import Array
 from .agreement import Agreement
 from .integrator import integrate_sparse
 from .model import Model
+from .oscillations import Frequencies, fast_eigenvalues, fast_frequencies
 from .recognition import as_sparse
 from .reducer import Reducer, rough_law
-from .spectrum import (
-    Frequencies,
-    Irreducible,
-    closed_loop,
-    fast_eigenvalues,
-    fast_frequencies,
-)
+from .spectrum import Irreducible, closed_loop
 
 _LINEAR_RANGE = 1e-3  # LQR's model is checked from initial states that are scaled by this
 _CHECKED = 4  # the number of initial states from which the model is compared with the full plant

@@ -9,11 +9,12 @@ import scipy.sparse as sp
 
 from ...problem.problem import Problem
 from ...standard.sparse import SparsePlant, is_diagonal, multiply
+from ...standard.structure import cost_is_quadratic
 from ...standard.tables import tabulate
 from ...standard.units import Units
 from ...tensor.linalg import Array
 
-_SAME = 1e-7  # the relative agreement that shows a cost to be quadratic, or a drift entrywise
+_SAME = 1e-7  # the relative agreement that shows a drift to be entrywise
 
 
 def as_sparse(problem: Problem, units: Units) -> SparsePlant:
@@ -33,8 +34,7 @@ def as_sparse(problem: Problem, units: Units) -> SparsePlant:
     rng = np.random.default_rng(0)
     initial_states = problem.draw(np.random.default_rng(0), 3)
     y = np.vstack([initial_states - centre, units.scale * rng.uniform(-1, 1, (3, d))])
-    quadratic = np.allclose(cost(y), np.vecdot(multiply(q, y), y), rtol=_SAME, atol=0)
-    quadratic &= problem._source.inferring
+    quadratic = problem._source.inferring and cost_is_quadratic(problem.standard, y / units.scale)
     kept = rng.random(y.shape) < 0.5
     noise = _SAME * np.abs(multiply(a, y)).max()
     local = np.abs(nonlinear(np.where(kept, y, y[::-1])) - nonlinear(y))[kept].max() <= noise

@@ -17,7 +17,7 @@ from ...simulation.endings import (
 from ...standard.sparse import SparsePlant, multiply
 from ...tensor.linalg import Array
 
-# For a batch of states: the controls v, and the price of those.
+# For a batch of states: the controls v, and their cost.
 Control = Callable[[Array], tuple[Array, Array]]
 
 _RATIO = 3.0  # the ratio of the lengths of two successive levels of steps
@@ -81,8 +81,10 @@ class Stepper:
     def begin(
         self, y: Array, control: Control, t: float = 0.0, accrued: Array | float = 0.0
     ) -> SparsePoint:
-        v, price = control(y)
-        return SparsePoint(t, y, v, self.plant.state_cost(y) + price, accrued + np.zeros(len(y)))
+        v, control_cost = control(y)
+        return SparsePoint(
+            t, y, v, self.plant.state_cost(y) + control_cost, accrued + np.zeros(len(y))
+        )
 
     def steps(self, point: SparsePoint, control: Control, until: float) -> Iterator[SparsePoint]:
         """The points up to the time `until`. It stops early if the states escape."""

@@ -9,8 +9,9 @@ from ...paper.assembly import Assembly, transport_matrix
 from ...paper.basis import derivative
 from ...paper.equation import Batched, Equation
 from ...paper.space import Space
+from ...tensor.exact import pair_operator
 from ...tensor.linalg import Array
-from ...tensor.matrix import TTMatrix, pair_operator
+from ...tensor.matrix import TTMatrix
 
 _NEEDS_NO_BOUNDARY = 6  # the largest n whose polynomials extrapolate harmlessly
 _SHARPNESS = 8  # the power of the degree with which a spectral viscosity rises

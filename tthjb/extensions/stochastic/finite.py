@@ -7,7 +7,7 @@ import numpy as np
 from ...arguments.matrices import ROUNDING
 from ...open_loop.flow import OptimiserFlow
 from ...open_loop.multistart import Optimiser
-from ...open_loop.plant import SearchedPlant, demand_of
+from ...open_loop.plant import SearchedPlant, unconstrained_of
 from ...problem.problem import Problem
 from ...simulation.control import Feedback, controller, require_long_enough
 from ...simulation.integration import Integration
@@ -65,7 +65,7 @@ class FinitePlant(SearchedPlant):
 
     def optimiser(self, initial_states: Array, guess: Feedback, seed: int) -> Optimiser:
         problem, rng = self.problem, stream(seed, "guesses")
-        law = None if guess is None else demand_of(problem, controller(problem, guess))
+        law = None if guess is None else unconstrained_of(problem, controller(problem, guess))
         require_long_enough(guess, self.final_time(None))
         typical = np.vstack([initial_states[:8], problem.uniform(rng, 256), 0 * initial_states[:1]])
         flow = FiniteFlow.to_horizon(problem, problem.make_feasible(typical))

@@ -22,13 +22,13 @@ from ...paper import basis
 from ...paper.assembly import Assembly
 from ...paper.space import MONOMIAL_LIMIT, Space, monomials
 from ...standard.problem import Standard
+from ...standard.structure import is_linear_quadratic
 from ...storage.checkpoint import STATE_FIELDS, Tag
 from ...tensor.train import TT
 from ...threads import limit_threads
 from . import horizon, self_check
 from .diffusion import NoisyAssembly
 from .horizon import March, MarchStep
-from .quadratic import is_linear_quadratic
 
 STORED_STEPS = 5000  # the most time steps that a law with a horizon stores
 

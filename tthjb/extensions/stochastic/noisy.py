@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arguments import callbacks, checks, limits
+from ...arguments import checks, limits, nonfinite
 from ...check.assessment import Assessment
 from ...display import progress_line
 from ...paper.assembly import SolverWarning
@@ -151,7 +151,7 @@ def sampled(
         records,
         None if samples is None else np.isin(nodes, shares(samples)),
     )
-    with limit_threads(1), np.errstate(all="ignore"), callbacks.watching(units) as watch:
+    with limit_threads(1), np.errstate(all="ignore"), nonfinite.watching(units) as watch:
         require_finite_at(problem, z, steer(z, 0.0)[0])
         longest = control.longest_step if control.timed and samples is None else 1
         # The result is from the level after the first, at least.
