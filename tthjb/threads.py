@@ -3,15 +3,22 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 thread_lock = threading.RLock()  # held by the Python thread that has set a limit
 
 
+@cache
+def _libraries() -> ThreadpoolController:
+    """The search for them takes several milliseconds, so it is made once."""
+    return ThreadpoolController()
+
+
 def allowed_threads() -> int:
     """How many the user's settings give to linear algebra."""
-    return int(min((pool["num_threads"] for pool in threadpool_info()), default=1))
+    return int(min((pool["num_threads"] for pool in _libraries().info()), default=1))
 
 
 @contextmanager
@@ -25,7 +32,7 @@ def limit_threads(count: int | None) -> Iterator[None]:
         yield
         return
     try:
-        with threadpool_limits(count):
+        with _libraries().limit(limits=count):
             yield
     finally:
         thread_lock.release()

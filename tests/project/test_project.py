@@ -18,6 +18,9 @@ from sources import ROOT, code_blocks, code_cells, examples, imports
 import tthjb
 from tthjb.compendium import cli
 from tthjb.compendium.plants import BENCHMARKS
+from tthjb.galerkin.thresholds import GalerkinThresholds
+from tthjb.open_loop.thresholds import OptimiserThresholds
+from tthjb.trajectory.thresholds import FitThresholds, NetworkThresholds
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 EXPERIMENT = ROOT / "docs/how-to/experiment.md"
@@ -159,6 +162,9 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("suite", ablation.RULES)
 def test_the_ablation_benchmark_changes_names_that_exist(suite):
+    kinds = {"optimiser": OptimiserThresholds, "fit": FitThresholds, "network": NetworkThresholds}
+    thresholds = kinds.get(suite, GalerkinThresholds)()
     for changes in ablation.RULES[suite].values():
         for name, value in changes.items():
-            assert resolve_name(f"tthjb.{name}") is not value, name
+            usual = resolve_name(f"tthjb.{name}") if "." in name else getattr(thresholds, name)
+            assert usual is not value, name
