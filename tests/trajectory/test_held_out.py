@@ -60,7 +60,9 @@ def test_every_state_from_which_the_law_fails_is_searched_from(monkeypatch):
     """Only the last of 64 further failures can be stabilised."""
     check = Check(tthjb.Problem.linear([[1]], [1], gamma=1, domain=1, u_max=1).standard, shifted())
     check.states.held_out[:, 0] = np.r_[np.full(64, 0.1), np.full(63, 2.0), 0.8]
-    monkeypatch.setattr(check, "demand", lambda _: lambda x: check.flow.lqr(x) * (np.abs(x) < 0.5))
+    monkeypatch.setattr(
+        check, "unconstrained", lambda _: lambda x: check.flow.lqr(x) * (np.abs(x) < 0.5)
+    )
     trial = check.held_out_trial(check.lqr, screened=False)
     runs = check.with_optima(trial, stream(shifted(), "guesses"))
     assert np.flatnonzero(runs.avoidable_failures).tolist() == [127]

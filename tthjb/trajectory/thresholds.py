@@ -25,14 +25,12 @@ class FitThresholds:
     onset: float = 0.05  # the share of the visits that lie nearer the origin than q₁
 
     # One step, in fit.py.
-    extreme: float = (
-        0.25  # the share of the training states that are cheap, and that of costly ones
-    )
+    extreme: float = 0.25  # the share of cheap training states, and also that of costly ones
     value_weight: float = 1e-2  # β
     most_damping: float = 0.8  # the largest θ
     # This is added to the effect, so that an unconstrained control that a bound hides still counts.
     saturated: float = 1e-3
-    trust: float = 2.0  # the longest w* - w, over the unconstrained control's natural size
+    trust: float = 1.0  # the longest w* - w, over the unconstrained control's natural size
     # The first sum is sampled at this many rows for each unknown of a core, within the next two
     # limits. The second sum gets a third as many.
     rows_per_unknown: int = 20
@@ -95,7 +93,7 @@ class NetworkThresholds:
     allowed_failures: float = 0.003
     poor: float = 0.10  # an optimality gap above this is poor
     # A round also calls for the check if it meets the next three conditions.
-    rarely_poor: float = 0.06  # at most this share of the initial states has a poor gap
+    rarely_poor: float = 0.03  # at most this share of the initial states has a poor gap
     rarely_at_rest: float = 0.1  # at most this share of those near another equilibrium has one
     mostly: float = 0.75  # at least this share has a gap below `close`
     close: float = 2 * ROUGH  # the smallest gap that optima on a rough time grid can resolve
