@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 
 import tthjb
 from tthjb.compendium.plants import odes
-from tthjb.trajectory import valuation
 
 # The examples follow --seed.
 settings.register_profile(
@@ -36,23 +35,6 @@ def one_thread():
     """Tests run side by side, so each keeps to one core."""
     with threadpool_limits(1):
         yield
-
-
-@pytest.fixture(autouse=True, scope="session")
-def full_valuation():
-    """Fitting V to a law's runs takes long and leaves its control alone, so it is cut short.
-
-    A test of V itself restores the effort that this fixture gives.
-    """
-    with pytest.MonkeyPatch.context() as patch:
-        efforts = valuation._EFFORTS
-        patch.setattr(valuation, "_EFFORTS", ((512, 20),))
-        yield efforts
-
-
-@pytest.fixture
-def unpatched(monkeypatch, full_valuation):
-    monkeypatch.setattr(valuation, "_EFFORTS", full_valuation)
 
 
 @pytest.fixture(autouse=True)

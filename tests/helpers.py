@@ -19,7 +19,12 @@ def brief(hopeless=((0, 2.0), (2, 0.25)), **network):
     """Thresholds that give a neural network in a second or two, for a test not of its gaps."""
     short = NetworkThresholds(**{"most_rounds": 2, "steps": 60, "first_effort": 1} | network)
     effort = Effort(16, 36, 36, 8, 2, 32, 1)
-    return TrajectoryThresholds(FitThresholds(hopeless=hopeless), short, effort)
+    return TrajectoryThresholds(FitThresholds(hopeless=hopeless), short, effort, ((128, 20),))
+
+
+def network_at_once():
+    """Thresholds that give the tensor train up before its first step, so that any plant serves."""
+    return brief(hopeless=((0, 0.0),))
 
 
 def compiled(law, states, folder, problem=None, s=None, flags=""):

@@ -116,7 +116,7 @@ def test_a_notebook_follows_its_seed_and_stops_after_an_interrupted_solve(path):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if examples(p) and p != EXPERIMENT], ids=lambda p: p.name
 )
-def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys, unpatched):
+def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(examples(page), {})
     plt.close("all")
@@ -125,7 +125,7 @@ def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, c
 
 
 @pytest.mark.filterwarnings("ignore:suboptimal")
-def test_the_tutorial_with_another_grid_and_heater(tmp_path, monkeypatch, unpatched):
+def test_the_tutorial_with_another_grid_and_heater(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = code_blocks(ROOT / "docs/tutorial.md")
     last = next(i for i, block in enumerate(blocks) if "open_loop" in block)
@@ -136,7 +136,7 @@ def test_the_tutorial_with_another_grid_and_heater(tmp_path, monkeypatch, unpatc
     assert names["run"].cost < 1.05 * names["best"].cost  # as the tutorial claims
 
 
-def test_the_manuals_own_experiment_runs_as_a_notebook(tmp_path, monkeypatch, unpatched):
+def test_the_manuals_own_experiment_runs_as_a_notebook(tmp_path, monkeypatch):
     monkeypatch.setenv("TTHJB_HOME", str(tmp_path))
     cells = list(map(nbformat.v4.new_code_cell, code_blocks(EXPERIMENT)))
     cells[0].metadata.tags, cells[1].metadata.tags = ["parameters"], ["cases"]

@@ -14,10 +14,7 @@ import tthjb
 from tthjb import Problem, SolverWarning
 from tthjb.compendium.plants import BENCHMARKS, odes, pdes
 
-pytestmark = [
-    pytest.mark.filterwarnings("error::tthjb.SolverWarning"),
-    pytest.mark.usefixtures("unpatched"),
-]
+pytestmark = pytest.mark.filterwarnings("error::tthjb.SolverWarning")
 
 
 def solve(problem, **options):

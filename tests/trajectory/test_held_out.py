@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import systems
-from helpers import brief
+from helpers import network_at_once
 from seeding import shifted
 from systems import solve
 
@@ -11,7 +11,6 @@ import tthjb
 from tthjb.check import states
 from tthjb.check.check import Check
 from tthjb.check.outcome import GOAL, Evidence, outcome
-from tthjb.compendium.plants import odes
 from tthjb.stages import selection
 from tthjb.streams import stream
 
@@ -41,10 +40,11 @@ def test_the_held_out_states_change_the_report_and_not_the_control(monkeypatch):
     def moved(seed, purpose, *place):
         return stream(seed + (purpose == "held out"), purpose, *place)
 
-    problem, laws = odes.chaotic_lorenz(), []
+    problem, laws = systems.van_der_pol(domain=2), []
     for source in (stream, moved):
         monkeypatch.setattr(states, "stream", source)
-        laws.append(solve(problem, method="trajectory", fit_value=False, thresholds=brief()))
+        laws.append(solve(problem, method="trajectory", thresholds=network_at_once()))
+    assert laws[0].report.kept == "switching"
     assert (laws[0](problem.sample(5)) == laws[1](problem.sample(5))).all()
     assert laws[0].report.details["held_out_cost"] != laws[1].report.details["held_out_cost"]
 

@@ -4,9 +4,9 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import brief
+from helpers import brief, network_at_once
 from sources import STORED
-from systems import solve
+from systems import solve, van_der_pol
 
 import tthjb
 from tthjb import resources
@@ -35,10 +35,10 @@ def test_a_solve_that_is_cut_short_does_no_more_work(owner, name, cause, kept, m
         raise cause
 
     monkeypatch.setattr(owner, name, stop)
-    law = solve(odes.chaotic_lorenz(), method="trajectory", thresholds=brief(steps=300))
+    law = solve(van_der_pol(domain=2), method="trajectory", thresholds=network_at_once())
     assert law.report.outcome == ("interrupted" if cause is KeyboardInterrupt else "time_limit")
     assert law.report.details.get("kept") in kept
-    assert np.isfinite([*law([1, 2, 3]), law.value([1, 2, 3])]).all()
+    assert np.isfinite([*law([1, 2]), law.value([1, 2])]).all()
 
 
 def test_the_progress_line_names_its_phases(capsys):

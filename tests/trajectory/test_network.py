@@ -17,7 +17,6 @@ from tthjb.trajectory import (
     imitation,
     network_training,
     rest_points,
-    valuation,
 )
 from tthjb.trajectory.exploration import Teacher
 from tthjb.trajectory.soap import random_network
@@ -25,13 +24,11 @@ from tthjb.trajectory.thresholds import NetworkThresholds, TrajectoryThresholds
 
 
 @pytest.fixture(scope="module")
-def lorenz(full_valuation):
+def lorenz():
     """Two rounds, where the default takes three or more."""
     problem = odes.chaotic_lorenz()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(valuation, "_EFFORTS", full_valuation)
-        short = TrajectoryThresholds(network=NetworkThresholds(most_rounds=2, first_effort=1))
-        return problem, solve(problem, method="trajectory", thresholds=short)
+    short = TrajectoryThresholds(network=NetworkThresholds(most_rounds=2, first_effort=1))
+    return problem, solve(problem, method="trajectory", thresholds=short)
 
 
 def test_lorenz_gets_a_law_that_finds_the_best_way(lorenz):
@@ -106,9 +103,8 @@ def test_the_other_points_of_rest_are_found(rng):
     assert {tuple(x) for x in found.round(3).tolist()} == {(8.485, 8.485, 27), (-8.485, -8.485, 27)}
 
 
-def test_the_fit_of_v_can_be_switched_off(monkeypatch, full_valuation):
+def test_the_fit_of_v_can_be_switched_off():
     """On a smaller box, the V that steers can be so accurate that no other is fitted."""
-    monkeypatch.setattr(valuation, "_EFFORTS", full_valuation)
     problem, x = systems.van_der_pol(domain=3.0), [[1.0, -1], [0.3, 2]]
     options = {"method": "trajectory", "n": 3, "rank": 1, "audit": False}
     plain, fitted = (solve(problem, fit_value=flag, **options) for flag in (False, True))

@@ -11,10 +11,9 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import brief
-from systems import solve
+from helpers import network_at_once
+from systems import solve, van_der_pol
 
-from tthjb.compendium.plants import odes
 from tthjb.trajectory import processes
 
 PLANT = """
@@ -56,11 +55,11 @@ def test_two_workers_see_the_callers_plant_and_run_no_module_again(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::tthjb.SolverWarning")
 def test_one_worker_and_two_give_the_same_switching_law(monkeypatch):
-    problem, forks, fork = odes.chaotic_lorenz(), [], os.fork
+    problem, forks, fork = van_der_pol(domain=2), [], os.fork
     monkeypatch.setattr(os, "fork", lambda: forks.append(1) or fork())
-    one = solve(problem, method="trajectory", thresholds=brief())
+    one = solve(problem, method="trajectory", thresholds=network_at_once())
     assert not forks
-    two = solve(problem, method="trajectory", workers=2, thresholds=brief())
+    two = solve(problem, method="trajectory", workers=2, thresholds=network_at_once())
     assert forks
     assert "gap" in one.report.history[-1]  # which is a round of the switching law
     np.testing.assert_equal(one.report.history, two.report.history)

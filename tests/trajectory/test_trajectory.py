@@ -11,7 +11,7 @@ import tthjb
 from tthjb.compendium.plants import odes, pdes
 from tthjb.models import allen_cahn
 from tthjb.open_loop.flow import OptimiserFlow
-from tthjb.trajectory import bases, valuation
+from tthjb.trajectory import bases
 from tthjb.trajectory.evaluation import evaluate
 from tthjb.trajectory.sampling import runs_under
 
@@ -123,9 +123,8 @@ def test_within_a_percent_of_the_optimum_on_lorenz():
     assert np.median(found.costs / found.lqr_costs) < 1
 
 
-def test_allen_cahn_with_the_stated_actuator(monkeypatch, full_valuation):
+def test_allen_cahn_with_the_stated_actuator():
     """Radau collocation with IPOPT gives 6.067. Notebook 10 holds the bounded cases to 1%."""
-    monkeypatch.setattr(valuation, "_EFFORTS", full_valuation)
     problem = allen_cahn(14)
     law = fit(problem)
     run = tthjb.simulate(problem, law, problem.x0, 60)

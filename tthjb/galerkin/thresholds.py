@@ -17,9 +17,7 @@ class GalerkinThresholds:
     semi_implicit_reduction: float = 0.85  # the same in the semi-implicit scheme
     after_rejection: float = 3  # multiplies μ after a rejected step
     after_worsening: float = 2  # multiplies μ after a worse step
-    worsening: float = (
-        1.2  # a step is worse if both its increment and its speed rise by this factor
-    )
+    worsening: float = 1.2  # a step is worse if its increment and its speed rise by this factor
     floor: float = 0.75  # once μ has been raised, it stays above this share of that value
     forgetting: float = 0.93  # multiplies that floor in each step
     # μ is raised towards this multiple of V's growth rate. Below that rate, V would turn towards a

@@ -60,7 +60,7 @@ def _findings(
     runs = check.with_optima(trial, rng) if goal else trial.runs
     yield law, runs
 
-    others = valuation.fits(check, law, chosen.trajectories) if chosen.fit_value else ()
+    others = valuation.fits(check, law, chosen) if chosen.fit_value else ()
     law = valuation.with_good_value(law, others, Visits.of(check.flow, trial.paths))
     if goal:
         further = trial.further.cost

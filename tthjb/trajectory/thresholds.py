@@ -104,3 +104,5 @@ class TrajectoryThresholds:
     fit: FitThresholds = FitThresholds()
     network: NetworkThresholds = NetworkThresholds()
     effort: Effort | None = None  # by default it follows the number of states
+    # The runs and the training steps of a fit of V. Each pair is tried if the last falls short.
+    value_fits: tuple[tuple[int, int], ...] = ((256, 300), (512, 900), (1536, 3000))

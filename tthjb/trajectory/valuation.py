@@ -18,13 +18,12 @@ from ..open_loop.flow import OptimiserFlow
 from ..simulation.batch import Paths, follow
 from ..tensor.linalg import Array
 from . import imitation
+from .options import Options
 from .soap import BATCH, drawn_rows, random_network, train
 
 _GOOD_ENOUGH = 0.04  # a median error at which no further V is fitted
 _TAIL = 3e-3  # V is not judged at states where less than this fraction of a run's cost remains
-# Runs and training steps: each pair is tried if the last falls short.
-_EFFORTS = ((256, 300), (512, 900), (1536, 3000))
-_FULL_EFFORT = 128  # with fewer `trajectories` than this, those efforts shrink in proportion
+_FULL_EFFORT = 128  # with fewer `trajectories` than this, the efforts of a fit shrink in proportion
 _AT_ONCE = 512  # the number of runs in one batch
 _ROUGH_STEPS = 250  # the training steps of a V that only has to pick suspect runs
 _HIDDEN = [48, 48, 48]  # the widths of the network's hidden layers
@@ -97,14 +96,15 @@ def rough_value(flow: OptimiserFlow, paths: Paths, rng: np.random.Generator) -> 
     return fitted(flow, visits, _ROUGH_STEPS, rng) if len(visits.x) else None
 
 
-def fits(check: Check, law: Law, trajectories: int) -> Iterator[Estimated]:
+def fits(check: Check, law: Law, chosen: Options) -> Iterator[Estimated]:
     """The law's control with ever better fits of V, each made only if it is asked for.
 
     Fewer `trajectories` than usual shorten them in proportion.
     """
     flow, unconstrained = check.flow.private(), check.unconstrained(law)
-    share, rng = min(trajectories / _FULL_EFFORT, 1), check.training_stream("value")
-    for runs, steps in np.ceil(share * np.array(_EFFORTS)).astype(int).tolist():
+    share, rng = min(chosen.trajectories / _FULL_EFFORT, 1), check.training_stream("value")
+    efforts = np.ceil(share * np.array(chosen.thresholds.value_fits)).astype(int)
+    for runs, steps in efforts.tolist():
         batches = np.array_split(check.states.draw(rng, runs), ceil(runs / _AT_ONCE))
         parts = [Visits.of(flow, follow(flow, unconstrained, x)) for x in batches]
         if len((visits := Visits(*map(np.concatenate, zip(*parts, strict=True)))).x):
