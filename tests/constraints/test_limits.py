@@ -168,7 +168,7 @@ def test_bad_limits(options, message):
 
 def test_what_cannot_keep_limits_says_so():
     problem = odes.speed_limit()
-    with pytest.raises(ValueError, match='cannot enforce state constraints.*method="trajectory"'):
+    with pytest.raises(ValueError, match='cannot enforce state constraints.*method="auto"'):
         solve(problem)
     with pytest.raises(ValueError, match="needs audit=True"):
         solve(problem, method="trajectory", audit=False)

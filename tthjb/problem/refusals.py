@@ -33,16 +33,16 @@ def _of_galerkin(problem: Problem) -> str:
     if len(problem.angles):
         return (
             "the Galerkin method cannot take angles: its polynomials are not periodic. Use "
-            'method="trajectory", or drop angles to solve within the box alone'
+            'method="auto", or drop angles to solve within the box alone'
         )
     if problem.standard.region is not None:
-        remedy = "open_loop for one initial state" if problem.horizon else 'method="trajectory"'
+        remedy = "open_loop for one initial state" if problem.horizon else 'method="auto"'
         return (
             "the Galerkin method cannot enforce state constraints (x_min, x_max or safe), as its V "
             f"is one polynomial on the whole box. Use {remedy}"
         )
     if problem.large:
-        return 'a large sparse problem needs method="trajectory", which reduces it'
+        return 'a large sparse problem needs method="auto", which reduces it'
     return ""
 
 

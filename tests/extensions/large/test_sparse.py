@@ -168,7 +168,7 @@ def test_what_cannot_be_done_is_named(change, message, monkeypatch):
 
 def test_limits_are_met_before_any_work(monkeypatch):
     problem = twins()[0]
-    with pytest.raises(ValueError, match='needs method="trajectory"'):
+    with pytest.raises(ValueError, match='needs method="auto"'):
         solve(problem)
     monkeypatch.setattr(limits, "SPARSE_DIMENSION", 100)
     with pytest.raises(ValueError, match="past the limit of 100"):
