@@ -83,7 +83,7 @@ class Store:
                 "alone": alone(),
             }
             # A solve's own circumstances matter more than those of the simulations after it.
-            made |= {"seed": case.inputs.get("seed", 0)} | result.pop("provenance", {})
+            made |= {"seed": case.inputs.get("seed", 0)} | (result.pop("provenance", None) or {})
             made["revisions"] = revisions(case, result)
             made |= origin
             record = {

@@ -1,6 +1,7 @@
 """The Allen-Cahn experiments of Section 4.1."""
 
 import time
+import warnings
 from math import isqrt
 from typing import Any
 
@@ -15,10 +16,12 @@ from ...law.law import Law
 from ...laws import lqr
 from ...models.allen_cahn import AllenCahn
 from ...optimum import open_loop
+from ...paper.assembly import SolverWarning
 from ...plants import plant_of
 from ...problem.fingerprint import Fingerprint, fingerprint_of
 from ...problem.problem import Problem
 from ...simulation.control import Feedback
+from ...solve import solve
 from ...standard import riccati
 from ...storage.archive import Content
 from ...tensor.linalg import Array
@@ -42,6 +45,7 @@ from .records import (
 
 ROUGH: Content = {"n": 5, "rank": 3, "trajectories": 32, "tol": 1e-2, "audit": False}
 _SNAPSHOT = 0.6  # the time at which a run's state is kept for a figure
+_SIMULATED_EVERY = 10  # the number of steps between two iterates whose costs are recorded
 _TYPICAL_STARTS = 500  # the number of initial states at which a bounded control is sampled
 _THEIR_CROSS = 3e-4  # the tolerance to which the authors' solver builds u, at δ = 10⁻³
 _TIMES = np.r_[0:0.1:0.005, 0.1:3.19:0.025, 3.2:9.9:0.2, 10:30.5:1.0].round(3)
@@ -118,6 +122,11 @@ def _both_plants(problem: AllenCahn, law: Feedback) -> Content:
     return {name: closed_loop(plant, law, problem.x0) for name, plant in plants.items()}
 
 
+def _cost_by_10(problem: AllenCahn, law: Law) -> float:
+    """The cost up to t = 10, with u at every node."""
+    return simulate(problem.everywhere(), law, problem.x0, 10).accrued
+
+
 @Declaration(
     "galerkin",
     line_fingerprint,
@@ -147,12 +156,13 @@ def galerkin(
         if u_max is None
         else control_rank.control_rank_in_mean_square(problem, law, tol / 30, seed)
     )
-    early = simulate(problem.everywhere(), law, problem.x0, 10).accrued
-    measured = {"control_rank": rank, "cost_by_10": early}
+    measured = {"control_rank": rank, "cost_by_10": _cost_by_10(problem, law)}
     return summary(law) | _both_plants(problem, law) | measured
 
 
-@Declaration("shifts", line_fingerprint, {"iterations": EFFORT})
+@Declaration(
+    "shifts", line_fingerprint, {"iterations": EFFORT, "cost_by_10": GALERKIN_COST}, revision=2
+)
 def shifts(
     store: Store,
     d: int,
@@ -165,11 +175,31 @@ def shifts(
     *,
     changes: Changes = None,
 ) -> Content:
-    """The shift μ of each step."""
-    _, law = line_law(
-        store, d, method, seed, None, changes, n=n, tol=tol, scheme=scheme, shift=shift
-    )
-    return summary(law) | {"mu": np.array([step["shift"] for step in law.report.history])}
+    """The shift μ and the increment of each step, and the `costs` of some iterates.
+
+    The iterates are not stored, so this solve does not resume.
+    """
+    problem, _ = _line(d, None, changes)
+    costs = {}
+
+    def observe(step: Content) -> None:
+        if step["step"] % _SIMULATED_EVERY == 0:
+            costs[step["step"]] = _cost_by_10(problem, step["law"])
+
+    options: Keywords = {"n": n, "tol": tol, "scheme": scheme, "shift": shift, "callback": observe}
+    with warnings.catch_warnings(action="ignore", category=SolverWarning):
+        law = solve(problem, method=method, seed=seed, progress=False, **options)
+    if law.report.outcome == "interrupted":
+        raise KeyboardInterrupt
+    history = law.report.history
+    costs[len(history)] = _cost_by_10(problem, law)
+    return summary(law) | {
+        "mu": np.array([step["shift"] for step in history]),
+        "increments": np.array([step["increment"] for step in history]),
+        "steps": list(costs),
+        "costs": np.array(list(costs.values())),
+        "cost_by_10": costs[len(history)],
+    }
 
 
 @Declaration("saturation", line_fingerprint, {"value": GALERKIN_VALUE})
