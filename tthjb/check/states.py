@@ -54,7 +54,8 @@ class InitialStates:
 
     Attributes:
         validation: the states by which a solve accepts steps, compares laws and stops.
-        held_out: those of the report. Nothing depends on them but the choice of `law.value`.
+        held_out: those of the report. They decide only which V the law gets, and whether LQR
+            takes the place of a law that does worse.
     """
 
     def __init__(self, problem: Standard, seed: int, effort: Effort | None = None) -> None:

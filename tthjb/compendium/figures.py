@@ -64,7 +64,8 @@ def scheme_label(scheme: str, subject: str = "tthjb") -> str:
 def look(label: str, marked: bool = False) -> Keywords:
     """How to plot the scheme or law that `label` names. Any other line takes the next colour."""
     matching = next((style for name, style in _LOOKS.items() if name in label), ())
-    return dict(zip(("color", "linestyle", "marker")[: 2 + marked], matching, strict=False))
+    keys = ("color", "linestyle", "marker") if marked else ("color", "linestyle")
+    return dict(zip(keys, matching, strict=False))
 
 
 def restyle(axes: Sequence[Axes] | Array) -> None:

@@ -56,8 +56,9 @@ class _Reader:
             yield repr(thing)
         elif isinstance(thing, list | tuple):
             yield f"{len(thing)} items"
-            for item in thing if isinstance(thing, tuple) or self._is_new(thing) else ():
-                yield from self.describe(item)
+            if isinstance(thing, tuple) or self._is_new(thing):
+                for item in thing:
+                    yield from self.describe(item)
         elif isinstance(thing, set | frozenset):
             yield from sorted(line for item in thing for line in self.describe(item))
         elif self._is_new(thing):

@@ -72,15 +72,17 @@ def _named(name: str, known: list[Path]) -> Path:
     if name.endswith(".ipynb") and Path(name).is_file():
         return Path(name).resolve()
     matches = [path for path in known if name in (path.name, path.stem)]
-    for path in [] if matches else known:
-        number, _, topic = path.stem.partition("_")
-        if name in (topic, number, number.lstrip("0")):
-            matches.append(path)
+    matches = matches or [path for path in known if name in _short_names(path)]
     if not matches:
         raise ValueError(unknown("notebook", name, [path.stem for path in known]))
     if len(matches) > 1:
         raise ValueError(f"{name!r} is ambiguous. Name {' or '.join(p.stem for p in matches)}")
     return matches[0]
+
+
+def _short_names(path: Path) -> tuple[str, ...]:
+    number, _, topic = path.stem.partition("_")
+    return topic, number, number.lstrip("0")
 
 
 def _cells(path: Path, tag: str) -> list[str]:

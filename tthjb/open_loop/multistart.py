@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -88,11 +89,12 @@ class Optimiser:
         promised, candidates = np.full(len(initial_states), np.inf), []
 
         def make(attempt: Attempt, wanted: Array) -> None:
-            rows = np.flatnonzero(wanted)
+            if not len(rows := np.flatnonzero(wanted)):
+                return
             own = replace(self._pulled(attempt.pull), guesses=attempt.guesses or self.guesses)
             damped = attempt.kind == "push"
             size = max(1, _BATCH_ENTRIES // (own.guesses * initial_states.shape[1]))
-            for part in np.array_split(rows, -(-len(rows) // size)) if len(rows) else []:
+            for part in np.array_split(rows, ceil(len(rows) / size)):
                 batch = guessed(
                     self.flow, self.law, initial_states[part], part, own.guesses, attempt, self.rng
                 )

@@ -30,7 +30,9 @@ def _polynomial(function: Batched, d: int, nodes: Array, size: float) -> Batched
         values = _along_diagonal(function, d, nodes, size * points)
     except (ArithmeticError, ValueError):  # not defined so far out
         return None
-    for degree in range(2, _MAX_DEGREE + 1) if np.isfinite(values).all() else ():
+    if not np.isfinite(values).all():
+        return None
+    for degree in range(2, _MAX_DEGREE + 1):
         powers = np.vander(points, degree + 1)[:, :-1]
         fitted = np.linalg.lstsq(powers, values)[0]
         if np.abs(powers @ fitted - values).max() <= _AGREEMENT * np.abs(values).max():

@@ -102,7 +102,7 @@ class Reducer:
             if law.report.outcome in ("interrupted", "time_limit"):
                 return law, None
             self.stage(f"order {self.model.order}: check on the full plant")
-            for _ in range(1 + _HALVINGS * stand_in):
+            for _ in range(1 + _HALVINGS if stand_in else 1):
                 try:
                     check = compare(self.problem, self.plant, self.model, law, y, self.bar.update)
                 except (KeyboardInterrupt, resources.OutOfTime) as cause:
