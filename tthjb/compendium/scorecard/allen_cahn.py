@@ -89,11 +89,13 @@ def _dimension(card: Card) -> None:
 def _reference(card: Card, theirs: float, tolerance: float = 0.01) -> None:
     seeded = card.sweep(experiments.galerkin, "seed", _SEEDS, d=64, scheme="paper", shift=100)
     ours = Pair(seeded, card.get(experiments.galerkin, d=64))["cost_by_10"]
-    tighter = card.get(experiments.galerkin, d=64, tol=3e-4, scheme="paper", shift=100)
-    cause = (
-        f"not established; the smaller tolerance δ = 3·10⁻⁴ gives {tighter['cost_by_10']:.4f} with "
-        "the first seed (notebook 2)"
-    )
+    costs = np.atleast_1d(card.get(experiments.shifts, d=64, shift=100)["costs"])
+    late, cause = costs[len(costs) // 2 :], ""
+    if late.min() < theirs < late.max():
+        cause = (
+            "the iteration has not settled when a doubling of μ ends it; over the second half of "
+            f"one run, the cost wanders between {late.min():.3f} and {late.max():.3f} (notebook 2)"
+        )
     change = f"{EVERYWHERE}; the cost ends at t = 10; {_FROM_100}"
     what = "reference cost at d = 64, for three seeds"
     card.compare(what, theirs, ours, tolerance, change=change, cause=cause)
