@@ -111,6 +111,11 @@ def trained(problem, seed, changes, network=False):
     return check.careful_runs(stage.law(state), states).cost, len(state.history)
 
 
+def usual_states(states, rng, count, value):
+    """In the place of the cheap or the costly ones."""
+    return states.draw(rng, count)
+
+
 def fokker_planck():
     model = models.fokker_planck(127)
     return model.reduced_problem(model.reduce(6), domain=7)
@@ -278,17 +283,16 @@ RULES = {
         "guesses without a sine": {"guess": GuessThresholds(per_plain=NEVER)},
     },
     "fit": {
-        "train from cheap and costly states": {"extreme": 0},
+        "train from cheap states": {"check.states.InitialStates.cheap": usual_states},
+        "train from costly states": {"check.states.InitialStates.costly": usual_states},
         "reuse earlier samples": {"memory": 0},
         "limit the change of the control": {"trust": 1e6},
-        "count a saturated control": {"saturated": 0},
-        "keep V near the cost": {"value_weight": 0},
         "go on after a failed run": {"patience_at_edge": 2},
         "try other bases than LQR's": {"trajectory.bases._PROFILES": [(1, 1)]},
         "retry a failed state nearer the origin": {"trajectory.sampling._NEAR": np.ones(1)},
     },
     "network": {
-        "train from cheap states": {"cheap": 0},
+        "train from cheap states": {"check.states.InitialStates.cheap": usual_states},
         "train near other equilibria": {"near_rest": 0},
         "train near earlier faults": {"near_faults": 0},
         "train along suspect runs": {"suspects": 0},
@@ -351,7 +355,7 @@ def summary(ratios):
 
 def row(suite, rule):
     """The further failures without the rule, and its other measures over those with all rules."""
-    failures, cost, steps, seconds = 0, {}, {}, {}
+    failures, cost, tail, steps, seconds = 0, {}, {}, {}, {}
     for name in problems()[suite]:
         seeds = np.arange(SEEDS)
         usual_costs, usual_steps, usual_seconds = over_seeds(suite, BASELINE, name, seeds)
@@ -360,9 +364,18 @@ def row(suite, rule):
         failures += np.isinf(costs).sum() - np.isinf(usual_costs).sum()
         both = np.isfinite(costs + usual_costs)
         cost[name] = np.mean(costs[both] / usual_costs[both]) if both.any() else np.nan
+        tail[name] = worst_tenth(costs, usual_costs) / worst_tenth(usual_costs, costs)
         steps[name] = found_steps / usual_steps
         seconds[name] = found_seconds / usual_seconds
-    return f"| {rule} | {failures:+d} | {summary(cost)} | {summary(steps)} | {summary(seconds)} |"
+    cells = " | ".join(map(summary, (cost, tail, steps, seconds)))
+    return f"| {rule} | {failures:+d} | {cells} |"
+
+
+def worst_tenth(costs, others):
+    """The 90th percentile of these costs, each over the lowest that any solve has from its state."""
+    lowest = np.minimum(costs.min(axis=0), others.min(axis=0))
+    with np.errstate(invalid="ignore"):
+        return np.nanquantile(costs / lowest, 0.9, method="higher")
 
 
 def over_seeds(suite, rule, name, seeds):
@@ -375,8 +388,8 @@ def over_seeds(suite, rule, name, seeds):
 def main(suite, *rules):
     if unknown := set(rules) - {CONTROL, *RULES[suite]}:
         sys.exit(f"{suite} has no rule {unknown.pop()!r}. Its rules are {list(RULES[suite])}")
-    print("| Rule switched off | Failures | Cost | Steps | Time |")
-    print("|---|---|---|---|---|")
+    print("| Rule switched off | Failures | Cost | Worst tenth | Steps | Time |")
+    print("|---|---|---|---|---|---|")
     with threadpool_limits(1):
         for rule in rules or (CONTROL, *RULES[suite]):
             print(row(suite, rule), flush=True)
