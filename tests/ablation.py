@@ -372,7 +372,7 @@ def row(suite, rule):
 
 
 def worst_tenth(costs, others):
-    """The 90th percentile of these costs, each over the lowest that any solve has from its state."""
+    """The 90th percentile of these costs, each over the lowest from its state in any solve."""
     lowest = np.minimum(costs.min(axis=0), others.min(axis=0))
     with np.errstate(invalid="ignore"):
         return np.nanquantile(costs / lowest, 0.9, method="higher")
