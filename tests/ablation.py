@@ -213,6 +213,11 @@ def problems():
             "pendulum": partial(imitated, odes.weak_pendulum()),
             "Allen-Cahn": partial(imitated, allen_cahn(14)),
         },
+        "switching": {
+            "FitzHugh-Nagumo": partial(imitated, pdes.fitzhugh_nagumo().problem),
+            "cart-pole": partial(imitated, odes.cart_pole()),
+            "tight bound": partial(imitated, allen_cahn(10, u_max=1)),
+        },
     }
 
 
@@ -243,6 +248,17 @@ _SPEED = {
     "split sparse cores": {"tensor.matrix._split": lambda core: None},
     "single precision": {"paper.system._SINGLE_FROM": NEVER},
     "assemble small operators": {"paper.policy._ASSEMBLED": 0},
+}
+_TRAINING = {
+    "train from cheap states": {"check.states.InitialStates.cheap": usual_states},
+    "train near other equilibria": {"near_rest": 0},
+    "train near earlier faults": {"near_faults": 0},
+    "train along suspect runs": {"suspects": 0},
+    "emphasise large savings": {"emphasis": 1},
+    "let old trajectories fade": {"fading": 1},
+    "keep a reserve of the input": {"reserve": 1},
+    "begin with small rounds": {"first_effort": 1},
+    "leave faint components small": {"trajectory.imitation._LEAST_SCALE": 0.03},
 }
 RULES = {
     "galerkin": _SHIFTS,
@@ -291,17 +307,8 @@ RULES = {
         "try other bases than LQR's": {"trajectory.bases._PROFILES": [(1, 1)]},
         "retry a failed state nearer the origin": {"trajectory.sampling._NEAR": np.ones(1)},
     },
-    "network": {
-        "train from cheap states": {"check.states.InitialStates.cheap": usual_states},
-        "train near other equilibria": {"near_rest": 0},
-        "train near earlier faults": {"near_faults": 0},
-        "train along suspect runs": {"suspects": 0},
-        "emphasise large savings": {"emphasis": 1},
-        "let old trajectories fade": {"fading": 1},
-        "keep a reserve of the input": {"reserve": 1},
-        "begin with small rounds": {"first_effort": 1},
-        "leave faint components small": {"trajectory.imitation._LEAST_SCALE": 0.03},
-    },
+    "network": _TRAINING,
+    "switching": _TRAINING,
 }
 
 
