@@ -255,9 +255,7 @@ _TRAINING = {
     "train near earlier faults": {"near_faults": 0},
     "train along suspect runs": {"suspects": 0},
     "emphasise large savings": {"emphasis": 1},
-    "let old trajectories fade": {"fading": 1},
     "keep a reserve of the input": {"reserve": 1},
-    "begin with small rounds": {"first_effort": 1},
     "leave faint components small": {"trajectory.imitation._LEAST_SCALE": 0.03},
 }
 RULES = {

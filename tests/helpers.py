@@ -17,7 +17,7 @@ from tthjb.trajectory.thresholds import FitThresholds, NetworkThresholds, Trajec
 
 def brief(hopeless=((0, 2.0), (2, 0.25)), **network):
     """Thresholds that give a neural network in a second or two, for a test not of its gaps."""
-    short = NetworkThresholds(**{"most_rounds": 2, "steps": 60, "first_effort": 1} | network)
+    short = NetworkThresholds(**{"most_rounds": 2, "steps": 60} | network)
     effort = Effort(16, 36, 36, 8, 2, 32, 1)
     return TrajectoryThresholds(FitThresholds(hopeless=hopeless), short, effort, ((128, 20),))
 

@@ -27,7 +27,7 @@ from tthjb.trajectory.thresholds import NetworkThresholds, TrajectoryThresholds
 def lorenz():
     """Two rounds, where the default takes three or more."""
     problem = odes.chaotic_lorenz()
-    short = TrajectoryThresholds(network=NetworkThresholds(most_rounds=2, first_effort=1))
+    short = TrajectoryThresholds(network=NetworkThresholds(most_rounds=2))
     return problem, solve(problem, method="trajectory", thresholds=short)
 
 

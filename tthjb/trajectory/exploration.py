@@ -134,25 +134,22 @@ class Teacher:
         return self.runs(unconstrained, self.judging).cost
 
     def explore(
-        self, law: Batched, faults: Faults, share: float, workers: int, rng: np.random.Generator
+        self, law: Batched, faults: Faults, workers: int, rng: np.random.Generator
     ) -> Exploration:
-        """With this `share` of the full effort, whose two halves can run side by side."""
-        if share <= 1 / 2:
-            return self._part(law, faults, 2 * share, self.judging, rng)
+        """In two halves, which can run side by side."""
         streams = rng.spawn(2)
         first, second = results(
             workers,
-            partial(self._part, law, faults, share, self.judging, streams[0]),
-            partial(self._part, law, faults, share, self.judging[:0], streams[1]),
+            partial(self._half, law, faults, self.judging, streams[0]),
+            partial(self._half, law, faults, self.judging[:0], streams[1]),
         )
         return first.joined(second)
 
-    def _part(
-        self, law: Batched, faults: Faults, share: float, judging: Array, rng: np.random.Generator
+    def _half(
+        self, law: Batched, faults: Faults, judging: Array, rng: np.random.Generator
     ) -> Exploration:
         thresholds = self.thresholds
-        effort = self.sampler.effort
-        searches, runs = int(share * effort.searches), int(share * effort.runs)
+        searches, runs = self.sampler.effort.searches, self.sampler.effort.runs
         near_rest = self._near(
             self.rest, int(thresholds.near_rest * searches), thresholds.rest_spread, rng
         )

@@ -127,8 +127,7 @@ class NetworkTraining(Solver):
         thresholds = self.thresholds
         law, rng = state.latest, self.check.training_stream("round", state.rounds)
         teacher = self.teacher.with_margin(state.margin)
-        share, workers = min(thresholds.first_effort * 2**state.rounds, 1), self.chosen.workers
-        explored = teacher.explore(law.quick().control, state.faults, share, workers, rng)
+        explored = teacher.explore(law.quick().control, state.faults, self.chosen.workers, rng)
         gain = improvement(state.costs, explored.judged)
         last = Round(
             number=state.rounds + 1,
@@ -145,8 +144,7 @@ class NetworkTraining(Solver):
         record |= {"gap": last.quantile(0.5), "gap_90": last.quantile(0.9)}
 
         violating = explored.unstabilised * explored.violating > thresholds.allowed_failures
-        older = replace(state.data, weight=thresholds.fading * state.data.weight)
-        data = Demonstrations.join([older, *explored.shown]).newest(_MOST_ENTRIES)
+        data = Demonstrations.join([state.data, *explored.shown]).newest(_MOST_ENTRIES)
         return replace(
             _judged(state, explored.judged),
             history=[*state.history, record],

@@ -51,7 +51,6 @@ class NetworkThresholds:
     """For the neural network."""
 
     # Where trajectories are optimised, in exploration.py. Shares are of a round's optimisations.
-    first_effort: float = 0.25  # the first round's share of the full effort, which then doubles
     cheap: float = 0.2  # this share is added, from cheap states
     near_rest: float = 0.12  # this share starts near the plant's other equilibria
     near_faults: float = 0.25  # this share starts near the faults of the last round
@@ -76,7 +75,6 @@ class NetworkThresholds:
     emphasis: float = 5  # the weight of a trajectory that is much cheaper than the law's
     large_saving: float = 0.2  # the relative saving from which it gets that whole weight
     no_worse: float = 1.03  # a trajectory is left out if it costs this multiple of the law's
-    fading: float = 0.7  # multiplies the weight of older trajectories in each round
     steps: int = 800  # the number of training steps in a round
     first_rate: float = 1e-2  # the learning rate of the first round
     later_rate: float = 4e-3  # that of later ones
