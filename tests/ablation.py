@@ -301,6 +301,7 @@ RULES = {
         "train from costly states": {"check.states.InitialStates.costly": usual_states},
         "reuse earlier samples": {"memory": 0},
         "limit the change of the control": {"trust": 1e6},
+        "keep V near the cost": {"value_weight": 0},
         "go on after a failed run": {"patience_at_edge": 2},
         "try other bases than LQR's": {"trajectory.bases._PROFILES": [(1, 1)]},
         "retry a failed state nearer the origin": {"trajectory.sampling._NEAR": np.ones(1)},

@@ -5,11 +5,13 @@ asks for the unconstrained control w* = -g'DJ / 2, which is better than the law'
 damping θ, one step chooses the change δT that minimises
 
     Σ dwell · Σ_inputs effect · (δw - θ (w* - w))²
+      + θ β Σ dwell · running · ((δV - θ (J - V)) / max(J, |V|))²
 
-over the visited states. δw is linear in δT. `dwell` is the discounted time spent near a state, over
-the cost of its run. `effect` is the change of u for a change of w, which a bound lowers. The sum is
-then the share of the cost that a wrong control wastes. It does not make V near J, which is left to
-valuation.py.
+over the visited states. δw and δV are linear in δT. `dwell` is the discounted time spent near a
+state, over the cost of its run. `effect` is the change of u for a change of w, which a bound
+lowers. The first sum is then the share of the cost that a wrong control wastes. The second, with
+the running cost and a small weight β, draws V towards J. That steadies the fit, but V can still be
+far from J, so valuation.py fits the V that a law reports.
 """
 
 from __future__ import annotations
@@ -27,7 +29,7 @@ from .evaluation import Samples
 from .least_squares import Rows, sweep, thin
 from .thresholds import FitThresholds
 
-_LEAST_EFFECT = 1e-3  # so that the sum does not vanish if every visited state saturates
+_LEAST_EFFECT = 1e-3  # so that the first sum does not vanish if every visited state saturates
 
 
 class _Improvement(NamedTuple):
@@ -36,6 +38,7 @@ class _Improvement(NamedTuple):
     change: Array  # w* - w, cut to the length `trust`
     effect: Array
     trust: Array
+    running: Array
     residual: float  # the share of the cost that it would save, to first order
 
 
@@ -48,7 +51,7 @@ def improve(
     thresholds: FitThresholds,
 ) -> tuple[Anchored, float]:
     """V after one sweep on the objective above, and the residual before it."""
-    gradient = in_batches(value, samples.x)[1]
+    v, gradient = in_batches(value, samples.x)
     wanted = _improvement(problem, samples, gradient, thresholds)
     unknowns = max(core.size for core in value.train.cores)
     count = int(
@@ -56,11 +59,16 @@ def improve(
             thresholds.rows_per_unknown * unknowns, thresholds.fewest_rows, thresholds.most_rows
         )
     )
-    equations = _rows(problem, value, samples, wanted, damping, count, rng)
+    equations = Rows.join(
+        _control_rows(problem, value, samples, wanted, damping, count, rng),
+        _value_rows(
+            value, samples, v, wanted.running, damping, thresholds.value_weight, count // 3, rng
+        ),
+    )
     return replace(value, train=sweep(value.train, equations)), wanted.residual
 
 
-def _rows(
+def _control_rows(
     problem: Standard,
     value: Anchored,
     samples: Samples,
@@ -69,7 +77,7 @@ def _rows(
     count: int,
     rng: np.random.Generator,
 ) -> Rows:
-    """A sample of the sum. A row adds up the inputs with random signs, whose cross terms cancel."""
+    """The first sum. A row adds up the inputs with random signs, whose cross terms cancel."""
     m = problem.inputs
     weight = samples.weight[:, None] * wanted.effect
     at, unbias = thin(weight.sum(axis=1) * wanted.trust**2, count * min(m, 2), m, rng)
@@ -83,6 +91,26 @@ def _rows(
     by_value = 2 * widening * np.vecdot(half, direction)
     by_gradient = envelope[:, None] * dy * (direction @ value.coordinates.T)
     return Rows(y, by_value, by_gradient, target, samples.fold[at])
+
+
+def _value_rows(
+    value: Anchored,
+    samples: Samples,
+    v: Array,
+    running: Array,
+    damping: float,
+    beta: float,
+    count: int,
+    rng: np.random.Generator,
+) -> Rows:
+    """The second sum."""
+    at, unbias = thin(samples.weight * running, count, 1, rng)
+    x, cost, v = samples.x[at], samples.cost[at], v[at]
+    root = np.sqrt(beta * damping * unbias * samples.weight[at] * running[at])
+    root /= np.maximum(cost, np.abs(v))
+    envelope = value.radial(np.abs(np.vecdot(x @ value.matrix, x)))[2]
+    y = value.squash(x)[0]
+    return Rows(y, root * envelope, np.zeros_like(y), damping * root * (cost - v), samples.fold[at])
 
 
 def _improvement(
@@ -102,4 +130,4 @@ def _improvement(
     trust = thresholds.trust * np.sqrt(running + usual + np.vecdot(w, w))
     change *= np.minimum(1, trust / (np.linalg.norm(change, axis=1) + 1e-300))[:, None]
     residual = samples.weight @ np.minimum(regret, trust**2) / (samples.weight @ running)
-    return _Improvement(change, effect + _LEAST_EFFECT, trust, float(residual))
+    return _Improvement(change, effect + _LEAST_EFFECT, trust, running, float(residual))

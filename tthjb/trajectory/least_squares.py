@@ -27,6 +27,10 @@ class Rows(NamedTuple):
     target: Array
     fold: Array
 
+    @classmethod
+    def join(cls, *parts: Rows) -> Rows:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 def thin(
     importance: Array, count: int, repeats: int, rng: np.random.Generator

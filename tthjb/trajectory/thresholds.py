@@ -26,9 +26,11 @@ class FitThresholds:
 
     # One step, in fit.py.
     extreme: float = 0.25  # the share of cheap training states, and also that of costly ones
+    value_weight: float = 1e-2  # β
     most_damping: float = 0.8  # the largest θ
     trust: float = 1.0  # the longest w* - w, over the unconstrained control's natural size
-    # The sum is sampled at this many rows for each unknown of a core, within the next two limits.
+    # The first sum is sampled at this many rows for each unknown of a core, within the next two
+    # limits. The second sum gets a third as many.
     rows_per_unknown: int = 20
     fewest_rows: int = 4000
     most_rows: int = 12000
