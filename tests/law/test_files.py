@@ -15,6 +15,7 @@ from systems import METHODS, extended, relative, solve
 import tthjb
 from tthjb.arguments import limits
 from tthjb.galerkin.iteration import Galerkin
+from tthjb.law.content import FORMAT, VERSION
 from tthjb.storage import archive
 from tthjb.storage.archive import read_archive
 from tthjb.trajectory.tensor_train import TensorTrainFit
@@ -314,3 +315,17 @@ def test_a_controller_of_version_6_opens():
     expected = json.loads((STORED / "v6_expected.json").read_text())
     assert relative(law(expected["x"]), expected["u"]) < 1e-12
     assert relative(law.value(expected["x"]), expected["value"]) < 1e-12
+
+
+def test_a_network_from_a_checkpoint_is_saved_and_its_earlier_files_open(tmp_path, rng):
+    law = tthjb.load(STORED / "v2_switching.tthjb")
+    x = rng.standard_normal((9, law.dim))
+    network = law.steering.network
+    object.__setattr__(network, "layers", list(network.layers))  # as a checkpoint gives them
+    law.save(tmp_path / "law")
+    content = read_archive(tmp_path / "law", FORMAT, VERSION)
+    written = content["value"]["steering"]["network"]
+    written["layers"] = written["layers"]["items"]
+    archive.write_archive(tmp_path / "bare", FORMAT, VERSION, content)
+    for name in ("law", "bare"):
+        assert np.array_equal(tthjb.load(tmp_path / name)(x), law(x))

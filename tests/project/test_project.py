@@ -162,7 +162,8 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("suite", ablation.RULES)
 def test_the_ablation_benchmark_changes_names_that_exist(suite):
-    kinds = {"optimiser": OptimiserThresholds, "fit": FitThresholds, "network": NetworkThresholds}
+    kinds = {"optimiser": OptimiserThresholds, "fit": FitThresholds}
+    kinds |= dict.fromkeys(["network", "switching"], NetworkThresholds)
     thresholds = kinds.get(suite, GalerkinThresholds)()
     for changes in ablation.RULES[suite].values():
         for name, value in changes.items():

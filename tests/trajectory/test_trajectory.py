@@ -101,7 +101,7 @@ def check_near_the_optimum(problem, law, count):
     [
         (systems.van_der_pol(), 12),
         (systems.van_der_pol(u_max=1, constraint="clip", domain=1.5), 12),
-        (odes.aircraft(domain=0.3), 12),
+        (odes.aircraft(domain=0.36), 12),  # on a smaller box, LQR is near the optimum too
         (odes.flock(3), 32),
         (pdes.burgers(), 12),
     ],

@@ -28,6 +28,6 @@ def _flatten(value: Any) -> object:
     if hasattr(value, "kind"):
         parts = {f.name: _flatten(getattr(value, f.name)) for f in fields(value)}
         return {"kind": value.kind} | {name: p for name, p in parts.items() if p is not None}
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return {"kind": "list", "items": [*map(_flatten, value)]}
     return value.cores if isinstance(value, TT) else value

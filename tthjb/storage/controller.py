@@ -19,7 +19,7 @@ from ..standard.units import Units
 from ..tensor.linalg import Array
 from ..tensor.train import TT
 from .archive import Content, PathLike, read_archive
-from .controller_versions import from_version_1
+from .controller_versions import from_version_1, with_listed_layers
 
 _FORMS = Quadratic, Polynomial, Continued, Stabilised, Anchored, Completed, Slices
 _NETWORKS = Estimated, Branches, CostToGo, Features, Network
@@ -50,7 +50,7 @@ def _unflatten(part: Any) -> Any:
 def _law(content: Content) -> Law:
     g = content["actuator"]
     stored = content["units"]
-    form = _unflatten(content["value"])
+    form = _unflatten(with_listed_layers(content["value"]))
     offset = checks.array("actuator", g["offset"])
     (d, m), projection = offset.shape, stored.get("projection")
     states = d if projection is None else len(stored["equilibrium"])

@@ -1,6 +1,6 @@
 """Steps from the content of an earlier controller file to today's.
 
-Versions 3 to 6 only added kinds of value function, so they need none.
+Versions 3 to 6 only added kinds of value function, so they need no step of their own.
 """
 
 from dataclasses import asdict
@@ -28,3 +28,11 @@ def from_version_1(content: Content) -> Content:
     scaled = {name: None if g[name] is None else size * g[name] for name in ("offset", "slope")}
     changes = {"actuator": g | scaled, "constraint": penalty["constraint"], "units": asdict(units)}
     return content | changes
+
+
+def with_listed_layers(value: Content) -> Content:
+    """tthjb 0.2.0 wrote the layers of a network that came from a checkpoint as a bare list."""
+    if isinstance(layers := value.get("layers"), list):
+        return value | {"layers": {"kind": "list", "items": layers}}
+    parts = {name: part for name, part in value.items() if isinstance(part, dict)}
+    return value | {name: with_listed_layers(part) for name, part in parts.items()}
