@@ -138,7 +138,8 @@ _BRANCHES = Template("""\
     double xi[$size] = {0}, y[$width], next[$width], q = 0;
     for (int i = 0, extra = $d; i < $d; i++) {
         xi[i] = radians[i] != 0 ? sin(radians[i] * x[i]) / radians[i] : x[i];
-        if (radians[i] != 0) xi[extra++] = (1 - cos(radians[i] * x[i])) / radians[i];
+        if (extra < $size && radians[i] != 0)
+            xi[extra++] = (1 - cos(radians[i] * x[i])) / radians[i];
     }
     for (int i = 0; i < $size; i++)
         for (int j = 0; j < $size; j++) q += xi[i] * P[i * $size + j] * xi[j];
