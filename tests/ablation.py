@@ -370,14 +370,14 @@ def row(suite, rule):
         failures += np.isinf(costs).sum() - np.isinf(usual_costs).sum()
         both = np.isfinite(costs + usual_costs)
         cost[name] = np.mean(costs[both] / usual_costs[both]) if both.any() else np.nan
-        tail[name] = worst_tenth(costs, usual_costs) / worst_tenth(usual_costs, costs)
+        tail[name] = percentile_90(costs, usual_costs) / percentile_90(usual_costs, costs)
         steps[name] = found_steps / usual_steps
         seconds[name] = found_seconds / usual_seconds
     cells = " | ".join(map(summary, (cost, tail, steps, seconds)))
     return f"| {rule} | {failures:+d} | {cells} |"
 
 
-def worst_tenth(costs, others):
+def percentile_90(costs, others):
     """The 90th percentile of these costs, each over the lowest from its state in any solve."""
     lowest = np.minimum(costs.min(axis=0), others.min(axis=0))
     with np.errstate(invalid="ignore"):
@@ -394,7 +394,7 @@ def over_seeds(suite, rule, name, seeds):
 def main(suite, *rules):
     if unknown := set(rules) - {CONTROL, *RULES[suite]}:
         sys.exit(f"{suite} has no rule {unknown.pop()!r}. Its rules are {list(RULES[suite])}")
-    print("| Rule switched off | Failures | Cost | Worst tenth | Steps | Time |")
+    print("| Rule switched off | Failures | Cost | 90th percentile | Steps | Time |")
     print("|---|---|---|---|---|---|")
     with threadpool_limits(1):
         for rule in rules or (CONTROL, *RULES[suite]):

@@ -10,8 +10,8 @@ damping θ, one step chooses the change δT that minimises
 over the visited states. δw and δV are linear in δT. `dwell` is the discounted time spent near a
 state, over the cost of its run. `effect` is the change of u for a change of w, which a bound
 lowers. The first sum is then the share of the cost that a wrong control wastes. The second, with
-the running cost and a small weight β, draws V towards J. That steadies the fit, but V can still be
-far from J, so valuation.py fits the V that a law reports.
+the running cost and a small weight β, draws V towards J. V can still be far from J, so valuation.py
+fits the V that a law reports.
 """
 
 from __future__ import annotations
